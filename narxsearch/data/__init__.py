@@ -1,0 +1,1 @@
+"""Files and generators to records; splits; scaling."""

@@ -1,0 +1,74 @@
+"""Recordings, and a data set of them split into parts."""
+
+import hashlib
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Recording:
+    """Evenly sampled inputs `u` and outputs `y`, both (samples, channels)."""
+
+    u: Array
+    y: Array
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __getitem__(self, rows: slice) -> "Recording":
+        return Recording(self.u[rows], self.y[rows])
+
+
+@dataclass(frozen=True)
+class Signals:
+    """The signals' names. A signal's index counts the outputs first, then the inputs."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.outputs + self.inputs
+
+    @classmethod
+    def unnamed(cls, n_inputs: int, n_outputs: int) -> "Signals":
+        def numbered(letter: str, count: int) -> tuple[str, ...]:
+            return (letter,) if count == 1 else tuple(f"{letter}{i + 1}" for i in range(count))
+
+        return cls(numbered("u", n_inputs), numbered("z", n_outputs))
+
+
+@dataclass(frozen=True)
+class Dataset:
+    signals: Signals
+    train: list[Recording]
+    validation: list[Recording]
+    # "test", and any further test parts that a benchmark defines.
+    tests: dict[str, list[Recording]] = field(default_factory=dict)
+    # True when validation data was only borrowed from the training part, so a last fit may use it.
+    validation_is_borrowed: bool = False
+    washout: int | None = None
+    sample_time: float | None = None
+    unit: str = ""
+    notes: tuple[str, ...] = ()
+
+    @property
+    def parts(self) -> dict[str, list[Recording]]:
+        parts = {"train": self.train, "validation": self.validation, **self.tests}
+        return {name: part for name, part in parts.items() if part}
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256(repr(self.signals).encode())
+        for name, part in self.parts.items():
+            for recording in part:
+                digest.update(f"{name}{len(recording)}".encode())
+                digest.update(recording.u.tobytes() + recording.y.tobytes())
+        return digest.hexdigest()
+
+
+def count_samples(recordings: list[Recording]) -> int:
+    return sum(len(recording) for recording in recordings)

@@ -1,0 +1,35 @@
+"""The one exception that means "the input is wrong", and checks that raise it."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class NarxError(ValueError):
+    """Bad data, settings or files. The message names the cause and is shown as it is."""
+
+
+def require_integer(name: str, value: object, low: int, high: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise NarxError(f"{name} must be a whole number {limits}, not {value!r}")
+
+
+def require_number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
+) -> None:
+    """`ends` is interval notation: "[)" allows `low` and refuses `high`."""
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        number = float(value)
+        above = number >= low if ends[0] == "[" else number > low
+        below = number <= high if ends[1] == "]" else number < high
+        if above and below:
+            return
+    raise NarxError(
+        f"{name} must be a finite number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}"
+    )
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise NarxError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

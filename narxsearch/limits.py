@@ -1,0 +1,10 @@
+"""Sizes beyond which input is refused at once. All lie well above real use."""
+
+MAX_ROWS = 20_000_000
+MAX_FILE_COLUMNS = 2_000
+MAX_DATA_FILE_BYTES = 2 * 2**30
+MAX_SIGNALS = 64
+MAX_LAG = 1_000
+MAX_UNITS = 200
+MAX_SCENARIOS = 100_000
+MAX_MODEL_FILE_BYTES = 64 * 2**20

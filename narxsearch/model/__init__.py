@@ -1,0 +1,1 @@
+"""Regressors, model classes, reservoirs, compiled simulation, the model and its file."""

@@ -1,0 +1,178 @@
+"""A trained model. Everything it takes and returns is in the data's own units."""
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from narxsearch.data.arrays import as_matrix, is_several
+from narxsearch.data.record import Array, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.errors import NarxError, require_integer, require_number
+from narxsearch.model import bands
+from narxsearch.model.equation import write_equation
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.simulation import Simulator
+from narxsearch.model.state_space import Linearisation, StateSpace
+from narxsearch.model.tape import with_history
+
+# A run that strays this many standard deviations from the data has diverged.
+DIVERGENCE = 1e3
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """A NARX echo state network.
+
+    Arrays are (samples, channels), and DataFrames are matched by column name. With one output,
+    results are one-dimensional if the measured outputs (or, without them, the inputs) are.
+    """
+
+    model_class: ModelClass
+    signals: Signals
+    scaling: Scaling
+    network: Network
+    washout: int
+    sample_time: float | None
+    # w̄, and the feasible set's αλ + w̄, for each output.
+    noise_bound: Array
+    error_bound: Array
+    refined: bool = False
+    # Half-widths of the free-run band at `bands.COVERAGES`, as (coverages, outputs).
+    band: Array | None = None
+
+    @property
+    def n_parameters(self) -> int:
+        """All weights, trained or not."""
+        return self.network.n_weights
+
+    def simulate(self, u: Any, y_init: Any = None) -> Any:
+        """The free run: a row for each row of `u`, of which the first are `y_init` itself.
+
+        Without `y_init` the model starts at rest, at the training data's means.
+        A list of recordings gives a list of runs.
+        """
+        if is_several(u):
+            starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
+            return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
+        signals, measured = self._signals(u, y_init, "y_init")
+        first = self.network.memory
+        Simulator(self.network).run(signals, first, first + len(measured), len(signals))
+        return self._outputs(signals, measured, u if y_init is None else y_init)
+
+    def predict(self, u: Any, y: Any, steps: int = 1) -> Any:
+        """Each output from the outputs measured up to `steps` samples before it.
+
+        The first row is y's own; the next ones are predicted from it.
+        """
+        require_integer("steps", steps, 1)
+        if is_several(u):
+            return [self.predict(*pair, steps) for pair in zip(u, _one_each(u, y, "y"), strict=True)]
+        signals, measured = self._signals(u, y, "y")
+        simulator, first = Simulator(self.network), self.network.memory
+        if len(measured) != len(signals) - first:
+            raise NarxError(f"u has {len(signals) - first} rows, but y has {len(measured)}")
+        simulator.run(signals, first, first + 1, first + 1)
+        predicted = simulator.predict(signals, first + 1, min(steps, len(measured)))
+        return self._outputs(predicted, measured[:1], y)
+
+    def simulate_band(self, u: Any, y_init: Any = None, coverage: float = 0.9) -> tuple[Any, Any]:
+        """Lower and upper edges around the free run that hold `coverage` of the samples."""
+        require_number("coverage", coverage, 0, 1, "()")
+        if self.band is None:
+            raise NarxError(
+                "this model has no band, since no data was held out from its training; "
+                "use model.calibrated(u, y) with data that training did not see"
+            )
+        width, run = bands.half_width(self.band, coverage), self.simulate(u, y_init)
+        if isinstance(run, list):
+            return [z - width for z in run], [z + width for z in run]
+        return run - width, run + width
+
+    def calibrated(self, u: Any, y: Any) -> "Model":
+        """This model with its band calibrated on recordings that training did not see."""
+        errors = []
+        for one_u, one_y in zip(u, _one_each(u, y, "y"), strict=True) if is_several(u) else [(u, y)]:
+            measured = as_matrix(one_y, self.signals.outputs, "y")
+            run = self.simulate(one_u, measured[: self.washout])
+            if len(run) != len(measured):
+                raise NarxError(f"u has {len(run)} rows, but y has {len(measured)}")
+            errors.append((run - measured)[self.washout :])
+        return replace(self, band=bands.calibrate(np.concatenate(errors)))
+
+    def state_space(self) -> StateSpace:
+        """The same model as x⁺ = f(x, u), y = h(x, u), with the scaling folded in."""
+        return StateSpace.of(self.network, self.scaling)
+
+    def initial_state(self, u_init: Any = None, y_init: Any = None) -> Array:
+        """The state after the measured samples `u_init` and `y_init`, or at rest without them."""
+        if (u_init is None) != (y_init is None):
+            raise NarxError("give both u_init and y_init, or neither")
+        simulator, first = Simulator(self.network), self.network.memory
+        signals = np.zeros((first, len(self.signals.names)))
+        if u_init is not None:
+            signals, measured = self._signals(u_init, y_init, "y_init")
+            if len(measured) != len(signals) - first:
+                raise NarxError(f"u_init has {len(signals) - first} rows, y_init {len(measured)}")
+            simulator.run(signals, first, len(signals), len(signals))
+        return StateSpace.state(self.network, simulator.units, signals)
+
+    def step(self, state: Any, u: Any) -> tuple[Array, Array]:
+        """One sample: the next state, and the output at the time of `u`. `state` is unchanged."""
+        if "_stepper" not in vars(self):
+            vars(self)["_stepper"] = self.state_space()
+        return vars(self)["_stepper"].step(state, u)
+
+    def linearise(self, u: Any, state: Any = None) -> Linearisation:
+        """A, B, C, D about `state` and `u`; without `state`, about the equilibrium for `u`."""
+        return self.state_space().linearise(u, state)
+
+    def equation(self) -> str:
+        return write_equation(self.network, self.scaling, self.signals)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        from narxsearch.model.model_file import save_model
+
+        save_model(self, path)
+
+    def __repr__(self) -> str:
+        return f"Model({self.model_class.describe()}{', refined' * self.refined})"
+
+    def __str__(self) -> str:
+        return self.equation()
+
+    def _signals(self, u: Any, y: Any, role: str) -> tuple[Array, Array]:
+        inputs = self.scaling.inputs(as_matrix(u, self.signals.inputs, "u"))
+        n_outputs, memory = self.network.n_outputs, self.network.memory
+        measured = np.zeros((0, n_outputs))
+        if y is not None and np.size(y) > 0:
+            measured = as_matrix(y, self.signals.outputs, role)
+        if len(inputs) == 0:
+            raise NarxError("u has no rows")
+        if len(measured) > len(inputs):
+            raise NarxError(f"{role} has {len(measured)} rows, more than u's {len(inputs)}")
+        rows = np.hstack([np.zeros((len(inputs), n_outputs)), inputs])
+        rows[: len(measured), :n_outputs] = self.scaling.outputs(measured)
+        signals = with_history(rows, memory)
+        if len(measured) == 0:
+            signals[:memory] = 0
+        return signals, measured
+
+    def _outputs(self, signals: Array, measured: Array, like: Any) -> Array:
+        scaled = signals[self.network.memory :, : self.network.n_outputs]
+        with np.errstate(over="ignore"):
+            outputs = self.scaling.restore_outputs(scaled)
+        outputs[: len(measured)] = measured
+        lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
+        if len(lost):
+            warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
+        return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(like) == 1 else outputs
+
+
+def _one_each(u: Any, y: Any, role: str) -> Any:
+    if not isinstance(y, list | tuple) or len(y) != len(u):
+        raise NarxError(f"u is a list of {len(u)} recording(s), so {role} must be one too")
+    return y

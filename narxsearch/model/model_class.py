@@ -1,0 +1,59 @@
+"""The paper's η: everything about a model except what training fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from narxsearch.errors import NarxError, require_integer, require_number
+from narxsearch.limits import MAX_UNITS
+from narxsearch.model.regressors import parse
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelClass:
+    """A NARX echo state network's structure.
+
+    `n_units=0` is a linear model. The first `n_nonlinear` units are tanh, the rest linear.
+    A `leak_rate` below 1 slows the units down; 1 is the paper's model.
+    """
+
+    regressors: Sequence[str]
+    n_units: int
+    n_nonlinear: int
+    spectral_radius: float = 0.5
+    feedback_gain: float = 1.0
+    leak_rate: float = 1.0
+
+    def __post_init__(self) -> None:
+        regressors = self.regressors
+        if isinstance(regressors, str) or not all(isinstance(name, str) for name in regressors):
+            raise NarxError(f"regressors must be a list like ['z(k)', 'u(k)'], not {regressors!r}")
+        for name in regressors:
+            parse(name)
+        require_integer("n_units", self.n_units, 0, MAX_UNITS)
+        require_integer("n_nonlinear", self.n_nonlinear, 0, self.n_units)
+        require_number("spectral_radius", self.spectral_radius, 0, 1, "()")
+        require_number("feedback_gain", self.feedback_gain)
+        require_number("leak_rate", self.leak_rate, 0, 1, "(]")
+        object.__setattr__(self, "regressors", tuple(regressors))
+        for name in ("n_units", "n_nonlinear"):
+            object.__setattr__(self, name, int(getattr(self, name)))
+        for name in ("spectral_radius", "feedback_gain", "leak_rate"):
+            object.__setattr__(self, name, float(getattr(self, name)))
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = {**vars(self), "regressors": list(self.regressors)}
+        if self.leak_rate == 1:
+            del fields["leak_rate"]
+        return fields
+
+    def describe(self) -> str:
+        regressors = ", ".join(self.regressors) or "no regressors"
+        if self.n_units == 0:
+            return f"linear, on {regressors}"
+        leak = f", leak rate {self.leak_rate:.3g}" if self.leak_rate < 1 else ""
+        return (
+            f"{self.n_units} unit{'s' * (self.n_units > 1)} ({self.n_nonlinear} tanh), "
+            f"spectral radius {self.spectral_radius:.3g}, "
+            f"feedback gain {self.feedback_gain:.3g}{leak}, on {regressors}"
+        )

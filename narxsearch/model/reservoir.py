@@ -1,0 +1,74 @@
+"""Nested random reservoirs.
+
+Each entry is a hash of the seed and of its own place, so one more unit or regressor leaves the
+others as they were, on any NumPy. Wχ is symmetric: its largest singular value is its spectral
+radius, below 1, which gives every class the echo state property by construction.
+"""
+
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from narxsearch.data.record import Array, Signals
+from narxsearch.errors import require_integer, require_number
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.regressors import resolve
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """What all the classes of one search share."""
+
+    reservoir_seed: int = 0
+    input_scale: float = 0.3
+    standardise: bool = True
+    bias: bool = True
+
+    def __post_init__(self) -> None:
+        require_integer("reservoir_seed", self.reservoir_seed, 0)
+        require_number("input_scale", self.input_scale, 0, ends="()")
+
+
+def build_network(model_class: ModelClass, signals: Signals, family: Family) -> Network:
+    """The class's network, with a readout of zeros."""
+    regressors = resolve(model_class.regressors, signals)
+    seed, n_units, n_outputs = family.reservoir_seed, model_class.n_units, len(signals.outputs)
+    n_features = n_units + len(regressors) + 1
+    weights = np.zeros((n_units + n_outputs, n_features + n_outputs))
+    units = weights[:n_units]
+    units[:, :n_units] = model_class.spectral_radius * _unit_reservoir(seed, n_units)
+    for column, (signal, delay) in enumerate(regressors, start=n_units):
+        role = f"z{signal}" if signal < n_outputs else f"u{signal - n_outputs}"
+        units[:, column] = family.input_scale * _column(seed, f"{role}-{delay}", n_units)
+    if family.bias:
+        units[:, n_features - 1] = _column(seed, "bias", n_units)
+    for output in range(n_outputs):
+        feedback = family.input_scale * _column(seed, f"z{output}-0", n_units)
+        units[:, n_features + output] = model_class.feedback_gain * feedback
+    if model_class.leak_rate < 1:
+        # Leaking inside the activation keeps the paper's form, and the norm below 1.
+        units *= model_class.leak_rate
+        units[:, :n_units] += (1 - model_class.leak_rate) * np.eye(n_units)
+    return Network(regressors, n_outputs, model_class.n_nonlinear, weights)
+
+
+def _entry(seed: int, place: str) -> float:
+    digest = hashlib.sha256(f"{seed}/{place}".encode()).digest()
+    return int.from_bytes(digest[:6], "big") / 2**47 - 1
+
+
+@lru_cache(maxsize=8192)
+def _column(seed: int, name: str, n_units: int) -> Array:
+    return np.array([_entry(seed, f"{name}/{unit}") for unit in range(n_units)])
+
+
+@lru_cache(maxsize=256)
+def _unit_reservoir(seed: int, n_units: int) -> Array:
+    if n_units == 0:
+        return np.zeros((0, 0))
+    units = range(n_units)
+    matrix = np.array([[_entry(seed, f"{min(i, j)}/{max(i, j)}") for j in units] for i in units])
+    return matrix / np.abs(np.linalg.eigvalsh(matrix)).max()

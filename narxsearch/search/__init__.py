@@ -1,0 +1,1 @@
+"""The objective, its samplers, and running a study on workers."""

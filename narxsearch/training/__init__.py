@@ -1,0 +1,1 @@
+"""One class and data to one model; what can be proved about that model."""

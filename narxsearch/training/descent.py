@@ -1,0 +1,88 @@
+"""Levenberg–Marquardt on the free run, with geodesic acceleration."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from narxsearch.data.record import Array
+from narxsearch.model.adjoint import pull_back
+from narxsearch.model.network import Network
+from narxsearch.model.tape import Tape
+from narxsearch.training.metrics import set_distance
+from narxsearch.training.normal_equations import normal_equations
+
+_ATTEMPTS = 12
+# The step, as a share of the full one, at which the path's bend is measured.
+_PROBE = 0.1
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The set distance on `tape`, times exp(shrinkage ‖weights - anchor‖²).
+
+    As a factor, the pull towards `anchor` fades with the error, so exact data is fitted exactly.
+    """
+
+    tape: Tape
+    trainable: NDArray[np.bool_]
+    tube: Array
+    output_weights: Array
+    shrinkage: float = 0.0
+    anchor: Array | float = 0.0
+
+    def evaluate(self, network: Network, simulated: Array) -> tuple[float, float]:
+        """The loss, and the set distance in it."""
+        distance = set_distance(simulated - self.tape.targets, self.tube, self.output_weights)
+        shift = network.weights[self.trainable] - self.anchor
+        return float(distance * np.exp(self.shrinkage * shift @ shift)), distance
+
+
+class Step(NamedTuple):
+    network: Network
+    loss: float
+    damping: float
+
+
+def descend(network: Network, loss: Loss, damping: float, *, bend: bool = True) -> Iterator[Step]:
+    """Ever better networks, until no step helps. Call it with floating-point warnings off."""
+    tape, trainable = loss.tape, loss.trainable
+    simulated = tape.free_run(network)
+    value, distance = loss.evaluate(network, simulated)
+
+    def moved(step: Array) -> Network:
+        weights = network.weights.copy()
+        weights[trainable] += step
+        return network.with_weights(weights)
+
+    while 0 < value < np.inf:
+        curvature, gradient = normal_equations(
+            network, tape, trainable, loss.tube, loss.output_weights
+        )
+        ridge = loss.shrinkage * distance
+        gradient += ridge * (network.weights[trainable] - loss.anchor)
+        diagonal = curvature.diagonal() + ridge
+        for _ in range(_ATTEMPTS):
+            np.fill_diagonal(curvature, diagonal + damping)
+            factor, failed = lapack.dpotrf(curvature.T, lower=True, clean=False)
+            if not failed:
+                step = -lapack.dpotrs(factor, gradient, lower=True)[0]
+                if bend:
+                    ahead, behind = (tape.free_run(moved(s * step)) for s in (_PROBE, -_PROBE))
+                    bending = (ahead + behind - 2 * simulated) / _PROBE**2
+                    pull = pull_back(network, tape, bending * loss.output_weights / len(bending))
+                    step -= 0.5 * lapack.dpotrs(factor, pull[trainable], lower=True)[0]
+                candidate = moved(step)
+                outputs = tape.free_run(candidate)
+                reached, distance = loss.evaluate(candidate, outputs)
+                if reached < value:
+                    break
+            damping *= 4
+        else:
+            return
+        network, simulated, value = candidate, outputs, reached
+        damping = max(damping / 3, 1e-14)
+        yield Step(network, value, damping)

@@ -1,0 +1,78 @@
+"""The feasible parameter set: readouts whose one-step errors all stay within a bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.training.least_squares import LeastSquares, residuals
+
+_ROWS_PER_FEATURE = 8
+
+
+@dataclass(frozen=True)
+class FeasibleSet:
+    # αλ + w̄ for each output.
+    bound: Array
+    # A readout that is known to lie in the set.
+    member: Array
+
+
+def feasible_set(
+    regression: Array, fit: LeastSquares, tube: Array, alpha: float | None
+) -> FeasibleSet:
+    """Algorithm 1. With α estimated, αλ + w̄ is the largest least-squares residual for any λ."""
+    if alpha is None:
+        readout = fit.readout()
+        return FeasibleSet(np.maximum(largest_residual(regression, readout), tube), readout)
+    readout = minimax_readout(regression, fit)
+    return FeasibleSet(alpha * least_error(regression, readout, tube) + tube, readout)
+
+
+def largest_residual(regression: Array, readout: Array) -> Array:
+    return np.abs(residuals(regression, readout)).max(axis=0)
+
+
+def least_error(regression: Array, minimax: Array, tube: Array) -> Array:
+    """λ: how far the best readout's largest residual exceeds the noise bound."""
+    return np.maximum(largest_residual(regression, minimax) - tube, 0)
+
+
+def whitened(regression: Array, fit: LeastSquares) -> tuple[Array, Array]:
+    """A basis B with ΨB of unit mean square and uncorrelated, and ΨB: solvers need both."""
+    basis = fit.directions / fit.strengths * np.sqrt(len(regression))
+    return basis, regression[:, : len(basis)] @ basis
+
+
+def minimax_readout(regression: Array, fit: LeastSquares) -> Array:
+    """The linear program of Algorithm 1: the readout of least largest residual."""
+    readout = fit.readout()
+    if len(fit.strengths) == 0:
+        return readout
+    basis, features = whitened(regression, fit)
+    for output, errors in enumerate(residuals(regression, readout).T):
+        size = np.abs(errors).max()
+        if size > 0:
+            readout[output] += basis @ _minimax_step(features, errors / size) * size
+    return readout
+
+
+def _minimax_step(features: Array, errors: Array) -> Array:
+    """Few rows bind, so solve on the worst ones and add those violated until none is."""
+    import cvxpy as cp
+
+    batch = _ROWS_PER_FEATURE * features.shape[1]
+    rows = np.argsort(-np.abs(errors))[:batch]
+    while True:
+        step, worst = cp.Variable(features.shape[1]), cp.Variable()
+        left = errors[rows] - features[rows] @ step
+        # A zero step has a worst error of 1, so no better one changes a prediction by over 2.
+        constraints = [left <= worst, -worst <= left, step <= 2, step >= -2]
+        cp.Problem(cp.Minimize(worst), constraints).solve(solver=cp.HIGHS)
+        if step.value is None:
+            raise np.linalg.LinAlgError("the feasible set's linear program was not solved")
+        remaining = np.abs(errors - features @ step.value)
+        violated = np.flatnonzero(remaining > remaining[rows].max() + 1e-9)
+        if len(violated) == 0:
+            return step.value
+        rows = np.concatenate([rows, violated[np.argsort(-remaining[violated])[:batch]]])

@@ -1,0 +1,36 @@
+"""Set distance, FIT and RMSE of a free run."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.data.record import Array
+
+
+class Scores(NamedTuple):
+    """With several outputs, `fit` and `rmse` are means over the outputs."""
+
+    set_distance: float
+    fit: float
+    rmse: float
+    # RMSE as a share of the training outputs' standard deviation: free of units.
+    relative_error: float
+
+
+DIVERGED = Scores(np.inf, -np.inf, np.inf, np.inf)
+
+
+def set_distance(errors: Array, tube: Array, output_weights: Array) -> float:
+    """The weighted mean squared distance from the tube; infinite if the run is not finite."""
+    excess = np.maximum(np.abs(errors) - tube, 0) if tube.any() else errors
+    total = np.einsum("ij,ij->j", excess, excess) @ output_weights
+    return float(np.fmin(total / len(errors), np.inf))
+
+
+def rmse(measured: Array, simulated: Array) -> Array:
+    return np.sqrt(np.mean((measured - simulated) ** 2, axis=0))
+
+
+def fit_percent(error: Array, spread: Array) -> Array:
+    """FIT from each output's RMSE and standard deviation. A constant output has none."""
+    return 100 * (1 - error / np.where(spread > 0, spread, np.nan))

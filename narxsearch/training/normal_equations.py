@@ -1,0 +1,30 @@
+"""JᵀJ and Jᵀr of the free run, accumulated block by block."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from narxsearch.data.record import Array
+from narxsearch.model.network import Network
+from narxsearch.model.sensitivities import jacobian_blocks
+from narxsearch.model.tape import Tape
+
+
+def normal_equations(
+    network: Network, tape: Tape, trainable: NDArray[np.bool_], tube: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Curvature and gradient of half the weighted mean squared excess over the tube."""
+    count = int(trainable.sum())
+    curvature, gradient = np.zeros((count, count)), np.zeros(count)
+    for jacobian, errors in jacobian_blocks(network, tape, trainable):
+        for output, weight in enumerate(weights / len(tape.targets)):
+            rows, excess = jacobian[:, output, :count], errors[:, output]
+            if tube[output] > 0:
+                # A sample inside the tube adds nothing to the distance or to its derivatives.
+                outside = np.abs(excess) > tube[output]
+                rows, excess = rows[outside], excess[outside]
+                excess -= np.copysign(tube[output], excess)
+            product = rows.T @ rows
+            product *= weight
+            curvature += product
+            gradient += weight * (excess @ rows)
+    return curvature, gradient

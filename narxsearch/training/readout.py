@@ -1,0 +1,111 @@
+"""Training one class's readout: by least squares, by scenarios or on the free run."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.scenarios import scenario_distances
+from narxsearch.model.tape import Tape
+from narxsearch.training.descent import Loss, descend
+from narxsearch.training.feasible_set import FeasibleSet, feasible_set, largest_residual
+from narxsearch.training.least_squares import LeastSquares
+from narxsearch.training.problem import Problem
+from narxsearch.training.scenarios import draw_scenarios
+from narxsearch.training.settings import PEEKING_METHOD
+
+# Single precision is trusted to rank distances that differ by more than this share.
+_SCREEN_MARGIN = 1e-3
+_MOST_RESCORED = 8
+# Shrinkage tried in turn when the least-squares readout runs away.
+_RIDGES = (0.0, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
+_LEAST_GAIN = 2e-3
+
+
+@dataclass(frozen=True)
+class Trained:
+    network: Network
+    # The feasible set's αλ + w̄, in scaled units. The network lies inside it.
+    bound: Array
+    share_kept: float | None = None
+
+
+class ReadoutTrainer:
+    """What the methods share for one class. Use it with floating-point warnings off."""
+
+    def __init__(self, problem: Problem, model_class: ModelClass) -> None:
+        self.problem, self.settings = problem, problem.settings
+        self.network = problem.network(model_class)
+        self.regression = problem.train.regression(self.network)
+        n_outputs = self.network.n_outputs
+        self.fit = LeastSquares.of(self.regression, n_outputs, self.settings.family.bias)
+
+    def train(self, method: str) -> Trained:
+        if method == "least_squares":
+            return self._inside_its_set(self.fit.readout())
+        if method == "gauss_newton":
+            return self._inside_its_set(self._gauss_newton())
+        tape = self.problem.validation if method == PEEKING_METHOD else self.problem.train
+        assert tape is not None
+        return self._best_scenario(tape)
+
+    @cached_property
+    def feasible(self) -> FeasibleSet:
+        return feasible_set(self.regression, self.fit, self.problem.tube, self.settings.alpha)
+
+    @cached_property
+    def scenarios(self) -> tuple[Array, float]:
+        count, seed = self.settings.scenario_count, self.settings.seed
+        return draw_scenarios(self.network, self.regression, self.fit, self.feasible, count, seed)
+
+    def _best_scenario(self, tape: Tape) -> Trained:
+        """Algorithm 2. Single precision screens; double precision has the last word."""
+        problem, (readouts, share_kept) = self.problem, self.scenarios
+        regression = self.regression if tape is problem.train else tape.regression(self.network)
+        data = (tape, regression, problem.tube, problem.output_weights)
+        distances = np.full(len(readouts), np.inf)
+        # θ_LS runs alone, which also lets the usual 448 draws fill whole vectors.
+        distances[0] = self._distance(readouts[0], tape)
+        if len(readouts) > 1 and distances[0] > 0:
+            draws = (self.network, readouts[1:], *data)
+            rough = scenario_distances(*draws, dtype=np.float32, margin=_SCREEN_MARGIN)
+            close = np.flatnonzero(rough <= rough.min() * (1 + _SCREEN_MARGIN))
+            for index in close[:_MOST_RESCORED] + 1:
+                distances[index] = self._distance(readouts[index], tape)
+            if not np.allclose(rough[close], distances[close + 1], _SCREEN_MARGIN / 2, atol=0):
+                distances[1:] = scenario_distances(*draws)
+        best = self.network.with_readout(readouts[distances.argmin()])
+        return Trained(best, self.feasible.bound, share_kept)
+
+    def _gauss_newton(self) -> Array:
+        problem, tape = self.problem, self.problem.train
+        start, least = self.fit.readout(), np.inf
+        for ridge in _RIDGES:
+            readout = self.fit.readout(ridge)
+            distance = self._distance(readout, tape) / problem.variance
+            if distance < least:
+                start, least = readout, distance
+            if least < 1:
+                break
+        network = self.network.with_readout(start)
+        trainable = network.trainable(units=False, bias=self.settings.family.bias)
+        if not trainable.any():
+            return start
+        loss = Loss(tape, trainable, problem.tube, problem.relative_weights)
+        for step in islice(descend(network, loss, 1e-4, bend=False), self.settings.max_steps):
+            network, gain, least = step.network, 1 - step.loss / least, step.loss
+            if gain < _LEAST_GAIN:
+                break
+        return network.readout
+
+    def _distance(self, readout: Array, tape: Tape) -> float:
+        return self.problem.distance(self.network.with_readout(readout), tape)
+
+    def _inside_its_set(self, readout: Array) -> Trained:
+        """The bound widens if it must: a model always lies in the set that it reports."""
+        bound = np.maximum(self.feasible.bound, largest_residual(self.regression, readout))
+        return Trained(self.network.with_readout(readout), bound)
