@@ -51,7 +51,7 @@ class Dataset:
     tests: dict[str, list[Recording]] = field(default_factory=dict)
     # True when validation data was only borrowed from the training part, so a last fit may use it.
     validation_is_borrowed: bool = False
-    washout: int | None = None
+    washout: int = 50
     sample_time: float | None = None
     unit: str = ""
     notes: tuple[str, ...] = ()

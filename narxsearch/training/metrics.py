@@ -1,5 +1,6 @@
 """Set distance, FIT and RMSE of a free run."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,14 @@ class Scores(NamedTuple):
     rmse: float
     # RMSE as a share of the training outputs' standard deviation: free of units.
     relative_error: float
+
+    def to_json(self) -> list[float | str]:
+        """Strict JSON has no infinity, so it goes as text."""
+        return [value if math.isfinite(value) else str(value) for value in self]
+
+    @classmethod
+    def from_json(cls, values: list[float | str]) -> "Scores":
+        return cls(*map(float, values))
 
 
 DIVERGED = Scores(np.inf, -np.inf, np.inf, np.inf)

@@ -72,6 +72,11 @@ class Problem:
             float((error / self.spread).mean()),
         )
 
+    def scores(self, network: Network) -> tuple[Scores, Scores]:
+        """On the training and the validation data; without the latter, the former twice."""
+        train = self.score(network, self.train)
+        return train, self.score(network, self.validation) if self.validation else train
+
     def model(
         self, model_class: ModelClass, network: Network, bound: Array, refined: bool = False
     ) -> Model:

@@ -1,0 +1,49 @@
+"""The paper's simulated system, a member of the searched family."""
+
+import numpy as np
+
+from narxsearch.data.excitation import multilevel_pseudo_random
+from narxsearch.data.record import Dataset, Recording, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.reservoir import Family, build_network
+
+TRUE_CLASS = ModelClass(
+    regressors=["z(k)", "z(k-1)", "u(k)", "u(k-1)"],
+    n_units=6,
+    n_nonlinear=3,
+    spectral_radius=0.45,
+    feedback_gain=1.0,
+)
+_READOUT = (-0.0761, 0.1396, -0.0404, 0.0161, -0.0466, -0.2883, 0.2469, 0.2267, 0.3151, 0.2174)
+NOISE_BOUND = 0.05
+# The paper gives neither the reservoir nor the input's size.
+FAMILY = Family(input_scale=1.0, standardise=False, bias=False)
+_AMPLITUDE = 1.0
+_LONGEST_HOLD = 20
+
+
+def true_model() -> Model:
+    signals, bound = Signals.unnamed(1, 1), np.array([NOISE_BOUND])
+    return Model(
+        model_class=TRUE_CLASS,
+        signals=signals,
+        scaling=Scaling.identity(1, 1),
+        network=build_network(TRUE_CLASS, signals, FAMILY).with_readout(np.array([*_READOUT, 0])),
+        washout=0,
+        sample_time=None,
+        noise_bound=bound,
+        error_bound=bound,
+    )
+
+
+def synthetic_dataset(seed: int, n_samples: int = 2000) -> Dataset:
+    """Separate training, validation and test experiments of `n_samples` each."""
+    rng, system = np.random.default_rng(seed), true_model()
+
+    def experiment() -> list[Recording]:
+        u = multilevel_pseudo_random(n_samples, _AMPLITUDE, _LONGEST_HOLD, rng)
+        return [Recording(u, system.simulate(u) + rng.uniform(-NOISE_BOUND, NOISE_BOUND, u.shape))]
+
+    return Dataset(system.signals, experiment(), experiment(), {"test": experiment()})

@@ -1,0 +1,56 @@
+"""Workers on a Dask cluster."""
+
+import contextlib
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from narxsearch.errors import NarxError
+from narxsearch.search.workbench import Workbench
+from narxsearch.search.workers import Workers
+
+try:
+    from distributed import Client, WorkerPlugin, get_worker
+except ImportError:
+    raise NarxError("scheduler= needs Dask: pip install 'narxsearch[cluster]'") from None
+
+_CONNECT_SECONDS = 10
+_FIRST_WORKER_SECONDS = 120
+
+
+class _Holder(WorkerPlugin):
+    """The scheduler hands a plugin to every worker once, including those that join later."""
+
+    def __init__(self, bench: Workbench) -> None:
+        self.bench = bench
+
+    def setup(self, worker: Any) -> None:
+        threadpool_limits(1)
+
+
+@contextlib.contextmanager
+def cluster_workers(bench: Workbench, address: str) -> Iterator[Workers]:
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise NarxError(f"cannot reach the Dask scheduler {address}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
+        except TimeoutError:
+            raise NarxError(f"the Dask scheduler {address} has no workers") from None
+        name = f"narxsearch-{uuid.uuid4().hex}"
+        client.register_plugin(_Holder(bench), name=name)
+        try:
+            size = max(sum(client.nthreads().values()), 2)
+            yield Workers(size, lambda *call: client.submit(_run_task, name, *call, pure=False))
+        finally:
+            with contextlib.suppress(Exception):  # the cluster may be gone by now
+                client.unregister_worker_plugin(name)
+
+
+def _run_task(name: str, task: Callable[..., Any], *arguments: Any) -> Any:
+    holder: Any = get_worker().plugins[name]
+    return task(holder.bench, *arguments)

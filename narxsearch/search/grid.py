@@ -1,0 +1,41 @@
+"""The paper's baseline: an incremental grid search."""
+
+from collections.abc import Iterator
+from itertools import product
+
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.regressors import parse
+from narxsearch.search.planned import Plan, PlannedSampler
+from narxsearch.search.settings import Grid
+from narxsearch.search.space import SearchSpace
+
+
+class IncrementalGridSampler(PlannedSampler):
+    """Every point of `grid`, with all regressors up to order 1, then 2, and so on."""
+
+    def __init__(self, space: SearchSpace, grid: Grid | None = None) -> None:
+        self.grid = grid or Grid()
+        plans = [(order, self._plan(space, names)) for order, names in orders(space)]
+        super().__init__(space, plans, at_once=len(plans))
+        self.size = len(self._queue)
+
+    def _plan(self, space: SearchSpace, regressors: list[str]) -> Plan:
+        yield [
+            ModelClass(
+                regressors=regressors,
+                n_units=n_units,
+                n_nonlinear=n_nonlinear,
+                spectral_radius=radius,
+                feedback_gain=gain,
+                leak_rate=space.ranges.leak_rate[1],
+            )
+            for n_units, n_nonlinear, radius, gain in product(*vars(self.grid).values())
+            if n_nonlinear <= n_units
+        ]
+
+
+def orders(space: SearchSpace) -> Iterator[tuple[int, list[str]]]:
+    """Each order, with the candidates that reach no further back."""
+    delays = {name: parse(name)[1] for name in space.candidates}
+    for order in range(1, max(1, *delays.values()) + 1):
+        yield order, [name for name, delay in delays.items() if delay <= order]

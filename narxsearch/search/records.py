@@ -1,0 +1,82 @@
+"""What a search yields. Nothing here needs Optuna."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
+from narxsearch.training.metrics import Scores
+from narxsearch.training.outcome import Outcome
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    number: int
+    model_class: ModelClass
+    # Its restart or grid order.
+    group: int
+    outcome: Outcome
+    # Since the search began, and since the epoch.
+    seconds: float
+    timestamp: float
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "model_class": self.model_class.to_dict(),
+            "outcome": self.outcome.to_json(),
+            **{name: getattr(self, name) for name in ("number", "group", "seconds", "timestamp")},
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Trial":
+        model_class, outcome = ModelClass(**fields["model_class"]), fields["outcome"]
+        return cls(**fields | {"model_class": model_class, "outcome": Outcome.from_json(outcome)})
+
+    def metrics(self) -> dict[str, float]:
+        """The training set distance and the validation FIT and RMSE, by each method tried."""
+        outcome = self.outcome
+        metrics = headline_metrics(outcome.train, outcome.validation)
+        if outcome.share_kept is not None:
+            metrics["share_kept"] = outcome.share_kept
+        for method, scores in outcome.compared.items():
+            metrics |= {f"{method}.{k}": v for k, v in headline_metrics(*scores).items()}
+        return metrics
+
+
+@dataclass(frozen=True)
+class Step:
+    """An SDRR iteration's outcome: a row of the paper's Table 1."""
+
+    restart: int
+    iteration: int
+    model_class: ModelClass
+    added: str | None
+    pruned: tuple[str, ...]
+    set_distance: float
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The best model at the end of a stage of the pipeline."""
+
+    name: str
+    model: Model
+    train: Scores
+    validation: Scores
+    seconds: float
+
+
+class Listener:
+    """Told of work as it finishes; on a resume, of the earlier work too."""
+
+    def on_trial(self, trial: Trial) -> None: ...
+
+    def on_step(self, step: Step, trial: Trial) -> None: ...
+
+    def on_stage(self, stage: Stage) -> None: ...
+
+    def on_progress(self, activity: str, done: float, best: Scores) -> None: ...
+
+
+def headline_metrics(train: Scores, validation: Scores) -> dict[str, float]:
+    return {"set_distance": train.set_distance, "fit": validation.fit, "rmse": validation.rmse}

@@ -1,0 +1,145 @@
+"""How classes are searched."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from narxsearch.errors import NarxError, require_choice, require_integer, require_number
+from narxsearch.limits import MAX_LAG, MAX_UNITS
+from narxsearch.model.model_class import ModelClass
+from narxsearch.training.settings import Training
+
+SAMPLERS = ("sdrr", "grid", "tpe", "random")
+CONTINUOUS = ("spectral_radius", "feedback_gain", "leak_rate")
+
+
+def _check_field(group: str, name: str, values: Sequence[float]) -> None:
+    """A setting's values must be ones that a class may take."""
+    if len(values) == 0:
+        raise NarxError(f"{group}.{name} is empty")
+    for value in values:
+        fields = {"n_units": MAX_UNITS, "n_nonlinear": 0, name: value}
+        try:
+            ModelClass(regressors=(), **fields)  # type: ignore[arg-type]
+        except NarxError as error:
+            raise NarxError(f"{group}.{error}") from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ranges:
+    """[low, high] of each hyperparameter. The defaults are the paper's."""
+
+    n_units: Sequence[int] = (1, 15)
+    spectral_radius: Sequence[float] = (0.01, 0.99)
+    feedback_gain: Sequence[float] = (0.5, 1.5)
+    leak_rate: Sequence[float] = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        for name, ends in vars(self).items():
+            _check_field("search.ranges", name, ends)
+            if len(ends) != 2 or ends[0] > ends[1]:
+                raise NarxError(f"search.ranges.{name} must be [low, high], not {list(ends)}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Grid:
+    """The values that the paper's Table 2 implies: 575 classes an order."""
+
+    n_units: Sequence[int] = (3, 5, 7, 9, 11, 13, 15)
+    n_nonlinear: Sequence[int] = (1, 4, 7, 10, 13)
+    spectral_radius: Sequence[float] = (0.05, 0.25, 0.45, 0.65, 0.85)
+    feedback_gain: Sequence[float] = (0.6, 0.8, 1.0, 1.2, 1.4)
+
+    def __post_init__(self) -> None:
+        for name, values in vars(self).items():
+            _check_field("search.grid", name, values)
+        if min(self.n_nonlinear) > max(self.n_units):
+            raise NarxError("search.grid has no class with n_nonlinear at most n_units")
+
+    def ranges(self) -> Ranges:
+        names = ("n_units", "spectral_radius", "feedback_gain")
+        return Ranges(**{n: (min(getattr(self, n)), max(getattr(self, n))) for n in names})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stopping:
+    """When an SDRR restart prunes and ends."""
+
+    max_iterations: int = 20
+    # J_min, in the units of the set distance. Distances below it count as equal.
+    tolerance: float = 1e-6
+    # A regressor is pruned unless that raises the distance by more than this share.
+    prune_tolerance: float = 0.0
+    # Iterations without a new best class, by more than `prune_tolerance`, that end a restart.
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        require_integer("search.max_iterations", self.max_iterations, 1)
+        require_number("search.tolerance", self.tolerance, 0)
+        require_number("search.prune_tolerance", self.prune_tolerance, 0)
+        if self.patience is not None:
+            require_integer("search.patience", self.patience, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Search:
+    sampler: str = "sdrr"
+    output_lags: int = 10
+    input_lags: int = 10
+    feedthrough: bool = False
+    ranges: Ranges = field(default_factory=Ranges)
+    grid: Grid = field(default_factory=Grid)
+    stopping: Stopping = field(default_factory=Stopping)
+    # Whether `stopping.tolerance` is a share of the output's variance.
+    relative_tolerance: bool = True
+    restarts: int = 8
+    # A limit for every sampler. TPE and random search need one.
+    n_trials: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("search.sampler", self.sampler, SAMPLERS)
+        require_integer("output_lags", self.output_lags, 0, MAX_LAG)
+        require_integer("input_lags", self.input_lags, 0 if self.feedthrough else 1, MAX_LAG)
+        require_integer("search.restarts", self.restarts, 1, 100_000)
+        if self.n_trials is not None or self.sampler in ("tpe", "random"):
+            require_integer("search.n_trials", self.n_trials, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refine:
+    """Refinement of all weights, after the class search."""
+
+    enabled: bool = True
+    # Scales the work done when there is no timeout.
+    effort: float = 1.0
+    max_units: int = 24
+    # Whether borrowed validation data joins the training data for a last fit.
+    last_fit: bool = True
+
+    def __post_init__(self) -> None:
+        require_number("refine.effort", self.effort, 0, ends="()")
+        require_integer("refine.max_units", self.max_units, 1, MAX_UNITS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """All that decides a result, given the data."""
+
+    search: Search = field(default_factory=Search)
+    training: Training = field(default_factory=Training)
+    refine: Refine = field(default_factory=Refine)
+    # Return only a model whose contraction is certified.
+    certified: bool = False
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.timeout is not None:
+            require_number("timeout", self.timeout, 0, ends="()")
+
+
+# The class search that comes before refinement: short, small and with linear classes in it.
+AUTOMATIC_SEARCH = Search(
+    feedthrough=True,
+    ranges=Ranges(n_units=(0, 8), leak_rate=(0.1, 1.0)),
+    stopping=Stopping(max_iterations=14, tolerance=1e-14, prune_tolerance=0.02, patience=2),
+    restarts=2,
+)

@@ -1,0 +1,163 @@
+"""Running a study on workers. One process asks and tells, in an order that workers cannot change."""
+
+import math
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import optuna
+
+from narxsearch.model.model_class import ModelClass
+from narxsearch.search.grid import IncrementalGridSampler
+from narxsearch.search.journal import STUDY_NAME
+from narxsearch.search.objective import Objective
+from narxsearch.search.planned import PlannedSampler
+from narxsearch.search.records import Step, Trial
+from narxsearch.search.sdrr import SDRRSampler
+from narxsearch.search.session import Session, Stopped
+from narxsearch.search.settings import Search
+from narxsearch.search.space import SearchSpace
+from narxsearch.search.workbench import Workbench
+
+# Optuna's own samplers are asked this many trials at a time, on any number of workers.
+_ASKED_TOGETHER = 8
+# A task holds about this many samples' worth of training, to outweigh its overhead.
+_TASK_SAMPLES = 16_000
+_TASKS_AHEAD = 4
+
+
+class StudyRunner:
+    """Resumes by replay: the sampler asks for the same classes, and the journal answers."""
+
+    def __init__(self, session: Session, search: Search, space: SearchSpace) -> None:
+        self.session, self.search, self.space = session, search, space
+        problem = session.bench.search
+        self.objective = Objective(problem, space)
+        scale = problem.variance if search.relative_tolerance else 1.0
+        self.tolerance = search.stopping.tolerance * scale
+        with _quiet_optuna():
+            self.sampler = self._make_sampler(problem.settings.seed)
+            self.study = optuna.create_study(sampler=self.sampler, study_name=STUDY_NAME)
+        self.trials: dict[ModelClass, Trial] = {}
+        self.steps: list[Step] = getattr(self.sampler, "steps", [])
+        self.best: Trial | None = None
+        self._stored = {t.model_class: t for t in map(Trial.from_json, session.journal.trials)}
+        self.objective.outcomes.update({c: trial.outcome for c, trial in self._stored.items()})
+        self._pending: dict[ModelClass, tuple[Any, list[ModelClass]]] = {}
+        size = _TASK_SAMPLES // len(problem.train.signals) if session.workers.size > 1 else 1
+        self._task_size = min(max(size, 1), 8)
+        self._n_asked = self._n_steps_told = 0
+
+    def rank(self, trial: Trial) -> tuple[float, ...]:
+        """Less is better. The grid goes by validation error, the others by training distance."""
+        model_class, outcome = trial.model_class, trial.outcome
+        size = len(model_class.regressors) + model_class.n_units
+        distance = outcome.train.set_distance
+        if self.search.sampler == "grid" or self.session.bench.refining:
+            return outcome.validation.relative_error if distance < math.inf else distance, size
+        return max(distance, self.tolerance), size, distance
+
+    def run(self, until: float) -> None:
+        """Search until the sampler is done, or for `until` seconds once there is any model."""
+        session, limit = self.session, self.search.n_trials or math.inf
+        limit = session.journal.notes.get("trials asked", limit)
+        with _quiet_optuna():
+            while self._n_asked < limit and not getattr(self.sampler, "finished", False):
+                replaying = len(self.trials) < len(self._stored)
+                if session.stop.is_set() and not replaying:
+                    raise Stopped("it was interrupted")
+                if session.seconds > until and self.best is not None and not replaying:
+                    break
+                self._run_some(limit)
+                if self.best is not None:
+                    done = max(self._progress(limit), session.seconds / until)
+                    session.report_progress("searching", done, self.best.outcome.validation)
+        for future, _ in self._pending.values():
+            future.cancel()
+        session.remember("trials asked", lambda: self._n_asked)
+
+    def _run_some(self, limit: float) -> None:
+        planned = self.sampler if isinstance(self.sampler, PlannedSampler) else None
+        count = int(min(1 if planned else _ASKED_TOGETHER, limit - self._n_asked))
+        if planned:
+            ahead = _TASKS_AHEAD * self.session.workers.size * self._task_size
+            self._submit(planned.upcoming(ahead), self._task_size)
+        asked = [self.study.ask(self.space.distributions) for _ in range(count)]
+        classes = [self.space.suggest(trial) for trial in asked]
+        self._n_asked += count
+        self._submit(list(dict.fromkeys(classes)), max(count // self.session.workers.size // 2, 1))
+        for trial, model_class in zip(asked, classes, strict=True):
+            self._collect(model_class)
+            group = planned.group_of(model_class) if planned else 1
+            self.study.tell(trial, self.objective.score(trial, model_class))
+            if model_class not in self.trials:
+                self._record(trial.number, model_class, group)
+        for step in self.steps[self._n_steps_told :]:
+            for listener in self.session.listeners:
+                listener.on_step(step, self.trials[step.model_class])
+        self._n_steps_told = len(self.steps)
+
+    def _submit(self, classes: list[ModelClass], size: int) -> None:
+        """Short tasks go out only while workers would otherwise run dry."""
+        workers = self.session.workers
+        unsent = [c for c in classes if c not in self._pending and c not in self.objective.outcomes]
+        hungry = len(classes) - len(unsent) < 2 * workers.size * size
+        if hungry:
+            size = min(size, max(len(classes) // (2 * workers.size), 1))
+        for start in range(0, len(unsent), size):
+            batch = unsent[start : start + size]
+            if len(batch) == size or hungry:
+                future = workers.submit(Workbench.train_classes, batch)
+                self._pending |= dict.fromkeys(batch, (future, batch))
+
+    def _collect(self, model_class: ModelClass) -> None:
+        if model_class in self._pending:
+            future, batch = self._pending[model_class]
+            for member, outcome in zip(batch, self.session.wait(future), strict=True):
+                self.objective.outcomes[member] = outcome
+                del self._pending[member]
+
+    def _record(self, asked: int, model_class: ModelClass, group: int) -> None:
+        session, trial = self.session, self._stored.get(model_class)
+        if trial is None:
+            outcome = self.objective.outcomes[model_class]
+            trial = Trial(len(self.trials), model_class, group, outcome, session.seconds, time.time())
+            # `tell` returns a deep copy, and `get_trials` costs more with every trial.
+            session.journal.add_trial(self.study._storage.get_trial(asked), trial.to_json())
+        self.trials[model_class] = trial
+        rank = self.rank(trial)
+        if rank[0] < math.inf and (self.best is None or rank < self.rank(self.best)):
+            self.best = trial
+        for listener in session.listeners:
+            listener.on_trial(trial)
+
+    def _progress(self, limit: float) -> float:
+        if isinstance(self.sampler, IncrementalGridSampler):
+            limit = min(limit, self.sampler.size)
+        return max(self._n_asked / limit, getattr(self.sampler, "progress", 0))
+
+    def _make_sampler(self, seed: int) -> optuna.samplers.BaseSampler:
+        search = self.search
+        if search.sampler == "sdrr":
+            stopping = replace(search.stopping, tolerance=self.tolerance)
+            return SDRRSampler(self.space, search.restarts, seed, stopping)
+        if search.sampler == "grid":
+            return IncrementalGridSampler(self.space, search.grid)
+        if search.sampler == "tpe":
+            return optuna.samplers.TPESampler(seed=seed)
+        return optuna.samplers.RandomSampler(seed=seed)
+
+
+@contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    verbosity = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)
+            yield
+    finally:
+        optuna.logging.set_verbosity(verbosity)

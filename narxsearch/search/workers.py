@@ -1,0 +1,94 @@
+"""Where tasks run: in this process, in a local pool, or on a Dask cluster.
+
+A task is a method of the workbench, which each worker receives once.
+"""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from narxsearch.errors import NarxError
+from narxsearch.search.workbench import Workbench
+
+ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Workers(NamedTuple):
+    size: int
+    # submit(task, *arguments) gives a future with `done`, `result` and `cancel`.
+    submit: Callable[..., Any]
+
+
+def worker_count(n_jobs: int | None) -> int:
+    """As in scikit-learn: None is one, -1 every core, -2 all but one."""
+    from joblib import cpu_count
+
+    if n_jobs is None:
+        return 1
+    if isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or not 0 < abs(n_jobs) <= 1024:
+        raise NarxError(f"n_jobs must be from 1 to 1024, or -1 for every core, not {n_jobs!r}")
+    return n_jobs if n_jobs > 0 else max(cpu_count() + 1 + n_jobs, 1)
+
+
+@contextmanager
+def start_workers(bench: Workbench, count: int, scheduler: str | None) -> Iterator[Workers]:
+    # Threaded BLAS sums in another order; with one thread, results match on every executor.
+    with threadpool_limits(1):
+        if scheduler is not None:
+            from narxsearch.search.cluster import cluster_workers
+
+            with cluster_workers(bench, scheduler) as workers:
+                yield workers
+        elif count == 1:
+            yield Workers(1, lambda task, *arguments: _Deferred(task, bench, *arguments))
+        else:
+            from joblib.externals.loky import ProcessPoolExecutor
+
+            pool = ProcessPoolExecutor(
+                count, initializer=_start_worker, initargs=(bench, os.getpid()), env=ONE_THREAD
+            )
+            try:
+                yield Workers(count, lambda *call: pool.submit(_run_task, *call))
+            finally:
+                pool.shutdown(kill_workers=True)
+
+
+class _Deferred(Future[Any]):
+    """Runs its task when the result is first asked for."""
+
+    def __init__(self, *call: Any) -> None:
+        super().__init__()
+        self._call = call
+
+    def result(self, timeout: float | None = None) -> Any:
+        if not self.done():
+            self.set_result(self._call[0](*self._call[1:]))
+        return super().result()
+
+
+_bench: Workbench
+
+
+def _start_worker(bench: Workbench, parent: int) -> None:
+    global _bench
+    _bench = bench
+    # Ctrl-C reaches the whole process group; the coordinator decides what happens.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _exit_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _run_task(task: Callable[..., Any], *arguments: Any) -> Any:
+    return task(_bench, *arguments)
