@@ -10,7 +10,7 @@ from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_ROWS, MAX_SIGNALS
 
 # Squares of larger values overflow.
-_LARGEST_VALUE = 1e150
+LARGEST_VALUE = 1e150
 
 
 def is_several(data: Any) -> bool:
@@ -43,7 +43,7 @@ def as_matrix(data: Any, names: Sequence[str], role: str, *, gaps: bool = False)
     if table.dtype.kind not in "biuf":
         table = _parse_objects(table, names)
     matrix = np.ascontiguousarray(table, dtype=np.float64)
-    bad = np.abs(matrix) > _LARGEST_VALUE
+    bad = np.abs(matrix) > LARGEST_VALUE
     if not gaps:
         bad |= np.isnan(matrix)
     if bad.any():

@@ -75,23 +75,26 @@ def split_at_gaps(
     """The stretches without missing values. `notes` is told what was left out."""
     pieces = []
     for number, recording in enumerate(recordings, start=1):
-        missing = np.isnan(np.hstack([recording.y, recording.u]))
-        gaps = missing.any(axis=1)
+        gaps = np.isnan(np.hstack([recording.y, recording.u])).any(axis=1)
         pieces += [recording[start:stop] for start, stop in runs_of(~gaps)]
-        if not gaps.any():
-            continue
-        place = f" of recording {number}" if len(recordings) > 1 else ""
-        for name, empty in zip(signals.names, missing.all(axis=0), strict=True):
-            if empty:
-                raise NarxError(f"column {name!r}{place} has no values")
-        names = [n for n, some in zip(signals.names, missing.any(axis=0), strict=True) if some]
-        spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in runs_of(gaps)]
-        notes.append(
-            f"Left out {gaps.sum()} sample(s){place} with missing values in "
-            f"{', '.join(map(repr, names))} (rows {abridged(spans)}, counted from 0). "
-            "No lag reaches across a gap."
-        )
+        place = f"Recording {number}: " if len(recordings) > 1 else ""
+        notes += [place + note for note in describe_gaps(recording, signals)]
     return pieces
+
+
+def describe_gaps(recording: Recording, signals: Signals) -> list[str]:
+    missing = np.isnan(np.hstack([recording.y, recording.u]))
+    gaps = missing.any(axis=1)
+    if not gaps.any():
+        return []
+    for column in np.flatnonzero(missing.all(axis=0)):
+        raise NarxError(f"column {signals.names[column]!r} has no values")
+    names = ", ".join(repr(signals.names[column]) for column in np.flatnonzero(missing.any(axis=0)))
+    spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in runs_of(gaps)]
+    return [
+        f"Left out {gaps.sum()} sample(s) with missing values in {names}: row(s) "
+        f"{abridged(spans)}, counted from 0. No lag reaches across a gap."
+    ]
 
 
 def runs_of(flags: np.ndarray) -> list[tuple[int, int]]:

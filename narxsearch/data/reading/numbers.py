@@ -1,0 +1,96 @@
+"""Cells as numbers, with either decimal mark."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from narxsearch.data.arrays import LARGEST_VALUE, describe_unusable
+from narxsearch.data.reading.table import Column, Table
+from narxsearch.data.record import Array
+from narxsearch.errors import NarxError
+
+MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--"])
+_MARKS = {"point": (".", ","), "comma": (",", ".")}
+
+
+def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[\{thousands} ']\d{{3}})+)"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole}(?:\{mark}\d+|\.)?|\{mark}\d+)(?:[ed][+-]?\d+)?|inf|infinity)", re.I
+    )
+
+
+_NUMBER = {decimal: _pattern(*marks) for decimal, marks in _MARKS.items()}
+
+
+def tidy(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
+
+
+def readings(cell: str) -> set[str]:
+    """The decimal marks under which `cell` is a number."""
+    text = tidy(cell)
+    return {decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(text)}
+
+
+def evident_decimal(cells: Iterable[str]) -> str | None:
+    """The mark that most of the telling cells use: 0,5 tells, while 12 and 1,234 do not."""
+    votes = [marks.pop() for marks in map(readings, cells) if len(marks) == 1]
+    return max(_MARKS, key=votes.count) if votes else None
+
+
+def as_numbers(table: Table, column: Column, decimal: str | None) -> Array:
+    """NaN where a value is missing. Text and infinity are errors."""
+    cells = column.cells
+    if cells.dtype.kind in "biuf":
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+    else:
+        values = _parse(table, column, decimal)
+    for row in np.flatnonzero(np.abs(values) > LARGEST_VALUE)[:1]:
+        fault = describe_unusable(values[row])
+        raise NarxError(f"column {column.name!r} has {fault} in {table.place(row)}")
+    return values
+
+
+def as_text(column: Column) -> pd.Series:
+    """Stripped text, which is empty where a value is missing."""
+    text = column.cells.astype("string").fillna("").str.strip()
+    return text.mask(text.str.lower().isin(MISSING), "")
+
+
+def _parse(table: Table, column: Column, decimal: str | None) -> Array:
+    text = as_text(column)
+    decimal = decimal or _decimal_of(table, column, text)
+    mark, thousands = _MARKS[decimal]
+    plain = text.str.fullmatch(rf"[+-]?[0-9]+(?:\{mark}[0-9]+)?(?:[eE][+-]?[0-9]+)?").to_numpy(bool)
+    values = np.full(len(text), np.nan)
+    values[plain] = text[plain].str.replace(mark, ".").to_numpy(dtype=object).astype(float)
+    others = np.flatnonzero(~plain & (text != "").to_numpy(bool))
+    for row, cell in zip(others, text.iloc[others], strict=True):
+        if decimal not in readings(cell):
+            hint = f" with a decimal {decimal}; data.decimal sets the mark" if readings(cell) else ""
+            raise NarxError(
+                f"column {column.name!r} has the text {cell[:40]!r} in {table.place(row)}, "
+                f"where a number should be{hint}"
+            )
+        digits = re.sub(rf"[\{thousands} ']", "", tidy(cell).lower())
+        values[row] = float(digits.replace(mark, ".").replace("d", "e"))
+    return values
+
+
+def _decimal_of(table: Table, column: Column, text: pd.Series) -> str:
+    marked = text[text.str.contains(r"[.,]").to_numpy(bool)]
+    decimal = evident_decimal(marked.iloc[:: max(len(marked) // 2000, 1)])
+    if decimal is not None or len(marked) == 0 or not readings(marked.iloc[0]):
+        return decimal or "point"
+    # Every cell is like 1.234 or 1,234. The mark must agree with the rest of the file.
+    seen = "comma" if "," in marked.iloc[0] else "point"
+    if seen == (table.decimal or "point"):
+        return seen
+    raise NarxError(
+        f"column {column.name!r} is ambiguous: in {marked.iloc[0]!r}, {table.place(marked.index[0])}, "
+        f"the {seen} may mark decimals or thousands; set data.decimal=point or data.decimal=comma"
+    )
