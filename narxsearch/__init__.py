@@ -1,0 +1,64 @@
+"""Small, accurate simulation models from logged inputs and outputs.
+
+Names load on first use, so that simulating a saved model imports no search library.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from narxsearch.errors import NarxError
+    from narxsearch.estimator import NarxSearch
+    from narxsearch.export.c_source import to_c
+    from narxsearch.export.casadi_function import to_casadi
+    from narxsearch.model.model import Model
+    from narxsearch.model.model_class import ModelClass
+    from narxsearch.model.model_file import load_model
+    from narxsearch.search.grid import IncrementalGridSampler
+    from narxsearch.search.sdrr import SDRRSampler
+    from narxsearch.training.bounds import ParameterSet
+    from narxsearch.training.certificates import certify, echo_state_condition
+    from narxsearch.training.train import train
+
+__version__ = "0.1.0"
+__all__ = [
+    "IncrementalGridSampler",
+    "Model",
+    "ModelClass",
+    "NarxError",
+    "NarxSearch",
+    "ParameterSet",
+    "SDRRSampler",
+    "certify",
+    "echo_state_condition",
+    "load_model",
+    "to_c",
+    "to_casadi",
+    "train",
+]
+
+_MODULES = {
+    "IncrementalGridSampler": "search.grid",
+    "Model": "model.model",
+    "ModelClass": "model.model_class",
+    "NarxError": "errors",
+    "NarxSearch": "estimator",
+    "ParameterSet": "training.bounds",
+    "SDRRSampler": "search.sdrr",
+    "certify": "training.certificates",
+    "echo_state_condition": "training.certificates",
+    "load_model": "model.model_file",
+    "to_c": "export.c_source",
+    "to_casadi": "export.casadi_function",
+    "train": "training.train",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'narxsearch' has no attribute {name!r}")
+    return getattr(import_module(f"narxsearch.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -65,7 +65,7 @@ def prepare(
 
 def fitting_washout(recordings: list[Recording]) -> int:
     """The usual washout, or a tenth of the recording that a typical sample lies in."""
-    lengths = np.array([len(recording) for recording in recordings])
+    lengths = np.array([1, *map(len, recordings)])
     return int(np.clip(np.median(np.repeat(lengths, lengths)) // 10, 2, USUAL_WASHOUT))
 
 

@@ -138,8 +138,11 @@ class Model:
 
         save_model(self, path)
 
+    def describe(self) -> str:
+        return self.model_class.describe(refined=self.refined)
+
     def __repr__(self) -> str:
-        return f"Model({self.model_class.describe()}{', refined' * self.refined})"
+        return f"Model({self.describe()})"
 
     def __str__(self) -> str:
         return self.equation()

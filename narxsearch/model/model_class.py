@@ -47,13 +47,15 @@ class ModelClass:
             del fields["leak_rate"]
         return fields
 
-    def describe(self) -> str:
+    def describe(self, *, refined: bool = False) -> str:
         regressors = ", ".join(self.regressors) or "no regressors"
         if self.n_units == 0:
             return f"linear, on {regressors}"
+        units = f"{self.n_units} unit{'s' * (self.n_units > 1)} ({self.n_nonlinear} tanh)"
+        if refined:
+            return f"{units} with all weights refined, on {regressors}"
         leak = f", leak rate {self.leak_rate:.3g}" if self.leak_rate < 1 else ""
         return (
-            f"{self.n_units} unit{'s' * (self.n_units > 1)} ({self.n_nonlinear} tanh), "
-            f"spectral radius {self.spectral_radius:.3g}, "
+            f"{units}, spectral radius {self.spectral_radius:.3g}, "
             f"feedback gain {self.feedback_gain:.3g}{leak}, on {regressors}"
         )

@@ -6,6 +6,7 @@ Optuna's own journal storage takes some thirty locked writes for one of our tria
 import json
 import logging
 import os
+import shutil
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -76,6 +77,16 @@ class Journal:
             file.write(self.unwritten)
         self._size += len(self.unwritten)
         self.unwritten.clear()
+
+    def copy_to(self, path: Path) -> None:
+        """Write all that is known, on disk or not, to another place."""
+        with path.open("wb") as copy:
+            if self.path is not None and self._size:
+                with self.path.open("rb") as written:
+                    shutil.copyfileobj(written, copy)
+                copy.truncate(self._size)
+                copy.seek(self._size)
+            copy.write(self.unwritten)
 
     def _append(self, operation: int, **fields: Any) -> None:
         if self.path is None:

@@ -1,11 +1,10 @@
 """One whole search: data and settings in, a model out. The estimator and the command both run it."""
 
 import itertools
-import logging
 import math
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,7 +35,6 @@ _LEAST_TIMEOUT_FOR_WORKERS = 6.0
 _SAMPLES_PER_CANDIDATE = 5
 _MOST_CERTIFICATE_TESTS = 300
 
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -48,8 +46,9 @@ class SearchResult:
     study: optuna.Study
     trials: list[Trial]
     steps: list[Step]
-    # The class search's own winner, and the best model after each stage, its stage first.
+    # The class search's own winner, and the order that made it so.
     best_trial: Trial
+    rank: Callable[[Trial], tuple[float, ...]]
     stages: list[Stage]
     # The data that `model` was fitted on, and errors in the data's units on what was held out.
     fitted_on: Problem
@@ -76,7 +75,6 @@ def set_up(dataset: Dataset, settings: Settings) -> tuple[Workbench, SearchSpace
         dataset = replace(dataset, validation_is_borrowed=False)
     training = replace(settings.training, washout=dataset.washout)
     bench = Workbench(dataset, training, max(1, *lags), settings.refine.enabled)
-    # Half the output's range is a tube that a constant fits in.
     problem = bench.search
     if (problem.tube >= np.ptp(problem.train.targets, axis=0) / 4).any():
         notes.append(
@@ -97,19 +95,23 @@ def run_search(
     journal: Journal | None = None,
     listeners: Sequence[Listener] = (),
     stop: threading.Event | None = None,
-    started: float | None = None,
+    reserve: float = 0.0,
 ) -> SearchResult:
-    """Once `stop` is set, the best model so far comes back; if there is none, Stopped is raised."""
-    started, count = started or time.time(), worker_count(n_jobs)
+    """Once `stop` is set, the best model so far comes back; if there is none, Stopped is raised.
+
+    `reserve` is the part of the timeout, in seconds, that the caller needs for itself.
+    """
+    started, count, stopped = time.time(), worker_count(n_jobs), None
     bench, space, notes = set_up(dataset, settings)
-    for note in notes:
-        log.warning(note)
-    if (settings.timeout or math.inf) < _LEAST_TIMEOUT_FOR_WORKERS:
+    for listener in listeners:
+        listener.on_start(bench)
+    timeout = settings.timeout or math.inf
+    timeout = max(timeout - reserve, timeout / 3)
+    if timeout < _LEAST_TIMEOUT_FOR_WORKERS:
         count = 1
-    stopped, stages = None, []
     with start_workers(bench, count, scheduler) as workers, np.errstate(all="ignore"):
         stop, journal = stop or threading.Event(), journal or Journal()
-        session = Session(bench, workers, journal, listeners, stop, settings.timeout, started)
+        session = Session(bench, workers, journal, listeners, stop, timeout, started)
         runner = StudyRunner(session, settings.search, space)
         refiner = Refiner(session, runner, settings.refine)
         try:
@@ -150,6 +152,7 @@ def run_search(
         trials=trials,
         steps=runner.steps,
         best_trial=runner.best,
+        rank=runner.rank,
         stages=stages + refiner.stages,
         fitted_on=fitted_on,
         held_out_errors=errors,

@@ -5,6 +5,7 @@ from typing import Any
 
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
+from narxsearch.search.workbench import Workbench
 from narxsearch.training.metrics import Scores
 from narxsearch.training.outcome import Outcome
 
@@ -68,6 +69,8 @@ class Stage:
 
 class Listener:
     """Told of work as it finishes; on a resume, of the earlier work too."""
+
+    def on_start(self, bench: Workbench) -> None: ...
 
     def on_trial(self, trial: Trial) -> None: ...
 

@@ -21,7 +21,7 @@ from narxsearch.training.refinement import EXACT, Candidate, step_cost
 # The share of a timeout at which the tournaments end, leaving time for the last fit.
 _TOURNAMENTS_END = 0.88
 _LAST_FIT_ENDS = 0.96
-_MEMBERS_PER_FOLD = 4
+_MEMBERS_PER_FOLD = 6
 _WORST_MEMBER = 1.5
 _STUDENTS = 4
 _PROMOTED = 4
@@ -52,9 +52,7 @@ class Refiner:
             chosen = self._play_stage(stage)
             if not chosen:
                 return
-            size = count_samples(self.bench.dataset.train) if folds[0] is self.bench.whole else None
-            samples = size or len(folds[0].train.targets)
-            self._end_stage(f"refinement on {samples:,} samples", folds[chosen[-1].fold])
+            self._end_stage(f"refinement on {len(folds[-1].train.targets):,} samples", folds[-1])
         self.held_out_errors = np.concatenate([_errors(folds[e.fold], e.candidate) for e in chosen])
         if self.bench.joined is not None:
             self._last_fit(chosen)
@@ -89,7 +87,7 @@ class Refiner:
             tournament.open_with([entry.candidate for entry in promoted])
         self.tournaments.append(tournament)
         while chosen := _choose(tournament):
-            self.best, progress = _leader(chosen).candidate, tournament.progress()
+            self.best, progress = chosen[-1].candidate, tournament.progress()
             self.fitted_on = tournament.folds[chosen[-1].fold]
             done = (stage + min(progress, 1)) / len(stages)
             session.report_progress("refining", done, self.best.validation)
@@ -141,7 +139,10 @@ class Refiner:
 
 
 def _choose(tournament: Tournament) -> list[Entry]:
-    """The best linear class on each fold, unless models with units clearly beat it."""
+    """The best linear class on each fold, unless models with units clearly beat it.
+
+    The last entry is the best on the last fold, which is the data set's own split.
+    """
     folds, linear = tournament.folds, _best_linear(tournament)
     teams = [tournament.ranked(fold)[: _MEMBERS_PER_FOLD if len(folds) > 1 else 1] for fold in range(len(folds))]
     if not all(teams):
@@ -159,10 +160,6 @@ def _choose(tournament: Tournament) -> list[Entry]:
     ratios = [(_size(a) + EXACT) / (_size(b) + EXACT) for a, b in zip(rich, plain, strict=True)]
     gain = 1 - np.exp(np.mean(np.log(ratios)))
     return members if gain > _chance_gain(np.concatenate(plain)) else linear
-
-
-def _leader(chosen: list[Entry]) -> Entry:
-    return chosen[-1]
 
 
 def _best_linear(tournament: Tournament) -> list[Entry]:

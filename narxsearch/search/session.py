@@ -1,6 +1,5 @@
 """What the stages of one search share: workers, the journal, the clock and the stop flag."""
 
-import math
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -29,12 +28,11 @@ class Session:
         journal: Journal,
         listeners: Sequence[Listener],
         stop: threading.Event,
-        timeout: float | None,
+        timeout: float,
         started: float,
     ) -> None:
         self.bench, self.workers, self.journal = bench, workers, journal
-        self.listeners, self.stop = listeners, stop
-        self.timeout = math.inf if timeout is None else timeout
+        self.listeners, self.stop, self.timeout = listeners, stop, timeout
         notes = [note for note in journal.notes.values() if isinstance(note, dict)]
         # A resumed search has already spent part of its time.
         self._started = started - max(

@@ -73,11 +73,11 @@ class Stopping:
     patience: int | None = None
 
     def __post_init__(self) -> None:
-        require_integer("search.max_iterations", self.max_iterations, 1)
-        require_number("search.tolerance", self.tolerance, 0)
-        require_number("search.prune_tolerance", self.prune_tolerance, 0)
+        require_integer("search.stopping.max_iterations", self.max_iterations, 1)
+        require_number("search.stopping.tolerance", self.tolerance, 0)
+        require_number("search.stopping.prune_tolerance", self.prune_tolerance, 0)
         if self.patience is not None:
-            require_integer("search.patience", self.patience, 1)
+            require_integer("search.stopping.patience", self.patience, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,8 +97,8 @@ class Search:
 
     def __post_init__(self) -> None:
         require_choice("search.sampler", self.sampler, SAMPLERS)
-        require_integer("output_lags", self.output_lags, 0, MAX_LAG)
-        require_integer("input_lags", self.input_lags, 0 if self.feedthrough else 1, MAX_LAG)
+        require_integer("search.output_lags", self.output_lags, 0, MAX_LAG)
+        require_integer("search.input_lags", self.input_lags, 0 if self.feedthrough else 1, MAX_LAG)
         require_integer("search.restarts", self.restarts, 1, 100_000)
         if self.n_trials is not None or self.sampler in ("tpe", "random"):
             require_integer("search.n_trials", self.n_trials, 1)

@@ -49,15 +49,22 @@ def start_workers(bench: Workbench, count: int, scheduler: str | None) -> Iterat
         elif count == 1:
             yield Workers(1, lambda task, *arguments: _Deferred(task, bench, *arguments))
         else:
-            from joblib.externals.loky import ProcessPoolExecutor
+            with process_pool(count, bench) as submit:
+                yield Workers(count, submit)
 
-            pool = ProcessPoolExecutor(
-                count, initializer=_start_worker, initargs=(bench, os.getpid()), env=ONE_THREAD
-            )
-            try:
-                yield Workers(count, lambda *call: pool.submit(_run_task, *call))
-            finally:
-                pool.shutdown(kill_workers=True)
+
+@contextmanager
+def process_pool(count: int, held: object) -> Iterator[Callable[..., Any]]:
+    """Gives submit(method, *arguments), which calls a method of `held` in one of the processes."""
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(
+        count, initializer=_start_process, initargs=(held, os.getpid()), env=ONE_THREAD
+    )
+    try:
+        yield lambda *call: pool.submit(_run_task, *call)
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 class _Deferred(Future[Any]):
@@ -73,12 +80,12 @@ class _Deferred(Future[Any]):
         return super().result()
 
 
-_bench: Workbench
+_held: object
 
 
-def _start_worker(bench: Workbench, parent: int) -> None:
-    global _bench
-    _bench = bench
+def _start_process(held: object, parent: int) -> None:
+    global _held
+    _held = held
     # Ctrl-C reaches the whole process group; the coordinator decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
@@ -86,9 +93,9 @@ def _start_worker(bench: Workbench, parent: int) -> None:
 
 def _exit_with(parent: int) -> None:
     while os.getppid() == parent:
-        time.sleep(0.5)
+        time.sleep(0.2)
     os._exit(1)
 
 
 def _run_task(task: Callable[..., Any], *arguments: Any) -> Any:
-    return task(_bench, *arguments)
+    return task(_held, *arguments)

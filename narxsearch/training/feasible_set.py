@@ -53,26 +53,37 @@ def minimax_readout(regression: Array, fit: LeastSquares) -> Array:
     for output, errors in enumerate(residuals(regression, readout).T):
         size = np.abs(errors).max()
         if size > 0:
-            readout[output] += basis @ _minimax_step(features, errors / size) * size
+            readout[output] += basis @ solve_on_binding_rows(features, errors / size) * size
     return readout
 
 
-def _minimax_step(features: Array, errors: Array) -> Array:
-    """Few rows bind, so solve on the worst ones and add those violated until none is."""
+def solve_on_binding_rows(features: Array, errors: Array, direction: Array | None = None) -> Array:
+    """The step of least largest error; or the furthest in `direction` with errors within ±1.
+
+    `features` are whitened and |errors| ≤ 1. Few rows bind, so this solves on the likeliest
+    ones, and adds those that are violated until none is.
+    """
     import cvxpy as cp
 
     batch = _ROWS_PER_FEATURE * features.shape[1]
     rows = np.argsort(-np.abs(errors))[:batch]
+    if direction is not None:
+        if not direction.any():
+            return np.zeros(len(direction))
+        direction = direction / np.linalg.norm(direction)
+        rows = np.union1d(rows, np.argsort(-np.abs(features @ direction))[:batch])
     while True:
-        step, worst = cp.Variable(features.shape[1]), cp.Variable()
+        step = cp.Variable(features.shape[1])
+        worst = cp.Variable() if direction is None else cp.Constant(1)
         left = errors[rows] - features[rows] @ step
-        # A zero step has a worst error of 1, so no better one changes a prediction by over 2.
+        # No prediction can move by more than 2, so neither can a whitened weight.
         constraints = [left <= worst, -worst <= left, step <= 2, step >= -2]
-        cp.Problem(cp.Minimize(worst), constraints).solve(solver=cp.HIGHS)
+        goal = cp.Minimize(worst) if direction is None else cp.Maximize(direction @ step)
+        cp.Problem(goal, constraints).solve(solver=cp.HIGHS)
         if step.value is None:
-            raise np.linalg.LinAlgError("the feasible set's linear program was not solved")
+            raise np.linalg.LinAlgError("a linear program over the feasible set was not solved")
         remaining = np.abs(errors - features @ step.value)
-        violated = np.flatnonzero(remaining > remaining[rows].max() + 1e-9)
+        violated = np.flatnonzero(remaining > max(remaining[rows].max(), worst.value) + 1e-9)
         if len(violated) == 0:
             return step.value
         rows = np.concatenate([rows, violated[np.argsort(-remaining[violated])[:batch]]])

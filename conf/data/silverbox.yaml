@@ -1,0 +1,4 @@
+defaults:
+  - override /pipeline: refined
+
+name: silverbox

@@ -1,0 +1,7 @@
+# @package _global_
+search:
+  restarts: 24
+  relative_tolerance: false
+report:
+  tables: table1
+  unknown_reservoir: true

@@ -1,0 +1,9 @@
+# @package _global_
+defaults:
+  - override /data: wh_paper
+  - override /pipeline: paper
+  - override /search: grid
+
+noise_bound: 0.005
+report:
+  tables: table2

@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /data: wh_paper
+  - override /pipeline: paper
+
+noise_bound: 0.005
+search:
+  restarts: 48
+  relative_tolerance: false
+report:
+  tables: wh

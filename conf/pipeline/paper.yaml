@@ -1,0 +1,4 @@
+# @package _global_
+# The class search alone, as published.
+refine:
+  enabled: false

@@ -1,0 +1,2 @@
+sampler: random
+n_trials: 500

@@ -1,0 +1,2 @@
+sampler: tpe
+n_trials: 500

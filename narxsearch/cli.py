@@ -1,0 +1,100 @@
+"""The `narxsearch` command. Each subcommand imports only what it needs."""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from narxsearch import __version__
+from narxsearch.errors import NarxError
+
+HELP = """\
+narxsearch: from logged inputs and outputs to a small simulation model.
+
+Examples:
+  narxsearch                                  search on the paper's synthetic system
+  narxsearch data=file data.path=rig.csv data.inputs=[valve] data.outputs=[level]
+  narxsearch data=tanks timeout=60            a public benchmark, in a minute
+  narxsearch experiment=paper_wh              one of the paper's experiments
+  narxsearch -m seed=0,1,2 search=sdrr,tpe    a sweep
+  narxsearch simulate model.json new.csv --out simulated.csv
+  narxsearch export model.json --to c --out model.c
+  narxsearch ui                               compare runs in MLflow
+
+Choices:
+  data=        synthetic, file, wh_paper, wh, silverbox, tanks, ced, emps
+  search=      sdrr, grid, tpe, random
+  training=    least_squares, scenario, gauss_newton
+  pipeline=    paper, refined
+  tracking=    mlflow, none
+  experiment=  paper_table1, paper_wh, paper_table2, paper_histograms, samplers
+
+Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, scheduler
+
+--cfg job lists every key, and --config-dir FOLDER adds configs of your own.
+simulate, export and ui each have a --help.
+"""
+
+
+def main() -> None:
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        _dispatch(sys.argv[1:])
+    except BrokenPipeError:
+        sys.exit(1)
+    except (NarxError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit(130)
+
+
+def _dispatch(arguments: list[str]) -> None:
+    if arguments[:1] in (["simulate"], ["export"], ["ui"]):
+        options = vars(_parser().parse_args(arguments))
+        from narxsearch import commands
+
+        getattr(commands, options.pop("command"))(**options)
+    elif "--help" in arguments or "-h" in arguments:
+        print(HELP, end="")
+    elif "--version" in arguments:
+        print(f"narxsearch {__version__}")
+    else:
+        from narxsearch.launch import launch
+
+        launch(arguments)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="narxsearch")
+    commands = parser.add_subparsers(dest="command")
+
+    simulate = commands.add_parser(
+        "simulate",
+        description="Run a model on a file's inputs. If the file has the outputs too, they start "
+        "the run, and its error is reported.",
+    )
+    simulate.add_argument("model", type=Path)
+    simulate.add_argument("file", type=Path)
+    simulate.add_argument("--out", type=Path, metavar="CSV", help="default: standard output")
+    simulate.add_argument("--steps", type=int, help="predict this many samples ahead instead")
+    simulate.add_argument("--coverage", type=float, help="add a band, such as 0.9")
+    simulate.add_argument("--from-rest", action="store_true", help="ignore measured outputs")
+    for name in ("inputs", "outputs"):
+        simulate.add_argument(f"--{name}", nargs="+", metavar="COLUMN", help="by name or position")
+    for name in ("encoding", "separator", "decimal", "sheet", "time"):
+        simulate.add_argument(f"--{name}", default=argparse.SUPPRESS, help=f"as data.{name}")
+
+    export = commands.add_parser("export", description="Write a model as C99 or for CasADi.")
+    export.add_argument("model", type=Path)
+    export.add_argument("--to", choices=("c", "casadi"), required=True)
+    export.add_argument("--out", type=Path, required=True)
+    export.add_argument("--precision", choices=("double", "float"), default="double")
+    export.add_argument("--name", help="the prefix of C identifiers; default: the file's stem")
+
+    ui = commands.add_parser("ui", description="Serve the MLflow UI on loopback.")
+    ui.add_argument("--uri", help="default: mlruns/mlflow.db under this folder")
+    ui.add_argument("--port", type=int, default=5000)
+    return parser

@@ -1,0 +1,157 @@
+"""The config's typed schema, and its translation into data and settings."""
+
+import dataclasses
+import typing
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from narxsearch.data.benchmarks import BENCHMARKS
+from narxsearch.data.files import load_files
+from narxsearch.data.preparation import Parts, prepare
+from narxsearch.data.reading.table import FileFormat
+from narxsearch.data.record import Dataset
+from narxsearch.errors import NarxError, require_choice, require_integer
+from narxsearch.limits import MAX_ROWS
+from narxsearch.model.synthetic import synthetic_dataset
+from narxsearch.search.settings import Refine, Search, Settings
+from narxsearch.tracking.settings import Tracking
+from narxsearch.training.settings import Training
+
+# A wheel carries the configs inside the package; a checkout has them beside it.
+_PACKAGED = Path(__file__).with_name("conf")
+CONFIG_FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "conf"
+# Training settings that are set by plain keys.
+_PLAIN = ("noise_bound", "seed", "washout")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data(FileFormat):
+    name: str = "synthetic"
+    # Of each part of the synthetic data.
+    n_samples: int = 2000
+    path: Any = None
+    inputs: Any = None
+    outputs: Any = None
+    train: Any = None
+    validation: Any = 0.25
+    test: Any = 0.15
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    # The paper's tables to build: table1, wh, table2 or histograms.
+    tables: str | None = None
+    # Whether to search once more on another reservoir, and report its FIT.
+    unknown_reservoir: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    data: Data = field(default_factory=Data)
+    search: Search = field(default_factory=Search)
+    training: Training = field(default_factory=Training)
+    refine: Refine = field(default_factory=Refine)
+    tracking: Tracking = field(default_factory=Tracking)
+    report: Report = field(default_factory=Report)
+    noise_bound: Any = None
+    washout: int | None = None
+    seed: int = 0
+    certified: bool = False
+    timeout: float | None = None
+    n_jobs: int = -1
+    scheduler: str | None = None
+    output_dir: str = "outputs/${now:%Y-%m-%d_%H-%M-%S_%f}"
+    resume: bool = False
+
+    @classmethod
+    def parse(cls, composed: DictConfig) -> "Config":
+        return _build(cls, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+
+    def settings(self) -> Settings:
+        training = dataclasses.replace(self.training, noise_bound=self.noise_bound, seed=self.seed)
+        return Settings(
+            search=self.search,
+            training=training,
+            refine=self.refine,
+            certified=self.certified,
+            timeout=self.timeout,
+        )
+
+    def dataset(self) -> Dataset:
+        data = self.data
+        require_choice("data.name", data.name, ("synthetic", "file", *BENCHMARKS))
+        if data.name == "file":
+            parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
+            paths = [str(path) for path in _listed(data, "path")]
+            columns = _listed(data, "inputs"), _listed(data, "outputs")
+            return load_files(paths, *columns, **parts, washout=self.washout, options=data)
+        for name, default in vars(Data()).items():
+            is_used = name == "name" or (name, data.name) == ("n_samples", "synthetic")
+            if getattr(data, name) != default and not is_used:
+                raise NarxError(f"data.{name} has no effect with data={data.name}; use data=file")
+        if data.name != "synthetic":
+            if self.washout is not None:
+                raise NarxError(f"data={data.name} has the benchmark's own washout; leave it unset")
+            return BENCHMARKS[data.name]()
+        require_integer("data.n_samples", data.n_samples, 1, MAX_ROWS)
+        drawn = synthetic_dataset(self.seed, data.n_samples)
+        return prepare(drawn.signals, Parts(*drawn.parts.values()), self.washout)
+
+
+def register_schema() -> None:
+    ConfigStore.instance().store(name="schema", node=_schema(Config))
+
+
+def config_keys(settings: Any = Config, prefix: str = "") -> list[str]:
+    keys = []
+    for name, kind in _fields(settings).items():
+        keys.append(prefix + name)
+        if dataclasses.is_dataclass(kind):
+            keys += config_keys(kind, f"{prefix}{name}.")
+    return keys
+
+
+def _schema(settings: Any) -> Any:
+    """A settings class in the form that OmegaConf takes, so that no key is declared twice."""
+    fields = []
+    for name, kind in _fields(settings).items():
+        default = getattr(settings(), name)
+        if dataclasses.is_dataclass(kind):
+            kind = _schema(kind)
+            made = field(default_factory=kind)
+        elif typing.get_origin(kind) is Sequence:
+            kind = list[typing.get_args(kind)[0]]  # type: ignore[misc]
+            made = field(default_factory=list(default).copy)
+        else:
+            kind = Any if len(typing.get_args(kind)) > 2 else kind
+            made = field(default=default)
+        fields.append((name, kind, made))
+    return dataclasses.make_dataclass(settings.__name__, fields)
+
+
+def _fields(settings: Any) -> dict[str, Any]:
+    hints = typing.get_type_hints(settings)
+    return {n: kind for n, kind in hints.items() if settings is not Training or n not in _PLAIN}
+
+
+def _build(settings: Any, values: Any) -> Any:
+    kinds = _fields(settings)
+    for name in values.keys() - kinds.keys():
+        raise NarxError(f"there is no config key {name!r}; see docs/config.md")
+    nested = {n: _build(kind, values[n]) for n, kind in kinds.items() if dataclasses.is_dataclass(kind)}
+    return settings(**values | nested)
+
+
+def _listed(data: Data, name: str) -> list[Any]:
+    value = getattr(data, name)
+    if value is None or value == []:
+        raise NarxError(
+            f"data=file needs data.{name}, as in: "
+            "data=file data.path=rig.csv data.inputs=[valve] data.outputs=[level]"
+        )
+    return value if isinstance(value, list) else [value]

@@ -1,0 +1,110 @@
+"""What the command shows: a progress bar, warnings and a summary."""
+
+import logging
+import shlex
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from narxsearch.report.formats import number
+from narxsearch.search.records import Listener, Trial
+from narxsearch.search.workbench import Workbench
+from narxsearch.tracking.settings import Tracking
+from narxsearch.training.metrics import Scores
+
+_SECONDS_BETWEEN_UPDATES = 0.2
+
+
+def console(*, stderr: bool = False) -> Console:
+    # Users' names and paths are text, never Rich's markup.
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, soft_wrap=True)
+
+
+class ProgressBar(Listener):
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._task = progress, progress.add_task("starting", total=1, best="")
+        self._n_trials, self._updated, self._best = 0, 0.0, ""
+
+    def on_start(self, bench: Workbench) -> None:
+        self._progress.start()
+
+    def on_trial(self, trial: Trial) -> None:
+        self._n_trials += 1
+
+    def on_progress(self, activity: str, done: float, best: Scores) -> None:
+        self._best = f"{self._n_trials:,} classes; best FIT {best.fit:.2f}%, RMSE {best.rmse:.4g}"
+        if time.time() - self._updated > _SECONDS_BETWEEN_UPDATES:
+            self.show(activity, min(done, 0.99))
+
+    def warn(self, message: str) -> None:
+        self._progress.console.print(f"warning: {message}", style="yellow")
+
+    def show(self, activity: str, done: float = 0.99) -> None:
+        self._updated = time.time()
+        self._progress.update(self._task, description=activity, completed=done, best=self._best)
+
+
+class _Warnings(logging.Handler):
+    def __init__(self, bar: ProgressBar) -> None:
+        super().__init__()
+        self._bar = bar
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._bar.warn(record.getMessage())
+
+
+@contextmanager
+def progress_bar(visible: bool) -> Iterator[ProgressBar]:
+    output, logger = console(stderr=True), logging.getLogger("narxsearch")
+    columns = TextColumn("{task.description}"), BarColumn(20), TaskProgressColumn(), TimeElapsedColumn()
+    progress = Progress(*columns, TextColumn("{task.fields[best]}"), console=output, refresh_per_second=4, disable=not visible)
+    bar = ProgressBar(progress)
+    handler = _Warnings(bar)
+    logger.addHandler(handler)
+    try:
+        yield bar
+    finally:
+        if progress.live.is_started:
+            progress.stop()
+        logger.removeHandler(handler)
+
+
+def print_summary(description: str, summary: dict[str, Any], unit: str, told: list[str]) -> None:
+    """`told` are the warnings that were shown before the search."""
+    output = console()
+    output.print(f"\nSelected: {description}", style="bold")
+    table = Table("", box=box.SIMPLE_HEAD)
+    for heading in ("FIT %", f"RMSE {unit}", "set distance", "linear ARX FIT %"):
+        table.add_column(heading, justify="right")
+    for part, metrics in sorted(summary["metrics"].items(), key=lambda item: item[0] not in ("train", "validation")):
+        if metrics:
+            figures = number(metrics["fit"], ".2f"), number(metrics["rmse"]), number(metrics["set_distance"])
+            table.add_row(part, *figures, number(metrics["arx_fit"], ".2f"))
+    output.print(table)
+    if summary["last_fit_saw_validation"]:
+        held_out = number(summary["held_out_rmse"])
+        output.print(f"The last fit used the validation data too; held-out RMSE before it: {held_out}")
+    output.print(
+        f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged) in "
+        f"{summary['seconds']:.0f} s. Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."
+    )
+    for warning in summary["warnings"]:
+        if warning not in told:
+            output.print(f"warning: {warning}", style="yellow")
+
+
+def print_places(folder: Path, names: list[str], tracking: Tracking, run_id: str | None) -> None:
+    output = console()
+    output.print(f"Files in {folder}: {', '.join(names)}")
+    if run_id is not None:
+        command = "narxsearch ui" if tracking.uri is None else "your MLflow server"
+        if tracking.uri is not None and tracking.database is not None:
+            command = f"narxsearch ui --uri {shlex.quote(tracking.uri)}"
+        output.print(f"MLflow run {run_id}; compare runs with: {command}")

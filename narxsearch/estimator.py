@@ -1,0 +1,188 @@
+"""The search as a scikit-learn estimator."""
+
+import tempfile
+import threading
+import uuid
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from narxsearch.data.arrays import as_matrix, as_recordings, column_names, is_several
+from narxsearch.data.preparation import Parts, prepare, split_at_gaps
+from narxsearch.data.record import Dataset
+from narxsearch.errors import NarxError
+from narxsearch.report.assessment import Assessment
+from narxsearch.report.cautions import cautions
+from narxsearch.report.tables import trials_table
+from narxsearch.search.objective import Objective
+from narxsearch.search.pipeline import SearchResult, run_search, set_up
+from narxsearch.search.settings import AUTOMATIC_SEARCH, Refine, Settings
+from narxsearch.tracking.settings import Tracking
+from narxsearch.training.settings import Training
+
+
+class NarxSearch(RegressorMixin, BaseEstimator):
+    """Selects and trains a NARX echo state network. docs/api.md describes each parameter.
+
+    Rows are samples in time order. After `fit`, `model_` is the result, `study_` the Optuna
+    study, `trials_` a DataFrame of the classes tried, and `warnings_` reasons for care.
+    """
+
+    def __init__(
+        self,
+        *,
+        noise_bound: Any = None,
+        output_lags: int = 10,
+        input_lags: int = 10,
+        feedthrough: bool = True,
+        washout: int | None = None,
+        validation_fraction: float = 0.25,
+        search: str = "sdrr",
+        restarts: int = AUTOMATIC_SEARCH.restarts,
+        n_trials: int | None = None,
+        training: str = "gauss_newton",
+        refine: bool = True,
+        effort: float = 1.0,
+        certified: bool = False,
+        random_state: Any = 0,
+        n_jobs: int | None = -1,
+        timeout: float | None = None,
+        scheduler: str | None = None,
+        tracking_uri: str | None = None,
+    ) -> None:
+        self.noise_bound = noise_bound
+        self.output_lags = output_lags
+        self.input_lags = input_lags
+        self.feedthrough = feedthrough
+        self.washout = washout
+        self.validation_fraction = validation_fraction
+        self.search = search
+        self.restarts = restarts
+        self.n_trials = n_trials
+        self.training = training
+        self.refine = refine
+        self.effort = effort
+        self.certified = certified
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.timeout = timeout
+        self.scheduler = scheduler
+        self.tracking_uri = tracking_uri
+
+    def fit(self, X: Any, y: Any, *, validation: tuple[Any, Any] | None = None) -> Self:
+        """Inputs X and outputs y: (samples, channels) arrays, DataFrames, or lists of them.
+
+        `validation` is a pair (X, y); without it, the end of each recording is held out.
+        """
+        dataset, settings = self._dataset(X, y, validation), self._settings()
+        if self.tracking_uri is None:
+            result = run_search(dataset, settings, n_jobs=self.n_jobs, scheduler=self.scheduler)
+        else:
+            result = self._run_tracked(dataset, settings)
+        self.model_, self.study_ = result.model, result.study
+        self.trials_ = trials_table(result.trials, self.search)
+        with np.errstate(all="ignore"):
+            assessment = Assessment(result)
+            self.warnings_ = result.notes + cautions(assessment)
+            self.noise_bound_estimate_ = assessment.noise_estimate
+        for note in result.notes:
+            warnings.warn(note, stacklevel=2)
+        self.n_features_in_ = len(dataset.signals.inputs)
+        first_x, first_y = (data[0] if is_several(data) else data for data in (X, y))
+        vars(self).pop("feature_names_in_", None)
+        if column_names(first_x) is not None:
+            self.feature_names_in_ = np.array(dataset.signals.inputs, dtype=object)
+        self._output_is_flat = np.ndim(first_y) == 1
+        return self
+
+    def predict(self, X: Any, y_init: Any = None) -> Any:
+        """The free run on the inputs X, from the measured outputs `y_init` or from rest."""
+        check_is_fitted(self)
+        run = self.model_.simulate(X, y_init)
+        shape = (-1,) if self._output_is_flat else (-1, len(self.model_.signals.outputs))
+        return [z.reshape(shape) for z in run] if isinstance(run, list) else run.reshape(shape)
+
+    def score(self, X: Any, y: Any, sample_weight: None = None) -> float:
+        """R² of the free run after its washout, or -∞ if it diverges."""
+        check_is_fitted(self)
+        if sample_weight is not None:
+            raise NarxError("sample_weight is not supported")
+        model, measured, simulated = self.model_, [], []
+        for recording in split_at_gaps(as_recordings(X, y, model.signals)[0], model.signals, []):
+            washout = min(model.washout, len(recording) // 2)
+            measured.append(recording.y[washout:])
+            simulated.append(model.simulate(recording.u, recording.y[:washout])[washout:])
+        try:
+            run = as_matrix(np.concatenate(simulated), model.signals.outputs, "the run")
+        except NarxError:
+            return -np.inf
+        return float(r2_score(np.concatenate(measured), run))
+
+    def objective(self, X: Any, y: Any) -> Objective:
+        """The search's objective on this data, for an Optuna study of your own."""
+        settings = replace(self._settings(), refine=Refine(enabled=False))
+        bench, space, _ = set_up(self._dataset(X, y, None), settings)
+        return Objective(bench.search, space)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
+
+    def _dataset(self, u: Any, y: Any, validation: tuple[Any, Any] | None) -> Dataset:
+        recordings, signals = as_recordings(u, y)
+        held_out = as_recordings(*validation, signals)[0] if validation else self.validation_fraction
+        return prepare(signals, Parts(recordings, held_out), self.washout)
+
+    def _settings(self) -> Settings:
+        seed = self.random_state
+        if seed is None or isinstance(seed, np.random.RandomState | np.random.Generator):
+            seed = int.from_bytes((seed or np.random.default_rng()).bytes(4), "big")
+        search = replace(
+            AUTOMATIC_SEARCH,
+            sampler=self.search,
+            output_lags=self.output_lags,
+            input_lags=self.input_lags,
+            feedthrough=self.feedthrough,
+            restarts=self.restarts,
+            n_trials=self.n_trials,
+        )
+        return Settings(
+            search=search,
+            training=Training(method=self.training, noise_bound=self.noise_bound, seed=seed),
+            refine=Refine(enabled=self.refine, effort=self.effort),
+            certified=self.certified,
+            timeout=self.timeout,
+        )
+
+    def _run_tracked(self, dataset: Dataset, settings: Settings) -> SearchResult:
+        from narxsearch.report.outputs import write_outputs
+        from narxsearch.tracking.tracker import Tracker
+
+        params = self.get_params()
+        del params["tracking_uri"]  # it may hold a password
+        tracker = Tracker(
+            Tracking(uri=self.tracking_uri),
+            key=uuid.uuid4().hex,
+            name=f"NarxSearch: {', '.join(dataset.signals.outputs)}",
+            sampler=self.search,
+            params=params,
+            tags={},
+        )
+        with tracker, tempfile.TemporaryDirectory() as folder:
+            result = run_search(
+                dataset, settings, n_jobs=self.n_jobs, scheduler=self.scheduler, listeners=[tracker]
+            )
+            tracker.flush(threading.Event())
+            summary, names = write_outputs(result, Path(folder), run_id=tracker.run_id)
+            tracker.finish(result, summary, [Path(folder, name) for name in names])
+        self.run_id_ = tracker.run_id
+        if tracker.failure is not None:
+            result.notes.append(f"MLflow is missing part of this search ({tracker.failure}).")
+        return result

@@ -1,0 +1,67 @@
+"""A model as C99: no allocation, and only libm."""
+
+import os
+import re
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from narxsearch.data.record import Array
+from narxsearch.errors import NarxError, require_choice
+from narxsearch.files import write_atomically
+from narxsearch.model.model import Model
+from narxsearch.model.state_space import past_values
+
+_LARGEST_FLOAT, _SMALLEST_FLOAT = 3e38, 1.2e-38
+
+
+def to_c(
+    model: Model, path: str | os.PathLike[str], *, precision: str = "double", name: str | None = None
+) -> tuple[Path, Path]:
+    """Write `path` and a header beside it. Identifiers start with `name`, or the file's stem."""
+    require_choice("precision", precision, ("double", "float"))
+    source = Path(path)
+    if source.suffix != ".c" or not re.fullmatch(r"[\w .+-]+", source.name):
+        raise NarxError(f"name the C file like model.c, in letters and digits, not {source.name!r}")
+    if name is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise NarxError(f"the name {name!r} is not a C identifier")
+    prefix = name or re.sub(r"^(?=[^A-Za-z])", "model_", re.sub(r"[^A-Za-z0-9]", "_", source.stem))
+    header, network, scaling = source.with_suffix(".h"), model.network, model.scaling
+    if precision == "float" and min(*scaling.input_scale, *scaling.output_scale) < _SMALLEST_FLOAT:
+        raise NarxError("the model's units are too small for float; export it as double")
+
+    def literals(values: Array) -> str:
+        if precision == "double":
+            return ", ".join(repr(float(value)) for value in values)
+        if abs(values).max() > _LARGEST_FLOAT:
+            raise NarxError("the model's numbers are too large for float; export it as double")
+        return ", ".join(f"{value * (abs(value) > _SMALLEST_FLOAT):.9e}f" for value in values)
+
+    environment = Environment(
+        loader=PackageLoader("narxsearch.export"),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(literals=literals, comment=_harmless)
+    past = past_values(network)
+    context = {
+        "model": model,
+        "network": network,
+        "past": past,
+        "slots": {regressor: index for index, regressor in enumerate(past)},
+        "name": prefix,
+        "NAME": prefix.upper(),
+        "header": header.name,
+        "real": precision,
+    }
+    files = {header: "model.h.jinja", source: "model.c.jinja"}
+    texts = {file: environment.get_template(t).render(context) for file, t in files.items()}
+    for file, text in texts.items():
+        write_atomically(file, text)
+    return source, header
+
+
+def _harmless(text: str) -> str:
+    """Without `*`, `/`, `?`, backslashes and line ends, nothing can end a comment or start one."""
+    return re.sub(r"[^A-Za-z0-9 _.,:+()\[\]%-]", "_", text)

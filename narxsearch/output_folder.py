@@ -1,0 +1,62 @@
+"""Claiming `output_dir`: no search overwrites another, or resumes as a different one."""
+
+import dataclasses
+import json
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from narxsearch.data.record import Dataset
+from narxsearch.errors import NarxError
+from narxsearch.search.journal import Journal
+from narxsearch.search.settings import Settings
+
+STUDY_FILE = "study.log"
+_RESULTS = ("model.json", "result.json", "trials.csv", "report.html")
+
+
+@contextmanager
+def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> Iterator[Journal]:
+    """The folder's journal, whose note "search" is the search's key."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder / ".lock", timeout=1):
+            present = [name for name in (STUDY_FILE, *_RESULTS) if (folder / name).exists()]
+            if present and not (resume and STUDY_FILE in present):
+                way = "add resume=true to go on with it, or " * (STUDY_FILE in present)
+                raise NarxError(
+                    f"{folder} already holds a search ({', '.join(present)}); "
+                    f"{way}choose another output_dir"
+                )
+            journal = Journal(folder / STUDY_FILE)
+            _check_identity(journal, dataset, settings, folder)
+            yield journal
+    except Timeout:
+        raise NarxError(f"another search is running in {folder}") from None
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in values.items():
+        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return flat
+
+
+def _check_identity(journal: Journal, dataset: Dataset, settings: Settings, folder: Path) -> None:
+    now = flatten(dataclasses.asdict(settings)) | {"training.washout": dataset.washout}
+    for name in ("noise_bound", "seed", "washout"):
+        now[name] = now.pop(f"training.{name}")
+    now = json.loads(json.dumps(now | {"the data's hash": dataset.fingerprint()}))
+    if "settings" not in journal.notes:
+        journal.note("settings", now)
+    if "search" not in journal.notes:
+        journal.note("search", uuid.uuid4().hex)
+    # Keys that a later release adds are not in the journal, and so never differ.
+    before = journal.notes["settings"]
+    changes = [f"{name} was {was} and is {now.get(name)}" for name, was in before.items() if now.get(name) != was]
+    if changes:
+        raise NarxError(f"cannot resume the search in {folder}: {'; '.join(changes)}")

@@ -1,0 +1,117 @@
+"""The report's figures, as PNG."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from narxsearch.data.record import Array, Signals
+from narxsearch.report.assessment import COVERAGE, PartRun
+
+MEASURED, MODEL, BASELINE = "#222222", "#0072b2", "#e69f00"
+_SHOWN_SAMPLES = 500
+_WHOLE_RUN_SAMPLES = 1100
+_ERROR_BINS = 1500
+_MOST_LAGS = 40
+_MOST_PANELS = 8
+
+
+def new_figure(rows: int = 1, columns: int = 1, height: float = 3.2) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(10, height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    return figure, axes
+
+
+def to_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a name in a script that the font lacks
+        figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
+
+
+def plain(name: str) -> str:
+    """Matplotlib reads text between dollar signs as mathematics."""
+    return name[:40].replace("$", r"\$")
+
+
+def legend_above(axis: Axes) -> None:
+    axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+
+
+def run_figure(run: PartRun, output: int, name: str, half_width: Array | None) -> bytes:
+    figure, (top, bottom) = new_figure(2, height=2.3)
+    n_samples = len(run.measured)
+    shown = slice(n_samples if n_samples <= _WHOLE_RUN_SAMPLES else _SHOWN_SAMPLES)
+    measured, simulated = run.measured[shown, output], run.simulated[shown, output]
+    top.plot(measured, color=MEASURED, linewidth=1.6, label="measured")
+    top.plot(run.baseline[shown, output], color=BASELINE, linewidth=0.9, label="linear ARX")
+    top.plot(simulated, color=MODEL, linewidth=1.0, label="model")
+    if half_width is not None:
+        edges = simulated - half_width[output], simulated + half_width[output]
+        label = f"{COVERAGE:.0%} band"
+        top.fill_between(range(len(measured)), *edges, color=MODEL, alpha=0.2, linewidth=0, label=label)
+    # The measured signal sets the scale, so that a diverged run cannot flatten it.
+    span = np.ptp(measured) or 1.0
+    top.set(ylim=(measured.min() - 0.2 * span, measured.max() + 0.2 * span), ylabel=plain(name))
+    top.set_xlabel("sample" if len(measured) == n_samples else f"sample (the first {len(measured)})")
+    legend_above(top)
+    limit = 2 * np.ptp(run.measured[:, output]) or 1.0
+    for series, colour in ((run.baseline, BASELINE), (run.simulated, MODEL)):
+        errors = np.clip(run.measured[:, output] - series[:, output], -limit, limit)
+        bottom.plot(*_envelope(errors), color=colour, linewidth=0.7)
+    bottom.set(xlabel="sample (whole part)", ylabel="error")
+    return to_png(figure)
+
+
+def residual_figure(run: PartRun, output: int, signals: Signals) -> bytes:
+    errors = run.errors[:, output]
+    lags = np.arange(min(_MOST_LAGS, len(errors) // 2) + 1)
+    series = {"autocorrelation": errors}
+    for i, name in enumerate(signals.inputs[: _MOST_PANELS - 1]):
+        series[f"correlation with {plain(name)}"] = run.inputs[:, i]
+    figure, axes = new_figure((len(series) + 1) // 2, 2, height=2.4)
+    for axis, (title, other) in zip(axes, series.items(), strict=False):
+        axis.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(errors)), color="0.85")
+        axis.bar(lags, correlations(errors, other, lags), color=MODEL, width=0.6)
+        axis.set(title=title, xlabel="lag")
+    for axis in axes[len(series) :]:
+        axis.set_visible(False)
+    return to_png(figure)
+
+
+def correlations(errors: Array, other: Array, lags: np.ndarray) -> Array:
+    """Between each error and `other` that many samples earlier."""
+    errors, other = errors - errors.mean(), other - other.mean()
+    products = np.array([errors[lag:] @ other[: len(other) - lag] for lag in lags])
+    return np.nan_to_num(products / np.sqrt((errors @ errors) * (other @ other)))
+
+
+def progress_figure(trials: pd.DataFrame) -> bytes:
+    figure, axes = new_figure(1, 2)
+    for axis, column, label in zip(
+        axes, ("set_distance", "rmse"), ("training set distance", "validation RMSE"), strict=True
+    ):
+        values = trials[column].where(np.isfinite(trials[column]) & (trials[column] > 0))
+        axis.set(xlabel="trial", ylabel=label)
+        if values.notna().any():
+            axis.plot(values.iloc[:: len(values) // 20_000 + 1], ".", color="0.7", markersize=2, label="trials")
+            axis.plot(values.cummin().ffill(), color=MODEL, drawstyle="steps-post", label="best so far")
+            axis.set(yscale="log", ylim=(values.min() / 1.5, values.quantile(0.9) * 3))
+            legend_above(axis)
+    return to_png(figure)
+
+
+def _envelope(values: Array) -> tuple[np.ndarray, Array]:
+    """A long series as the least and greatest value of each bin, which draws the same."""
+    if len(values) <= 2 * _ERROR_BINS:
+        return np.arange(len(values)), values
+    starts = np.linspace(0, len(values), _ERROR_BINS, endpoint=False).astype(int)
+    ends = np.column_stack([np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)])
+    return np.repeat(starts, 2), ends.ravel()

@@ -1,0 +1,45 @@
+"""Numbers and tables as text."""
+
+import math
+import re
+from typing import Any
+
+import pandas as pd
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def number(value: Any, form: str = ".4g") -> str:
+    if isinstance(value, list):
+        return ", ".join(number(item, form) for item in value)
+    if value is None or math.isnan(value):
+        return "n/a"
+    return format(value, form) if math.isfinite(value) else "-∞" if value < 0 else "∞"
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    table = table.copy()
+    for name in table.columns[[dtype.kind not in "biuf" for dtype in table.dtypes]]:
+        table[name] = table[name].map(as_text)
+    return table.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
+
+
+def to_markdown(table: pd.DataFrame) -> str:
+    def cell(value: Any) -> str:
+        if pd.isna(value):
+            return ""
+        text = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e3 else value
+        text = f"{text:.0f}" if isinstance(text, float) and abs(text) < 1e9 else str(text)
+        return re.sub(r"([\\|<>`*\[\]])", r"\\\1", " ".join(text.split()))
+
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "".join(f"| {' | '.join(map(cell, row))} |\n" for row in rows)
+
+
+def table_files(name: str, table: pd.DataFrame) -> dict[str, str | bytes]:
+    return {f"{name}.csv": to_csv(table), f"{name}.md": to_markdown(table)}

@@ -1,0 +1,1 @@
+"""The paper's tables and figures, built from a search's recorded files."""

@@ -1,0 +1,65 @@
+"""What `result.json` holds."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from narxsearch.report.assessment import Assessment
+from narxsearch.report.cautions import cautions
+from narxsearch.report.tables import group_name
+from narxsearch.search.records import headline_metrics
+
+
+def summarise(assessment: Assessment) -> dict[str, Any]:
+    result, model = assessment.result, assessment.model
+    parts, statuses = assessment.runs, [trial.outcome.status for trial in result.trials]
+    summary = {
+        "status": "interrupted" if result.stopped else "finished",
+        "model_class": model.model_class.to_dict(),
+        "refined": model.refined,
+        "n_parameters": model.n_parameters,
+        "metrics": {"test": {}} | {part: assessment.metrics(part) for part in parts},
+        "metrics_by_output": {part: assessment.by_output(part) for part in parts},
+        "last_fit_saw_validation": result.saw_validation,
+        "held_out_rmse": np.sqrt(np.mean(result.held_out_errors**2, axis=0)).mean(),
+        "noise_bound_estimate": _per_output(assessment.noise_estimate),
+        "n_trials": len(statuses),
+        "n_diverged": statuses.count("diverged"),
+        "n_failed": statuses.count("failed"),
+        "best_trial": result.best_trial.number,
+        f"best_{group_name(result.settings.search.sampler)}": result.best_trial.group,
+        "stages": [
+            {"name": s.name, "seconds": s.seconds, **headline_metrics(s.train, s.validation)}
+            for s in result.stages
+        ],
+        "sampler": result.settings.search.sampler,
+        "training": result.settings.training.method,
+        "seed": result.settings.training.seed,
+        "data_hash": result.dataset.fingerprint(),
+        "seconds": result.seconds,
+        "warnings": result.notes + cautions(assessment),
+        "run_id": None,
+    }
+    if not result.stopped:
+        summary["feasible_set"] = {k: _per_output(v) for k, v in assessment.feasible_set.items()}
+        summary["certificates"] = assessment.certificates
+    return summary
+
+
+def to_json(summary: dict[str, Any]) -> str:
+    """JSON has no infinity, so a figure that is not finite becomes null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: finite(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    return json.dumps(finite(summary), indent=2) + "\n"
+
+
+def _per_output(values: np.ndarray) -> float | list[float]:
+    return values.item() if len(values) == 1 else values.tolist()

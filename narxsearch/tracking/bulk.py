@@ -1,0 +1,84 @@
+"""Many runs in one transaction, straight into an SQL store whose schema is the one known here."""
+
+import math
+import sys
+import uuid
+from pathlib import Path
+from typing import Any
+
+import sqlalchemy as sql
+from mlflow.utils.file_utils import local_file_uri_to_path
+from mlflow.utils.uri import append_to_uri_path, is_local_uri
+
+from narxsearch.tracking.runs import Run
+from narxsearch.tracking.store import Store
+
+_METRIC = {"key", "value", "timestamp", "run_uuid", "step", "is_nan"}
+_PAIR = {"key", "value", "run_uuid"}
+_SAME_IN_ALL_RUNS = {
+    "source_type": "UNKNOWN",
+    "source_name": "",
+    "source_version": "",
+    "entry_point_name": "",
+    "user_id": "unknown",
+    "lifecycle_stage": "active",
+    "deleted_time": None,
+}
+_OWN = ("run_uuid", "name", "status", "start_time", "end_time", "artifact_uri", "experiment_id")
+SCHEMA = {
+    "runs": {*_SAME_IN_ALL_RUNS, *_OWN},
+    "tags": _PAIR,
+    "params": _PAIR,
+    "metrics": _METRIC,
+    "latest_metrics": _METRIC,
+}
+
+
+class BulkWriter:
+    def __init__(self, store: Store, engine: sql.Engine, tables: Any) -> None:
+        self.experiment, self.engine, self.tables = store.experiment, engine, tables
+
+    @classmethod
+    def open(cls, store: Store) -> "BulkWriter | None":
+        """None where only the public client is safe."""
+        if not store.is_sql or not is_local_uri(store.experiment.artifact_location, False):
+            return None
+        waiting = {"timeout": 20} if store.uri.startswith("sqlite") else {}
+        engine, metadata = sql.create_engine(store.uri, connect_args=waiting), sql.MetaData()
+        metadata.reflect(engine, only=lambda name, _: name in SCHEMA)
+        found = {name: set(table.columns.keys()) for name, table in metadata.tables.items()}
+        matches = all(found.get(name) == columns for name, columns in SCHEMA.items())
+        return cls(store, engine, metadata.tables) if matches else None
+
+    def write(self, runs: list[Run], namespace: str) -> list[str]:
+        """Ids follow from `namespace` and the keys, so a retry reuses its artifact folders."""
+        rows: dict[str, list[dict[str, Any]]] = {name: [] for name in SCHEMA}
+        ids = [uuid.uuid5(uuid.NAMESPACE_OID, f"{self.experiment.experiment_id}/{namespace}/{run.key}").hex for run in runs]
+        for run_id, run in zip(ids, runs, strict=True):
+            artifacts = append_to_uri_path(self.experiment.artifact_location, run_id, "artifacts")
+            if run.model_json is not None:
+                folder = Path(local_file_uri_to_path(artifacts))
+                folder.mkdir(parents=True, exist_ok=True)
+                (folder / "model.json").write_text(run.model_json, encoding="utf-8")
+            time, experiment = run.milliseconds, int(self.experiment.experiment_id)
+            own = (run_id, run.name, run.status, time, time, artifacts, experiment)
+            rows["runs"].append(dict(zip(_OWN, own, strict=True)) | _SAME_IN_ALL_RUNS)
+            for table, pairs in (("tags", run.tags | {"mlflow.runName": run.name}), ("params", run.params)):
+                rows[table] += [{"key": k, "value": v, "run_uuid": run_id} for k, v in pairs.items()]
+            rows["metrics"] += [
+                {"key": key, "timestamp": time, "run_uuid": run_id, "step": 0, **_stored(value)}
+                for key, value in run.metrics.items()
+            ]
+        rows["latest_metrics"] = rows["metrics"]
+        with self.engine.begin() as connection:
+            for table, some in rows.items():
+                if some:
+                    connection.execute(self.tables[table].insert(), some)
+        return ids
+
+
+def _stored(value: float) -> dict[str, Any]:
+    """As MLflow does: NaN is a flag, and infinity the largest float."""
+    largest = sys.float_info.max
+    is_nan = math.isnan(value)
+    return {"value": 0.0 if is_nan else min(max(float(value), -largest), largest), "is_nan": is_nan}

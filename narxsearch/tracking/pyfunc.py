@@ -1,0 +1,53 @@
+"""The selected model as an MLflow model: `model.json` and this loader, with no pickle."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from narxsearch import __version__
+from narxsearch.data.arrays import as_matrix
+from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.model.model_file import load_model
+
+
+class _Simulation:
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
+        """A free run. Output columns, where given, start it: fill only the washout's rows."""
+        signals, start = self.model.signals, None
+        if set(signals.outputs) <= set(model_input.columns):
+            measured = as_matrix(model_input[list(signals.outputs)], signals.outputs, "y", gaps=True)
+            known = np.argmax([*np.isnan(measured).any(axis=1), True])
+            start = measured[: min(int(known), self.model.washout)]
+        elif set(signals.outputs) & set(model_input.columns):
+            raise NarxError(f"give all of the outputs {list(signals.outputs)}, or none")
+        run = self.model.simulate(model_input[list(signals.inputs)], start)
+        return pd.DataFrame(run, index=model_input.index, columns=list(signals.outputs))
+
+
+def _load_pyfunc(path: str) -> _Simulation:
+    """MLflow calls this by name, so stored runs depend on it and on this module's path."""
+    return _Simulation(load_model(path))
+
+
+def save_mlflow_model(model_file: Path, example: np.ndarray, folder: Path) -> None:
+    import mlflow.pyfunc
+    from mlflow.models import ModelSignature
+    from mlflow.types import ColSpec, Schema
+
+    signals = load_model(model_file).signals
+    inputs = [ColSpec("double", name, required=name in signals.inputs) for name in signals.inputs + signals.outputs]
+    outputs = [ColSpec("double", name) for name in signals.outputs]
+    mlflow.pyfunc.save_model(
+        str(folder),
+        loader_module=__name__,
+        data_path=str(model_file),
+        signature=ModelSignature(Schema(list(inputs)), Schema(list(outputs))),
+        input_example=pd.DataFrame(example, columns=list(signals.inputs)),
+        pip_requirements=[f"narxsearch>={__version__}"],
+    )

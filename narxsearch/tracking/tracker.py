@@ -1,0 +1,189 @@
+"""Tracking behind the search: a process of its own writes, and the search never waits for it."""
+
+import logging
+import math
+import platform
+import threading
+import time
+from concurrent.futures import Future
+from contextlib import ExitStack
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from narxsearch import __version__
+from narxsearch.report.tables import group_name
+from narxsearch.search.pipeline import SearchResult
+from narxsearch.search.records import Listener, Stage, Step, Trial
+from narxsearch.search.workbench import Workbench
+from narxsearch.search.workers import process_pool
+from narxsearch.tracking.runs import Run, as_text, class_params
+from narxsearch.tracking.settings import Tracking
+from narxsearch.tracking.writer import Closing, Writer, describe_failure
+
+# One batch is on its way at a time. The rest waits as references to trials that are kept anyway.
+BATCH = 500
+_SECONDS_BETWEEN_BATCHES = 2.0
+_SECONDS_BEFORE_RETRY = 10.0
+_SECONDS_AFTER_STOP = 20.0
+_LIBRARIES = ("numpy", "scipy", "numba", "optuna", "mlflow", "cvxpy")
+
+log = logging.getLogger(__name__)
+
+
+class Tracker(Listener, ExitStack):
+    """A context manager. `key` names the search across resumes."""
+
+    def __init__(
+        self, settings: Tracking, *, key: str, name: str, sampler: str, params: dict[str, Any], tags: dict[str, str]
+    ) -> None:
+        ExitStack.__init__(self)
+        self.settings, self.sampler = settings, sampler
+        self.run_id: str | None = None
+        self.failure: str | None = None
+        versions = {f"version.{library}": version(library) for library in _LIBRARIES}
+        versions |= {"version.narxsearch": __version__, "version.python": platform.python_version()}
+        self._tags = as_text(dict(tags))
+        own_tags = {"kind": "search", **versions}
+        self._search = Run(key=key, name=name, tags=own_tags, timestamp=time.time(), params=as_text(params))
+        self._items: list[Trial | tuple[int, Stage]] = []
+        self._chosen: set[int] = set()
+        self._n_sent = self._n_stages = 0
+        self._least = (math.inf, math.inf)
+        self._sending: tuple[Future[str], int] | None = None
+        self._next_send = 0.0
+        self._submit: Any = None
+
+    def on_start(self, bench: Workbench) -> None:
+        writer = Writer(self.settings, self._search, self._tags, group_name(self.sampler), bench)
+        self._submit = self.enter_context(process_pool(1, writer))
+        self._send()
+
+    def on_trial(self, trial: Trial) -> None:
+        figures = trial.outcome.train.set_distance, trial.outcome.validation.rmse
+        least = min(figures[0], self._least[0]), min(figures[1], self._least[1])
+        # Samplers without steps of their own step to each new best.
+        if self.settings.trials == "all" or (self.sampler != "sdrr" and least != self._least):
+            self._choose(trial)
+        self._least = least
+        self._send()
+
+    def on_step(self, step: Step, trial: Trial) -> None:
+        self._choose(trial)
+
+    def on_stage(self, stage: Stage) -> None:
+        self._n_stages += 1
+        self._items.append((self._n_stages, stage))
+
+    def on_progress(self, *progress: Any) -> None:
+        self._send()
+
+    def wait_for_run_id(self) -> None:
+        while self.run_id is None and self._sending is not None:
+            time.sleep(0.01)
+            self._receive()
+
+    def flush(self, stop: threading.Event) -> None:
+        """Send all that is waiting, with one more try after a failure."""
+        deadline, tries = math.inf, 2
+        while self._submit and (self._sending or self._n_sent < len(self._items) or not self.run_id):
+            if stop.is_set():
+                deadline = min(deadline, time.time() + _SECONDS_AFTER_STOP)
+            if self._sending is None:
+                tries -= self.failure is not None
+                if tries == 0 or time.time() > deadline:
+                    return
+                self._next_send = 0
+                self._send()
+            time.sleep(0.01)
+            self._receive()
+
+    def finish(self, result: SearchResult, summary: dict[str, Any], files: list[Path]) -> None:
+        if result.stopped:
+            self._close(Closing(status="KILLED", tags={"stopped": result.stopped}))
+            return
+        best: dict[int, Trial] = {}
+        for trial in sorted(result.trials, key=result.rank):
+            best.setdefault(trial.group, trial)
+        self._close(
+            Closing(
+                status="FINISHED",
+                metrics=_search_metrics(summary) + _best_so_far(result.trials),
+                params=class_params(result.model.model_class),
+                tags={"data_hash": summary["data_hash"], **summary["certificates"]},
+                best_trials=list(best.values()),
+                files=files,
+            )
+        )
+
+    def abandon(self, status: str, reason: str) -> None:
+        self._close(Closing(status=status, tags=as_text({"stopped": reason})))
+
+    def _close(self, closing: Closing) -> None:
+        if self._submit is None or self.failure is not None:
+            return
+        if closing.status == "FINISHED" and self._n_sent < len(self._items):
+            closing = Closing(status="KILLED")
+            self.failure = "stopped before every run was sent"
+        try:
+            self._submit(Writer.close, closing).result()
+        except Exception as error:
+            self.failure = describe_failure(error)
+
+    def _choose(self, trial: Trial) -> None:
+        if trial.number not in self._chosen:
+            self._chosen.add(trial.number)
+            self._items.append(trial)
+
+    def _send(self) -> None:
+        self._receive()
+        waiting = len(self._items) - self._n_sent
+        is_due = time.time() >= self._next_send or (waiting >= BATCH and self.failure is None)
+        if self._sending is None and is_due and (waiting or not self.run_id):
+            batch = self._items[self._n_sent : self._n_sent + BATCH]
+            self._next_send = time.time() + _SECONDS_BETWEEN_BATCHES
+            try:
+                self._sending = self._submit(Writer.write, batch), len(batch)
+            except Exception as error:  # the writer's process is gone
+                self._fail(error)
+
+    def _receive(self) -> None:
+        if self._sending is None or not self._sending[0].done():
+            return
+        (future, count), self._sending = self._sending, None
+        try:
+            self.run_id, self.failure = future.result(), None
+            self._n_sent += count
+        except Exception as error:
+            self._fail(error)
+
+    def _fail(self, error: Exception) -> None:
+        cause = describe_failure(error).removeprefix("TrackingFailure: ")
+        if self.failure is None:
+            log.warning("Cannot write to MLflow (%s). The search goes on; it will try again.", cause)
+        self.failure, self._next_send = cause, time.time() + _SECONDS_BEFORE_RETRY
+
+
+def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
+    parts = summary["metrics"]
+    metrics = {f"{part}.{name}": value for part in parts for name, value in parts[part].items()}
+    metrics |= {"set_distance": parts["train"]["set_distance"]}
+    metrics |= {name: parts["validation"][name] for name in ("fit", "rmse")}
+    metrics |= {name: summary[name] for name in ("n_trials", "n_diverged", "n_parameters")}
+    per_output = summary["feasible_set"] | {"noise_bound_estimate": summary["noise_bound_estimate"]}
+    steps = [(name, value, step) for name, values in per_output.items() for step, value in enumerate(np.ravel(values))]
+    return [(name, value, 0) for name, value in metrics.items()] + steps
+
+
+def _best_so_far(trials: list[Trial]) -> list[tuple[str, float, int]]:
+    curve = []
+    for name in ("set_distance", "rmse"):
+        best = math.inf
+        for trial in trials:
+            value = trial.metrics()[name]
+            if value < best or (trial is trials[-1] and best < math.inf):
+                best = min(best, value)
+                curve.append((f"best_{name}", best, trial.number))
+    return curve

@@ -1,0 +1,174 @@
+"""Writing one search to MLflow. Every call can be repeated without doubling anything."""
+
+import contextlib
+import os
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from narxsearch.search.records import Stage, Trial
+from narxsearch.search.workbench import Workbench
+from narxsearch.tracking.runs import Run, stage_run, trial_run
+from narxsearch.tracking.settings import Tracking
+
+if TYPE_CHECKING:
+    from narxsearch.tracking.store import Store
+
+SEARCH_TAG, KEY_TAG = "narxsearch.search", "narxsearch.key"
+_PARENT_TAG = "mlflow.parentRunId"
+_EXAMPLE_ROWS = 10
+_LONGEST_CAUSE = 200
+
+
+def quieten_mlflow() -> None:
+    """Call before importing MLflow. Whatever the user has set stands."""
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+    # A blind retry could create a run twice; ours looks first at what arrived.
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
+
+
+def describe_failure(error: BaseException) -> str:
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:_LONGEST_CAUSE]}"
+
+
+class TrackingFailure(Exception):
+    """MLflow's own exceptions would make the coordinator import MLflow to unpickle them."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Closing:
+    """What is logged when a search ends."""
+
+    status: str
+    metrics: list[tuple[str, float, int]] = field(default_factory=list)
+    params: dict[str, str] = field(default_factory=dict)
+    tags: dict[str, str] = field(default_factory=dict)
+    # Each restart's or order's best trial.
+    best_trials: list[Trial] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+
+
+class Writer:
+    def __init__(
+        self, settings: Tracking, search: Run, shared_tags: dict[str, str], group: str, bench: Workbench
+    ) -> None:
+        self.settings, self.search, self.group, self.bench = settings, search, group, bench
+        self.tags = {**shared_tags, SEARCH_TAG: search.key}
+        self._store: Store | None = None
+        self._bulk: Any = None
+        self._ids: dict[str, str] = {}
+        self._complete: set[str] = set()
+
+    def write(self, items: list[Trial | tuple[int, Stage]]) -> str:
+        """Returns the search's run id."""
+        with self._connected():
+            top = self.tags | {_PARENT_TAG: self._ids["search"]}
+            trials = [i for i in items if isinstance(i, Trial) and f"trial {i.number}" not in self._complete]
+            groups = {f"{self.group} {trial.group}": trial for trial in reversed(trials)}
+            self._put(
+                [
+                    Run(key=key, name=key, tags=top | {"kind": self.group}, timestamp=first.timestamp, params={self.group: str(first.group)})
+                    for key, first in groups.items()
+                ]
+            )
+            parents = [self.tags | {_PARENT_TAG: self._ids[f"{self.group} {t.group}"]} for t in trials]
+            runs = [trial_run(t, self.bench.search, tags) for t, tags in zip(trials, parents, strict=True)]
+            self._put(runs + [stage_run(*i, top, time.time()) for i in items if isinstance(i, tuple)])
+            return self._ids["search"]
+
+    def close(self, closing: Closing) -> None:
+        with self._connected() as store:
+            run_id = self._ids["search"]
+            # Metrics with the same time, step and value are stored once.
+            first = store.client.get_run(run_id).info.start_time
+            finished = closing.status == "FINISHED"
+            for trial in closing.best_trials:
+                if group_id := self._ids.get(f"{self.group} {trial.group}"):
+                    store.log(group_id, first, [(k, v, 0) for k, v in trial.metrics().items()])
+            store.log(run_id, first, closing.metrics, closing.params, closing.tags)
+            for file in closing.files:
+                store.client.log_artifact(run_id, str(file))
+            if finished:
+                self._log_model(store, run_id, next(f for f in closing.files if f.name == "model.json"))
+            store.client.set_terminated(run_id, closing.status)
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator["Store"]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                self._store = self._store or self._connect()
+                yield self._store
+        except Exception as error:
+            # What arrived is unknown now, so the next call looks again.
+            self._store = None
+            raise TrackingFailure(describe_failure(error)) from None
+
+    def _connect(self) -> "Store":
+        quieten_mlflow()
+        from narxsearch.tracking.bulk import BulkWriter
+        from narxsearch.tracking.store import Store
+
+        store = Store(self.settings)
+        self._bulk = BulkWriter.open(store) if self.settings.bulk else None
+        self._ids, self._complete = {}, set()
+        for run in store.find({SEARCH_TAG: self.search.key}):
+            self._ids[run.data.tags[KEY_TAG]] = run.info.run_id
+            if run.info.status != "RUNNING":
+                self._complete.add(run.data.tags[KEY_TAG])
+        search = replace(self.search, tags={**self.search.tags, **self.tags, KEY_TAG: "search"})
+        if "search" not in self._ids:
+            self._ids["search"] = store.create(search)
+        store.client.update_run(self._ids["search"], "RUNNING")
+        store.log(self._ids["search"], search.milliseconds, params=search.params)
+        return store
+
+    def _put(self, runs: list[Run]) -> None:
+        assert self._store is not None
+        runs = [replace(r, tags=r.tags | {KEY_TAG: r.key}) for r in runs if r.key not in self._complete]
+        new = [run for run in runs if run.key not in self._ids] if self._bulk else []
+        if new:
+            keys = [run.key for run in new]
+            self._ids.update(zip(keys, self._bulk.write(new, self.search.key), strict=True))
+            self._complete.update(keys)
+        for run in (run for run in runs if run.key not in self._complete):
+            self._ids[run.key] = self._ids.get(run.key) or self._store.create(run)
+            self._store.complete(self._ids[run.key], run)
+            self._complete.add(run.key)
+
+    def _log_model(self, store: "Store", run_id: str, model_file: Path) -> None:
+        from narxsearch.tracking.pyfunc import save_mlflow_model
+
+        client, name = store.client, self.settings.register_as
+        with tempfile.TemporaryDirectory() as scratch:
+            example = self.bench.dataset.train[0].u[:_EXAMPLE_ROWS]
+            save_mlflow_model(model_file, example, Path(scratch, "model"))
+            client.log_artifacts(run_id, str(Path(scratch, "model")), "model")
+        if name is None:
+            return
+        if not any(v.name == name for v in client.search_model_versions(f"run_id = '{run_id}'")):
+            try:
+                client.create_registered_model(name)
+            except Exception as error:
+                if getattr(error, "error_code", "") != "RESOURCE_ALREADY_EXISTS":
+                    raise
+            source = f"{client.get_run(run_id).info.artifact_uri}/model"
+            client.create_model_version(name, source, run_id)
+
+
+def log_single_run(settings: Tracking, run: Run, files: list[Path]) -> None:
+    quieten_mlflow()
+    from narxsearch.tracking.store import Store
+
+    store = Store(settings)
+    run_id = store.create(run)
+    for file in files:
+        store.client.log_artifact(run_id, str(file))
+    store.complete(run_id, run)

@@ -1,0 +1,109 @@
+"""What the feasible parameter set guarantees: intervals for weights and one-step predictions."""
+
+from typing import Any
+
+import numpy as np
+
+from narxsearch.data.arrays import as_matrix, as_recordings
+from narxsearch.data.preparation import split_at_gaps
+from narxsearch.data.record import Array, Recording
+from narxsearch.errors import NarxError
+from narxsearch.model.equation import feature_names, unscaled_weights
+from narxsearch.model.model import Model
+from narxsearch.model.tape import Tape
+from narxsearch.training.feasible_set import (
+    largest_residual,
+    minimax_readout,
+    solve_on_binding_rows,
+    whitened,
+)
+from narxsearch.training.least_squares import LeastSquares, residuals
+
+_UNSEEN_SHARE = 1e-7
+_SLACK = 1 + 1e-9
+
+
+class ParameterSet:
+    """All readouts of `model` whose one-step errors on (u, y) stay within `error_bound`.
+
+    `error_bound` is in the outputs' units, and defaults to the model's own αλ + w̄.
+    """
+
+    def __init__(self, model: Model, u: Any, y: Any, error_bound: Any = None) -> None:
+        self.model, network = model, model.network
+        recordings = split_at_gaps(as_recordings(u, y, model.signals)[0], model.signals, [])
+        self.error_bound = model.error_bound if error_bound is None else error_bound
+        self.error_bound = np.broadcast_to(np.asarray(self.error_bound, float), network.n_outputs)
+        self._bound = self.error_bound / model.scaling.output_scale
+        regression = self._regression([r for r in recordings if len(r) > model.washout])
+        # A model trained without a constant term has none to bound.
+        self._has_bias = bool(network.weights[:, network.n_features - 1].any())
+        fit = LeastSquares.of(regression, network.n_outputs, self._has_bias)
+        self._centre = minimax_readout(regression, fit)
+        least = largest_residual(regression, self._centre)
+        if not (least <= self._bound * _SLACK).all():
+            raise NarxError(
+                f"no readout keeps its errors on this data within {self.error_bound}; "
+                f"error_bound must be at least {least * model.scaling.output_scale}"
+            )
+        self._errors = residuals(regression, self._centre) / np.maximum(self._bound, 1e-300)
+        self._seen = fit.directions
+        self._basis, self._features = whitened(regression, fit)
+
+    @property
+    def feature_names(self) -> list[str]:
+        return feature_names(self.model.network, self.model.signals)
+
+    def weight_intervals(self) -> tuple[Array, Array]:
+        """Least and greatest weights, (outputs, features), in the units of `model.equation()`.
+
+        A weight that the data does not pin down has an infinite interval.
+        """
+        network, scaling = self.model.network, self.model.scaling
+
+        def unscaled(readout: Array) -> Array:
+            weights = unscaled_weights(network.with_readout(readout), scaling)
+            return network.with_weights(weights).readout
+
+        # Unscaling is affine, so its matrix is what it does to each unit vector.
+        origin = unscaled(np.zeros_like(network.readout))
+        columns = [unscaled(np.tile(row, (network.n_outputs, 1))) - origin for row in np.eye(network.n_features)]
+        ends = [self._ranges(rows, i) for i, rows in enumerate(np.moveaxis(columns, 0, -1))]
+        low, high = np.moveaxis(ends, 1, 0)
+        return low + origin, high + origin
+
+    def one_step_interval(self, u: Any, y: Any) -> tuple[Array, Array]:
+        """Worst-case bounds on each y(k+1) from the samples up to k, as (samples, outputs).
+
+        They span the predictions of every readout in the set, widened by `error_bound`.
+        The washout's rows are NaN.
+        """
+        model = self.model
+        inputs, outputs = as_matrix(u, model.signals.inputs, "u"), as_matrix(y, model.signals.outputs, "y")
+        if len(inputs) != len(outputs):
+            raise NarxError(f"u has {len(inputs)} rows, but y has {len(outputs)}")
+        features = self._regression([Recording(inputs, outputs)])[:, : model.network.n_features]
+        ends = np.stack([self._ranges(features, i) for i in range(outputs.shape[1])], axis=-1)
+        ends = np.pad(ends, ((0, 0), (model.washout, 0), (0, 0)), constant_values=np.nan)
+        low, high = model.scaling.restore_outputs(ends)
+        return low - self.error_bound, high + self.error_bound
+
+    def _regression(self, recordings: list[Recording]) -> Array:
+        model = self.model
+        if not any(len(recording) > model.washout for recording in recordings):
+            raise NarxError(f"the data must be longer than the washout of {model.washout} samples")
+        tape = Tape(recordings, model.scaling, model.washout, model.network.memory)
+        return tape.regression(model.network)
+
+    def _ranges(self, rows: Array, output: int) -> Array:
+        """The least and greatest row · θ over the set, for each row: (2, rows)."""
+        rows = rows * np.append(np.ones(rows.shape[1] - 1), self._has_bias)
+        unseen = np.linalg.norm(rows - rows @ self._seen @ self._seen.T, axis=1)
+        bounded = unseen <= _UNSEEN_SHARE * np.linalg.norm(rows, axis=1)
+        reach = np.full((2, len(rows)), np.inf)
+        for index in np.flatnonzero(bounded):
+            direction = rows[index] @ self._basis
+            for side, sign in enumerate((-1, 1)):
+                step = solve_on_binding_rows(self._features, self._errors[:, output], sign * direction)
+                reach[side, index] = sign * direction @ step * self._bound[output]
+        return rows @ self._centre[output] + [[-1], [1]] * reach

@@ -1,0 +1,88 @@
+"""Training one class on arrays: the public form of what each trial does."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from narxsearch.data.arrays import as_recordings
+from narxsearch.data.preparation import check_columns, fitting_washout, split_at_gaps
+from narxsearch.data.record import Signals, count_samples
+from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.regressors import parse
+from narxsearch.model.reservoir import Family
+from narxsearch.training.outcome import train_class
+from narxsearch.training.problem import Problem
+from narxsearch.training.settings import Training
+
+
+@dataclass(frozen=True)
+class TrainingResult:
+    """Figures are of the free run on the training data; a diverged one has infinite distance."""
+
+    model: Model
+    set_distance: float
+    fit: float
+    rmse: float
+    # The share of scenario draws that lay in the feasible set.
+    share_kept: float | None
+
+
+def train(
+    model_class: ModelClass,
+    u: Any,
+    y: Any,
+    *,
+    method: str = "scenario",
+    noise_bound: Any = None,
+    n_scenarios: int | None = None,
+    washout: int | None = None,
+    alpha: float | None = None,
+    seed: int = 0,
+    reservoir_seed: int = 0,
+    input_scale: float = Family.input_scale,
+    standardise: bool = True,
+    bias: bool = True,
+) -> TrainingResult:
+    """Fit the readout of `model_class` by "least_squares", "scenario" or "gauss_newton".
+
+    `u` and `y` are (samples, channels) arrays, DataFrames, or lists of them: one a recording.
+    `seed` draws the scenarios and `reservoir_seed` the reservoir.
+    """
+    recordings, signals = as_recordings(u, y)
+    notes: list[str] = []
+    recordings = split_at_gaps(recordings, signals, notes)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    family = Family(
+        reservoir_seed=reservoir_seed, input_scale=input_scale, standardise=standardise, bias=bias
+    )
+    settings = Training(
+        method=method,
+        noise_bound=noise_bound,
+        n_scenarios=n_scenarios,
+        alpha=alpha,
+        washout=fitting_washout(recordings) if washout is None else washout,
+        seed=seed,
+        family=family,
+    )
+    recordings = [recording for recording in recordings if len(recording) > settings.washout]
+    _require_enough(model_class, signals, count_samples(recordings) - settings.washout * len(recordings))
+    check_columns(recordings, signals)
+    memory = max([1, *(parse(name)[1] for name in model_class.regressors)])
+    problem = Problem(signals, recordings, [], settings, memory)
+    outcome = train_class(problem, model_class)
+    model = outcome.model(problem, model_class)
+    if model is None:
+        raise NarxError(f"training failed numerically for the class {model_class.describe()}")
+    return TrainingResult(model, *outcome.train[:3], outcome.share_kept)
+
+
+def _require_enough(model_class: ModelClass, signals: Signals, n_scored: int) -> None:
+    n_weights = model_class.n_units + len(model_class.regressors) + 1
+    if n_scored <= n_weights:
+        raise NarxError(
+            f"too few samples: {signals.outputs[0]!r} has {n_scored} rows after the washout, "
+            f"for {n_weights} weights"
+        )
