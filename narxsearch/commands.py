@@ -40,11 +40,15 @@ def simulate(
         raise NarxError("--coverage is a band around the free run, so it does not go with --steps")
     loaded = load_model(model)
     try:
-        file_format = FileFormat(**{k: _key(v) if k in ("sheet", "time") else v for k, v in options.items()})
+        file_format = FileFormat(
+            **{k: _key(v) if k in ("sheet", "time") else v for k, v in options.items()}
+        )
         with naming(file):
             log = _read_signals(read_table(file, file_format), loaded, inputs, outputs, file_format)
     except NarxError as error:
-        raise NarxError(re.sub(r"(set|or) data\.(\w+)=?", r"\1 --\2 ", str(error)).strip()) from None
+        raise NarxError(
+            re.sub(r"(set|or) data\.(\w+)=?", r"\1 --\2 ", str(error)).strip()
+        ) from None
     u, y = log.recording.u, log.recording.y
     if y.shape[1] == 0 or np.isnan(y).all():
         y = np.full((len(u), len(loaded.signals.outputs)), np.nan)
@@ -71,7 +75,9 @@ def export(model: Path, to: str, out: Path, precision: str, name: str | None) ->
 
     _refuse_overwriting(out, model)
     if to == "c":
-        print("Wrote {} and {}".format(*to_c(load_model(model), out, precision=precision, name=name)))
+        print(
+            "Wrote {} and {}".format(*to_c(load_model(model), out, precision=precision, name=name))
+        )
         return
     function = to_casadi(load_model(model))
     out.parent.mkdir(parents=True, exist_ok=True)
@@ -85,8 +91,18 @@ def ui(uri: str | None, port: int) -> None:
         raise NarxError(f"there are no runs in {tracking.database} yet; run a search first")
     print(f"Open http://127.0.0.1:{port} once the server has started. Ctrl-C ends it.", flush=True)
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
-    server = ["server", "--backend-store-uri", tracking.store_uri, "--workers", "1", "--no-serve-artifacts"]
-    os.execv(sys.executable, [sys.executable, "-m", "mlflow", *server, "--host", "127.0.0.1", "--port", str(port)])
+    server = [
+        "server",
+        "--backend-store-uri",
+        tracking.store_uri,
+        "--workers",
+        "1",
+        "--no-serve-artifacts",
+    ]
+    os.execv(
+        sys.executable,
+        [sys.executable, "-m", "mlflow", *server, "--host", "127.0.0.1", "--port", str(port)],
+    )
 
 
 def _key(text: str) -> Key | None:
@@ -99,23 +115,41 @@ def _refuse_overwriting(out: Path | None, *sources: Path) -> None:
 
 
 def _read_signals(
-    table: Table, model: Model, inputs: list[str] | None, outputs: list[str] | None, options: FileFormat
+    table: Table,
+    model: Model,
+    inputs: list[str] | None,
+    outputs: list[str] | None,
+    options: FileFormat,
 ) -> Log:
     names = model.signals
     # A model fitted on plain arrays calls its outputs z, where a file would say y.
     spellings = names.outputs, [re.sub(r"^z(?=\d*$)", "y", name) for name in names.outputs]
     found: Sequence[str] = next((s for s in spellings if all(map(table.matching, s))), [])
-    keys: list[Any] = [[_key(k) for k in given] if given else own for given, own in ((inputs, names.inputs), (outputs, found))]
+    keys: list[Any] = [
+        [_key(k) for k in given] if given else own
+        for given, own in ((inputs, names.inputs), (outputs, found))
+    ]
     try:
         log = log_from_table(table, *keys, options)
     except NarxError as error:
-        hint = "; --inputs and --outputs choose columns" * str(error).startswith("there is no column")
+        hint = "; --inputs and --outputs choose columns" * str(error).startswith(
+            "there is no column"
+        )
         raise NarxError(f"{error}{hint}") from None
-    if len(log.signals.inputs) != len(names.inputs) or len(log.signals.outputs) not in (0, len(names.outputs)):
-        raise NarxError(f"the model needs the inputs {list(names.inputs)} and the outputs {list(names.outputs)}")
+    if len(log.signals.inputs) != len(names.inputs) or len(log.signals.outputs) not in (
+        0,
+        len(names.outputs),
+    ):
+        raise NarxError(
+            f"the model needs the inputs {list(names.inputs)} and the outputs {list(names.outputs)}"
+        )
     only_inputs = Recording(log.recording.u, log.recording.y[:, :0])
     log.notes.extend(describe_gaps(only_inputs, type(names)(log.signals.inputs, ())))
-    if log.sample_time and model.sample_time and abs(log.sample_time / model.sample_time - 1) > 0.01:
+    if (
+        log.sample_time
+        and model.sample_time
+        and abs(log.sample_time / model.sample_time - 1) > 0.01
+    ):
         log.notes.append(
             f"The file is sampled every {log.sample_time:g}, but the model was fitted at {model.sample_time:g}."
         )
@@ -123,7 +157,12 @@ def _read_signals(
 
 
 def _run(
-    model: Model, log: Log, y: np.ndarray, steps: int | None, coverage: float | None, from_rest: bool
+    model: Model,
+    log: Log,
+    y: np.ndarray,
+    steps: int | None,
+    coverage: float | None,
+    from_rest: bool,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Columns with a row for each of the file's, and which rows were not copied from it."""
     u, unmeasured = log.recording.u, np.isnan(y).any(axis=1)

@@ -143,7 +143,9 @@ def _build(settings: Any, values: Any) -> Any:
     kinds = _fields(settings)
     for name in values.keys() - kinds.keys():
         raise NarxError(f"there is no config key {name!r}; see docs/config.md")
-    nested = {n: _build(kind, values[n]) for n, kind in kinds.items() if dataclasses.is_dataclass(kind)}
+    nested = {
+        n: _build(kind, values[n]) for n, kind in kinds.items() if dataclasses.is_dataclass(kind)
+    }
     return settings(**values | nested)
 
 

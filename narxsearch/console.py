@@ -63,8 +63,19 @@ class _Warnings(logging.Handler):
 @contextmanager
 def progress_bar(visible: bool) -> Iterator[ProgressBar]:
     output, logger = console(stderr=True), logging.getLogger("narxsearch")
-    columns = TextColumn("{task.description}"), BarColumn(20), TaskProgressColumn(), TimeElapsedColumn()
-    progress = Progress(*columns, TextColumn("{task.fields[best]}"), console=output, refresh_per_second=4, disable=not visible)
+    columns = (
+        TextColumn("{task.description}"),
+        BarColumn(20),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    progress = Progress(
+        *columns,
+        TextColumn("{task.fields[best]}"),
+        console=output,
+        refresh_per_second=4,
+        disable=not visible,
+    )
     bar = ProgressBar(progress)
     handler = _Warnings(bar)
     logger.addHandler(handler)
@@ -83,14 +94,22 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
     table = Table("", box=box.SIMPLE_HEAD)
     for heading in ("FIT %", f"RMSE {unit}", "set distance", "linear ARX FIT %"):
         table.add_column(heading, justify="right")
-    for part, metrics in sorted(summary["metrics"].items(), key=lambda item: item[0] not in ("train", "validation")):
+    for part, metrics in sorted(
+        summary["metrics"].items(), key=lambda item: item[0] not in ("train", "validation")
+    ):
         if metrics:
-            figures = number(metrics["fit"], ".2f"), number(metrics["rmse"]), number(metrics["set_distance"])
+            figures = (
+                number(metrics["fit"], ".2f"),
+                number(metrics["rmse"]),
+                number(metrics["set_distance"]),
+            )
             table.add_row(part, *figures, number(metrics["arx_fit"], ".2f"))
     output.print(table)
     if summary["last_fit_saw_validation"]:
         held_out = number(summary["held_out_rmse"])
-        output.print(f"The last fit used the validation data too; held-out RMSE before it: {held_out}")
+        output.print(
+            f"The last fit used the validation data too; held-out RMSE before it: {held_out}"
+        )
     output.print(
         f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged) in "
         f"{summary['seconds']:.0f} s. Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."

@@ -25,9 +25,9 @@ def require_number(
         below = number <= high if ends[1] == "]" else number < high
         if above and below:
             return
-    raise NarxError(
-        f"{name} must be a finite number in {ends[0]}{low:g}, {high:g}{ends[1]}, not {value!r}"
-    )
+    interval = f"{ends[0]}{low:g}, {high:g}{ends[1] if high < math.inf else ')'}"
+    limits = f" in {interval}" if low > -math.inf else ""
+    raise NarxError(f"{name} must be a finite number{limits}, not {value!r}")
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -137,7 +137,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
 
     def _dataset(self, u: Any, y: Any, validation: tuple[Any, Any] | None) -> Dataset:
         recordings, signals = as_recordings(u, y)
-        held_out = as_recordings(*validation, signals)[0] if validation else self.validation_fraction
+        held_out = (
+            as_recordings(*validation, signals)[0] if validation else self.validation_fraction
+        )
         return prepare(signals, Parts(recordings, held_out), self.washout)
 
     def _settings(self) -> Settings:

@@ -37,7 +37,9 @@ class StopRequest(threading.Event):
     exit_code = 1
 
 
-def run_job(config: Config, folder: Path, tags: dict[str, str], *, quiet: bool = False) -> dict[str, Any]:
+def run_job(
+    config: Config, folder: Path, tags: dict[str, str], *, quiet: bool = False
+) -> dict[str, Any]:
     """Returns what `result.json` holds. An interrupted job exits, with its best model written."""
     started, settings = time.time(), config.settings()
     worker_count(config.n_jobs)
@@ -70,7 +72,9 @@ def run_job(config: Config, folder: Path, tags: dict[str, str], *, quiet: bool =
                 extra["unknown_reservoir"] = _search_blind(config, dataset, folder, stop)
             bar.show("writing the report")
             tracker.wait_for_run_id()
-            summary, names = write_outputs(result, folder, config.report.tables, run_id=tracker.run_id, **extra)
+            summary, names = write_outputs(
+                result, folder, config.report.tables, run_id=tracker.run_id, **extra
+            )
             journal.flush()
         except Stopped as reason:
             tracker.abandon("KILLED", str(reason))
@@ -101,9 +105,16 @@ def _check_report(config: Config) -> None:
     if tables is not None:
         require_choice("report.tables", tables, PAPER_TABLES)
     needs = {
-        "table1": ("search=sdrr and data=synthetic", (config.search.sampler, config.data.name) == ("sdrr", "synthetic")),
+        "table1": (
+            "search=sdrr and data=synthetic",
+            (config.search.sampler, config.data.name) == ("sdrr", "synthetic"),
+        ),
         "table2": ("search=grid", config.search.sampler == "grid"),
-        "histograms": ("training.compare with least_squares", "least_squares" in config.training.compare and config.training.method != "least_squares"),
+        "histograms": (
+            "training.compare with least_squares",
+            "least_squares" in config.training.compare
+            and config.training.method != "least_squares",
+        ),
     }
     need, is_met = needs.get(tables or "", ("", True))
     if not is_met:
@@ -121,7 +132,11 @@ def _recorded(config: Config) -> dict[str, Any]:
 
 def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
     data, search = config.data, config.search
-    source = Path(str((data.path if isinstance(data.path, list) else [data.path])[0])).name if data.path else data.name
+    source = (
+        Path(str((data.path if isinstance(data.path, list) else [data.path])[0])).name
+        if data.path
+        else data.name
+    )
     name = f"{tags.get('experiment', source)}: {search.sampler}, {config.training.method}, seed {config.seed}"
     params = {k: v for k, v in flatten(_recorded(config)).items() if not k.startswith(_UNLOGGED)}
     # Files may move between a kill and its resume; the data's hash says that they are the same.
@@ -129,21 +144,37 @@ def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
     if "parameters" not in journal.notes:
         journal.note("parameters", params)
     key = journal.notes["search"]
-    return Tracker(config.tracking, key=key, name=name, sampler=search.sampler, params=params, tags=tags)
+    return Tracker(
+        config.tracking, key=key, name=name, sampler=search.sampler, params=params, tags=tags
+    )
 
 
-def _search_blind(config: Config, dataset: Dataset, folder: Path, stop: StopRequest) -> dict[str, Any]:
+def _search_blind(
+    config: Config, dataset: Dataset, folder: Path, stop: StopRequest
+) -> dict[str, Any]:
     """The same search on a reservoir that did not generate the data."""
     settings: Settings = config.settings()
     family = settings.training.family
     family = dataclasses.replace(family, reservoir_seed=family.reservoir_seed + 1)
-    settings = dataclasses.replace(settings, training=dataclasses.replace(settings.training, family=family))
+    settings = dataclasses.replace(
+        settings, training=dataclasses.replace(settings.training, family=family)
+    )
     with claim(folder / "unknown_reservoir", dataset, settings, resume=True) as journal:
-        result = run_search(dataset, settings, n_jobs=config.n_jobs, scheduler=config.scheduler, journal=journal, stop=stop)
+        result = run_search(
+            dataset,
+            settings,
+            n_jobs=config.n_jobs,
+            scheduler=config.scheduler,
+            journal=journal,
+            stop=stop,
+        )
     if result.stopped:
         raise Stopped(result.stopped)
     result.model.save(folder / "unknown_reservoir" / "model.json")
-    return {"model_class": result.model.model_class.to_dict(), "fit": result.stages[-1].validation.fit}
+    return {
+        "model_class": result.model.model_class.to_dict(),
+        "fit": result.stages[-1].validation.fit,
+    }
 
 
 def _exit_stopped(reason: str, folder: Path, stop: StopRequest) -> None:

@@ -38,9 +38,13 @@ def _run(composed: DictConfig) -> None:
     current = HydraConfig.get()
     if current.mode == RunMode.MULTIRUN:
         run_sweep_job(composed, current)
-    else:
+        return
+    try:
         config = Config.parse(composed)
         run_job(config, Path(config.output_dir).expanduser(), job_tags(current))
+    except NarxError as error:
+        # Hydra would add a line of its own to an exception.
+        raise SystemExit(f"error: {error}") from None
 
 
 def _quoted(argument: str) -> str:
@@ -74,6 +78,8 @@ def _explain(error: Exception) -> str:
         return f"{group} must be one of {', '.join(error.options)}, not {choice!r}"
     if unknown := re.search(r"Could not override '([^']*)'", text):
         close = difflib.get_close_matches(unknown[1], config_keys(), n=1)
-        return f"there is no config key {unknown[1]!r}" + (f"; did you mean {close[0]!r}?" if close else "")
+        return f"there is no config key {unknown[1]!r}" + (
+            f"; did you mean {close[0]!r}?" if close else ""
+        )
     causes = [text, str(error.__cause__ or "")]
     return ": ".join(" ".join(cause.split("\n")[0].split()) for cause in causes if cause)

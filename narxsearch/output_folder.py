@@ -42,7 +42,11 @@ def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> I
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for name, value in values.items():
-        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+        flat |= (
+            flatten(value, f"{prefix}{name}.")
+            if isinstance(value, dict)
+            else {prefix + name: value}
+        )
     return flat
 
 
@@ -57,6 +61,10 @@ def _check_identity(journal: Journal, dataset: Dataset, settings: Settings, fold
         journal.note("search", uuid.uuid4().hex)
     # Keys that a later release adds are not in the journal, and so never differ.
     before = journal.notes["settings"]
-    changes = [f"{name} was {was} and is {now.get(name)}" for name, was in before.items() if now.get(name) != was]
+    changes = [
+        f"{name} was {was} and is {now.get(name)}"
+        for name, was in before.items()
+        if now.get(name) != was
+    ]
     if changes:
         raise NarxError(f"cannot resume the search in {folder}: {'; '.join(changes)}")

@@ -18,10 +18,10 @@ from narxsearch.console import console
 from narxsearch.errors import NarxError
 from narxsearch.files import write_atomically
 from narxsearch.job import run_job
+from narxsearch.report.formats import number, table_files
 from narxsearch.report.outputs import write_files
 from narxsearch.report.paper.comparisons import samplers
 from narxsearch.report.paper.recorded import Recorded
-from narxsearch.report.formats import number, table_files
 from narxsearch.search.workers import worker_count
 from narxsearch.tracking.runs import Run, as_text
 from narxsearch.tracking.settings import Tracking
@@ -43,7 +43,11 @@ def run_sweep_job(composed: DictConfig, hydra: Any) -> None:
     """A failure is recorded rather than raised, so that the other jobs go on."""
     folder = Path(hydra.runtime.output_dir)
     tags = job_tags(hydra) | {"sweep": folder.parent.name, "job": str(hydra.job.num)}
-    record: dict[str, Any] = {"job": hydra.job.num, "overrides": tags["overrides"].split(), "error": None}
+    record: dict[str, Any] = {
+        "job": hydra.job.num,
+        "overrides": tags["overrides"].split(),
+        "error": None,
+    }
     in_parallel = "joblib" in hydra.launcher._target_
     try:
         config = Config.parse(composed)
@@ -57,7 +61,9 @@ def run_sweep_job(composed: DictConfig, hydra: Any) -> None:
             tags |= {"kind": "search", "stopped": record["error"]}
             _log(composed, f"job {hydra.job.num}: failed", tags, "FAILED", [])
     write_atomically(folder / _JOB_FILE, json.dumps(record))
-    console(stderr=True).print(f"job {hydra.job.num} ({tags['overrides']}): {record['error'] or 'done'}")
+    console(stderr=True).print(
+        f"job {hydra.job.num} ({tags['overrides']}): {record['error'] or 'done'}"
+    )
 
 
 class SweepSummary(Callback):
@@ -74,7 +80,13 @@ class SweepSummary(Callback):
         if len({run.result["sampler"] for run in runs.values()}) > 1:
             files |= samplers(list(runs.values()))
         paths = [folder / name for name in write_files(folder, files)]
-        _log(config, f"sweep {folder.name}", {"kind": "sweep", "sweep": folder.name}, "FINISHED", paths)
+        _log(
+            config,
+            f"sweep {folder.name}",
+            {"kind": "sweep", "sweep": folder.name},
+            "FINISHED",
+            paths,
+        )
         _print(table)
         console().print(f"Files in {folder}: {', '.join(files)}, and a folder for each job")
         if len(runs) < len(jobs):
@@ -110,11 +122,15 @@ def _print(table: pd.DataFrame) -> None:
     console().print(shown)
 
 
-def _log(config: DictConfig, name: str, tags: dict[str, str], status: str, files: list[Path]) -> None:
+def _log(
+    config: DictConfig, name: str, tags: dict[str, str], status: str, files: list[Path]
+) -> None:
     try:
         tracking = Tracking(**OmegaConf.to_container(config.tracking, resolve=True))  # type: ignore[arg-type]
         if tracking.enabled:
-            run = Run(key=name, name=name, tags=as_text(dict(tags)), timestamp=time.time(), status=status)
+            run = Run(
+                key=name, name=name, tags=as_text(dict(tags)), timestamp=time.time(), status=status
+            )
             log_single_run(tracking, run, files)
     except Exception as error:
         console(stderr=True).print(f"warning: cannot write to MLflow ({describe_failure(error)})")

@@ -1,4 +1,6 @@
+# @package _global_
 defaults:
   - override /pipeline: refined
 
-name: wh_paper
+data:
+  name: wh_paper

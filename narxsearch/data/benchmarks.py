@@ -88,7 +88,9 @@ def _read(name: str, u: str, y: str, n_rows: int) -> Recording:
     return recording
 
 
-def _dataset(parts: Parts, washout: int, sample_time: float, unit: str, **tests: Recording) -> Dataset:
+def _dataset(
+    parts: Parts, washout: int, sample_time: float, unit: str, **tests: Recording
+) -> Dataset:
     dataset = prepare(Signals.unnamed(1, 1), parts, washout)
     further = {name: [recording] for name, recording in tests.items()}
     return replace(dataset, tests=dataset.tests | further, sample_time=sample_time, unit=unit)
@@ -104,7 +106,10 @@ def _wiener_hammerstein(paper: bool) -> Dataset:
 
 def _silverbox() -> Dataset:
     record = _read("SNLS80mV.mat", "V1", "V2", 127_400)
-    parts, arrow = Parts([record[40_650:105_712]], test=[record[105_712:127_400]]), record[100:40_575]
+    parts, arrow = (
+        Parts([record[40_650:105_712]], test=[record[105_712:127_400]]),
+        record[100:40_575],
+    )
     return _dataset(parts, 50, 2**14 / 1e7, "V", arrow=arrow, arrow_no_extrapolation=arrow[:32_000])
 
 

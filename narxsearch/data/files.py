@@ -119,7 +119,9 @@ def load_files(
     def part(name: str) -> float | list[Recording]:
         value = given[name]
         if name in ranges or name == "train":
-            return [p for log, mask in zip(main, masks, strict=True) for p in log.pieces(mask[name])]
+            return [
+                p for log, mask in zip(main, masks, strict=True) for p in log.pieces(mask[name])
+            ]
         if value is None or isinstance(value, int | float):
             return value or 0.0
         files = [value] if isinstance(value, str) else [str(item) for item in value]

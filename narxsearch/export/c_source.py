@@ -16,7 +16,11 @@ _LARGEST_FLOAT, _SMALLEST_FLOAT = 3e38, 1.2e-38
 
 
 def to_c(
-    model: Model, path: str | os.PathLike[str], *, precision: str = "double", name: str | None = None
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    precision: str = "double",
+    name: str | None = None,
 ) -> tuple[Path, Path]:
     """Write `path` and a header beside it. Identifiers start with `name`, or the file's stem."""
     require_choice("precision", precision, ("double", "float"))

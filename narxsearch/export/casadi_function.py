@@ -17,7 +17,9 @@ def to_casadi(model: Model) -> Any:
     x, u = casadi.SX.sym("x", space.n_states), casadi.SX.sym("u", space.n_inputs)
     v = casadi.vertcat(x, u, 1)
     sums = casadi.mtimes(casadi.sparsify(casadi.DM(space.transition)), v) if space.n_states else x
-    rows = [casadi.tanh(sums[i]) if i < space.n_nonlinear else sums[i] for i in range(space.n_states)]
+    rows = [
+        casadi.tanh(sums[i]) if i < space.n_nonlinear else sums[i] for i in range(space.n_states)
+    ]
     y = casadi.mtimes(casadi.DM(space.output), v)
     outputs = [casadi.densify(casadi.vertcat(casadi.SX(0, 1), *rows)), y]
     return casadi.Function("step", [x, u], outputs, ["x", "u"], ["x_next", "y"])

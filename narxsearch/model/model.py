@@ -70,7 +70,9 @@ class Model:
         """
         require_integer("steps", steps, 1)
         if is_several(u):
-            return [self.predict(*pair, steps) for pair in zip(u, _one_each(u, y, "y"), strict=True)]
+            return [
+                self.predict(*pair, steps) for pair in zip(u, _one_each(u, y, "y"), strict=True)
+            ]
         signals, measured = self._signals(u, y, "y")
         simulator, first = Simulator(self.network), self.network.memory
         if len(measured) != len(signals) - first:
@@ -95,7 +97,9 @@ class Model:
     def calibrated(self, u: Any, y: Any) -> "Model":
         """This model with its band calibrated on recordings that training did not see."""
         errors = []
-        for one_u, one_y in zip(u, _one_each(u, y, "y"), strict=True) if is_several(u) else [(u, y)]:
+        for one_u, one_y in (
+            zip(u, _one_each(u, y, "y"), strict=True) if is_several(u) else [(u, y)]
+        ):
             measured = as_matrix(one_y, self.signals.outputs, "y")
             run = self.simulate(one_u, measured[: self.washout])
             if len(run) != len(measured):

@@ -9,6 +9,7 @@ from narxsearch.model.lanes import (
     LANES,
     aligned_zeros,
     fma,
+    if_less,
     item,
     kernel,
     load,
@@ -16,7 +17,6 @@ from narxsearch.model.lanes import (
     splat,
     store,
     tanh,
-    if_less,
 )
 from narxsearch.model.network import Network
 

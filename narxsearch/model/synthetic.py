@@ -20,8 +20,9 @@ _READOUT = (-0.0761, 0.1396, -0.0404, 0.0161, -0.0466, -0.2883, 0.2469, 0.2267, 
 NOISE_BOUND = 0.05
 # The paper gives neither the reservoir nor the input's size.
 FAMILY = Family(input_scale=1.0, standardise=False, bias=False)
-_AMPLITUDE = 1.0
-_LONGEST_HOLD = 20
+# Large enough to bend the tanh units: at ±1 a linear model fits nearly as well as the truth.
+_AMPLITUDE = 4.0
+_LONGEST_HOLD = 10
 
 
 def true_model() -> Model:

@@ -48,7 +48,9 @@ class Assessment:
 
     @cached_property
     def runs(self) -> dict[str, PartRun]:
-        return {name: self._run(self.problem.tape(p)) for name, p in self.result.dataset.parts.items()}
+        return {
+            name: self._run(self.problem.tape(p)) for name, p in self.result.dataset.parts.items()
+        }
 
     @cached_property
     def baseline(self) -> Network:
@@ -68,7 +70,10 @@ class Assessment:
 
     @cached_property
     def certificates(self) -> dict[str, str]:
-        return {"echo_state": echo_state_condition(self.model), "contraction": str(certify(self.model))}
+        return {
+            "echo_state": echo_state_condition(self.model),
+            "contraction": str(certify(self.model)),
+        }
 
     @cached_property
     def feasible_set(self) -> dict[str, Array]:
@@ -96,7 +101,9 @@ class Assessment:
         power = power / problem.scaling.output_scale**2 @ problem.output_weights
 
         def distance(regressors: list[str]) -> float:
-            return train_class(problem, ModelClass(**fields | {"regressors": regressors})).train.set_distance
+            return train_class(
+                problem, ModelClass(**fields | {"regressors": regressors})
+            ).train.set_distance
 
         names = list(model_class.regressors)
         whole = distance(names)
@@ -104,7 +111,9 @@ class Assessment:
 
     def metrics(self, part: str) -> dict[str, Any]:
         run = self.runs[part]
-        metrics: dict[str, Any] = {n: getattr(run.scores, n) for n in ("set_distance", "fit", "rmse")}
+        metrics: dict[str, Any] = {
+            n: getattr(run.scores, n) for n in ("set_distance", "fit", "rmse")
+        }
         metrics |= {"arx_fit": run.baseline_scores.fit, "arx_rmse": run.baseline_scores.rmse}
         if self.half_width is not None:
             metrics["band_coverage"] = float(np.mean(np.abs(run.errors) <= self.half_width))
@@ -122,7 +131,9 @@ class Assessment:
     def _run(self, tape: Tape) -> PartRun:
         problem, networks = self.problem, (self.model.network, self.baseline)
         scaling, n_outputs = problem.scaling, tape.n_outputs
-        inputs = np.concatenate([tape.signals[s.free_from : s.stop, n_outputs:] for s in tape.spans])
+        inputs = np.concatenate(
+            [tape.signals[s.free_from : s.stop, n_outputs:] for s in tape.spans]
+        )
         simulated, baseline = (scaling.restore_outputs(tape.free_run(n)) for n in networks)
         return PartRun(
             inputs * scaling.input_scale + scaling.input_offset,

@@ -24,7 +24,11 @@ def cautions(assessment: Assessment) -> list[str]:
     run, train = runs[name], runs["train"]
     error, fit = run.scores.relative_error, run.scores.fit
     if name == "validation" and result.saw_validation:
-        error = float(np.mean(np.sqrt(np.mean(result.held_out_errors**2, axis=0)) / train.measured.std(axis=0)))
+        error = float(
+            np.mean(
+                np.sqrt(np.mean(result.held_out_errors**2, axis=0)) / train.measured.std(axis=0)
+            )
+        )
         name, fit = "held-out", 100 * (1 - error)
     if -np.inf < fit < _POOR_FIT:
         found.append(

@@ -42,7 +42,7 @@ def plain(name: str) -> str:
 
 
 def legend_above(axis: Axes) -> None:
-    axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0)
+    axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
 
 
 def run_figure(run: PartRun, output: int, name: str, half_width: Array | None) -> bytes:
@@ -56,11 +56,15 @@ def run_figure(run: PartRun, output: int, name: str, half_width: Array | None) -
     if half_width is not None:
         edges = simulated - half_width[output], simulated + half_width[output]
         label = f"{COVERAGE:.0%} band"
-        top.fill_between(range(len(measured)), *edges, color=MODEL, alpha=0.2, linewidth=0, label=label)
+        top.fill_between(
+            range(len(measured)), *edges, color=MODEL, alpha=0.2, linewidth=0, label=label
+        )
     # The measured signal sets the scale, so that a diverged run cannot flatten it.
     span = np.ptp(measured) or 1.0
     top.set(ylim=(measured.min() - 0.2 * span, measured.max() + 0.2 * span), ylabel=plain(name))
-    top.set_xlabel("sample" if len(measured) == n_samples else f"sample (the first {len(measured)})")
+    top.set_xlabel(
+        "sample" if len(measured) == n_samples else f"sample (the first {len(measured)})"
+    )
     legend_above(top)
     limit = 2 * np.ptp(run.measured[:, output]) or 1.0
     for series, colour in ((run.baseline, BASELINE), (run.simulated, MODEL)):
@@ -101,8 +105,16 @@ def progress_figure(trials: pd.DataFrame) -> bytes:
         values = trials[column].where(np.isfinite(trials[column]) & (trials[column] > 0))
         axis.set(xlabel="trial", ylabel=label)
         if values.notna().any():
-            axis.plot(values.iloc[:: len(values) // 20_000 + 1], ".", color="0.7", markersize=2, label="trials")
-            axis.plot(values.cummin().ffill(), color=MODEL, drawstyle="steps-post", label="best so far")
+            axis.plot(
+                values.iloc[:: len(values) // 20_000 + 1],
+                ".",
+                color="0.7",
+                markersize=2,
+                label="trials",
+            )
+            axis.plot(
+                values.cummin().ffill(), color=MODEL, drawstyle="steps-post", label="best so far"
+            )
             axis.set(yscale="log", ylim=(values.min() / 1.5, values.quantile(0.9) * 3))
             legend_above(axis)
     return to_png(figure)
@@ -113,5 +125,7 @@ def _envelope(values: Array) -> tuple[np.ndarray, Array]:
     if len(values) <= 2 * _ERROR_BINS:
         return np.arange(len(values)), values
     starts = np.linspace(0, len(values), _ERROR_BINS, endpoint=False).astype(int)
-    ends = np.column_stack([np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)])
+    ends = np.column_stack(
+        [np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)]
+    )
     return np.repeat(starts, 2), ends.ravel()

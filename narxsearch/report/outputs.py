@@ -11,12 +11,12 @@ from narxsearch.files import write_atomically
 from narxsearch.model.model_file import model_to_json
 from narxsearch.model.synthetic import true_model
 from narxsearch.report.assessment import Assessment
+from narxsearch.report.formats import to_csv
 from narxsearch.report.page import report_files
 from narxsearch.report.paper import comparisons, searches
 from narxsearch.report.paper.recorded import Recorded
 from narxsearch.report.summary import summarise, to_json
 from narxsearch.report.tables import steps_table, trials_table
-from narxsearch.report.formats import to_csv
 from narxsearch.search.pipeline import SearchResult
 
 PAPER_TABLES: dict[str, Callable[[Recorded], dict[str, str | bytes]]] = {

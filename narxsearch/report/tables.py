@@ -8,11 +8,14 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.search.records import Step, Trial
 
 
-
 def class_fields(model_class: ModelClass) -> dict[str, Any]:
     """η as flat values, for a table's row or a run's parameters."""
     regressors = model_class.regressors
-    return {**vars(model_class), "regressors": ", ".join(regressors), "n_regressors": len(regressors)}
+    return {
+        **vars(model_class),
+        "regressors": ", ".join(regressors),
+        "n_regressors": len(regressors),
+    }
 
 
 def group_name(sampler: str) -> str:

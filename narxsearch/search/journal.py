@@ -61,7 +61,9 @@ class Journal:
             datetime_start=trial.datetime_start.astimezone().isoformat(),
             datetime_complete=trial.datetime_complete.astimezone().isoformat(),
             distributions={name: _as_json(d) for name, d in distributions.items()},
-            params={name: distributions[name].to_internal_repr(v) for name, v in trial.params.items()},
+            params={
+                name: distributions[name].to_internal_repr(v) for name, v in trial.params.items()
+            },
             user_attrs=trial.user_attrs,
             system_attrs={"narxsearch": record},
         )

@@ -36,7 +36,6 @@ _SAMPLES_PER_CANDIDATE = 5
 _MOST_CERTIFICATE_TESTS = 300
 
 
-
 @dataclass(frozen=True)
 class SearchResult:
     model: Model
@@ -67,7 +66,9 @@ def set_up(dataset: Dataset, settings: Settings) -> tuple[Workbench, SearchSpace
     """Shrink the lags to suit the record; the notes say so."""
     search, signals, notes = settings.search, dataset.signals, list(dataset.notes)
     scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
-    room = min(scored // (_SAMPLES_PER_CANDIDATE * len(signals.names)), max(map(len, dataset.train)) // 3)
+    room = min(
+        scored // (_SAMPLES_PER_CANDIDATE * len(signals.names)), max(map(len, dataset.train)) // 3
+    )
     lags = [min(lag, max(room, 2)) for lag in (search.output_lags, search.input_lags)]
     if lags != [search.output_lags, search.input_lags]:
         notes.append(f"The record is short, so lags reach back {max(lags)} samples at most.")
@@ -83,7 +84,11 @@ def set_up(dataset: Dataset, settings: Settings) -> tuple[Workbench, SearchSpace
             "it unset."
         )
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
-    return bench, SearchSpace(candidates(signals, *lags, feedthrough=search.feedthrough), ranges), notes
+    return (
+        bench,
+        SearchSpace(candidates(signals, *lags, feedthrough=search.feedthrough), ranges),
+        notes,
+    )
 
 
 def run_search(

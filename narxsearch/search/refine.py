@@ -38,7 +38,12 @@ class Refiner:
     """After `run`, `best` is the result. It is valid at any moment before that, too."""
 
     def __init__(self, session: Session, runner: StudyRunner, settings: Refine) -> None:
-        self.session, self.runner, self.settings, self.bench = session, runner, settings, session.bench
+        self.session, self.runner, self.settings, self.bench = (
+            session,
+            runner,
+            settings,
+            session.bench,
+        )
         self.best: Candidate | None = None
         self.tournaments: list[Tournament] = []
         self.stages: list[Stage] = []
@@ -77,7 +82,9 @@ class Refiner:
             work / len(stages) if left == math.inf else math.inf,
             session.seconds + left / (len(stages) - stage),
         )
-        cookbook = Cookbook(self.runner, stages[stage][0].train.targets.size, self.settings.max_units)
+        cookbook = Cookbook(
+            self.runner, stages[stage][0].train.targets.size, self.settings.max_units
+        )
         tournament = Tournament(session, cookbook, stage, budget)
         if stage == 0:
             tournament.open_with_classes()
@@ -118,7 +125,9 @@ class Refiner:
                 replace(m, anchor=m.network.weights, shrinkage=0.05, damping=_LAST_FIT_DAMPING)
                 for m in (members[index] for index in np.argsort(distances)[:_STUDENTS])
             ]
-            legs = [Leg(stage=0, steps=40, candidate=s, recordings=data + made_up) for s in students]
+            legs = [
+                Leg(stage=0, steps=40, candidate=s, recordings=data + made_up) for s in students
+            ]
             members = self._run(legs, until)
         if members:
             self.best, self.fitted_on = min(members, key=lambda member: member.merit), problem
@@ -130,7 +139,9 @@ class Refiner:
 
     def _end_stage(self, name: str, problem: Problem) -> None:
         assert self.best is not None
-        seconds = self.session.remember(f"end of stage {len(self.stages)}", lambda: self.session.seconds)
+        seconds = self.session.remember(
+            f"end of stage {len(self.stages)}", lambda: self.session.seconds
+        )
         with np.errstate(all="ignore"):
             scores = self.bench.whole.scores(self.best.network)
             self.stages.append(Stage(name, self.best.model(problem), *scores, seconds))
@@ -144,10 +155,15 @@ def _choose(tournament: Tournament) -> list[Entry]:
     The last entry is the best on the last fold, which is the data set's own split.
     """
     folds, linear = tournament.folds, _best_linear(tournament)
-    teams = [tournament.ranked(fold)[: _MEMBERS_PER_FOLD if len(folds) > 1 else 1] for fold in range(len(folds))]
+    teams = [
+        tournament.ranked(fold)[: _MEMBERS_PER_FOLD if len(folds) > 1 else 1]
+        for fold in range(len(folds))
+    ]
     if not all(teams):
         return linear
-    teams = [[e for e in t if e.candidate.merit <= _WORST_MEMBER * t[0].candidate.merit] for t in teams]
+    teams = [
+        [e for e in t if e.candidate.merit <= _WORST_MEMBER * t[0].candidate.merit] for t in teams
+    ]
     members = [entry for team in teams for entry in reversed(team)]
     if not linear:
         return members

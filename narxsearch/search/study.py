@@ -124,7 +124,9 @@ class StudyRunner:
         session, trial = self.session, self._stored.get(model_class)
         if trial is None:
             outcome = self.objective.outcomes[model_class]
-            trial = Trial(len(self.trials), model_class, group, outcome, session.seconds, time.time())
+            trial = Trial(
+                len(self.trials), model_class, group, outcome, session.seconds, time.time()
+            )
             # `tell` returns a deep copy, and `get_trials` costs more with every trial.
             session.journal.add_trial(self.study._storage.get_trial(asked), trial.to_json())
         self.trials[model_class] = trial

@@ -56,7 +56,16 @@ class Tournament:
         classes = [*self.cookbook.linear, *self.cookbook.finalists]
         self._play(
             [
-                (Leg(stage=0, fold=fold, steps=_STEPS, base=base, shrinkage=0.05 * bool(base.n_units)), None)
+                (
+                    Leg(
+                        stage=0,
+                        fold=fold,
+                        steps=_STEPS,
+                        base=base,
+                        shrinkage=0.05 * bool(base.n_units),
+                    ),
+                    None,
+                )
                 for base in classes
                 for fold in folds
             ]
@@ -97,7 +106,9 @@ class Tournament:
         if entry.candidate.improving:
             return self._leg(entry), entry
         old = entry.candidate.model_class
-        larger = replace(old, n_units=old.n_units + 2, n_nonlinear=old.n_nonlinear + 1 + entry.growths % 2)
+        larger = replace(
+            old, n_units=old.n_units + 2, n_nonlinear=old.n_nonlinear + 1 + entry.growths % 2
+        )
         has_time = self.stage > 0 and self.budget.until < math.inf
         if self.cookbook.affordable(larger) and (entry.growths < _GROWTH_ATTEMPTS or has_time):
             return replace(self._leg(entry), larger=larger, seed=self._seed()), entry

@@ -61,7 +61,11 @@ class Workbench:
     def joined(self) -> list[Recording] | None:
         """Training and validation data as one, if a last fit may use both."""
         data = self.dataset
-        return rejoin(data.train, data.validation, data.washout) if data.validation_is_borrowed else None
+        return (
+            rejoin(data.train, data.validation, data.washout)
+            if data.validation_is_borrowed
+            else None
+        )
 
     @cached_property
     def stages(self) -> list[list[Problem]]:
@@ -102,7 +106,9 @@ class Workbench:
                     candidate = refinement.grown(problem, candidate, leg.larger, leg.seed)
                 # A linear model has too few weights to need stopping early.
                 guarded &= candidate.network.n_units > 0
-                result = refinement.refined(problem, candidate, leg.steps, deadline, guarded=guarded)
+                result = refinement.refined(
+                    problem, candidate, leg.steps, deadline, guarded=guarded
+                )
         except np.linalg.LinAlgError:
             return None
         return result if np.isfinite(result.network.weights).all() else None

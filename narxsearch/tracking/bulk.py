@@ -53,7 +53,12 @@ class BulkWriter:
     def write(self, runs: list[Run], namespace: str) -> list[str]:
         """Ids follow from `namespace` and the keys, so a retry reuses its artifact folders."""
         rows: dict[str, list[dict[str, Any]]] = {name: [] for name in SCHEMA}
-        ids = [uuid.uuid5(uuid.NAMESPACE_OID, f"{self.experiment.experiment_id}/{namespace}/{run.key}").hex for run in runs]
+        ids = [
+            uuid.uuid5(
+                uuid.NAMESPACE_OID, f"{self.experiment.experiment_id}/{namespace}/{run.key}"
+            ).hex
+            for run in runs
+        ]
         for run_id, run in zip(ids, runs, strict=True):
             artifacts = append_to_uri_path(self.experiment.artifact_location, run_id, "artifacts")
             if run.model_json is not None:
@@ -63,8 +68,13 @@ class BulkWriter:
             time, experiment = run.milliseconds, int(self.experiment.experiment_id)
             own = (run_id, run.name, run.status, time, time, artifacts, experiment)
             rows["runs"].append(dict(zip(_OWN, own, strict=True)) | _SAME_IN_ALL_RUNS)
-            for table, pairs in (("tags", run.tags | {"mlflow.runName": run.name}), ("params", run.params)):
-                rows[table] += [{"key": k, "value": v, "run_uuid": run_id} for k, v in pairs.items()]
+            for table, pairs in (
+                ("tags", run.tags | {"mlflow.runName": run.name}),
+                ("params", run.params),
+            ):
+                rows[table] += [
+                    {"key": k, "value": v, "run_uuid": run_id} for k, v in pairs.items()
+                ]
             rows["metrics"] += [
                 {"key": key, "timestamp": time, "run_uuid": run_id, "step": 0, **_stored(value)}
                 for key, value in run.metrics.items()

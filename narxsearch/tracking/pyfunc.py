@@ -21,7 +21,9 @@ class _Simulation:
         """A free run. Output columns, where given, start it: fill only the washout's rows."""
         signals, start = self.model.signals, None
         if set(signals.outputs) <= set(model_input.columns):
-            measured = as_matrix(model_input[list(signals.outputs)], signals.outputs, "y", gaps=True)
+            measured = as_matrix(
+                model_input[list(signals.outputs)], signals.outputs, "y", gaps=True
+            )
             known = np.argmax([*np.isnan(measured).any(axis=1), True])
             start = measured[: min(int(known), self.model.washout)]
         elif set(signals.outputs) & set(model_input.columns):
@@ -41,7 +43,10 @@ def save_mlflow_model(model_file: Path, example: np.ndarray, folder: Path) -> No
     from mlflow.types import ColSpec, Schema
 
     signals = load_model(model_file).signals
-    inputs = [ColSpec("double", name, required=name in signals.inputs) for name in signals.inputs + signals.outputs]
+    inputs = [
+        ColSpec("double", name, required=name in signals.inputs)
+        for name in signals.inputs + signals.outputs
+    ]
     outputs = [ColSpec("double", name) for name in signals.outputs]
     mlflow.pyfunc.save_model(
         str(folder),

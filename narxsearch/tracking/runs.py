@@ -38,7 +38,11 @@ def class_params(model_class: ModelClass) -> dict[str, str]:
 
 def trial_run(trial: Trial, problem: Problem, tags: dict[str, str]) -> Run:
     model_class, model = trial.model_class, trial.outcome.model(problem, trial.model_class)
-    size = f"{model_class.n_units} units ({model_class.n_nonlinear} tanh)" if model_class.n_units else "linear"
+    size = (
+        f"{model_class.n_units} units ({model_class.n_nonlinear} tanh)"
+        if model_class.n_units
+        else "linear"
+    )
     count = len(model_class.regressors)
     return Run(
         key=f"trial {trial.number}",

@@ -35,7 +35,9 @@ class Tracking:
         if self.uri is None:
             return Path("mlruns/mlflow.db").absolute()
         is_file = self.uri.startswith("sqlite:///")
-        return Path(self.uri.removeprefix("sqlite:///").split("?")[0]).absolute() if is_file else None
+        return (
+            Path(self.uri.removeprefix("sqlite:///").split("?")[0]).absolute() if is_file else None
+        )
 
     @property
     def store_uri(self) -> str:

@@ -100,7 +100,9 @@ class Store:
                     raise
         self.experiment: Any = self.client.get_experiment_by_name(name)
         if self.experiment.lifecycle_stage != "active":
-            raise NarxError(f"the experiment {name!r} is deleted; restore it or set tracking.experiment")
+            raise NarxError(
+                f"the experiment {name!r} is deleted; restore it or set tracking.experiment"
+            )
 
 
 def _create_database(database: Path) -> None:

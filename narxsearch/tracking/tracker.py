@@ -37,7 +37,14 @@ class Tracker(Listener, ExitStack):
     """A context manager. `key` names the search across resumes."""
 
     def __init__(
-        self, settings: Tracking, *, key: str, name: str, sampler: str, params: dict[str, Any], tags: dict[str, str]
+        self,
+        settings: Tracking,
+        *,
+        key: str,
+        name: str,
+        sampler: str,
+        params: dict[str, Any],
+        tags: dict[str, str],
     ) -> None:
         ExitStack.__init__(self)
         self.settings, self.sampler = settings, sampler
@@ -47,7 +54,9 @@ class Tracker(Listener, ExitStack):
         versions |= {"version.narxsearch": __version__, "version.python": platform.python_version()}
         self._tags = as_text(dict(tags))
         own_tags = {"kind": "search", **versions}
-        self._search = Run(key=key, name=name, tags=own_tags, timestamp=time.time(), params=as_text(params))
+        self._search = Run(
+            key=key, name=name, tags=own_tags, timestamp=time.time(), params=as_text(params)
+        )
         self._items: list[Trial | tuple[int, Stage]] = []
         self._chosen: set[int] = set()
         self._n_sent = self._n_stages = 0
@@ -88,7 +97,9 @@ class Tracker(Listener, ExitStack):
     def flush(self, stop: threading.Event) -> None:
         """Send all that is waiting, with one more try after a failure."""
         deadline, tries = math.inf, 2
-        while self._submit and (self._sending or self._n_sent < len(self._items) or not self.run_id):
+        while self._submit and (
+            self._sending or self._n_sent < len(self._items) or not self.run_id
+        ):
             if stop.is_set():
                 deadline = min(deadline, time.time() + _SECONDS_AFTER_STOP)
             if self._sending is None:
@@ -162,7 +173,9 @@ class Tracker(Listener, ExitStack):
     def _fail(self, error: Exception) -> None:
         cause = describe_failure(error).removeprefix("TrackingFailure: ")
         if self.failure is None:
-            log.warning("Cannot write to MLflow (%s). The search goes on; it will try again.", cause)
+            log.warning(
+                "Cannot write to MLflow (%s). The search goes on; it will try again.", cause
+            )
         self.failure, self._next_send = cause, time.time() + _SECONDS_BEFORE_RETRY
 
 
@@ -173,7 +186,11 @@ def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
     metrics |= {name: parts["validation"][name] for name in ("fit", "rmse")}
     metrics |= {name: summary[name] for name in ("n_trials", "n_diverged", "n_parameters")}
     per_output = summary["feasible_set"] | {"noise_bound_estimate": summary["noise_bound_estimate"]}
-    steps = [(name, value, step) for name, values in per_output.items() for step, value in enumerate(np.ravel(values))]
+    steps = [
+        (name, value, step)
+        for name, values in per_output.items()
+        for step, value in enumerate(np.ravel(values))
+    ]
     return [(name, value, 0) for name, value in metrics.items()] + steps
 
 

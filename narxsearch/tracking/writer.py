@@ -57,7 +57,12 @@ class Closing:
 
 class Writer:
     def __init__(
-        self, settings: Tracking, search: Run, shared_tags: dict[str, str], group: str, bench: Workbench
+        self,
+        settings: Tracking,
+        search: Run,
+        shared_tags: dict[str, str],
+        group: str,
+        bench: Workbench,
     ) -> None:
         self.settings, self.search, self.group, self.bench = settings, search, group, bench
         self.tags = {**shared_tags, SEARCH_TAG: search.key}
@@ -70,17 +75,34 @@ class Writer:
         """Returns the search's run id."""
         with self._connected():
             top = self.tags | {_PARENT_TAG: self._ids["search"]}
-            trials = [i for i in items if isinstance(i, Trial) and f"trial {i.number}" not in self._complete]
+            trials = [
+                i
+                for i in items
+                if isinstance(i, Trial) and f"trial {i.number}" not in self._complete
+            ]
             groups = {f"{self.group} {trial.group}": trial for trial in reversed(trials)}
             self._put(
                 [
-                    Run(key=key, name=key, tags=top | {"kind": self.group}, timestamp=first.timestamp, params={self.group: str(first.group)})
+                    Run(
+                        key=key,
+                        name=key,
+                        tags=top | {"kind": self.group},
+                        timestamp=first.timestamp,
+                        params={self.group: str(first.group)},
+                    )
                     for key, first in groups.items()
                 ]
             )
-            parents = [self.tags | {_PARENT_TAG: self._ids[f"{self.group} {t.group}"]} for t in trials]
-            runs = [trial_run(t, self.bench.search, tags) for t, tags in zip(trials, parents, strict=True)]
-            self._put(runs + [stage_run(*i, top, time.time()) for i in items if isinstance(i, tuple)])
+            parents = [
+                self.tags | {_PARENT_TAG: self._ids[f"{self.group} {t.group}"]} for t in trials
+            ]
+            runs = [
+                trial_run(t, self.bench.search, tags)
+                for t, tags in zip(trials, parents, strict=True)
+            ]
+            self._put(
+                runs + [stage_run(*i, top, time.time()) for i in items if isinstance(i, tuple)]
+            )
             return self._ids["search"]
 
     def close(self, closing: Closing) -> None:
@@ -96,7 +118,9 @@ class Writer:
             for file in closing.files:
                 store.client.log_artifact(run_id, str(file))
             if finished:
-                self._log_model(store, run_id, next(f for f in closing.files if f.name == "model.json"))
+                self._log_model(
+                    store, run_id, next(f for f in closing.files if f.name == "model.json")
+                )
             store.client.set_terminated(run_id, closing.status)
 
     @contextlib.contextmanager
@@ -132,7 +156,9 @@ class Writer:
 
     def _put(self, runs: list[Run]) -> None:
         assert self._store is not None
-        runs = [replace(r, tags=r.tags | {KEY_TAG: r.key}) for r in runs if r.key not in self._complete]
+        runs = [
+            replace(r, tags=r.tags | {KEY_TAG: r.key}) for r in runs if r.key not in self._complete
+        ]
         new = [run for run in runs if run.key not in self._ids] if self._bulk else []
         if new:
             keys = [run.key for run in new]

@@ -67,7 +67,10 @@ class ParameterSet:
 
         # Unscaling is affine, so its matrix is what it does to each unit vector.
         origin = unscaled(np.zeros_like(network.readout))
-        columns = [unscaled(np.tile(row, (network.n_outputs, 1))) - origin for row in np.eye(network.n_features)]
+        columns = [
+            unscaled(np.tile(row, (network.n_outputs, 1))) - origin
+            for row in np.eye(network.n_features)
+        ]
         ends = [self._ranges(rows, i) for i, rows in enumerate(np.moveaxis(columns, 0, -1))]
         low, high = np.moveaxis(ends, 1, 0)
         return low + origin, high + origin
@@ -79,7 +82,10 @@ class ParameterSet:
         The washout's rows are NaN.
         """
         model = self.model
-        inputs, outputs = as_matrix(u, model.signals.inputs, "u"), as_matrix(y, model.signals.outputs, "y")
+        inputs, outputs = (
+            as_matrix(u, model.signals.inputs, "u"),
+            as_matrix(y, model.signals.outputs, "y"),
+        )
         if len(inputs) != len(outputs):
             raise NarxError(f"u has {len(inputs)} rows, but y has {len(outputs)}")
         features = self._regression([Recording(inputs, outputs)])[:, : model.network.n_features]
@@ -104,6 +110,8 @@ class ParameterSet:
         for index in np.flatnonzero(bounded):
             direction = rows[index] @ self._basis
             for side, sign in enumerate((-1, 1)):
-                step = solve_on_binding_rows(self._features, self._errors[:, output], sign * direction)
+                step = solve_on_binding_rows(
+                    self._features, self._errors[:, output], sign * direction
+                )
                 reach[side, index] = sign * direction @ step * self._bound[output]
         return rows @ self._centre[output] + [[-1], [1]] * reach

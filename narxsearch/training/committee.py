@@ -36,7 +36,9 @@ def lessons(
     return kept, np.abs(runs - median).mean(axis=(1, 2))
 
 
-def _made_up(recordings: list[Recording], washout: int, rng: np.random.Generator) -> list[Recording]:
+def _made_up(
+    recordings: list[Recording], washout: int, rng: np.random.Generator
+) -> list[Recording]:
     """A real washout, then pieces of the real inputs, shuffled, reversed and stretched."""
     mean = np.concatenate([recording.u for recording in recordings]).mean(axis=0)
     length = max(max(map(len, recordings)) // 8, 20)

@@ -84,7 +84,9 @@ class Candidate:
 def from_class(problem: Problem, model_class: ModelClass, shrinkage: float = 0.0) -> Candidate:
     """The class with its readout trained on the free run."""
     network = ReadoutTrainer(problem, model_class).train("gauss_newton").network
-    unscored = Candidate(model_class, network, network.weights, shrinkage, FIRST_DAMPING, *_UNSCORED)
+    unscored = Candidate(
+        model_class, network, network.weights, shrinkage, FIRST_DAMPING, *_UNSCORED
+    )
     return scored(problem, unscored)
 
 

@@ -68,7 +68,9 @@ def train(
         family=family,
     )
     recordings = [recording for recording in recordings if len(recording) > settings.washout]
-    _require_enough(model_class, signals, count_samples(recordings) - settings.washout * len(recordings))
+    _require_enough(
+        model_class, signals, count_samples(recordings) - settings.washout * len(recordings)
+    )
     check_columns(recordings, signals)
     memory = max([1, *(parse(name)[1] for name in model_class.regressors)])
     problem = Problem(signals, recordings, [], settings, memory)

@@ -67,7 +67,9 @@ def _read_parquet(path: Path) -> Table:
     metadata = parquet.read_metadata(path)
     _require_shape(metadata.num_rows, metadata.num_columns)
     frame = pd.read_parquet(path)
-    columns = [Column(str(name), frame.iloc[:, i].reset_index(drop=True)) for i, name in enumerate(frame)]
+    columns = [
+        Column(str(name), frame.iloc[:, i].reset_index(drop=True)) for i, name in enumerate(frame)
+    ]
     if frame.index.name is not None or isinstance(frame.index, pd.DatetimeIndex):
         columns.append(Column(str(frame.index.name or "time"), pd.Series(frame.index)))
     return Table(columns)
@@ -92,7 +94,11 @@ def _read_excel(path: Path, sheet: str | int | None) -> Table:
     longest = max((len(table.columns[0].cells) for table in tables.values()), default=0)
     names = [n for n, table in tables.items() if len(table.columns[0].cells) >= min(longest, 20)]
     if len(names) != 1:
-        raise NarxError(f"sheets {names} all hold data; set data.sheet" if names else "no sheet has rows of numbers")
+        raise NarxError(
+            f"sheets {names} all hold data; set data.sheet"
+            if names
+            else "no sheet has rows of numbers"
+        )
     return tables[names[0]]
 
 
@@ -116,7 +122,10 @@ def _from_variables(variables: Mapping[str, Any], transposed: bool = False) -> T
 
 def _arrays(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for name, value in variables.items():
-        if name.startswith(("__", "#")) or getattr(value, "attrs", {}).get("MATLAB_class") == b"char":
+        if (
+            name.startswith(("__", "#"))
+            or getattr(value, "attrs", {}).get("MATLAB_class") == b"char"
+        ):
             continue
         if isinstance(value, Mapping):
             yield from _arrays(value, f"{prefix}{name}.")

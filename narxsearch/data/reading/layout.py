@@ -17,7 +17,10 @@ MOMENT = re.compile(
     r"|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}.*|[a-z]{3,9} \d{1,2}, \d{4}.*",
     re.I,
 )
-_UNIT = re.compile(r"[\[(].*[\])]|[^a-z]*|[kmµμnc]?(?:s|v|a|m|g|l|n|w|pa|hz|bar)|.{0,4}[/°].{0,4}|rpm|min|sec|degc?|rad|units?", re.I)
+_UNIT = re.compile(
+    r"[\[(].*[\])]|[^a-z]*|[kmµμnc]?(?:s|v|a|m|g|l|n|w|pa|hz|bar)|.{0,4}[/°].{0,4}|rpm|min|sec|degc?|rad|units?",
+    re.I,
+)
 _SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|average|mean):?", re.I)
 
 
@@ -53,7 +56,9 @@ def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
     def is_header(index: int) -> bool:
         return count(index, "number", "moment") == 0 and 2 * count(index, "text") > len(valued)
 
-    start = next((i for i in kinds if is_data(i) and 2 * count(i, "number", "moment") > len(valued)), None)
+    start = next(
+        (i for i in kinds if is_data(i) and 2 * count(i, "number", "moment") > len(valued)), None
+    )
     if start is None:
         raise NarxError("it has no rows of numbers that line up; set data.separator")
     above = [index for index in kinds if index < start]
@@ -62,7 +67,12 @@ def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
         # Rows of values between the header and the first whole row are data with a fault.
         start = next(i for i in kinds if i > headers[-1] and (count(i, "number", "moment")))
         return start, headers[-3:]
-    if above and count(above[-1], "text") and count(above[-1], "empty") == 0 and len(rows[above[-1]]) > valued[-1]:
+    if (
+        above
+        and count(above[-1], "text")
+        and count(above[-1], "empty") == 0
+        and len(rows[above[-1]]) > valued[-1]
+    ):
         return start, above[-1:]
     # pandas writes the header 0, 1, … for columns without names.
     first = [cell.strip() for cell in rows[start] if cell.strip()]

@@ -12,7 +12,9 @@ from narxsearch.data.reading.table import Column, Table
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
-MISSING = frozenset(["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--"])
+MISSING = frozenset(
+    ["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--"]
+)
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 
 
@@ -71,7 +73,9 @@ def _parse(table: Table, column: Column, decimal: str | None) -> Array:
     others = np.flatnonzero(~plain & (text != "").to_numpy(bool))
     for row, cell in zip(others, text.iloc[others], strict=True):
         if decimal not in readings(cell):
-            hint = f" with a decimal {decimal}; data.decimal sets the mark" if readings(cell) else ""
+            hint = (
+                f" with a decimal {decimal}; data.decimal sets the mark" if readings(cell) else ""
+            )
             raise NarxError(
                 f"column {column.name!r} has the text {cell[:40]!r} in {table.place(row)}, "
                 f"where a number should be{hint}"

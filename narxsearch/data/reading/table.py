@@ -65,7 +65,10 @@ class Table:
             raise NarxError(f"there is no column {key!r}; {self._listing()}")
         if len(found) == 1:
             return [(str(key).strip(), found[0])]
-        if all(column.name.startswith(f"{column.aliases[:1] and column.aliases[0]}[") for column in found):
+        if all(
+            column.name.startswith(f"{column.aliases[:1] and column.aliases[0]}[")
+            for column in found
+        ):
             return [(column.name, column) for column in found]
         positions = [i for i, column in enumerate(self.columns) if any(column is f for f in found)]
         raise NarxError(f"columns {positions} are all named {key!r}; choose one by its position")

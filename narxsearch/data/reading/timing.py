@@ -15,7 +15,9 @@ from narxsearch.data.reading.table import Column, FileFormat, Table, bare
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
-_TIME_NAME = re.compile(r"(elapsed|sample)?(time|timestamp|datetime|date|zeit|temps|tiempo)(s|ms|sec|min|h|utc)?|seconds|secs?|epoch")
+_TIME_NAME = re.compile(
+    r"(elapsed|sample)?(time|timestamp|datetime|date|zeit|temps|tiempo)(s|ms|sec|min|h|utc)?|seconds|secs?|epoch"
+)
 # These may well be a temperature or a label, so they count only if they rise.
 _POSSIBLE_TIME_NAME = re.compile(r"t|ts|tsec|tms")
 _EVEN = 0.01
@@ -38,7 +40,9 @@ def read_timing(table: Table, options: FileFormat, taken: list[Column]) -> Timin
     if options.time is None:
         return None
     if options.time == "auto":
-        columns = [c for c in table.columns if all(c is not t for t in taken) and _is_time(table, c)]
+        columns = [
+            c for c in table.columns if all(c is not t for t in taken) and _is_time(table, c)
+        ]
         columns = [c for c in columns if len(c.cells) == len(taken[0].cells)]
     else:
         columns = [table.select(options.time)[0][1]]
@@ -46,7 +50,9 @@ def read_timing(table: Table, options: FileFormat, taken: list[Column]) -> Timin
         return None
     column = _with_its_clock(columns)
     if len(column.cells) != len(taken[0].cells):
-        raise NarxError(f"unequal lengths: the time column {column.name!r} has {len(column.cells)} rows")
+        raise NarxError(
+            f"unequal lengths: the time column {column.name!r} has {len(column.cells)} rows"
+        )
     return _analyse(table, column.name, _seconds(table, column, options.decimal))
 
 
@@ -85,7 +91,10 @@ def _seconds(table: Table, column: Column, decimal: str | None) -> Array:
     if re.fullmatch(r"\d+:\d\d:[\d.,]+", first):
         readings = [_elapsed(pd.to_timedelta(text, errors="coerce"))]
     else:
-        readings = [_elapsed(pd.to_datetime(text, format=f, errors="coerce", utc=True)) for f in _formats(first)]
+        readings = [
+            _elapsed(pd.to_datetime(text, format=f, errors="coerce", utc=True))
+            for f in _formats(first)
+        ]
     # Of day-first and month-first, the true one reads every row and spaces them evenly.
     seconds = min(readings, key=lambda s: (np.isnan(s).sum(), len(np.unique(np.diff(s)))))
     for row in np.flatnonzero(np.isnan(seconds) & (text != "").to_numpy(bool))[:1]:
@@ -128,7 +137,9 @@ def _analyse(table: Table, name: str, seconds: Array) -> Timing | None:
     broken = ~((ratios < _HOLE) & (ratios >= 0))
     deviations = np.where(broken, 0, np.abs(ratios - 1))
     if deviations.max() > _MOST_JITTER or broken.sum() > max(_MOST_HOLES * len(steps), 2):
-        row = int(np.argmax((deviations > _MOST_JITTER) | broken & (deviations.max() <= _MOST_JITTER)))
+        row = int(
+            np.argmax((deviations > _MOST_JITTER) | broken & (deviations.max() <= _MOST_JITTER))
+        )
         raise NarxError(
             f"{column} is unevenly sampled: its usual step is {step:g}, but the step to "
             f"{table.place(row + 1)} is {steps[row]:g}; {_WAY_OUT}"

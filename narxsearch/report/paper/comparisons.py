@@ -7,8 +7,8 @@ import pandas as pd
 
 from narxsearch.errors import NarxError
 from narxsearch.report.figures import MODEL, legend_above, new_figure, to_png
-from narxsearch.report.paper.recorded import Recorded
 from narxsearch.report.formats import table_files
+from narxsearch.report.paper.recorded import Recorded
 
 _LABELS = {
     "scenario": "set membership",
@@ -60,7 +60,9 @@ def histograms(run: Recorded) -> dict[str, str | bytes]:
         left.set_title(_LABELS[method], loc="left", fontsize=10)
         counts = f"wins {rows[-1]['share_won']:.0%} of {len(both):,}; {len(trials) - len(both):,} more diverged"
         right.set_title(counts, loc="left", fontsize=10)
-    figure.supxlabel(f"Against least squares. The outer bins hold the last {_TAIL:.1%} too.", fontsize=9)
+    figure.supxlabel(
+        f"Against least squares. The outer bins hold the last {_TAIL:.1%} too.", fontsize=9
+    )
     return {**table_files("comparison", pd.DataFrame(rows)), "histograms.png": to_png(figure)}
 
 
@@ -76,7 +78,9 @@ def samplers(runs: Sequence[Recorded]) -> dict[str, str | bytes]:
         count = best.index + 1
         (line,) = axis.plot(count, best.median(axis=1), label=sampler, drawstyle="steps-post")
         edges = best.min(axis=1), best.max(axis=1)
-        axis.fill_between(count, *edges, color=line.get_color(), alpha=0.15, linewidth=0, step="post")
+        axis.fill_between(
+            count, *edges, color=line.get_color(), alpha=0.15, linewidth=0, step="post"
+        )
         last = best.iloc[-1]
         figures = {"median_rmse": last.median(), "best_rmse": last.min(), "worst_rmse": last.max()}
         rows.append({"sampler": sampler, "runs": len(some), "trials": len(best), **figures})

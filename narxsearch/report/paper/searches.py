@@ -10,9 +10,9 @@ from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.synthetic import true_model
 from narxsearch.report.figures import MEASURED, MODEL, legend_above, new_figure, to_png
+from narxsearch.report.formats import table_files
 from narxsearch.report.paper.recorded import Recorded, reference
 from narxsearch.report.tables import class_fields
-from narxsearch.report.formats import table_files
 
 Files = dict[str, str | bytes]
 _NUMBERS = ["n_units", "n_nonlinear", "spectral_radius", "feedback_gain"]
@@ -21,15 +21,29 @@ _SHOWN_SAMPLES = 600
 
 def table1(run: Recorded) -> Files:
     paper, truth, series = reference()["synthetic"], true_model(), run.table("validation")
-    ceiling = 100 * (1 - np.linalg.norm(series.measured - series.noise_free) / np.linalg.norm(series.measured - series.measured.mean()))
+    ceiling = 100 * (
+        1
+        - np.linalg.norm(series.measured - series.noise_free)
+        / np.linalg.norm(series.measured - series.measured.mean())
+    )
     rows = [
         _row("true system", truth.model_class, fit=ceiling),
         _row("paper", ModelClass(**paper["model_class"]), fit=paper["fit"]),
         _row("identified", run.model.model_class, fit=run.result["metrics"]["validation"]["fit"]),
     ]
     if blind := run.result.get("unknown_reservoir"):
-        rows.append(_row("identified, reservoir unknown", ModelClass(**blind["model_class"]), fit=blind["fit"]))
-    readouts = {"true": _readout(truth), "paper": _paper_readout(paper), "identified": _readout(run.model)}
+        rows.append(
+            _row(
+                "identified, reservoir unknown",
+                ModelClass(**blind["model_class"]),
+                fit=blind["fit"],
+            )
+        )
+    readouts = {
+        "true": _readout(truth),
+        "paper": _paper_readout(paper),
+        "identified": _readout(run.model),
+    }
     figure, (axis,) = new_figure()
     axis.plot(series.input[:_SHOWN_SAMPLES], color=MEASURED, linewidth=1, drawstyle="steps-post")
     axis.set(xlabel="validation sample", ylabel="u")
@@ -51,7 +65,9 @@ def wiener_hammerstein(run: Recorded) -> Files:
         "test_rmse_mv": _millivolts(metrics["test"].get("rmse")),
     }
     rows = [
-        _row("paper", ModelClass(**paper["model_class"]), fit=paper["fit"], rmse_mv=paper["rmse_mv"]),
+        _row(
+            "paper", ModelClass(**paper["model_class"]), fit=paper["fit"], rmse_mv=paper["rmse_mv"]
+        ),
         _row("identified", run.model.model_class, **ours),
     ]
     readouts = {"paper": _paper_readout(paper), "identified": _readout(run.model)}
@@ -82,7 +98,11 @@ def _winning_restart(run: Recorded) -> pd.DataFrame:
 
 def _row(source: str, model_class: ModelClass, **figures: float | None) -> dict[str, Any]:
     fields = class_fields(model_class)
-    return {"source": source, **{name: fields[name] for name in ["regressors", *_NUMBERS]}, **figures}
+    return {
+        "source": source,
+        **{name: fields[name] for name in ["regressors", *_NUMBERS]},
+        **figures,
+    }
 
 
 def _readout(model: Model) -> pd.Series:

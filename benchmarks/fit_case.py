@@ -1,0 +1,69 @@
+"""One default fit of one case, in a process of its own so that its time and memory are its own.
+
+python -m benchmarks.fit_case CASE SEED OUT.json [TIMEOUT]
+"""
+
+import json
+import resource
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cases import CASES
+from narxsearch import Model
+from narxsearch.data.record import Recording
+from narxsearch.search.pipeline import run_search
+from narxsearch.search.settings import AUTOMATIC_SEARCH, Settings
+from narxsearch.search.workers import worker_count
+from narxsearch.training.certificates import certify
+from narxsearch.training.settings import Training
+
+
+def test_figures(model: Model, part: list[Recording]) -> dict[str, float]:
+    (recording,), washout = part, model.washout
+    measured = recording.y[washout:]
+    errors = model.simulate(recording.u, recording.y[:washout])[washout:] - measured
+    rmse = np.sqrt(np.mean(errors**2, axis=0))
+    figures = {"rmse": rmse.mean(), "percent": 100 * np.mean(rmse / measured.std(axis=0))}
+    if model.band is not None:
+        low, high = (
+            edge[washout:] for edge in model.simulate_band(recording.u, recording.y[:washout])
+        )
+        figures["coverage"] = np.mean((low <= measured) & (measured <= high))
+        figures["width_in_rmse"] = np.mean((high - low) / rmse)
+    return figures
+
+
+def fit(case: str, seed: int, timeout: float | None) -> tuple[Model, dict[str, Any]]:
+    dataset, started = CASES[case].load(), time.time()
+    training = Training(method="gauss_newton", seed=seed)
+    settings = Settings(search=AUTOMATIC_SEARCH, training=training, timeout=timeout)
+    result = run_search(dataset, settings, n_jobs=-1)
+    seconds, test = time.time() - started, dataset.tests["test"]
+    own, worker = (
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
+    return result.model, {
+        "seconds": seconds,
+        # An upper bound: every process at its peak at once.
+        "megabytes": (own + worker_count(-1) * worker) / 1024,
+        "n_parameters": result.model.n_parameters,
+        "model": result.model.describe(),
+        "contraction": str(certify(result.model)),
+        "tests": {name: test_figures(result.model, part) for name, part in dataset.tests.items()},
+        "stages": [
+            {"name": s.name, "seconds": s.seconds, **test_figures(s.model, test)}
+            for s in result.stages
+        ],
+    }
+
+
+if __name__ == "__main__":
+    name, seed_text, out, *limit = sys.argv[1:]
+    fitted, record = fit(name, int(seed_text), float(limit[0]) if limit else None)
+    fitted.save(Path(out).with_suffix(".model.json"))
+    Path(out).write_text(json.dumps(record, indent=1))
