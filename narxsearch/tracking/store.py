@@ -79,15 +79,6 @@ class Store:
             [RunTag(*pair) for pair in (tags or {}).items()],
         )
 
-    def download(self, run_id: str, names: Sequence[str], folder: Path) -> None:
-        try:
-            present = {artifact.path for artifact in self.client.list_artifacts(run_id)}
-        except MlflowException as error:
-            raise NarxError(f"cannot read the run {run_id}: {error.message}") from None
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in present.intersection(names):
-            self.client.download_artifacts(run_id, name, str(folder))
-
     def _connect(self, artifacts: Path) -> None:
         self.client, name = MlflowClient(self.uri, self.uri), self.settings.experiment
         # A server chooses where artifacts go.
@@ -103,6 +94,16 @@ class Store:
             raise NarxError(
                 f"the experiment {name!r} is deleted; restore it or set tracking.experiment"
             )
+
+
+def download(settings: Tracking, run_id: str, names: Sequence[str], folder: Path) -> None:
+    """Those of the run's artifacts that are among `names`."""
+    try:
+        client = MlflowClient(settings.store_uri)
+        for name in {artifact.path for artifact in client.list_artifacts(run_id)} & set(names):
+            client.download_artifacts(run_id, name, str(folder))
+    except MlflowException as error:
+        raise NarxError(f"cannot read the run {run_id}: {error.message}") from None
 
 
 def _create_database(database: Path) -> None:

@@ -1,0 +1,6 @@
+"""Rebuild the samplers' comparison from a sweep's MLflow run."""
+
+from narxsearch.tracking.rebuild import main
+
+if __name__ == "__main__":
+    main("samplers", __doc__)

@@ -1,0 +1,45 @@
+"""Tables and figures from a tracked run's recorded files, without searching again."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from narxsearch.errors import NarxError
+from narxsearch.report.outputs import PAPER_TABLES, write_files
+from narxsearch.report.paper.comparisons import samplers
+from narxsearch.report.paper.recorded import FILES, Recorded
+from narxsearch.tracking.settings import Tracking
+from narxsearch.tracking.writer import quieten_mlflow
+
+
+def rebuild(tables: str, run_id: str, tracking: Tracking, folder: Path) -> list[str]:
+    """`tables` is one of the paper's, or "samplers" with the id of a sweep's run."""
+    if tracking.database is not None and not tracking.database.exists():
+        raise NarxError(f"there is no MLflow store at {tracking.database}; set --uri")
+    quieten_mlflow()
+    from narxsearch.tracking.store import download
+
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def recorded(run_id: str) -> Recorded:
+            place = Path(tempfile.mkdtemp(dir=scratch))
+            download(tracking, run_id, (*FILES, "summary.csv"), place)
+            return Recorded(place)
+
+        if tables != "samplers":
+            return write_files(folder, PAPER_TABLES[tables](recorded(run_id)))
+        jobs = recorded(run_id).table("summary").run_id.dropna()
+        return write_files(folder, samplers([recorded(job) for job in jobs]))
+
+
+def main(tables: str, description: str | None) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("run_id")
+    parser.add_argument("--uri", help="the MLflow store; default: mlruns/mlflow.db")
+    parser.add_argument("--out", type=Path, default=Path("outputs", tables))
+    options = parser.parse_args()
+    try:
+        names = rebuild(tables, options.run_id, Tracking(uri=options.uri), options.out)
+    except NarxError as error:
+        raise SystemExit(f"error: {error}") from None
+    print(f"Files in {options.out}: {', '.join(names)}")

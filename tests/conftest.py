@@ -1,0 +1,90 @@
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+from support import plant, require, write_log
+
+from narxsearch import ModelClass, cli, train
+
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ["MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR"] = "false"
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def records():
+    folder = Path(os.environ.get("NARXSEARCH_DATA", "absent"))
+    require((folder / "dryer.dat").exists(), "NARXSEARCH_DATA does not name the benchmark records")
+    return folder
+
+
+@pytest.fixture
+def narxsearch(monkeypatch, capsys):
+    """Runs the command in this process, and gives its exit code and all that it printed."""
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["narxsearch", *map(str, arguments)])
+        capsys.readouterr()
+        code, message = 0, ""
+        try:
+            cli.main()
+        except SystemExit as stop:
+            code, message = (1, stop.code) if isinstance(stop.code, str) else (stop.code, "")
+        return code, "".join(capsys.readouterr()) + message
+
+    return run
+
+
+@pytest.fixture
+def rig():
+    """Writes a log, and gives the overrides that fit it quickly."""
+    write_log("rig.csv", *plant(400))
+    data = ["data=file", "data.path=rig.csv", "data.inputs=[valve]", "data.outputs=[level]"]
+    return [*data, "search.n_trials=30", "refine.effort=0.01", "n_jobs=1"]
+
+
+@pytest.fixture(scope="session")
+def model():
+    """Two inputs and two outputs, with feedthrough."""
+    regressors = ["z1(k)", "z1(k-2)", "z2(k)", "u1(k+1)", "u1(k-1)", "u2(k)"]
+    eta = ModelClass(regressors=regressors, n_units=5, n_nonlinear=3)
+    return train(eta, *plant(500, 2, 2), method="gauss_newton", washout=20).model
+
+
+@pytest.fixture(scope="session")
+def empty_database(tmp_path_factory):
+    from mlflow import MlflowClient
+
+    path = tmp_path_factory.mktemp("store") / "mlflow.db"
+    MlflowClient(f"sqlite:///{path}").get_experiment("0")
+    return path
+
+
+@pytest.fixture
+def store(empty_database):
+    """The default store's address. Copying a database is quicker than creating one."""
+    Path("mlruns").mkdir()
+    return f"sqlite:///{Path(shutil.copy(empty_database, 'mlruns')).absolute()}"
+
+
+@pytest.fixture
+def page():
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    require(chromium, "Chromium is not installed")
+    offline = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+    loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=[*offline, loopback_only])
+        yield browser.new_page(viewport={"width": 1500, "height": 900})
+        browser.close()

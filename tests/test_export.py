@@ -1,0 +1,82 @@
+import ctypes
+import runpy
+import subprocess
+from dataclasses import replace
+from pathlib import Path
+
+import casadi
+import numpy as np
+import pytest
+from support import ROOT, plant
+
+from narxsearch import ModelClass, NarxError, NarxSearch, to_c, to_casadi, train
+from narxsearch.data.benchmarks import BENCHMARKS
+from narxsearch.data.record import Signals
+
+U, Y = plant(300, 2, 2, seed=1)
+
+
+def run_in_c(u, y, n_measured, dtype=np.float64):
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-O2"]
+    subprocess.run(["gcc", *flags, "-shared", "-fPIC", "plant.c", "-o", "plant.so", "-lm"], check=True)
+    library = ctypes.CDLL(str(Path("plant.so").absolute()))
+    state, u, z = ctypes.create_string_buffer(b"x" * 9999), u.astype(dtype), y.astype(dtype)
+    z[n_measured:] = 0
+    library.plant_init(state)
+    for t in range(len(u)):
+        advance = library.plant_observe if t < n_measured else library.plant_step
+        advance(state, u[t].ctypes, z[t].ctypes)
+    return z
+
+
+@pytest.mark.parametrize("n_measured", [0, 2, 20])
+@pytest.mark.parametrize(("precision", "dtype", "tolerance"), [("double", np.float64, 1e-9), ("float", np.float32, 1e-4)])
+def test_c_matches_python(narxsearch, model, precision, dtype, tolerance, n_measured):
+    model.save("model.json")
+    code, _ = narxsearch("export", "model.json", "--to", "c", "--out", "plant.c", "--precision", precision)
+    assert code == 0
+    expected = model.simulate(U, Y[:n_measured])
+    np.testing.assert_allclose(run_in_c(U, Y, n_measured, dtype), expected, atol=tolerance, rtol=0)
+
+
+def test_a_refined_model_of_real_data_matches_in_c_and_casadi(records, narxsearch):
+    data = BENCHMARKS["wh_paper"]()
+    (fit,), new = data.train, data.tests["test"][0][:3000]
+    model = NarxSearch(n_trials=30, effort=0.1, n_jobs=1).fit(fit.u, fit.y).model_
+    assert model.refined
+    assert model.network.n_nonlinear > 0
+    expected = model.simulate(new.u, new.y[:50])
+    to_c(model, "plant.c")
+    np.testing.assert_allclose(run_in_c(new.u, new.y, 50), expected, atol=1e-9, rtol=0)
+    model.save("model.json")
+    assert narxsearch("export", "model.json", "--to", "casadi", "--out", "step.casadi")[0] == 0
+    run = casadi.Function.load("step.casadi").mapaccum(2950)
+    outputs = run(model.initial_state(new.u[:50], new.y[:50]), new.u[50:].T)[1]
+    np.testing.assert_allclose(outputs.full().T, expected[50:], atol=1e-9, rtol=0)
+
+
+@pytest.mark.parametrize("regressors", [["u1(k+1)"], ["z1(k)", "u2(k-1)"]])
+def test_linear_and_static_models_export(regressors):
+    model = train(ModelClass(regressors=regressors, n_units=0, n_nonlinear=0), U, Y).model
+    to_c(model, "plant.c")
+    np.testing.assert_allclose(run_in_c(U, Y, 3), model.simulate(U, Y[:3]), atol=1e-9)
+    state = model.initial_state(U[:3], Y[:3])
+    for found, expected in zip(to_casadi(model)(state, U[3]), model.step(state, U[3]), strict=True):
+        np.testing.assert_allclose(found.full().ravel(), expected, atol=1e-9)
+
+
+def test_names_stay_inside_their_comments(model):
+    names = Signals(("*/ #error broken /*", "a\n#error broken\\"), ("??/", "*\\\n/ é"))
+    to_c(replace(model, signals=names), "plant.c")
+    np.testing.assert_allclose(run_in_c(U, Y, 20), model.simulate(U, Y[:20]), atol=1e-9)
+    for options in ({"path": 'a".c'}, {"path": "a.c", "name": "x; int y"}):
+        with pytest.raises(NarxError):
+            to_c(model, **options)
+
+
+def test_the_mpc_example_tracks_its_set_points(tmp_path):
+    example = runpy.run_path(str(ROOT / "docs/examples/mpc.py"))
+    errors = (np.array(example["measured"]) - example["set_points"]).reshape(3, 50)
+    assert np.abs(errors[:, -15:]).max() < 0.05
+    assert max(example["applied"]) == pytest.approx(1, abs=1e-4)
+    assert (tmp_path / "mpc.png").exists()

@@ -1,0 +1,146 @@
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import control
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import plant, reference_simulation
+
+from narxsearch import ModelClass, NarxError, load_model, train
+from narxsearch.model.model_file import model_from_json, model_to_json
+
+U, Y = plant(120, 2, 2, seed=1)
+
+
+def test_a_free_run_matches_numpy_and_depends_on_no_earlier_call(model):
+    run = model.simulate(U, Y[:20])
+    np.testing.assert_array_equal(run[:20], Y[:20])
+    np.testing.assert_allclose(run, reference_simulation(model, U, Y, 20), atol=1e-10)
+    model.simulate(-U)
+    np.testing.assert_array_equal(model.simulate(U, Y[:20]), run)
+    np.testing.assert_array_equal(model.simulate([U[:50], U], [Y[:20]] * 2)[0], run[:50])
+    swapped = pd.DataFrame({"u2": U[:, 1], "u1": U[:, 0]})
+    np.testing.assert_array_equal(model.simulate(swapped, Y[:20]), run)
+
+
+@pytest.mark.parametrize("steps", [1, 5, 500])
+def test_a_prediction_is_a_free_run_from_that_many_samples_back(model, steps):
+    expected = [model.simulate(U, Y[: max(t - steps + 1, 1)])[t] for t in range(len(U))]
+    np.testing.assert_allclose(model.predict(U, Y, steps=steps), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("n_measured", [0, 1, 20])
+def test_stepping_equals_simulating(model, n_measured):
+    state = model.initial_state(U[:n_measured], Y[:n_measured]) if n_measured else model.initial_state()
+    outputs = []
+    for u in U[n_measured:]:
+        state, y = model.step(state, u)
+        outputs.append(y)
+    np.testing.assert_allclose(outputs, model.simulate(U, Y[:n_measured])[n_measured:], atol=1e-11)
+
+
+def test_the_linearisation_predicts_small_changes_in_python_control(model):
+    point, change = np.array([0.4, -0.3]), 1e-6 * np.random.default_rng(0).normal(size=(40, 2))
+    run = model.simulate(point + np.vstack([np.zeros((500, 2)), change]))
+    response = control.forced_response(control.ss(*model.linearise(point), 1), inputs=change.T)
+    np.testing.assert_allclose(response.outputs.T, run[500:] - run[499], atol=1e-10)
+
+
+def test_a_known_equation_is_printed_in_the_users_names_and_units():
+    u, y = plant(200, noise=0, linear=True)
+    regressors = ["level(k)", "level(k-1)", "valve(k)", "valve(k-1)"]
+    eta = ModelClass(regressors=regressors, n_units=0, n_nonlinear=0)
+    valve, level = pd.Series(u[:, 0], name="valve"), pd.Series(100 * y[:, 0] + 10, name="level")
+    model = train(eta, valve, level, method="least_squares").model
+    expected = "level(k+1) = 1.2 level(k) - 0.5 level(k-1) + 20 valve(k) + 10 valve(k-1) + 3"
+    assert model.equation() == expected
+
+
+def test_a_diverged_run_is_warned_of_and_is_not_zeros(model):
+    unstable = replace(model, network=model.network.with_readout(50 * model.network.readout))
+    with pytest.warns(RuntimeWarning, match="diverged"):
+        run = unstable.simulate(U, Y[:20])
+    assert not (np.abs(run[-1]) < 1e6).any()
+
+
+def test_a_band_covers_its_share_of_new_data(model):
+    with pytest.raises(NarxError, match="no band"):
+        model.simulate_band(U)
+    calibrated, (u, y) = model.calibrated(*plant(9000, 2, 2, seed=2)), plant(9000, 2, 2, seed=3)
+    for coverage in (0.5, 0.9):
+        low, high = calibrated.simulate_band(u, y_init=y[:20], coverage=coverage)
+        np.testing.assert_allclose(np.mean((low <= y) & (y <= high), axis=0), coverage, atol=0.04)
+
+
+def test_a_saved_model_simulates_to_the_bit(model):
+    model.calibrated(U, Y).save("folder/model.json")
+    loaded = load_model("folder/model.json")
+    np.testing.assert_array_equal(loaded.simulate(U, Y[:20]), model.simulate(U, Y[:20]))
+    np.testing.assert_array_equal(loaded.band, model.calibrated(U, Y).band)
+
+
+def test_a_failed_save_leaves_the_old_file(model, monkeypatch):
+    Path("model.json").write_text("old")
+
+    def refuse(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("os.fsync", refuse)
+    with pytest.raises(OSError, match="No space"):
+        model.save("model.json")
+    assert [path.read_text() for path in Path().iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 2}, "newer than this release"),
+        ({"format": "other"}, "not a narxsearch model"),
+        ({"weights": [[1.0]]}, "weights must be"),
+        ({"noise_bound": [float("nan"), 0]}, "noise_bound must be"),
+        ({"inputs": ["a", "b"]}, "not in the order|none of the signals"),
+    ],
+)
+def test_a_damaged_or_newer_file_names_its_fault(model, change, message):
+    Path("model.json").write_text(json.dumps(json.loads(model_to_json(model)) | change))
+    with pytest.raises(NarxError, match=message):
+        load_model("model.json")
+
+
+@given(st.data())
+def test_no_cut_or_wrong_type_gives_another_kind_of_error(model, data):
+    text = model_to_json(model)
+    fields = json.loads(text)
+    fields[data.draw(st.sampled_from(sorted(set(fields) - {"refined"})))] = data.draw(st.sampled_from(["x", [], {}, -1]))
+    for damaged in (text[: data.draw(st.integers(0, len(text) - 3))], json.dumps(fields)):
+        with pytest.raises(NarxError):
+            model_from_json(damaged)
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        "sys.argv = ['narxsearch', '--help']; cli.main()",
+        "narxsearch.load_model('model.json').simulate([[0, 1], [1, 0]])",
+        "sys.argv = ['narxsearch', 'simulate', 'model.json', 'u.csv']; cli.main()",
+    ],
+)
+def test_light_uses_import_and_compile_nothing_heavy(model, work):
+    model.save("model.json")
+    Path("u.csv").write_text("u1,u2\n1,2\n2,3\n")
+    model.simulate(U)
+    script = f"""
+import sys, narxsearch
+from narxsearch import cli
+{work}
+assert not {{"mlflow", "optuna", "cvxpy", "hydra"}} & set(sys.modules)
+simulation = sys.modules.get("narxsearch.model.simulation")
+assert simulation is None or not simulation._run.stats.cache_misses
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0

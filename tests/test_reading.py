@@ -1,0 +1,239 @@
+import functools
+import hashlib
+import http.server
+import threading
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.io import savemat
+from support import free_port, plant
+
+from narxsearch import NarxError
+from narxsearch.data import benchmarks
+from narxsearch.data.files import load_files, read_log
+from narxsearch.data.reading.numbers import as_numbers
+from narxsearch.data.reading.table import FileFormat
+from narxsearch.data.record import Recording
+from narxsearch.data.reading.text import read_text
+from narxsearch.data.splits import folds, rejoin, split_tail
+
+U, Y = (np.round(signal[:, 0], 4) for signal in plant(120))
+TABLE = pd.DataFrame({"time": np.arange(120) / 4, "valve": U, "level": Y})
+CLEAN = TABLE.to_csv(index=False)
+HEADER, BODY = CLEAN.split("\n", 1)
+
+
+def read(content, inputs=("valve",), outputs=("level",), **options):
+    if content is not None:
+        Path("log").write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_log(Path("log"), inputs, outputs, FileFormat(**options))
+
+
+def assert_clean(log):
+    np.testing.assert_array_equal(log.recording.u[:, 0], U)
+    np.testing.assert_array_equal(log.recording.y[:, 0], Y)
+
+
+def with_times(times):
+    return TABLE.assign(time=times).to_csv(index=False)
+
+
+def dated(form, step="250ms"):
+    return with_times(pd.date_range("2024-03-01 23:59:50", periods=120, freq=step).strftime(form))
+
+
+SAVED = {
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-le"),
+    "code page": CLEAN.replace("level", "level (°C)").encode("cp1252"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "quoted decimal commas": TABLE.to_csv(index=False, decimal=","),
+    "whitespace": TABLE.to_string(index=False),
+    "whitespace with decimal commas": CLEAN.replace(",", "  ").replace(".", ","),
+    "CR": CLEAN.replace("\n", "\r"),
+    "title and details": "Rig 4, run 2\nrate,4\n\n" + CLEAN,
+    "comments": "# logged today\n" + CLEAN.replace("\n5.0,", "\n# refilled\n5.0,"),
+    "header as a comment": "# " + CLEAN.replace(",", " "),
+    "units": f"{HEADER}\ns,%,m\n{BODY}",
+    "empty rows": CLEAN.replace("\n5.0,", "\n\n,,\n5.0,") + "\n\n",
+    "case and spaces": f" Time , VALVE ,Level \n{BODY}",
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "text columns": TABLE.assign(a="on", b="ok", c="x y").to_csv(index=False),
+    "typographic minus": CLEAN.replace("-", "\u2212"),
+    "totals": CLEAN + "Total,1,2\n",
+    "ISO dates": dated("%Y-%m-%dT%H:%M:%S.%fZ"),
+    "day-first dates": dated("%d.%m.%Y %H:%M:%S.%f"),
+    "month-first dates": dated("%m/%d/%Y %H:%M:%S.%f"),
+    "clock times past midnight": dated("%H:%M:%S.%f"),
+    "date and time apart": dated("%Y-%m-%d|%H:%M:%S.%f").replace("|", ",").replace("time", "date,time"),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_text_as_people_save_it(name):
+    log = read(SAVED[name])
+    assert_clean(log)
+    assert (log.sample_time, len(log.breaks)) == (0.25, 0)
+
+
+@pytest.mark.parametrize("content", [BODY, f"0,1,2\n{BODY}", f"A title\n{BODY}", f"t,1,2\n{BODY}"])
+def test_columns_by_position_lose_no_row(content):
+    assert_clean(read(content, [1], [2]))
+
+
+def write_matlab_73(path):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["valve"], file["level"] = U[None], Y[:, None]
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def write_excel(path):
+    with pd.ExcelWriter(path, engine="openpyxl") as book:
+        pd.DataFrame({"notes": ["rate", 4]}).to_excel(book, sheet_name="about")
+        TABLE.to_excel(book, sheet_name="log", startrow=2, startcol=1, index=False)
+
+
+BINARY = {
+    "a.xlsx": write_excel,
+    "a.parquet": lambda path: TABLE.set_index("time").to_parquet(path),
+    "a.npz": lambda path: np.savez(path, valve=U, level=Y[:, None], rate=4),
+    "a.mat": lambda path: savemat(path, {"valve": U, "level": Y[:, None], "note": "x"}),
+    "b.mat": write_matlab_73,
+}
+
+
+@pytest.mark.parametrize("name", BINARY)
+def test_binary_formats_read_and_their_halves_are_refused(name):
+    BINARY[name](name)
+    content = Path(name).read_bytes()
+    assert_clean(read(content))
+    with pytest.raises(NarxError):
+        read(content[: len(content) // 2])
+
+
+@given(st.lists(st.floats(-1e100, 1e100), min_size=6, max_size=30), st.sampled_from([",.", ";,", "\t,", " ."]))
+def test_numbers_read_back_to_the_bit(values, marks):
+    text = pd.DataFrame({"a": values, "b": 0.5}).to_csv(index=False, sep=marks[0], decimal=marks[1])
+    table = read_text(text.encode(), FileFormat())
+    np.testing.assert_array_equal(as_numbers(table, table.columns[0], table.decimal), values)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "it is empty"),
+        (HEADER, "no rows of numbers"),
+        (CLEAN.replace("level", "height"), "no column 'level'; the columns are 'time', 'valve'"),
+        (CLEAN.replace("time", "valve"), r"columns \[0, 1\] are all named"),
+        (CLEAN.replace(f"\n0.0,{U[0]}", "\n0.0,off"), r"'valve' has the text 'off' in row 0 \(line 2 "),
+        (CLEAN.replace(f"\n5.0,{U[20]}", "\n5.0,inf"), r"'valve' has an infinite value in row 20"),
+        (CLEAN.replace("\n5.0,", "\n5.0,1,"), "line 22 has more than"),
+        (CLEAN.replace(".", ","), "set data.separator"),
+        ("valve\tlevel\n" + "1,234\t7\n" * 40, "ambiguous.*data.decimal"),
+        (with_times(np.cumsum(np.tile([1, 1.4, 0.5], 40))), "unevenly sampled.*data.time=null"),
+        (with_times(-np.arange(120)), "runs backwards"),
+        (",".join(["1"] * 3000), "over the limit"),
+    ],
+    ids=lambda value: value[:25],
+)
+def test_faults_are_named(content, message):
+    with pytest.raises(NarxError, match=message):
+        read(content)
+
+
+def test_options_settle_what_is_ambiguous():
+    content = "valve\tlevel\n" + "1,234\t7\n" * 40
+    assert [read(content, decimal=mark).recording.u[0, 0] for mark in ("point", "comma")] == [1234, 1.234]
+    assert_clean(read(with_times(-np.arange(120)), time=None))
+    assert_clean(read(CLEAN.replace("level", "уровень").encode("cp1251"), outputs=["уровень"], encoding="cp1251"))
+    assert "uneven" in read(with_times(np.arange(120) + np.tile([0, 0, 0.1], 40))).notes[0]
+
+
+def test_holes_and_missing_values_split_a_recording():
+    table = TABLE.copy()
+    table.loc[30, "level"] = np.nan
+    table.drop(index=range(70, 75)).to_csv("log.csv", index=False)
+    data = load_files(["log.csv"], ["valve"], ["level"], washout=3)
+    pieces = [piece.u[:, 0].tolist() for piece in rejoin(data.train, data.validation, 3)]
+    assert pieces == [U[:30].tolist(), U[31:70].tolist(), U[75:].tolist()]
+    assert ["hole" in data.notes[0], "row(s) 30," in data.notes[1]] == [True, True]
+
+
+def test_parts_as_ranges_and_files():
+    TABLE.to_csv("a.csv", index=False)
+    TABLE[:50].to_parquet("b.parquet")
+    columns = ["valve"], ["level"]
+    data = load_files(["a.csv"], *columns, validation=[40, 70], test="b.parquet", washout=3)
+    lengths = {name: [len(piece) for piece in part] for name, part in data.parts.items()}
+    assert lengths == {"train": [40, 50], "validation": [30], "test": [50]}
+    assert not data.validation_is_borrowed
+    for options, message in [({"test": [100, 200]}, "within the 120 rows"), ({"validation": "0:60", "test": "50:"}, "overlaps")]:
+        with pytest.raises(NarxError, match=message):
+            load_files(["a.csv"], *columns, **options)
+
+
+@given(st.integers(30, 120), st.integers(1, 10), st.floats(0.1, 0.9))
+def test_splits_score_every_sample_once(length, washout, share):
+    whole = Recording(*[np.arange(length)[:, None]] * 2)
+    for rest, held_out in [*folds([whole], 4, washout), split_tail([whole], share, washout)]:
+        scored = np.concatenate([piece.y[washout:, 0] for piece in rest + held_out])
+        assert sorted(scored) == list(range(washout, length))
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "n_rows", "first"),
+    [
+        ("WienerHammerBenchmark.csv", ("uBenchMark", "yBenchMark"), 188_000, -0.11605),
+        ("dataBenchmark.csv", ("uEst", "yEst"), 1024, 3.2567),
+        ("dataBenchmark.mat", ("uEst", "yEst"), 1024, 3.2567),
+        ("gas-furnace.csv", ("InputGasRate", "CO2"), 296, -0.109),
+        ("dryer.dat", (0, 1), 1000, 6.41),
+        ("winding.dat", (0, 6), 2500, -1.2025481),
+    ],
+)
+def test_real_files_read_as_they_are(records, name, keys, n_rows, first):
+    log = read_log(records / name, keys[:1], keys[1:], FileFormat())
+    assert (len(log.recording), log.notes) == (n_rows, [])
+    assert log.recording.u[0, 0] == pytest.approx(first)
+
+
+@pytest.mark.parametrize(
+    ("name", "n_fitted", "tests", "washout"),
+    [
+        ("wh", 100_000, [78_800], 50),
+        ("silverbox", 65_062, [21_688, 40_475, 32_000], 50),
+        ("tanks", 1024, [1024], 50),
+        ("ced", 800, [100, 100], 10),
+        ("emps", 24_841, [24_841], 20),
+    ],
+)
+def test_benchmarks_have_their_official_splits(records, name, n_fitted, tests, washout):
+    data = benchmarks.BENCHMARKS[name]()
+    assert sum(map(len, rejoin(data.train, data.validation, washout))) == n_fitted
+    assert ([len(part[0]) for part in data.tests.values()], data.washout) == (tests, washout)
+
+
+def test_a_download_is_checked_and_cached_and_offline_says_what_to_do(monkeypatch, tmp_path):
+    monkeypatch.delenv("NARXSEARCH_DATA", raising=False)
+    monkeypatch.setattr(benchmarks.pooch, "os_cache", lambda name: tmp_path / "cache")
+    Path("served").write_text(CLEAN)
+    port, digest = free_port(), hashlib.sha256(CLEAN.encode()).hexdigest()
+    for name, sha256 in (("good", digest), ("altered", "0" * 64)):
+        monkeypatch.setitem(benchmarks.SOURCES, name, benchmarks.Source(sha256, f"http://127.0.0.1:{port}/served"))
+    with pytest.raises(NarxError, match=r"cannot download good.*put it in .*NARXSEARCH_DATA"):
+        benchmarks.fetch("good")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", port), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        benchmarks.fetch("good")
+        with pytest.raises(NarxError, match="SHA-256 is wrong"):
+            benchmarks.fetch("altered")
+        server.shutdown()
+    assert benchmarks.fetch("good").read_text() == CLEAN

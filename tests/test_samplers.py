@@ -1,0 +1,104 @@
+from dataclasses import replace
+
+import numpy as np
+import optuna
+import pytest
+from support import plant
+
+from narxsearch import IncrementalGridSampler, NarxSearch, SDRRSampler
+from narxsearch.data.record import Signals
+from narxsearch.model.regressors import candidates
+from narxsearch.search.settings import Grid, Stopping
+from narxsearch.search.space import SearchSpace
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+SPACE = SearchSpace(candidates(Signals.unnamed(1, 1), 3, 3))
+SMALL_GRID = Grid(n_units=(2, 3), n_nonlinear=(1, 3), spectral_radius=(0.3,), feedback_gain=(1.0,))
+PLANNED = {
+    "sdrr": lambda space: SDRRSampler(space, 2, 1, Stopping(max_iterations=3)),
+    "grid": lambda space: IncrementalGridSampler(space, SMALL_GRID),
+}
+ALL = PLANNED | {
+    "tpe": lambda space: optuna.samplers.TPESampler(seed=0),
+    "random": lambda space: optuna.samplers.RandomSampler(seed=0),
+}
+
+
+def bowl(trial):
+    """Least at z(k), u(k-1), ν = 6, n_nl = 3, ρ = 0.4 and k_z = 1.1."""
+    eta = SPACE.suggest(trial)
+    wrong = len(set(eta.regressors) ^ {"z(k)", "u(k-1)"})
+    sizes = abs(eta.n_units - 6) + abs(eta.n_nonlinear - 3) / 2
+    return 1 + wrong + sizes + (eta.spectral_radius - 0.4) ** 2 + (eta.feedback_gain - 1.1) ** 2
+
+
+def classes(study):
+    return [SPACE.decode(trial.params) for trial in study.trials]
+
+
+def optimised(sampler, objective=bowl, **options):
+    study = optuna.create_study(sampler=sampler)
+    study.optimize(objective, **options)
+    return study
+
+
+@pytest.mark.parametrize("name", ALL)
+def test_every_sampler_runs_the_objective_under_plain_optuna(name):
+    objective = NarxSearch(output_lags=2, input_lags=2).objective(*plant(300))
+    study = optimised(ALL[name](objective.space), objective, n_trials=25)
+    assert study.best_trial.user_attrs["fit"] > 60
+    assert objective.model(study.best_trial).model_class == objective.space.decode(study.best_params)
+
+
+@pytest.mark.parametrize("name", PLANNED)
+def test_a_planned_sampler_ends_its_study_and_repeats_no_class(name):
+    tried = classes(optimised(PLANNED[name](SPACE)))
+    assert len(tried) == len(set(tried)) > 5
+
+
+@pytest.mark.parametrize("name", PLANNED)
+def test_a_new_sampler_goes_on_from_stored_trials(name):
+    study = optimised(PLANNED[name](SPACE), n_trials=7)
+    study.sampler = PLANNED[name](SPACE)
+    study.optimize(bowl)
+    assert classes(study) == classes(optimised(PLANNED[name](SPACE)))
+
+
+@pytest.mark.parametrize("name", PLANNED)
+def test_threads_and_enqueued_trials_lose_no_class(name):
+    study = optuna.create_study(sampler=PLANNED[name](SPACE))
+    study.enqueue_trial({"n_units": 15, "n_nonlinear": 15})
+    study.optimize(bowl, n_jobs=3)
+    assert set(classes(study)) >= set(classes(optimised(PLANNED[name](SPACE))))
+
+
+def test_sdrr_finds_a_known_optimum_and_stops_at_a_repeated_state():
+    sampler = SDRRSampler(SPACE, restarts=1, stopping=Stopping(max_iterations=50))
+    best = SPACE.decode(optimised(sampler).best_params)
+    assert (best.regressors, best.n_units, best.n_nonlinear) == (("z(k)", "u(k-1)"), 6, 3)
+    assert (best.spectral_radius, best.feedback_gain) == pytest.approx((0.4, 1.1), abs=1e-4)
+    assert len(sampler.steps) < 20
+    assert sampler.steps[-1].pruned == (sampler.steps[-1].added,)
+
+
+def test_newton_goes_downhill_and_stays_in_range_without_curvature():
+    def dome(trial):
+        eta = SPACE.suggest(trial)
+        return 9 - eta.spectral_radius**2 + eta.feedback_gain
+
+    best = optimised(SDRRSampler(SPACE, 1), dome).best_params
+    assert (best["spectral_radius"], best["feedback_gain"]) == (0.99, 0.5)
+
+
+def test_sdrr_goes_on_past_diverged_classes():
+    def partly_diverged(trial):
+        value = bowl(trial)
+        return np.inf if trial.params["z(k-1)"] or trial.params["spectral_radius"] > 0.9 else value
+
+    assert optimised(SDRRSampler(SPACE, restarts=2), partly_diverged).best_value < 1.01
+
+
+def test_the_papers_grid_has_575_classes_an_order():
+    space = replace(SPACE, candidates=candidates(Signals.unnamed(1, 1), 10, 10))
+    upcoming = IncrementalGridSampler(space).upcoming(10_000)
+    assert [len(eta.regressors) for eta in upcoming] == np.repeat(range(2, 21, 2), 575).tolist()
