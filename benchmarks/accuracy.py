@@ -105,13 +105,14 @@ def stage_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
     rows = []
     for case, (_, median, _) in fits.items():
         search, *later = (f"{stage['percent']:.3g}" for stage in median["stages"])
-        last = later.pop() if median["stages"][-1]["name"] in ("last fit", "committee") else ""
+        n_refinements = sum(stage["name"].startswith("refinement") for stage in median["stages"])
+        later, last = later[:n_refinements], " → ".join(later[n_refinements:])
         rows.append(
             {
                 "case": CASES[case].title,
                 "class search": search,
                 "refinement": " → ".join(later),
-                "last fit or committee": last,
+                "last fit or committee, offset units": last,
             }
         )
     return pd.DataFrame(rows)

@@ -65,31 +65,57 @@ def peak_megabytes(task: Callable[[], object]) -> float:
 
 def main() -> None:
     dataset = BENCHMARKS["wh_paper"]()
-    eta, u, y = ModelClass(**reference()["wh"]["model_class"]), dataset.train[0].u, dataset.train[0].y
+    eta, u, y = (
+        ModelClass(**reference()["wh"]["model_class"]),
+        dataset.train[0].u,
+        dataset.train[0].y,
+    )
     training = partial(train, eta, noise_bound=0.005, washout=50)
     ours, baseline = least_times(lambda: training(u, y), lambda: numpy_batch(u, y))
-    print(f"training: {1e3 * ours:.1f} ms, NumPy {1e3 * baseline:.1f} ms, {baseline / ours:.1f} times as fast")
+    print(
+        f"training: {1e3 * ours:.1f} ms, NumPy {1e3 * baseline:.1f} ms, {baseline / ours:.1f} times as fast"
+    )
 
     problem = Problem(dataset.signals, dataset.train, [], Training(noise_bound=0.005), 10)
     trainer, n_rows = ReadoutTrainer(problem, eta), len(problem.train.targets)
     network, readouts = trainer.train("scenario").network, trainer.scenarios[0][1:]
     loop = network.n_units + network.n_output_lags + 1
     per_step, n_steps = network.n_units * loop + network.n_features, n_rows * len(readouts)
-    data = (network, readouts, problem.train, trainer.regression, problem.tube, problem.output_weights)
+    data = (
+        network,
+        readouts,
+        problem.train,
+        trainer.regression,
+        problem.tube,
+        problem.output_weights,
+    )
     for dtype, tanh in TANH_OPERATIONS.items():
         task = partial(scenario_distances, *data, dtype=dtype, abandon=False)
         share = rate_share(task, per_step * n_steps, dtype)
         with_tanh = share * (1 + network.n_nonlinear * tanh / per_step)
-        print(f"scenario kernel, {dtype.__name__}: {share:.0%} of the matrix-multiply rate, {with_tanh:.0%} counting tanh")
+        print(
+            f"scenario kernel, {dtype.__name__}: {share:.0%} of the matrix-multiply rate, {with_tanh:.0%} counting tanh"
+        )
 
     trainable = network.trainable(units=True, bias=True)
     size = trainable.sum()
     work = n_rows * size * ((network.n_units + 1) * loop + size / 2)
-    equations = partial(normal_equations, network, problem.train, trainable, 0 * problem.tube, problem.output_weights)
-    print(f"sensitivities and normal equations, {size} weights: {rate_share(equations, work, np.float64):.0%}")
+    equations = partial(
+        normal_equations,
+        network,
+        problem.train,
+        trainable,
+        0 * problem.tube,
+        problem.output_weights,
+    )
+    print(
+        f"sensitivities and normal equations, {size} weights: {rate_share(equations, work, np.float64):.0%}"
+    )
 
     long_u, long_y = np.tile(u, (10, 1)), np.tile(y, (10, 1))
-    few, many = (peak_megabytes(partial(training, long_u, long_y, n_scenarios=n)) for n in (449, 4490))
+    few, many = (
+        peak_megabytes(partial(training, long_u, long_y, n_scenarios=n)) for n in (449, 4490)
+    )
     print(f"memory on 20,000 samples: {few:.0f} MB with 449 scenarios, {many:.0f} MB with 4,490")
     short, long = least_times(lambda: training(u, y), lambda: training(long_u, long_y))
     print(f"ten times the samples: {long / short:.1f} times the time")

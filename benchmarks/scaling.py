@@ -25,7 +25,9 @@ def command(folder: Path, name: str, *overrides: str) -> tuple[float, float]:
     """Seconds, and the largest process's peak megabytes."""
     started = time.time()
     arguments = [sys.executable, "-m", "narxsearch", *overrides, f"output_dir={name}"]
-    process = subprocess.Popen(arguments, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    process = subprocess.Popen(
+        arguments, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"failed: {' '.join(arguments)}")
@@ -37,8 +39,12 @@ def workers_and_tracking(folder: Path) -> None:
     two, _ = command(folder, "two", *PAPER_WH, "n_jobs=2", "tracking=none")
     tracked, _ = command(folder, "tracked", *PAPER_WH, "n_jobs=2")
     results = {(folder / name / "trials.csv").read_bytes() for name in ("one", "two", "tracked")}
-    print(f"two workers: {one / two:.2f} times as fast ({one:.0f} s, {two:.0f} s); same result: {len(results) == 1}")
-    print(f"every trial in a new MLflow store: {tracked / two:.2f} times the time ({tracked:.0f} s)")
+    print(
+        f"two workers: {one / two:.2f} times as fast ({one:.0f} s, {two:.0f} s); same result: {len(results) == 1}"
+    )
+    print(
+        f"every trial in a new MLflow store: {tracked / two:.2f} times the time ({tracked:.0f} s)"
+    )
 
 
 def trials(folder: Path) -> None:
@@ -46,17 +52,29 @@ def trials(folder: Path) -> None:
     dataset, costs = BENCHMARKS["wh_paper"](), []
     for count in (500, 5000):
         search = Search(sampler="random", n_trials=count)
-        settings = Settings(search=search, training=Training(noise_bound=0.005), refine=Refine(enabled=False))
-        costs.append(run_search(dataset, settings, journal=Journal(folder / f"{count}.log")).seconds)
+        settings = Settings(
+            search=search, training=Training(noise_bound=0.005), refine=Refine(enabled=False)
+        )
+        costs.append(
+            run_search(dataset, settings, journal=Journal(folder / f"{count}.log")).seconds
+        )
     print(f"ten times the trials: {costs[1] / costs[0]:.1f} times the time")
 
 
 def coordinator(folder: Path) -> None:
-    settings = Settings(search=Search(restarts=8), training=Training(noise_bound=0.005), refine=Refine(enabled=False))
+    settings = Settings(
+        search=Search(restarts=8),
+        training=Training(noise_bound=0.005),
+        refine=Refine(enabled=False),
+    )
     dataset, before = BENCHMARKS["wh_paper"](), os.times()
-    count = len(run_search(dataset, settings, n_jobs=2, journal=Journal(folder / "sdrr.log")).trials)
+    count = len(
+        run_search(dataset, settings, n_jobs=2, journal=Journal(folder / "sdrr.log")).trials
+    )
     user, system, worker_user, worker_system, _ = np.subtract(os.times(), before) * 1e3 / count
-    print(f"CPU for an SDRR trial: coordinator {user + system:.1f} ms, worker {worker_user + worker_system:.1f} ms")
+    print(
+        f"CPU for an SDRR trial: coordinator {user + system:.1f} ms, worker {worker_user + worker_system:.1f} ms"
+    )
 
 
 def samples(folder: Path) -> None:
@@ -65,9 +83,15 @@ def samples(folder: Path) -> None:
         columns = {"u": np.resize(record.u, count), "y": np.resize(record.y, count)}
         pd.DataFrame(columns).to_csv(folder / "long.csv", index=False)
         data = ("data=file", "data.path=long.csv", "data.inputs=[u]", "data.outputs=[y]")
-        seconds, megabytes = command(folder, str(count), *data, "tracking=none", "refine.effort=0.1")
-        fit = json.loads((folder / str(count) / "result.json").read_text())["metrics"]["test"]["fit"]
-        print(f"{count:,} rows, file to report: {seconds:.0f} s, {megabytes:.0f} MB, FIT {fit:.2f}%")
+        seconds, megabytes = command(
+            folder, str(count), *data, "tracking=none", "refine.effort=0.1"
+        )
+        fit = json.loads((folder / str(count) / "result.json").read_text())["metrics"]["test"][
+            "fit"
+        ]
+        print(
+            f"{count:,} rows, file to report: {seconds:.0f} s, {megabytes:.0f} MB, FIT {fit:.2f}%"
+        )
         times.append(seconds)
     print(f"ten times the rows: {times[1] / times[0]:.1f} times the time")
 

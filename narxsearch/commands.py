@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -54,8 +55,9 @@ def simulate(
         y = np.full((len(u), len(loaded.signals.outputs)), np.nan)
         if steps is not None:
             raise NarxError(f"--steps needs the measured {list(loaded.signals.outputs)} in {file}")
-    columns, scored = _run(loaded, log, y, steps, coverage, from_rest)
-    for note in log.notes:
+    with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+        columns, scored = _run(loaded, log, y, steps, coverage, from_rest)
+    for note in dict.fromkeys([*log.notes, *(str(warning.message) for warning in caught)]):
         print(f"warning: {note}", file=sys.stderr)
     for i, name in enumerate(loaded.signals.outputs):
         rows = scored & ~np.isnan(y[:, i])

@@ -85,6 +85,8 @@ def page():
     offline = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
     loopback_only = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=[*offline, loopback_only])
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=[*offline, loopback_only]
+        )
         yield browser.new_page(viewport={"width": 1500, "height": 900})
         browser.close()

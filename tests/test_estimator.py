@@ -25,7 +25,9 @@ NEW_U, NEW_Y = plant(1000, seed=9)
 
 
 def quick(**options):
-    return NarxSearch(**{"output_lags": 3, "input_lags": 3, "restarts": 1, "effort": 0.05, "n_jobs": 1} | options)
+    return NarxSearch(
+        **{"output_lags": 3, "input_lags": 3, "restarts": 1, "effort": 0.05, "n_jobs": 1} | options
+    )
 
 
 def noise_share(model, u=NEW_U, y=NEW_Y):
@@ -80,6 +82,15 @@ def test_an_integrating_plant_is_followed():
     u = U - U.mean()
     y = np.cumsum(u, axis=0) + np.random.default_rng(0).normal(0, 0.01, u.shape)
     assert quick().fit(u, y).score(NEW_U - NEW_U.mean(), np.cumsum(NEW_U - NEW_U.mean())) > 0.99
+
+
+def test_a_drifting_level_is_picked_up_during_the_washout():
+    u, y = plant(1100, linear=True)
+    y += np.linspace(0, 0.5, 1100)[:, None]
+    model = quick().fit(u[:800], y[:800]).model_
+    errors = (model.simulate(u[850:], y[850:900]) - y[850:])[50:]
+    # Without the offset, the error would be the 0.27 by which the level has left its mean.
+    assert abs(errors.mean()) < 0.12
 
 
 def test_units_and_integer_types_do_not_change_the_quality():
@@ -138,7 +149,11 @@ def dataset(n_samples, test=0.0):
     return prepare(Signals.unnamed(1, 1), Parts([Recording(*plant(n_samples))], test=test))
 
 
-SETTINGS = Settings(search=replace(AUTOMATIC_SEARCH, n_trials=30), training=Training(method="gauss_newton"), refine=Refine(effort=0.02))
+SETTINGS = Settings(
+    search=replace(AUTOMATIC_SEARCH, n_trials=30),
+    training=Training(method="gauss_newton"),
+    refine=Refine(effort=0.02),
+)
 
 
 def test_test_data_changes_no_choice():
@@ -152,7 +167,12 @@ def test_test_data_changes_no_choice():
 def test_a_long_record_is_searched_in_part_and_refined_whole():
     result = pipeline.run_search(dataset(16_000), SETTINGS)
     assert len(result.bench.search.train.targets) < 4000
-    assert [stage.name.split()[0] for stage in result.stages] == ["search", "refinement", "refinement", "last"]
+    assert [stage.name.split()[0] for stage in result.stages] == [
+        "search",
+        "refinement",
+        "refinement",
+        "last",
+    ]
     assert len(result.fitted_on.train.targets) == 16_000 - 50
     assert noise_share(result.model) < 1.5
 
@@ -177,7 +197,9 @@ def test_growing_keeps_the_models_behaviour():
     eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=3, n_nonlinear=1)
     small = refinement.from_class(problem, eta)
     large = refinement.grown(problem, small, replace(eta, n_units=7, n_nonlinear=3), seed=4)
-    np.testing.assert_allclose(*(problem.train.free_run(c.network) for c in (small, large)), atol=1e-12)
+    np.testing.assert_allclose(
+        *(problem.train.free_run(c.network) for c in (small, large)), atol=1e-12
+    )
 
 
 def test_tracking_is_there_when_asked_for(store):

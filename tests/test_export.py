@@ -18,7 +18,9 @@ U, Y = plant(300, 2, 2, seed=1)
 
 def run_in_c(u, y, n_measured, dtype=np.float64):
     flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-O2"]
-    subprocess.run(["gcc", *flags, "-shared", "-fPIC", "plant.c", "-o", "plant.so", "-lm"], check=True)
+    subprocess.run(
+        ["gcc", *flags, "-shared", "-fPIC", "plant.c", "-o", "plant.so", "-lm"], check=True
+    )
     library = ctypes.CDLL(str(Path("plant.so").absolute()))
     state, u, z = ctypes.create_string_buffer(b"x" * 9999), u.astype(dtype), y.astype(dtype)
     z[n_measured:] = 0
@@ -30,10 +32,14 @@ def run_in_c(u, y, n_measured, dtype=np.float64):
 
 
 @pytest.mark.parametrize("n_measured", [0, 2, 20])
-@pytest.mark.parametrize(("precision", "dtype", "tolerance"), [("double", np.float64, 1e-9), ("float", np.float32, 1e-4)])
+@pytest.mark.parametrize(
+    ("precision", "dtype", "tolerance"), [("double", np.float64, 1e-9), ("float", np.float32, 1e-4)]
+)
 def test_c_matches_python(narxsearch, model, precision, dtype, tolerance, n_measured):
     model.save("model.json")
-    code, _ = narxsearch("export", "model.json", "--to", "c", "--out", "plant.c", "--precision", precision)
+    code, _ = narxsearch(
+        "export", "model.json", "--to", "c", "--out", "plant.c", "--precision", precision
+    )
     assert code == 0
     expected = model.simulate(U, Y[:n_measured])
     np.testing.assert_allclose(run_in_c(U, Y, n_measured, dtype), expected, atol=tolerance, rtol=0)

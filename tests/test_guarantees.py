@@ -5,7 +5,15 @@ import pytest
 from scipy.optimize import linprog
 from support import plant, reference_run
 
-from narxsearch import ModelClass, NarxError, NarxSearch, ParameterSet, certify, echo_state_condition, train
+from narxsearch import (
+    ModelClass,
+    NarxError,
+    NarxSearch,
+    ParameterSet,
+    certify,
+    echo_state_condition,
+    train,
+)
 from narxsearch.model import synthetic
 from narxsearch.training import certificates
 from narxsearch.training.stability import loop_matrix
@@ -16,7 +24,9 @@ def known():
     """The true class fitted to the synthetic system, with the bound that the truth needs."""
     data, truth = synthetic.synthetic_dataset(0, 400), synthetic.true_model()
     (fit,), (new,) = data.train, data.validation
-    model = train(synthetic.TRUE_CLASS, fit.u, fit.y, noise_bound=0.05, washout=20, **vars(synthetic.FAMILY)).model
+    model = train(
+        synthetic.TRUE_CLASS, fit.u, fit.y, noise_bound=0.05, washout=20, **vars(synthetic.FAMILY)
+    ).model
     bound = max(np.abs(truth.predict(r.u, r.y) - r.y)[20:].max() for r in (fit, new))
     return ParameterSet(model, fit.u, fit.y, error_bound=bound), truth, fit, new
 
@@ -29,8 +39,12 @@ def test_weight_intervals_hold_the_truth_and_match_scipy(known):
     rows, y = reference_run(truth.network, fit.u, fit.y, len(fit))[1][20:, :-1], fit.y[20:, 0]
     limits = np.vstack([rows, -rows]), np.concatenate([y, -y]) + parameters.error_bound
     for index, costs in enumerate(np.eye(rows.shape[1])):
-        assert low[index] == pytest.approx(linprog(costs, *limits, bounds=(None, None)).fun, abs=1e-5)
-        assert high[index] == pytest.approx(-linprog(-costs, *limits, bounds=(None, None)).fun, abs=1e-5)
+        assert low[index] == pytest.approx(
+            linprog(costs, *limits, bounds=(None, None)).fun, abs=1e-5
+        )
+        assert high[index] == pytest.approx(
+            -linprog(-costs, *limits, bounds=(None, None)).fun, abs=1e-5
+        )
 
 
 def test_one_step_intervals_hold_new_measurements(known):

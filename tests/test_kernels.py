@@ -34,7 +34,9 @@ def cases(draw, max_units=36, lengths=(90, 41)):
     weights *= 0.4 / np.sqrt(weights.shape[1])
     weights[n_units:, -n_outputs:] = 0
     network = Network(resolve(names, signals), n_outputs, draw(st.integers(0, n_units)), weights)
-    data = [Recording(rng.normal(size=(n, n_inputs)), rng.normal(size=(n, n_outputs))) for n in lengths]
+    data = [
+        Recording(rng.normal(size=(n, n_inputs)), rng.normal(size=(n, n_outputs))) for n in lengths
+    ]
     return network, data, Tape(data, Scaling.identity(n_inputs, n_outputs), WASHOUT, 5), rng
 
 
@@ -68,9 +70,13 @@ def test_scenario_distances_match_single_runs_with_and_without_abandoning(case, 
 def test_derivatives_match_finite_differences(case, all_weights):
     network, _, tape, rng = case
     trainable = network.trainable(units=all_weights, bias=True)
-    blocks = [j[:, :, : trainable.sum()].copy() for j, _ in jacobian_blocks(network, tape, trainable)]
+    blocks = [
+        j[:, :, : trainable.sum()].copy() for j, _ in jacobian_blocks(network, tape, trainable)
+    ]
     jacobian, direction = np.concatenate(blocks), rng.normal(size=trainable.shape) * trainable
-    ahead, behind = (tape.free_run(network.with_weights(network.weights + h * direction)) for h in (1e-6, -1e-6))
+    ahead, behind = (
+        tape.free_run(network.with_weights(network.weights + h * direction)) for h in (1e-6, -1e-6)
+    )
     np.testing.assert_allclose(jacobian @ direction[trainable], (ahead - behind) / 2e-6, atol=1e-6)
 
     errors = tape.free_run(network) - tape.targets
@@ -82,10 +88,15 @@ def test_derivatives_match_finite_differences(case, all_weights):
     excess = errors - np.clip(errors, -tube, tube)
     rows = jacobian * ((excess != 0) * weights / len(errors))[:, :, None]
     np.testing.assert_allclose(gradient, np.einsum("toj,to->j", rows, excess), atol=1e-11)
-    np.testing.assert_allclose(curvature, np.tensordot(rows, jacobian, ([0, 1], [0, 1])), atol=1e-11)
+    np.testing.assert_allclose(
+        curvature, np.tensordot(rows, jacobian, ([0, 1], [0, 1])), atol=1e-11
+    )
 
 
-@pytest.mark.parametrize(("function", "dtype", "bound"), [(lanes.tanh, np.float64, 1e-14), (lanes.rough_tanh, np.float32, 1e-5)])
+@pytest.mark.parametrize(
+    ("function", "dtype", "bound"),
+    [(lanes.tanh, np.float64, 1e-14), (lanes.rough_tanh, np.float32, 1e-5)],
+)
 def test_tanh_keeps_its_error_bound(function, dtype, bound):
     @njit
     def apply(values):
@@ -101,5 +112,15 @@ def test_tanh_keeps_its_error_bound(function, dtype, bound):
 def test_kernels_are_right_on_a_cpu_without_vector_extensions(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     chosen = "free_run or scenario_distances or derivatives"
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__, "-k", chosen]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-p",
+        "no:cacheprovider",
+        __file__,
+        "-k",
+        chosen,
+    ]
     assert subprocess.run(command, cwd=ROOT, env=os.environ | generic).returncode == 0

@@ -37,7 +37,9 @@ def test_a_prediction_is_a_free_run_from_that_many_samples_back(model, steps):
 
 @pytest.mark.parametrize("n_measured", [0, 1, 20])
 def test_stepping_equals_simulating(model, n_measured):
-    state = model.initial_state(U[:n_measured], Y[:n_measured]) if n_measured else model.initial_state()
+    state = (
+        model.initial_state(U[:n_measured], Y[:n_measured]) if n_measured else model.initial_state()
+    )
     outputs = []
     for u in U[n_measured:]:
         state, y = model.step(state, u)
@@ -117,7 +119,9 @@ def test_a_damaged_or_newer_file_names_its_fault(model, change, message):
 def test_no_cut_or_wrong_type_gives_another_kind_of_error(model, data):
     text = model_to_json(model)
     fields = json.loads(text)
-    fields[data.draw(st.sampled_from(sorted(set(fields) - {"refined"})))] = data.draw(st.sampled_from(["x", [], {}, -1]))
+    fields[data.draw(st.sampled_from(sorted(set(fields) - {"refined"})))] = data.draw(
+        st.sampled_from(["x", [], {}, -1])
+    )
     for damaged in (text[: data.draw(st.integers(0, len(text) - 3))], json.dumps(fields)):
         with pytest.raises(NarxError):
             model_from_json(damaged)

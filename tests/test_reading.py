@@ -18,8 +18,8 @@ from narxsearch.data import benchmarks
 from narxsearch.data.files import load_files, read_log
 from narxsearch.data.reading.numbers import as_numbers
 from narxsearch.data.reading.table import FileFormat
-from narxsearch.data.record import Recording
 from narxsearch.data.reading.text import read_text
+from narxsearch.data.record import Recording
 from narxsearch.data.splits import folds, rejoin, split_tail
 
 U, Y = (np.round(signal[:, 0], 4) for signal in plant(120))
@@ -71,7 +71,9 @@ SAVED = {
     "day-first dates": dated("%d.%m.%Y %H:%M:%S.%f"),
     "month-first dates": dated("%m/%d/%Y %H:%M:%S.%f"),
     "clock times past midnight": dated("%H:%M:%S.%f"),
-    "date and time apart": dated("%Y-%m-%d|%H:%M:%S.%f").replace("|", ",").replace("time", "date,time"),
+    "date and time apart": dated("%Y-%m-%d|%H:%M:%S.%f")
+    .replace("|", ",")
+    .replace("time", "date,time"),
 }
 
 
@@ -118,7 +120,10 @@ def test_binary_formats_read_and_their_halves_are_refused(name):
         read(content[: len(content) // 2])
 
 
-@given(st.lists(st.floats(-1e100, 1e100), min_size=6, max_size=30), st.sampled_from([",.", ";,", "\t,", " ."]))
+@given(
+    st.lists(st.floats(-1e100, 1e100), min_size=6, max_size=30),
+    st.sampled_from([",.", ";,", "\t,", " ."]),
+)
 def test_numbers_read_back_to_the_bit(values, marks):
     text = pd.DataFrame({"a": values, "b": 0.5}).to_csv(index=False, sep=marks[0], decimal=marks[1])
     table = read_text(text.encode(), FileFormat())
@@ -132,7 +137,10 @@ def test_numbers_read_back_to_the_bit(values, marks):
         (HEADER, "no rows of numbers"),
         (CLEAN.replace("level", "height"), "no column 'level'; the columns are 'time', 'valve'"),
         (CLEAN.replace("time", "valve"), r"columns \[0, 1\] are all named"),
-        (CLEAN.replace(f"\n0.0,{U[0]}", "\n0.0,off"), r"'valve' has the text 'off' in row 0 \(line 2 "),
+        (
+            CLEAN.replace(f"\n0.0,{U[0]}", "\n0.0,off"),
+            r"'valve' has the text 'off' in row 0 \(line 2 ",
+        ),
         (CLEAN.replace(f"\n5.0,{U[20]}", "\n5.0,inf"), r"'valve' has an infinite value in row 20"),
         (CLEAN.replace("\n5.0,", "\n5.0,1,"), "line 22 has more than"),
         (CLEAN.replace(".", ","), "set data.separator"),
@@ -150,9 +158,18 @@ def test_faults_are_named(content, message):
 
 def test_options_settle_what_is_ambiguous():
     content = "valve\tlevel\n" + "1,234\t7\n" * 40
-    assert [read(content, decimal=mark).recording.u[0, 0] for mark in ("point", "comma")] == [1234, 1.234]
+    assert [read(content, decimal=mark).recording.u[0, 0] for mark in ("point", "comma")] == [
+        1234,
+        1.234,
+    ]
     assert_clean(read(with_times(-np.arange(120)), time=None))
-    assert_clean(read(CLEAN.replace("level", "уровень").encode("cp1251"), outputs=["уровень"], encoding="cp1251"))
+    assert_clean(
+        read(
+            CLEAN.replace("level", "уровень").encode("cp1251"),
+            outputs=["уровень"],
+            encoding="cp1251",
+        )
+    )
     assert "uneven" in read(with_times(np.arange(120) + np.tile([0, 0, 0.1], 40))).notes[0]
 
 
@@ -174,7 +191,10 @@ def test_parts_as_ranges_and_files():
     lengths = {name: [len(piece) for piece in part] for name, part in data.parts.items()}
     assert lengths == {"train": [40, 50], "validation": [30], "test": [50]}
     assert not data.validation_is_borrowed
-    for options, message in [({"test": [100, 200]}, "within the 120 rows"), ({"validation": "0:60", "test": "50:"}, "overlaps")]:
+    for options, message in [
+        ({"test": [100, 200]}, "within the 120 rows"),
+        ({"validation": "0:60", "test": "50:"}, "overlaps"),
+    ]:
         with pytest.raises(NarxError, match=message):
             load_files(["a.csv"], *columns, **options)
 
@@ -226,7 +246,9 @@ def test_a_download_is_checked_and_cached_and_offline_says_what_to_do(monkeypatc
     Path("served").write_text(CLEAN)
     port, digest = free_port(), hashlib.sha256(CLEAN.encode()).hexdigest()
     for name, sha256 in (("good", digest), ("altered", "0" * 64)):
-        monkeypatch.setitem(benchmarks.SOURCES, name, benchmarks.Source(sha256, f"http://127.0.0.1:{port}/served"))
+        monkeypatch.setitem(
+            benchmarks.SOURCES, name, benchmarks.Source(sha256, f"http://127.0.0.1:{port}/served")
+        )
     with pytest.raises(NarxError, match=r"cannot download good.*put it in .*NARXSEARCH_DATA"):
         benchmarks.fetch("good")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)

@@ -47,7 +47,9 @@ def test_every_sampler_runs_the_objective_under_plain_optuna(name):
     objective = NarxSearch(output_lags=2, input_lags=2).objective(*plant(300))
     study = optimised(ALL[name](objective.space), objective, n_trials=25)
     assert study.best_trial.user_attrs["fit"] > 60
-    assert objective.model(study.best_trial).model_class == objective.space.decode(study.best_params)
+    assert objective.model(study.best_trial).model_class == objective.space.decode(
+        study.best_params
+    )
 
 
 @pytest.mark.parametrize("name", PLANNED)

@@ -33,7 +33,9 @@ def test_reservoirs_have_the_echo_state_property(n_units, radius, leak, seed):
     family = Family(reservoir_seed=seed)
     reservoir = build_network(eta, SISO, family).reservoir
     assert np.abs(np.linalg.eigvals(reservoir)).max() == pytest.approx(radius)
-    assert np.linalg.norm(build_network(replace(eta, leak_rate=leak), SISO, family).reservoir, 2) < 1
+    assert (
+        np.linalg.norm(build_network(replace(eta, leak_rate=leak), SISO, family).reservoir, 2) < 1
+    )
 
 
 def test_one_more_unit_and_regressor_leave_the_rest_as_it_was():
@@ -53,7 +55,9 @@ def test_least_squares_matches_numpy():
     model = train(ETA, U, Y, method="least_squares", washout=20).model
     y = model.scaling.outputs(Y)
     rows = reference_run(model.network, model.scaling.inputs(U), y, len(y))[1]
-    np.testing.assert_allclose(model.network.readout.T, np.linalg.lstsq(rows[20:], y[20:])[0], atol=1e-8)
+    np.testing.assert_allclose(
+        model.network.readout.T, np.linalg.lstsq(rows[20:], y[20:])[0], atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("alpha", [None, 1.0, 1.5])
@@ -63,7 +67,9 @@ def test_the_figures_and_the_set_are_those_of_the_returned_model(method, alpha):
     errors = (reference_simulation(result.model, U, Y, 20) - Y)[20:]
     assert result.set_distance == pytest.approx(np.mean(np.maximum(np.abs(errors) - 0.01, 0) ** 2))
     assert result.rmse == pytest.approx(np.sqrt(np.mean(errors**2)))
-    assert result.fit == pytest.approx(100 * (1 - np.linalg.norm(errors) / np.linalg.norm(Y[20:] - Y[20:].mean())))
+    assert result.fit == pytest.approx(
+        100 * (1 - np.linalg.norm(errors) / np.linalg.norm(Y[20:] - Y[20:].mean()))
+    )
     assert np.abs(result.model.predict(U, Y) - Y)[20:].max() <= result.model.error_bound + 1e-9
 
 
@@ -71,7 +77,10 @@ def test_the_linear_program_matches_scipys_on_all_rows():
     t = trainer()
     features, targets = t.regression[:, :-1], t.regression[:, -1]
     ones = np.ones((len(targets), 1))
-    rows, costs = np.block([[features, -ones], [-features, -ones]]), np.eye(features.shape[1] + 1)[-1]
+    rows, costs = (
+        np.block([[features, -ones], [-features, -ones]]),
+        np.eye(features.shape[1] + 1)[-1],
+    )
     expected = linprog(costs, rows, np.concatenate([targets, -targets]), bounds=(None, None)).fun
     found = largest_residual(t.regression, minimax_readout(t.regression, t.fit))
     assert found == pytest.approx(expected, rel=1e-6)
@@ -86,7 +95,9 @@ def test_the_best_of_the_feasible_scenarios_is_returned(noise):
     assert 0 < share <= 1
     assert max(largest_residual(t.regression, r) for r in readouts) <= t.feasible.bound * (1 + 1e-6)
     distances = [t.problem.distance(t.network.with_readout(r), t.problem.train) for r in readouts]
-    np.testing.assert_array_equal(t.train("scenario").network.readout, readouts[np.argmin(distances)])
+    np.testing.assert_array_equal(
+        t.train("scenario").network.readout, readouts[np.argmin(distances)]
+    )
 
 
 def test_scenarios_have_the_least_squares_covariance():
@@ -105,7 +116,11 @@ def test_gauss_newton_reaches_scipys_optimum():
         return (tape.free_run(t.network.with_readout(theta)) - tape.targets).ravel()
 
     optimum = least_squares(errors, t.fit.readout()[0]).cost
-    assert np.sum(errors(found.readout) ** 2) / 2 < 1.02 * optimum < np.sum(errors(t.fit.readout()) ** 2) / 2
+    assert (
+        np.sum(errors(found.readout) ** 2) / 2
+        < 1.02 * optimum
+        < np.sum(errors(t.fit.readout()) ** 2) / 2
+    )
 
 
 def test_several_outputs_rank_by_distance_over_variance():
@@ -119,11 +134,12 @@ def test_several_outputs_rank_by_distance_over_variance():
 
 
 def test_a_diverged_class_has_infinite_distance():
-    # Least squares extrapolates a smooth signal with a filter that is unstable in the free run.
+    # An unstable plant, y(k+1) = 1.5 y(k) + u(k) + noise, logged under feedback.
     rng = np.random.default_rng(0)
-    y = np.convolve(rng.normal(size=2200), np.hanning(100), "valid")
-    eta = ModelClass(regressors=["z(k-1)", "z(k-2)"], n_units=1, n_nonlinear=0)
-    result = train(eta, rng.normal(size=len(y)), y, method="least_squares")
+    y = rng.normal(size=500)
+    u = np.roll(y, -1) - 1.5 * y + rng.normal(0, 0.01, 500)
+    eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=0, n_nonlinear=0)
+    result = train(eta, u, y, method="scenario")
     assert result.set_distance == result.rmse == np.inf
 
 

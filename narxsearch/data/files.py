@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -39,7 +40,7 @@ class Log:
         found = []
         for start, stop in runs_of(usable):
             edges = [start, *self.breaks[(self.breaks > start) & (self.breaks < stop)], stop]
-            found += [slice(*ends) for ends in zip(edges, edges[1:], strict=False)]
+            found += [slice(*ends) for ends in pairwise(edges)]
         return found
 
     def pieces(self, rows: np.ndarray | bool = True) -> list[Recording]:

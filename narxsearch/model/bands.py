@@ -9,11 +9,24 @@ COVERAGES = np.concatenate([np.arange(0, 80, 5), np.arange(80, 100), [99.5, 99.9
 
 
 def calibrate(errors: Array) -> Array:
-    """Half-widths, (coverages, outputs), at the split-conformal ranks ⌈(n + 1) coverage⌉."""
+    """Half-widths, (coverages, outputs), at split-conformal ranks.
+
+    Free-run errors are correlated, so each level is raised by its standard error.
+    """
     if len(errors) == 0 or not np.isfinite(errors).all():
         raise NarxError("a band needs a finite free run that is longer than the washout")
-    ranks = np.ceil((len(errors) + 1) * COVERAGES).astype(int)
-    return np.sort(np.abs(errors), axis=0)[np.clip(ranks, 1, len(errors)) - 1]
+    widths = []
+    for column in errors.T:
+        levels = COVERAGES + np.sqrt(COVERAGES * (1 - COVERAGES) / independent_samples(column))
+        ranks = np.ceil((len(column) + 1) * levels).astype(int)
+        widths.append(np.sort(np.abs(column))[np.clip(ranks, 1, len(column)) - 1])
+    return np.column_stack(widths)
+
+
+def independent_samples(errors: Array) -> float:
+    """How many independent values the errors are worth, from their lag-one correlation."""
+    correlation = max(np.sum(errors[1:] * errors[:-1]) / max(np.sum(errors**2), 1e-300), 0)
+    return max(errors.size * (1 - correlation) / (1 + correlation), 1)
 
 
 def half_width(band: Array, coverage: float) -> Array:

@@ -26,7 +26,7 @@ class Linearisation(NamedTuple):
 
 def past_values(network: Network) -> list[Regressor]:
     """The state after the units: each signal's past, as far back as a regressor reaches."""
-    depths = {signal: delay for signal, delay in network.regressors}
+    depths = dict(network.regressors)  # sorted, so each signal's longest delay comes last
     return [Regressor(s, delay) for s, depth in depths.items() for delay in range(1, depth + 1)]
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.record import Array, count_samples
+from narxsearch.model.bands import independent_samples
 from narxsearch.model.model import Model
 from narxsearch.search.recipes import Cookbook
 from narxsearch.search.records import Stage
@@ -15,6 +16,7 @@ from narxsearch.search.study import StudyRunner
 from narxsearch.search.tournament import Budget, Entry, Tournament
 from narxsearch.search.workbench import Leg
 from narxsearch.training.committee import lessons
+from narxsearch.training.drift import with_offset_units
 from narxsearch.training.problem import Problem
 from narxsearch.training.refinement import EXACT, Candidate, step_cost
 
@@ -27,6 +29,8 @@ _STUDENTS = 4
 _PROMOTED = 4
 _LAST_FIT_DAMPING = 1e-2
 _WIDEST_LINEAR_MARGIN = 0.2
+_LEAST_DRIFT_GAIN = 0.05
+_DRIFT_STARTS = 4
 
 
 def default_work(n_samples: int) -> float:
@@ -61,6 +65,7 @@ class Refiner:
         self.held_out_errors = np.concatenate([_errors(folds[e.fold], e.candidate) for e in chosen])
         if self.bench.joined is not None:
             self._last_fit(chosen)
+        self._follow_drift(chosen)
 
     def alternatives(self) -> list[Model]:
         """Other finished models, best first, for when the result must pass a further test."""
@@ -133,6 +138,28 @@ class Refiner:
             self.best, self.fitted_on = min(members, key=lambda member: member.merit), problem
             self._end_stage("committee" if is_committee else "last fit", problem)
 
+    def _follow_drift(self, chosen: list[Entry]) -> None:
+        """Add offset units if they help on the validation data, from several starting points.
+
+        Other folds cannot tell: trained on both sides of what they hold out, they see no drift.
+        """
+        assert self.best is not None
+        data, folds = self.bench.dataset, self.bench.stages[-1]
+        sizes = data.washout, count_samples(data.train + data.validation)
+        starts = [
+            recording[(len(recording) - data.washout) * start // (2 * _DRIFT_STARTS) :]
+            for recording in data.validation
+            for start in range(_DRIFT_STARTS)
+        ]
+        problem, leader = self.bench.problem(data.train, starts), chosen[-1].candidate
+        before, after = (_errors(problem, c) for c in (leader, with_offset_units(leader, *sizes)))
+        if _gain([after], [before], problem) > _LEAST_DRIFT_GAIN:
+            self.best = with_offset_units(self.best, *sizes)
+            self.held_out_errors = np.concatenate(
+                [_errors(folds[e.fold], with_offset_units(e.candidate, *sizes)) for e in chosen]
+            )
+            self._end_stage("offset units", self.fitted_on)
+
     def _run(self, legs: list[Leg], until: float) -> list[Candidate]:
         results = self.session.run_legs(legs, until)
         return [result for result, _ in results if result and result.merit < math.inf]
@@ -167,15 +194,14 @@ def _choose(tournament: Tournament) -> list[Entry]:
     members = [entry for team in teams for entry in reversed(team)]
     if not linear:
         return members
-    plain = [_errors(folds[entry.fold], entry.candidate) / folds[0].spread for entry in linear]
+    plain = [_errors(folds[entry.fold], entry.candidate) for entry in linear]
     rich = [
-        np.median([_errors(fold, entry.candidate) for entry in team], axis=0) / fold.spread
+        np.median([_errors(fold, entry.candidate) for entry in team], axis=0)
         for fold, team in zip(folds, teams, strict=True)
     ]
-    # Folds count equally, so that one disturbed stretch does not decide.
-    ratios = [(_size(a) + EXACT) / (_size(b) + EXACT) for a, b in zip(rich, plain, strict=True)]
-    gain = 1 - np.exp(np.mean(np.log(ratios)))
-    return members if gain > _chance_gain(np.concatenate(plain)) else linear
+    # The luckiest of many models gains something on noise alone: more, the slower errors vary.
+    chance = 0.02 + 6 / independent_samples(np.concatenate(plain) / folds[0].spread)
+    return members if _gain(rich, plain, folds[0]) > min(chance, _WIDEST_LINEAR_MARGIN) else linear
 
 
 def _best_linear(tournament: Tournament) -> list[Entry]:
@@ -186,17 +212,15 @@ def _best_linear(tournament: Tournament) -> list[Entry]:
     return min(complete, key=lambda es: sum(math.log(e.candidate.merit) for e in es), default=[])
 
 
-def _chance_gain(errors: Array) -> float:
-    """What the luckiest of many models gains on noise alone: more, the slower the errors vary."""
-    correlation = np.sum(errors[1:] * errors[:-1]) / max(np.sum(errors**2), 1e-300)
-    independent = errors.size * (1 - max(correlation, 0)) / (1 + max(correlation, 0))
-    return min(0.02 + 6 / max(independent, 1), _WIDEST_LINEAR_MARGIN)
+def _gain(new: list[Array], old: list[Array], problem: Problem) -> float:
+    """The share by which errors fall. Pairs count equally, so one disturbed fold does not decide."""
+
+    def size(errors: Array) -> float:
+        return np.mean(np.sqrt(np.mean(errors**2, axis=0)) / problem.spread) + EXACT
+
+    return 1 - np.exp(np.mean([np.log(size(a) / size(b)) for a, b in zip(new, old, strict=True)]))
 
 
 def _errors(problem: Problem, candidate: Candidate) -> Array:
     assert problem.validation is not None
     return problem.validation.free_run(candidate.network) - problem.validation.targets
-
-
-def _size(errors: Array) -> float:
-    return float(np.sqrt(np.mean(errors**2, axis=0)).mean())

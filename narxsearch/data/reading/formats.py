@@ -82,7 +82,7 @@ def _read_excel(path: Path, sheet: str | int | None) -> Table:
         if sheet is not None and sheet not in [*names, *range(len(names))]:
             raise NarxError(f"it has no sheet {sheet!r}; its sheets are {names}")
         for name in names if sheet is None else [sheet]:
-            grid = book.parse(name, header=None, dtype=object, keep_default_na=False)
+            grid = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
             grid = grid.map(str).astype("string").set_axis(range(1, len(grid) + 1))
             grid = grid.loc[:, (grid != "").any().cummax()]
             try:

@@ -67,13 +67,11 @@ def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
         # Rows of values between the header and the first whole row are data with a fault.
         start = next(i for i in kinds if i > headers[-1] and (count(i, "number", "moment")))
         return start, headers[-3:]
-    if (
-        above
-        and count(above[-1], "text")
-        and count(above[-1], "empty") == 0
-        and len(rows[above[-1]]) > valued[-1]
-    ):
-        return start, above[-1:]
+    # A header may hold numbers as names, or be shorter than rows that decimal commas have split.
+    if above and count(above[-1], "text") and count(above[-1], "empty") == 0:
+        nearest = kinds[above[-1]]
+        if len(nearest) > valued[-1] or (len(nearest) > 1 and set(nearest) == {"text"}):
+            return start, above[-1:]
     # pandas writes the header 0, 1, … for columns without names.
     first = [cell.strip() for cell in rows[start] if cell.strip()]
     if first == [str(position) for position in range(len(first))] and "." in "".join(rows[-1]):

@@ -1,0 +1,89 @@
+"""Every example in the README and the docs runs, with its searches cut short."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+from narxsearch import NarxSearch
+from narxsearch.config import config_keys
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BRIEF = ["search.n_trials=12", "refine.effort=0.01", "n_jobs=1", "timeout=null"]
+# Servers and installers: other tests run the real ones, on loopback and offline.
+RUN_ELSEWHERE = (
+    "pip ",
+    "dask ",
+    "mlflow ",
+    "optuna-dashboard ",
+    "narxsearch ui",
+    "export ",
+    "source ",
+    "python -m benchmarks",
+)
+
+
+def run_line(line, narxsearch, is_tracked):
+    words = shlex.split(line, comments=True)
+    if not words or line.startswith(RUN_ELSEWHERE):
+        return
+    if words[0] == "make":
+        subprocess.run([*words, "--dry-run", "--directory", ROOT], check=True)
+    elif words[0] == "python":
+        subprocess.run([sys.executable, ROOT / words[1], "--help"], check=True)
+    elif words[0] != "narxsearch":
+        subprocess.run(words, check=True)
+    else:
+        if words[1:2] not in (["simulate"], ["export"], ["--help"], ["--cfg"]):
+            words = [*cut_short(words), *BRIEF, *["tracking=none"] * (not is_tracked)]
+        code, output = narxsearch(*words[1:])
+        assert code == 0, f"{line}\n{output}"
+
+
+def cut_short(words):
+    """One job of a sweep, on this machine."""
+    words = [
+        w for w in words if not w.startswith(("scheduler=", "tracking.uri=", "cluster=", "hydra"))
+    ]
+    if "-m" in words:
+        words = [
+            re.sub(r"^((?:seed|noise_bound)=)(?:range.*|[\d.]+,.*)", r"\g<1>0", w) for w in words
+        ]
+        words += ["seed=0"] * ("experiment=samplers" in words)
+    return words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run(page, narxsearch, rig, records, store, monkeypatch):
+    text, fit = page.read_text(), NarxSearch.fit
+    brief = {"n_trials": 30, "effort": 0.02, "n_jobs": 1, "timeout": None}
+    monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))
+    shutil.copy("rig.csv", "new.csv")
+    names = {}
+    for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
+        assert language in ("python", "sh", "yaml", "c", "text", "json")
+        if language == "python":
+            exec(block, names)
+        elif language in ("yaml", "c"):
+            # These name their file in a comment.
+            path = Path(re.search(r"[\w/]+\.(?:yaml|c)\b", block)[0])
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(block)
+        elif language == "sh":
+            for line in block.replace("\\\n", " ").splitlines():
+                run_line(line, narxsearch, is_tracked="register_as" in line)
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+def test_the_references_name_every_key_and_parameter():
+    config, api = ((ROOT / "docs" / name).read_text() for name in ("config.md", "api.md"))
+    assert [
+        key for key in config_keys() if not re.search(rf"[`.]{key.split('.')[-1]}[`.=]", config)
+    ] == []
+    assert [name for name in NarxSearch().get_params() if f"`{name}`" not in api] == []

@@ -1,0 +1,202 @@
+import json
+import os
+import sqlite3
+import subprocess
+import sys
+import urllib.request
+import uuid
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+from support import (
+    COMMAND,
+    SMALL,
+    free_port,
+    mlflow_server,
+    plant,
+    require,
+    result_in,
+    running,
+    tracked_runs,
+    wait_until,
+)
+
+from narxsearch import load_model
+from narxsearch.tracking.bulk import BulkWriter
+from narxsearch.tracking.pyfunc import save_mlflow_model
+from narxsearch.tracking.runs import Run
+from narxsearch.tracking.settings import Tracking
+from narxsearch.tracking.store import Store
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def tracking(request, store):
+    uri = store if request.param == "sqlite" else os.environ.get("NARXSEARCH_TEST_POSTGRES")
+    require(uri, "NARXSEARCH_TEST_POSTGRES does not name a PostgreSQL database")
+    return Tracking(uri=uri, experiment=uuid.uuid4().hex)
+
+
+def overrides(tracking):
+    return [f"tracking.uri='{tracking.uri}'", f"tracking.experiment='{tracking.experiment}'"]
+
+
+def test_a_search_is_wholly_on_record(narxsearch, tracking):
+    name = f"plant-{tracking.experiment}"
+    code, output = narxsearch(
+        *SMALL, *overrides(tracking), "output_dir=out", f"tracking.register_as={name}"
+    )
+    assert code == 0
+    assert "MLflow is missing" not in output
+    result, trials = result_in("out"), pd.read_csv("out/trials.csv", float_precision="round_trip")
+    client, runs = tracked_runs(tracking.uri, tracking.experiment)
+    (search,), restarts = runs["search"], {run.info.run_id: run for run in runs["restart"]}
+    assert search.info.run_id == result["run_id"]
+    assert {run.data.tags["mlflow.parentRunId"] for run in restarts.values()} == {result["run_id"]}
+    assert {run.info.status for some in runs.values() for run in some} == {"FINISHED"}
+    assert len(runs["trial"]) == result["n_trials"]
+    for run in runs["trial"]:
+        row = trials.iloc[int(run.data.tags["narxsearch.key"].split()[1])]
+        assert (
+            restarts[run.data.tags["mlflow.parentRunId"]].info.run_name == f"restart {row.restart}"
+        )
+        assert run.data.metrics["set_distance"] == min(row.set_distance, sys.float_info.max)
+        model = load_model(client.download_artifacts(run.info.run_id, "model.json"))
+        assert (
+            ", ".join(model.model_class.regressors)
+            == run.data.params["regressors"]
+            == row.regressors
+        )
+
+    assert {"lambda", "alpha", "test.rmse"} <= search.data.metrics.keys()
+    assert {"data_hash", "version.numpy", "contraction", "echo_state"} <= search.data.tags.keys()
+    curve = sorted(
+        client.get_metric_history(result["run_id"], "best_set_distance"), key=lambda m: m.step
+    )
+    assert [m.value for m in curve] == trials.set_distance.cummin()[
+        [m.step for m in curve]
+    ].tolist()
+    artifacts = {artifact.path for artifact in client.list_artifacts(result["run_id"])}
+    assert {"config.yaml", "model.json", "report.html", "trials.csv", "model"} <= artifacts
+
+    mlflow.set_tracking_uri(tracking.uri)
+    mlflow.set_registry_uri(tracking.uri)
+    u = pd.DataFrame({"u": plant(50)[0][:, 0]})
+    for address in (f"runs:/{result['run_id']}/model", f"models:/{name}/1"):
+        logged = mlflow.pyfunc.load_model(address)
+        np.testing.assert_array_equal(logged.predict(u), load_model("out/model.json").simulate(u))
+        assert logged.input_example.shape == (10, 1)
+    assert not list(Path().rglob("*.pkl"))
+
+
+def test_the_bulk_path_and_the_public_client_give_identical_runs(tracking):
+    store = Store(tracking)
+    metrics = {"a": 0.1, "b": np.inf, "c": -np.inf, "d": np.nan}
+    run = Run(
+        key="k",
+        name="'; drop table runs; é",
+        tags={"kind": "trial"},
+        timestamp=1.7e9,
+        params={"p": "%s"},
+        metrics=metrics,
+        model_json="{}",
+    )
+    public = store.create(run)
+    store.complete(public, run)
+    (bulk,) = BulkWriter.open(store).write([run], "search")
+
+    def read(run_id):
+        history = [store.client.get_metric_history(run_id, name) for name in metrics]
+        artifact = Path(store.client.download_artifacts(run_id, "model.json")).read_text()
+        whole = store.client.get_run(run_id).to_dictionary()
+        return json.dumps([whole, str(history), artifact], sort_keys=True).replace(run_id, "id")
+
+    assert read(bulk) == read(public)
+
+
+def test_an_unknown_schema_falls_back_and_steps_keep_every_row(narxsearch, store):
+    with sqlite3.connect("mlruns/mlflow.db") as database:
+        database.execute("alter table runs add column novelty text")
+    assert BulkWriter.open(Store(Tracking())) is None
+    assert narxsearch(*SMALL, "output_dir=out", "tracking.trials=steps")[0] == 0
+    client, runs = tracked_runs(store)
+    steps = pd.read_csv("out/steps.csv").drop(columns=["restart", "iteration", "added", "pruned"])
+    assert len(runs["trial"]) == len(steps.drop_duplicates())
+    table = pd.read_csv(client.download_artifacts(result_in("out")["run_id"], "trials.csv"))
+    assert len(table) == result_in("out")["n_trials"] > len(runs["trial"])
+
+
+def test_a_server_that_goes_away_costs_nothing(narxsearch, store):
+    port = free_port()
+    job = [*SMALL, "output_dir=out", f"tracking.uri=http://127.0.0.1:{port}"]
+
+    def count_runs():
+        with sqlite3.connect("mlruns/mlflow.db", timeout=30) as database:
+            return database.execute("select count(*) from runs").fetchone()[0]
+
+    with mlflow_server(store, port):
+        search = subprocess.Popen([*COMMAND, *job], stderr=subprocess.PIPE, text=True)
+        wait_until(lambda: count_runs() > 8, search)
+    assert "resume=true" in search.communicate(timeout=120)[1]
+    assert search.returncode == 0
+    with mlflow_server(store, port):
+        assert narxsearch(*job, "resume=true")[0] == 0
+        client, runs = tracked_runs(f"http://127.0.0.1:{port}")
+        assert len(runs["trial"]) == result_in("out")["n_trials"]
+        assert {run.info.status for some in runs.values() for run in some} == {"FINISHED"}
+        assert all(client.list_artifacts(run.info.run_id) for run in runs["trial"])
+
+
+def test_a_locked_database_costs_nothing(narxsearch, store):
+    job = [*SMALL, "output_dir=out", f"tracking.uri='{store}'"]
+    lock = sqlite3.connect("mlruns/mlflow.db")
+    lock.execute("begin immediate")
+    with running([*COMMAND, *job], stderr=subprocess.PIPE, text=True) as search:
+        assert "Cannot write to MLflow" in search.stderr.readline()
+        assert Path("out/model.json").exists()
+        lock.close()
+        assert search.wait(120) == 0
+    assert len(tracked_runs(store)[1]["trial"]) == result_in("out")["n_trials"]
+
+
+def test_mlflow_serves_the_model(model, tmp_path):
+    u, y = plant(40, 2, 2)
+    model.save("model.json")
+    save_mlflow_model(tmp_path / "model.json", u[:3], tmp_path / "logged")
+    port = free_port()
+    serve = ["models", "serve", "-m", "logged", "--env-manager", "local", "--host", "127.0.0.1"]
+    rows = [[*u[t], *(y[t] if t < 20 else [None] * 2)] for t in range(40)]
+    body = json.dumps({"dataframe_split": {"columns": ["u1", "u2", "z1", "z2"], "data": rows}})
+    request = urllib.request.Request(
+        f"http://127.0.0.1:{port}/invocations", body.encode(), {"Content-Type": "application/json"}
+    )
+    with running([sys.executable, "-m", "mlflow", *serve, "--port", port], port):
+        answer = json.load(
+            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
+        )
+    np.testing.assert_allclose(
+        pd.DataFrame(answer["predictions"]), model.simulate(u, y[:20]), atol=1e-12
+    )
+
+
+def test_the_ui_shows_runs_comparisons_and_figures(narxsearch, store, page):
+    assert narxsearch(*SMALL, "output_dir=out")[0] == 0
+    _, runs = tracked_runs(store)
+    (search,), port = runs["search"], free_port()
+    experiment, home = search.info.experiment_id, f"http://127.0.0.1:{port}/#"
+    some = json.dumps([run.info.run_id for run in runs["trial"][:5]])
+    with running([*COMMAND, "ui", "--port", port], port):
+        page.set_default_timeout(90_000)
+        page.goto(f"{home}/experiments/{experiment}/runs")
+        page.get_by_text("synthetic: sdrr, scenario, seed 0").first.wait_for()
+        page.goto(f'{home}/compare-runs?runs={some}&experiments=["{experiment}"]')
+        page.locator(".parcoords .axis-title").first.wait_for()
+        assert {"n_units", "spectral_radius", "rmse", "set_distance"} <= set(
+            page.locator("th").all_inner_texts()
+        )
+        page.goto(
+            f"{home}/experiments/{experiment}/runs/{search.info.run_id}/artifacts/validation.png"
+        )
+        page.wait_for_function("[...document.images].some(image => image.naturalWidth == 1000)")
