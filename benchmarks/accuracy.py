@@ -166,7 +166,8 @@ def main() -> None:
         timed = [ours(folder, "wh", 0, timeout) for timeout in WH_TIMEOUTS]
         for timeout, run in zip(WH_TIMEOUTS, timed, strict=True):
             print(
-                f"wh, timeout={timeout}: {1e3 * run['tests']['test']['rmse']:.3f} mV in {run['seconds']:.0f} s"
+                f"wh, timeout={timeout}: {1e3 * run['tests']['test']['rmse']:.3f} mV "
+                f"in {run['seconds']:.0f} s"
             )
         write_files(
             folder,

@@ -50,7 +50,7 @@ def least_times(*tasks: Callable[[], object]) -> list[float]:
 
 
 def rate_share(task: Callable[[], object], multiply_adds: float, dtype: type) -> float:
-    matrix = np.random.default_rng(0).normal(size=(768, 768)).astype(dtype)
+    matrix: Array = np.random.default_rng(0).normal(size=(768, 768)).astype(dtype)
     own, product = least_times(task, lambda: matrix @ matrix)
     return multiply_adds / own / (768**3 / product)
 
@@ -73,7 +73,8 @@ def main() -> None:
     training = partial(train, eta, noise_bound=0.005, washout=50)
     ours, baseline = least_times(lambda: training(u, y), lambda: numpy_batch(u, y))
     print(
-        f"training: {1e3 * ours:.1f} ms, NumPy {1e3 * baseline:.1f} ms, {baseline / ours:.1f} times as fast"
+        f"training: {1e3 * ours:.1f} ms, NumPy {1e3 * baseline:.1f} ms, "
+        f"{baseline / ours:.1f} times as fast"
     )
 
     problem = Problem(dataset.signals, dataset.train, [], Training(noise_bound=0.005), 10)
@@ -94,7 +95,8 @@ def main() -> None:
         share = rate_share(task, per_step * n_steps, dtype)
         with_tanh = share * (1 + network.n_nonlinear * tanh / per_step)
         print(
-            f"scenario kernel, {dtype.__name__}: {share:.0%} of the matrix-multiply rate, {with_tanh:.0%} counting tanh"
+            f"scenario kernel, {dtype.__name__}: {share:.0%} of the matrix-multiply rate, "
+            f"{with_tanh:.0%} counting tanh"
         )
 
     trainable = network.trainable(units=True, bias=True)
@@ -109,7 +111,8 @@ def main() -> None:
         problem.output_weights,
     )
     print(
-        f"sensitivities and normal equations, {size} weights: {rate_share(equations, work, np.float64):.0%}"
+        f"sensitivities and normal equations, {size} weights: "
+        f"{rate_share(equations, work, np.float64):.0%}"
     )
 
     long_u, long_y = np.tile(u, (10, 1)), np.tile(y, (10, 1))

@@ -159,7 +159,9 @@ def tune(
     with contextlib.suppress(OutOfTime):
         for setting in settings(peer, washout):
             # Some settings ask for more terms than there are, or more memory.
-            with contextlib.suppress(ValueError, IndexError, MemoryError, OverflowError):
+            with contextlib.suppress(
+                ValueError, RuntimeError, IndexError, MemoryError, OverflowError
+            ):
                 fitted = setting(parts["train"])
                 error, tried = percent_error(fitted, validation, washout), tried + 1
                 if error < least:

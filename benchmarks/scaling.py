@@ -40,7 +40,8 @@ def workers_and_tracking(folder: Path) -> None:
     tracked, _ = command(folder, "tracked", *PAPER_WH, "n_jobs=2")
     results = {(folder / name / "trials.csv").read_bytes() for name in ("one", "two", "tracked")}
     print(
-        f"two workers: {one / two:.2f} times as fast ({one:.0f} s, {two:.0f} s); same result: {len(results) == 1}"
+        f"two workers: {one / two:.2f} times as fast ({one:.0f} s, {two:.0f} s); "
+        f"same result: {len(results) == 1}"
     )
     print(
         f"every trial in a new MLflow store: {tracked / two:.2f} times the time ({tracked:.0f} s)"
@@ -73,7 +74,8 @@ def coordinator(folder: Path) -> None:
     )
     user, system, worker_user, worker_system, _ = np.subtract(os.times(), before) * 1e3 / count
     print(
-        f"CPU for an SDRR trial: coordinator {user + system:.1f} ms, worker {worker_user + worker_system:.1f} ms"
+        f"CPU for an SDRR trial: coordinator {user + system:.1f} ms, "
+        f"worker {worker_user + worker_system:.1f} ms"
     )
 
 

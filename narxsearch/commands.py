@@ -41,9 +41,8 @@ def simulate(
         raise NarxError("--coverage is a band around the free run, so it does not go with --steps")
     loaded = load_model(model)
     try:
-        file_format = FileFormat(
-            **{k: _key(v) if k in ("sheet", "time") else v for k, v in options.items()}
-        )
+        options.update({name: _key(options[name]) for name in {"sheet", "time"} & set(options)})
+        file_format = FileFormat(**options)
         with naming(file):
             log = _read_signals(read_table(file, file_format), loaded, inputs, outputs, file_format)
     except NarxError as error:
@@ -62,9 +61,9 @@ def simulate(
     for i, name in enumerate(loaded.signals.outputs):
         rows = scored & ~np.isnan(y[:, i])
         if rows.sum() > 1:
-            error = rmse(y[rows, i], columns[name][rows])
-            fit = fit_percent(error, y[rows, i].std())
-            print(f"{name}: FIT {fit:.2f}%, RMSE {error:.4g}", file=sys.stderr)
+            size = rmse(y[rows, i], columns[name][rows])
+            fit = fit_percent(size, y[rows, i].std())
+            print(f"{name}: FIT {fit:.2f}%, RMSE {size:.4g}", file=sys.stderr)
     text = to_csv(pd.DataFrame(columns))
     if out is None:
         sys.stdout.write(text)
@@ -132,7 +131,7 @@ def _read_signals(
         for given, own in ((inputs, names.inputs), (outputs, found))
     ]
     try:
-        log = log_from_table(table, *keys, options)
+        log = log_from_table(table, keys[0], keys[1], options)
     except NarxError as error:
         hint = "; --inputs and --outputs choose columns" * str(error).startswith(
             "there is no column"
@@ -153,7 +152,8 @@ def _read_signals(
         and abs(log.sample_time / model.sample_time - 1) > 0.01
     ):
         log.notes.append(
-            f"The file is sampled every {log.sample_time:g}, but the model was fitted at {model.sample_time:g}."
+            f"The file is sampled every {log.sample_time:g}, "
+            f"but the model was fitted at {model.sample_time:g}."
         )
     return log
 

@@ -112,7 +112,8 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
         )
     output.print(
         f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged) in "
-        f"{summary['seconds']:.0f} s. Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."
+        f"{summary['seconds']:.0f} s. "
+        f"Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."
     )
     for warning in summary["warnings"]:
         if warning not in told:

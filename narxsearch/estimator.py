@@ -95,9 +95,10 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             warnings.warn(note, stacklevel=2)
         self.n_features_in_ = len(dataset.signals.inputs)
         first_x, first_y = (data[0] if is_several(data) else data for data in (X, y))
-        vars(self).pop("feature_names_in_", None)
         if column_names(first_x) is not None:
             self.feature_names_in_ = np.array(dataset.signals.inputs, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
         self._output_is_flat = np.ndim(first_y) == 1
         return self
 

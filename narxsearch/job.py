@@ -137,7 +137,8 @@ def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
         if data.path
         else data.name
     )
-    name = f"{tags.get('experiment', source)}: {search.sampler}, {config.training.method}, seed {config.seed}"
+    source = tags.get("experiment", source)
+    name = f"{source}: {search.sampler}, {config.training.method}, seed {config.seed}"
     params = {k: v for k, v in flatten(_recorded(config)).items() if not k.startswith(_UNLOGGED)}
     # Files may move between a kill and its resume; the data's hash says that they are the same.
     params = journal.notes.get("parameters") or {key: str(value) for key, value in params.items()}
@@ -201,7 +202,8 @@ def _rescuing(journal: Journal, result: SearchResult | None = None) -> Iterator[
             rescue = Path(tempfile.mkdtemp(prefix="narxsearch-"))
             result.model.save(rescue / "model.json")
             journal.copy_to(rescue / STUDY_FILE)
-            message += f". The model and all trials are in {rescue}; output_dir={rescue} resume=true finishes there"
+            message += f". The model and all trials are in {rescue}; "
+            message += f"output_dir={rescue} resume=true finishes there"
         except OSError:
             message += ". Make room, then go on with resume=true"
         raise NarxError(message) from None

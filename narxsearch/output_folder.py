@@ -40,7 +40,7 @@ def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> I
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         flat |= (
             flatten(value, f"{prefix}{name}.")

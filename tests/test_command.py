@@ -166,7 +166,8 @@ def test_an_installed_copy_finds_its_configs_and_the_users(source, tmp_path):
     subprocess.run([*pip, "install", *offline, "--target", "site", package], check=True)
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/brief.yaml").write_text("# @package _global_\nsearch:\n  n_trials: 9\n")
-    script = "import sys; sys.path.insert(0, 'site'); from narxsearch import cli, config; print(config.CONFIG_FOLDER); cli.main()"
+    script = "import sys; sys.path.insert(0, 'site'); from narxsearch import cli, config\n"
+    script += "print(config.CONFIG_FOLDER); cli.main()"
     overrides = ["--config-dir", "mine", "experiment=brief", *SMALL, *UNTRACKED]
     output = subprocess.run(
         [sys.executable, "-c", script, *overrides], capture_output=True, text=True, check=True

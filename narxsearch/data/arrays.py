@@ -23,7 +23,9 @@ def is_several(data: Any) -> bool:
 
 
 def column_names(data: Any) -> tuple[str, ...] | None:
-    labels = list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
+    labels: list[Any] = (
+        list(data.columns) if hasattr(data, "columns") else [getattr(data, "name", None)]
+    )
     return tuple(labels) if labels and all(isinstance(label, str) for label in labels) else None
 
 

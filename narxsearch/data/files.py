@@ -8,6 +8,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from narxsearch.data.arrays import check_signals
 from narxsearch.data.preparation import Parts, describe_gaps, prepare, runs_of
@@ -35,7 +36,7 @@ class Log:
     sample_time: float | None
     notes: list[str]
 
-    def stretches(self, usable: np.ndarray) -> list[slice]:
+    def stretches(self, usable: ArrayLike) -> list[slice]:
         """The runs of `usable` rows, cut again where time jumps."""
         found = []
         for start, stop in runs_of(usable):

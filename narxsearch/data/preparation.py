@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from narxsearch.data.record import Dataset, Recording, Signals, count_samples
 from narxsearch.data.splits import split_tail
@@ -97,7 +98,7 @@ def describe_gaps(recording: Recording, signals: Signals) -> list[str]:
     ]
 
 
-def runs_of(flags: np.ndarray) -> list[tuple[int, int]]:
+def runs_of(flags: ArrayLike) -> list[tuple[int, int]]:
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(edges[::2], edges[1::2], strict=True))
 
@@ -121,7 +122,7 @@ def check_columns(train: list[Recording], signals: Signals) -> None:
     for first, second in np.argwhere(correlations > 1 - 1e-13):
         # An output that is a multiple of an input is a static gain, not a copy, unless it is equal.
         pair = [np.hstack([train[0].y, train[0].u])[:, i] for i in (first, second)]
-        if first < len(signals.outputs) <= second and not np.array_equal(*pair):
+        if first < len(signals.outputs) <= second and not np.array_equal(pair[0], pair[1]):
             continue
         raise NarxError(
             f"column {signals.names[second]!r} duplicates {signals.names[first]!r} in all "

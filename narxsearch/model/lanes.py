@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, njit, types
+from numba import config, extending, njit, types
 from numba.core import cgutils, codegen
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 from narxsearch.data.record import Array
 
 
 def _lane_count() -> int:
     # A tile of four rows must fit in the registers, with room for its operands.
-    features = config.CPU_FEATURES
+    features = getattr(config, "CPU_FEATURES", None)
     features = codegen.get_host_cpu_features() if features is None else features
     return 32 if "+avx512f" in features else 8
 
@@ -31,6 +31,8 @@ LANES = _lane_count()
 TILE_ROWS = 4
 
 _INDEX = ir.IntType(32)
+# Calls leave out the first parameter, which Numba's own annotations do not know.
+intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class _LanesType(types.Type):
@@ -209,6 +211,6 @@ def aligned_zeros(*shape: int, dtype: type = np.float64) -> Array:
     size = 1
     for length in shape:
         size *= length
-    buffer = np.zeros(size + 16, dtype)
+    buffer: Array = np.zeros(size + 16, dtype)
     start = -buffer.__array_interface__["data"][0] % 64 // buffer.itemsize
     return buffer[start : start + size].reshape(shape)

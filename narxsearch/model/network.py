@@ -69,6 +69,6 @@ class Network:
     def trainable(self, *, units: bool, bias: bool) -> NDArray[np.bool_]:
         """A mask of the readout's weights, and with `units` of all the others."""
         mask = np.full(self.weights.shape, units)
-        mask[self.n_units :] = np.arange(mask.shape[1]) < self.n_features
+        mask[self.n_units :] = np.arange(self.weights.shape[1]) < self.n_features
         mask[:, self.n_features - 1] &= bias
         return mask

@@ -63,8 +63,8 @@ def scenario_distances(
     drive = regression[:, n_dynamic:n_features] @ padded[:, n_dynamic:n_features].T
     lags = network.table[: network.n_output_lags]
     depth = int(lags[:, 1].max(initial=1))
-    thetas = np.ascontiguousarray(readouts, dtype).reshape(len(readouts), -1)
-    states = np.zeros((len(readouts), n_units + depth * n_outputs), dtype)
+    thetas: Array = np.ascontiguousarray(readouts, dtype).reshape(len(readouts), -1)
+    states: Array = np.zeros((len(readouts), n_units + depth * n_outputs), dtype)
     totals = np.zeros(len(readouts))
     ring_size = 1 << depth.bit_length()
     n_rows = 2 * (recurrent.shape[1] + TILE_ROWS) + ring_size * n_outputs + thetas.shape[1] + 1

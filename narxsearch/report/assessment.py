@@ -1,6 +1,6 @@
 """How a search's model does on each part of the data, beside a linear ARX baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -96,13 +96,12 @@ class Assessment:
     def sdrr(self) -> dict[str, float]:
         """Each selected regressor's SDRR: the rise in distance without it, over the mean y²."""
         problem, model_class = self.result.bench.search, self.model.model_class
-        fields = model_class.to_dict()
         power = np.mean(problem.scaling.restore_outputs(problem.train.targets) ** 2, axis=0)
         power = power / problem.scaling.output_scale**2 @ problem.output_weights
 
         def distance(regressors: list[str]) -> float:
             return train_class(
-                problem, ModelClass(**fields | {"regressors": regressors})
+                problem, replace(model_class, regressors=regressors)
             ).train.set_distance
 
         names = list(model_class.regressors)

@@ -37,8 +37,8 @@ def cautions(assessment: Assessment) -> list[str]:
         )
     if np.inf > error > max(_OVERFIT_RATIO * train.scores.relative_error, _NEGLIGIBLE):
         found.append(
-            f"Possible overfit: the {name} error is {error / train.scores.relative_error:.1f} times "
-            "the training error. More data, or more varied data, would help."
+            f"Possible overfit: the {name} error is {error / train.scores.relative_error:.1f} "
+            "times the training error. More data, or more varied data, would help."
         )
     if error > max((1 - _LEAST_GAIN) * run.baseline_scores.relative_error, 1e-6):
         found.append(

@@ -1,4 +1,4 @@
-"""One whole search: data and settings in, a model out. The estimator and the command both run it."""
+"""One whole search: data and settings in, a model out. The estimator and the command run it."""
 
 import itertools
 import math
@@ -86,7 +86,7 @@ def set_up(dataset: Dataset, settings: Settings) -> tuple[Workbench, SearchSpace
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
     return (
         bench,
-        SearchSpace(candidates(signals, *lags, feedthrough=search.feedthrough), ranges),
+        SearchSpace(candidates(signals, lags[0], lags[1], search.feedthrough), ranges),
         notes,
     )
 

@@ -30,8 +30,11 @@ class Trial:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Trial":
-        model_class, outcome = ModelClass(**fields["model_class"]), fields["outcome"]
-        return cls(**fields | {"model_class": model_class, "outcome": Outcome.from_json(outcome)})
+        converted: dict[str, Any] = {
+            "model_class": ModelClass(**fields["model_class"]),
+            "outcome": Outcome.from_json(fields["outcome"]),
+        }
+        return cls(**fields | converted)
 
     def metrics(self) -> dict[str, float]:
         """The training set distance and the validation FIT and RMSE, by each method tried."""

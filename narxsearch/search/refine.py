@@ -213,7 +213,7 @@ def _best_linear(tournament: Tournament) -> list[Entry]:
 
 
 def _gain(new: list[Array], old: list[Array], problem: Problem) -> float:
-    """The share by which errors fall. Pairs count equally, so one disturbed fold does not decide."""
+    """The share by which errors fall. Pairs count equally, so no one fold decides."""
 
     def size(errors: Array) -> float:
         return np.mean(np.sqrt(np.mean(errors**2, axis=0)) / problem.spread) + EXACT

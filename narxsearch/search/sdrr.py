@@ -58,7 +58,7 @@ class SDRRSampler(PlannedSampler):
             yield restart, self._search(restart, start)
 
     def _search_linear(self) -> Plan:
-        """Adding one lag at a time can miss a resonance, which needs two, so try whole orders too."""
+        """Adding one lag at a time can miss a resonance, so whole orders are tried too."""
         yield self._climb({parse(name)[0]: 1 for name in self.space.candidates})
         yield from self._search(0, ModelClass(regressors=(), n_units=0, n_nonlinear=0))
         best = min((s for s in self.steps if s.restart == 0), key=lambda step: step.set_distance)
@@ -144,7 +144,8 @@ class SDRRSampler(PlannedSampler):
         centre = min(max(value, low + h), high - h)
 
         def at(x: float) -> ModelClass:
-            return replace(current, **{name: self._within(name, x)})
+            change: dict[str, Any] = {name: self._within(name, x)}
+            return replace(current, **change)
 
         tried = [value, centre - h, centre, centre + h]
         _, below, middle, above = yield [at(x) for x in tried]

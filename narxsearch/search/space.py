@@ -29,7 +29,7 @@ class SearchSpace:
         """All parameters but `n_nonlinear`, whose range depends on `n_units`."""
         return {
             **dict.fromkeys(self.candidates, CategoricalDistribution([False, True])),
-            "n_units": IntDistribution(*self.ranges.n_units),
+            "n_units": IntDistribution(min(self.ranges.n_units), max(self.ranges.n_units)),
             **{name: FloatDistribution(*getattr(self.ranges, name)) for name in CONTINUOUS},
         }
 

@@ -1,4 +1,4 @@
-"""Running a study on workers. One process asks and tells, in an order that workers cannot change."""
+"""Running a study on workers. One process asks and tells, in an order they cannot change."""
 
 import math
 import time

@@ -25,6 +25,10 @@ class Entry:
     growths: int = 0
 
 
+# A leg, and the entry that it continues or grows, or the recipe that it starts from.
+Move = tuple[Leg, Entry | Recipe | None]
+
+
 @dataclass(frozen=True)
 class Budget:
     """A stage ends after `work` nominal core-seconds, or at `until` seconds on the clock."""
@@ -90,7 +94,7 @@ class Tournament:
         n_folds, progress = len(self.folds), self.progress()
         # Breadth first, depth later; only the first stage is cheap enough for fresh starts.
         width = 2 if self.stage else max((4 if progress < 0.5 else 8) // n_folds, 1)
-        moves = []
+        moves: list[Move] = []
         for fold in range(n_folds):
             leaders = self.ranked(fold)[: width + 2]
             moves += [move for entry in leaders if (move := self._next_move(entry))][:width]
@@ -135,7 +139,7 @@ class Tournament:
     def _seed(self) -> int:
         return int(self._rng.integers(2**31))
 
-    def _play(self, moves: "list[tuple[Leg, Entry | Recipe | None]]") -> None:
+    def _play(self, moves: list[Move]) -> None:
         results = self.session.run_legs([leg for leg, _ in moves], self.budget.until)
         self._n_rounds += 1
         for (leg, source), (result, seconds) in zip(moves, results, strict=True):

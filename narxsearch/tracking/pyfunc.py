@@ -24,7 +24,7 @@ class _Simulation:
             measured = as_matrix(
                 model_input[list(signals.outputs)], signals.outputs, "y", gaps=True
             )
-            known = np.argmax([*np.isnan(measured).any(axis=1), True])
+            known = np.argmax(np.append(np.isnan(measured).any(axis=1), True))
             start = measured[: min(int(known), self.model.washout)]
         elif set(signals.outputs) & set(model_input.columns):
             raise NarxError(f"give all of the outputs {list(signals.outputs)}, or none")

@@ -41,7 +41,7 @@ class Store:
         return not self.uri.startswith(("http", "databricks"))
 
     def find(self, tags: dict[str, str]) -> Iterator[Any]:
-        """The runs with these tags, whose values are our own identifiers and never a user's text."""
+        """The runs with these tags, whose values are our identifiers and never a user's text."""
         query = " and ".join(f"tags.`{name}` = '{value}'" for name, value in tags.items())
         token = None
         while True:
@@ -90,7 +90,7 @@ class Store:
                 if self.client.get_experiment_by_name(name) is None:  # else another job was first
                     raise
         self.experiment: Any = self.client.get_experiment_by_name(name)
-        if self.experiment.lifecycle_stage != "active":
+        if self.experiment is None or self.experiment.lifecycle_stage != "active":
             raise NarxError(
                 f"the experiment {name!r} is deleted; restore it or set tracking.experiment"
             )

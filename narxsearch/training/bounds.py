@@ -71,8 +71,8 @@ class ParameterSet:
             unscaled(np.tile(row, (network.n_outputs, 1))) - origin
             for row in np.eye(network.n_features)
         ]
-        ends = [self._ranges(rows, i) for i, rows in enumerate(np.moveaxis(columns, 0, -1))]
-        low, high = np.moveaxis(ends, 1, 0)
+        ends = [self._ranges(rows, i) for i, rows in enumerate(np.stack(columns, axis=-1))]
+        low, high = np.stack(ends, axis=1)
         return low + origin, high + origin
 
     def one_step_interval(self, u: Any, y: Any) -> tuple[Array, Array]:

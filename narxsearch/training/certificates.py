@@ -63,7 +63,11 @@ def verifies(loop: Array, metric: Array) -> bool:
 def _find_metric(loop: Array, n_diagonal: int) -> Array | None:
     size = len(loop)
     # Each tanh's slope may be 0 or 1, so these must all be stable; they rule most models out.
-    slopes = [np.arange(size) >= n_diagonal, np.ones(size), *(1 - np.eye(size)[:n_diagonal])]
+    slopes: list[np.ndarray] = [
+        np.arange(size) >= n_diagonal,
+        np.ones(size),
+        *(1 - np.eye(size)[:n_diagonal]),
+    ]
     if any(spectral_radius(slope[:, None] * loop) >= 1 for slope in slopes):
         return None
     if size == 0:

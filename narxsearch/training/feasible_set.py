@@ -83,7 +83,8 @@ def solve_on_binding_rows(features: Array, errors: Array, direction: Array | Non
         if step.value is None:
             raise np.linalg.LinAlgError("a linear program over the feasible set was not solved")
         remaining = np.abs(errors - features @ step.value)
-        violated = np.flatnonzero(remaining > max(remaining[rows].max(), worst.value) + 1e-9)
+        limit = max(remaining[rows].max(), 0 if direction is None else 1)
+        violated = np.flatnonzero(remaining > limit + 1e-9)
         if len(violated) == 0:
             return step.value
         rows = np.concatenate([rows, violated[np.argsort(-remaining[violated])[:batch]]])

@@ -15,7 +15,7 @@ from narxsearch.training.readout import ReadoutTrainer
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """The reservoir follows from the class, so only the readout is kept. None if training failed."""
+    """The reservoir follows from the class, so only the readout is kept, or None on failure."""
 
     readout: Array | None
     bound: Array | None

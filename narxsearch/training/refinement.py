@@ -70,7 +70,7 @@ class Candidate:
     def from_json(cls, fields: dict[str, Any], signals: Signals) -> "Candidate":
         model_class = ModelClass(**fields["model_class"])
         shape = resolve(model_class.regressors, signals), len(signals.outputs)
-        converted = {
+        converted: dict[str, Any] = {
             "model_class": model_class,
             "network": Network(*shape, model_class.n_nonlinear, np.array(fields["network"])),
             "anchor": np.array(fields["anchor"]),
@@ -151,7 +151,7 @@ def scored(problem: Problem, candidate: Candidate) -> Candidate:
 
 
 def step_cost(network: Network, n_samples: int) -> float:
-    """Nominal core-seconds of a step. Budgets count these, so results do not depend on the clock."""
+    """Nominal core-seconds of a step. Budgets count these, so no result depends on the clock."""
     size, loop = network.n_weights + 16, network.n_units + network.n_output_lags + 2
     per_sample = size * (network.n_outputs * size / 2 + (network.n_units + 4) * loop) + 12_000
     return (n_samples * per_sample + size**3 / 2) / 20e9 + 1e-3

@@ -77,7 +77,7 @@ def _parse(table: Table, column: Column, decimal: str | None) -> Array:
                 f" with a decimal {decimal}; data.decimal sets the mark" if readings(cell) else ""
             )
             raise NarxError(
-                f"column {column.name!r} has the text {cell[:40]!r} in {table.place(row)}, "
+                f"column {column.name!r} has the text {cell[:40]!r} in {table.place(int(row))}, "
                 f"where a number should be{hint}"
             )
         digits = re.sub(rf"[\{thousands} ']", "", tidy(cell).lower())
@@ -95,6 +95,7 @@ def _decimal_of(table: Table, column: Column, text: pd.Series) -> str:
     if seen == (table.decimal or "point"):
         return seen
     raise NarxError(
-        f"column {column.name!r} is ambiguous: in {marked.iloc[0]!r}, {table.place(marked.index[0])}, "
+        f"column {column.name!r} is ambiguous: in {marked.iloc[0]!r}, "
+        f"{table.place(marked.index[0])}, "
         f"the {seen} may mark decimals or thousands; set data.decimal=point or data.decimal=comma"
     )

@@ -49,7 +49,8 @@ def read_text(content: bytes, options: FileFormat) -> Table:
     if headers and max(map(len, headers)) < len(table.columns):
         raise NarxError(
             f"its header names {max(map(len, headers))} column(s), but its rows have "
-            f"{len(table.columns)} values; if commas mark decimals, save it with semicolons or set data.separator"
+            f"{len(table.columns)} values; if commas mark decimals, "
+            "save it with semicolons or set data.separator"
         )
     table.decimal = table.decimal or ("comma" if separator == ";" and "," in lines[-1] else None)
     return table

@@ -153,6 +153,7 @@ def _analyse(table: Table, name: str, seconds: Array) -> Timing | None:
     if len(breaks):
         notes.append(
             f"Split at {len(breaks)} hole(s) or jump(s) in {column}, before row(s) "
-            f"{abridged([str(row) for row in breaks])}, counted from 0. No lag reaches across a gap."
+            f"{abridged([str(row) for row in breaks])}, counted from 0. "
+            "No lag reaches across a gap."
         )
     return Timing(float(f"{steps[~broken].mean():.12g}"), breaks, notes)

@@ -58,7 +58,8 @@ def histograms(run: Recorded) -> dict[str, str | bytes]:
             axis.axvline(0, color="0.2", linewidth=0.8)
             axis.set(xlabel=label, ylabel="classes")
         left.set_title(_LABELS[method], loc="left", fontsize=10)
-        counts = f"wins {rows[-1]['share_won']:.0%} of {len(both):,}; {len(trials) - len(both):,} more diverged"
+        counts = f"wins {rows[-1]['share_won']:.0%} of {len(both):,}; "
+        counts += f"{len(trials) - len(both):,} more diverged"
         right.set_title(counts, loc="left", fontsize=10)
     figure.supxlabel(
         f"Against least squares. The outer bins hold the last {_TAIL:.1%} too.", fontsize=9
