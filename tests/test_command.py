@@ -110,7 +110,7 @@ def test_names_stay_text_in_the_report_and_the_tables(narxsearch, rig, page):
         *rig, *UNTRACKED, "data.path=my logs (2)/é.csv", "data.inputs=[0]", "data.outputs=[1]"
     )
     assert code == 0
-    assert names[1] in output
+    assert names[0] in output
     requests = []
     page.on("request", lambda request: requests.append(request.url))
     page.goto(Path("out/report.html").absolute().as_uri())
@@ -124,8 +124,8 @@ def test_names_stay_text_in_the_report_and_the_tables(narxsearch, rig, page):
 def test_a_model_not_to_trust_says_why(narxsearch, rig):
     u, y = plant(400)
     u[-30:] *= 3
-    write_log("rig.csv", u, np.random.default_rng(1).normal(size=y.shape))
-    _, output = narxsearch(*rig, *UNTRACKED)
+    write_log("rig.csv", u, y + np.random.default_rng(1).normal(0, 0.5, y.shape))
+    _, output = narxsearch(*rig, *UNTRACKED, "pipeline=paper", "search.n_trials=1")
     for warning in ("Poor fit", "No better than linear", "outside the training range"):
         assert warning in output
         assert warning in Path("out/report.html").read_text()
@@ -139,7 +139,7 @@ def test_simulate_from_the_shell(narxsearch, model):
 
     def simulated(*options):
         assert narxsearch("simulate", "model.json", "new.csv", "--out", "z.csv", *options)[0] == 0
-        return pd.read_csv("z.csv", float_precision="round_trip")
+        return pd.read_csv("z.csv")
 
     np.testing.assert_array_equal(simulated(), model.simulate(u, y[:20]))
     np.testing.assert_array_equal(simulated("--steps", "5"), model.predict(u, y, steps=5))

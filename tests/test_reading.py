@@ -212,7 +212,7 @@ def test_splits_score_every_sample_once(length, washout, share):
     [
         ("WienerHammerBenchmark.csv", ("uBenchMark", "yBenchMark"), 188_000, -0.11605),
         ("dataBenchmark.csv", ("uEst", "yEst"), 1024, 3.2567),
-        ("dataBenchmark.mat", ("uEst", "yEst"), 1024, 3.2567),
+        ("dataBenchmark.mat", ("uEst", "yEst"), 1024, 3.256723),
         ("gas-furnace.csv", ("InputGasRate", "CO2"), 296, -0.109),
         ("dryer.dat", (0, 1), 1000, 6.41),
         ("winding.dat", (0, 6), 2500, -1.2025481),

@@ -50,7 +50,7 @@ def test_a_search_is_wholly_on_record(narxsearch, tracking):
     )
     assert code == 0
     assert "MLflow is missing" not in output
-    result, trials = result_in("out"), pd.read_csv("out/trials.csv", float_precision="round_trip")
+    result, trials = result_in("out"), pd.read_csv("out/trials.csv")
     client, runs = tracked_runs(tracking.uri, tracking.experiment)
     (search,), restarts = runs["search"], {run.info.run_id: run for run in runs["restart"]}
     assert search.info.run_id == result["run_id"]

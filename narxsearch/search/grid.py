@@ -14,7 +14,7 @@ class IncrementalGridSampler(PlannedSampler):
     """Every point of `grid`, with all regressors up to order 1, then 2, and so on."""
 
     def __init__(self, space: SearchSpace, grid: Grid | None = None) -> None:
-        self.grid = grid or Grid()
+        self._arguments, self.grid = (space, grid), grid or Grid()
         plans = [(order, self._plan(space, names)) for order, names in orders(space)]
         super().__init__(space, plans, at_once=len(plans))
         self.size = len(self._queue)

@@ -33,7 +33,10 @@ class PlannedSampler(BaseSampler):
     """Hands out each class once, first come first served, and ends the study when all plans end.
 
     The order depends only on the distances, so running `upcoming` classes early changes nothing.
+    Generators cannot be pickled, so a copy starts afresh and catches up from its study's trials.
     """
+
+    _arguments: tuple[Any, ...]
 
     def __init__(self, space: SearchSpace, plans: Iterable[tuple[int, Plan]], at_once: int) -> None:
         self.space = space
@@ -46,6 +49,9 @@ class PlannedSampler(BaseSampler):
         self._lock = threading.Lock()
         for _ in range(at_once):
             self._advance(None)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), self._arguments
 
     @property
     def finished(self) -> bool:

@@ -209,7 +209,14 @@ def _best_linear(tournament: Tournament) -> list[Entry]:
     for entry in tournament.linear:
         by_class.setdefault(tuple(entry.candidate.model_class.regressors), []).append(entry)
     complete = [entries for entries in by_class.values() if len(entries) == len(tournament.folds)]
-    return min(complete, key=lambda es: sum(math.log(e.candidate.merit) for e in es), default=[])
+    n_samples = sum(len(fold.validation.targets) for fold in tournament.folds if fold.validation)
+
+    def criterion(entries: list[Entry]) -> float:
+        # Schwarz's price for each weight: spare lags cancel, and differ only by chance.
+        price = entries[0].candidate.network.n_weights * math.log(n_samples) / n_samples / 2
+        return np.mean([math.log(entry.candidate.merit) for entry in entries]) + price
+
+    return min(complete, key=criterion, default=[])
 
 
 def _gain(new: list[Array], old: list[Array], problem: Problem) -> float:

@@ -33,6 +33,7 @@ class SDRRSampler(PlannedSampler):
         self, space: SearchSpace, restarts: int = 8, seed: int = 0, stopping: Stopping | None = None
     ) -> None:
         self.space, self.stopping = space, stopping or Stopping()
+        self._arguments = space, restarts, seed, stopping
         self.steps: list[Step] = []
         # Linear classes with all lags up to an order.
         self.ladder: list[ModelClass] = []

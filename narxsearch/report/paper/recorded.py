@@ -28,7 +28,7 @@ class Recorded:
         return load_model(self._path("model.json"))
 
     def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self._path(f"{name}.csv"), float_precision="round_trip")
+        return pd.read_csv(self._path(f"{name}.csv"))
 
     def _path(self, name: str) -> Path:
         if not (self.folder / name).is_file():
