@@ -155,19 +155,22 @@ def tune(
     leaders: list[tuple[float, Fitted]] = []
     least, tried, started = np.inf, 0, time.time()
     signal.signal(signal.SIGALRM, expire)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
+    # The alarm repeats, because compiled code may swallow it.
+    signal.setitimer(signal.ITIMER_REAL, seconds, 0.25)
     with contextlib.suppress(OutOfTime):
         for setting in settings(peer, washout):
+            if time.time() - started > seconds:
+                break
             # Some settings ask for more terms than there are, or more memory.
             with contextlib.suppress(
                 ValueError, RuntimeError, IndexError, MemoryError, OverflowError
             ):
                 fitted = setting(parts["train"])
                 error, tried = percent_error(fitted, validation, washout), tried + 1
-                if error < least:
+                if error < least and time.time() - started < seconds:
                     least = error
                     leaders.append((time.time() - started, fitted))
-        signal.setitimer(signal.ITIMER_REAL, 0)
+    signal.setitimer(signal.ITIMER_REAL, 0)
     spent = time.time() - started
     curve = [(at, percent_error(fitted, parts["test"], washout)) for at, fitted in leaders[-3:]]
     return {
@@ -181,6 +184,7 @@ def tune(
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    sys.unraisablehook = lambda _: None
     name, case, budget, out = sys.argv[1:]
     arrays = np.load(case)
     split = {

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlencode
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,12 @@ def ui(uri: str | None, port: int) -> None:
     tracking = Tracking(uri=uri)
     if tracking.database is not None and not tracking.database.exists():
         raise NarxError(f"there are no runs in {tracking.database} yet; run a search first")
-    print(f"Open http://127.0.0.1:{port} once the server has started. Ctrl-C ends it.", flush=True)
+    from narxsearch.tracking.store import Store
+
+    # Unfiltered, the run table's first page holds only the latest search's trials.
+    query = urlencode({"searchFilter": "tags.kind='search'", "workflowType": "machine_learning"})
+    page = f"experiments/{Store(tracking).experiment.experiment_id}/runs?{query}"
+    print(f"Once the server has started, open http://127.0.0.1:{port}/#/{page}", flush=True)
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
     server = [
         "server",

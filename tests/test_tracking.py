@@ -187,15 +187,16 @@ def test_the_ui_shows_runs_comparisons_and_figures(narxsearch, store, page):
     (search,), port = runs["search"], free_port()
     experiment, home = search.info.experiment_id, f"http://127.0.0.1:{port}/#"
     some = json.dumps([run.info.run_id for run in runs["trial"][:5]])
-    with running([*COMMAND, "ui", "--port", port], port):
+    with running([*COMMAND, "ui", "--port", port], port, stdout=subprocess.PIPE, text=True) as ui:
         page.set_default_timeout(90_000)
-        page.goto(f"{home}/experiments/{experiment}/runs")
+        page.goto(ui.stdout.readline().split()[-1])
         page.get_by_text("synthetic: sdrr, scenario, seed 0").first.wait_for()
+        page.get_by_text("1 matching run").wait_for()
         page.goto(f'{home}/compare-runs?runs={some}&experiments=["{experiment}"]')
         page.locator(".parcoords .axis-title").first.wait_for()
-        assert {"n_units", "spectral_radius", "rmse", "set_distance"} <= set(
-            page.locator("th").all_inner_texts()
-        )
+        assert "regressors" in page.locator(".parcoords .axis-title").all_text_contents()
+        for name in ("n_units", "spectral_radius", "rmse", "set_distance"):
+            assert name in page.inner_text("body")
         page.goto(
             f"{home}/experiments/{experiment}/runs/{search.info.run_id}/artifacts/validation.png"
         )

@@ -5,7 +5,7 @@ defaults:
 
 noise_bound: 0.005
 search:
-  restarts: 48
+  restarts: 24
   relative_tolerance: false
 report:
   tables: wh

@@ -5,9 +5,9 @@ defaults:
 
 noise_bound: 0.005
 search:
-  n_trials: 1500
+  n_trials: 1000
   # Enough to use up the trials, and few enough to get deep within them.
-  restarts: 4
+  restarts: 3
   relative_tolerance: false
 hydra:
   mode: MULTIRUN

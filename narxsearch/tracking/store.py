@@ -23,8 +23,9 @@ _PAGE = 5000
 
 class Store:
     def __init__(self, settings: Tracking) -> None:
-        logging.getLogger("mlflow").setLevel(logging.ERROR)
-        logging.getLogger("alembic").setLevel(logging.ERROR)
+        # Failures come back as exceptions, which the tracker reports in one line.
+        logging.getLogger("mlflow").setLevel(logging.CRITICAL)
+        logging.getLogger("alembic").setLevel(logging.CRITICAL)
         self.settings, self.uri = settings, settings.store_uri
         database = settings.database
         if database is None:
