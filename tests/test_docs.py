@@ -82,7 +82,8 @@ def test_examples_run(page, narxsearch, rig, records, store, monkeypatch):
 
 
 def test_the_references_name_every_key_and_parameter():
-    config, api = ((ROOT / "docs" / name).read_text() for name in ("config.md", "api.md"))
+    config = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/data.md").read_text()
+    api = (ROOT / "docs/api.md").read_text()
     assert [
         key for key in config_keys() if not re.search(rf"[`.]{key.split('.')[-1]}[`.=]", config)
     ] == []

@@ -3,6 +3,7 @@
 A task is a method of the workbench, which each worker receives once.
 """
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -46,7 +47,8 @@ def start_workers(bench: Workbench, count: int, scheduler: str | None) -> Iterat
 
             with cluster_workers(bench, scheduler) as workers:
                 yield workers
-        elif count == 1:
+        # A daemon, such as a worker of multiprocessing.Pool, may not start processes.
+        elif count == 1 or multiprocessing.current_process().daemon:
             yield Workers(1, lambda task, *arguments: _Deferred(task, bench, *arguments))
         else:
             with process_pool(count, bench) as submit:
