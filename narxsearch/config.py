@@ -1,6 +1,7 @@
 """The config's typed schema, and its translation into data and settings."""
 
 import dataclasses
+import re
 import typing
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,6 +19,7 @@ from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError, require_choice, require_integer
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.synthetic import synthetic_dataset
+from narxsearch.report.outputs import PAPER_TABLES
 from narxsearch.search.settings import Refine, Search, Settings
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.settings import Training
@@ -40,6 +42,10 @@ class Data(FileFormat):
     train: Any = None
     validation: Any = 0.25
     test: Any = 0.15
+
+    @property
+    def label(self) -> str:
+        return Path(str(_listed(self, "path")[0])).name if self.name == "file" else self.name
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,9 +74,32 @@ class Config:
     output_dir: str = "outputs/${now:%Y-%m-%d_%H-%M-%S_%f}"
     resume: bool = False
 
+    def __post_init__(self) -> None:
+        tables, sampler, training = self.report.tables, self.search.sampler, self.training
+        if tables is not None:
+            require_choice("report.tables", tables, PAPER_TABLES)
+        methods = {training.method, *training.compare}
+        if tables == "table1" and (sampler, self.data.name) != ("sdrr", "synthetic"):
+            need = "search=sdrr and data=synthetic"
+        elif tables == "table2" and sampler != "grid":
+            need = "search=grid"
+        elif tables == "histograms" and not methods > {"least_squares"}:
+            need = "least_squares and another method, in training.compare"
+        else:
+            return
+        raise NarxError(f"report.tables={tables} needs {need}; report.tables=null builds none")
+
     @classmethod
     def parse(cls, composed: DictConfig) -> "Config":
         return _build(cls, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+
+    def recorded(self) -> dict[str, Any]:
+        """The resolved config, without a password that the tracking address may hold."""
+        values, uri = dataclasses.asdict(self), self.tracking.uri
+        for name in _PLAIN:
+            del values["training"][name]
+        values["tracking"]["uri"] = uri and re.sub(r"//.*@", "//", uri)
+        return values
 
     def settings(self) -> Settings:
         training = dataclasses.replace(self.training, noise_bound=self.noise_bound, seed=self.seed)

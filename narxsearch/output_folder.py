@@ -1,7 +1,8 @@
-"""Claiming `output_dir`: no search overwrites another, or resumes as a different one."""
+"""Guarding `output_dir`: no search overwrites another, resumes as another, or loses its work."""
 
 import dataclasses
 import json
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
 from narxsearch.search.journal import Journal
 from narxsearch.search.settings import Settings
 
@@ -37,6 +39,28 @@ def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> I
             yield journal
     except Timeout:
         raise NarxError(f"another search is running in {folder}") from None
+
+
+@contextmanager
+def rescuing(journal: Journal, model: Model | None = None) -> Iterator[None]:
+    """When the disk refuses, put what exists only in memory in the temporary folder."""
+    try:
+        yield
+    except OSError as error:
+        assert journal.path is not None
+        folder = journal.path.parent
+        message = f"cannot write to {folder} ({error.strerror or error})"
+        if model is None:
+            raise NarxError(message) from None
+        try:
+            rescue = Path(tempfile.mkdtemp(prefix="narxsearch-"))
+            model.save(rescue / "model.json")
+            journal.copy_to(rescue / STUDY_FILE)
+            message += f". The model and all trials are in {rescue}; "
+            message += f"output_dir={rescue} resume=true finishes there"
+        except OSError:
+            message += ". Make room, then go on with resume=true"
+        raise NarxError(message) from None
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:

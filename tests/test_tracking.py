@@ -158,7 +158,9 @@ def test_a_locked_database_costs_nothing(narxsearch, store):
         assert Path("out/model.json").exists()
         lock.close()
         assert search.wait(120) == 0
-    assert len(tracked_runs(store)[1]["trial"]) == result_in("out")["n_trials"]
+    runs = tracked_runs(store)[1]
+    assert len(runs["trial"]) == result_in("out")["n_trials"]
+    assert runs["search"][0].info.run_id == result_in("out")["run_id"]
 
 
 def test_mlflow_serves_the_model(model, tmp_path):
