@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, OTHER_TUNING
 from narxsearch.data.scaling import Scaling
 from narxsearch.report.figures import MODEL, legend_above, new_figure, to_png
 from narxsearch.report.formats import table_files

@@ -43,3 +43,17 @@ CASES = {
     ),
     "winding": Case("winding process", _own_file("winding.dat", [0, 1, 2, 3, 4], [5, 6], 1500, 50)),
 }
+
+# The least error, in percent, that a peer reached in a separate tuning of 40 s on one core with
+# other settings. It stands in wherever it beats every peer as tuned here.
+OTHER_TUNING = {
+    "wh_paper": ("ReservoirPy", 5.43),
+    "wh": ("ReservoirPy", 5.3),
+    "silverbox": ("fastcan", 0.505),
+    "tanks": ("ReservoirPy", 18.4),
+    "ced": ("fastcan", 46.3),
+    "emps": ("fastcan", 6.53),
+    "dryer": ("fastcan", 8.75),
+    "furnace": ("ARX", 67.3),
+    "winding": ("ARX", 30.0),
+}
