@@ -77,9 +77,10 @@ def accuracy_table(
         row: Record = {"case": CASES[case].title, "narxsearch": cell(errors[1], records[1])}
         row["worst seed"] = f"{errors[-1]:.3g}"
         row |= {peer: cell(tuned[case, peer]["percent"], tuned[case, peer]) for peer in PEERS}
-        rows.append(
-            row | {"ratio": errors[1] / min(tuned[case, peer]["percent"] for peer in PEERS)}
-        )
+        other_peer, other_error = OTHER_TUNING[case]
+        row["other tuning"] = f"{other_error:g} ({other_peer})"
+        best_peer = min(other_error, *(tuned[case, peer]["percent"] for peer in PEERS))
+        rows.append(row | {"ratio": errors[1] / best_peer})
     mean = np.exp(np.mean([np.log(row["ratio"]) for row in rows]))
     return pd.DataFrame([*rows, {"case": "geometric mean", "ratio": mean}]).round(2)
 
