@@ -123,7 +123,7 @@ def test_names_stay_text_in_the_report_and_the_tables(narxsearch, rig, page):
 
 def test_a_model_not_to_trust_says_why(narxsearch, rig):
     u, y = plant(400)
-    u[-30:] *= 3
+    u[-1] = 10
     write_log("rig.csv", u, y + np.random.default_rng(1).normal(0, 0.5, y.shape))
     _, output = narxsearch(*rig, *UNTRACKED, "pipeline=paper", "search.n_trials=1")
     for warning in ("Poor fit", "No better than linear", "outside the training range"):

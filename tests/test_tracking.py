@@ -196,7 +196,10 @@ def test_the_ui_shows_runs_comparisons_and_figures(narxsearch, store, page):
         page.get_by_text("1 matching run").wait_for()
         page.goto(f'{home}/compare-runs?runs={some}&experiments=["{experiment}"]')
         page.locator(".parcoords .axis-title").first.wait_for()
-        assert "regressors" in page.locator(".parcoords .axis-title").all_text_contents()
+        # MLflow starts with up to three parameters that differ, and one metric.
+        *parameters, metric = page.locator(".parcoords .axis-title").all_text_contents()
+        assert set() < set(parameters) <= runs["trial"][0].data.params.keys()
+        assert metric in runs["trial"][0].data.metrics
         for name in ("n_units", "spectral_radius", "rmse", "set_distance"):
             assert name in page.inner_text("body")
         page.goto(
