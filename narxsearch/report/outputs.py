@@ -44,7 +44,7 @@ def write_outputs(
         assessment = Assessment(result)
         summary = summarise(assessment) | extra
         files: dict[str, str | bytes] = {"trials.csv": to_csv(trials)}
-        if result.steps:
+        if result.settings.search.sampler == "sdrr":
             files["steps.csv"] = to_csv(steps_table(result.steps))
         if tables in ("table1", "wh"):
             files["validation.csv"] = to_csv(_validation_series(assessment, tables == "table1"))

@@ -36,14 +36,18 @@ def trials_table(trials: list[Trial], sampler: str) -> pd.DataFrame:
 
 
 def steps_table(steps: list[Step]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {
-            "restart": step.restart,
-            "iteration": step.iteration,
-            "added": step.added or "",
-            "pruned": ", ".join(step.pruned),
-            "set_distance": step.set_distance,
-            **class_fields(step.model_class),
-        }
+    """It has its columns even if the search ended before its first step."""
+    class_columns = class_fields(ModelClass(regressors=(), n_units=0, n_nonlinear=0))
+    rows = [
+        [
+            step.restart,
+            step.iteration,
+            step.added or "",
+            ", ".join(step.pruned),
+            step.set_distance,
+            *class_fields(step.model_class).values(),
+        ]
         for step in sorted(steps, key=lambda step: (step.restart, step.iteration))
-    )
+    ]
+    columns = ["restart", "iteration", "added", "pruned", "set_distance", *class_columns]
+    return pd.DataFrame(rows, columns=columns)
