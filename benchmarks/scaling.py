@@ -56,10 +56,10 @@ def trials(folder: Path) -> None:
         settings = Settings(
             search=search, training=Training(noise_bound=0.005), refine=Refine(enabled=False)
         )
-        costs.append(
-            run_search(dataset, settings, journal=Journal(folder / f"{count}.log")).seconds
-        )
-    print(f"ten times the trials: {costs[1] / costs[0]:.1f} times the time")
+        started = time.process_time()
+        run_search(dataset, settings, journal=Journal(folder / f"{count}.log"))
+        costs.append(time.process_time() - started)
+    print(f"ten times the trials: {costs[1] / costs[0]:.1f} times the CPU time")
 
 
 def coordinator(folder: Path) -> None:
