@@ -162,7 +162,7 @@ class Refiner:
 
     def _run(self, legs: list[Leg], until: float) -> list[Candidate]:
         results = self.session.run_legs(legs, until)
-        return [result for result, _ in results if result and result.merit < math.inf]
+        return [result for result in results if result and result.merit < math.inf]
 
     def _end_stage(self, name: str, problem: Problem) -> None:
         assert self.best is not None

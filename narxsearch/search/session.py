@@ -60,8 +60,8 @@ class Session:
                 raise Stopped(f"its workers were lost ({type(error).__name__})") from None
         raise Stopped("it was interrupted")
 
-    def run_legs(self, legs: list[Leg], until: float) -> list[tuple[Candidate | None, float]]:
-        """Each leg's result and the time it came in. Legs end early at `until` seconds."""
+    def run_legs(self, legs: list[Leg], until: float) -> list[Candidate | None]:
+        """Each leg's result, or None if it failed. Legs end early at `until` seconds."""
         keys = [f"leg {self._n_legs + index}" for index in range(len(legs))]
         self._n_legs += len(legs)
         notes, signals = self.journal.notes, self.bench.dataset.signals
@@ -73,10 +73,8 @@ class Session:
         for key, future in futures.items():
             result = self.wait(future)
             self.journal.note(key, {"result": result and result.to_json(), "seconds": self.seconds})
-        return [
-            (note["result"] and Candidate.from_json(note["result"], signals), note["seconds"])
-            for note in (notes[key] for key in keys)
-        ]
+        results = (notes[key]["result"] for key in keys)
+        return [result and Candidate.from_json(result, signals) for result in results]
 
     def report_progress(self, *progress: Any) -> None:
         for listener in self.listeners:

@@ -45,8 +45,6 @@ class Tournament:
         self.folds = session.bench.stages[stage]
         self.pool: list[Entry] = []
         self.linear: list[Entry] = []
-        # Each leg's result, with the time it came in.
-        self.history: list[tuple[float, int, Candidate]] = []
         self._rng = np.random.default_rng([session.bench.training.seed, stage])
         self._began, self._work = session.seconds, 0.0
         self._n_rounds = self._n_starts = 0
@@ -142,14 +140,13 @@ class Tournament:
     def _play(self, moves: list[Move]) -> None:
         results = self.session.run_legs([leg for leg, _ in moves], self.budget.until)
         self._n_rounds += 1
-        for (leg, source), (result, seconds) in zip(moves, results, strict=True):
+        for (leg, source), result in zip(moves, results, strict=True):
             self._work += result.work if result else 0.1
             continued = isinstance(source, Entry) and leg.larger is None
             if isinstance(source, Entry) and continued:
                 source.candidate = result or replace(source.candidate, improving=False)
             if result is None or result.merit == math.inf:
                 continue
-            self.history.append((seconds, leg.fold, result))
             if isinstance(source, Entry):
                 # Growth that has not paid for itself, and is not on its way to, is dropped.
                 if not continued and (result.improving or result.merit < source.candidate.merit):
