@@ -20,7 +20,7 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.report.figures import MODEL, legend_above, new_figure, to_png
 from narxsearch.report.formats import table_files
 from narxsearch.report.outputs import write_files
-from narxsearch.search.workers import ONE_THREAD, worker_count
+from narxsearch.runtime.workers import ONE_THREAD, worker_count
 
 PEERS = ("ARX", "SysIdentPy", "fastcan", "ReservoirPy")
 SEEDS = (0, 1, 2)

@@ -15,9 +15,9 @@ import numpy as np
 from benchmarks.cases import CASES
 from narxsearch import Model
 from narxsearch.data.record import Recording
-from narxsearch.search.pipeline import run_search
+from narxsearch.pipeline import run_search
+from narxsearch.runtime.workers import worker_count
 from narxsearch.search.settings import AUTOMATIC_SEARCH, Settings
-from narxsearch.search.workers import worker_count
 from narxsearch.training.certificates import certify
 from narxsearch.training.settings import Training
 

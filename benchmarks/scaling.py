@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from narxsearch.data.benchmarks import BENCHMARKS
-from narxsearch.search.journal import Journal
-from narxsearch.search.pipeline import run_search
+from narxsearch.pipeline import run_search
+from narxsearch.runtime.journal import Journal
 from narxsearch.search.settings import Refine, Search, Settings
 from narxsearch.training.settings import Training
 

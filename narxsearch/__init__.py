@@ -6,6 +6,8 @@ Names load on first use, so that simulating a saved model imports no search libr
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from narxsearch.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from narxsearch.errors import NarxError
     from narxsearch.estimator import NarxSearch
@@ -20,7 +22,6 @@ if TYPE_CHECKING:
     from narxsearch.training.certificates import certify, echo_state_condition
     from narxsearch.training.train import train
 
-__version__ = "0.1.0"
 __all__ = [
     "IncrementalGridSampler",
     "Model",

@@ -17,11 +17,11 @@ from narxsearch.data.arrays import as_matrix, as_recordings, column_names, is_se
 from narxsearch.data.preparation import Parts, prepare, split_at_gaps
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
+from narxsearch.pipeline import SearchResult, run_search, set_up
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
 from narxsearch.report.tables import trials_table
 from narxsearch.search.objective import Objective
-from narxsearch.search.pipeline import SearchResult, run_search, set_up
 from narxsearch.search.settings import AUTOMATIC_SEARCH, Refine, Settings
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.settings import Training

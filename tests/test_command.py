@@ -11,8 +11,8 @@ from hydra import compose, initialize_config_dir
 from support import ROOT, SMALL, plant, result_in, write_log
 
 from narxsearch import NarxSearch, load_model
-from narxsearch.config import CONFIG_FOLDER, Config, register_schema
-from narxsearch.output_folder import flatten
+from narxsearch.cli.config import CONFIG_FOLDER, Config, register_schema
+from narxsearch.cli.output_folder import flatten
 
 CHOICES = [f"{path.parent.name}={path.stem}" for path in sorted(CONFIG_FOLDER.glob("*/*.yaml"))]
 UNTRACKED = ["tracking=none", "output_dir=out"]
@@ -166,8 +166,8 @@ def test_an_installed_copy_finds_its_configs_and_the_users(source, tmp_path):
     subprocess.run([*pip, "install", *offline, "--target", "site", package], check=True)
     Path("mine/experiment").mkdir(parents=True)
     Path("mine/experiment/brief.yaml").write_text("# @package _global_\nsearch:\n  n_trials: 9\n")
-    script = "import sys; sys.path.insert(0, 'site'); from narxsearch import cli, config\n"
-    script += "print(config.CONFIG_FOLDER); cli.main()"
+    script = "import sys; sys.path.insert(0, 'site'); from narxsearch.cli import config, main\n"
+    script += "print(config.CONFIG_FOLDER); main()"
     overrides = ["--config-dir", "mine", "experiment=brief", *SMALL, *UNTRACKED]
     output = subprocess.run(
         [sys.executable, "-c", script, *overrides], capture_output=True, text=True, check=True

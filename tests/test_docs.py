@@ -11,7 +11,7 @@ import pytest
 from support import ROOT
 
 from narxsearch import NarxSearch
-from narxsearch.config import config_keys
+from narxsearch.cli.config import config_keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BRIEF = ["search.n_trials=12", "refine.effort=0.01", "n_jobs=1", "timeout=null"]

@@ -12,10 +12,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from support import plant, tracked_runs
 
-from narxsearch import ModelClass, NarxError, NarxSearch, load_model
+from narxsearch import ModelClass, NarxError, NarxSearch, load_model, pipeline
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Recording, Signals
-from narxsearch.search import pipeline, workbench
+from narxsearch.search import workbench
 from narxsearch.search.settings import AUTOMATIC_SEARCH, Refine, Settings
 from narxsearch.training import refinement
 from narxsearch.training.settings import Training

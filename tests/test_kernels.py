@@ -11,14 +11,14 @@ from support import ROOT, reference_run
 
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.scaling import Scaling
-from narxsearch.model import lanes
-from narxsearch.model.adjoint import pull_back
+from narxsearch.kernels import lanes
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates, resolve
-from narxsearch.model.scenarios import scenario_distances
-from narxsearch.model.sensitivities import jacobian_blocks
-from narxsearch.model.tape import Tape
+from narxsearch.training.adjoint import pull_back
 from narxsearch.training.normal_equations import normal_equations
+from narxsearch.training.screening import scenario_distances
+from narxsearch.training.sensitivities import jacobian_blocks
+from narxsearch.training.tape import Tape
 
 WASHOUT = 7
 

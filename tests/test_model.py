@@ -144,7 +144,7 @@ import sys, narxsearch
 from narxsearch import cli
 {work}
 assert not {{"mlflow", "optuna", "cvxpy", "hydra"}} & set(sys.modules)
-simulation = sys.modules.get("narxsearch.model.simulation")
-assert simulation is None or not simulation._run.stats.cache_misses
+simulation = sys.modules.get("narxsearch.kernels.simulation")
+assert simulation is None or not simulation.run_rows.stats.cache_misses
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -26,8 +26,8 @@ from support import (
 )
 
 from narxsearch import load_model
+from narxsearch.runtime.journal import Journal
 from narxsearch.search import workbench
-from narxsearch.search.journal import Journal
 
 SAMPLES = ROOT / "tests/samples/version_1"
 

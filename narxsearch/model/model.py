@@ -11,13 +11,13 @@ from narxsearch.data.arrays import as_matrix, is_several
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
-from narxsearch.model import bands
+from narxsearch.files import write_atomically
+from narxsearch.model import bands, file_format
 from narxsearch.model.equation import write_equation
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator
+from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.state_space import Linearisation, StateSpace
-from narxsearch.model.tape import with_history
 
 # A run that strays this many standard deviations from the data has diverged.
 DIVERGENCE = 1e3
@@ -138,9 +138,7 @@ class Model:
         return write_equation(self.network, self.scaling, self.signals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        from narxsearch.model.model_file import save_model
-
-        save_model(self, path)
+        write_atomically(path, file_format.encode(self))
 
     def describe(self) -> str:
         return self.model_class.describe(refined=self.refined)

@@ -1,26 +1,22 @@
-"""Compiled simulation of one trajectory, with the units in the vector lanes."""
-
-from typing import Any
+"""Running a network along rows of scaled signals."""
 
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.model.lanes import (
+from narxsearch.kernels.lanes import (
     LANES,
     aligned_zeros,
-    fma,
-    if_less,
-    item,
-    kernel,
-    load,
     round_up,
-    splat,
-    store,
-    tanh,
 )
+from narxsearch.kernels.simulation import predict_rows, run_rows
 from narxsearch.model.network import Network
 
 _NO_TRACE = np.zeros((0, 0))
+
+
+def with_history(rows: Array, memory: int) -> Array:
+    """Lags that reach before a recording's start see its first sample."""
+    return np.concatenate([np.repeat(rows[:1], memory, axis=0), rows])
 
 
 class Simulator:
@@ -46,82 +42,8 @@ class Simulator:
 
         Row i of `trace`, if given, receives [χ; φ; 1; z] of row `first + i`.
         """
-        _run(*self._arguments, signals, first, free_from, stop, trace)
+        run_rows(*self._arguments, signals, first, free_from, stop, trace)
 
     def predict(self, signals: Array, first: int, steps: int) -> Array:
         """Each row's output from the outputs measured up to `steps` rows before it."""
-        return _predict(*self._arguments, signals, first, steps, _NO_TRACE)
-
-
-@kernel
-def _run(
-    columns: Array,
-    table: Any,
-    n_units: int,
-    n_outputs: int,
-    state: Array,  # rows: the units, their sums before activation, which of them are tanh
-    signals: Array,
-    first: int,
-    free_from: int,
-    stop: int,
-    trace: Array,
-) -> None:
-    width, n_signals = columns.shape[1], signals.shape[1]
-    bias = n_units + len(table)
-    for t in range(first, stop):
-        for lane in range(0, width, LANES):
-            from_lags = load(columns, bias * width + lane)
-            for j in range(len(table) - 1, -1, -1):
-                lagged = item(signals, (t - table[j, 1]) * n_signals + table[j, 0])
-                from_lags = fma(load(columns, (n_units + j) * width + lane), lagged, from_lags)
-            from_units = splat(0.0)
-            for j in range(n_units):
-                from_units = fma(load(columns, j * width + lane), item(state, j), from_units)
-            store(state, width + lane, from_lags + from_units)
-        if t >= free_from:
-            for output in range(n_outputs):
-                signals[t, output] = item(state, width + n_units + output)
-        if len(trace):
-            row = t - first
-            for j in range(n_units):
-                trace[row, j] = item(state, j)
-            for j in range(len(table)):
-                trace[row, n_units + j] = item(signals, (t - table[j, 1]) * n_signals + table[j, 0])
-            trace[row, bias] = 1.0
-            for output in range(n_outputs):
-                trace[row, bias + 1 + output] = signals[t, output]
-        for lane in range(0, n_units, LANES):
-            total = load(state, width + lane)
-            for output in range(n_outputs):
-                feedback = load(columns, (bias + 1 + output) * width + lane)
-                total = fma(feedback, item(signals, t * n_signals + output), total)
-            store(state, lane, if_less(0.0, load(state, 2 * width + lane), tanh(total), total))
-
-
-@kernel
-def _predict(
-    columns: Array,
-    table: Any,
-    n_units: int,
-    n_outputs: int,
-    state: Array,
-    signals: Array,
-    first: int,
-    steps: int,
-    no_trace: Array,
-) -> Array:
-    predicted, scratch, branch = signals.copy(), signals.copy(), state.copy()
-    for origin in range(first, len(signals)):
-        stop = min(origin + steps, len(signals))
-        for j in range(n_units):
-            branch[0, j] = state[0, j]
-        _run(columns, table, n_units, n_outputs, branch, scratch, origin, origin, stop, no_trace)
-        for output in range(n_outputs):
-            # The first origin also gives the rows that are fewer than `steps` from the start.
-            for t in range(origin if origin == first else stop - 1, stop):
-                predicted[t, output] = scratch[t, output]
-            scratch[origin, output] = signals[origin, output]
-        if stop == len(signals):
-            break
-        _run(columns, table, n_units, n_outputs, state, signals, origin, stop, origin + 1, no_trace)
-    return predicted
+        return predict_rows(*self._arguments, signals, first, steps, _NO_TRACE)

@@ -11,13 +11,13 @@ from narxsearch.model import bands
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
-from narxsearch.model.tape import Tape
-from narxsearch.search.pipeline import SearchResult
+from narxsearch.pipeline import SearchResult
 from narxsearch.training.certificates import certify, echo_state_condition
 from narxsearch.training.feasible_set import least_error, minimax_readout
 from narxsearch.training.least_squares import LeastSquares
 from narxsearch.training.metrics import Scores, fit_percent, rmse
 from narxsearch.training.outcome import train_class
+from narxsearch.training.tape import Tape
 
 COVERAGE = 0.9
 _ARX_ORDERS = (1, 2, 3, 4, 6, 8, 10, 15, 20)

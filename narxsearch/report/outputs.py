@@ -10,6 +10,7 @@ import pandas as pd
 from narxsearch.files import write_atomically
 from narxsearch.model.model_file import model_to_json
 from narxsearch.model.synthetic import true_model
+from narxsearch.pipeline import SearchResult
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.formats import to_csv
 from narxsearch.report.page import report_files
@@ -17,7 +18,6 @@ from narxsearch.report.paper import comparisons, searches
 from narxsearch.report.paper.recorded import Recorded
 from narxsearch.report.summary import summarise, to_json
 from narxsearch.report.tables import steps_table, trials_table
-from narxsearch.search.pipeline import SearchResult
 
 PAPER_TABLES: dict[str, Callable[[Recorded], dict[str, str | bytes]]] = {
     "table1": searches.table1,

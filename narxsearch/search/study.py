@@ -11,13 +11,13 @@ from typing import Any
 import optuna
 
 from narxsearch.model.model_class import ModelClass
+from narxsearch.runtime.journal import STUDY_NAME
+from narxsearch.runtime.session import Session, Stopped
 from narxsearch.search.grid import IncrementalGridSampler
-from narxsearch.search.journal import STUDY_NAME
 from narxsearch.search.objective import Objective
 from narxsearch.search.planned import PlannedSampler
 from narxsearch.search.records import Step, Trial
 from narxsearch.search.sdrr import SDRRSampler
-from narxsearch.search.session import Session, Stopped
 from narxsearch.search.settings import Search
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.workbench import Workbench

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from narxsearch import __version__
 from narxsearch.data.arrays import as_matrix
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
+from narxsearch.version import __version__
 
 
 class _Simulation:

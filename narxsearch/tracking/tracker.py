@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch import __version__
+from narxsearch.pipeline import SearchResult
 from narxsearch.report.tables import group_name
-from narxsearch.search.pipeline import SearchResult
+from narxsearch.runtime.workers import process_pool
 from narxsearch.search.records import Listener, Stage, Step, Trial
 from narxsearch.search.workbench import Workbench
-from narxsearch.search.workers import process_pool
 from narxsearch.tracking.runs import Run, as_text, class_params
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import Closing, Writer, describe_failure
+from narxsearch.version import __version__
 
 # One batch is on its way at a time. The rest waits as references to trials that are kept anyway.
 BATCH = 500

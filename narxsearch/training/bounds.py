@@ -10,7 +10,6 @@ from narxsearch.data.record import Array, Recording
 from narxsearch.errors import NarxError
 from narxsearch.model.equation import feature_names, unscaled_weights
 from narxsearch.model.model import Model
-from narxsearch.model.tape import Tape
 from narxsearch.training.feasible_set import (
     largest_residual,
     minimax_readout,
@@ -18,6 +17,7 @@ from narxsearch.training.feasible_set import (
     whitened,
 )
 from narxsearch.training.least_squares import LeastSquares, residuals
+from narxsearch.training.tape import Tape
 
 _UNSEEN_SHARE = 1e-7
 _SLACK = 1 + 1e-9

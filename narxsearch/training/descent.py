@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from narxsearch.data.record import Array
-from narxsearch.model.adjoint import pull_back
 from narxsearch.model.network import Network
-from narxsearch.model.tape import Tape
+from narxsearch.training.adjoint import pull_back
 from narxsearch.training.metrics import set_distance
 from narxsearch.training.normal_equations import normal_equations
+from narxsearch.training.tape import Tape
 
 _ATTEMPTS = 12
 # The step, as a share of the full one, at which the path's bend is measured.

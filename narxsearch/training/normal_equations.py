@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
-from narxsearch.model.sensitivities import jacobian_blocks
-from narxsearch.model.tape import Tape
+from narxsearch.training.sensitivities import jacobian_blocks
+from narxsearch.training.tape import Tape
 
 
 def normal_equations(

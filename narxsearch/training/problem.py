@@ -9,9 +9,9 @@ from narxsearch.model.model import DIVERGENCE, Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.reservoir import build_network
-from narxsearch.model.tape import Tape
 from narxsearch.training.metrics import DIVERGED, Scores, fit_percent, rmse, set_distance
 from narxsearch.training.settings import Training
+from narxsearch.training.tape import Tape
 
 
 class Problem:

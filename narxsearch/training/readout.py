@@ -9,14 +9,14 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.model.scenarios import scenario_distances
-from narxsearch.model.tape import Tape
 from narxsearch.training.descent import Loss, descend
 from narxsearch.training.feasible_set import FeasibleSet, feasible_set, largest_residual
 from narxsearch.training.least_squares import LeastSquares
 from narxsearch.training.problem import Problem
 from narxsearch.training.scenarios import draw_scenarios
+from narxsearch.training.screening import scenario_distances
 from narxsearch.training.settings import PEEKING_METHOD
+from narxsearch.training.tape import Tape
 
 # Single precision is trusted to rank distances that differ by more than this share.
 _SCREEN_MARGIN = 1e-3

@@ -8,8 +8,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from narxsearch.errors import NarxError
+from narxsearch.runtime.workers import Workers
 from narxsearch.search.workbench import Workbench
-from narxsearch.search.workers import Workers
 
 try:
     from distributed import Client, WorkerPlugin, get_worker

@@ -13,16 +13,16 @@ from omegaconf import DictConfig, OmegaConf
 from rich import box
 from rich.table import Table
 
-from narxsearch.config import Config
-from narxsearch.console import console
+from narxsearch.cli.config import Config
+from narxsearch.cli.console import console
+from narxsearch.cli.job import run_job
 from narxsearch.errors import NarxError
 from narxsearch.files import write_atomically
-from narxsearch.job import run_job
 from narxsearch.report.formats import number, table_files
 from narxsearch.report.outputs import write_files
 from narxsearch.report.paper.comparisons import samplers
 from narxsearch.report.paper.recorded import Recorded
-from narxsearch.search.workers import worker_count
+from narxsearch.runtime.workers import worker_count
 from narxsearch.tracking.runs import Run, as_text
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import describe_failure, log_single_run

@@ -25,8 +25,8 @@ from narxsearch.tracking.settings import Tracking
 from narxsearch.training.settings import Training
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
-_PACKAGED = Path(__file__).with_name("conf")
-CONFIG_FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[1] / "conf"
+_PACKAGED = Path(__file__).parents[1] / "conf"
+CONFIG_FOLDER = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf"
 # Training settings that are set by plain keys.
 _PLAIN = ("noise_bound", "seed", "washout")
 

@@ -43,7 +43,7 @@ def start_workers(bench: Workbench, count: int, scheduler: str | None) -> Iterat
     # Threaded BLAS sums in another order; with one thread, results match on every executor.
     with threadpool_limits(1):
         if scheduler is not None:
-            from narxsearch.search.cluster import cluster_workers
+            from narxsearch.runtime.cluster import cluster_workers
 
             with cluster_workers(bench, scheduler) as workers:
                 yield workers

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any, TypeVar
 
-from narxsearch.search.journal import Journal
+from narxsearch.runtime.journal import Journal
+from narxsearch.runtime.workers import Workers
 from narxsearch.search.records import Listener
 from narxsearch.search.workbench import Leg, Workbench
-from narxsearch.search.workers import Workers
 from narxsearch.training.refinement import Candidate
 
 Value = TypeVar("Value")

@@ -15,15 +15,15 @@ from narxsearch.errors import NarxError
 from narxsearch.model import bands
 from narxsearch.model.model import Model
 from narxsearch.model.regressors import candidates
-from narxsearch.search.journal import Journal
+from narxsearch.refine.stages import Refiner
+from narxsearch.runtime.journal import Journal
+from narxsearch.runtime.session import Session, Stopped
+from narxsearch.runtime.workers import start_workers, worker_count
 from narxsearch.search.records import Listener, Stage, Step, Trial
-from narxsearch.search.refine import Refiner
-from narxsearch.search.session import Session, Stopped
 from narxsearch.search.settings import Settings
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import StudyRunner
 from narxsearch.search.workbench import Workbench
-from narxsearch.search.workers import start_workers, worker_count
 from narxsearch.training.certificates import certify
 from narxsearch.training.problem import Problem
 

@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from narxsearch import __version__
 from narxsearch.errors import NarxError
+from narxsearch.version import __version__
 
 HELP = """\
 narxsearch: from logged inputs and outputs to a small simulation model.
@@ -54,15 +54,15 @@ def main() -> None:
 def _dispatch(arguments: list[str]) -> None:
     if arguments[:1] in (["simulate"], ["export"], ["ui"]):
         options = vars(_parser().parse_args(arguments))
-        from narxsearch import commands
+        from narxsearch.cli import subcommands
 
-        getattr(commands, options.pop("command"))(**options)
+        getattr(subcommands, options.pop("command"))(**options)
     elif "--help" in arguments or "-h" in arguments:
         print(HELP, end="")
     elif "--version" in arguments:
         print(f"narxsearch {__version__}")
     else:
-        from narxsearch.launch import launch
+        from narxsearch.cli.launch import launch
 
         launch(arguments)
 

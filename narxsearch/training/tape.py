@@ -8,7 +8,7 @@ import numpy as np
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator
+from narxsearch.model.simulation import Simulator, with_history
 
 
 class Span(NamedTuple):
@@ -17,11 +17,6 @@ class Span(NamedTuple):
     first: int
     free_from: int
     stop: int
-
-
-def with_history(rows: Array, memory: int) -> Array:
-    """Lags that reach before a recording's start see its first sample."""
-    return np.concatenate([np.repeat(rows[:1], memory, axis=0), rows])
 
 
 class Tape:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from narxsearch.search.recipes import Cookbook, Recipe
-from narxsearch.search.session import Session
+from narxsearch.refine.starts import Cookbook, Recipe
+from narxsearch.runtime.session import Session
 from narxsearch.search.workbench import Leg
 from narxsearch.training.refinement import EXACT, Candidate, step_cost
 

@@ -1,41 +1,23 @@
-"""Jᵀv for the free run by one backward pass, at a small part of the cost of J itself."""
+"""The backward pass through a free run, with the weights' columns in the vector lanes."""
 
 from typing import Any
 
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.model.lanes import LANES, fma, item, kernel, load, round_up, splat, store
-from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator
-from narxsearch.model.tape import Tape
-
-
-def pull_back(network: Network, tape: Tape, directions: Array) -> Array:
-    """The gradient of sum(directions * z) over the scored rows, shaped like the weights."""
-    n_rows, n_columns = network.weights.shape
-    weights = np.zeros((n_rows, round_up(n_columns, LANES)))
-    weights[:, :n_columns] = network.weights
-    lags = network.table[: network.n_output_lags]
-    simulator, signals = Simulator(network), tape.signals.copy()
-    gradient, offset = np.zeros((n_rows, n_columns)), 0
-    for first, free_from, stop in tape.spans:
-        trace = np.empty((stop - first + 1, n_columns))
-        simulator.units[:] = 0
-        simulator.run(signals, first, free_from, stop, trace)
-        trace[-1, : network.n_units] = simulator.units
-        adjoints = np.zeros((stop - first, n_rows))
-        scored = stop - free_from
-        adjoints[free_from - first :, network.n_units :] = directions[offset : offset + scored]
-        sizes = (network.n_units, network.n_nonlinear, network.n_features, free_from - first)
-        _backward(weights, lags, sizes, trace, adjoints)
-        gradient += adjoints.T @ trace[:-1]
-        offset += scored
-    return gradient
+from narxsearch.kernels.lanes import (
+    LANES,
+    fma,
+    item,
+    kernel,
+    load,
+    splat,
+    store,
+)
 
 
 @kernel
-def _backward(
+def backward(
     weights: Array, lags: Any, sizes: tuple[int, int, int, int], trace: Array, adjoints: Array
 ) -> None:
     n_units, n_nonlinear, n_features, washout = sizes

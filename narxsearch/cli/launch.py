@@ -15,10 +15,10 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
-from narxsearch.config import CONFIG_FOLDER, Config, config_keys, register_schema
+from narxsearch.cli.config import CONFIG_FOLDER, Config, config_keys, register_schema
+from narxsearch.cli.job import run_job
+from narxsearch.cli.sweep import job_tags, run_sweep_job
 from narxsearch.errors import NarxError
-from narxsearch.job import run_job
-from narxsearch.sweep import job_tags, run_sweep_job
 
 _FREE_TEXT = re.compile(r"(data\.\w+|output_dir|tracking\.\w+)=(.*)", re.DOTALL)
 

@@ -12,18 +12,18 @@ from typing import Any
 
 import yaml
 
-from narxsearch.config import Config
-from narxsearch.console import console, print_places, print_summary, progress_bar
+from narxsearch.cli.config import Config
+from narxsearch.cli.console import console, print_places, print_summary, progress_bar
+from narxsearch.cli.output_folder import STUDY_FILE, claim, flatten, rescuing
 from narxsearch.data.record import Dataset
 from narxsearch.files import write_atomically
-from narxsearch.output_folder import STUDY_FILE, claim, flatten, rescuing
+from narxsearch.pipeline import SearchResult, run_search, set_up
 from narxsearch.report.outputs import write_outputs
 from narxsearch.report.summary import to_json
-from narxsearch.search.journal import Journal
-from narxsearch.search.pipeline import SearchResult, run_search, set_up
-from narxsearch.search.session import Stopped
+from narxsearch.runtime.journal import Journal
+from narxsearch.runtime.session import Stopped
+from narxsearch.runtime.workers import worker_count
 from narxsearch.search.settings import Settings
-from narxsearch.search.workers import worker_count
 from narxsearch.tracking.tracker import Tracker
 
 # What starting up, the report and closing the MLflow run take of a timeout.

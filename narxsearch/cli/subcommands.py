@@ -73,7 +73,8 @@ def simulate(
 
 
 def export(model: Path, to: str, out: Path, precision: str, name: str | None) -> None:
-    from narxsearch import to_c, to_casadi
+    from narxsearch.export.c_source import to_c
+    from narxsearch.export.casadi_function import to_casadi
 
     _refuse_overwriting(out, model)
     if to == "c":

@@ -1,14 +1,11 @@
-"""Compiled free runs of many readouts on one reservoir, with the scenarios in the vector lanes."""
+"""Free runs of many readouts, with the scenarios in the vector lanes."""
 
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from narxsearch.data.record import Array
-from narxsearch.model.lanes import (
+from narxsearch.kernels.lanes import (
     LANES,
     TILE_ROWS,
-    aligned_zeros,
     clip,
     fma,
     inlined,
@@ -18,103 +15,10 @@ from narxsearch.model.lanes import (
     load,
     multiply_tile,
     rough_tanh,
-    round_up,
     splat,
     store,
     tanh,
 )
-from narxsearch.model.network import Network
-from narxsearch.model.tape import Tape
-
-# Scenarios are compared with the best finished one this many times in a run.
-_CHECKPOINTS = 16
-
-
-class _Chunk(NamedTuple):
-    start: int
-    stop: int
-    # Where a recording begins: the state after its washout, which all scenarios share.
-    initial: Array | None
-
-
-def scenario_distances(
-    network: Network,
-    readouts: Array,
-    tape: Tape,
-    regression: Array,
-    tube: Array,
-    output_weights: Array,
-    *,
-    dtype: type = np.float64,
-    abandon: bool = True,
-    margin: float = 0.0,
-) -> Array:
-    """The weighted mean set distance of each of `readouts`, (scenarios, outputs, features).
-
-    With `abandon`, a scenario whose running sum passes the best finished one by the share `margin`
-    is dropped and gets infinity. Sums only grow, so the least distance and its scenario stay.
-    """
-    n_units, n_outputs, n_features = network.n_units, network.n_outputs, network.n_features
-    n_dynamic = n_units + network.n_output_lags
-    padded = np.zeros((round_up(n_units, TILE_ROWS), network.weights.shape[1]))
-    padded[:n_units] = network.weights[:n_units]
-    recurrent = np.hstack([padded[:, :n_dynamic], padded[:, n_features:]])
-    # What inputs and biases add to the units is the same in every scenario.
-    drive = regression[:, n_dynamic:n_features] @ padded[:, n_dynamic:n_features].T
-    lags = network.table[: network.n_output_lags]
-    depth = int(lags[:, 1].max(initial=1))
-    thetas: Array = np.ascontiguousarray(readouts, dtype).reshape(len(readouts), -1)
-    states: Array = np.zeros((len(readouts), n_units + depth * n_outputs), dtype)
-    totals = np.zeros(len(readouts))
-    ring_size = 1 << depth.bit_length()
-    n_rows = 2 * (recurrent.shape[1] + TILE_ROWS) + ring_size * n_outputs + thetas.shape[1] + 1
-    lanes = LANES * 8 // thetas.itemsize
-    scratch = aligned_zeros(n_rows * lanes, dtype=dtype)
-    sizes = (n_units, network.n_nonlinear, depth, ring_size)
-    # The weights carry the data's units, which single precision may not be able to hold.
-    unit = output_weights.max()
-    operands = (recurrent, drive, regression, tube, output_weights / unit)
-    shared = (*(np.asarray(operand, dtype) for operand in operands), lags, sizes, scratch)
-
-    def advance(live: Any, chunks: list[_Chunk], best: float = np.inf) -> Any:
-        for start, stop, initial in chunks:
-            live = live[totals[live] <= best * (1 + margin)]
-            if len(live) == 0:
-                break
-            if initial is not None:
-                states[live] = initial
-            _advance(*shared, thetas, states, totals, live, start, stop)
-        return live
-
-    chunks = _chunks(tape, regression, n_units, depth)
-    finished = np.arange(len(readouts))
-    if abandon:
-        # The leaders after a short start run to the end first, and set the mark for the rest.
-        ranking = advance(finished, chunks[:2])
-        ranking = ranking[np.argsort(totals[ranking], kind="stable")]
-        leaders = advance(ranking[:lanes], chunks[2:])
-        best = np.fmin.reduce(totals[leaders], initial=np.inf)
-        finished = np.concatenate([leaders, advance(ranking[lanes:], chunks[2:], best)])
-    else:
-        finished = advance(finished, chunks)
-    distances = np.full(len(readouts), np.inf)
-    distances[finished] = np.fmin(totals[finished] * unit / len(regression), np.inf)
-    return distances
-
-
-def _chunks(tape: Tape, regression: Array, n_units: int, depth: int) -> list[_Chunk]:
-    length = max(64, -(-len(regression) // _CHECKPOINTS))
-    chunks, offset = [], 0
-    for _, free_from, stop in tape.spans:
-        end = offset + stop - free_from
-        for start in range(offset, end, length):
-            initial = None
-            if start == offset:
-                history = tape.signals[free_from - depth : free_from, : tape.n_outputs]
-                initial = np.concatenate([regression[start, :n_units], history.ravel()])
-            chunks.append(_Chunk(start, min(start + length, end), initial))
-        offset = end
-    return chunks
 
 
 @inlined
@@ -125,7 +29,7 @@ def _activate(total: Any, is_tanh: bool, scratch: Array) -> Any:
 
 
 @kernel
-def _advance(
+def advance_scenarios(
     recurrent: Array,
     drive: Array,
     regression: Array,

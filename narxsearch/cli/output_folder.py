@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
-from narxsearch.search.journal import Journal
+from narxsearch.runtime.journal import Journal
 from narxsearch.search.settings import Settings
 
 STUDY_FILE = "study.log"

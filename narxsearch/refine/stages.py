@@ -8,12 +8,12 @@ import numpy as np
 from narxsearch.data.record import Array, count_samples
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.model import Model
-from narxsearch.search.recipes import Cookbook
+from narxsearch.refine.starts import Cookbook
+from narxsearch.refine.tournament import Budget, Entry, Tournament
+from narxsearch.runtime.session import Session
 from narxsearch.search.records import Stage
-from narxsearch.search.session import Session
 from narxsearch.search.settings import Refine
 from narxsearch.search.study import StudyRunner
-from narxsearch.search.tournament import Budget, Entry, Tournament
 from narxsearch.search.workbench import Leg
 from narxsearch.training.committee import lessons
 from narxsearch.training.drift import with_offset_units

@@ -1,0 +1,5 @@
+"""The command, its config, jobs, sweeps and console."""
+
+from narxsearch.cli.command import main
+
+__all__ = ["main"]

@@ -1,0 +1,77 @@
+"""Forward sensitivities of a free run, with the weights in the vector lanes."""
+
+from typing import Any
+
+from narxsearch.data.record import Array
+from narxsearch.kernels.lanes import (
+    LANES,
+    TILE_ROWS,
+    fma,
+    item,
+    kernel,
+    load,
+    multiply_tile,
+    store,
+)
+
+
+@kernel
+def propagate(
+    recurrent: Array,
+    readout: Array,
+    lags: Any,
+    sizes: tuple[int, int, int],
+    owners: Array,
+    sources: Any,
+    states: Array,
+    trace: Array,
+    slopes: Array,
+    jacobian: Array,
+    start: int,
+    free_from: int,
+    stop: int,
+) -> None:
+    n_units, n_nonlinear, ring_size = sizes
+    n_tiled, width = len(recurrent), len(sources)
+    n_outputs, n_dynamic = readout.shape
+    half, wrap = (recurrent.shape[1] + TILE_ROWS) * LANES, ring_size - 1
+    for row in range(stop - start):
+        for unit in range(n_nonlinear):
+            slopes[row, unit] = 1 - trace[row + 1, unit] ** 2
+        # Until it is overwritten below, the Jacobian holds the signal each weight multiplies.
+        for j in range(width):
+            jacobian[row, 0, j] = item(trace, row * trace.shape[1] + item(sources, j))
+    for block in range(len(owners)):
+        base = block * states.shape[1]
+        ring, owner = base + 2 * half, block * owners.shape[1] * LANES
+        for t in range(start, stop):
+            now, after = base + (t & 1) * half, base + (1 - (t & 1)) * half
+            cell = (t - start) * n_outputs * width + block * LANES
+            direct = load(jacobian, cell)
+            for j in range(len(lags)):
+                past = ((t - item(lags, 2 * j + 1)) & wrap) * n_outputs + item(lags, 2 * j)
+                store(states, now + (n_units + j) * LANES, load(states, ring + past * LANES))
+            for output in range(n_outputs):
+                dz = direct * load(owners, owner + (n_tiled + output) * LANES)
+                for j in range(n_dynamic - 1, -1, -1):
+                    weight = item(readout, output * n_dynamic + j)
+                    dz = fma(weight, load(states, now + j * LANES), dz)
+                if t < free_from:
+                    dz = dz * 0.0
+                store(states, now + (n_dynamic + output) * LANES, dz)
+                store(states, ring + ((t & wrap) * n_outputs + output) * LANES, dz)
+                store(jacobian, cell + output * width, dz)
+            for unit in range(0, n_units, TILE_ROWS):
+                at = owner + unit * LANES
+                tile = (
+                    direct * load(owners, at),
+                    direct * load(owners, at + LANES),
+                    direct * load(owners, at + 2 * LANES),
+                    direct * load(owners, at + 3 * LANES),
+                )
+                a, b, c, d = multiply_tile(recurrent, unit, states, now, tile)
+                slope = (t - start) * n_tiled + unit
+                store(states, after + unit * LANES, a * item(slopes, slope))
+                store(states, after + (unit + 1) * LANES, b * item(slopes, slope + 1))
+                store(states, after + (unit + 2) * LANES, c * item(slopes, slope + 2))
+                store(states, after + (unit + 3) * LANES, d * item(slopes, slope + 3))

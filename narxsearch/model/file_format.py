@@ -1,0 +1,108 @@
+"""`model.json`: the weights themselves, so it simulates the same under any later NumPy."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from narxsearch.data.arrays import check_signals
+from narxsearch.data.record import Array, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.errors import NarxError, require_integer, require_number
+from narxsearch.model.bands import COVERAGES
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.regressors import resolve
+
+FORMAT, VERSION = "narxsearch-model", 1
+
+
+def encode(model: Any) -> str:
+    """The text for a `Model`."""
+    regressors = [regressor.name(model.signals) for regressor in model.network.regressors]
+    fields = {
+        "format": FORMAT,
+        "version": VERSION,
+        "inputs": model.signals.inputs,
+        "outputs": model.signals.outputs,
+        "model_class": {**model.model_class.to_dict(), "regressors": regressors},
+        "refined": model.refined,
+        "washout": model.washout,
+        "sample_time": model.sample_time,
+        "noise_bound": model.noise_bound.tolist(),
+        "error_bound": model.error_bound.tolist(),
+        "scaling": {name: values.tolist() for name, values in vars(model.scaling).items()},
+        "weights": model.network.weights.tolist(),
+        "band": None if model.band is None else model.band.tolist(),
+    }
+    lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
+    return "{\n  " + ",\n  ".join(lines) + "\n}\n"
+
+
+def decode(text: str | bytes) -> dict[str, Any]:
+    """The checked arguments of `Model`."""
+    try:
+        fields = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise NarxError(f"it is damaged or not JSON ({error})") from None
+    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+        raise NarxError("it is not a narxsearch model file")
+    require_integer("its version", fields.get("version"), 1)
+    if fields["version"] > VERSION:
+        raise NarxError(
+            f"its format version {fields['version']} is newer than this release's {VERSION}; "
+            "upgrade narxsearch"
+        )
+    try:
+        return _build(fields)
+    except KeyError as error:
+        raise NarxError(f"it is damaged: {error} is missing") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        raise NarxError(f"it is damaged: {error}") from None
+
+
+def _build(fields: dict[str, Any]) -> dict[str, Any]:
+    signals = check_signals(Signals(_names(fields, "inputs"), _names(fields, "outputs")))
+    model_class = ModelClass(**fields["model_class"])
+    regressors = resolve(model_class.regressors, signals)
+    if [regressor.name(signals) for regressor in regressors] != list(model_class.regressors):
+        raise NarxError("the regressors are not in the order of the weights")
+    n_inputs, n_outputs = len(signals.inputs), len(signals.outputs)
+    n_rows = model_class.n_units + n_outputs
+    weights = _numbers(fields, "weights", n_rows, n_rows + len(regressors) + 1)
+    scaling = Scaling(
+        *(_numbers(fields["scaling"], name, n_inputs) for name in ("input_offset", "input_scale")),
+        *(_numbers(fields["scaling"], f"output_{name}", n_outputs) for name in ("offset", "scale")),
+    )
+    if (scaling.input_scale <= 0).any() or (scaling.output_scale <= 0).any():
+        raise NarxError("a scale is not positive")
+    require_integer("washout", fields["washout"], 0)
+    if fields["sample_time"] is not None:
+        require_number("sample_time", fields["sample_time"], 0, ends="()")
+    has_band = fields["band"] is not None
+    return dict(  # noqa: C408
+        model_class=model_class,
+        signals=signals,
+        scaling=scaling,
+        network=Network(regressors, n_outputs, model_class.n_nonlinear, weights),
+        washout=fields["washout"],
+        sample_time=fields["sample_time"],
+        noise_bound=_numbers(fields, "noise_bound", n_outputs),
+        error_bound=_numbers(fields, "error_bound", n_outputs),
+        refined=bool(fields["refined"]),
+        band=_numbers(fields, "band", len(COVERAGES), n_outputs) if has_band else None,
+    )
+
+
+def _names(fields: dict[str, Any], key: str) -> tuple[str, ...]:
+    names = fields[key]
+    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+        raise NarxError(f"{key} must be a list of names")
+    return tuple(names)
+
+
+def _numbers(fields: dict[str, Any], key: str, *shape: int) -> Array:
+    values = np.array(fields[key])
+    if values.shape != shape or values.dtype.kind not in "if" or not np.isfinite(values).all():
+        raise NarxError(f"{key} must be finite numbers of shape {shape}")
+    return values.astype(float)

@@ -1,0 +1,1 @@
+"""Beyond the paper: starts, sharing the budget, judging and the last fit."""

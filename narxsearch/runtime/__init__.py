@@ -1,0 +1,1 @@
+"""Running pure tasks on workers, and remembering their results."""
