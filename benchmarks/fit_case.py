@@ -15,9 +15,10 @@ import numpy as np
 from benchmarks.cases import CASES
 from narxsearch import Model
 from narxsearch.data.record import Recording
-from narxsearch.pipeline import run_search
+from narxsearch.pipeline import run_search, set_up
+from narxsearch.refine.settings import Settings
 from narxsearch.runtime.workers import worker_count
-from narxsearch.search.settings import AUTOMATIC_SEARCH, Settings
+from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training.certificates import certify
 from narxsearch.training.settings import Training
 
@@ -41,7 +42,7 @@ def fit(case: str, seed: int, timeout: float | None) -> tuple[Model, dict[str, A
     dataset, started = CASES[case].load(), time.time()
     training = Training(method="gauss_newton", seed=seed)
     settings = Settings(search=AUTOMATIC_SEARCH, training=training, timeout=timeout)
-    result = run_search(dataset, settings, n_jobs=-1)
+    result = run_search(set_up(dataset, settings), n_jobs=-1)
     seconds, test = time.time() - started, dataset.tests["test"]
     own, worker = (
         resource.getrusage(who).ru_maxrss

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from narxsearch.data.benchmarks import BENCHMARKS
-from narxsearch.pipeline import run_search
+from narxsearch.pipeline import run_search, set_up
+from narxsearch.refine.settings import Refine, Settings
 from narxsearch.runtime.journal import Journal
-from narxsearch.search.settings import Refine, Search, Settings
+from narxsearch.search.settings import Search
 from narxsearch.training.settings import Training
 
 PAPER_WH = ("experiment=paper_wh", "search.restarts=24")
@@ -57,7 +58,7 @@ def trials(folder: Path) -> None:
             search=search, training=Training(noise_bound=0.005), refine=Refine(enabled=False)
         )
         started = time.process_time()
-        run_search(dataset, settings, journal=Journal(folder / f"{count}.log"))
+        run_search(set_up(dataset, settings), journal=Journal(folder / f"{count}.log"))
         costs.append(time.process_time() - started)
     print(f"ten times the trials: {costs[1] / costs[0]:.1f} times the CPU time")
 
@@ -70,7 +71,9 @@ def coordinator(folder: Path) -> None:
     )
     dataset, before = BENCHMARKS["wh_paper"](), os.times()
     count = len(
-        run_search(dataset, settings, n_jobs=2, journal=Journal(folder / "sdrr.log")).trials
+        run_search(
+            set_up(dataset, settings), n_jobs=2, journal=Journal(folder / "sdrr.log")
+        ).classes.trials
     )
     user, system, worker_user, worker_system, _ = np.subtract(os.times(), before) * 1e3 / count
     print(

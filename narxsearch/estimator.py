@@ -17,12 +17,14 @@ from narxsearch.data.arrays import as_matrix, as_recordings, column_names, is_se
 from narxsearch.data.preparation import Parts, prepare, split_at_gaps
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
-from narxsearch.pipeline import SearchResult, run_search, set_up
+from narxsearch.pipeline import Setup, run_search, set_up
+from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
+from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import trials_table
 from narxsearch.search.objective import Objective
-from narxsearch.search.settings import AUTOMATIC_SEARCH, Refine, Settings
+from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.settings import Training
 
@@ -80,13 +82,14 @@ class NarxSearch(RegressorMixin, BaseEstimator):
 
         `validation` is a pair (X, y); without it, the end of each recording is held out.
         """
-        dataset, settings = self._dataset(X, y, validation), self._settings()
+        dataset = self._dataset(X, y, validation)
+        setup = set_up(dataset, self._settings())
         if self.tracking_uri is None:
-            result = run_search(dataset, settings, n_jobs=self.n_jobs, scheduler=self.scheduler)
+            result = run_search(setup, n_jobs=self.n_jobs, scheduler=self.scheduler)
         else:
-            result = self._run_tracked(dataset, settings)
-        self.model_, self.study_ = result.model, result.study
-        self.trials_ = trials_table(result.trials, self.search)
+            result = self._run_tracked(setup)
+        self.model_, self.study_ = result.model, result.classes.study
+        self.trials_ = trials_table(result.classes.trials, self.search)
         with np.errstate(all="ignore"):
             assessment = Assessment(result)
             self.warnings_ = result.notes + cautions(assessment)
@@ -128,8 +131,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     def objective(self, X: Any, y: Any) -> Objective:
         """The search's objective on this data, for an Optuna study of your own."""
         settings = replace(self._settings(), refine=Refine(enabled=False))
-        bench, space, _ = set_up(self._dataset(X, y, None), settings)
-        return Objective(bench.search, space)
+        setup = set_up(self._dataset(X, y, None), settings)
+        return Objective(setup.data.search, setup.space)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -164,7 +167,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             timeout=self.timeout,
         )
 
-    def _run_tracked(self, dataset: Dataset, settings: Settings) -> SearchResult:
+    def _run_tracked(self, setup: Setup) -> SearchResult:
         from narxsearch.report.outputs import write_outputs
         from narxsearch.tracking.tracker import Tracker
 
@@ -173,14 +176,14 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         tracker = Tracker(
             Tracking(uri=self.tracking_uri),
             key=uuid.uuid4().hex,
-            name=f"NarxSearch: {', '.join(dataset.signals.outputs)}",
+            name=f"NarxSearch: {', '.join(setup.dataset.signals.outputs)}",
             sampler=self.search,
             params=params,
             tags={},
         )
         with tracker, tempfile.TemporaryDirectory() as folder:
             result = run_search(
-                dataset, settings, n_jobs=self.n_jobs, scheduler=self.scheduler, listeners=[tracker]
+                setup, n_jobs=self.n_jobs, scheduler=self.scheduler, listeners=[tracker]
             )
             tracker.flush(threading.Event())
             summary, names = write_outputs(result, Path(folder), run_id=tracker.run_id)

@@ -15,8 +15,9 @@ from support import plant, tracked_runs
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, pipeline
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Recording, Signals
-from narxsearch.search import workbench
-from narxsearch.search.settings import AUTOMATIC_SEARCH, Refine, Settings
+from narxsearch.refine.settings import Refine, Settings
+from narxsearch.search import study
+from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training import refinement
 from narxsearch.training.settings import Training
 
@@ -156,17 +157,21 @@ SETTINGS = Settings(
 )
 
 
+def searched(data, settings):
+    return pipeline.run_search(pipeline.set_up(data, settings))
+
+
 def test_test_data_changes_no_choice():
     data = dataset(400, test=0.2)
     other = replace(data, tests={"test": [Recording(NEW_U, -NEW_Y)]})
-    first, second = (pipeline.run_search(d, SETTINGS).model for d in (data, other))
+    first, second = (searched(d, SETTINGS).model for d in (data, other))
     np.testing.assert_array_equal(first.network.weights, second.network.weights)
     np.testing.assert_array_equal(first.band, second.band)
 
 
 def test_a_long_record_is_searched_in_part_and_refined_whole():
-    result = pipeline.run_search(dataset(16_000), SETTINGS)
-    assert len(result.bench.search.train.targets) < 4000
+    result = searched(dataset(16_000), SETTINGS)
+    assert len(result.data.search.train.targets) < 4000
     assert [stage.name.split()[0] for stage in result.stages] == [
         "search",
         "refinement",
@@ -178,7 +183,7 @@ def test_a_long_record_is_searched_in_part_and_refined_whole():
 
 
 def test_a_timeout_is_used_and_kept_on_a_clock_that_counts_work(monkeypatch):
-    clock, descend, train = [0.0], refinement.descend, workbench.train_class
+    clock, descend, train = [0.0], refinement.descend, study.train_class
 
     def spend(value):
         clock[0] += 1
@@ -186,14 +191,14 @@ def test_a_timeout_is_used_and_kept_on_a_clock_that_counts_work(monkeypatch):
 
     monkeypatch.setattr("time.time", lambda: clock[0])
     monkeypatch.setattr(refinement, "descend", lambda *a: map(spend, descend(*a)))
-    monkeypatch.setattr(workbench, "train_class", lambda *a: spend(train(*a)))
+    monkeypatch.setattr(study, "train_class", lambda *a: spend(train(*a)))
     for timeout in (50, 2000):
-        result = pipeline.run_search(dataset(4000), replace(SETTINGS, timeout=timeout))
+        result = searched(dataset(4000), replace(SETTINGS, timeout=timeout))
         assert 0.85 * timeout <= result.seconds <= timeout
 
 
 def test_growing_keeps_the_models_behaviour():
-    problem = pipeline.set_up(dataset(300), SETTINGS)[0].whole
+    problem = pipeline.set_up(dataset(300), SETTINGS).data.whole
     eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=3, n_nonlinear=1)
     small = refinement.from_class(problem, eta)
     large = refinement.grown(problem, small, replace(eta, n_units=7, n_nonlinear=3), seed=4)

@@ -26,8 +26,9 @@ from support import (
 )
 
 from narxsearch import load_model
+from narxsearch.refine import roster
 from narxsearch.runtime.journal import Journal
-from narxsearch.search import workbench
+from narxsearch.search import study
 
 SAMPLES = ROOT / "tests/samples/version_1"
 
@@ -39,10 +40,10 @@ def assert_same_result(folder, other):
 
 @pytest.fixture
 def work(monkeypatch):
-    """Every class and leg that is trained in this process."""
-    done, train, run_leg = [], workbench.train_class, workbench.Workbench.run_leg
-    monkeypatch.setattr(workbench, "train_class", lambda *a: done.append(a) or train(*a))
-    monkeypatch.setattr(workbench.Workbench, "run_leg", lambda *a: done.append(a) or run_leg(*a))
+    """Every class and task that is trained in this process."""
+    done, train, run_task = [], study.train_class, roster.run_task
+    monkeypatch.setattr(study, "train_class", lambda *a: done.append(a) or train(*a))
+    monkeypatch.setattr(roster, "run_task", lambda *a: done.append(a) or run_task(*a))
     return done
 
 

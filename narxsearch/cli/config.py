@@ -19,8 +19,9 @@ from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError, require_choice, require_integer
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.synthetic import synthetic_dataset
+from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.outputs import PAPER_TABLES
-from narxsearch.search.settings import Refine, Search, Settings
+from narxsearch.search.settings import Search
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.settings import Training
 

@@ -13,11 +13,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from narxsearch.refine.records import Listener
 from narxsearch.report.formats import number
-from narxsearch.search.records import Listener, Trial
-from narxsearch.search.workbench import Workbench
+from narxsearch.search.records import Trial
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.metrics import Scores
+from narxsearch.training.training_data import TrainingData
 
 _SECONDS_BETWEEN_UPDATES = 0.2
 
@@ -32,7 +33,7 @@ class ProgressBar(Listener):
         self._progress, self._task = progress, progress.add_task("starting", total=1, best="")
         self._n_trials, self._updated, self._best = 0, 0.0, ""
 
-    def on_start(self, bench: Workbench) -> None:
+    def on_start(self, data: TrainingData) -> None:
         self._progress.start()
 
     def on_trial(self, trial: Trial) -> None:

@@ -17,13 +17,14 @@ from narxsearch.cli.console import console, print_places, print_summary, progres
 from narxsearch.cli.output_folder import STUDY_FILE, claim, flatten, rescuing
 from narxsearch.data.record import Dataset
 from narxsearch.files import write_atomically
-from narxsearch.pipeline import SearchResult, run_search, set_up
+from narxsearch.pipeline import run_search, set_up
+from narxsearch.refine.settings import Settings
 from narxsearch.report.outputs import write_outputs
+from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import to_json
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Stopped
 from narxsearch.runtime.workers import worker_count
-from narxsearch.search.settings import Settings
 from narxsearch.tracking.tracker import Tracker
 
 # What starting up, the report and closing the MLflow run take of a timeout.
@@ -45,18 +46,17 @@ def run_job(
     with _stop_on_signals() as stop, ExitStack() as stack:
         bar = stack.enter_context(progress_bar(visible=not quiet))
         dataset = config.dataset()
-        for note in set_up(dataset, settings)[2]:
+        setup = set_up(dataset, settings)
+        for note in setup.notes:
             bar.warn(note)
         journal = stack.enter_context(claim(folder, dataset, settings, config.resume))
         stack.enter_context(rescuing(journal))
         write_atomically(folder / "config.yaml", yaml.safe_dump(config.recorded(), sort_keys=False))
         tracker = stack.enter_context(_tracker(config, journal, tags))
-        search = partial(
-            run_search, dataset, n_jobs=config.n_jobs, scheduler=config.scheduler, stop=stop
-        )
+        search = partial(run_search, n_jobs=config.n_jobs, scheduler=config.scheduler, stop=stop)
         try:
             result = search(
-                settings,
+                setup,
                 journal=journal,
                 listeners=[bar, tracker] if config.tracking.enabled else [bar],
                 reserve=time.time() - started + _SECONDS_AROUND_SEARCH,
@@ -125,7 +125,7 @@ def _search_blind(
     family = replace(family, reservoir_seed=family.reservoir_seed + 1)
     settings = replace(settings, training=replace(settings.training, family=family))
     with claim(folder, dataset, settings, resume=True) as journal:
-        result = search(settings, journal=journal)
+        result = search(set_up(dataset, settings), journal=journal)
     if result.stopped:
         raise Stopped(result.stopped)
     result.model.save(folder / "model.json")

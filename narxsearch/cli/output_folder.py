@@ -14,8 +14,8 @@ from filelock import FileLock, Timeout
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
+from narxsearch.refine.settings import Settings
 from narxsearch.runtime.journal import Journal
-from narxsearch.search.settings import Settings
 
 STUDY_FILE = "study.log"
 _RESULTS = ("model.json", "result.json", "trials.csv", "report.html")

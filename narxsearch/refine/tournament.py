@@ -1,156 +1,143 @@
 """Sharing a budget among candidates: leaders go on or grow, and fresh starts challenge them."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.refine.starts import Cookbook, Recipe
-from narxsearch.runtime.session import Session
-from narxsearch.search.workbench import Leg
-from narxsearch.training.refinement import EXACT, Candidate, step_cost
+from narxsearch.refine.judging import with_units
+from narxsearch.refine.records import Candidate
+from narxsearch.refine.roster import Roster
+from narxsearch.refine.starts import Draw, StartSpace
+from narxsearch.refine.tasks import Task
+from narxsearch.training.refinement import EXACT, Checkpoint, step_cost
+from narxsearch.training.training_data import Split
 
-# Legs in a round. Fixed, so that the result does not depend on the number of workers.
+# Tasks in a round. Fixed, so that the result does not depend on the number of workers.
 _ROUND = 12
+# A task takes this many steps, or as many as fit in these nominal seconds.
 _STEPS = 40
-_LEG_SECONDS = 5.0
+_TASK_SECONDS = 5.0
 _GROWTH_ATTEMPTS = 2
+_OPENING_SHRINKAGE = 0.05
 
 
-@dataclass(eq=False)
-class Entry:
-    candidate: Candidate
-    fold: int
-    recipe: Recipe | None = None
-    growths: int = 0
-
-
-# A leg, and the entry that it continues or grows, or the recipe that it starts from.
-Move = tuple[Leg, Entry | Recipe | None]
+class _Move(NamedTuple):
+    task: Task
+    # The candidate that the task continues or grows.
+    source: Candidate | None = None
+    draw: Draw | None = None
 
 
 @dataclass(frozen=True)
 class Budget:
-    """A stage ends after `work` nominal core-seconds, or at `until` seconds on the clock."""
+    """A tournament ends after `work` nominal core-seconds, or at `until` seconds on the clock."""
 
     work: float
     until: float
 
 
 class Tournament:
-    """One stage. `pool` holds the candidates with units, and `linear` the others."""
+    """The contest on one level of the data. `pool` holds the candidates that may be chosen."""
 
-    def __init__(self, session: Session, cookbook: Cookbook, stage: int, budget: Budget) -> None:
-        self.session, self.cookbook, self.stage, self.budget = session, cookbook, stage, budget
-        self.folds = session.bench.stages[stage]
-        self.pool: list[Entry] = []
-        self.linear: list[Entry] = []
-        self._rng = np.random.default_rng([session.bench.training.seed, stage])
-        self._began, self._work = session.seconds, 0.0
+    def __init__(self, roster: Roster, starts: StartSpace, level: int, budget: Budget) -> None:
+        self.roster, self.starts, self.level, self.budget = roster, starts, level, budget
+        self.folds = roster.data.levels[level]
+        self.pool: list[Candidate] = []
+        self._draws: dict[Candidate, Draw] = {}
+        self._growths: Counter[Candidate] = Counter()
+        self._rng = np.random.default_rng([roster.data.training.seed, level])
+        self._began, self._work = roster.session.seconds, 0.0
         self._n_rounds = self._n_starts = 0
 
-    def ranked(self, fold: int | None = None) -> list[Entry]:
-        entries = [entry for entry in self.pool if fold in (None, entry.fold)]
-        return sorted(entries, key=lambda entry: entry.candidate.merit)
-
-    def open_with_classes(self) -> None:
-        folds = range(len(self.folds))
-        classes = [*self.cookbook.linear, *self.cookbook.finalists]
-        self._play(
-            [
-                (
-                    Leg(
-                        stage=0,
-                        fold=fold,
-                        steps=_STEPS,
-                        base=base,
-                        shrinkage=0.05 * bool(base.n_units),
-                    ),
-                    None,
-                )
-                for base in classes
-                for fold in folds
+    def open(self, promoted: list[Candidate]) -> None:
+        """The first level opens with the search's classes, and the others with those promoted."""
+        moves = [_Move(self._going_on(c.checkpoint, Split(self.level, 0))) for c in promoted]
+        for origin in self.starts.openers if self.level == 0 else []:
+            shrinkage = _OPENING_SHRINKAGE * bool(origin.n_units)
+            moves += [
+                _Move(Task(split=Split(0, fold), steps=_STEPS, origin=origin, shrinkage=shrinkage))
+                for fold in range(len(self.folds))
             ]
-        )
-
-    def open_with(self, candidates: list[Candidate]) -> None:
-        self._play([(self._leg(Entry(candidate, 0)), None) for candidate in candidates])
+        self._play(moves)
 
     def progress(self) -> float:
         """The share of the budget that is spent."""
+        session = self.roster.session
 
         def measure() -> float:
             span = max(self.budget.until - self._began, 1e-9)
-            return max(self._work / self.budget.work, (self.session.seconds - self._began) / span)
+            return max(self._work / self.budget.work, (session.seconds - self._began) / span)
 
-        return self.session.remember(f"stage {self.stage} round {self._n_rounds}", measure)
+        return session.remember(f"stage {self.level} round {self._n_rounds}", measure)
 
     def play_round(self) -> bool:
         """Whether there was anything left to try."""
-        if any(e.candidate.validation.relative_error < EXACT for e in self.pool + self.linear):
+        if any(c.checkpoint.validation.relative_error < EXACT for c in self.pool):
             return False
         n_folds, progress = len(self.folds), self.progress()
-        # Breadth first, depth later; only the first stage is cheap enough for fresh starts.
-        width = 2 if self.stage else max((4 if progress < 0.5 else 8) // n_folds, 1)
-        moves: list[Move] = []
+        # Breadth first, depth later; only the first level is cheap enough for fresh starts.
+        width = 2 if self.level else max((4 if progress < 0.5 else 8) // n_folds, 1)
+        moves: list[_Move] = []
         for fold in range(n_folds):
-            leaders = self.ranked(fold)[: width + 2]
-            moves += [move for entry in leaders if (move := self._next_move(entry))][:width]
-        while self.stage == 0 and len(moves) < _ROUND:
+            leaders = with_units(self.pool, fold)[: width + 2]
+            moves += [move for leader in leaders if (move := self._next_move(leader))][:width]
+        while self.level == 0 and len(moves) < _ROUND:
             moves.append(self._fresh_start(progress))
-        for leg, entry in moves:
-            if isinstance(entry, Entry) and leg.larger:
-                entry.growths += 1
+        self._growths.update(move.source for move in moves if move.source and move.task.larger)
         self._play(moves)
         return bool(moves)
 
-    def _next_move(self, entry: Entry) -> tuple[Leg, Entry] | None:
-        if entry.candidate.improving:
-            return self._leg(entry), entry
-        old = entry.candidate.model_class
+    def _next_move(self, leader: Candidate) -> _Move | None:
+        task = self._going_on(leader.checkpoint, leader.split)
+        if leader.checkpoint.improving:
+            return _Move(task, leader)
+        old, growths = leader.checkpoint.model_class, self._growths[leader]
         larger = replace(
-            old, n_units=old.n_units + 2, n_nonlinear=old.n_nonlinear + 1 + entry.growths % 2
+            old, n_units=old.n_units + 2, n_nonlinear=old.n_nonlinear + 1 + growths % 2
         )
-        has_time = self.stage > 0 and self.budget.until < math.inf
-        if self.cookbook.affordable(larger) and (entry.growths < _GROWTH_ATTEMPTS or has_time):
-            return replace(self._leg(entry), larger=larger, seed=self._seed()), entry
+        has_time = self.level > 0 and self.budget.until < math.inf
+        if self.starts.affordable(larger) and (growths < _GROWTH_ATTEMPTS or has_time):
+            task = replace(task, larger=larger, seed=self._seed())
+            return _Move(task, leader, self._draws.get(leader))
         return None
 
-    def _fresh_start(self, progress: float) -> tuple[Leg, Recipe]:
-        fold = self._n_starts % len(self.folds)
+    def _fresh_start(self, progress: float) -> _Move:
+        split = Split(0, self._n_starts % len(self.folds))
         self._n_starts += 1
-        # Folds differ in difficulty, so recipes are compared within one.
+        # Folds differ in difficulty, so starts are compared within one.
         judge = int(self._rng.integers(len(self.folds)))
-        good = [entry.recipe for entry in self.ranked(judge) if entry.recipe is not None][:4]
+        good = [self._draws[c] for c in with_units(self.pool, judge) if c in self._draws][:4]
         imitate = good and self._rng.random() < min(3 * progress, 0.75)
         like = good[self._rng.integers(len(good))] if imitate else None
-        recipe = self.cookbook.draw(self._rng, like)
-        base, larger, shrinkage = self.cookbook.cook(recipe)
-        leg = Leg(stage=0, fold=fold, steps=_STEPS, base=base, shrinkage=shrinkage, larger=larger)
-        return replace(leg, seed=self._seed()), recipe
+        draw = self.starts.draw(self._rng, like)
+        base, larger, shrinkage = self.starts.resolve(draw)
+        task = Task(split=split, steps=_STEPS, origin=base, shrinkage=shrinkage, larger=larger)
+        return _Move(replace(task, seed=self._seed()), draw=draw)
 
-    def _leg(self, entry: Entry) -> Leg:
-        cost = step_cost(entry.candidate.network, len(self.folds[entry.fold].train.signals))
-        steps = int(np.clip(_LEG_SECONDS / cost, 4, _STEPS))
-        return Leg(stage=self.stage, fold=entry.fold, steps=steps, candidate=entry.candidate)
+    def _going_on(self, checkpoint: Checkpoint, split: Split) -> Task:
+        cost = step_cost(checkpoint.network, len(self.folds[split.fold].train.signals))
+        steps = int(np.clip(_TASK_SECONDS / cost, 4, _STEPS))
+        return Task(split=split, steps=steps, origin=checkpoint)
 
     def _seed(self) -> int:
         return int(self._rng.integers(2**31))
 
-    def _play(self, moves: list[Move]) -> None:
-        results = self.session.run_legs([leg for leg, _ in moves], self.budget.until)
+    def _play(self, moves: list[_Move]) -> None:
+        results = self.roster.train([move.task for move in moves], self.budget.until)
         self._n_rounds += 1
-        for (leg, source), result in zip(moves, results, strict=True):
+        for (task, source, draw), result in zip(moves, results, strict=True):
             self._work += result.work if result else 0.1
-            continued = isinstance(source, Entry) and leg.larger is None
-            if isinstance(source, Entry) and continued:
-                source.candidate = result or replace(source.candidate, improving=False)
-            if result is None or result.merit == math.inf:
-                continue
-            if isinstance(source, Entry):
-                # Growth that has not paid for itself, and is not on its way to, is dropped.
-                if not continued and (result.improving or result.merit < source.candidate.merit):
-                    self.pool.append(Entry(result, leg.fold, source.recipe))
-            else:
-                side = self.pool if result.network.n_units else self.linear
-                side.append(Entry(result, leg.fold, source))
+            if source is not None and task.larger is None:
+                source.checkpoint = result or replace(source.checkpoint, improving=False)
+            elif result is not None and _is_promising(result, source):
+                self.pool.append(Candidate(task.split, result))
+                self._draws |= {self.pool[-1]: draw} if draw else {}
+
+
+def _is_promising(result: Checkpoint, grown_from: Candidate | None) -> bool:
+    """Growth that has not paid for itself, and is not on its way to, is dropped."""
+    pays = grown_from is None or result.improving or result.merit < grown_from.merit
+    return pays and result.merit < math.inf

@@ -11,7 +11,7 @@ from narxsearch.model import bands
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
-from narxsearch.pipeline import SearchResult
+from narxsearch.report.result import SearchResult
 from narxsearch.training.certificates import certify, echo_state_condition
 from narxsearch.training.feasible_set import least_error, minimax_readout
 from narxsearch.training.least_squares import LeastSquares
@@ -44,7 +44,7 @@ class Assessment:
     """Figures are worked out on first use. Use it with floating-point warnings off."""
 
     def __init__(self, result: SearchResult) -> None:
-        self.result, self.model, self.problem = result, result.model, result.bench.whole
+        self.result, self.model, self.problem = result, result.model, result.data.whole
 
     @cached_property
     def runs(self) -> dict[str, PartRun]:
@@ -95,7 +95,7 @@ class Assessment:
     @cached_property
     def sdrr(self) -> dict[str, float]:
         """Each selected regressor's SDRR: the rise in distance without it, over the mean y²."""
-        problem, model_class = self.result.bench.search, self.model.model_class
+        problem, model_class = self.result.data.search, self.model.model_class
         power = np.mean(problem.scaling.restore_outputs(problem.train.targets) ** 2, axis=0)
         power = power / problem.scaling.output_scale**2 @ problem.output_weights
 

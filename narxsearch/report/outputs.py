@@ -10,12 +10,12 @@ import pandas as pd
 from narxsearch.files import write_atomically
 from narxsearch.model.model_file import model_to_json
 from narxsearch.model.synthetic import true_model
-from narxsearch.pipeline import SearchResult
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.formats import to_csv
 from narxsearch.report.page import report_files
 from narxsearch.report.paper import comparisons, searches
 from narxsearch.report.paper.recorded import Recorded
+from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import summarise, to_json
 from narxsearch.report.tables import steps_table, trials_table
 
@@ -39,13 +39,13 @@ def write_outputs(
     """The summary, and the names of the files. The model comes first: it matters most."""
     names = write_files(folder, {"model.json": model_to_json(result.model)})
     training = result.settings.training
-    trials = trials_table(result.trials, result.settings.search.sampler)
+    trials = trials_table(result.classes.trials, result.settings.search.sampler)
     with np.errstate(all="ignore"):
         assessment = Assessment(result)
         summary = summarise(assessment) | extra
         files: dict[str, str | bytes] = {"trials.csv": to_csv(trials)}
         if result.settings.search.sampler == "sdrr":
-            files["steps.csv"] = to_csv(steps_table(result.steps))
+            files["steps.csv"] = to_csv(steps_table(result.classes.steps))
         if tables in ("table1", "wh"):
             files["validation.csv"] = to_csv(_validation_series(assessment, tables == "table1"))
         if not result.stopped:

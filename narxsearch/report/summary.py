@@ -14,7 +14,7 @@ from narxsearch.search.records import headline_metrics
 
 def summarise(assessment: Assessment) -> dict[str, Any]:
     result, model = assessment.result, assessment.model
-    parts, statuses = assessment.runs, [trial.outcome.status for trial in result.trials]
+    parts, statuses = assessment.runs, [trial.outcome.status for trial in result.classes.trials]
     summary = {
         "status": "interrupted" if result.stopped else "finished",
         "model_class": model.model_class.to_dict(),
@@ -28,8 +28,8 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "n_trials": len(statuses),
         "n_diverged": statuses.count("diverged"),
         "n_failed": statuses.count("failed"),
-        "best_trial": result.best_trial.number,
-        f"best_{group_name(result.settings.search.sampler)}": result.best_trial.group,
+        "best_trial": result.classes.best.number,
+        f"best_{group_name(result.settings.search.sampler)}": result.classes.best.group,
         "stages": [
             {"name": s.name, "seconds": s.seconds, **headline_metrics(s.train, s.validation)}
             for s in result.stages

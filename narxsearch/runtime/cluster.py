@@ -8,8 +8,6 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from narxsearch.errors import NarxError
-from narxsearch.runtime.workers import Workers
-from narxsearch.search.workbench import Workbench
 
 try:
     from distributed import Client, WorkerPlugin, get_worker
@@ -23,15 +21,16 @@ _FIRST_WORKER_SECONDS = 120
 class _Holder(WorkerPlugin):
     """The scheduler hands a plugin to every worker once, including those that join later."""
 
-    def __init__(self, bench: Workbench) -> None:
-        self.bench = bench
+    def __init__(self, held: object) -> None:
+        self.held = held
 
     def setup(self, worker: Any) -> None:
         threadpool_limits(1)
 
 
 @contextlib.contextmanager
-def cluster_workers(bench: Workbench, address: str) -> Iterator[Workers]:
+def cluster_workers(held: object, address: str) -> Iterator[tuple[int, Callable[..., Any]]]:
+    """Gives the number of threads, and submit(task, *arguments)."""
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -42,10 +41,10 @@ def cluster_workers(bench: Workbench, address: str) -> Iterator[Workers]:
         except TimeoutError:
             raise NarxError(f"the Dask scheduler {address} has no workers") from None
         name = f"narxsearch-{uuid.uuid4().hex}"
-        client.register_plugin(_Holder(bench), name=name)
+        client.register_plugin(_Holder(held), name=name)
         try:
             size = max(sum(client.nthreads().values()), 2)
-            yield Workers(size, lambda *call: client.submit(_run_task, name, *call, pure=False))
+            yield size, lambda *call: client.submit(_run_task, name, *call, pure=False)
         finally:
             with contextlib.suppress(Exception):  # the cluster may be gone by now
                 client.unregister_worker_plugin(name)
@@ -53,4 +52,4 @@ def cluster_workers(bench: Workbench, address: str) -> Iterator[Workers]:
 
 def _run_task(name: str, task: Callable[..., Any], *arguments: Any) -> Any:
     holder: Any = get_worker().plugins[name]
-    return task(holder.bench, *arguments)
+    return task(holder.held, *arguments)

@@ -1,4 +1,4 @@
-"""What the stages of one search share: workers, the journal, the clock and the stop flag."""
+"""What the steps of one search share: workers, the journal, the clock and the stop flag."""
 
 import threading
 import time
@@ -8,9 +8,6 @@ from typing import Any, TypeVar
 
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.workers import Workers
-from narxsearch.search.records import Listener
-from narxsearch.search.workbench import Leg, Workbench
-from narxsearch.training.refinement import Candidate
 
 Value = TypeVar("Value")
 _POLL_SECONDS = 0.2
@@ -23,22 +20,19 @@ class Stopped(Exception):
 class Session:
     def __init__(
         self,
-        bench: Workbench,
         workers: Workers,
         journal: Journal,
-        listeners: Sequence[Listener],
         stop: threading.Event,
         timeout: float,
         started: float,
     ) -> None:
-        self.bench, self.workers, self.journal = bench, workers, journal
-        self.listeners, self.stop, self.timeout = listeners, stop, timeout
+        self.workers, self.journal, self.stop, self.timeout = workers, journal, stop, timeout
         notes = [note for note in journal.notes.values() if isinstance(note, dict)]
         # A resumed search has already spent part of its time.
         self._started = started - max(
             (entry.get("seconds", 0) for entry in [*journal.trials[-1:], *notes]), default=0
         )
-        self._n_legs = 0
+        self._n_tasks = 0
 
     @property
     def seconds(self) -> float:
@@ -60,22 +54,16 @@ class Session:
                 raise Stopped(f"its workers were lost ({type(error).__name__})") from None
         raise Stopped("it was interrupted")
 
-    def run_legs(self, legs: list[Leg], until: float) -> list[Candidate | None]:
-        """Each leg's result, or None if it failed. Legs end early at `until` seconds."""
-        keys = [f"leg {self._n_legs + index}" for index in range(len(legs))]
-        self._n_legs += len(legs)
-        notes, signals = self.journal.notes, self.bench.dataset.signals
+    def run(self, function: Callable[..., Any], tasks: Sequence[Any], until: float) -> list[Any]:
+        """`function(held, task, deadline)` of each task, as JSON. The deadline is `until`."""
+        keys = [f"leg {self._n_tasks + index}" for index in range(len(tasks))]
+        self._n_tasks += len(tasks)
+        notes = self.journal.notes
         futures = {
-            key: self.workers.submit(Workbench.run_leg, leg, self._started + until)
-            for key, leg in zip(keys, legs, strict=True)
+            key: self.workers.submit(function, task, self._started + until)
+            for key, task in zip(keys, tasks, strict=True)
             if key not in notes
         }
         for key, future in futures.items():
-            result = self.wait(future)
-            self.journal.note(key, {"result": result and result.to_json(), "seconds": self.seconds})
-        results = (notes[key]["result"] for key in keys)
-        return [result and Candidate.from_json(result, signals) for result in results]
-
-    def report_progress(self, *progress: Any) -> None:
-        for listener in self.listeners:
-            listener.on_progress(*progress)
+            self.journal.note(key, {"result": self.wait(future), "seconds": self.seconds})
+        return [notes[key]["result"] for key in keys]

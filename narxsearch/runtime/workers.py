@@ -1,6 +1,6 @@
 """Where tasks run: in this process, in a local pool, or on a Dask cluster.
 
-A task is a method of the workbench, which each worker receives once.
+A task is a function whose first argument is the held object, which each worker receives once.
 """
 
 import multiprocessing
@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 from threadpoolctl import threadpool_limits
 
 from narxsearch.errors import NarxError
-from narxsearch.search.workbench import Workbench
 
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -39,19 +38,19 @@ def worker_count(n_jobs: int | None) -> int:
 
 
 @contextmanager
-def start_workers(bench: Workbench, count: int, scheduler: str | None) -> Iterator[Workers]:
+def start_workers(held: object, count: int, scheduler: str | None) -> Iterator[Workers]:
     # Threaded BLAS sums in another order; with one thread, results match on every executor.
     with threadpool_limits(1):
         if scheduler is not None:
             from narxsearch.runtime.cluster import cluster_workers
 
-            with cluster_workers(bench, scheduler) as workers:
-                yield workers
+            with cluster_workers(held, scheduler) as (size, submit):
+                yield Workers(size, submit)
         # A daemon, such as a worker of multiprocessing.Pool, may not start processes.
         elif count == 1 or multiprocessing.current_process().daemon:
-            yield Workers(1, lambda task, *arguments: _Deferred(task, bench, *arguments))
+            yield Workers(1, lambda task, *arguments: _Deferred(task, held, *arguments))
         else:
-            with process_pool(count, bench) as submit:
+            with process_pool(count, held) as submit:
                 yield Workers(count, submit)
 
 

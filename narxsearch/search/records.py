@@ -1,13 +1,16 @@
-"""What a search yields. Nothing here needs Optuna."""
+"""What the class search yields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import optuna
+
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.search.workbench import Workbench
 from narxsearch.training.metrics import Scores
 from narxsearch.training.outcome import Outcome
+from narxsearch.training.problem import Problem
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +39,11 @@ class Trial:
         }
         return cls(**fields | converted)
 
+    def model(self, problem: Problem) -> Model:
+        model = self.outcome.model(problem, self.model_class)
+        assert model is not None, "a failed trial has no model"
+        return model
+
     def metrics(self) -> dict[str, float]:
         """The training set distance and the validation FIT and RMSE, by each method tried."""
         outcome = self.outcome
@@ -60,26 +68,32 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Stage:
-    """The best model at the end of a stage of the pipeline."""
+class ClassSearch:
+    study: optuna.Study
+    trials: list[Trial]
+    steps: list[Step]
+    # Linear classes with all lags up to an order, if the sampler tried any.
+    ladder: list[ModelClass]
+    # The winner, and the order that made it so.
+    best: Trial
+    rank: Callable[[Trial], tuple[float, ...]]
+    # Why it ended early, if it did.
+    stopped: str | None
 
-    name: str
-    model: Model
-    train: Scores
-    validation: Scores
-    seconds: float
+    @property
+    def seconds(self) -> float:
+        return self.trials[-1].seconds
+
+    def ranked(self) -> list[Trial]:
+        return sorted(self.trials, key=self.rank)
 
 
-class Listener:
+class SearchListener:
     """Told of work as it finishes; on a resume, of the earlier work too."""
-
-    def on_start(self, bench: Workbench) -> None: ...
 
     def on_trial(self, trial: Trial) -> None: ...
 
     def on_step(self, step: Step, trial: Trial) -> None: ...
-
-    def on_stage(self, stage: Stage) -> None: ...
 
     def on_progress(self, activity: str, done: float, best: Scores) -> None: ...
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from narxsearch.errors import NarxError, require_choice, require_integer, require_number
 from narxsearch.limits import MAX_LAG, MAX_UNITS
 from narxsearch.model.model_class import ModelClass
-from narxsearch.training.settings import Training
 
 SAMPLERS = ("sdrr", "grid", "tpe", "random")
 CONTINUOUS = ("spectral_radius", "feedback_gain", "leak_rate")
@@ -102,38 +101,6 @@ class Search:
         require_integer("search.restarts", self.restarts, 1, 100_000)
         if self.n_trials is not None or self.sampler in ("tpe", "random"):
             require_integer("search.n_trials", self.n_trials, 1)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Refine:
-    """Refinement of all weights, after the class search."""
-
-    enabled: bool = True
-    # Scales the work done when there is no timeout.
-    effort: float = 1.0
-    max_units: int = 24
-    # Whether borrowed validation data joins the training data for a last fit.
-    last_fit: bool = True
-
-    def __post_init__(self) -> None:
-        require_number("refine.effort", self.effort, 0, ends="()")
-        require_integer("refine.max_units", self.max_units, 1, MAX_UNITS)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Settings:
-    """All that decides a result, given the data."""
-
-    search: Search = field(default_factory=Search)
-    training: Training = field(default_factory=Training)
-    refine: Refine = field(default_factory=Refine)
-    # Return only a model whose contraction is certified.
-    certified: bool = False
-    timeout: float | None = None
-
-    def __post_init__(self) -> None:
-        if self.timeout is not None:
-            require_number("timeout", self.timeout, 0, ends="()")
 
 
 # The class search that comes before refinement: short, small and with linear classes in it.

@@ -3,24 +3,26 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import optuna
 
+from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
 from narxsearch.runtime.journal import STUDY_NAME
 from narxsearch.runtime.session import Session, Stopped
 from narxsearch.search.grid import IncrementalGridSampler
 from narxsearch.search.objective import Objective
 from narxsearch.search.planned import PlannedSampler
-from narxsearch.search.records import Step, Trial
+from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial
 from narxsearch.search.sdrr import SDRRSampler
 from narxsearch.search.settings import Search
 from narxsearch.search.space import SearchSpace
-from narxsearch.search.workbench import Workbench
+from narxsearch.training.outcome import Outcome, train_class
+from narxsearch.training.training_data import TrainingData
 
 # Optuna's own samplers are asked this many trials at a time, on any number of workers.
 _ASKED_TOGETHER = 8
@@ -29,12 +31,50 @@ _TASK_SAMPLES = 16_000
 _TASKS_AHEAD = 4
 
 
-class StudyRunner:
+def search_classes(
+    session: Session,
+    data: TrainingData,
+    search: Search,
+    space: SearchSpace,
+    listeners: Sequence[SearchListener],
+    until: float,
+) -> ClassSearch:
+    """Search until the sampler is done, or for `until` seconds once there is any model."""
+    runner, stopped = _Runner(session, data, search, space, listeners), None
+    try:
+        runner.run(until)
+    except Stopped as reason:
+        if runner.best is None:
+            raise
+        stopped = str(reason)
+    trials, ladder = list(runner.trials.values()), getattr(runner.sampler, "ladder", [])
+    if runner.best is None:
+        raise NarxError(
+            f"all {len(trials)} classes diverged in the free run; "
+            "try training=gauss_newton, or more trials"
+        )
+    return ClassSearch(
+        runner.study, trials, runner.steps, ladder, runner.best, runner.rank, stopped
+    )
+
+
+def train_classes(data: TrainingData, classes: list[ModelClass]) -> list[Outcome]:
+    return [train_class(data.search, model_class) for model_class in classes]
+
+
+class _Runner:
     """Resumes by replay: the sampler asks for the same classes, and the journal answers."""
 
-    def __init__(self, session: Session, search: Search, space: SearchSpace) -> None:
-        self.session, self.search, self.space = session, search, space
-        problem = session.bench.search
+    def __init__(
+        self,
+        session: Session,
+        data: TrainingData,
+        search: Search,
+        space: SearchSpace,
+        listeners: Sequence[SearchListener],
+    ) -> None:
+        self.session, self.search, self.space, self.listeners = session, search, space, listeners
+        problem, self._refining = data.search, data.refining
         self.objective = Objective(problem, space)
         scale = problem.variance if search.relative_tolerance else 1.0
         self.tolerance = search.stopping.tolerance * scale
@@ -56,12 +96,11 @@ class StudyRunner:
         model_class, outcome = trial.model_class, trial.outcome
         size = len(model_class.regressors) + model_class.n_units
         distance = outcome.train.set_distance
-        if self.search.sampler == "grid" or self.session.bench.refining:
+        if self.search.sampler == "grid" or self._refining:
             return outcome.validation.relative_error if distance < math.inf else distance, size
         return max(distance, self.tolerance), size, distance
 
     def run(self, until: float) -> None:
-        """Search until the sampler is done, or for `until` seconds once there is any model."""
         session, limit = self.session, self.search.n_trials or math.inf
         limit = session.journal.notes.get("trials asked", limit)
         with _quiet_optuna():
@@ -74,7 +113,8 @@ class StudyRunner:
                 self._run_some(limit)
                 if self.best is not None:
                     done = max(self._progress(limit), session.seconds / until)
-                    session.report_progress("searching", done, self.best.outcome.validation)
+                    for listener in self.listeners:
+                        listener.on_progress("searching", done, self.best.outcome.validation)
         for future, _ in self._pending.values():
             future.cancel()
         session.remember("trials asked", lambda: self._n_asked)
@@ -96,7 +136,7 @@ class StudyRunner:
             if model_class not in self.trials:
                 self._record(trial.number, model_class, group)
         for step in self.steps[self._n_steps_told :]:
-            for listener in self.session.listeners:
+            for listener in self.listeners:
                 listener.on_step(step, self.trials[step.model_class])
         self._n_steps_told = len(self.steps)
 
@@ -110,7 +150,7 @@ class StudyRunner:
         for start in range(0, len(unsent), size):
             batch = unsent[start : start + size]
             if len(batch) == size or hungry:
-                future = workers.submit(Workbench.train_classes, batch)
+                future = workers.submit(train_classes, batch)
                 self._pending |= dict.fromkeys(batch, (future, batch))
 
     def _collect(self, model_class: ModelClass) -> None:
@@ -133,7 +173,7 @@ class StudyRunner:
         rank = self.rank(trial)
         if rank[0] < math.inf and (self.best is None or rank < self.rank(self.best)):
             self.best = trial
-        for listener in session.listeners:
+        for listener in self.listeners:
             listener.on_trial(trial)
 
     def _progress(self, limit: float) -> float:

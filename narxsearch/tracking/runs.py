@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.model_file import model_to_json
+from narxsearch.refine.records import Stage
 from narxsearch.report.tables import class_fields
-from narxsearch.search.records import Stage, Trial, headline_metrics
+from narxsearch.search.records import Trial, headline_metrics
 from narxsearch.training.problem import Problem
 
 _LONGEST_VALUE = 5000

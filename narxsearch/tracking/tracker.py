@@ -13,14 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.pipeline import SearchResult
+from narxsearch.refine.records import Listener, Stage
+from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import group_name
 from narxsearch.runtime.workers import process_pool
-from narxsearch.search.records import Listener, Stage, Step, Trial
-from narxsearch.search.workbench import Workbench
+from narxsearch.search.records import Step, Trial
 from narxsearch.tracking.runs import Run, as_text, class_params
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import Closing, Writer, describe_failure
+from narxsearch.training.training_data import TrainingData
 from narxsearch.version import __version__
 
 # One batch is on its way at a time. The rest waits as references to trials that are kept anyway.
@@ -65,8 +66,8 @@ class Tracker(Listener, ExitStack):
         self._next_send = 0.0
         self._submit: Any = None
 
-    def on_start(self, bench: Workbench) -> None:
-        writer = Writer(self.settings, self._search, self._tags, group_name(self.sampler), bench)
+    def on_start(self, data: TrainingData) -> None:
+        writer = Writer(self.settings, self._search, self._tags, group_name(self.sampler), data)
         self._submit = self.enter_context(process_pool(1, writer))
         self._send()
 
@@ -116,12 +117,12 @@ class Tracker(Listener, ExitStack):
             self._close(Closing(status="KILLED", tags={"stopped": result.stopped}))
             return
         best: dict[int, Trial] = {}
-        for trial in sorted(result.trials, key=result.rank):
+        for trial in result.classes.ranked():
             best.setdefault(trial.group, trial)
         self._close(
             Closing(
                 status="FINISHED",
-                metrics=_search_metrics(summary) + _best_so_far(result.trials),
+                metrics=_search_metrics(summary) + _best_so_far(result.classes.trials),
                 params=class_params(result.model.model_class),
                 tags={"data_hash": summary["data_hash"], **summary["certificates"]},
                 best_trials=list(best.values()),

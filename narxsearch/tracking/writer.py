@@ -10,10 +10,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from narxsearch.search.records import Stage, Trial
-from narxsearch.search.workbench import Workbench
+from narxsearch.refine.records import Stage
+from narxsearch.search.records import Trial
 from narxsearch.tracking.runs import Run, stage_run, trial_run
 from narxsearch.tracking.settings import Tracking
+from narxsearch.training.training_data import TrainingData
 
 if TYPE_CHECKING:
     from narxsearch.tracking.store import Store
@@ -62,9 +63,9 @@ class Writer:
         search: Run,
         shared_tags: dict[str, str],
         group: str,
-        bench: Workbench,
+        data: TrainingData,
     ) -> None:
-        self.settings, self.search, self.group, self.bench = settings, search, group, bench
+        self.settings, self.search, self.group, self.data = settings, search, group, data
         self.tags = {**shared_tags, SEARCH_TAG: search.key}
         self._store: Store | None = None
         self._bulk: Any = None
@@ -97,7 +98,7 @@ class Writer:
                 self.tags | {_PARENT_TAG: self._ids[f"{self.group} {t.group}"]} for t in trials
             ]
             runs = [
-                trial_run(t, self.bench.search, tags)
+                trial_run(t, self.data.search, tags)
                 for t, tags in zip(trials, parents, strict=True)
             ]
             self._put(
@@ -174,7 +175,7 @@ class Writer:
 
         client, name = store.client, self.settings.register_as
         with tempfile.TemporaryDirectory() as scratch:
-            example = self.bench.dataset.train[0].u[:_EXAMPLE_ROWS]
+            example = self.data.dataset.train[0].u[:_EXAMPLE_ROWS]
             save_mlflow_model(model_file, example, Path(scratch, "model"))
             client.log_artifacts(run_id, str(Path(scratch, "model")), "model")
         if name is None:

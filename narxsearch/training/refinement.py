@@ -1,4 +1,4 @@
-"""Refining all of a model's weights, in short legs that workers can run and a journal can keep."""
+"""Refining all of a model's weights, in short tasks that workers can run and a journal can keep."""
 
 import math
 import time
@@ -31,8 +31,8 @@ _LEAST_PROGRESS = 0.003
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
-    """A model in refinement, at its best checkpoint so far."""
+class Checkpoint:
+    """A model in refinement at its best step so far, with all that is needed to go on."""
 
     # The class it started from: its size and regressors stay, its reservoir does not.
     model_class: ModelClass
@@ -46,7 +46,7 @@ class Candidate:
     # The validation error with the prices of size and of instability: what ranks candidates.
     merit: float
     improving: bool = True
-    # The last leg's cost, in nominal core-seconds.
+    # The last task's cost, in nominal core-seconds.
     work: float = 0.0
 
     def model(self, problem: Problem) -> Model:
@@ -67,7 +67,7 @@ class Candidate:
         }
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], signals: Signals) -> "Candidate":
+    def from_json(cls, fields: dict[str, Any], signals: Signals) -> "Checkpoint":
         model_class = ModelClass(**fields["model_class"])
         shape = resolve(model_class.regressors, signals), len(signals.outputs)
         converted: dict[str, Any] = {
@@ -81,18 +81,18 @@ class Candidate:
         return cls(**fields | converted)
 
 
-def from_class(problem: Problem, model_class: ModelClass, shrinkage: float = 0.0) -> Candidate:
+def from_class(problem: Problem, model_class: ModelClass, shrinkage: float = 0.0) -> Checkpoint:
     """The class with its readout trained on the free run."""
     network = ReadoutTrainer(problem, model_class).train("gauss_newton").network
-    unscored = Candidate(
+    unscored = Checkpoint(
         model_class, network, network.weights, shrinkage, FIRST_DAMPING, *_UNSCORED
     )
     return scored(problem, unscored)
 
 
-def grown(problem: Problem, candidate: Candidate, larger: ModelClass, seed: int) -> Candidate:
+def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: int) -> Checkpoint:
     """The same model with further random units, which nothing listens to yet."""
-    old = candidate.network
+    old = checkpoint.network
     family = replace(problem.settings.family, reservoir_seed=seed)
     network = build_network(larger, problem.signals, family)
     # Tanh units come first, so the old linear ones move down.
@@ -107,32 +107,34 @@ def grown(problem: Problem, candidate: Candidate, larger: ModelClass, seed: int)
         return result
 
     return replace(
-        candidate,
+        checkpoint,
         model_class=larger,
         network=network.with_weights(embedded(old.weights)),
-        anchor=embedded(candidate.anchor),
+        anchor=embedded(checkpoint.anchor),
     )
 
 
 def refined(
-    problem: Problem, candidate: Candidate, steps: int, deadline: float, *, guarded: bool = True
-) -> Candidate:
+    problem: Problem, checkpoint: Checkpoint, steps: int, deadline: float, *, guarded: bool = True
+) -> Checkpoint:
     """Up to `steps` on the plain squared error, which unlike the tube sees every error.
 
     The best checkpoint on the validation data comes back, or without `guarded` on the training
     data; the start counts as one.
     """
-    network = candidate.network
+    network = checkpoint.network
     trainable = network.trainable(units=True, bias=problem.settings.family.bias)
-    shrinkage = candidate.shrinkage * _shrinkage_scale(problem)
+    shrinkage = checkpoint.shrinkage * _shrinkage_scale(problem)
     weights, no_tube = problem.relative_weights, np.zeros_like(problem.tube)
-    loss = Loss(problem.train, trainable, no_tube, weights, shrinkage, candidate.anchor[trainable])
+    loss = Loss(problem.train, trainable, no_tube, weights, shrinkage, checkpoint.anchor[trainable])
     judge = problem.validation if guarded and problem.validation else problem.train
-    best, merits = candidate, [_merit(problem, network, problem.score(network, judge))]
-    for step in islice(descend(network, loss, candidate.damping), steps * (time.time() < deadline)):
+    best, merits = checkpoint, [_merit(problem, network, problem.score(network, judge))]
+    for step in islice(
+        descend(network, loss, checkpoint.damping), steps * (time.time() < deadline)
+    ):
         merit = _merit(problem, step.network, problem.score(step.network, judge), merits[-1])
         if merit < merits[-1]:
-            best = replace(candidate, network=step.network, damping=step.damping)
+            best = replace(checkpoint, network=step.network, damping=step.damping)
         merits.append(min(merit, merits[-1]))
         if time.time() >= deadline or step.loss < (EXACT / 100) ** 2:
             break
@@ -144,10 +146,10 @@ def refined(
     )
 
 
-def scored(problem: Problem, candidate: Candidate) -> Candidate:
-    train, validation = problem.scores(candidate.network)
-    merit = _merit(problem, candidate.network, validation)
-    return replace(candidate, train=train, validation=validation, merit=merit)
+def scored(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
+    train, validation = problem.scores(checkpoint.network)
+    merit = _merit(problem, checkpoint.network, validation)
+    return replace(checkpoint, train=train, validation=validation, merit=merit)
 
 
 def step_cost(network: Network, n_samples: int) -> float:

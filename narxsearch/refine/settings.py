@@ -1,0 +1,40 @@
+"""How classes are refined, and all the settings of a search together."""
+
+from dataclasses import dataclass, field
+
+from narxsearch.errors import require_integer, require_number
+from narxsearch.limits import MAX_UNITS
+from narxsearch.search.settings import Search
+from narxsearch.training.settings import Training
+
+
+@dataclass(frozen=True, kw_only=True)
+class Refine:
+    """Refinement of all weights, after the class search."""
+
+    enabled: bool = True
+    # Scales the work done when there is no timeout.
+    effort: float = 1.0
+    max_units: int = 24
+    # Whether borrowed validation data joins the training data for a last fit.
+    last_fit: bool = True
+
+    def __post_init__(self) -> None:
+        require_number("refine.effort", self.effort, 0, ends="()")
+        require_integer("refine.max_units", self.max_units, 1, MAX_UNITS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """All that decides a result, given the data."""
+
+    search: Search = field(default_factory=Search)
+    training: Training = field(default_factory=Training)
+    refine: Refine = field(default_factory=Refine)
+    # Return only a model whose contraction is certified.
+    certified: bool = False
+    timeout: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.timeout is not None:
+            require_number("timeout", self.timeout, 0, ends="()")

@@ -1,0 +1,32 @@
+"""All that a search found: what reports and tracking are made from."""
+
+from dataclasses import dataclass
+
+from narxsearch.data.record import Array, Dataset
+from narxsearch.model.model import Model
+from narxsearch.refine.records import Stage
+from narxsearch.refine.settings import Settings
+from narxsearch.search.records import ClassSearch
+from narxsearch.training.problem import Problem
+from narxsearch.training.training_data import TrainingData
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    model: Model
+    dataset: Dataset
+    settings: Settings
+    data: TrainingData
+    classes: ClassSearch
+    stages: list[Stage]
+    # The data that `model` was fitted on, and errors in the data's units on what was held out.
+    fitted_on: Problem
+    held_out_errors: Array
+    notes: list[str]
+    seconds: float
+    # Why the search ended early, if it did.
+    stopped: str | None = None
+
+    @property
+    def saw_validation(self) -> bool:
+        return self.fitted_on.validation is None

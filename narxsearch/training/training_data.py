@@ -1,0 +1,92 @@
+"""What every worker holds: the data, cut and laid out for each use. Test data never comes here."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+from narxsearch.data.record import Dataset, Recording, count_samples
+from narxsearch.data.scaling import Scaling
+from narxsearch.data.splits import folds, informative_parts, rejoin
+from narxsearch.training.problem import Problem
+from narxsearch.training.settings import Training
+
+# Samples that the class search sees, and then each level of refinement but the last.
+_SEARCH_SAMPLES = 2500
+_LEVEL_SAMPLES = (5000, 20_000)
+# Below this, one validation part is too short to choose on, and each fold is held out in turn.
+_SHORT_RECORD = 3000
+_FOLDS = 4
+
+
+class Split(NamedTuple):
+    """The name of one problem: a place in `TrainingData.levels`, or JOINED."""
+
+    level: int
+    fold: int
+
+
+# Training and validation data together, with nothing held out.
+JOINED = Split(-1, 0)
+
+
+class TrainingData:
+    def __init__(self, dataset: Dataset, training: Training, memory: int, refining: bool) -> None:
+        self.dataset = replace(dataset, tests={})
+        self.training, self.memory, self.refining = training, memory, refining
+        self.scaling = Scaling.standardising(dataset.train)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return TrainingData, (self.dataset, self.training, self.memory, self.refining)
+
+    def __getitem__(self, split: Split) -> Problem:
+        return self._joined_problem if split == JOINED else self.levels[split.level][split.fold]
+
+    @property
+    def n_samples(self) -> int:
+        return count_samples(self.dataset.train + self.dataset.validation)
+
+    @cached_property
+    def whole(self) -> Problem:
+        return self.problem(self.dataset.train, self.dataset.validation)
+
+    @cached_property
+    def search(self) -> Problem:
+        """Where refinement follows, the class search needs only informative parts."""
+        return self._subset(_SEARCH_SAMPLES) if self.refining else self.whole
+
+    @cached_property
+    def joined(self) -> list[Recording]:
+        """Training and validation data as one; empty unless a last fit may use both."""
+        data = self.dataset
+        if not data.validation_is_borrowed:
+            return []
+        return rejoin(data.train, data.validation, data.washout)
+
+    @cached_property
+    def levels(self) -> list[list[Problem]]:
+        """The folds of each level: several on a short record, growing parts of a long one."""
+        if 0 < count_samples(self.joined) < _SHORT_RECORD:
+            return [[self.problem(*f) for f in folds(self.joined, _FOLDS, self.dataset.washout)]]
+        sizes = [size for size in _LEVEL_SAMPLES if 2 * size < count_samples(self.dataset.train)]
+        return [*([self._subset(size)] for size in sizes), [self.whole]]
+
+    def problem(self, train: list[Recording], validation: list[Recording]) -> Problem:
+        data = self.dataset
+        return Problem(
+            data.signals,
+            train,
+            validation,
+            self.training,
+            self.memory,
+            scaling=self.scaling,
+            sample_time=data.sample_time,
+        )
+
+    @cached_property
+    def _joined_problem(self) -> Problem:
+        return self.problem(self.joined, [])
+
+    def _subset(self, size: int) -> Problem:
+        data = self.dataset
+        parts = [informative_parts(p, size, data.washout) for p in (data.train, data.validation)]
+        return self.problem(*parts)
