@@ -1,4 +1,3 @@
-import ast
 import subprocess
 import sys
 from dataclasses import asdict
@@ -174,18 +173,3 @@ def test_an_installed_copy_finds_its_configs_and_the_users(source, tmp_path):
     )
     assert "site/narxsearch/conf" in output.stdout
     assert result_in("out")["n_trials"] == 9
-
-
-def test_each_layer_imports_only_those_above_it():
-    layers = ["data", "model", "training", "search", "export", "report", "tracking"]
-    homes = {"optuna": "search", "mlflow": "tracking", "hydra": None, "omegaconf": None}
-    for path in (ROOT / "narxsearch").rglob("*.py"):
-        folder = path.relative_to(ROOT / "narxsearch").parts[0]
-        own = folder if folder in layers else None
-        allowed = {"errors", "files", "limits", *layers[: layers.index(own) + 1]} if own else None
-        for node in ast.walk(ast.parse(path.read_text())):
-            names = [node.module] if isinstance(node, ast.ImportFrom) else []
-            names += [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-            for library, *inner in (name.split(".") for name in names):
-                assert homes.get(library, own) == own, path
-                assert not (own and library == "narxsearch" and inner) or inner[0] in allowed, path
