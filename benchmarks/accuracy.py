@@ -113,7 +113,7 @@ def stage_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
                 "case": CASES[case].title,
                 "class search": search,
                 "refinement": " → ".join(later),
-                "last fit or committee, offset units": last,
+                "last fit or ensemble, offset units": last,
             }
         )
     return pd.DataFrame(rows)

@@ -22,7 +22,7 @@ from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
 from narxsearch.report.result import SearchResult
-from narxsearch.report.tables import trials_table
+from narxsearch.report.tables import candidates_table, front_table, trials_table
 from narxsearch.search.objective import Objective
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.tracking.settings import Tracking
@@ -33,8 +33,12 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     """Selects and trains a NARX echo state network. docs/api.md describes each parameter.
 
     Rows are samples in time order. After `fit`, `model_` is the result, `study_` the Optuna
-    study, `trials_` a DataFrame of the classes tried, and `warnings_` reasons for care.
+    study, `trials_` and `candidates_` DataFrames of all that was tried, `front_` one of the best
+    model of each size, and `warnings_` reasons for care.
     """
+
+    # An estimator that was pickled before this parameter existed has the default.
+    max_parameters: int | None = None
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         refine: bool = True,
         effort: float = 1.0,
         certified: bool = False,
+        max_parameters: int | None = None,
         random_state: Any = 0,
         n_jobs: int | None = -1,
         timeout: float | None = None,
@@ -71,6 +76,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.refine = refine
         self.effort = effort
         self.certified = certified
+        self.max_parameters = max_parameters
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.timeout = timeout
@@ -90,6 +96,10 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             result = self._run_tracked(setup)
         self.model_, self.study_ = result.model, result.classes.study
         self.trials_ = trials_table(result.classes.trials, self.search)
+        self.candidates_, self.front_ = (
+            candidates_table(result.candidates),
+            front_table(result.front),
+        )
         with np.errstate(all="ignore"):
             assessment = Assessment(result)
             self.warnings_ = result.notes + cautions(assessment)
@@ -165,6 +175,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             refine=Refine(enabled=self.refine, effort=self.effort),
             certified=self.certified,
             timeout=self.timeout,
+            max_parameters=self.max_parameters,
         )
 
     def _run_tracked(self, setup: Setup) -> SearchResult:

@@ -1,6 +1,7 @@
 """One whole search: data and settings in, a model out. The estimator and the command run it."""
 
 import itertools
+import logging
 import math
 import threading
 import time
@@ -13,9 +14,12 @@ from narxsearch.data.record import Array, Dataset, count_samples
 from narxsearch.errors import NarxError
 from narxsearch.model import bands
 from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
 from narxsearch.model.regressors import candidates
+from narxsearch.refine.format_1 import REFINING_AGAIN, StoredRefinement
+from narxsearch.refine.front import find_front
 from narxsearch.refine.judging import held_out_errors
-from narxsearch.refine.records import Listener, Refinement, Selection, Stage
+from narxsearch.refine.records import Listener, Refinement, Selection, Stage, ancestry
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import Settings
 from narxsearch.refine.stages import refine
@@ -37,6 +41,8 @@ _SEARCH_ENDS = 0.97
 _LEAST_TIMEOUT_FOR_WORKERS = 6.0
 _SAMPLES_PER_REGRESSOR = 5
 _MOST_CERTIFICATE_TESTS = 300
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -70,7 +76,14 @@ def set_up(dataset: Dataset, settings: Settings) -> Setup:
             "it unset."
         )
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
-    space = SearchSpace(candidates(signals, lags[0], lags[1], search.feedthrough), ranges)
+    regressors = candidates(signals, lags[0], lags[1], search.feedthrough)
+    space = SearchSpace(regressors, ranges, settings.max_parameters, len(signals.outputs))
+    smallest = ModelClass(regressors=regressors[:1], n_units=ranges.n_units[0], n_nonlinear=0)
+    if not space.fits(smallest):
+        raise NarxError(
+            f"max_parameters={settings.max_parameters} allows no model: the smallest in this "
+            f"search has {smallest.n_weights(space.n_outputs)} weights"
+        )
     return Setup(dataset, settings, data, space, notes)
 
 
@@ -83,10 +96,12 @@ def run_search(
     listeners: Sequence[Listener] = (),
     stop: threading.Event | None = None,
     reserve: float = 0.0,
+    finished_model: Model | None = None,
 ) -> SearchResult:
     """Once `stop` is set, the best model so far comes back; if there is none, Stopped is raised.
 
     `reserve` is the part of the timeout, in seconds, that the caller needs for itself.
+    `finished_model` is what an earlier release made of this journal; it comes back unchanged.
     """
     started, count, settings, data = time.time(), worker_count(n_jobs), setup.settings, setup.data
     for listener in listeners:
@@ -101,56 +116,86 @@ def run_search(
         )
         until = timeout * (_SEARCH_SHARE if data.refining else _SEARCH_ENDS)
         classes = search_classes(session, data, settings.search, setup.space, listeners, until)
-        refinement = Refinement(None, [], classes.stopped)
+        refinement, notes = Refinement(stopped=classes.stopped), list(setup.notes)
         if data.refining and not classes.stopped:
-            refinement = refine(Roster(session, data, listeners), classes, settings.refine)
+            refinement, more = _refine(setup, session, classes, listeners, bool(finished_model))
+            notes += more
         first = classes.best.model(data.search)
-        searched = Stage("search", first, *data.whole.scores(first.network), classes.seconds)
-        model, fitted_on, errors = _final_model(setup, classes, refinement.selection)
+        searched = Stage(0, "search", first, *data.whole.scores(first.network), classes.seconds)
+        label, model, fitted_on, errors = _final_model(setup, classes, refinement.selection)
+        is_on_record = refinement.selection is None or bool(refinement.candidates)
+        lineage = ancestry(label, refinement.candidates) if is_on_record else []
+        for listener in listeners if refinement.candidates else ():
+            listener.on_leader(lineage)
+        front = find_front(data, classes.trials, refinement.candidates)
     return SearchResult(
-        model=model,
+        model=finished_model or model,
         dataset=setup.dataset,
         settings=settings,
         data=data,
         classes=classes,
         stages=[searched, *refinement.stages],
+        candidates=refinement.candidates,
+        ancestry=lineage,
+        front=front,
         fitted_on=fitted_on,
         held_out_errors=errors,
-        notes=list(setup.notes),
+        notes=notes,
         seconds=session.seconds,
         stopped=refinement.stopped,
     )
 
 
+def _refine(
+    setup: Setup,
+    session: Session,
+    classes: ClassSearch,
+    listeners: Sequence[Listener],
+    is_finished: bool,
+) -> tuple[Refinement, list[str]]:
+    """The refinement, and notes for the user."""
+    data, journal = setup.data, session.journal
+    stored = StoredRefinement.read(journal, data)
+    if journal.is_outdated and (is_finished or stored.is_finished(data)):
+        return stored.restore(data, listeners), []
+    notes = [REFINING_AGAIN] if any(stored.results) else []
+    for note in notes:
+        log.warning(note)
+    journal.upgrade()
+    roster = Roster(session, data, setup.space, listeners, last_stage=len(stored.ends))
+    return refine(roster, classes, setup.settings.refine, stored.leaders(data)), notes
+
+
 def _final_model(
     setup: Setup, classes: ClassSearch, selection: Selection | None
-) -> tuple[Model, Problem, Array]:
-    """The model with its band, the data that it was fitted on, and its held-out errors."""
-    data = setup.data
+) -> tuple[str, Model, Problem, Array]:
+    """Its label, the model with its band, the data it was fitted on, and its held-out errors."""
+    data, errors = setup.data, None
     if selection is None:
-        model, fitted_on, errors = classes.best.model(data.search), data.search, None
+        label, model, fitted_on = classes.best.label, classes.best.model(data.search), data.search
     else:
-        model, fitted_on = selection.best.model(data), data[selection.best.split]
-        errors = selection.held_out_errors
+        best, errors = selection.best, selection.held_out_errors
+        label, model, fitted_on = best.label, best.model(data), data[best.split]
     if setup.settings.certified and not certify(model):
-        model, fitted_on, errors = _first_certified(data, classes, selection), data.whole, None
+        (label, model), fitted_on = _first_certified(data, classes, selection), data.whole
+        errors = None
     if errors is None:
         errors = held_out_errors(data.whole, model.network)
     errors = errors * data.whole.scaling.output_scale
     if np.isfinite(errors).all():
         model = replace(model, band=bands.calibrate(errors))
-    return model, fitted_on, errors
+    return label, model, fitted_on, errors
 
 
 def _first_certified(
     data: TrainingData, classes: ClassSearch, selection: Selection | None
-) -> Model:
-    refined = (c.model(data) for c in (selection.runners_up if selection else []))
-    plain = (t.model(data.search) for t in classes.ranked() if t.outcome.status == "ok")
+) -> tuple[str, Model]:
+    refined = ((c.label, c.model(data)) for c in (selection.runners_up if selection else []))
+    plain = ((t.label, t.model(data.search)) for t in classes.ranked() if t.outcome.status == "ok")
     tested = 0
     for models in (refined, plain):
-        for model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
+        for label, model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
             if certify(model):
-                return model
+                return label, model
             tested += 1
     raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")

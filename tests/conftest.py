@@ -8,6 +8,8 @@ from hypothesis import settings
 from support import plant, require, write_log
 
 from narxsearch import ModelClass, cli, train
+from narxsearch.refine import roster
+from narxsearch.search import study
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
 os.environ["MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR"] = "false"
@@ -42,6 +44,15 @@ def narxsearch(monkeypatch, capsys):
         return code, "".join(capsys.readouterr()) + message
 
     return run
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """The arguments of every class and task that is trained in this process."""
+    done, train_class, run_task = [], study.train_class, roster.run_task
+    monkeypatch.setattr(study, "train_class", lambda *a: done.append(a) or train_class(*a))
+    monkeypatch.setattr(roster, "run_task", lambda *a: done.append(a) or run_task(*a))
+    return done
 
 
 @pytest.fixture

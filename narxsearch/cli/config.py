@@ -69,6 +69,7 @@ class Config:
     washout: int | None = None
     seed: int = 0
     certified: bool = False
+    max_parameters: int | None = None
     timeout: float | None = None
     n_jobs: int = -1
     scheduler: str | None = None
@@ -110,6 +111,7 @@ class Config:
             refine=self.refine,
             certified=self.certified,
             timeout=self.timeout,
+            max_parameters=self.max_parameters,
         )
 
     def dataset(self) -> Dataset:

@@ -111,8 +111,9 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
         output.print(
             f"The last fit used the validation data too; held-out RMSE before it: {held_out}"
         )
+    refined = f" and {count:,} candidates" if (count := summary.get("n_candidates")) else ""
     output.print(
-        f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged) in "
+        f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged){refined} in "
         f"{summary['seconds']:.0f} s. "
         f"Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."
     )

@@ -13,8 +13,8 @@ from typing import Any
 import yaml
 
 from narxsearch.cli.config import Config
-from narxsearch.cli.console import console, print_places, print_summary, progress_bar
-from narxsearch.cli.output_folder import STUDY_FILE, claim, flatten, rescuing
+from narxsearch.cli.console import ProgressBar, console, print_places, print_summary, progress_bar
+from narxsearch.cli.output_folder import STUDY_FILE, claim, earlier_results, flatten, rescuing
 from narxsearch.data.record import Dataset
 from narxsearch.files import write_atomically
 from narxsearch.pipeline import run_search, set_up
@@ -51,6 +51,7 @@ def run_job(
             bar.warn(note)
         journal = stack.enter_context(claim(folder, dataset, settings, config.resume))
         stack.enter_context(rescuing(journal))
+        finished = earlier_results(folder, journal) if settings.refine.enabled else None
         write_atomically(folder / "config.yaml", yaml.safe_dump(config.recorded(), sort_keys=False))
         tracker = stack.enter_context(_tracker(config, journal, tags))
         search = partial(run_search, n_jobs=config.n_jobs, scheduler=config.scheduler, stop=stop)
@@ -60,19 +61,13 @@ def run_job(
                 journal=journal,
                 listeners=[bar, tracker] if config.tracking.enabled else [bar],
                 reserve=time.time() - started + _SECONDS_AROUND_SEARCH,
+                finished_model=finished and finished.model,
             )
             stack.enter_context(rescuing(journal, result.model))
-            result.model.save(folder / "model.json")
-            extra = {}
-            if config.report.unknown_reservoir and not result.stopped:
-                bar.show("searching on another reservoir")
-                other = folder / "unknown_reservoir"
-                extra["unknown_reservoir"] = _search_blind(search, dataset, settings, other)
-            bar.show("writing the report")
-            tracker.wait_for_run_id()
-            summary, names = write_outputs(
-                result, folder, config.report.tables, run_id=tracker.run_id, **extra
-            )
+            if finished is None:
+                summary, names = _write_results(config, result, folder, search, bar, tracker)
+            else:
+                summary, names = finished.summary, finished.names
             journal.flush()
         except Stopped as reason:
             tracker.abandon("KILLED", str(reason))
@@ -83,7 +78,7 @@ def run_job(
             raise
         bar.show("writing to MLflow")
         tracker.flush(stop)
-        if summary["run_id"] != tracker.run_id:  # the store came back only now
+        if tracker.run_id not in (None, summary["run_id"]):  # the store came back only now
             summary["run_id"] = tracker.run_id
             write_atomically(folder / "result.json", to_json(summary))
         tracker.finish(result, summary, [folder / name for name in (*names, "config.yaml")])
@@ -99,6 +94,25 @@ def run_job(
     if result.stopped:
         _exit_stopped(result.stopped, folder, stop)
     return summary
+
+
+def _write_results(
+    config: Config,
+    result: SearchResult,
+    folder: Path,
+    search: Callable[..., SearchResult],
+    bar: ProgressBar,
+    tracker: Tracker,
+) -> tuple[dict[str, Any], list[str]]:
+    result.model.save(folder / "model.json")
+    extra = {}
+    if config.report.unknown_reservoir and not result.stopped:
+        bar.show("searching on another reservoir")
+        other = folder / "unknown_reservoir"
+        extra["unknown_reservoir"] = _search_blind(search, result.dataset, result.settings, other)
+    bar.show("writing the report")
+    tracker.wait_for_run_id()
+    return write_outputs(result, folder, config.report.tables, run_id=tracker.run_id, **extra)
 
 
 def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:

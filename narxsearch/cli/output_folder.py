@@ -7,18 +7,21 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
+from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
+from narxsearch.model.model_file import load_model
 from narxsearch.refine.settings import Settings
 from narxsearch.runtime.journal import Journal
 
 STUDY_FILE = "study.log"
-_RESULTS = ("model.json", "result.json", "trials.csv", "report.html")
+_RESULTS = ("model.json", "result.json", "trials.csv", "candidates.csv", "front.csv", "report.html")
+_EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
 
 @contextmanager
@@ -39,6 +42,31 @@ def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> I
             yield journal
     except Timeout:
         raise NarxError(f"another search is running in {folder}") from None
+
+
+class Finished(NamedTuple):
+    model: Model
+    summary: dict[str, Any]
+    names: list[str]
+
+
+def earlier_results(folder: Path, journal: Journal) -> Finished | None:
+    """What an earlier release finished here, which must stay as it is.
+
+    The model that it left on being stopped is copied aside, since this one refines again.
+    """
+    model, result = folder / "model.json", folder / "result.json"
+    if not journal.is_outdated or not model.exists():
+        return None
+    try:
+        summary = json.loads(result.read_text(encoding="utf-8")) if result.exists() else {}
+    except ValueError:
+        raise NarxError(f"{result} is damaged; move it away, and resume again") from None
+    if summary.get("status") == "finished":
+        names = [name for name in _EARLIER_FILES if (folder / name).exists()]
+        return Finished(load_model(model), summary, names)
+    write_atomically(folder / "model_before_resume.json", model.read_bytes())
+    return None
 
 
 @contextmanager
@@ -83,8 +111,9 @@ def _check_identity(journal: Journal, dataset: Dataset, settings: Settings, fold
         journal.note("settings", now)
     if "search" not in journal.notes:
         journal.note("search", uuid.uuid4().hex)
-    # Keys that a later release adds are not in the journal, and so never differ.
-    before = journal.notes["settings"]
+    # A key that is newer than the journal had its default then.
+    defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings()))))
+    before = {name: defaults[name] for name in now if name in defaults} | journal.notes["settings"]
     changes = [
         f"{name} was {was} and is {now.get(name)}"
         for name, was in before.items()

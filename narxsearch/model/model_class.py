@@ -41,6 +41,11 @@ class ModelClass:
         for name in ("spectral_radius", "feedback_gain", "leak_rate"):
             object.__setattr__(self, name, float(getattr(self, name)))
 
+    def n_weights(self, n_outputs: int) -> int:
+        """The size of its models: the units' weights and the readout's."""
+        n_features = self.n_units + len(self.regressors) + 1
+        return self.n_units * (n_features + n_outputs) + n_outputs * n_features
+
     def to_dict(self) -> dict[str, Any]:
         fields = {**vars(self), "regressors": list(self.regressors)}
         if self.leak_rate == 1:

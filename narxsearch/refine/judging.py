@@ -10,6 +10,7 @@ from narxsearch.model.network import Network
 from narxsearch.refine.records import Candidate
 from narxsearch.training.problem import Problem
 from narxsearch.training.refinement import EXACT
+from narxsearch.training.training_data import TrainingData
 
 # An ensemble takes this many from each fold, if they are within this factor of the fold's best.
 _MEMBERS_PER_FOLD = 6
@@ -22,7 +23,7 @@ def choose(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]
 
     The last of them is the best on the last fold, which is the data set's own split.
     """
-    linear, size = best_linear(candidates, folds), _MEMBERS_PER_FOLD if len(folds) > 1 else 1
+    linear, size = best_linear(candidates, folds), team_size(len(folds))
     teams = [with_units(candidates, fold)[:size] for fold in range(len(folds))]
     if not all(teams):
         return linear
@@ -38,6 +39,10 @@ def choose(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]
     # The luckiest of many models gains something on noise alone: more, the slower errors vary.
     chance = 0.02 + 6 / independent_samples(np.concatenate(plain) / folds[0].spread)
     return members if gain(rich, plain, folds[0]) > min(chance, _WIDEST_LINEAR_MARGIN) else linear
+
+
+def team_size(n_folds: int) -> int:
+    return _MEMBERS_PER_FOLD if n_folds > 1 else 1
 
 
 def with_units(candidates: list[Candidate], fold: int | None = None) -> list[Candidate]:
@@ -71,6 +76,10 @@ def gain(new: list[Array], old: list[Array], problem: Problem) -> float:
         return np.mean(np.sqrt(np.mean(errors**2, axis=0)) / problem.spread) + EXACT
 
     return 1 - np.exp(np.mean([np.log(size(a) / size(b)) for a, b in zip(new, old, strict=True)]))
+
+
+def pooled_errors(data: TrainingData, members: list[Candidate]) -> Array:
+    return np.concatenate([held_out_errors(data[c.split], c.checkpoint.network) for c in members])
 
 
 def held_out_errors(problem: Problem, network: Network) -> Array:

@@ -1,6 +1,7 @@
 """The last fit, on training and validation data together."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,8 +28,9 @@ def refit(roster: Roster, selection: Selection) -> Selection:
     """The best model alone goes on, where the folds gave no ensemble."""
     if not roster.data.joined or _is_ensemble(selection):
         return selection
-    fitted = _train(roster, [_refitting(roster, selection.best, least_damping=0.0)])
-    return _with_best(roster, "last fit", selection, fitted)
+    roster.begin_stage("last fit")
+    task = _refitting(roster, selection.best, least_damping=0.0)
+    return _with_best(roster, selection, _train(roster, "refit", {selection.best: task}))
 
 
 def distil(roster: Roster, selection: Selection) -> Selection:
@@ -36,13 +38,15 @@ def distil(roster: Roster, selection: Selection) -> Selection:
     data = roster.data
     if not data.joined or not _is_ensemble(selection):
         return selection
-    members = _train(roster, [_refitting(roster, m, _DAMPING) for m in selection.members])
+    roster.begin_stage("ensemble")
+    members = _train(
+        roster, "refit", {m: _refitting(roster, m, _DAMPING) for m in selection.members}
+    )
     if not members:
         return selection
-    with np.errstate(all="ignore"):
-        networks = [member.checkpoint.network for member in members]
-        surrogates, distances = surrogate_recordings(data[JOINED], data.joined, networks)
-    tasks = []
+    networks = [member.checkpoint.network for member in members]
+    surrogates, distances = surrogate_recordings(data[JOINED], data.joined, networks)
+    tasks = {}
     for index in np.argsort(distances)[:_STUDENTS]:
         start = replace(
             members[index].checkpoint,
@@ -50,10 +54,10 @@ def distil(roster: Roster, selection: Selection) -> Selection:
             shrinkage=_STUDENT_SHRINKAGE,
             damping=_DAMPING,
         )
-        tasks.append(
-            Task(split=JOINED, steps=_STUDENT_STEPS, origin=start, surrogates=tuple(surrogates))
+        tasks[members[index]] = Task(
+            split=JOINED, steps=_STUDENT_STEPS, origin=start, surrogates=tuple(surrogates)
         )
-    return _with_best(roster, "ensemble", selection, _train(roster, tasks))
+    return _with_best(roster, selection, _train(roster, "student", tasks), kept=members)
 
 
 def _is_ensemble(selection: Selection) -> bool:
@@ -69,16 +73,23 @@ def _refitting(roster: Roster, candidate: Candidate, least_damping: float) -> Ta
     return Task(split=JOINED, steps=steps, origin=start)
 
 
-def _train(roster: Roster, tasks: list[Task]) -> list[Candidate]:
-    results = roster.train(tasks, roster.session.timeout * _ENDS)
-    return [Candidate(JOINED, result) for result in results if result and result.merit < math.inf]
+def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Candidate]:
+    """From each parent's task, a candidate; those that diverge are left out."""
+    results = roster.train(list(tasks.values()), roster.session.timeout * _ENDS)
+    made = [
+        roster.add(start, parent.label, JOINED, result)
+        for parent, result in zip(tasks, results, strict=True)
+        if result is not None
+    ]
+    roster.prune(candidate for candidate in made if candidate.merit == math.inf)
+    return [candidate for candidate in made if candidate.merit < math.inf]
 
 
 def _with_best(
-    roster: Roster, stage: str, selection: Selection, fitted: list[Candidate]
+    roster: Roster, selection: Selection, fitted: list[Candidate], kept: Sequence[Candidate] = ()
 ) -> Selection:
     if not fitted:
         return selection
     best = min(fitted, key=lambda candidate: candidate.merit)
-    roster.end_stage(stage, best)
+    roster.end_stage(best, kept)
     return replace(selection, best=best)

@@ -1,28 +1,72 @@
 """What refinement yields."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 from narxsearch.data.record import Array
 from narxsearch.model.model import Model
-from narxsearch.search.records import SearchListener
+from narxsearch.search.records import SearchListener, headline_metrics
 from narxsearch.training.metrics import Scores
 from narxsearch.training.refinement import Checkpoint
-from narxsearch.training.training_data import Split, TrainingData
+from narxsearch.training.training_data import JOINED, Split, TrainingData
+
+# How a candidate can begin. docs/tracking.md describes each.
+STARTS = ("class", "added units", "growth", "more data", "refit", "student", "offsets", "stored")
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class Candidate:
     """One model in refinement. Growing it, or moving it to other data, makes another."""
 
+    number: int
+    # Names it by its first weights, so that a resume can tell what is on record already.
+    key: str
+    stage: int
     split: Split
+    start: str
+    # The label of the trial or candidate that it came from.
+    parent: str
     checkpoint: Checkpoint
+    # The RMSE after each step: on the held-out data, or on the training data if there is none.
+    curve: list[float]
+    state: Literal["running", "complete", "pruned"] = "running"
+    # Seconds since the epoch.
+    timestamp: float = 0.0
+
+    @property
+    def label(self) -> str:
+        return f"candidate {self.number}"
 
     @property
     def merit(self) -> float:
         return self.checkpoint.merit
 
+    @property
+    def held_out(self) -> bool:
+        """Whether `fit` and `rmse` are on data that it was not trained on."""
+        return self.split != JOINED
+
+    def metrics(self) -> dict[str, float]:
+        checkpoint = self.checkpoint
+        metrics = headline_metrics(checkpoint.train, checkpoint.validation)
+        return metrics | {"n_parameters": checkpoint.network.n_weights}
+
+    def settings(self) -> dict[str, Any]:
+        """What it has beside its class."""
+        fold = {"fold": self.split.fold} if self.held_out else {}
+        shrinkage = self.checkpoint.shrinkage
+        return {"stage": self.stage, **fold, "start": self.start, "shrinkage": shrinkage}
+
     def model(self, data: TrainingData) -> Model:
         return self.checkpoint.model(data[self.split])
+
+
+def ancestry(label: str, candidates: list[Candidate]) -> list[str]:
+    """Labels from this one back to a trial of the class search."""
+    parents, labels = {c.label: c.parent for c in candidates}, [label]
+    while labels[-1] in parents:
+        labels.append(parents[labels[-1]])
+    return labels
 
 
 @dataclass(frozen=True)
@@ -40,8 +84,9 @@ class Selection:
 
 @dataclass(frozen=True)
 class Stage:
-    """The best model at the end of a stage of the pipeline."""
+    """The best model at the end of a stage of the pipeline. The class search is stage 0."""
 
+    number: int
     name: str
     model: Model
     train: Scores
@@ -51,13 +96,21 @@ class Stage:
 
 @dataclass(frozen=True)
 class Refinement:
-    selection: Selection | None
-    stages: list[Stage]
+    selection: Selection | None = None
+    stages: list[Stage] = field(default_factory=list)
+    candidates: list[Candidate] = field(default_factory=list)
     # Why it ended early, if it did.
     stopped: str | None = None
 
 
 class Listener(SearchListener):
     def on_start(self, data: TrainingData) -> None: ...
+
+    def on_stage_start(self, number: int, name: str) -> None: ...
+
+    def on_leader(self, ancestry: list[str]) -> None: ...
+
+    def on_candidate(self, candidate: Candidate) -> None:
+        """It is complete or pruned, and changes no more."""
 
     def on_stage(self, stage: Stage) -> None: ...

@@ -1,35 +1,93 @@
 """Training candidates on the workers, and keeping the record of them."""
 
-from collections.abc import Sequence
+import hashlib
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
-import numpy as np
-
-from narxsearch.refine.records import Candidate, Listener, Stage
+from narxsearch.refine.records import Candidate, Listener, Stage, ancestry
+from narxsearch.refine.study import CandidateStudy
 from narxsearch.refine.tasks import Task, run_task
 from narxsearch.runtime.session import Session
+from narxsearch.search.space import SearchSpace
 from narxsearch.training.refinement import Checkpoint
-from narxsearch.training.training_data import TrainingData
+from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 
 class Roster:
-    def __init__(self, session: Session, data: TrainingData, listeners: Sequence[Listener]) -> None:
-        self.session, self.data, self.listeners = session, data, listeners
+    """`space` limits the candidates' size. Stages are numbered on from `last_stage`."""
+
+    def __init__(
+        self,
+        session: Session,
+        data: TrainingData,
+        space: SearchSpace,
+        listeners: Sequence[Listener],
+        last_stage: int,
+    ) -> None:
+        self.session, self.data, self.space, self._listeners = session, data, space, listeners
+        self.candidates: list[Candidate] = []
         self.stages: list[Stage] = []
+        self._study = CandidateStudy(session.journal)
+        self._stage, self._stage_name = last_stage, ""
+
+    def begin_stage(self, name: str) -> None:
+        self.prune(self.candidates)
+        self._stage, self._stage_name = self._stage + 1, name
+        for listener in self._listeners:
+            listener.on_stage_start(self._stage, name)
 
     def train(self, tasks: list[Task], until: float) -> list[Checkpoint | None]:
         """Each task's result, or None if it failed. Tasks end early at `until` seconds."""
-        results, signals = self.session.run(run_task, tasks, until), self.data.dataset.signals
+        keyed = [(task.digest(self.data), task) for task in tasks]
+        results, signals = self.session.run(run_task, keyed, until), self.data.dataset.signals
         return [result and Checkpoint.from_json(result, signals) for result in results]
 
-    def report_progress(self, done: float, best: Candidate) -> None:
-        for listener in self.listeners:
+    def add(self, start: str, parent: str, split: Split, checkpoint: Checkpoint) -> Candidate:
+        number, network = len(self.candidates), checkpoint.network
+        if split == JOINED:
+            # Scored as the stages are, and never on surrogate data.
+            train, validation = self.data.whole.scores(network)
+            checkpoint = replace(checkpoint, train=train, validation=validation)
+        candidate = Candidate(
+            number=number,
+            key=f"candidate {number} {hashlib.sha256(network.weights.tobytes()).hexdigest()[:12]}",
+            stage=self._stage,
+            split=split,
+            start=start,
+            parent=parent,
+            checkpoint=checkpoint,
+            curve=list(checkpoint.curve),
+            timestamp=time.time(),
+        )
+        self.candidates.append(candidate)
+        return candidate
+
+    def prune(self, candidates: Iterable[Candidate]) -> None:
+        self._close(candidates, complete=())
+
+    def report_leader(self, best: Candidate, done: float) -> None:
+        labels = ancestry(best.label, self.candidates)
+        for listener in self._listeners:
+            listener.on_leader(labels)
             listener.on_progress("refining", done, best.checkpoint.validation)
 
-    def end_stage(self, name: str, best: Candidate) -> None:
-        session = self.session
-        seconds = session.remember(f"end of stage {len(self.stages)}", lambda: session.seconds)
-        with np.errstate(all="ignore"):
-            scores = self.data.whole.scores(best.checkpoint.network)
-            self.stages.append(Stage(name, best.model(self.data), *scores, seconds))
-        for listener in self.listeners:
+    def end_stage(self, best: Candidate, kept: Sequence[Candidate] = ()) -> None:
+        """`best` and those `kept` for later use are complete, and the others pruned."""
+        session, number = self.session, self._stage
+        labels = ancestry(best.label, self.candidates)
+        self._close(self.candidates, complete=[best, *kept])
+        seconds = session.remember(f"end of stage {number}", lambda: session.seconds)
+        scores = self.data.whole.scores(best.checkpoint.network)
+        self.stages.append(Stage(number, self._stage_name, best.model(self.data), *scores, seconds))
+        for listener in self._listeners:
+            listener.on_leader(labels)
             listener.on_stage(self.stages[-1])
+
+    def _close(self, candidates: Iterable[Candidate], complete: Sequence[Candidate]) -> None:
+        for candidate in candidates:
+            if candidate.state == "running":
+                candidate.state = "complete" if candidate in complete else "pruned"
+                self._study.add(candidate)
+                for listener in self._listeners:
+                    listener.on_candidate(candidate)

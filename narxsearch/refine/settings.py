@@ -34,7 +34,11 @@ class Settings:
     # Return only a model whose contraction is certified.
     certified: bool = False
     timeout: float | None = None
+    # The most weights that any model tried may have.
+    max_parameters: int | None = None
 
     def __post_init__(self) -> None:
+        if self.max_parameters is not None:
+            require_integer("max_parameters", self.max_parameters, 1)
         if self.timeout is not None:
             require_number("timeout", self.timeout, 0, ends="()")

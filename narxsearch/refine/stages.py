@@ -4,9 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import numpy as np
-
-from narxsearch.refine.judging import best_linear, choose, held_out_errors, with_units
+from narxsearch.refine.judging import best_linear, choose, pooled_errors, with_units
 from narxsearch.refine.last_fit import distil, refit
 from narxsearch.refine.offsets import follow_drift
 from narxsearch.refine.records import Candidate, Refinement, Selection
@@ -16,6 +14,8 @@ from narxsearch.refine.starts import StartSpace
 from narxsearch.refine.tournament import Budget, Tournament
 from narxsearch.runtime.session import Stopped
 from narxsearch.search.records import ClassSearch
+from narxsearch.training.refinement import Checkpoint
+from narxsearch.training.training_data import Split
 
 # Each takes the selection, and returns it or a better one.
 _FINISHING_STEPS = (refit, distil, follow_drift)
@@ -29,37 +29,43 @@ def default_work(n_samples: int) -> float:
     return min(30 * (n_samples / 1000) ** 0.4, 300)
 
 
-def refine(roster: Roster, classes: ClassSearch, settings: Refine) -> Refinement:
+def refine(
+    roster: Roster, classes: ClassSearch, settings: Refine, stored: dict[Split, Checkpoint]
+) -> Refinement:
     """If it is stopped, the selection so far comes back."""
     latest, stopped = None, None
     try:
-        for selection in _selections(roster, classes, settings):
+        for selection in _selections(roster, classes, settings, stored):
             latest = selection
+        roster.prune(roster.candidates)
     except Stopped as reason:
         stopped = str(reason)
-    return Refinement(latest, roster.stages, stopped)
+    return Refinement(latest, roster.stages, roster.candidates, stopped)
 
 
-def _selections(roster: Roster, classes: ClassSearch, settings: Refine) -> Iterator[Selection]:
+def _selections(
+    roster: Roster, classes: ClassSearch, settings: Refine, stored: dict[Split, Checkpoint]
+) -> Iterator[Selection]:
     data = roster.data
     promoted: list[Candidate] = []
     earlier: list[Candidate] = []
     for level, folds in enumerate(data.levels):
-        starts = StartSpace(classes, folds[0].train.targets.size, settings.max_units)
+        roster.begin_stage(f"refinement on {len(folds[-1].train.targets):,} samples")
+        starts = StartSpace(classes, roster.space, folds[0].train.targets.size, settings.max_units)
         tournament = Tournament(roster, starts, level, _budget(roster, level, settings.effort))
-        tournament.open(promoted)
+        tournament.open(promoted, stored)
         pool, selection = tournament.pool, None
         for members in _rounds(tournament):
             own = sorted((c for c in pool if c.split == members[-1].split), key=lambda c: c.merit)
             yield (selection := Selection(members[-1], members, own + earlier))
         if selection is None:
             return
-        roster.end_stage(f"refinement on {len(folds[-1].train.targets):,} samples", selection.best)
         leaders = with_units(pool)[: max(_PROMOTED // (level + 1), 2)]
         promoted, earlier = leaders + best_linear(pool, folds), selection.runners_up
+        is_last = level == len(data.levels) - 1
+        roster.end_stage(selection.best, selection.members if is_last else promoted)
     assert selection is not None
-    errors = [held_out_errors(data[c.split], c.checkpoint.network) for c in selection.members]
-    yield (selection := replace(selection, held_out_errors=np.concatenate(errors)))
+    yield (selection := replace(selection, held_out_errors=pooled_errors(data, selection.members)))
     for step in _FINISHING_STEPS:
         yield (selection := step(roster, selection))
 
@@ -77,9 +83,8 @@ def _rounds(tournament: Tournament) -> Iterator[list[Candidate]]:
     while members := choose(tournament.pool, tournament.folds):
         yield members
         best, progress = members[-1], tournament.progress()
-        roster.report_progress(
-            (tournament.level + min(progress, 1)) / len(roster.data.levels), best
-        )
+        done = (tournament.level + min(progress, 1)) / len(roster.data.levels)
+        roster.report_leader(best, done)
         plainly_linear = progress > 0.5 and best.checkpoint.network.n_units == 0
         untimed = tournament.budget.until == math.inf
         if progress >= 1 or (plainly_linear and untimed) or not tournament.play_round():

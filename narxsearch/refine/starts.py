@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.search.records import ClassSearch
+from narxsearch.search.records import ClassSearch, Trial
+from narxsearch.search.space import SearchSpace
 
 # (units, tanh units) added to a linear model.
 _SIZES = ((1, 1), (2, 2), (3, 2), (4, 3), (6, 4), (8, 5), (11, 7))
@@ -29,8 +30,12 @@ class Draw(NamedTuple):
 class StartSpace:
     """The classes to open with, and random starts: linear classes with idle units added."""
 
-    def __init__(self, classes: ClassSearch, n_samples: int, max_units: int) -> None:
-        ranked = [trial.model_class for trial in classes.ranked()]
+    def __init__(
+        self, classes: ClassSearch, space: SearchSpace, n_samples: int, max_units: int
+    ) -> None:
+        self._space, self._n_samples, self._max_units = space, n_samples, max_units
+        self._trials = classes.ranked()
+        ranked = [trial.model_class for trial in self._trials]
         accepted = {step.model_class for step in classes.steps}
         # Probes differ from an accepted step by one move, so the steps are the more varied.
         varied = [c for c in ranked if c in accepted] or ranked
@@ -38,9 +43,23 @@ class StartSpace:
         best_linear = [c for c in varied if c.n_units == 0][:_FINALISTS]
         self.openers = [*_as_linear([*best_linear, *classes.ladder, *ranked[:2]]), *finalists]
         # Units bring their own memory, so short lags are tried even if they fit worse alone.
-        self._bases = _as_linear([*classes.ladder, *best_linear[:2], *finalists[:2], *ranked[:1]])
+        bases = _as_linear([*classes.ladder, *best_linear[:2], *finalists[:2], *ranked[:1]])
+        self._bases = [b for b in bases if space.fits(replace(b, n_units=1, n_nonlinear=1))]
         self._bases.sort(key=lambda base: len(base.regressors))
-        self._n_samples, self._max_units = n_samples, max_units
+
+    @property
+    def can_draw(self) -> bool:
+        """Whether the limit on weights leaves any base room for a unit."""
+        return bool(self._bases)
+
+    def parent(self, origin: ModelClass) -> str:
+        """The class's own trial, or else the best of those closest to it in their regressors."""
+
+        def distance(trial: Trial) -> tuple[int, bool]:
+            differing = set(trial.model_class.regressors) ^ set(origin.regressors)
+            return len(differing), trial.model_class != origin
+
+        return min(self._trials, key=distance).label
 
     def draw(self, rng: np.random.Generator, like: Draw | None) -> Draw:
         """A random start, or a neighbour of one that did well."""
@@ -68,7 +87,7 @@ class StartSpace:
         n_units = model_class.n_units
         n_weights = (n_units + 1) * (n_units + len(model_class.regressors) + 2)
         has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= self._n_samples
-        return n_units <= self._max_units and has_data
+        return n_units <= self._max_units and has_data and self._space.fits(model_class)
 
 
 def _as_linear(classes: list[ModelClass]) -> list[ModelClass]:

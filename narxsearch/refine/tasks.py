@@ -1,5 +1,7 @@
 """A few steps of refinement: the pure function that workers run."""
 
+import hashlib
+import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +26,20 @@ class Task:
     seed: int = 0
     # Further recordings to fit, beside the joined data.
     surrogates: tuple[Recording, ...] = ()
+
+    def digest(self, data: TrainingData) -> str:
+        """Names all that the result depends on, beside the search's settings."""
+        origin, larger = self.origin, self.larger
+        fields = vars(self) | {
+            "split": data[self.split].digest,
+            "origin": origin.to_dict() if isinstance(origin, ModelClass) else origin.to_json(),
+            "larger": larger and larger.to_dict(),
+            "surrogates": [len(recording) for recording in self.surrogates],
+        }
+        digest = hashlib.sha256(json.dumps(fields, sort_keys=True).encode())
+        for recording in self.surrogates:
+            digest.update(recording.u.tobytes() + recording.y.tobytes())
+        return digest.hexdigest()[:32]
 
 
 def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] | None:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.refine.judging import with_units
+from narxsearch.model.model_class import ModelClass
+from narxsearch.refine.judging import team_size, with_units
 from narxsearch.refine.records import Candidate
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.starts import Draw, StartSpace
@@ -21,12 +22,16 @@ _ROUND = 12
 _STEPS = 40
 _TASK_SECONDS = 5.0
 _GROWTH_ATTEMPTS = 2
+# Further leaders who take the turns of those with no move left.
+_RESERVES = 2
 _OPENING_SHRINKAGE = 0.05
 
 
 class _Move(NamedTuple):
     task: Task
-    # The candidate that the task continues or grows.
+    # How the new candidate begins, or None if the task continues `source`.
+    start: str | None
+    # The candidate that the task begins from, unless that is a class.
     source: Candidate | None = None
     draw: Draw | None = None
 
@@ -52,15 +57,22 @@ class Tournament:
         self._began, self._work = roster.session.seconds, 0.0
         self._n_rounds = self._n_starts = 0
 
-    def open(self, promoted: list[Candidate]) -> None:
-        """The first level opens with the search's classes, and the others with those promoted."""
-        moves = [_Move(self._going_on(c.checkpoint, Split(self.level, 0))) for c in promoted]
+    def open(self, promoted: list[Candidate], stored: dict[Split, Checkpoint]) -> None:
+        """The first level opens with the search's classes, and the others with those promoted.
+
+        Checkpoints `stored` by an earlier release enter as they are.
+        """
+        for split, checkpoint in stored.items():
+            if split.level == self.level:
+                parent = self.starts.parent(checkpoint.model_class)
+                self.pool.append(self.roster.add("stored", parent, split, checkpoint))
+        split = Split(self.level, 0)
+        moves = [_Move(self._going_on(c.checkpoint, split), "more data", c) for c in promoted]
         for origin in self.starts.openers if self.level == 0 else []:
             shrinkage = _OPENING_SHRINKAGE * bool(origin.n_units)
-            moves += [
-                _Move(Task(split=Split(0, fold), steps=_STEPS, origin=origin, shrinkage=shrinkage))
-                for fold in range(len(self.folds))
-            ]
+            for fold in range(len(self.folds)):
+                task = Task(split=Split(0, fold), steps=_STEPS, origin=origin, shrinkage=shrinkage)
+                moves.append(_Move(task, "class"))
         self._play(moves)
 
     def progress(self) -> float:
@@ -71,29 +83,33 @@ class Tournament:
             span = max(self.budget.until - self._began, 1e-9)
             return max(self._work / self.budget.work, (session.seconds - self._began) / span)
 
-        return session.remember(f"stage {self.level} round {self._n_rounds}", measure)
+        return session.remember(f"level {self.level} round {self._n_rounds}", measure)
 
     def play_round(self) -> bool:
         """Whether there was anything left to try."""
         if any(c.checkpoint.validation.relative_error < EXACT for c in self.pool):
             return False
         n_folds, progress = len(self.folds), self.progress()
-        # Breadth first, depth later; only the first level is cheap enough for fresh starts.
-        width = 2 if self.level else max((4 if progress < 0.5 else 8) // n_folds, 1)
+        width = self._width(progress)
         moves: list[_Move] = []
         for fold in range(n_folds):
-            leaders = with_units(self.pool, fold)[: width + 2]
+            leaders = with_units(self.pool, fold)[: width + _RESERVES]
             moves += [move for leader in leaders if (move := self._next_move(leader))][:width]
-        while self.level == 0 and len(moves) < _ROUND:
+        # Only the first level is cheap enough for fresh starts.
+        while self.level == 0 and self.starts.can_draw and len(moves) < _ROUND:
             moves.append(self._fresh_start(progress))
         self._growths.update(move.source for move in moves if move.source and move.task.larger)
         self._play(moves)
         return bool(moves)
 
+    def _width(self, progress: float) -> int:
+        """The leaders that move on each fold: breadth first, and depth later."""
+        return 2 if self.level else max((4 if progress < 0.5 else 8) // len(self.folds), 1)
+
     def _next_move(self, leader: Candidate) -> _Move | None:
         task = self._going_on(leader.checkpoint, leader.split)
         if leader.checkpoint.improving:
-            return _Move(task, leader)
+            return _Move(task, None, leader)
         old, growths = leader.checkpoint.model_class, self._growths[leader]
         larger = replace(
             old, n_units=old.n_units + 2, n_nonlinear=old.n_nonlinear + 1 + growths % 2
@@ -101,7 +117,7 @@ class Tournament:
         has_time = self.level > 0 and self.budget.until < math.inf
         if self.starts.affordable(larger) and (growths < _GROWTH_ATTEMPTS or has_time):
             task = replace(task, larger=larger, seed=self._seed())
-            return _Move(task, leader, self._draws.get(leader))
+            return _Move(task, "growth", leader, self._draws.get(leader))
         return None
 
     def _fresh_start(self, progress: float) -> _Move:
@@ -115,7 +131,7 @@ class Tournament:
         draw = self.starts.draw(self._rng, like)
         base, larger, shrinkage = self.starts.resolve(draw)
         task = Task(split=split, steps=_STEPS, origin=base, shrinkage=shrinkage, larger=larger)
-        return _Move(replace(task, seed=self._seed()), draw=draw)
+        return _Move(replace(task, seed=self._seed()), "added units", draw=draw)
 
     def _going_on(self, checkpoint: Checkpoint, split: Split) -> Task:
         cost = step_cost(checkpoint.network, len(self.folds[split.fold].train.signals))
@@ -128,16 +144,31 @@ class Tournament:
     def _play(self, moves: list[_Move]) -> None:
         results = self.roster.train([move.task for move in moves], self.budget.until)
         self._n_rounds += 1
-        for (task, source, draw), result in zip(moves, results, strict=True):
+        for move, result in zip(moves, results, strict=True):
             self._work += result.work if result else 0.1
-            if source is not None and task.larger is None:
-                source.checkpoint = result or replace(source.checkpoint, improving=False)
-            elif result is not None and _is_promising(result, source):
-                self.pool.append(Candidate(task.split, result))
-                self._draws |= {self.pool[-1]: draw} if draw else {}
+            if move.start is None and move.source is not None:
+                move.source.checkpoint = result or replace(move.source.checkpoint, improving=False)
+                move.source.curve += result.curve[1:] if result else []
+            elif result is not None:
+                self._enter(move, result)
+        # Merits only fall, so whoever is this far behind can never move or be chosen again.
+        contenders = max(self._width(1.0) + _RESERVES, team_size(len(self.folds)))
+        for fold in range(len(self.folds)):
+            self.roster.prune(with_units(self.pool, fold)[contenders:])
 
-
-def _is_promising(result: Checkpoint, grown_from: Candidate | None) -> bool:
-    """Growth that has not paid for itself, and is not on its way to, is dropped."""
-    pays = grown_from is None or result.improving or result.merit < grown_from.merit
-    return pays and result.merit < math.inf
+    def _enter(self, move: _Move, result: Checkpoint) -> None:
+        task, start, source, draw = move
+        assert start is not None
+        if source is None:
+            assert isinstance(task.origin, ModelClass)
+            parent = self.starts.parent(task.origin)
+        else:
+            parent = source.label
+        candidate = self.roster.add(start, parent, task.split, result)
+        # Growth that has not paid for itself, and is not on its way to, is dropped.
+        to_beat = source.merit if source and task.larger and not result.improving else math.inf
+        if candidate.merit < to_beat:
+            self.pool.append(candidate)
+            self._draws |= {candidate: draw} if draw else {}
+        else:
+            self.roster.prune([candidate])

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from narxsearch.data.record import Array, Signals
+from narxsearch.refine.front import FrontPoint
 from narxsearch.report.assessment import COVERAGE, PartRun
 
 MEASURED, MODEL, BASELINE = "#222222", "#0072b2", "#e69f00"
@@ -118,6 +119,24 @@ def progress_figure(trials: pd.DataFrame) -> bytes:
             axis.set(yscale="log", ylim=(values.min() / 1.5, values.quantile(0.9) * 3))
             legend_above(axis)
     return to_png(figure)
+
+
+def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
+    figure, (axis,) = new_figure()
+    sizes, errors = [p.model.n_parameters for p in front], [p.held_out_rmse for p in front]
+    axis.plot(sizes, errors, "o-", color=MODEL, drawstyle="steps-post", label="best of its size")
+    axis.axvline(selected_size, color=BASELINE, label="size of the selected model")
+    axis.set(xscale="log", xlabel="weights", ylabel="held-out RMSE")
+    axis.set_yscale("log" if min(errors, default=0) > 0 else "linear")
+    for scale in (axis.xaxis, axis.yaxis):
+        scale.set_major_formatter("{x:g}")
+        scale.set_minor_formatter(_round_ticks)
+    legend_above(axis)
+    return to_png(figure)
+
+
+def _round_ticks(value: float, _: float) -> str:
+    return f"{value:g}" if f"{value:e}"[0] in "235" else ""
 
 
 def _envelope(values: Array) -> tuple[np.ndarray, Array]:

@@ -17,7 +17,7 @@ from narxsearch.report.paper import comparisons, searches
 from narxsearch.report.paper.recorded import Recorded
 from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import summarise, to_json
-from narxsearch.report.tables import steps_table, trials_table
+from narxsearch.report.tables import candidates_table, front_table, steps_table, trials_table
 
 PAPER_TABLES: dict[str, Callable[[Recorded], dict[str, str | bytes]]] = {
     "table1": searches.table1,
@@ -38,12 +38,15 @@ def write_outputs(
 ) -> tuple[dict[str, Any], list[str]]:
     """The summary, and the names of the files. The model comes first: it matters most."""
     names = write_files(folder, {"model.json": model_to_json(result.model)})
+    names += _write_front(result, folder)
     training = result.settings.training
     trials = trials_table(result.classes.trials, result.settings.search.sampler)
     with np.errstate(all="ignore"):
         assessment = Assessment(result)
         summary = summarise(assessment) | extra
         files: dict[str, str | bytes] = {"trials.csv": to_csv(trials)}
+        if result.settings.refine.enabled:
+            files["candidates.csv"] = to_csv(candidates_table(result.candidates))
         if result.settings.search.sampler == "sdrr":
             files["steps.csv"] = to_csv(steps_table(result.classes.steps))
         if tables in ("table1", "wh"):
@@ -57,6 +60,17 @@ def write_outputs(
             if name is not None and not result.stopped:
                 names += write_files(folder, PAPER_TABLES[name](Recorded(folder)))
     return summary, names
+
+
+def _write_front(result: SearchResult, folder: Path) -> list[str]:
+    table = front_table(result.front)
+    files = {f"front/model_{m.n_parameters}.json": model_to_json(m) for m in table.pop("model")}
+    table.insert(2, "file", list(files))
+    write_files(folder, {**files, "front.csv": to_csv(table)})
+    # An interrupted search may have left the models of an earlier front.
+    for path in set(folder.glob("front/model_*.json")) - {folder / name for name in files}:
+        path.unlink()
+    return ["front.csv", *["front"] * bool(files)]
 
 
 def _validation_series(assessment: Assessment, with_truth: bool) -> pd.DataFrame:

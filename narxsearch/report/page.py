@@ -8,7 +8,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from narxsearch.report.assessment import COVERAGE, Assessment
-from narxsearch.report.figures import progress_figure, residual_figure, run_figure
+from narxsearch.report.figures import front_figure, progress_figure, residual_figure, run_figure
 from narxsearch.report.formats import number
 
 _MOST_OUTPUTS_DRAWN = 8
@@ -40,6 +40,7 @@ def report_files(
         unseen=unseen,
         residuals={name: residual_figure(runs[unseen], i, model.signals) for i, name in outputs},
         progress=progress,
+        front=front_figure(assessment.result.front, model.n_parameters),
         sdrr=assessment.sdrr,
         largest_sdrr=max((v for v in assessment.sdrr.values() if 0 < v < math.inf), default=1),
     )

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from narxsearch.data.record import Array, Dataset
 from narxsearch.model.model import Model
-from narxsearch.refine.records import Stage
+from narxsearch.refine.front import FrontPoint
+from narxsearch.refine.records import Candidate, Stage
 from narxsearch.refine.settings import Settings
 from narxsearch.search.records import ClassSearch
 from narxsearch.training.problem import Problem
@@ -19,6 +20,10 @@ class SearchResult:
     data: TrainingData
     classes: ClassSearch
     stages: list[Stage]
+    candidates: list[Candidate]
+    # Labels from the candidate or trial that `model` is, back to its class. Empty if unknown.
+    ancestry: list[str]
+    front: list[FrontPoint]
     # The data that `model` was fitted on, and errors in the data's units on what was held out.
     fitted_on: Problem
     held_out_errors: Array

@@ -28,6 +28,8 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "n_trials": len(statuses),
         "n_diverged": statuses.count("diverged"),
         "n_failed": statuses.count("failed"),
+        "n_candidates": len(result.candidates),
+        "ancestry": result.ancestry,
         "best_trial": result.classes.best.number,
         f"best_{group_name(result.settings.search.sampler)}": result.classes.best.group,
         "stages": [

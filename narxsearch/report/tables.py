@@ -1,11 +1,19 @@
-"""A search's trials and steps as tables."""
+"""A search's trials, steps, candidates and front as tables."""
 
 from typing import Any
 
 import pandas as pd
 
 from narxsearch.model.model_class import ModelClass
+from narxsearch.refine.front import FrontPoint
+from narxsearch.refine.records import Candidate
 from narxsearch.search.records import Step, Trial
+
+_CANDIDATE_COLUMNS = (
+    *("candidate", "stage", "fold", "start", "parent", "state", "held_out", "steps"),
+    *("set_distance", "fit", "rmse", "n_parameters", "shrinkage"),
+)
+_NO_CLASS = ModelClass(regressors=(), n_units=0, n_nonlinear=0)
 
 
 def class_fields(model_class: ModelClass) -> dict[str, Any]:
@@ -35,9 +43,31 @@ def trials_table(trials: list[Trial], sampler: str) -> pd.DataFrame:
     )
 
 
+def candidates_table(candidates: list[Candidate]) -> pd.DataFrame:
+    rows = [
+        {
+            "candidate": candidate.number,
+            "parent": candidate.parent,
+            "state": candidate.state,
+            "held_out": candidate.held_out,
+            "steps": max(len(candidate.curve) - 1, 0),
+            **candidate.settings(),
+            **candidate.metrics(),
+            **class_fields(candidate.checkpoint.model_class),
+        }
+        for candidate in candidates
+    ]
+    table = pd.DataFrame(rows, columns=[*_CANDIDATE_COLUMNS, *class_fields(_NO_CLASS)])
+    return table.astype({"fold": "Int64"})
+
+
+def front_table(front: list[FrontPoint]) -> pd.DataFrame:
+    rows = [(p.model.n_parameters, p.held_out_rmse, p.label, p.model) for p in front]
+    return pd.DataFrame(rows, columns=["n_parameters", "held_out_rmse", "source", "model"])
+
+
 def steps_table(steps: list[Step]) -> pd.DataFrame:
     """It has its columns even if the search ended before its first step."""
-    class_columns = class_fields(ModelClass(regressors=(), n_units=0, n_nonlinear=0))
     rows = [
         [
             step.restart,
@@ -49,5 +79,5 @@ def steps_table(steps: list[Step]) -> pd.DataFrame:
         ]
         for step in sorted(steps, key=lambda step: (step.restart, step.iteration))
     ]
-    columns = ["restart", "iteration", "added", "pruned", "set_distance", *class_columns]
+    columns = ["restart", "iteration", "added", "pruned", "set_distance", *class_fields(_NO_CLASS)]
     return pd.DataFrame(rows, columns=columns)

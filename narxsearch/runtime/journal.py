@@ -16,7 +16,7 @@ from optuna.trial import FrozenTrial
 
 from narxsearch.errors import NarxError
 
-STUDY_NAME, VERSION = "narxsearch", 1
+STUDY_NAME, VERSION = "narxsearch", 2
 _CREATE_STUDY, _SET_SYSTEM_ATTRIBUTE, _CREATE_TRIAL = 0, 3, 4
 _MINIMISE = 1
 
@@ -24,29 +24,43 @@ log = logging.getLogger(__name__)
 
 
 class Journal:
-    """`trials` and `notes` hold what earlier runs finished. Without a path nothing is written."""
+    """`records` and `notes` hold what earlier runs finished. Without a path nothing is written."""
 
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
-        self.trials: list[dict[str, Any]] = []
+        # Each study's name and its trials' records, in the order of Optuna's study ids.
+        self._studies: list[tuple[str, list[dict[str, Any]]]] = []
         self.notes: dict[str, Any] = {}
         # Lines that the disk has refused so far.
         self.unwritten = bytearray()
         self._size = 0
         if path is not None and path.exists():
             self._read(path)
-        if self._size == 0:
-            self._append(_CREATE_STUDY, study_name=STUDY_NAME, directions=[_MINIMISE])
+        self._study_id(STUDY_NAME)
         if self.notes.get("version", VERSION) > VERSION:
             raise NarxError(f"{path} was written by a newer release; upgrade narxsearch")
         if "version" not in self.notes:
             self.note("version", VERSION)
 
+    @property
+    def is_outdated(self) -> bool:
+        return self.notes["version"] < VERSION
+
+    def upgrade(self) -> None:
+        """Call before writing what the release that began this journal cannot read."""
+        if self.is_outdated:
+            self.note("version", VERSION)
+
+    def records(self, study: str = STUDY_NAME) -> list[dict[str, Any]]:
+        return dict(self._studies).get(study, [])
+
     def note(self, key: str, value: Any) -> None:
         self.notes[key] = value
         self._append(_SET_SYSTEM_ATTRIBUTE, study_id=0, system_attr={key: value})
 
-    def add_trial(self, trial: FrozenTrial, record: dict[str, Any]) -> None:
+    def add_trial(
+        self, trial: FrozenTrial, record: dict[str, Any], study: str = STUDY_NAME
+    ) -> None:
         if self.path is None:
             return
         assert trial.datetime_start is not None
@@ -54,7 +68,7 @@ class Journal:
         distributions = trial.distributions
         self._append(
             _CREATE_TRIAL,
-            study_id=0,
+            study_id=self._study_id(study),
             state=trial.state,
             value=trial.value,
             values=None,
@@ -64,6 +78,7 @@ class Journal:
             params={
                 name: distributions[name].to_internal_repr(v) for name, v in trial.params.items()
             },
+            intermediate_values=trial.intermediate_values,
             user_attrs=trial.user_attrs,
             system_attrs={"narxsearch": record},
         )
@@ -90,6 +105,12 @@ class Journal:
                 copy.seek(self._size)
             copy.write(self.unwritten)
 
+    def _study_id(self, name: str) -> int:
+        if name not in dict(self._studies):
+            self._studies.append((name, []))
+            self._append(_CREATE_STUDY, study_name=name, directions=[_MINIMISE])
+        return [known for known, _ in self._studies].index(name)
+
     def _append(self, operation: int, **fields: Any) -> None:
         if self.path is None:
             return
@@ -114,10 +135,13 @@ class Journal:
                     break
                 try:
                     entry = json.loads(line)
-                    if entry["op_code"] == _CREATE_TRIAL:
-                        self.trials.append(entry["system_attrs"]["narxsearch"])
+                    if entry["op_code"] == _CREATE_STUDY:
+                        self._studies.append((entry["study_name"], []))
+                    elif entry["op_code"] == _CREATE_TRIAL:
+                        record = entry["system_attrs"]["narxsearch"]
+                        self._studies[entry["study_id"]][1].append(record)
                     self.notes.update(entry.get("system_attr", {}))
-                except (ValueError, KeyError, TypeError):
+                except (ValueError, LookupError, TypeError):
                     raise NarxError(f"{path} is damaged in line {number}") from None
                 self._size += len(line)
 

@@ -1,5 +1,6 @@
 """What the steps of one search share: workers, the journal, the clock and the stop flag."""
 
+import hashlib
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -11,6 +12,7 @@ from narxsearch.runtime.workers import Workers
 
 Value = TypeVar("Value")
 _POLL_SECONDS = 0.2
+_RESULT = "result of "
 
 
 class Stopped(Exception):
@@ -27,19 +29,21 @@ class Session:
         started: float,
     ) -> None:
         self.workers, self.journal, self.stop, self.timeout = workers, journal, stop, timeout
-        notes = [note for note in journal.notes.values() if isinstance(note, dict)]
+        results = [note for key, note in journal.notes.items() if key.startswith(_RESULT)]
         # A resumed search has already spent part of its time.
         self._started = started - max(
-            (entry.get("seconds", 0) for entry in [*journal.trials[-1:], *notes]), default=0
+            (entry["seconds"] for entry in [*journal.records()[-1:], *results]), default=0
         )
-        self._n_tasks = 0
+        # A digest of every task so far: where in the search a decision is made.
+        self._history = hashlib.sha256()
 
     @property
     def seconds(self) -> float:
         return time.time() - self._started
 
     def remember(self, key: str, decide: Callable[[], Value]) -> Value:
-        """Decide once. A resumed search follows what the clock decided the first time."""
+        """Decide once. After the same tasks, a resumed search follows what the clock decided."""
+        key += f" after {self._history.hexdigest()[:16]}"
         if key not in self.journal.notes:
             self.journal.note(key, decide())
         return self.journal.notes[key]
@@ -54,16 +58,20 @@ class Session:
                 raise Stopped(f"its workers were lost ({type(error).__name__})") from None
         raise Stopped("it was interrupted")
 
-    def run(self, function: Callable[..., Any], tasks: Sequence[Any], until: float) -> list[Any]:
-        """`function(held, task, deadline)` of each task, as JSON. The deadline is `until`."""
-        keys = [f"leg {self._n_tasks + index}" for index in range(len(tasks))]
-        self._n_tasks += len(tasks)
-        notes = self.journal.notes
+    def run(
+        self, function: Callable[..., Any], tasks: Sequence[tuple[str, Any]], until: float
+    ) -> list[Any]:
+        """`function(held, task, deadline)`, as JSON, for each pair of a digest and a task.
+
+        A result is stored under its task's digest, so it can never answer another task.
+        """
+        notes, keyed = self.journal.notes, {_RESULT + digest: task for digest, task in tasks}
         futures = {
             key: self.workers.submit(function, task, self._started + until)
-            for key, task in zip(keys, tasks, strict=True)
+            for key, task in keyed.items()
             if key not in notes
         }
         for key, future in futures.items():
             self.journal.note(key, {"result": self.wait(future), "seconds": self.seconds})
-        return [notes[key]["result"] for key in keys]
+        self._history.update("".join(keyed).encode())
+        return [notes[_RESULT + digest]["result"] for digest, _ in tasks]

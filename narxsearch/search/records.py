@@ -24,6 +24,10 @@ class Trial:
     seconds: float
     timestamp: float
 
+    @property
+    def label(self) -> str:
+        return f"trial {self.number}"
+
     def to_json(self) -> dict[str, Any]:
         return {
             "model_class": self.model_class.to_dict(),

@@ -14,6 +14,7 @@ from optuna.distributions import (
 )
 
 from narxsearch.model.model_class import ModelClass
+from narxsearch.model.regressors import parse
 from narxsearch.search.settings import CONTINUOUS, Ranges
 
 
@@ -23,6 +24,8 @@ class SearchSpace:
 
     candidates: tuple[str, ...]
     ranges: Ranges = Ranges()  # noqa: RUF009 (frozen)
+    max_parameters: int | None = None
+    n_outputs: int = 1
 
     @cached_property
     def distributions(self) -> dict[str, BaseDistribution]:
@@ -56,8 +59,23 @@ class SearchSpace:
         selected = set(params.pop("regressors"))
         return {**{name: name in selected for name in self.candidates}, **params}
 
+    def fits(self, model_class: ModelClass) -> bool:
+        limit = self.max_parameters
+        return limit is None or model_class.n_weights(self.n_outputs) <= limit
+
     def canonical(self, model_class: ModelClass) -> ModelClass:
-        """A linear class has no reservoir to tune, so all its spellings become one."""
+        """The class that is trained in its place.
+
+        One that is too large loses units, and then its oldest lags. A linear class has no
+        reservoir to tune, so all its spellings become one.
+        """
+        while not self.fits(model_class) and model_class.n_units > self.ranges.n_units[0]:
+            n_units = model_class.n_units - 1
+            n_nonlinear = min(model_class.n_nonlinear, n_units)
+            model_class = replace(model_class, n_units=n_units, n_nonlinear=n_nonlinear)
+        while not self.fits(model_class) and model_class.regressors:
+            oldest = max(model_class.regressors, key=lambda name: parse(name)[1])
+            model_class = self.toggled(model_class, oldest)
         if model_class.n_units > 0:
             return model_class
         return replace(model_class, **{name: getattr(self.ranges, name)[1] for name in CONTINUOUS})

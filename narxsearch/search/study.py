@@ -47,7 +47,8 @@ def search_classes(
         if runner.best is None:
             raise
         stopped = str(reason)
-    trials, ladder = list(runner.trials.values()), getattr(runner.sampler, "ladder", [])
+    trials = list(runner.trials.values())
+    ladder = [space.canonical(rung) for rung in getattr(runner.sampler, "ladder", [])]
     if runner.best is None:
         raise NarxError(
             f"all {len(trials)} classes diverged in the free run; "
@@ -84,7 +85,7 @@ class _Runner:
         self.trials: dict[ModelClass, Trial] = {}
         self.steps: list[Step] = getattr(self.sampler, "steps", [])
         self.best: Trial | None = None
-        self._stored = {t.model_class: t for t in map(Trial.from_json, session.journal.trials)}
+        self._stored = {t.model_class: t for t in map(Trial.from_json, session.journal.records())}
         self.objective.outcomes.update({c: trial.outcome for c, trial in self._stored.items()})
         self._pending: dict[ModelClass, tuple[Any, list[ModelClass]]] = {}
         size = _TASK_SAMPLES // len(problem.train.signals) if session.workers.size > 1 else 1
@@ -117,7 +118,8 @@ class _Runner:
                         listener.on_progress("searching", done, self.best.outcome.validation)
         for future, _ in self._pending.values():
             future.cancel()
-        session.remember("trials asked", lambda: self._n_asked)
+        if "trials asked" not in session.journal.notes:
+            session.journal.note("trials asked", self._n_asked)
 
     def _run_some(self, limit: float) -> None:
         planned = self.sampler if isinstance(self.sampler, PlannedSampler) else None

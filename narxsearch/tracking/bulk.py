@@ -75,11 +75,12 @@ class BulkWriter:
                 rows[table] += [
                     {"key": k, "value": v, "run_uuid": run_id} for k, v in pairs.items()
                 ]
-            rows["metrics"] += [
-                {"key": key, "timestamp": time, "run_uuid": run_id, "step": 0, **_stored(value)}
-                for key, value in run.metrics.items()
+            points = [
+                {"key": key, "timestamp": time, "run_uuid": run_id, "step": step, **_stored(value)}
+                for key, value, step in run.points()
             ]
-        rows["latest_metrics"] = rows["metrics"]
+            rows["metrics"] += points
+            rows["latest_metrics"] += {point["key"]: point for point in points}.values()
         with self.engine.begin() as connection:
             for table, some in rows.items():
                 if some:

@@ -1,13 +1,15 @@
-"""A search's trials, restarts and stages as the content of MLflow runs."""
+"""A search's trials, stages and candidates as the content of MLflow runs."""
 
-from dataclasses import dataclass, field
+import time
+from dataclasses import dataclass, field, replace
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.model_file import model_to_json
-from narxsearch.refine.records import Stage
+from narxsearch.refine.records import Candidate, Stage
 from narxsearch.report.tables import class_fields
 from narxsearch.search.records import Trial, headline_metrics
 from narxsearch.training.problem import Problem
+from narxsearch.training.training_data import TrainingData
 
 _LONGEST_VALUE = 5000
 
@@ -21,12 +23,19 @@ class Run:
     timestamp: float
     params: dict[str, str] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
+    # Metrics with a value for each step.
+    curves: dict[str, list[float]] = field(default_factory=dict)
     model_json: str | None = None
     status: str = "FINISHED"
 
     @property
     def milliseconds(self) -> int:
         return int(self.timestamp * 1000)
+
+    def points(self) -> list[tuple[str, float, int]]:
+        """Every metric's name, value and step, with each name's latest value last."""
+        curves = {name: [value] for name, value in self.metrics.items()} | self.curves
+        return [(name, v, step) for name, values in curves.items() for step, v in enumerate(values)]
 
 
 def as_text(values: dict[str, object]) -> dict[str, str]:
@@ -39,31 +48,66 @@ def class_params(model_class: ModelClass) -> dict[str, str]:
 
 def trial_run(trial: Trial, problem: Problem, tags: dict[str, str]) -> Run:
     model_class, model = trial.model_class, trial.outcome.model(problem, trial.model_class)
-    size = (
-        f"{model_class.n_units} units ({model_class.n_nonlinear} tanh)"
-        if model_class.n_units
-        else "linear"
-    )
-    count = len(model_class.regressors)
+    size = {"n_parameters": model_class.n_weights(len(problem.signals.outputs))}
     return Run(
-        key=f"trial {trial.number}",
-        name=f"trial {trial.number}: {size}, {count} regressor{'s' * (count != 1)}",
-        tags={**tags, "kind": "trial", "status": trial.outcome.status},
+        key=trial.label,
+        name=f"{trial.label}: {_outline(model_class)}",
+        tags={**tags, "kind": "trial", "label": trial.label, "status": trial.outcome.status},
         timestamp=trial.timestamp,
         params=class_params(model_class),
-        metrics=trial.metrics(),
+        metrics=trial.metrics() | size,
         model_json=None if model is None else model_to_json(model),
         status="FAILED" if model is None else "FINISHED",
     )
 
 
-def stage_run(number: int, stage: Stage, tags: dict[str, str], timestamp: float) -> Run:
+def candidate_run(candidate: Candidate, data: TrainingData, tags: dict[str, str]) -> Run:
+    model_class = candidate.checkpoint.model_class
+    own_tags = {
+        "kind": "candidate",
+        "label": candidate.label,
+        "parent": candidate.parent,
+        "state": candidate.state,
+        "held_out": str(candidate.held_out).lower(),
+    }
     return Run(
-        key=f"stage {number}",
-        name=f"stage {number}: {stage.name}",
-        tags={**tags, "kind": "refinement"},
-        timestamp=timestamp,
-        params=class_params(stage.model.model_class),
-        metrics=headline_metrics(stage.train, stage.validation) | {"seconds": stage.seconds},
-        model_json=model_to_json(stage.model),
+        key=candidate.key,
+        name=f"{candidate.label}: {_outline(model_class)}",
+        tags=tags | own_tags,
+        timestamp=candidate.timestamp,
+        params=class_params(model_class) | as_text(candidate.settings()),
+        metrics=candidate.metrics(),
+        curves={"learning_curve": candidate.curve},
+        model_json=model_to_json(candidate.model(data)),
     )
+
+
+def stage_key(number: int) -> str:
+    return f"stage {number}"
+
+
+def open_stage_run(number: int, name: str, tags: dict[str, str]) -> Run:
+    return Run(
+        key=stage_key(number),
+        name=f"{stage_key(number)}: {name}",
+        tags={**tags, "kind": "refinement"},
+        timestamp=time.time(),
+        status="RUNNING",
+    )
+
+
+def stage_run(stage: Stage, tags: dict[str, str]) -> Run:
+    others = {"seconds": stage.seconds, "n_parameters": stage.model.n_parameters}
+    return replace(
+        open_stage_run(stage.number, stage.name, tags),
+        params=class_params(stage.model.model_class),
+        metrics=headline_metrics(stage.train, stage.validation) | others,
+        model_json=model_to_json(stage.model),
+        status="FINISHED",
+    )
+
+
+def _outline(model_class: ModelClass) -> str:
+    n_units, count = model_class.n_units, len(model_class.regressors)
+    units = f"{n_units} unit{'s' * (n_units != 1)} ({model_class.n_nonlinear} tanh)"
+    return f"{units if n_units else 'linear'}, {count} regressor{'s' * (count != 1)}"

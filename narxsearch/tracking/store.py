@@ -59,8 +59,7 @@ class Store:
 
     def complete(self, run_id: str, run: Run) -> None:
         """Safe to repeat after a kill halfway."""
-        metrics = [(name, value, 0) for name, value in run.metrics.items()]
-        self.log(run_id, run.milliseconds, metrics, run.params)
+        self.log(run_id, run.milliseconds, run.points(), run.params)
         if run.model_json is not None:
             self.client.log_text(run_id, run.model_json, "model.json")
         self.client.set_terminated(run_id, run.status, run.milliseconds)

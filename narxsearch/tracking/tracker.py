@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.refine.records import Listener, Stage
+from narxsearch.refine.records import Candidate, Listener, Stage
 from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import group_name
 from narxsearch.runtime.workers import process_pool
 from narxsearch.search.records import Step, Trial
 from narxsearch.tracking.runs import Run, as_text, class_params
 from narxsearch.tracking.settings import Tracking
-from narxsearch.tracking.writer import Closing, Writer, describe_failure
+from narxsearch.tracking.writer import Closing, Item, Writer, describe_failure
 from narxsearch.training.training_data import TrainingData
 from narxsearch.version import __version__
 
@@ -58,9 +58,11 @@ class Tracker(Listener, ExitStack):
         self._search = Run(
             key=key, name=name, tags=own_tags, timestamp=time.time(), params=as_text(params)
         )
-        self._items: list[Trial | tuple[int, Stage]] = []
-        self._chosen: set[int] = set()
-        self._n_sent = self._n_stages = 0
+        self._items: list[Item] = []
+        # By label: what has ended but is not chosen, and leaders and their ancestors.
+        self._passed_over: dict[str, Trial | Candidate] = {}
+        self._wanted: set[str] = set()
+        self._n_sent = 0
         self._least = (math.inf, math.inf)
         self._sending: tuple[Future[str], int] | None = None
         self._next_send = 0.0
@@ -75,17 +77,27 @@ class Tracker(Listener, ExitStack):
         figures = trial.outcome.train.set_distance, trial.outcome.validation.rmse
         least = min(figures[0], self._least[0]), min(figures[1], self._least[1])
         # Samplers without steps of their own step to each new best.
-        if self.settings.trials == "all" or (self.sampler != "sdrr" and least != self._least):
-            self._choose(trial)
+        if self.sampler != "sdrr" and least != self._least:
+            self._wanted.add(trial.label)
+        self._offer(trial)
         self._least = least
         self._send()
 
     def on_step(self, step: Step, trial: Trial) -> None:
-        self._choose(trial)
+        self.on_leader([trial.label])
+
+    def on_stage_start(self, number: int, name: str) -> None:
+        self._items.append((number, name))
+
+    def on_leader(self, ancestry: list[str]) -> None:
+        self._wanted.update(ancestry)
+        self._items += [self._passed_over.pop(n) for n in ancestry if n in self._passed_over]
+
+    def on_candidate(self, candidate: Candidate) -> None:
+        self._offer(candidate)
 
     def on_stage(self, stage: Stage) -> None:
-        self._n_stages += 1
-        self._items.append((self._n_stages, stage))
+        self._items.append(stage)
 
     def on_progress(self, *progress: Any) -> None:
         self._send()
@@ -116,6 +128,8 @@ class Tracker(Listener, ExitStack):
         if result.stopped:
             self._close(Closing(status="KILLED", tags={"stopped": result.stopped}))
             return
+        labels = result.ancestry
+        lineage = {"selected": labels[0], "ancestry": " < ".join(labels)} if labels else {}
         best: dict[int, Trial] = {}
         for trial in result.classes.ranked():
             best.setdefault(trial.group, trial)
@@ -124,7 +138,7 @@ class Tracker(Listener, ExitStack):
                 status="FINISHED",
                 metrics=_search_metrics(summary) + _best_so_far(result.classes.trials),
                 params=class_params(result.model.model_class),
-                tags={"data_hash": summary["data_hash"], **summary["certificates"]},
+                tags={"data_hash": summary["data_hash"], **summary["certificates"], **lineage},
                 best_trials=list(best.values()),
                 files=files,
             )
@@ -144,10 +158,11 @@ class Tracker(Listener, ExitStack):
         except Exception as error:
             self.failure = describe_failure(error)
 
-    def _choose(self, trial: Trial) -> None:
-        if trial.number not in self._chosen:
-            self._chosen.add(trial.number)
-            self._items.append(trial)
+    def _offer(self, ended: Trial | Candidate) -> None:
+        if self.settings.trials == "all" or ended.label in self._wanted:
+            self._items.append(ended)
+        else:
+            self._passed_over[ended.label] = ended
 
     def _send(self) -> None:
         self._receive()
@@ -185,14 +200,17 @@ def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
     metrics = {f"{part}.{name}": value for part in parts for name, value in parts[part].items()}
     metrics |= {"set_distance": parts["train"]["set_distance"]}
     metrics |= {name: parts["validation"][name] for name in ("fit", "rmse")}
-    metrics |= {name: summary[name] for name in ("n_trials", "n_diverged", "n_parameters")}
+    counts = ("n_trials", "n_diverged", "n_candidates", "n_parameters")
+    metrics |= {name: summary.get(name) for name in counts}
     per_output = summary["feasible_set"] | {"noise_bound_estimate": summary["noise_bound_estimate"]}
     steps = [
         (name, value, step)
         for name, values in per_output.items()
         for step, value in enumerate(np.ravel(values))
     ]
-    return [(name, value, 0) for name, value in metrics.items()] + steps
+    # A summary that was read from its file has None for what is not finite, or newer than it.
+    points = [(name, value, 0) for name, value in metrics.items()] + steps
+    return [point for point in points if point[1] is not None]
 
 
 def _best_so_far(trials: list[Trial]) -> list[tuple[str, float, int]]:

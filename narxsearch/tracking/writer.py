@@ -3,16 +3,24 @@
 import contextlib
 import os
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from narxsearch.refine.records import Stage
+import numpy as np
+
+from narxsearch.refine.records import Candidate, Stage
 from narxsearch.search.records import Trial
-from narxsearch.tracking.runs import Run, stage_run, trial_run
+from narxsearch.tracking.runs import (
+    Run,
+    candidate_run,
+    open_stage_run,
+    stage_key,
+    stage_run,
+    trial_run,
+)
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.training_data import TrainingData
 
@@ -23,6 +31,9 @@ SEARCH_TAG, KEY_TAG = "narxsearch.search", "narxsearch.key"
 _PARENT_TAG = "mlflow.parentRunId"
 _EXAMPLE_ROWS = 10
 _LONGEST_CAUSE = 200
+
+# A pair is the number and name of a stage that begins.
+Item = Trial | Candidate | Stage | tuple[int, str]
 
 
 def quieten_mlflow() -> None:
@@ -72,15 +83,11 @@ class Writer:
         self._ids: dict[str, str] = {}
         self._complete: set[str] = set()
 
-    def write(self, items: list[Trial | tuple[int, Stage]]) -> str:
-        """Returns the search's run id."""
-        with self._connected():
-            top = self.tags | {_PARENT_TAG: self._ids["search"]}
-            trials = [
-                i
-                for i in items
-                if isinstance(i, Trial) and f"trial {i.number}" not in self._complete
-            ]
+    def write(self, items: list[Item]) -> str:
+        """Returns the search's run id. Parents go first, since their children name their ids."""
+        with self._connected() as store, np.errstate(all="ignore"):
+            top = self._under("search")
+            trials = [i for i in items if isinstance(i, Trial) and i.label not in self._complete]
             groups = {f"{self.group} {trial.group}": trial for trial in reversed(trials)}
             self._put(
                 [
@@ -94,16 +101,19 @@ class Writer:
                     for key, first in groups.items()
                 ]
             )
-            parents = [
-                self.tags | {_PARENT_TAG: self._ids[f"{self.group} {t.group}"]} for t in trials
-            ]
+            for stage in (open_stage_run(*i, top) for i in items if isinstance(i, tuple)):
+                if stage.key not in self._ids:
+                    self._ids[stage.key] = store.create(_keyed(stage))
             runs = [
-                trial_run(t, self.data.search, tags)
-                for t, tags in zip(trials, parents, strict=True)
+                trial_run(t, self.data.search, self._under(f"{self.group} {t.group}"))
+                for t in trials
             ]
-            self._put(
-                runs + [stage_run(*i, top, time.time()) for i in items if isinstance(i, tuple)]
-            )
+            runs += [
+                candidate_run(i, self.data, self._under(stage_key(i.stage)))
+                for i in items
+                if isinstance(i, Candidate) and i.key not in self._complete
+            ]
+            self._put(runs + [stage_run(i, top) for i in items if isinstance(i, Stage)])
             return self._ids["search"]
 
     def close(self, closing: Closing) -> None:
@@ -117,7 +127,13 @@ class Writer:
                     store.log(group_id, first, [(k, v, 0) for k, v in trial.metrics().items()])
             store.log(run_id, first, closing.metrics, closing.params, closing.tags)
             for file in closing.files:
-                store.client.log_artifact(run_id, str(file))
+                if file.is_dir():
+                    store.client.log_artifacts(run_id, str(file), file.name)
+                else:
+                    store.client.log_artifact(run_id, str(file))
+            # Stages that were cut short, or that gave no model.
+            for key in self._ids.keys() - self._complete - {"search"}:
+                store.client.set_terminated(self._ids[key], "FINISHED" if finished else "KILLED")
             if finished:
                 self._log_model(
                     store, run_id, next(f for f in closing.files if f.name == "model.json")
@@ -146,7 +162,7 @@ class Writer:
         self._ids, self._complete = {}, set()
         for run in store.find({SEARCH_TAG: self.search.key}):
             self._ids[run.data.tags[KEY_TAG]] = run.info.run_id
-            if run.info.status != "RUNNING":
+            if run.info.status not in ("RUNNING", "KILLED"):
                 self._complete.add(run.data.tags[KEY_TAG])
         search = replace(self.search, tags={**self.search.tags, **self.tags, KEY_TAG: "search"})
         if "search" not in self._ids:
@@ -155,11 +171,12 @@ class Writer:
         store.log(self._ids["search"], search.milliseconds, params=search.params)
         return store
 
+    def _under(self, parent: str) -> dict[str, str]:
+        return self.tags | {_PARENT_TAG: self._ids[parent]}
+
     def _put(self, runs: list[Run]) -> None:
         assert self._store is not None
-        runs = [
-            replace(r, tags=r.tags | {KEY_TAG: r.key}) for r in runs if r.key not in self._complete
-        ]
+        runs = [_keyed(run) for run in runs if run.key not in self._complete]
         new = [run for run in runs if run.key not in self._ids] if self._bulk else []
         if new:
             keys = [run.key for run in new]
@@ -188,6 +205,10 @@ class Writer:
                     raise
             source = f"{client.get_run(run_id).info.artifact_uri}/model"
             client.create_model_version(name, source, run_id)
+
+
+def _keyed(run: Run) -> Run:
+    return replace(run, tags=run.tags | {KEY_TAG: run.key})
 
 
 def log_single_run(settings: Tracking, run: Run, files: list[Path]) -> None:

@@ -1,5 +1,8 @@
 """Data and settings, scaled and laid out once for all the classes of a search."""
 
+import hashlib
+from functools import cached_property
+
 import numpy as np
 
 from narxsearch.data.record import Array, Recording, Signals
@@ -48,6 +51,14 @@ class Problem:
         # One output's distance is in its own units squared; several share no unit.
         self.variance = float(standard.output_scale[0] ** 2) if n_outputs == 1 else 1.0
         self.output_weights = self.relative_weights * self.variance
+
+    @cached_property
+    def digest(self) -> str:
+        """Names the rows that are trained on and held out."""
+        digest = hashlib.sha256()
+        for tape in filter(None, (self.train, self.validation)):
+            digest.update(repr(tape.spans).encode() + tape.signals.tobytes())
+        return digest.hexdigest()
 
     def tape(self, recordings: list[Recording]) -> Tape:
         return Tape(recordings, self.scaling, self.settings.washout, self.memory)

@@ -28,6 +28,8 @@ FIRST_DAMPING = 0.1
 _PRICE_OF_DOUBLING = 0.01
 _PRICE_OF_SIGNAL = 0.015
 _LEAST_PROGRESS = 0.003
+# A file holds finite numbers, even for a candidate whose units blow up.
+_WIDEST_BOUND = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +50,15 @@ class Checkpoint:
     improving: bool = True
     # The last task's cost, in nominal core-seconds.
     work: float = 0.0
+    # The RMSE before the last task and after each of its steps, on any held-out data.
+    curve: tuple[float, ...] = ()
 
     def model(self, problem: Problem) -> Model:
         """The refined units give a new Ψ, and so a feasible set of the model's own."""
         blocks = problem.train.traces(self.network, free=False)
         bound = np.max([largest_residual(b, self.network.readout) for b in blocks], axis=0)
-        return problem.model(self.model_class, self.network, np.fmax(bound, problem.tube), True)
+        bound = np.fmax(np.fmin(bound, _WIDEST_BOUND), problem.tube)
+        return problem.model(self.model_class, self.network, bound, True)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -64,6 +69,7 @@ class Checkpoint:
             "train": self.train.to_json(),
             "validation": self.validation.to_json(),
             "merit": str(self.merit),
+            "curve": [value if math.isfinite(value) else str(value) for value in self.curve],
         }
 
     @classmethod
@@ -77,6 +83,7 @@ class Checkpoint:
             "train": Scores.from_json(fields["train"]),
             "validation": Scores.from_json(fields["validation"]),
             "merit": float(fields["merit"]),
+            "curve": tuple(map(float, fields.get("curve", ()))),
         }
         return cls(**fields | converted)
 
@@ -128,11 +135,18 @@ def refined(
     weights, no_tube = problem.relative_weights, np.zeros_like(problem.tube)
     loss = Loss(problem.train, trainable, no_tube, weights, shrinkage, checkpoint.anchor[trainable])
     judge = problem.validation if guarded and problem.validation else problem.train
-    best, merits = checkpoint, [_merit(problem, network, problem.score(network, judge))]
+    curve = []
+
+    def judged(network: Network, to_beat: float = math.inf) -> float:
+        scores, shown = problem.score(network, judge), problem.validation or problem.train
+        curve.append((scores if shown is judge else problem.score(network, shown)).rmse)
+        return _merit(problem, network, scores, to_beat)
+
+    best, merits = checkpoint, [judged(network)]
     for step in islice(
         descend(network, loss, checkpoint.damping), steps * (time.time() < deadline)
     ):
-        merit = _merit(problem, step.network, problem.score(step.network, judge), merits[-1])
+        merit = judged(step.network, merits[-1])
         if merit < merits[-1]:
             best = replace(checkpoint, network=step.network, damping=step.damping)
         merits.append(min(merit, merits[-1]))
@@ -143,6 +157,7 @@ def refined(
         scored(problem, best),
         improving=taken == steps and merits[-1] < merits[taken // 2] * (1 - _LEAST_PROGRESS),
         work=(taken + 2) * step_cost(network, len(problem.train.signals)),
+        curve=tuple(curve),
     )
 
 

@@ -115,7 +115,7 @@ def test_names_stay_text_in_the_report_and_the_tables(narxsearch, rig, page):
     page.goto(Path("out/report.html").absolute().as_uri())
     assert page.inner_text("h1") == f"Model of {names[1]} from {names[0]}"
     assert [url[:5] for url in requests if not url.startswith("data:")] == ["file:"]
-    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1000] * 5
+    assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1000] * 6
     assert not pd.read_csv("out/trials.csv").regressors.str.startswith("=").any()
     assert f"'{names[1]}\n" in narxsearch("simulate", "out/model.json", "my logs (2)/é.csv")[1]
 

@@ -1,20 +1,16 @@
 import errno
 import os
 import re
-import shutil
 import signal
 import subprocess
 from pathlib import Path
 
-import mlflow
-import numpy as np
 import optuna
 import pandas as pd
 import pytest
 from optuna.storages.journal import JournalFileBackend, JournalStorage
 from support import (
     COMMAND,
-    ROOT,
     SMALL,
     free_port,
     journal_lines,
@@ -26,25 +22,15 @@ from support import (
 )
 
 from narxsearch import load_model
-from narxsearch.refine import roster
 from narxsearch.runtime.journal import Journal
-from narxsearch.search import study
-
-SAMPLES = ROOT / "tests/samples/version_1"
 
 
 def assert_same_result(folder, other):
-    for name in ("model.json", "trials.csv"):
-        assert Path(folder, name).read_text() == Path(other, name).read_text()
+    def texts(place):
+        return {path.name: path.read_text() for path in Path(place).glob("*.csv")}
 
-
-@pytest.fixture
-def work(monkeypatch):
-    """Every class and task that is trained in this process."""
-    done, train, run_task = [], study.train_class, roster.run_task
-    monkeypatch.setattr(study, "train_class", lambda *a: done.append(a) or train(*a))
-    monkeypatch.setattr(roster, "run_task", lambda *a: done.append(a) or run_task(*a))
-    return done
+    assert texts(folder) == texts(other) != {}
+    assert Path(folder, "model.json").read_text() == Path(other, "model.json").read_text()
 
 
 @pytest.mark.parametrize("sampler", ["sdrr", "tpe"])
@@ -60,7 +46,9 @@ def test_a_journal_torn_anywhere_resumes_to_the_same_result(narxsearch, rig, wor
         assert narxsearch(*job, f"output_dir=cut{size}")[0] == 0
         assert_same_result("whole", f"cut{size}")
         kept = journal[:size].rpartition(b"\n")[0]
-        assert len(work) == total - kept.count(b'"op_code":4') - kept.count(b'{"leg ')
+        n_kept = kept.count(b'"op_code":4,"worker_id":"narxsearch","study_id":0')
+        assert len(work) == total - n_kept - kept.count(b'{"result of ')
+        assert Path(f"cut{size}/study.log").read_bytes().count(b"\n") == len(ends)
 
 
 def test_real_kills_at_many_points_lose_and_double_nothing(narxsearch, rig, store):
@@ -96,6 +84,7 @@ def test_real_kills_at_many_points_lose_and_double_nothing(narxsearch, rig, stor
     names = [run.info.run_name for some in runs.values() for run in some]
     assert len(names) == len(set(names))
     assert len(runs["trial"]) == n_trials
+    assert len(runs["candidate"]) == result_in("out")["n_candidates"]
     assert len(runs["refinement"]) == len(result_in("out")["stages"]) - 1
     assert {run.info.status for some in runs.values() for run in some} == {"FINISHED"}
 
@@ -103,7 +92,7 @@ def test_real_kills_at_many_points_lose_and_double_nothing(narxsearch, rig, stor
 def test_another_search_neither_overwrites_nor_resumes(narxsearch):
     job = [*SMALL, "tracking=none", "output_dir=out"]
     assert narxsearch(*job)[0] == 0
-    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    before = {path: path.read_bytes() for path in Path("out").rglob("*.*")}
     for overrides, message in [
         ([], "already holds a search"),
         (["resume=true", "search.restarts=3"], "search.restarts was 2 and is 3"),
@@ -112,7 +101,7 @@ def test_another_search_neither_overwrites_nor_resumes(narxsearch):
         code, output = narxsearch(*job, *overrides)
         assert code == 1
         assert message in output
-    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+    assert {path: path.read_bytes() for path in Path("out").rglob("*.*")} == before
 
 
 def test_a_full_disk_costs_no_finished_work(narxsearch, monkeypatch, tmp_path, work):
@@ -178,22 +167,3 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(narxsearch, rig, s
         assert search.wait(240) == 0
         assert tracked_runs(f"http://127.0.0.1:{server}")[1]["search"][0].info.status == "FINISHED"
     assert_same_result("local", "remote")
-
-
-def test_files_of_format_version_1_open_whole(narxsearch, work):
-    shutil.copytree(SAMPLES, ".", dirs_exist_ok=True)
-    log, expected = pd.read_csv("log.csv"), pd.read_csv("expected.csv")
-    model = load_model("model/data/model.json")
-    np.testing.assert_allclose(model.simulate(log[["valve"]])[:, 0], expected.level, atol=1e-9)
-    np.testing.assert_allclose(
-        model.simulate_band(log[["valve"]])[1][:, 0], expected["level high"], atol=1e-9
-    )
-    np.testing.assert_allclose(
-        mlflow.pyfunc.load_model("model").predict(log[["valve"]]).level, expected.level, atol=1e-9
-    )
-    assert (
-        narxsearch(*Path("overrides.txt").read_text().split(), "output_dir=.", "resume=true")[0]
-        == 0
-    )
-    assert work == []
-    np.testing.assert_allclose(load_model("model.json").network.weights, model.network.weights)

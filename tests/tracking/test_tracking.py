@@ -79,7 +79,7 @@ def test_a_search_is_wholly_on_record(narxsearch, tracking):
         [m.step for m in curve]
     ].tolist()
     artifacts = {artifact.path for artifact in client.list_artifacts(result["run_id"])}
-    assert {"config.yaml", "model.json", "report.html", "trials.csv", "model"} <= artifacts
+    assert {"config.yaml", "model.json", "report.html", "trials.csv", "model", "front"} <= artifacts
 
     mlflow.set_tracking_uri(tracking.uri)
     mlflow.set_registry_uri(tracking.uri)
@@ -101,6 +101,7 @@ def test_the_bulk_path_and_the_public_client_give_identical_runs(tracking):
         timestamp=1.7e9,
         params={"p": "%s"},
         metrics=metrics,
+        curves={"e": [3.0, np.inf, 1.0, 2.0]},
         model_json="{}",
     )
     public = store.create(run)
@@ -108,7 +109,7 @@ def test_the_bulk_path_and_the_public_client_give_identical_runs(tracking):
     (bulk,) = BulkWriter.open(store).write([run], "search")
 
     def read(run_id):
-        history = [store.client.get_metric_history(run_id, name) for name in metrics]
+        history = [store.client.get_metric_history(run_id, name) for name in "abcde"]
         artifact = Path(store.client.download_artifacts(run_id, "model.json")).read_text()
         whole = store.client.get_run(run_id).to_dictionary()
         return json.dumps([whole, str(history), artifact], sort_keys=True).replace(run_id, "id")

@@ -1,0 +1,67 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import plant, result_in
+
+from narxsearch import ModelClass, NarxError, NarxSearch, load_model
+from narxsearch.data.record import Signals
+from narxsearch.model.regressors import candidates
+from narxsearch.model.reservoir import Family, build_network
+from narxsearch.search.settings import Ranges
+from narxsearch.search.space import SearchSpace
+
+
+@pytest.mark.parametrize("pipeline", ["refined", "paper"])
+def test_the_fronts_models_have_its_figures_and_nothing_beats_them(narxsearch, rig, pipeline):
+    job = [*rig, f"pipeline={pipeline}", "data.test=0", "washout=40", "refine.effort=0.03"]
+    job += ["search=random", "search.n_trials=30"] * (pipeline == "paper")
+    assert narxsearch(*job, "tracking=none", "output_dir=out")[0] == 0
+    front, held_out = pd.read_csv("out/front.csv"), pd.read_csv("rig.csv")[-130:]
+    assert len(front) > 1
+    assert (front.n_parameters.diff()[1:] > 0).all()
+    assert (front.held_out_rmse.diff()[1:] < 0).all()
+    for row in front.itertuples():
+        model = load_model(Path("out", row.file))
+        errors = (model.simulate(held_out[["valve"]], held_out.level[:40]) - held_out.level)[40:]
+        assert model.n_parameters == row.n_parameters
+        assert np.sqrt(np.mean(errors**2)) == pytest.approx(row.held_out_rmse)
+    if pipeline == "refined":
+        for row in pd.read_csv("out/candidates.csv").query("fold == 3").itertuples():
+            no_larger = front[front.n_parameters <= row.n_parameters]
+            assert no_larger.held_out_rmse.min() <= row.rmse * (1 + 1e-9)
+
+
+@pytest.mark.parametrize(("limit", "sampler"), [(3, "sdrr"), (20, "sdrr"), (20, "tpe")])
+def test_nothing_over_the_limit_is_even_tried(narxsearch, rig, limit, sampler):
+    job = [*rig, f"search={sampler}", "search.n_trials=60", "refine.effort=0.05"]
+    assert narxsearch(*job, f"max_parameters={limit}", "tracking=none", "output_dir=out")[0] == 0
+    trials = pd.read_csv("out/trials.csv")
+    assert ((trials.n_units + 1) * (trials.n_units + trials.n_regressors + 2) - 1).max() <= limit
+    assert limit / 2 < pd.read_csv("out/candidates.csv").n_parameters.max() <= limit
+    assert result_in("out")["n_parameters"] <= limit
+
+
+def test_offset_units_keep_to_the_limit_and_an_impossible_one_is_refused():
+    u, y = plant(800, linear=True)
+    y += np.linspace(0, 0.4, 800)[:, None]
+    search = NarxSearch(n_trials=40, effort=0.02, n_jobs=1, max_parameters=6)
+    assert search.fit(u, y).model_.n_parameters <= 6
+    with pytest.raises(NarxError, match=r"max_parameters=1 allows no model.* has 2 weights"):
+        search.set_params(max_parameters=1).fit(u, y)
+
+
+@given(st.integers(1, 3), st.integers(0, 12), st.integers(3, 300), st.data())
+def test_a_class_is_cut_down_to_the_limit_and_no_further(n_outputs, n_units, limit, data):
+    signals = Signals.unnamed(2, n_outputs)
+    space = SearchSpace(candidates(signals, 4, 4), Ranges(n_units=(0, 12)), limit, n_outputs)
+    regressors = [name for name in space.candidates if data.draw(st.booleans())]
+    asked = ModelClass(regressors=regressors, n_units=n_units, n_nonlinear=n_units)
+    trained = space.canonical(asked)
+    assert build_network(trained, signals, Family()).n_weights <= limit
+    assert space.canonical(trained) == trained
+    if build_network(asked, signals, Family()).n_weights <= limit:
+        assert (trained.n_units, trained.regressors) == (n_units, asked.regressors)

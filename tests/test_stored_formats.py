@@ -1,0 +1,127 @@
+"""What earlier releases stored opens whole."""
+
+import json
+import pickle
+import shutil
+import sqlite3
+import tarfile
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from support import ROOT, result_in, tracked_runs
+
+from narxsearch import load_model
+
+JOB = ["data=file", "data.path=log.csv", "data.inputs=[valve]", "data.outputs=[level]"]
+JOB += ["search.n_trials=10", "n_jobs=1", "resume=true"]
+FINISHED = [*JOB, "refine.effort=0.01", "output_dir=finished"]
+KILLED = [*JOB, "refine.effort=0.05", "output_dir=killed"]
+
+
+@pytest.fixture(autouse=True)
+def log(in_own_folder):
+    shutil.copytree(ROOT / "tests/samples/version_1", ".", dirs_exist_ok=True)
+    return pd.read_csv("log.csv")
+
+
+@pytest.fixture
+def old_store():
+    with tarfile.open("store.tar.gz") as archive:
+        archive.extractall("mlruns", filter="data")
+    script = Path("mlruns/mlflow.sql").read_text().replace("{folder}", str(Path.cwd()))
+    with sqlite3.connect("mlruns/mlflow.db") as database:
+        database.executescript(script)
+    return f"sqlite:///{Path.cwd()}/mlruns/mlflow.db"
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir() if path.is_file()}
+
+
+def test_a_model_computes_what_it_did(log):
+    model, expected, u = (
+        load_model("model/data/model.json"),
+        pd.read_csv("expected.csv"),
+        log[["valve"]],
+    )
+    np.testing.assert_allclose(model.simulate(u)[:, 0], expected.level, atol=1e-9)
+    np.testing.assert_allclose(model.simulate_band(u)[1][:, 0], expected["level high"], atol=1e-9)
+    logged = mlflow.pyfunc.load_model("model")
+    np.testing.assert_allclose(logged.predict(u).level, expected.level, atol=1e-9)
+
+
+def test_a_pickled_estimator_loads_and_predicts(log):
+    search = pickle.loads(Path("estimator.pickle").read_bytes())
+    expected = pd.read_csv("estimator.csv").level
+    np.testing.assert_allclose(search.predict(log[["valve"]]), expected, atol=1e-9)
+    assert len(search.study_.trials) == len(search.trials_) == 10
+    assert clone(search).get_params()["effort"] == 0.01
+
+
+def test_a_finished_folder_and_its_runs_stay_as_they_are(narxsearch, old_store, work, log):
+    def runs():
+        found = tracked_runs(old_store)[1].values()
+        return {
+            run.info.run_id: (run.info.status, run.data.metrics) for some in found for run in some
+        }
+
+    files, before = contents("finished"), runs()
+    code, output = narxsearch(*FINISHED)
+    assert (code, work) == (0, [])
+    assert "MLflow is missing" not in output
+    assert files.items() <= contents("finished").items()
+    assert runs() == before
+    mlflow.set_tracking_uri(old_store)
+    logged = mlflow.pyfunc.load_model(f"runs:/{result_in('finished')['run_id']}/model")
+    u = log[["valve"]]
+    np.testing.assert_array_equal(logged.predict(u), load_model("finished/model.json").simulate(u))
+
+
+def test_a_finished_folder_is_not_taken_for_a_search_with_a_newer_key(narxsearch):
+    code, output = narxsearch(*FINISHED, "tracking=none", "max_parameters=5")
+    assert code == 1
+    assert "max_parameters was None and is 5" in output
+
+
+@pytest.mark.parametrize("last_fit", [True, False])
+def test_a_finished_journal_alone_gives_its_model(narxsearch, work, last_fit):
+    folder, file = (
+        ("finished", "finished/model.json") if last_fit else (".", "model/data/model.json")
+    )
+    expected = load_model(file)
+    Path("alone").mkdir()
+    shutil.copy(Path(folder, "study.log"), "alone")
+    job = [*FINISHED, f"refine.last_fit={last_fit}", "tracking=none", "output_dir=alone"]
+    assert (narxsearch(*job)[0], work) == (0, [])
+    model = load_model("alone/model.json")
+    np.testing.assert_array_equal(model.network.weights, expected.network.weights)
+    np.testing.assert_allclose(model.band, expected.band)
+
+
+def test_an_unfinished_search_keeps_its_trials_and_best_model(narxsearch, old_store, work):
+    journal = Path("killed/study.log").read_text()
+    notes = [json.loads(line).get("system_attr", {}) for line in journal.splitlines()]
+    results = [v["result"] for note in notes for k, v in note.items() if k.startswith("leg ")]
+    with_units = [result for result in results if result["model_class"]["n_units"]]
+    best = min(with_units, key=lambda result: float(result["merit"]))
+    shutil.copy("finished/model.json", "killed")
+
+    code, output = narxsearch(*KILLED)
+    assert code == 0
+    assert "refined again" in " ".join(output.split())
+    assert Path("killed/study.log").read_text().startswith(journal)
+    assert contents("killed")["model_before_resume.json"] == contents("finished")["model.json"]
+    assert {len(arguments) for arguments in work} == {3}, "no class is trained again"
+    table = pd.read_csv("killed/candidates.csv")
+    assert table[table.start == "stored"].rmse.min() <= best["validation"][2] * (1 + 1e-9)
+    runs = tracked_runs(old_store)[1]
+    assert {run.info.status for some in runs.values() for run in some} == {"FINISHED"}
+    assert [len(runs[kind]) for kind in ("search", "trial", "candidate")] == [2, 20, len(table)]
+
+    work.clear()
+    assert (narxsearch(*KILLED)[0], work) == (0, [])
+    pd.testing.assert_frame_equal(pd.read_csv("killed/candidates.csv"), table)
