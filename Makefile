@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test lint ui paper benchmark speed clean
+.PHONY: install run test test-quick lint ui paper benchmark speed clean
 
 install: .venv/installed
 
@@ -21,6 +21,9 @@ run: install
 
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+
+test-quick: install
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
 
 lint: install
 	$(BIN)/ruff check

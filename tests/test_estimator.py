@@ -21,6 +21,7 @@ from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training import refinement
 from narxsearch.training.settings import Training
 
+pytestmark = pytest.mark.slow
 U, Y = plant(400)
 NEW_U, NEW_Y = plant(1000, seed=9)
 

@@ -27,7 +27,7 @@ class Candidate:
     # The label of the trial or candidate that it came from.
     parent: str
     checkpoint: Checkpoint
-    # The RMSE after each step: on the held-out data, or on the training data if there is none.
+    # Its checkpoint's RMSE after each step: on the held-out data, or else on the training data.
     curve: list[float]
     state: Literal["running", "complete", "pruned"] = "running"
     # Seconds since the epoch.

@@ -128,15 +128,16 @@ def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
     axis.axvline(selected_size, color=BASELINE, label="size of the selected model")
     axis.set(xscale="log", xlabel="weights", ylabel="held-out RMSE")
     axis.set_yscale("log" if min(errors, default=0) > 0 else "linear")
-    for scale in (axis.xaxis, axis.yaxis):
+    for scale, values in ((axis.xaxis, [*sizes, selected_size]), (axis.yaxis, errors)):
+        is_wide = max(values, default=0) > 3 * min(values, default=0)
         scale.set_major_formatter("{x:g}")
-        scale.set_minor_formatter(_round_ticks)
+        scale.set_minor_formatter(_round_ticks if is_wide else "{x:g}")
     legend_above(axis)
     return to_png(figure)
 
 
 def _round_ticks(value: float, _: float) -> str:
-    return f"{value:g}" if f"{value:e}"[0] in "235" else ""
+    return f"{value:g}" if f"{value:e}"[0] in "25" else ""
 
 
 def _envelope(values: Array) -> tuple[np.ndarray, Array]:

@@ -50,7 +50,7 @@ class Checkpoint:
     improving: bool = True
     # The last task's cost, in nominal core-seconds.
     work: float = 0.0
-    # The RMSE before the last task and after each of its steps, on any held-out data.
+    # The best step's RMSE before the last task and after each of its steps, on any held-out data.
     curve: tuple[float, ...] = ()
 
     def model(self, problem: Problem) -> Model:
@@ -135,20 +135,18 @@ def refined(
     weights, no_tube = problem.relative_weights, np.zeros_like(problem.tube)
     loss = Loss(problem.train, trainable, no_tube, weights, shrinkage, checkpoint.anchor[trainable])
     judge = problem.validation if guarded and problem.validation else problem.train
-    curve = []
-
-    def judged(network: Network, to_beat: float = math.inf) -> float:
-        scores, shown = problem.score(network, judge), problem.validation or problem.train
-        curve.append((scores if shown is judge else problem.score(network, shown)).rmse)
-        return _merit(problem, network, scores, to_beat)
-
-    best, merits = checkpoint, [judged(network)]
+    shown = problem.validation or problem.train
+    best, merits = checkpoint, [_merit(problem, network, problem.score(network, judge))]
+    curve = [problem.score(network, shown).rmse]
     for step in islice(
         descend(network, loss, checkpoint.damping), steps * (time.time() < deadline)
     ):
-        merit = judged(step.network, merits[-1])
+        scores, error = problem.score(step.network, judge), curve[-1]
+        merit = _merit(problem, step.network, scores, merits[-1])
         if merit < merits[-1]:
             best = replace(checkpoint, network=step.network, damping=step.damping)
+            error = (scores if shown is judge else problem.score(step.network, shown)).rmse
+        curve.append(error)
         merits.append(min(merit, merits[-1]))
         if time.time() >= deadline or step.loss < (EXACT / 100) ** 2:
             break

@@ -155,6 +155,7 @@ def test_simulate_from_the_shell(narxsearch, model):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_installed_copy_finds_its_configs_and_the_users(source, tmp_path):
     pip = [sys.executable, "-m", "pip", "--quiet"]
     offline = ["--no-deps", "--no-build-isolation", "--no-index"]

@@ -80,6 +80,7 @@ def test_names_stay_inside_their_comments(model):
             to_c(model, **options)
 
 
+@pytest.mark.slow
 def test_the_mpc_example_tracks_its_set_points(tmp_path):
     example = runpy.run_path(str(ROOT / "docs/examples/mpc.py"))
     errors = (np.array(example["measured"]) - example["set_points"]).reshape(3, 50)

@@ -164,6 +164,7 @@ def test_a_locked_database_costs_nothing(narxsearch, store):
     assert runs["search"][0].info.run_id == result_in("out")["run_id"]
 
 
+@pytest.mark.slow
 def test_mlflow_serves_the_model(model, tmp_path):
     u, y = plant(40, 2, 2)
     model.save("model.json")

@@ -115,6 +115,7 @@ def test_an_unstable_loop_or_a_solvers_wrong_matrix_is_not_certified(monkeypatch
     assert not certify(model)
 
 
+@pytest.mark.slow
 def test_a_search_returns_only_a_certified_model_or_says_so(monkeypatch):
     search = NarxSearch(certified=True, n_trials=40, effort=0.02, n_jobs=1)
     assert certify(search.fit(*plant(300)).model_)
