@@ -12,7 +12,6 @@ import numpy as np
 
 from narxsearch.data.record import Array, Dataset, count_samples
 from narxsearch.errors import NarxError
-from narxsearch.model import bands
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.regressors import candidates
@@ -21,20 +20,21 @@ from narxsearch.refine.front import find_front
 from narxsearch.refine.judging import held_out_errors
 from narxsearch.refine.records import Listener, Refinement, Selection, Stage, ancestry
 from narxsearch.refine.roster import Roster
-from narxsearch.refine.settings import Settings
+from narxsearch.refine.settings import Settings, default_work
 from narxsearch.refine.stages import refine
 from narxsearch.report.result import SearchResult
 from narxsearch.runtime.journal import Journal
-from narxsearch.runtime.session import Session
+from narxsearch.runtime.session import Budget, Session
 from narxsearch.runtime.workers import start_workers, worker_count
 from narxsearch.search.records import ClassSearch
+from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
 from narxsearch.training.certificates import certify
 from narxsearch.training.problem import Problem
 from narxsearch.training.training_data import TrainingData
 
-# The class search's share of a timeout, when refinement follows and when it does not.
+# The class search's share of the time if refinement follows, and if it does not.
 _SEARCH_SHARE = 0.2
 _SEARCH_ENDS = 0.97
 # Starting workers takes a good part of a shorter timeout.
@@ -101,7 +101,7 @@ def run_search(
     """Once `stop` is set, the best model so far comes back; if there is none, Stopped is raised.
 
     `reserve` is the part of the timeout, in seconds, that the caller needs for itself.
-    `finished_model` is what an earlier release made of this journal; it comes back unchanged.
+    `finished_model` is what an earlier run made of this journal; it comes back unchanged.
     """
     started, count, settings, data = time.time(), worker_count(n_jobs), setup.settings, setup.data
     for listener in listeners:
@@ -114,8 +114,9 @@ def run_search(
         session = Session(
             workers, journal or Journal(), stop or threading.Event(), timeout, started
         )
-        until = timeout * (_SEARCH_SHARE if data.refining else _SEARCH_ENDS)
-        classes = search_classes(session, data, settings.search, setup.space, listeners, until)
+        classes = search_classes(
+            session, data, settings.search, setup.space, listeners, _search_budget(setup, timeout)
+        )
         refinement, notes = Refinement(stopped=classes.stopped), list(setup.notes)
         if data.refining and not classes.stopped:
             refinement, more = _refine(setup, session, classes, listeners, bool(finished_model))
@@ -123,10 +124,15 @@ def run_search(
         first = classes.best.model(data.search)
         searched = Stage(0, "search", first, *data.whole.scores(first.network), classes.seconds)
         label, model, fitted_on, errors = _final_model(setup, classes, refinement.selection)
-        is_on_record = refinement.selection is None or bool(refinement.candidates)
-        lineage = ancestry(label, refinement.candidates) if is_on_record else []
+        lineage = ancestry(label, refinement.candidates)
+        if refinement.selection is not None and not refinement.candidates:
+            # It was restored from an earlier release's journal, and is as that release made it.
+            model, lineage = replace(model, domain=None), []
+        if np.isfinite(errors).all():
+            model = model.with_band(errors, data.horizon)
         for listener in listeners if refinement.candidates else ():
             listener.on_leader(lineage)
+        fault = data.stress.fault((finished_model or model).network)
         front = find_front(data, classes.trials, refinement.candidates)
     return SearchResult(
         model=finished_model or model,
@@ -137,6 +143,7 @@ def run_search(
         stages=[searched, *refinement.stages],
         candidates=refinement.candidates,
         ancestry=lineage,
+        fault=fault,
         front=front,
         fitted_on=fitted_on,
         held_out_errors=errors,
@@ -144,6 +151,16 @@ def run_search(
         seconds=session.seconds,
         stopped=refinement.stopped,
     )
+
+
+def _search_budget(setup: Setup, timeout: float) -> Budget:
+    if not setup.data.refining:
+        return Budget(math.inf, timeout * _SEARCH_ENDS)
+    work = _SEARCH_SHARE * default_work(setup.data.n_samples) * max(setup.settings.refine.effort, 1)
+    # A longer search that the user asks for runs to its end.
+    search = setup.settings.search
+    is_brief = search.sampler == "sdrr" and search.restarts <= AUTOMATIC_SEARCH.restarts
+    return Budget(work if is_brief and not search.n_trials else math.inf, timeout * _SEARCH_SHARE)
 
 
 def _refine(
@@ -156,20 +173,20 @@ def _refine(
     """The refinement, and notes for the user."""
     data, journal = setup.data, session.journal
     stored = StoredRefinement.read(journal, data)
-    if journal.is_outdated and (is_finished or stored.is_finished(data)):
-        return stored.restore(data, listeners), []
+    if journal.is_outdated and (is_finished or stored.is_finished):
+        return stored.restore(listeners), []
     notes = [REFINING_AGAIN] if any(stored.results) else []
     for note in notes:
         log.warning(note)
     journal.upgrade()
     roster = Roster(session, data, setup.space, listeners, last_stage=len(stored.ends))
-    return refine(roster, classes, setup.settings.refine, stored.leaders(data)), notes
+    return refine(roster, classes, setup.settings.refine, stored.leaders()), notes
 
 
 def _final_model(
     setup: Setup, classes: ClassSearch, selection: Selection | None
 ) -> tuple[str, Model, Problem, Array]:
-    """Its label, the model with its band, the data it was fitted on, and its held-out errors."""
+    """Its label, the model, the data that it was fitted on, and its held-out errors."""
     data, errors = setup.data, None
     if selection is None:
         label, model, fitted_on = classes.best.label, classes.best.model(data.search), data.search
@@ -181,10 +198,7 @@ def _final_model(
         errors = None
     if errors is None:
         errors = held_out_errors(data.whole, model.network)
-    errors = errors * data.whole.scaling.output_scale
-    if np.isfinite(errors).all():
-        model = replace(model, band=bands.calibrate(errors))
-    return label, model, fitted_on, errors
+    return label, model, fitted_on, errors * data.whole.scaling.output_scale
 
 
 def _first_certified(

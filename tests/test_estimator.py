@@ -19,7 +19,9 @@ from narxsearch.refine.settings import Refine, Settings
 from narxsearch.search import study
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training import refinement
+from narxsearch.training.checkpoint import Fitting
 from narxsearch.training.settings import Training
+from narxsearch.training.starts import ClassStart
 
 pytestmark = pytest.mark.slow
 U, Y = plant(400)
@@ -46,7 +48,7 @@ def test_refinement_reaches_the_noise_and_beats_the_class_search(fitted):
     model = fitted.model_
     assert noise_share(model) < 1.3 < noise_share(quick(refine=False).fit(U, Y).model_)
     assert np.abs(model.predict(U, Y) - Y)[model.washout :].max() <= model.error_bound + 1e-9
-    assert ", ".join(model.model_class.regressors) in set(fitted.trials_.regressors)
+    assert ", ".join(model.model_class.regressors) in set(fitted.candidates_.regressors)
     low, high = model.simulate_band(NEW_U, NEW_Y[:50])
     assert np.mean((low <= NEW_Y) & (high >= NEW_Y)) > 0.85
 
@@ -93,6 +95,24 @@ def test_a_drifting_level_is_picked_up_during_the_washout():
     errors = (model.simulate(u[850:], y[850:900]) - y[850:])[50:]
     # Without the offset, the error would be the 0.27 by which the level has left its mean.
     assert abs(errors.mean()) < 0.12
+
+
+def test_the_estimated_error_is_that_of_new_data_on_a_short_noisy_record():
+    ratios = []
+    for seed in range(3):
+        record = Recording(*plant(200, seed=seed, noise=0.4))
+        result = searched(prepare(Signals.unnamed(1, 1), Parts([record])), SETTINGS)
+        u, y = plant(3000, seed=9, noise=0.4)
+        errors = (result.model.simulate(u, y[:20]) - y)[20:]
+        ratios.append(np.sqrt(np.mean(result.held_out_errors**2) / np.mean(errors**2)))
+    assert 0.9 < np.mean(ratios) < 1.2
+
+
+@pytest.mark.parametrize("moves", [{440: 1}, {200: 1, 201: -2, 202: 1}])
+def test_folds_in_which_nothing_moves_do_no_harm(moves):
+    u = np.cumsum([moves.get(k, 0.0) for k in range(500)])
+    y = np.append(0, 2 * u[:-1])
+    assert quick(n_trials=20, effort=0.02, validation_fraction=0.05).fit(u, y).score(u, y) > 0.99
 
 
 def test_units_and_integer_types_do_not_change_the_quality():
@@ -171,7 +191,7 @@ def test_test_data_changes_no_choice():
 
 
 def test_a_long_record_is_searched_in_part_and_refined_whole():
-    result = searched(dataset(16_000), SETTINGS)
+    result = searched(dataset(32_000), SETTINGS)
     assert len(result.data.search.train.targets) < 4000
     assert [stage.name.split()[0] for stage in result.stages] == [
         "search",
@@ -179,7 +199,7 @@ def test_a_long_record_is_searched_in_part_and_refined_whole():
         "refinement",
         "last",
     ]
-    assert len(result.fitted_on.train.targets) == 16_000 - 50
+    assert len(result.fitted_on.train.targets) == 32_000 - 50
     assert noise_share(result.model) < 1.5
 
 
@@ -201,7 +221,7 @@ def test_a_timeout_is_used_and_kept_on_a_clock_that_counts_work(monkeypatch):
 def test_growing_keeps_the_models_behaviour():
     problem = pipeline.set_up(dataset(300), SETTINGS).data.whole
     eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=3, n_nonlinear=1)
-    small = refinement.from_class(problem, eta)
+    small = refinement.started(problem, ClassStart(eta), Fitting())
     large = refinement.grown(problem, small, replace(eta, n_units=7, n_nonlinear=3), seed=4)
     np.testing.assert_allclose(
         *(problem.train.free_run(c.network) for c in (small, large)), atol=1e-12

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import mlflow
 import numpy as np
+import optuna
 import pandas as pd
 import pytest
+from optuna.storages.journal import JournalFileBackend, JournalStorage
 from sklearn.base import clone
 from support import ROOT, result_in, tracked_runs
 
@@ -125,3 +127,17 @@ def test_an_unfinished_search_keeps_its_trials_and_best_model(narxsearch, old_st
     work.clear()
     assert (narxsearch(*KILLED)[0], work) == (0, [])
     pd.testing.assert_frame_equal(pd.read_csv("killed/candidates.csv"), table)
+
+
+def test_a_folder_of_version_2_opens_whole(narxsearch, work, log):
+    shutil.copytree(ROOT / "tests/samples/version_2", "two")
+    before, expected = contents("two"), pd.read_csv("two/expected.csv")
+    storage = JournalStorage(JournalFileBackend("two/study.log"))
+    studies = {s.study_name: s.n_trials for s in optuna.get_all_study_summaries(storage)}
+    assert studies == {"narxsearch": 10, "candidates": result_in("two")["n_candidates"]}
+    with pytest.warns(UserWarning, match="outside its training range"):
+        _, high = load_model("two/model.json").simulate_band(2 * log[["valve"]])
+    np.testing.assert_allclose(high[:, 0], expected["level high"], atol=1e-9)
+    assert narxsearch(*FINISHED, "refine.last_fit=false", "tracking=none", "output_dir=two")[0] == 0
+    assert 2 not in map(len, work), "no class is trained again"
+    assert contents("two")["model.json"] == before["model.json"]

@@ -64,7 +64,8 @@ def run_job(
                 finished_model=finished and finished.model,
             )
             stack.enter_context(rescuing(journal, result.model))
-            if finished is None:
+            # A journal of an earlier format does not hold all that its files say.
+            if finished is None or not journal.is_outdated:
                 summary, names = _write_results(config, result, folder, search, bar, tracker)
             else:
                 summary, names = finished.summary, finished.names

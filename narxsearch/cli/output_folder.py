@@ -21,6 +21,8 @@ from narxsearch.runtime.journal import Journal
 
 STUDY_FILE = "study.log"
 _RESULTS = ("model.json", "result.json", "trials.csv", "candidates.csv", "front.csv", "report.html")
+# Old and new. A search that was begun with the old default resumes with the new one.
+_CHANGED_DEFAULTS = {"refine.max_units": (24, 40)}
 _EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
 
@@ -51,12 +53,13 @@ class Finished(NamedTuple):
 
 
 def earlier_results(folder: Path, journal: Journal) -> Finished | None:
-    """What an earlier release finished here, which must stay as it is.
+    """What was finished here. Its model stays, even if another CPU would replay it differently.
 
-    The model that it left on being stopped is copied aside, since this one refines again.
+    The model that an earlier release left on being stopped is copied aside, since this one
+    refines again.
     """
     model, result = folder / "model.json", folder / "result.json"
-    if not journal.is_outdated or not model.exists():
+    if not model.exists():
         return None
     try:
         summary = json.loads(result.read_text(encoding="utf-8")) if result.exists() else {}
@@ -65,7 +68,8 @@ def earlier_results(folder: Path, journal: Journal) -> Finished | None:
     if summary.get("status") == "finished":
         names = [name for name in _EARLIER_FILES if (folder / name).exists()]
         return Finished(load_model(model), summary, names)
-    write_atomically(folder / "model_before_resume.json", model.read_bytes())
+    if journal.is_outdated:
+        write_atomically(folder / "model_before_resume.json", model.read_bytes())
     return None
 
 
@@ -117,7 +121,7 @@ def _check_identity(journal: Journal, dataset: Dataset, settings: Settings, fold
     changes = [
         f"{name} was {was} and is {now.get(name)}"
         for name, was in before.items()
-        if now.get(name) != was
+        if now.get(name) != was and (was, now.get(name)) != _CHANGED_DEFAULTS.get(name)
     ]
     if changes:
         raise NarxError(f"cannot resume the search in {folder}: {'; '.join(changes)}")

@@ -5,6 +5,7 @@ are never scored, so no sample is scored twice and none is wasted.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -26,6 +27,16 @@ def folds(
     """Training and validation parts, with each stretch of every recording held out in turn."""
     for fold in range(count):
         yield _cut_out(recordings, fold / count, (fold + 1) / count, washout)
+
+
+def cut_up(recordings: list[Recording], count: int, washout: int) -> list[Recording]:
+    """About `count` pieces of equal length, but none much shorter than twice the washout."""
+    length, pieces = max(count_samples(recordings) // count, 2 * washout), []
+    for recording in recordings:
+        n_pieces = max(round((len(recording) - washout) / length), 1)
+        edges = np.linspace(washout, len(recording), n_pieces + 1).astype(int)
+        pieces += [recording[start - washout : stop] for start, stop in pairwise(edges)]
+    return pieces
 
 
 def rejoin(heads: list[Recording], tails: list[Recording], washout: int) -> list[Recording]:

@@ -8,18 +8,20 @@ from narxsearch.errors import NarxError
 COVERAGES = np.concatenate([np.arange(0, 80, 5), np.arange(80, 100), [99.5, 99.9, 100]]) / 100
 
 
-def calibrate(errors: Array) -> Array:
+def calibrate(errors: Array, most_raise: float = np.inf) -> Array:
     """Half-widths, (coverages, outputs), at split-conformal ranks.
 
-    Free-run errors are correlated, so each level is raised by its standard error.
+    Free-run errors are correlated, so each level is raised by its standard error, which widens
+    the band by the factor `most_raise` at most.
     """
     if len(errors) == 0 or not np.isfinite(errors).all():
         raise NarxError("a band needs a finite free run that is longer than the washout")
     widths = []
     for column in errors.T:
-        levels = COVERAGES + np.sqrt(COVERAGES * (1 - COVERAGES) / independent_samples(column))
-        ranks = np.ceil((len(column) + 1) * levels).astype(int)
-        widths.append(np.sort(np.abs(column))[np.clip(ranks, 1, len(column)) - 1])
+        raised = COVERAGES + np.sqrt(COVERAGES * (1 - COVERAGES) / independent_samples(column))
+        ranks = np.ceil((len(column) + 1) * np.array([COVERAGES, raised])).astype(int)
+        plain, wider = np.sort(np.abs(column))[np.clip(ranks, 1, len(column)) - 1]
+        widths.append(wider if most_raise == np.inf else np.minimum(wider, most_raise * plain))
     return np.column_stack(widths)
 
 

@@ -9,7 +9,9 @@ from narxsearch.data.arrays import check_signals
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
+from narxsearch.limits import MAX_ROWS
 from narxsearch.model.bands import COVERAGES
+from narxsearch.model.domain import Domain
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import resolve
@@ -35,6 +37,9 @@ def encode(model: Any) -> str:
         "weights": model.network.weights.tolist(),
         "band": None if model.band is None else model.band.tolist(),
     }
+    # Optional, and ignored by a release that does not know it.
+    if (domain := model.domain) is not None:
+        fields["domain"] = vars(domain) | {"low": domain.low.tolist(), "high": domain.high.tolist()}
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n  " + ",\n  ".join(lines) + "\n}\n"
 
@@ -91,7 +96,17 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         error_bound=_numbers(fields, "error_bound", n_outputs),
         refined=bool(fields["refined"]),
         band=_numbers(fields, "band", len(COVERAGES), n_outputs) if has_band else None,
+        domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
     )
+
+
+def _domain(fields: dict[str, Any], n_signals: int) -> Domain:
+    low, high = (_numbers(fields, name, n_signals) for name in ("low", "high"))
+    if (low > high).any():
+        raise NarxError("a range's low end is above its high end")
+    if fields["horizon"] is not None:
+        require_integer("horizon", fields["horizon"], 1, MAX_ROWS)
+    return Domain(low, high, fields["horizon"])
 
 
 def _names(fields: dict[str, Any], key: str) -> tuple[str, ...]:

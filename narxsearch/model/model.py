@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,14 +14,18 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
+from narxsearch.model.domain import RANGE_MARGIN, Domain
 from narxsearch.model.equation import write_equation
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator, with_history
+from narxsearch.model.stability import saturated_radius
 from narxsearch.model.state_space import Linearisation, StateSpace
 
 # A run that strays this many standard deviations from the data has diverged.
 DIVERGENCE = 1e3
+# With few independent errors, a raised quantile would be the very largest of them.
+_MOST_RAISE = 1.5
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -43,6 +48,8 @@ class Model:
     refined: bool = False
     # Half-widths of the free-run band at `bands.COVERAGES`, as (coverages, outputs).
     band: Array | None = None
+    # Without one, the band has one width and no input is warned of.
+    domain: Domain | None = None
 
     @property
     def n_parameters(self) -> int:
@@ -89,10 +96,30 @@ class Model:
                 "this model has no band, since no data was held out from its training; "
                 "use model.calibrated(u, y) with data that training did not see"
             )
-        width, run = bands.half_width(self.band, coverage), self.simulate(u, y_init)
-        if isinstance(run, list):
-            return [z - width for z in run], [z + width for z in run]
+        if is_several(u):
+            starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
+            edges = [self.simulate_band(*pair, coverage) for pair in zip(u, starts, strict=True)]
+            return [low for low, _ in edges], [high for _, high in edges]
+        run, inputs = self.simulate(u, y_init), as_matrix(u, self.signals.inputs, "u")
+        width = self.half_widths(inputs, run.reshape(len(run), -1), coverage).reshape(run.shape)
         return run - width, run + width
+
+    def half_widths(self, inputs: Array, run: Array, coverage: float) -> Array:
+        """The band's half-width for each row of a free run."""
+        assert self.band is not None
+        width, scale = bands.half_width(self.band, coverage), self.scaling.output_scale
+        if self.domain is None:
+            return np.broadcast_to(width, run.shape)
+        rows = np.hstack([self.scaling.outputs(run), self.scaling.inputs(inputs)])
+        pole, memory = saturated_radius(self.network), max(self.washout, 1)
+        return scale * self.domain.widened(width / scale, coverage, rows, pole, memory)
+
+    def with_band(self, errors: Array, horizon: int) -> "Model":
+        """This model with a band from the errors of free runs that were `horizon` samples long."""
+        if self.domain is None:
+            return replace(self, band=bands.calibrate(errors))
+        band = bands.calibrate(errors, _MOST_RAISE)
+        return replace(self, band=band, domain=replace(self.domain, horizon=horizon))
 
     def calibrated(self, u: Any, y: Any) -> "Model":
         """This model with its band calibrated on recordings that training did not see."""
@@ -105,7 +132,7 @@ class Model:
             if len(run) != len(measured):
                 raise NarxError(f"u has {len(run)} rows, but y has {len(measured)}")
             errors.append((run - measured)[self.washout :])
-        return replace(self, band=bands.calibrate(np.concatenate(errors)))
+        return self.with_band(np.concatenate(errors), max(map(len, errors)) + self.washout)
 
     def state_space(self) -> StateSpace:
         """The same model as x⁺ = f(x, u), y = h(x, u), with the scaling folded in."""
@@ -174,7 +201,23 @@ class Model:
         lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
         if len(lost):
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
+        for message in self._inputs_out_of_range(signals[self.network.memory :]):
+            warnings.warn(message, stacklevel=3)
         return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(like) == 1 else outputs
+
+    def _inputs_out_of_range(self, signals: Array) -> Iterator[str]:
+        if self.domain is None:
+            return
+        first, scaling = self.network.n_outputs, self.scaling
+        outside = self.domain.excess(signals) > RANGE_MARGIN
+        ends = np.array([self.domain.low, self.domain.high])[:, first:]
+        for signal in sorted({r.signal for r in self.network.regressors if r.signal >= first}):
+            if len(rows := np.flatnonzero(outside[:, signal])):
+                low, high = (ends * scaling.input_scale + scaling.input_offset)[:, signal - first]
+                yield (
+                    f"the input {self.signals.names[signal]!r} is outside its training range of "
+                    f"{low:.4g} to {high:.4g} in {len(rows)} row(s), from row {rows[0]}"
+                )
 
 
 def _one_each(u: Any, y: Any, role: str) -> Any:

@@ -2,10 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
-from narxsearch.model import bands
 from narxsearch.model.model import Model
 from narxsearch.refine.records import Candidate
 from narxsearch.search.records import Trial
@@ -47,8 +45,7 @@ def find_front(
     for label in _unbeaten(models, lambda label: (models[label].n_parameters, scores[label])):
         model = models[label]
         errors = (tape.free_run(model.network) - tape.targets) * model.scaling.output_scale
-        banded = replace(model, band=bands.calibrate(errors))
-        points.append(FrontPoint(label, banded, scores[label].rmse))
+        points.append(FrontPoint(label, model.with_band(errors, data.horizon), scores[label].rmse))
     return points
 
 

@@ -10,21 +10,20 @@ from narxsearch.model.network import Network
 from narxsearch.refine.records import Candidate
 from narxsearch.training.problem import Problem
 from narxsearch.training.refinement import EXACT
-from narxsearch.training.training_data import TrainingData
 
 # An ensemble takes this many from each fold, if they are within this factor of the fold's best.
 _MEMBERS_PER_FOLD = 6
 _WORST_MEMBER = 1.5
-_WIDEST_LINEAR_MARGIN = 0.2
+_WIDEST_LINEAR_MARGIN = 0.06
 
 
 def choose(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]:
-    """The best linear class on each fold, unless models with units clearly beat it.
+    """The best plain linear class on each fold, unless the best of all clearly beat it.
 
     The last of them is the best on the last fold, which is the data set's own split.
     """
     linear, size = best_linear(candidates, folds), team_size(len(folds))
-    teams = [with_units(candidates, fold)[:size] for fold in range(len(folds))]
+    teams = [ranked(candidates, fold)[:size] for fold in range(len(folds))]
     if not all(teams):
         return linear
     teams = [[c for c in team if c.merit <= _WORST_MEMBER * team[0].merit] for team in teams]
@@ -45,17 +44,16 @@ def team_size(n_folds: int) -> int:
     return _MEMBERS_PER_FOLD if n_folds > 1 else 1
 
 
-def with_units(candidates: list[Candidate], fold: int | None = None) -> list[Candidate]:
-    """Those that have units, on one fold or on all, best first."""
-    some = [c for c in candidates if c.checkpoint.network.n_units and fold in (None, c.split.fold)]
+def ranked(candidates: list[Candidate], fold: int) -> list[Candidate]:
+    some = (candidate for candidate in candidates if candidate.split.fold == fold)
     return sorted(some, key=lambda candidate: candidate.merit)
 
 
 def best_linear(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]:
-    """One linear class's candidates, one from each fold."""
+    """One plain linear class's candidates, one from each fold."""
     by_class: dict[tuple[str, ...], list[Candidate]] = {}
     for candidate in candidates:
-        if candidate.checkpoint.network.n_units == 0:
+        if not candidate.checkpoint.fitting.stops_early:
             regressors = tuple(candidate.checkpoint.model_class.regressors)
             by_class.setdefault(regressors, []).append(candidate)
     complete = [group for group in by_class.values() if len(group) == len(folds)]
@@ -78,8 +76,28 @@ def gain(new: list[Array], old: list[Array], problem: Problem) -> float:
     return 1 - np.exp(np.mean([np.log(size(a) / size(b)) for a, b in zip(new, old, strict=True)]))
 
 
-def pooled_errors(data: TrainingData, members: list[Candidate]) -> Array:
-    return np.concatenate([held_out_errors(data[c.split], c.checkpoint.network) for c in members])
+def honest_errors(members: list[Candidate], pool: list[Candidate], folds: list[Problem]) -> Array:
+    """Errors on every held-out row, by models that were not chosen for that row.
+
+    The members won on those rows, partly by luck. So each half of a fold is scored by the team
+    that the other half would choose. A plain linear class wins too little that way to matter.
+    """
+    if not any(member.checkpoint.fitting.stops_early for member in members):
+        return np.vstack(
+            [held_out_errors(folds[c.split.fold], c.checkpoint.network) for c in members]
+        )
+    errors = []
+    for index, fold in enumerate(folds):
+        candidates = ranked(pool, index)
+        runs = np.array([held_out_errors(fold, c.checkpoint.network) for c in candidates])
+        # What ranks them beside their error: size, and any fault.
+        prices = [c.merit / max(c.checkpoint.validation.relative_error, EXACT) for c in candidates]
+        halves = np.array_split(runs, 2, axis=1)
+        for scored, judging in (halves, halves[::-1]):
+            sizes = np.mean(np.sqrt(np.mean(judging**2, axis=1)) / fold.spread, axis=1)
+            team = np.argsort(sizes * prices, kind="stable")[: team_size(len(folds))]
+            errors.append(np.median(scored[team], axis=0))
+    return np.vstack(errors)
 
 
 def held_out_errors(problem: Problem, network: Network) -> Array:

@@ -6,12 +6,15 @@ from typing import Any, Literal
 from narxsearch.data.record import Array
 from narxsearch.model.model import Model
 from narxsearch.search.records import SearchListener, headline_metrics
+from narxsearch.training.checkpoint import Checkpoint
 from narxsearch.training.metrics import Scores
-from narxsearch.training.refinement import Checkpoint
 from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 # How a candidate can begin. docs/tracking.md describes each.
-STARTS = ("class", "added units", "growth", "more data", "refit", "student", "offsets", "stored")
+STARTS = (
+    *("class", "arx", "long arx", "filter bank", "integrator", "added units", "growth"),
+    *("more data", "refit", "student", "stored"),
+)
 
 
 @dataclass(eq=False, kw_only=True)
@@ -46,6 +49,10 @@ class Candidate:
         """Whether `fit` and `rmse` are on data that it was not trained on."""
         return self.split != JOINED
 
+    @property
+    def stress_test(self) -> str:
+        return self.checkpoint.fault or "passed"
+
     def metrics(self) -> dict[str, float]:
         checkpoint = self.checkpoint
         metrics = headline_metrics(checkpoint.train, checkpoint.validation)
@@ -54,8 +61,16 @@ class Candidate:
     def settings(self) -> dict[str, Any]:
         """What it has beside its class."""
         fold = {"fold": self.split.fold} if self.held_out else {}
-        shrinkage = self.checkpoint.shrinkage
-        return {"stage": self.stage, **fold, "start": self.start, "shrinkage": shrinkage}
+        fitting = self.checkpoint.fitting
+        return {
+            "stage": self.stage,
+            **fold,
+            "start": self.start,
+            "shrinkage": fitting.shrinkage,
+            "disturbance_share": fitting.disturbance.share,
+            "disturbance_time": fitting.disturbance.time_constant,
+            "n_runs": fitting.n_runs,
+        }
 
     def model(self, data: TrainingData) -> Model:
         return self.checkpoint.model(data[self.split])
@@ -78,7 +93,7 @@ class Selection:
     members: list[Candidate]
     # Other candidates on that split, best first, for when `best` fails a further test.
     runners_up: list[Candidate]
-    # The members' errors on the data held out from them, in scaled units, once they are final.
+    # What to expect on new data, in scaled units, once the members are final.
     held_out_errors: Array | None = None
 
 

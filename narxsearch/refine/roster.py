@@ -10,7 +10,7 @@ from narxsearch.refine.study import CandidateStudy
 from narxsearch.refine.tasks import Task, run_task
 from narxsearch.runtime.session import Session
 from narxsearch.search.space import SearchSpace
-from narxsearch.training.refinement import Checkpoint
+from narxsearch.training.checkpoint import Checkpoint
 from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 

@@ -8,6 +8,11 @@ from narxsearch.search.settings import Search
 from narxsearch.training.settings import Training
 
 
+def default_work(n_samples: int) -> float:
+    """Nominal core-seconds of the tournaments when there is no timeout."""
+    return min(20 * (n_samples / 1000) ** 0.45, 300)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Refine:
     """Refinement of all weights, after the class search."""
@@ -15,7 +20,7 @@ class Refine:
     enabled: bool = True
     # Scales the work done when there is no timeout.
     effort: float = 1.0
-    max_units: int = 24
+    max_units: int = 40
     # Whether borrowed validation data joins the training data for a last fit.
     last_fit: bool = True
 

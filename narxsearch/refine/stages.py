@@ -4,29 +4,23 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from narxsearch.refine.judging import best_linear, choose, pooled_errors, with_units
+from narxsearch.refine.judging import best_linear, choose, honest_errors, ranked
 from narxsearch.refine.last_fit import distil, refit
-from narxsearch.refine.offsets import follow_drift
 from narxsearch.refine.records import Candidate, Refinement, Selection
 from narxsearch.refine.roster import Roster
-from narxsearch.refine.settings import Refine
+from narxsearch.refine.settings import Refine, default_work
 from narxsearch.refine.starts import StartSpace
-from narxsearch.refine.tournament import Budget, Tournament
-from narxsearch.runtime.session import Stopped
+from narxsearch.refine.tournament import Tournament
+from narxsearch.runtime.session import Budget, Stopped
 from narxsearch.search.records import ClassSearch
-from narxsearch.training.refinement import Checkpoint
+from narxsearch.training.checkpoint import Checkpoint
 from narxsearch.training.training_data import Split
 
 # Each takes the selection, and returns it or a better one.
-_FINISHING_STEPS = (refit, distil, follow_drift)
+_FINISHING_STEPS = (refit, distil)
 # The share of a timeout at which the tournaments end, leaving time for those.
 _TOURNAMENTS_END = 0.88
 _PROMOTED = 4
-
-
-def default_work(n_samples: int) -> float:
-    """Nominal core-seconds of refinement when there is no timeout."""
-    return min(30 * (n_samples / 1000) ** 0.4, 300)
 
 
 def refine(
@@ -51,7 +45,7 @@ def _selections(
     earlier: list[Candidate] = []
     for level, folds in enumerate(data.levels):
         roster.begin_stage(f"refinement on {len(folds[-1].train.targets):,} samples")
-        starts = StartSpace(classes, roster.space, folds[0].train.targets.size, settings.max_units)
+        starts = StartSpace(classes, roster.space, folds[0], settings.max_units)
         tournament = Tournament(roster, starts, level, _budget(roster, level, settings.effort))
         tournament.open(promoted, stored)
         pool, selection = tournament.pool, None
@@ -60,12 +54,17 @@ def _selections(
             yield (selection := Selection(members[-1], members, own + earlier))
         if selection is None:
             return
-        leaders = with_units(pool)[: max(_PROMOTED // (level + 1), 2)]
-        promoted, earlier = leaders + best_linear(pool, folds), selection.runners_up
+        leaders = ranked(pool, 0)[: max(_PROMOTED // (level + 1), 2)]
+        promoted = list(dict.fromkeys(leaders + best_linear(pool, folds)))
+        earlier = selection.runners_up
         is_last = level == len(data.levels) - 1
         roster.end_stage(selection.best, selection.members if is_last else promoted)
     assert selection is not None
-    yield (selection := replace(selection, held_out_errors=pooled_errors(data, selection.members)))
+    yield (
+        selection := replace(
+            selection, held_out_errors=honest_errors(selection.members, pool, folds)
+        )
+    )
     for step in _FINISHING_STEPS:
         yield (selection := step(roster, selection))
 
@@ -73,7 +72,7 @@ def _selections(
 def _budget(roster: Roster, level: int, effort: float) -> Budget:
     session, n_levels = roster.session, len(roster.data.levels)
     left = session.timeout * _TOURNAMENTS_END - session.seconds
-    work = default_work(roster.data.n_samples) * effort / n_levels if left == math.inf else math.inf
+    work = default_work(roster.data.n_samples) * effort / n_levels
     return Budget(work, session.seconds + left / (n_levels - level))
 
 
@@ -85,7 +84,9 @@ def _rounds(tournament: Tournament) -> Iterator[list[Candidate]]:
         best, progress = members[-1], tournament.progress()
         done = (tournament.level + min(progress, 1)) / len(roster.data.levels)
         roster.report_leader(best, done)
-        plainly_linear = progress > 0.5 and best.checkpoint.network.n_units == 0
+        plainly_linear = progress > 0.5 and not any(
+            c.checkpoint.fitting.stops_early for c in members
+        )
         untimed = tournament.budget.until == math.inf
         if progress >= 1 or (plainly_linear and untimed) or not tournament.play_round():
             return

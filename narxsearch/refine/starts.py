@@ -1,56 +1,110 @@
-"""Starts for refinement, drawn around the search's best classes."""
+"""What a tournament opens with, and its random starts."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
+from narxsearch.model.regressors import parse, resolve
 from narxsearch.search.records import ClassSearch, Trial
 from narxsearch.search.space import SearchSpace
+from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
+from narxsearch.training.costs import step_cost
+from narxsearch.training.disturbance import WHITE, Disturbance
+from narxsearch.training.filter_bank import Bank
+from narxsearch.training.problem import Problem
+from narxsearch.training.starts import BankStart, ClassStart, Start
 
-# (units, tanh units) added to a linear model.
+_FINALISTS = 4
+_ARX_ORDERS = (1, 2, 4, 10)
+# Each bank, with the orders that it is cut to.
+_BANKS = {
+    Bank(lags=8, slowest=1 / 8): (2, 3, 6, 10),
+    Bank(lags=8, slowest=1 / 100): (4, 10),
+    Bank(lags=8, slowest=1 / 50, integrates=True): (1, 3, 6),
+    Bank(lags=10, slowest=1 / 30, feedback=True): (2, 3, 6),
+    Bank(lags=10, slowest=0, feedback=True): (4, 10),
+    Bank(lags=30, slowest=0, feedback=True): (16, 30),
+}
+# A bank needs this many training samples for each of its lags, and each state that it keeps.
+_SAMPLES_PER_LAG, _SAMPLES_PER_STATE = 5, 40
+
+# The choices of a random start, each in order so that it has neighbours. Sizes are the units
+# added, and how many of them are tanh.
 _SIZES = ((1, 1), (2, 2), (3, 2), (4, 3), (6, 4), (8, 5), (11, 7))
 _LEAK_RATES = (1.0, 1.0, 0.5, 0.2)
-_SHRINKAGES = (0.0, 0.02, 0.05, 0.15, 0.5)
+_SHRINKAGES = (0.0, 0.02, 0.05, 0.15, 0.5, 2.0)
+_DISTURBANCES = (
+    WHITE,
+    WHITE,
+    Disturbance(30, 0.95),
+    Disturbance(300, 0.9),
+    Disturbance(300, 0.999),
+)
+_RUNS = (1, 8)
+_CHOICES = (_SIZES, _LEAK_RATES, _SHRINKAGES, _DISTURBANCES, _RUNS)
 _START_RADIUS = 0.3
 _LEAST_SAMPLES_PER_WEIGHT = 3
-_FINALISTS = 4
 
 
 class Draw(NamedTuple):
-    """A random start, as indices into the lists of choices, so that it has neighbours."""
+    """A random start, as indices into `_CHOICES`."""
 
-    base: int
     size: int
     leak_rate: int
     shrinkage: int
+    disturbance: int
+    n_runs: int
+
+    @classmethod
+    def at_random(cls, rng: np.random.Generator, like: "Draw | None" = None) -> "Draw":
+        counts = np.array([len(choices) for choices in _CHOICES])
+        if like is None:
+            return cls(*rng.integers(counts).tolist())
+        return cls(*np.clip(like + rng.choice([-1, 0, 0, 0, 1], len(like)), 0, counts - 1).tolist())
+
+    @property
+    def fitting(self) -> Fitting:
+        disturbance = _DISTURBANCES[self.disturbance]
+        return Fitting(_SHRINKAGES[self.shrinkage], disturbance, _RUNS[self.n_runs])
+
+    def enlarged(self, base: ModelClass) -> ModelClass:
+        return replace(
+            base,
+            n_units=base.n_units + _SIZES[self.size][0],
+            n_nonlinear=_SIZES[self.size][1],
+            spectral_radius=_START_RADIUS,
+            leak_rate=_LEAK_RATES[self.leak_rate],
+        )
 
 
 class StartSpace:
-    """The classes to open with, and random starts: linear classes with idle units added."""
+    """The starts that suit `problem`, within the limits on units and weights."""
 
     def __init__(
-        self, classes: ClassSearch, space: SearchSpace, n_samples: int, max_units: int
+        self, classes: ClassSearch, space: SearchSpace, problem: Problem, max_units: int
     ) -> None:
-        self._space, self._n_samples, self._max_units = space, n_samples, max_units
+        self._space, self._problem, self._max_units = space, problem, max_units
         self._trials = classes.ranked()
         ranked = [trial.model_class for trial in self._trials]
         accepted = {step.model_class for step in classes.steps}
         # Probes differ from an accepted step by one move, so the steps are the more varied.
         varied = [c for c in ranked if c in accepted] or ranked
-        finalists = [c for c in varied if c.n_units > 0][:_FINALISTS]
-        best_linear = [c for c in varied if c.n_units == 0][:_FINALISTS]
-        self.openers = [*_as_linear([*best_linear, *classes.ladder, *ranked[:2]]), *finalists]
-        # Units bring their own memory, so short lags are tried even if they fit worse alone.
-        bases = _as_linear([*classes.ladder, *best_linear[:2], *finalists[:2], *ranked[:1]])
-        self._bases = [b for b in bases if space.fits(replace(b, n_units=1, n_nonlinear=1))]
-        self._bases.sort(key=lambda base: len(base.regressors))
+        self._finalists = [c for c in varied if c.n_units > 0][:_FINALISTS]
+        linear = [*[c for c in varied if c.n_units == 0][:_FINALISTS], *classes.ladder, *ranked[:2]]
+        self._lags = list(dict.fromkeys(c.regressors for c in [*linear, *self._finalists[:2]]))
+        self.linear = [s for s in (*self._arx(), *self._banks()) if self.allows(s.model_class)]
 
-    @property
-    def can_draw(self) -> bool:
-        """Whether the limit on weights leaves any base room for a unit."""
-        return bool(self._bases)
+    def openers(self, rng: np.random.Generator) -> Iterator[tuple[Start, Fitting]]:
+        for regressors in self._lags:
+            yield ClassStart(_linear(regressors)), PLAIN
+        for finalist in self._finalists:
+            yield ClassStart(finalist), Fitting(shrinkage=0.05)
+        for start in self.linear:
+            is_long_arx = isinstance(start, BankStart) and start.bank.feedback
+            yield start, Fitting() if is_long_arx else Draw.at_random(rng).fitting
 
     def parent(self, origin: ModelClass) -> str:
         """The class's own trial, or else the best of those closest to it in their regressors."""
@@ -61,35 +115,42 @@ class StartSpace:
 
         return min(self._trials, key=distance).label
 
-    def draw(self, rng: np.random.Generator, like: Draw | None) -> Draw:
-        """A random start, or a neighbour of one that did well."""
-        counts = np.array([len(self._bases), len(_SIZES), len(_LEAK_RATES), len(_SHRINKAGES)])
-        indices = rng.integers(counts)
-        if like is not None:
-            indices = np.clip(like + rng.choice([-1, 0, 0, 0, 1], len(counts)), 0, counts - 1)
-        draw = Draw(*indices.tolist())
-        while draw.size > 0 and not self.affordable(self.resolve(draw)[1]):
+    def allows(self, model_class: ModelClass) -> bool:
+        return model_class.n_units <= self._max_units and self._space.fits(model_class)
+
+    def affordable(self, model_class: ModelClass, n_fixed: int) -> bool:
+        n_weights = model_class.n_weights(self._space.n_outputs) - n_fixed**2
+        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= self._problem.train.targets.size
+        return has_data and self.allows(model_class)
+
+    def within_means(self, draw: Draw, base: Checkpoint, most_cost: float) -> Draw:
+        """With fewer units, if the data or the budget cannot pay for them."""
+        while draw.size > 0:
+            larger = draw.enlarged(base.model_class)
+            is_cheap = step_cost(larger, base.n_fixed, self._problem) <= most_cost
+            if is_cheap and self.affordable(larger, base.n_fixed):
+                break
             draw = draw._replace(size=draw.size - 1)
         return draw
 
-    def resolve(self, draw: Draw) -> tuple[ModelClass, ModelClass, float]:
-        """The linear class to train, the class to grow it to, and the shrinkage."""
-        larger = replace(
-            self._bases[draw.base],
-            n_units=_SIZES[draw.size][0],
-            n_nonlinear=_SIZES[draw.size][1],
-            spectral_radius=_START_RADIUS,
-            leak_rate=_LEAK_RATES[draw.leak_rate],
-        )
-        return self._bases[draw.base], larger, _SHRINKAGES[draw.shrinkage]
+    def _arx(self) -> Iterator[Start]:
+        delays = {name: parse(name)[1] for name in self._space.candidates}
+        orders = (tuple(n for n in delays if delays[n] <= order) for order in _ARX_ORDERS)
+        return (ClassStart(_linear(names), "least_squares") for names in dict.fromkeys(orders))
 
-    def affordable(self, model_class: ModelClass) -> bool:
-        n_units = model_class.n_units
-        n_weights = (n_units + 1) * (n_units + len(model_class.regressors) + 2)
-        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= self._n_samples
-        return n_units <= self._max_units and has_data and self._space.fits(model_class)
+    def _banks(self) -> Iterator[Start]:
+        signals, tape = self._problem.signals, self._problem.train
+        inputs = [r for r in resolve(self._space.candidates, signals) if r.signal >= tape.n_outputs]
+        delay = min(regressor.delay for regressor in inputs)
+        present = _linear(tuple(r.name(signals) for r in inputs if r.delay == delay))
+        for bank, orders in _BANKS.items() if self._problem.settings.family.bias else ():
+            for order in orders:
+                if len(tape.targets) >= max(
+                    _SAMPLES_PER_LAG * bank.lags, _SAMPLES_PER_STATE * order
+                ):
+                    n_units = order + tape.n_outputs * bank.integrates
+                    yield BankStart(replace(present, n_units=n_units), bank)
 
 
-def _as_linear(classes: list[ModelClass]) -> list[ModelClass]:
-    regressors = dict.fromkeys(c.regressors for c in classes)
-    return [ModelClass(regressors=names, n_units=0, n_nonlinear=0) for names in regressors]
+def _linear(regressors: Sequence[str]) -> ModelClass:
+    return ModelClass(regressors=regressors, n_units=0, n_nonlinear=0)

@@ -15,11 +15,12 @@ from narxsearch.runtime.journal import Journal
 
 CANDIDATE_STUDY = "candidates"
 # Nothing samples from these, so the ranges only have to hold every value.
-_COUNTS = ("stage", "fold", "n_parameters", "n_units", "n_nonlinear", "n_regressors")
+_COUNTS = ("stage", "fold", "n_parameters", "n_units", "n_nonlinear", "n_regressors", "n_runs")
+_NUMBERS = ("shrinkage", "leak_rate", "disturbance_share", "disturbance_time")
 _DISTRIBUTIONS: dict[str, BaseDistribution] = {
     "start": CategoricalDistribution(STARTS),
     **dict.fromkeys(_COUNTS, IntDistribution(0, 2**31)),
-    **dict.fromkeys(("shrinkage", "leak_rate"), FloatDistribution(0, 1)),
+    **dict.fromkeys(_NUMBERS, FloatDistribution(0, 1e6)),
 }
 
 
@@ -46,6 +47,7 @@ class CandidateStudy:
             user_attrs={
                 "candidate": candidate.number,
                 "parent": candidate.parent,
+                "stress_test": candidate.stress_test,
                 "regressors": ", ".join(model_class.regressors),
             },
             intermediate_values=dict(enumerate(candidate.curve)),

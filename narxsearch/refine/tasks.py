@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ import numpy as np
 from narxsearch.data.record import Recording
 from narxsearch.model.model_class import ModelClass
 from narxsearch.training import refinement
-from narxsearch.training.refinement import Checkpoint
+from narxsearch.training.checkpoint import FIRST_DAMPING, PLAIN, Checkpoint, Fitting
+from narxsearch.training.starts import Start
 from narxsearch.training.training_data import Split, TrainingData
 
 
@@ -18,44 +20,47 @@ from narxsearch.training.training_data import Split, TrainingData
 class Task:
     split: Split
     steps: int
-    # A checkpoint to go on from, or a class whose readout is trained first, with `shrinkage`.
-    origin: Checkpoint | ModelClass
-    shrinkage: float = 0.0
+    origin: Checkpoint | Start
+    # A checkpoint without one goes on as it was; with one, it starts afresh from its weights.
+    fitting: Fitting | None = None
     # The class to grow to first, and the seed of its new units.
     larger: ModelClass | None = None
     seed: int = 0
-    # Further recordings to fit, beside the joined data.
-    surrogates: tuple[Recording, ...] = ()
+    # Further recordings beside the joined data: those to fit, and those to judge by.
+    surrogates: tuple[list[Recording], list[Recording]] | None = None
 
     def digest(self, data: TrainingData) -> str:
         """Names all that the result depends on, beside the search's settings."""
-        origin, larger = self.origin, self.larger
-        fields = vars(self) | {
-            "split": data[self.split].digest,
-            "origin": origin.to_dict() if isinstance(origin, ModelClass) else origin.to_json(),
-            "larger": larger and larger.to_dict(),
-            "surrogates": [len(recording) for recording in self.surrogates],
-        }
-        digest = hashlib.sha256(json.dumps(fields, sort_keys=True).encode())
-        for recording in self.surrogates:
-            digest.update(recording.u.tobytes() + recording.y.tobytes())
-        return digest.hexdigest()[:32]
+
+        def plain(value: Checkpoint | ModelClass | Recording) -> Any:
+            if isinstance(value, Recording):
+                return hashlib.sha256(value.u.tobytes() + value.y.tobytes()).hexdigest()
+            return value.to_json() if isinstance(value, Checkpoint) else value.to_dict()
+
+        fields = vars(self) | {"split": data[self.split].digest}
+        text = json.dumps(fields, default=plain, sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] | None:
-    """The best checkpoint as JSON, or None if training fails numerically."""
-    problem, start = data[task.split], task.origin
+    """The best checkpoint as JSON, or None if training fails numerically or cannot begin."""
+    problem, start, fitting = data[task.split], task.origin, task.fitting
+    # Out of time, only the plain linear classes are still built, so that there is a result.
+    if time.time() >= deadline and not isinstance(start, Checkpoint) and fitting != PLAIN:
+        return None
     if task.surrogates:
-        problem = data.problem([*data.joined, *task.surrogates], [])
+        problem = data.problem(*(data.joined + more for more in task.surrogates))
     try:
         with np.errstate(all="ignore"):
-            if isinstance(start, ModelClass):
-                start = refinement.from_class(problem, start, task.shrinkage)
+            if not isinstance(start, Checkpoint):
+                start = refinement.started(problem, start, fitting or Fitting())
+            elif fitting is not None:
+                anchor = start.network.weights
+                start = replace(start, anchor=anchor, fitting=fitting, damping=FIRST_DAMPING)
             if task.larger is not None:
                 start = refinement.grown(problem, start, task.larger, task.seed)
-            # A linear model has too few weights to need stopping early.
-            guarded = start.network.n_units > 0
-            result = refinement.refined(problem, start, task.steps, deadline, guarded=guarded)
+            result = refinement.refined(problem, start, task.steps, deadline)
+            result = refinement.judged(problem, data.stress, result)
     except np.linalg.LinAlgError:
         return None
     return result.to_json() if np.isfinite(result.network.weights).all() else None

@@ -2,63 +2,72 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.refine.judging import team_size, with_units
+from narxsearch.refine.judging import ranked, team_size
 from narxsearch.refine.records import Candidate
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.starts import Draw, StartSpace
 from narxsearch.refine.tasks import Task
-from narxsearch.training.refinement import EXACT, Checkpoint, step_cost
+from narxsearch.runtime.session import Budget
+from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
+from narxsearch.training.costs import step_cost
+from narxsearch.training.refinement import EXACT
+from narxsearch.training.starts import Start
 from narxsearch.training.training_data import Split
 
 # Tasks in a round. Fixed, so that the result does not depend on the number of workers.
 _ROUND = 12
-# A task takes this many steps, or as many as fit in these nominal seconds.
-_STEPS = 40
-_TASK_SECONDS = 5.0
+# A task takes this many steps, or as many as fit in these nominal seconds. Linear models need few.
+_STEPS, _LINEAR_STEPS, _TASK_SECONDS = 40, 15, 5.0
+# A random start is small enough for the budget to pay for this many of its steps.
+_STEPS_IN_BUDGET = 800
 _GROWTH_ATTEMPTS = 2
 # Further leaders who take the turns of those with no move left.
 _RESERVES = 2
-_OPENING_SHRINKAGE = 0.05
+# The shares of random starts that are linear, and at most that imitate a leader.
+_LINEAR_SHARE, _IMITATING_SHARE = 0.15, 0.6
+
+
+class _Origin(NamedTuple):
+    """How a random start was made, so that others can imitate it."""
+
+    # A linear model: its place among its fold's first candidates, which all folds share.
+    base: int
+    draw: Draw
 
 
 class _Move(NamedTuple):
     task: Task
     # How the new candidate begins, or None if the task continues `source`.
     start: str | None
-    # The candidate that the task begins from, unless that is a class.
     source: Candidate | None = None
-    draw: Draw | None = None
-
-
-@dataclass(frozen=True)
-class Budget:
-    """A tournament ends after `work` nominal core-seconds, or at `until` seconds on the clock."""
-
-    work: float
-    until: float
+    origin: _Origin | None = None
 
 
 class Tournament:
-    """The contest on one level of the data. `pool` holds the candidates that may be chosen."""
+    """The contest on one level of the data. `pool` holds the candidates that may be chosen.
+
+    With a time limit it uses all of the time, whatever the work.
+    """
 
     def __init__(self, roster: Roster, starts: StartSpace, level: int, budget: Budget) -> None:
         self.roster, self.starts, self.level, self.budget = roster, starts, level, budget
         self.folds = roster.data.levels[level]
         self.pool: list[Candidate] = []
-        self._draws: dict[Candidate, Draw] = {}
+        self._bases: list[dict[int, Candidate]] = [{} for _ in self.folds]
+        self._origins: dict[Candidate, _Origin] = {}
         self._growths: Counter[Candidate] = Counter()
         self._rng = np.random.default_rng([roster.data.training.seed, level])
         self._began, self._work = roster.session.seconds, 0.0
         self._n_rounds = self._n_starts = 0
 
     def open(self, promoted: list[Candidate], stored: dict[Split, Checkpoint]) -> None:
-        """The first level opens with the search's classes, and the others with those promoted.
+        """The first level opens with every kind of start, and the others with those promoted.
 
         Checkpoints `stored` by an earlier release enter as they are.
         """
@@ -66,39 +75,46 @@ class Tournament:
             if split.level == self.level:
                 parent = self.starts.parent(checkpoint.model_class)
                 self.pool.append(self.roster.add("stored", parent, split, checkpoint))
-        split = Split(self.level, 0)
-        moves = [_Move(self._going_on(c.checkpoint, split), "more data", c) for c in promoted]
-        for origin in self.starts.openers if self.level == 0 else []:
-            shrinkage = _OPENING_SHRINKAGE * bool(origin.n_units)
-            for fold in range(len(self.folds)):
-                task = Task(split=Split(0, fold), steps=_STEPS, origin=origin, shrinkage=shrinkage)
-                moves.append(_Move(task, "class"))
-        self._play(moves)
+        if self.level:
+            split = Split(self.level, 0)
+            self._play([_Move(self._task(split, c.checkpoint), "more data", c) for c in promoted])
+            return
+        moves = [
+            self._first_move(Split(0, fold), *opener)
+            for fold in range(len(self.folds))
+            for opener in self.starts.openers(self._rng)
+        ]
+        for index, made in enumerate(self._play(moves)):
+            if made is not None and made.checkpoint.network.n_nonlinear == 0:
+                one_more = Draw(0, 0, 0, 0, 0).enlarged(made.checkpoint.model_class)
+                if self.starts.allows(one_more):
+                    self._bases[made.split.fold][index % (len(moves) // len(self.folds))] = made
 
     def progress(self) -> float:
         """The share of the budget that is spent."""
-        session = self.roster.session
-
-        def measure() -> float:
-            span = max(self.budget.until - self._began, 1e-9)
-            return max(self._work / self.budget.work, (session.seconds - self._began) / span)
-
-        return session.remember(f"level {self.level} round {self._n_rounds}", measure)
+        session, budget = self.roster.session, self.budget
+        if budget.until == math.inf:
+            return self._work / budget.work
+        return session.remember(
+            f"level {self.level} round {self._n_rounds}",
+            lambda: (session.seconds - self._began) / max(budget.until - self._began, 1e-9),
+        )
 
     def play_round(self) -> bool:
         """Whether there was anything left to try."""
         if any(c.checkpoint.validation.relative_error < EXACT for c in self.pool):
             return False
-        n_folds, progress = len(self.folds), self.progress()
-        width = self._width(progress)
-        moves: list[_Move] = []
-        for fold in range(n_folds):
-            leaders = with_units(self.pool, fold)[: width + _RESERVES]
+        progress = self.progress()
+        width, moves = self._width(progress), []
+        for fold in range(len(self.folds)):
+            leaders = ranked(self.pool, fold)[: width + _RESERVES]
             moves += [move for leader in leaders if (move := self._next_move(leader))][:width]
         # Only the first level is cheap enough for fresh starts.
-        while self.level == 0 and self.starts.can_draw and len(moves) < _ROUND:
+        while all(self._bases) and len(moves) < _ROUND:
             moves.append(self._fresh_start(progress))
-        self._growths.update(move.source for move in moves if move.source and move.task.larger)
+        self._growths.update(
+            move.source for move in moves if move.source and move.start == "growth"
+        )
         self._play(moves)
         return bool(moves)
 
@@ -107,68 +123,103 @@ class Tournament:
         return 2 if self.level else max((4 if progress < 0.5 else 8) // len(self.folds), 1)
 
     def _next_move(self, leader: Candidate) -> _Move | None:
-        task = self._going_on(leader.checkpoint, leader.split)
-        if leader.checkpoint.improving:
-            return _Move(task, None, leader)
-        old, growths = leader.checkpoint.model_class, self._growths[leader]
+        checkpoint, growths = leader.checkpoint, self._growths[leader]
+        if checkpoint.improving:
+            return _Move(self._task(leader.split, checkpoint), None, leader)
+        old = checkpoint.model_class
         larger = replace(
             old, n_units=old.n_units + 2, n_nonlinear=old.n_nonlinear + 1 + growths % 2
         )
         has_time = self.level > 0 and self.budget.until < math.inf
-        if self.starts.affordable(larger) and (growths < _GROWTH_ATTEMPTS or has_time):
-            task = replace(task, larger=larger, seed=self._seed())
-            return _Move(task, "growth", leader, self._draws.get(leader))
+        may_try = checkpoint.fitting.stops_early and (growths < _GROWTH_ATTEMPTS or has_time)
+        if may_try and self.starts.affordable(larger, checkpoint.n_fixed):
+            task = self._task(leader.split, checkpoint, larger=larger)
+            return _Move(task, "growth", leader, self._origins.get(leader))
         return None
 
     def _fresh_start(self, progress: float) -> _Move:
-        split = Split(0, self._n_starts % len(self.folds))
+        rng, split = self._rng, Split(0, self._n_starts % len(self.folds))
         self._n_starts += 1
+        if self.starts.linear and rng.random() < _LINEAR_SHARE * (1 - progress):
+            start = self.starts.linear[rng.integers(len(self.starts.linear))]
+            return self._first_move(split, start, Draw.at_random(rng).fitting)
         # Folds differ in difficulty, so starts are compared within one.
-        judge = int(self._rng.integers(len(self.folds)))
-        good = [self._draws[c] for c in with_units(self.pool, judge) if c in self._draws][:4]
-        imitate = good and self._rng.random() < min(3 * progress, 0.75)
-        like = good[self._rng.integers(len(good))] if imitate else None
-        draw = self.starts.draw(self._rng, like)
-        base, larger, shrinkage = self.starts.resolve(draw)
-        task = Task(split=split, steps=_STEPS, origin=base, shrinkage=shrinkage, larger=larger)
-        return _Move(replace(task, seed=self._seed()), "added units", draw=draw)
+        leaders = ranked(self.pool, int(rng.integers(len(self.folds))))
+        good = [self._origins[c] for c in leaders if c in self._origins][:4]
+        imitate = good and rng.random() < min(3 * progress, _IMITATING_SHARE)
+        like = good[rng.integers(len(good))] if imitate else None
+        bases = self._bases[split.fold]
+        index = like.base if like and like.base in bases else self._draw_base(bases)
+        base, draw = bases[index].checkpoint, Draw.at_random(rng, like and like.draw)
+        work = self.budget.work * len(self.roster.data.levels)
+        draw = self.starts.within_means(draw, base, work / _STEPS_IN_BUDGET)
+        task = self._task(split, base, draw.fitting, draw.enlarged(base.model_class))
+        return _Move(task, "added units", bases[index], _Origin(index, draw))
 
-    def _going_on(self, checkpoint: Checkpoint, split: Split) -> Task:
-        cost = step_cost(checkpoint.network, len(self.folds[split.fold].train.signals))
-        steps = int(np.clip(_TASK_SECONDS / cost, 4, _STEPS))
-        return Task(split=split, steps=steps, origin=checkpoint)
+    def _draw_base(self, bases: dict[int, Candidate]) -> int:
+        """Leaning to the best or, since units bring their own memory, to the smallest."""
+        by_size = self._rng.random() < 0.5
+        measures = {
+            i: c.checkpoint.network.n_weights if by_size else c.merit for i, c in bases.items()
+        }
+        order = sorted(bases, key=lambda index: measures[index])
+        return order[int(len(order) * self._rng.random() * self._rng.random())]
 
-    def _seed(self) -> int:
-        return int(self._rng.integers(2**31))
+    def _first_move(self, split: Split, start: Start, fitting: Fitting) -> _Move:
+        return _Move(self._task(split, start, fitting), start.kind)
 
-    def _play(self, moves: list[_Move]) -> None:
+    def _task(
+        self,
+        split: Split,
+        origin: Checkpoint | Start,
+        fitting: Fitting | None = None,
+        larger: ModelClass | None = None,
+    ) -> Task:
+        model_class = larger or origin.model_class
+        n_fixed = origin.n_fixed if isinstance(origin, Checkpoint) else 0
+        steps = _STEPS if model_class.n_nonlinear or fitting == PLAIN else _LINEAR_STEPS
+        cost = step_cost(model_class, n_fixed, self.folds[split.fold])
+        return Task(
+            split=split,
+            steps=int(np.clip(_TASK_SECONDS / cost, 4, steps)),
+            origin=origin,
+            fitting=fitting,
+            larger=larger,
+            seed=int(self._rng.integers(2**31)) if larger else 0,
+        )
+
+    def _play(self, moves: list[_Move]) -> list[Candidate | None]:
+        """For each move, the candidate that it added to the pool, if any."""
         results = self.roster.train([move.task for move in moves], self.budget.until)
         self._n_rounds += 1
-        for move, result in zip(moves, results, strict=True):
-            self._work += result.work if result else 0.1
-            if move.start is None and move.source is not None:
-                move.source.checkpoint = result or replace(move.source.checkpoint, improving=False)
-                move.source.curve += result.curve[1:] if result else []
-            elif result is not None:
-                self._enter(move, result)
+        self._work += sum(result.work if result else 0.1 for result in results)
+        added = [self._apply(move, result) for move, result in zip(moves, results, strict=True)]
         # Merits only fall, so whoever is this far behind can never move or be chosen again.
         contenders = max(self._width(1.0) + _RESERVES, team_size(len(self.folds)))
         for fold in range(len(self.folds)):
-            self.roster.prune(with_units(self.pool, fold)[contenders:])
+            behind = ranked(self.pool, fold)[contenders:]
+            self.roster.prune(c for c in behind if c.checkpoint.fitting.stops_early)
+        return added
 
-    def _enter(self, move: _Move, result: Checkpoint) -> None:
-        task, start, source, draw = move
-        assert start is not None
-        if source is None:
-            assert isinstance(task.origin, ModelClass)
-            parent = self.starts.parent(task.origin)
-        else:
-            parent = source.label
+    def _apply(self, move: _Move, result: Checkpoint | None) -> Candidate | None:
+        task, start, source, origin = move
+        if start is None:
+            assert source is not None
+            # Further steps that make it fail the stress test are not kept.
+            if result is not None and (source.checkpoint.fault or not result.fault):
+                source.checkpoint, source.curve = result, [*source.curve, *result.curve[1:]]
+            else:
+                source.checkpoint = replace(source.checkpoint, improving=False)
+            return None
+        if result is None:
+            return None
+        parent = source.label if source else self.starts.parent(task.origin.model_class)
         candidate = self.roster.add(start, parent, task.split, result)
-        # Growth that has not paid for itself, and is not on its way to, is dropped.
+        # New units that have not paid for themselves, and are not on their way to, are dropped.
         to_beat = source.merit if source and task.larger and not result.improving else math.inf
-        if candidate.merit < to_beat:
-            self.pool.append(candidate)
-            self._draws |= {candidate: draw} if draw else {}
-        else:
+        if not candidate.merit < to_beat:
             self.roster.prune([candidate])
+            return None
+        self.pool.append(candidate)
+        self._origins |= {candidate: origin} if origin else {}
+        return candidate

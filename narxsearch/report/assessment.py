@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.model import bands
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
@@ -34,6 +33,8 @@ class PartRun:
     baseline: Array
     scores: Scores
     baseline_scores: Scores
+    # Of the band, for each row.
+    half_width: Array | None
 
     @property
     def errors(self) -> Array:
@@ -63,10 +64,6 @@ class Assessment:
             fit = LeastSquares.of(problem.train.regression(network), network.n_outputs, bias=True)
             networks.append(network.with_readout(fit.readout()))
         return min(networks, key=lambda network: problem.scores(network)[1].relative_error)
-
-    @cached_property
-    def half_width(self) -> Array | None:
-        return None if self.model.band is None else bands.half_width(self.model.band, COVERAGE)
 
     @cached_property
     def certificates(self) -> dict[str, str]:
@@ -114,8 +111,8 @@ class Assessment:
             n: getattr(run.scores, n) for n in ("set_distance", "fit", "rmse")
         }
         metrics |= {"arx_fit": run.baseline_scores.fit, "arx_rmse": run.baseline_scores.rmse}
-        if self.half_width is not None:
-            metrics["band_coverage"] = float(np.mean(np.abs(run.errors) <= self.half_width))
+        if run.half_width is not None:
+            metrics["band_coverage"] = float(np.mean(np.abs(run.errors) <= run.half_width))
         return metrics
 
     def by_output(self, part: str) -> dict[str, dict[str, float]]:
@@ -134,10 +131,16 @@ class Assessment:
             [tape.signals[s.free_from : s.stop, n_outputs:] for s in tape.spans]
         )
         simulated, baseline = (scaling.restore_outputs(tape.free_run(n)) for n in networks)
+        inputs, half_width = inputs * scaling.input_scale + scaling.input_offset, None
+        if self.model.band is not None:
+            runs = zip(tape.by_span(inputs), tape.by_span(simulated), strict=True)
+            half_width = np.vstack([self.model.half_widths(*run, COVERAGE) for run in runs])
         return PartRun(
-            inputs * scaling.input_scale + scaling.input_offset,
+            inputs,
             scaling.restore_outputs(tape.targets),
             simulated,
             baseline,
-            *(problem.score(network, tape) for network in networks),
+            problem.score(self.model.network, tape),
+            problem.score(self.baseline, tape),
+            half_width,
         )

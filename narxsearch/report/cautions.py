@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from narxsearch.model.domain import RANGE_MARGIN
 from narxsearch.report.assessment import Assessment
 
 _POOR_FIT = 50
 _OVERFIT_RATIO = 2.0
 # Errors below this share of the output's spread are too small to warn of.
 _NEGLIGIBLE = 0.01
-_RANGE_MARGIN = 0.1
 _LEAST_GAIN = 0.05
 
 
@@ -19,6 +19,11 @@ def cautions(assessment: Assessment) -> list[str]:
         for name, run in runs.items()
         if run.scores.rmse == np.inf
     ]
+    if result.fault:
+        found.append(
+            f"Failed the stress test: the model {result.fault} on inputs much like the training "
+            "data's. Unless the plant does so too, trust only short runs."
+        )
     # The test part is the only one that no choice has seen.
     name = "test" if "test" in runs else "validation"
     run, train = runs[name], runs["train"]
@@ -37,8 +42,9 @@ def cautions(assessment: Assessment) -> list[str]:
         )
     if np.inf > error > max(_OVERFIT_RATIO * train.scores.relative_error, _NEGLIGIBLE):
         found.append(
-            f"Possible overfit: the {name} error is {error / train.scores.relative_error:.1f} "
-            "times the training error. More data, or more varied data, would help."
+            f"Possible overfit: the {name} error is {error:.1%} of the output's spread, against "
+            f"{train.scores.relative_error:.1%} in training. More data, or more varied data, "
+            "would help."
         )
     if error > max((1 - _LEAST_GAIN) * run.baseline_scores.relative_error, 1e-6):
         found.append(
@@ -56,7 +62,7 @@ def _inputs_out_of_range(assessment: Assessment) -> list[str]:
         seen = np.concatenate([runs[name].inputs for name in fitted if name != part])
         low, high = seen.min(axis=0), seen.max(axis=0)
         for i, name in enumerate(assessment.model.signals.inputs):
-            values, margin = runs[part].inputs[:, i], _RANGE_MARGIN * (high[i] - low[i])
+            values, margin = runs[part].inputs[:, i], RANGE_MARGIN * (high[i] - low[i])
             if values.min() < low[i] - margin or values.max() > high[i] + margin:
                 found.append(
                     f"The {part} input {name!r} spans {values.min():.4g} to {values.max():.4g}, "

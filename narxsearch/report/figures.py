@@ -46,7 +46,7 @@ def legend_above(axis: Axes) -> None:
     axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
 
 
-def run_figure(run: PartRun, output: int, name: str, half_width: Array | None) -> bytes:
+def run_figure(run: PartRun, output: int, name: str) -> bytes:
     figure, (top, bottom) = new_figure(2, height=2.3)
     n_samples = len(run.measured)
     shown = slice(n_samples if n_samples <= _WHOLE_RUN_SAMPLES else _SHOWN_SAMPLES)
@@ -54,8 +54,8 @@ def run_figure(run: PartRun, output: int, name: str, half_width: Array | None) -
     top.plot(measured, color=MEASURED, linewidth=1.6, label="measured")
     top.plot(run.baseline[shown, output], color=BASELINE, linewidth=0.9, label="linear ARX")
     top.plot(simulated, color=MODEL, linewidth=1.0, label="model")
-    if half_width is not None:
-        edges = simulated - half_width[output], simulated + half_width[output]
+    if run.half_width is not None:
+        edges = simulated - run.half_width[shown, output], simulated + run.half_width[shown, output]
         label = f"{COVERAGE:.0%} band"
         top.fill_between(
             range(len(measured)), *edges, color=MODEL, alpha=0.2, linewidth=0, label=label

@@ -21,8 +21,7 @@ def report_files(
     model, runs = assessment.model, assessment.runs
     outputs = list(enumerate(model.signals.outputs[:_MOST_OUTPUTS_DRAWN]))
     fits = {
-        part: {name: run_figure(run, i, name, assessment.half_width) for i, name in outputs}
-        for part, run in runs.items()
+        part: {name: run_figure(run, i, name) for i, name in outputs} for part, run in runs.items()
     }
     unseen = "test" if "test" in runs else "validation"
     progress = progress_figure(trials)

@@ -23,6 +23,8 @@ class SearchResult:
     candidates: list[Candidate]
     # Labels from the candidate or trial that `model` is, back to its class. Empty if unknown.
     ancestry: list[str]
+    # What the stress test finds wrong with `model`.
+    fault: str
     front: list[FrontPoint]
     # The data that `model` was fitted on, and errors in the data's units on what was held out.
     fitted_on: Problem

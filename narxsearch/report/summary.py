@@ -24,6 +24,7 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "metrics_by_output": {part: assessment.by_output(part) for part in parts},
         "last_fit_saw_validation": result.saw_validation,
         "held_out_rmse": np.sqrt(np.mean(result.held_out_errors**2, axis=0)).mean(),
+        "stress_test": result.fault or "passed",
         "noise_bound_estimate": _per_output(assessment.noise_estimate),
         "n_trials": len(statuses),
         "n_diverged": statuses.count("diverged"),

@@ -10,8 +10,9 @@ from narxsearch.refine.records import Candidate
 from narxsearch.search.records import Step, Trial
 
 _CANDIDATE_COLUMNS = (
-    *("candidate", "stage", "fold", "start", "parent", "state", "held_out", "steps"),
-    *("set_distance", "fit", "rmse", "n_parameters", "shrinkage"),
+    *("candidate", "stage", "fold", "start", "parent", "state", "stress_test", "held_out", "steps"),
+    *("set_distance", "fit", "rmse", "n_parameters"),
+    *("shrinkage", "disturbance_share", "disturbance_time", "n_runs"),
 )
 _NO_CLASS = ModelClass(regressors=(), n_units=0, n_nonlinear=0)
 
@@ -49,6 +50,7 @@ def candidates_table(candidates: list[Candidate]) -> pd.DataFrame:
             "candidate": candidate.number,
             "parent": candidate.parent,
             "state": candidate.state,
+            "stress_test": candidate.stress_test,
             "held_out": candidate.held_out,
             "steps": max(len(candidate.curve) - 1, 0),
             **candidate.settings(),

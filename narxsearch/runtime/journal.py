@@ -16,6 +16,7 @@ from optuna.trial import FrozenTrial
 
 from narxsearch.errors import NarxError
 
+# A change to what refinement stores, or to the tasks that it asks for, needs a new version.
 STUDY_NAME, VERSION = "narxsearch", 2
 _CREATE_STUDY, _SET_SYSTEM_ATTRIBUTE, _CREATE_TRIAL = 0, 3, 4
 _MINIMISE = 1

@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.workers import Workers
@@ -17,6 +17,13 @@ _RESULT = "result of "
 
 class Stopped(Exception):
     """The search was told to stop, or lost its workers. What has finished is in the journal."""
+
+
+class Budget(NamedTuple):
+    # Nominal core-seconds, which unlike the clock's are the same on every machine.
+    work: float
+    # Seconds since the search began.
+    until: float
 
 
 class Session:

@@ -13,7 +13,7 @@ import optuna
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
 from narxsearch.runtime.journal import STUDY_NAME
-from narxsearch.runtime.session import Session, Stopped
+from narxsearch.runtime.session import Budget, Session, Stopped
 from narxsearch.search.grid import IncrementalGridSampler
 from narxsearch.search.objective import Objective
 from narxsearch.search.planned import PlannedSampler
@@ -21,6 +21,7 @@ from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial
 from narxsearch.search.sdrr import SDRRSampler
 from narxsearch.search.settings import Search
 from narxsearch.search.space import SearchSpace
+from narxsearch.training.costs import trial_cost
 from narxsearch.training.outcome import Outcome, train_class
 from narxsearch.training.training_data import TrainingData
 
@@ -37,12 +38,12 @@ def search_classes(
     search: Search,
     space: SearchSpace,
     listeners: Sequence[SearchListener],
-    until: float,
+    budget: Budget,
 ) -> ClassSearch:
-    """Search until the sampler is done, or for `until` seconds once there is any model."""
+    """Search until the sampler is done, or the budget is spent and there is a model."""
     runner, stopped = _Runner(session, data, search, space, listeners), None
     try:
-        runner.run(until)
+        runner.run(budget)
     except Stopped as reason:
         if runner.best is None:
             raise
@@ -90,6 +91,7 @@ class _Runner:
         self._pending: dict[ModelClass, tuple[Any, list[ModelClass]]] = {}
         size = _TASK_SAMPLES // len(problem.train.signals) if session.workers.size > 1 else 1
         self._task_size = min(max(size, 1), 8)
+        self._work = 0.0
         self._n_asked = self._n_steps_told = 0
 
     def rank(self, trial: Trial) -> tuple[float, ...]:
@@ -101,19 +103,21 @@ class _Runner:
             return outcome.validation.relative_error if distance < math.inf else distance, size
         return max(distance, self.tolerance), size, distance
 
-    def run(self, until: float) -> None:
+    def run(self, budget: Budget) -> None:
         session, limit = self.session, self.search.n_trials or math.inf
-        limit = session.journal.notes.get("trials asked", limit)
+        if "trials asked" in session.journal.notes:
+            limit, budget = session.journal.notes["trials asked"], Budget(math.inf, math.inf)
         with _quiet_optuna():
             while self._n_asked < limit and not getattr(self.sampler, "finished", False):
                 replaying = len(self.trials) < len(self._stored)
                 if session.stop.is_set() and not replaying:
                     raise Stopped("it was interrupted")
-                if session.seconds > until and self.best is not None and not replaying:
+                spent = max(session.seconds / budget.until, self._work / budget.work)
+                if spent > 1 and self.best is not None and not replaying:
                     break
                 self._run_some(limit)
                 if self.best is not None:
-                    done = max(self._progress(limit), session.seconds / until)
+                    done = max(self._progress(limit), spent)
                     for listener in self.listeners:
                         listener.on_progress("searching", done, self.best.outcome.validation)
         for future, _ in self._pending.values():
@@ -172,6 +176,7 @@ class _Runner:
             # `tell` returns a deep copy, and `get_trials` costs more with every trial.
             session.journal.add_trial(self.study._storage.get_trial(asked), trial.to_json())
         self.trials[model_class] = trial
+        self._work += trial_cost(model_class, self.objective.problem)
         rank = self.rank(trial)
         if rank[0] < math.inf and (self.best is None or rank < self.rank(self.best)):
             self.best = trial

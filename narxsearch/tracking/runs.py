@@ -68,6 +68,7 @@ def candidate_run(candidate: Candidate, data: TrainingData, tags: dict[str, str]
         "label": candidate.label,
         "parent": candidate.parent,
         "state": candidate.state,
+        "stress_test": candidate.stress_test,
         "held_out": str(candidate.held_out).lower(),
     }
     return Run(

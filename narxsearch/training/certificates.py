@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from narxsearch.data.record import Array
 from narxsearch.model.model import Model
-from narxsearch.training.stability import loop_matrix, spectral_radius
+from narxsearch.model.stability import loop_matrix, spectral_radius
 
 # Relative to the matrix's largest eigenvalue: far above rounding error.
 _MARGIN = 1e-12

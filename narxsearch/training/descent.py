@@ -1,6 +1,6 @@
 """Levenberg–Marquardt on the free run, with geodesic acceleration."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
 from narxsearch.training.adjoint import pull_back
+from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.metrics import set_distance
 from narxsearch.training.normal_equations import normal_equations
 from narxsearch.training.tape import Tape
@@ -33,10 +34,14 @@ class Loss:
     output_weights: Array
     shrinkage: float = 0.0
     anchor: Array | float = 0.0
+    disturbance: Disturbance = WHITE
+    # Steps to networks that fail this are not taken.
+    allows: Callable[[Network], bool] = lambda network: True
 
     def evaluate(self, network: Network, simulated: Array) -> tuple[float, float]:
         """The loss, and the set distance in it."""
-        distance = set_distance(simulated - self.tape.targets, self.tube, self.output_weights)
+        errors = self.disturbance.whitened(simulated - self.tape.targets, self.tape)
+        distance = set_distance(errors, self.tube, self.output_weights)
         shift = network.weights[self.trainable] - self.anchor
         return float(distance * np.exp(self.shrinkage * shift @ shift)), distance
 
@@ -60,7 +65,7 @@ def descend(network: Network, loss: Loss, damping: float, *, bend: bool = True) 
 
     while 0 < value < np.inf:
         curvature, gradient = normal_equations(
-            network, tape, trainable, loss.tube, loss.output_weights
+            network, tape, trainable, loss.tube, loss.output_weights, loss.disturbance
         )
         ridge = loss.shrinkage * distance
         gradient += ridge * (network.weights[trainable] - loss.anchor)
@@ -73,12 +78,13 @@ def descend(network: Network, loss: Loss, damping: float, *, bend: bool = True) 
                 if bend:
                     ahead, behind = (tape.free_run(moved(s * step)) for s in (_PROBE, -_PROBE))
                     bending = (ahead + behind - 2 * simulated) / _PROBE**2
+                    bending = loss.disturbance.weighted(bending, tape)
                     pull = pull_back(network, tape, bending * loss.output_weights / len(bending))
                     step -= 0.5 * lapack.dpotrs(factor, pull[trainable], lower=True)[0]
                 candidate = moved(step)
                 outputs = tape.free_run(candidate)
                 reached, distance = loss.evaluate(candidate, outputs)
-                if reached < value:
+                if reached < value and loss.allows(candidate):
                     break
             damping *= 4
         else:

@@ -5,17 +5,23 @@ from numpy.typing import NDArray
 
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
+from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.sensitivities import jacobian_blocks
 from narxsearch.training.tape import Tape
 
 
 def normal_equations(
-    network: Network, tape: Tape, trainable: NDArray[np.bool_], tube: Array, weights: Array
+    network: Network,
+    tape: Tape,
+    trainable: NDArray[np.bool_],
+    tube: Array,
+    weights: Array,
+    disturbance: Disturbance = WHITE,
 ) -> tuple[Array, Array]:
     """Curvature and gradient of half the weighted mean squared excess over the tube."""
     count = int(trainable.sum())
     curvature, gradient = np.zeros((count, count)), np.zeros(count)
-    for jacobian, errors in jacobian_blocks(network, tape, trainable):
+    for jacobian, errors in jacobian_blocks(network, tape, trainable, disturbance):
         for output, weight in enumerate(weights / len(tape.targets)):
             rows, excess = jacobian[:, output, :count], errors[:, output]
             if tube[output] > 0:

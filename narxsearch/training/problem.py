@@ -7,7 +7,9 @@ import numpy as np
 
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.splits import cut_up
 from narxsearch.errors import NarxError
+from narxsearch.model.domain import Domain
 from narxsearch.model.model import DIVERGENCE, Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
@@ -36,7 +38,8 @@ class Problem:
         standard = scaling or Scaling.standardising(train)
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
         self.scaling = standard if settings.family.standardise else identity
-        self.train = self.tape(train)
+        self.recordings, self.train = train, self.tape(train)
+        self._in_runs = {1: self.train}
         self.validation = self.tape(validation) if validation else None
 
         n_outputs, scale = len(signals.outputs), self.scaling.output_scale
@@ -60,8 +63,18 @@ class Problem:
             digest.update(repr(tape.spans).encode() + tape.signals.tobytes())
         return digest.hexdigest()
 
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain(self.train.signals.min(axis=0), self.train.signals.max(axis=0))
+
     def tape(self, recordings: list[Recording]) -> Tape:
         return Tape(recordings, self.scaling, self.settings.washout, self.memory)
+
+    def in_runs(self, count: int) -> Tape:
+        """The training data cut into about `count` runs, each with a washout of its own."""
+        if count not in self._in_runs:
+            self._in_runs[count] = self.tape(cut_up(self.recordings, count, self.settings.washout))
+        return self._in_runs[count]
 
     def network(self, model_class: ModelClass) -> Network:
         return build_network(model_class, self.signals, self.settings.family)
@@ -102,6 +115,7 @@ class Problem:
             noise_bound=self.noise_bound,
             error_bound=bound * self.scaling.output_scale,
             refined=refined,
+            domain=self.domain,
         )
 
     def _unless_diverged(self, errors: Array) -> float:

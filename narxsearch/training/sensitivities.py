@@ -15,6 +15,7 @@ from narxsearch.kernels.lanes import (
 from narxsearch.kernels.sensitivities import propagate
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator
+from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.tape import Tape
 
 # Blocks of the Jacobian are about this large, so that they stay in cache.
@@ -22,11 +23,12 @@ _BLOCK_VALUES = 96_000
 
 
 def jacobian_blocks(
-    network: Network, tape: Tape, trainable: NDArray[np.bool_]
+    network: Network, tape: Tape, trainable: NDArray[np.bool_], disturbance: Disturbance = WHITE
 ) -> Iterator[tuple[Array, Array]]:
     """Yield ∂z/∂weights, (rows, outputs, lanes), and z - y, (rows, outputs), on the scored rows.
 
     The first `trainable.sum()` lanes are `network.weights[trainable]`; the rest are zero.
+    Both are whitened for `disturbance`.
     The next block overwrites the last, so memory does not grow with the samples.
     """
     n_units, n_outputs, n_features = network.n_units, network.n_outputs, network.n_features
@@ -61,6 +63,7 @@ def jacobian_blocks(
     for first, free_from, stop in tape.spans:
         simulator.units[:] = 0
         states[:] = 0
+        levels = np.zeros(n_outputs * width), np.zeros(n_outputs)
         for start in range(first, stop, length):
             end = min(start + length, stop)
             simulator.run(signals, start, free_from, end, trace)
@@ -69,4 +72,10 @@ def jacobian_blocks(
             scored = max(start, free_from)
             if scored < end:
                 errors = signals[scored:end, :n_outputs] - tape.signals[scored:end, :n_outputs]
-                yield jacobian[scored - start : end - start], errors
+                derivatives = jacobian[scored - start : end - start]
+                if disturbance.share:
+                    disturbance.whiten(
+                        derivatives.reshape(len(errors), -1), scored - free_from, levels[0]
+                    )
+                    disturbance.whiten(errors, scored - free_from, levels[1])
+                yield derivatives, errors

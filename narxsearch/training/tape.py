@@ -40,6 +40,12 @@ class Tape:
     def scored_outputs(self, signals: Array) -> Array:
         return np.concatenate([signals[s.free_from : s.stop, : self.n_outputs] for s in self.spans])
 
+    def by_span(self, rows: Array) -> list[Array]:
+        """Views of values on the scored rows, one for each recording."""
+        return np.split(
+            rows, np.cumsum([span.stop - span.free_from for span in self.spans[:-1]], dtype=int)
+        )
+
     def free_run(self, network: Network) -> Array:
         """The simulated outputs on the scored rows."""
         simulator, signals = self._simulator(network), self.signals.copy()

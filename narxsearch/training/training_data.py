@@ -9,12 +9,14 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import folds, informative_parts, rejoin
 from narxsearch.training.problem import Problem
 from narxsearch.training.settings import Training
+from narxsearch.training.stress import StressTest
 
 # Samples that the class search sees, and then each level of refinement but the last.
 _SEARCH_SAMPLES = 2500
 _LEVEL_SAMPLES = (5000, 20_000)
-# Below this, one validation part is too short to choose on, and each fold is held out in turn.
-_SHORT_RECORD = 3000
+# Each fold is held out in turn, unless there are more output values than this. Then the budget
+# pays for few models, and one validation part is long enough to choose among them.
+_MOST_FOLDED_VALUES = 30_000
 _FOLDS = 4
 
 
@@ -45,6 +47,11 @@ class TrainingData:
     def n_samples(self) -> int:
         return count_samples(self.dataset.train + self.dataset.validation)
 
+    @property
+    def horizon(self) -> int:
+        """The longest run on held-out data."""
+        return max(map(len, self.dataset.validation))
+
     @cached_property
     def whole(self) -> Problem:
         return self.problem(self.dataset.train, self.dataset.validation)
@@ -52,7 +59,7 @@ class TrainingData:
     @cached_property
     def search(self) -> Problem:
         """Where refinement follows, the class search needs only informative parts."""
-        return self._subset(_SEARCH_SAMPLES) if self.refining else self.whole
+        return self.subset(_SEARCH_SAMPLES) if self.refining else self.whole
 
     @cached_property
     def joined(self) -> list[Recording]:
@@ -64,11 +71,21 @@ class TrainingData:
 
     @cached_property
     def levels(self) -> list[list[Problem]]:
-        """The folds of each level: several on a short record, growing parts of a long one."""
-        if 0 < count_samples(self.joined) < _SHORT_RECORD:
-            return [[self.problem(*f) for f in folds(self.joined, _FOLDS, self.dataset.washout)]]
+        """The folds of each level: several, or on a long record one that grows."""
+        if 0 < sum(recording.y.size for recording in self.joined) < _MOST_FOLDED_VALUES:
+            return [self.folded(_FOLDS)]
         sizes = [size for size in _LEVEL_SAMPLES if 2 * size < count_samples(self.dataset.train)]
-        return [*([self._subset(size)] for size in sizes), [self.whole]]
+        return [*([self.subset(size)] for size in sizes), [self.whole]]
+
+    @cached_property
+    def stress(self) -> StressTest:
+        data = self.dataset
+        recordings = self.joined or data.train + data.validation
+        parts = informative_parts(recordings, _LEVEL_SAMPLES[-1], data.washout)
+        return StressTest(self.problem(parts, []))
+
+    def folded(self, count: int) -> list[Problem]:
+        return [self.problem(*parts) for parts in folds(self.joined, count, self.dataset.washout)]
 
     def problem(self, train: list[Recording], validation: list[Recording]) -> Problem:
         data = self.dataset
@@ -86,7 +103,7 @@ class TrainingData:
     def _joined_problem(self) -> Problem:
         return self.problem(self.joined, [])
 
-    def _subset(self, size: int) -> Problem:
+    def subset(self, size: int) -> Problem:
         data = self.dataset
         parts = [informative_parts(p, size, data.washout) for p in (data.train, data.validation)]
         return self.problem(*parts)

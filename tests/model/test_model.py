@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -80,11 +81,38 @@ def test_a_band_covers_its_share_of_new_data(model):
         np.testing.assert_allclose(np.mean((low <= y) & (y <= high), axis=0), coverage, atol=0.04)
 
 
+def test_inputs_outside_the_training_range_are_warned_of_and_widen_the_band(model):
+    calibrated, (u, y) = model.calibrated(*plant(900, 2, 2, seed=2)), plant(900, 2, 2, seed=3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        usual = np.subtract(*calibrated.simulate_band(u, y[:20])[::-1])
+    u[300:310, 1] = 200
+    with pytest.warns(
+        UserWarning, match=r"'u2' is outside .* -1.9\d* to 1.9\d* in 10 row.*row 300"
+    ):
+        width = np.subtract(*calibrated.simulate_band(u, y[:20])[::-1])
+    np.testing.assert_allclose(width[:300], usual[:300])
+    assert (width[300:320] > 20 * usual[300:320]).all()
+    np.testing.assert_allclose(width[-1], usual[-1], rtol=0.01)
+
+
+def test_an_integrators_band_widens_as_a_random_walk_does():
+    u, y = plant(300)[0], np.cumsum(plant(300)[0], axis=0)
+    eta = ModelClass(regressors=["z(k)", "u(k+1)"], n_units=0, n_nonlinear=0)
+    integrator = train(eta, u, y, method="least_squares").model.calibrated(
+        u[:100], y[:100] + u[:100]
+    )
+    width = np.subtract(*integrator.simulate_band(np.zeros(901), y[:1, 0])[::-1])
+    np.testing.assert_allclose(width[[100, 400, 900]] / width[50], [1, 2, 3], rtol=1e-3)
+
+
 def test_a_saved_model_simulates_to_the_bit(model):
     model.calibrated(U, Y).save("folder/model.json")
     loaded = load_model("folder/model.json")
     np.testing.assert_array_equal(loaded.simulate(U, Y[:20]), model.simulate(U, Y[:20]))
-    np.testing.assert_array_equal(loaded.band, model.calibrated(U, Y).band)
+    np.testing.assert_array_equal(
+        loaded.simulate_band(1.1 * U), model.calibrated(U, Y).simulate_band(1.1 * U)
+    )
 
 
 def test_a_failed_save_leaves_the_old_file(model, monkeypatch):
@@ -103,6 +131,7 @@ def test_a_failed_save_leaves_the_old_file(model, monkeypatch):
     ("change", "message"),
     [
         ({"version": 2}, "newer than this release"),
+        ({"domain": {"low": [1] * 4, "high": [0] * 4, "horizon": 9}}, "low end is above"),
         ({"format": "other"}, "not a narxsearch model"),
         ({"weights": [[1.0]]}, "weights must be"),
         ({"noise_bound": [float("nan"), 0]}, "noise_bound must be"),

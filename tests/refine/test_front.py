@@ -45,7 +45,7 @@ def test_nothing_over_the_limit_is_even_tried(narxsearch, rig, limit, sampler):
     assert result_in("out")["n_parameters"] <= limit
 
 
-def test_offset_units_keep_to_the_limit_and_an_impossible_one_is_refused():
+def test_an_integrator_keeps_to_the_limit_and_an_impossible_one_is_refused():
     u, y = plant(800, linear=True)
     y += np.linspace(0, 0.4, 800)[:, None]
     search = NarxSearch(n_trials=40, effort=0.02, n_jobs=1, max_parameters=6)

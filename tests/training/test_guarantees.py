@@ -15,8 +15,8 @@ from narxsearch import (
     train,
 )
 from narxsearch.model import synthetic
+from narxsearch.model.stability import loop_matrix
 from narxsearch.training import certificates
-from narxsearch.training.stability import loop_matrix
 
 
 @pytest.fixture(scope="module")

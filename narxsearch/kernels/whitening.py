@@ -1,0 +1,25 @@
+"""Taking a slow disturbance out of rows of errors, or of their derivatives."""
+
+from narxsearch.data.record import Array
+from narxsearch.kernels.lanes import kernel
+
+
+@kernel
+def whiten_rows(rows: Array, pole: float, gains: Array, scales: Array, level: Array) -> None:
+    """Each row becomes its scaled innovation. `level` is the predicted disturbance, carried on."""
+    for t in range(len(rows)):
+        gain, scale = gains[t], scales[t]
+        for j in range(rows.shape[1]):
+            innovation = rows[t, j] - level[j]
+            level[j] = pole * level[j] + gain * innovation
+            rows[t, j] = scale * innovation
+
+
+@kernel
+def whiten_rows_transposed(rows: Array, pole: float, gains: Array, scales: Array) -> None:
+    for j in range(rows.shape[1]):
+        pulled = 0.0
+        for t in range(len(rows) - 1, -1, -1):
+            innovation = scales[t] * rows[t, j] + gains[t] * pulled
+            pulled = pole * pulled - innovation
+            rows[t, j] = innovation

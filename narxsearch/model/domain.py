@@ -1,0 +1,49 @@
+"""Where a model has seen data, and how its band widens elsewhere."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from narxsearch.data.record import Array
+
+# Beyond the range by this share of it, an input is warned of.
+RANGE_MARGIN = 0.1
+# A signal that leaves its range by some share of it adds this times that share of an output's range
+# to the error's standard deviation.
+_ERROR_PER_EXCESS = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    # The range of each training signal, outputs first, in scaled units.
+    low: Array
+    high: Array
+    # The length of the free runs that gave the band, if there is one.
+    horizon: int | None = None
+
+    def excess(self, signals: Array) -> Array:
+        """How far each value lies outside its range, as a share of that range."""
+        beyond = np.maximum(np.maximum(self.low - signals, signals - self.high), 0)
+        return beyond / np.maximum(self.high - self.low, 1e-12)
+
+    def widened(
+        self, width: Array, coverage: float, run: Array, pole: float, memory: float
+    ) -> Array:
+        """A half-width for each row of `run`, whose rows are scaled [outputs, inputs].
+
+        Doubt from leaving the range fades over `memory` samples. Past the horizon, errors go on
+        adding up for as long as the model's slowest `pole` keeps them.
+        """
+        steps, n_outputs = np.arange(len(run)), len(width)
+        with np.errstate(all="ignore"):
+            excess = np.log(np.fmax.reduce(self.excess(run), axis=1))
+            held = np.exp(np.fmax.accumulate(excess + steps / memory) - steps / memory)
+        scale = _ERROR_PER_EXCESS * NormalDist().inv_cdf((1 + coverage) / 2)
+        doubt = np.outer(held, scale * (self.high - self.low)[:n_outputs])
+        if self.horizon is None:
+            return np.hypot(width, doubt)
+        rate = 2 * math.log(min(max(pole, 1e-12), 1 - 1e-12))
+        growth = np.expm1(rate * np.maximum(steps, self.horizon)) / math.expm1(rate * self.horizon)
+        return np.hypot(np.outer(np.sqrt(growth), width), doubt)

@@ -1,0 +1,105 @@
+"""A model in refinement, with all that is needed to go on."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from narxsearch.data.record import Array, Signals
+from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.regressors import resolve
+from narxsearch.training.disturbance import WHITE, Disturbance
+from narxsearch.training.feasible_set import largest_residual
+from narxsearch.training.metrics import Scores
+from narxsearch.training.problem import Problem
+
+FIRST_DAMPING = 0.1
+_UNSCORED = Scores(*[math.nan] * 4)
+# A file holds finite numbers, even for a candidate whose units blow up.
+_WIDEST_BOUND = 1e100
+
+
+class Fitting(NamedTuple):
+    """How a candidate is trained."""
+
+    # The pull towards its first weights.
+    shrinkage: float = 0.0
+    disturbance: Disturbance = WHITE
+    # The training data is cut into about this many runs, each with its own washout.
+    n_runs: int = 1
+    # Whether the held-out error picks the step that is kept, rather than the training error.
+    stops_early: bool = True
+
+
+# For a model of so few weights that it needs no help.
+PLAIN = Fitting(stops_early=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Checkpoint:
+    """Its best step so far."""
+
+    # The class it started from: its size and regressors stay, its reservoir does not.
+    model_class: ModelClass
+    network: Network
+    # The weights it is shrunk towards.
+    anchor: Array
+    fitting: Fitting
+    # So many of the first linear units keep their weights among themselves.
+    n_fixed: int = 0
+    damping: float = FIRST_DAMPING
+    train: Scores = _UNSCORED
+    validation: Scores = _UNSCORED
+    # The validation error with the prices of size and of any fault: what ranks candidates.
+    merit: float = math.inf
+    # What the stress test found.
+    fault: str = ""
+    improving: bool = True
+    # The last task's cost, in nominal core-seconds.
+    work: float = 0.0
+    # The best step's RMSE before the last task and after each of its steps, on any held-out data.
+    curve: tuple[float, ...] = ()
+
+    def trainable(self, bias: bool) -> NDArray[np.bool_]:
+        mask, first = self.network.trainable(units=True, bias=bias), self.network.n_nonlinear
+        mask[first : first + self.n_fixed, first : first + self.n_fixed] = False
+        return mask
+
+    def model(self, problem: Problem) -> Model:
+        """The refined units give a new Ψ, and so a feasible set of the model's own."""
+        blocks = problem.train.traces(self.network, free=False)
+        bound = np.max([largest_residual(b, self.network.readout) for b in blocks], axis=0)
+        bound = np.fmax(np.fmin(bound, _WIDEST_BOUND), problem.tube)
+        return problem.model(self.model_class, self.network, bound, True)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            **vars(self),
+            "model_class": self.model_class.to_dict(),
+            "network": self.network.weights.tolist(),
+            "anchor": self.anchor.tolist(),
+            "train": self.train.to_json(),
+            "validation": self.validation.to_json(),
+            "merit": str(self.merit),
+            "curve": [value if math.isfinite(value) else str(value) for value in self.curve],
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any], signals: Signals) -> "Checkpoint":
+        model_class, fitting = ModelClass(**fields["model_class"]), Fitting(*fields["fitting"])
+        shape = resolve(model_class.regressors, signals), len(signals.outputs)
+        converted: dict[str, Any] = {
+            "model_class": model_class,
+            "network": Network(*shape, model_class.n_nonlinear, np.array(fields["network"])),
+            "anchor": np.array(fields["anchor"]),
+            "fitting": fitting._replace(disturbance=Disturbance(*fitting.disturbance)),
+            "train": Scores.from_json(fields["train"]),
+            "validation": Scores.from_json(fields["validation"]),
+            "merit": float(fields["merit"]),
+            "curve": tuple(map(float, fields["curve"])),
+        }
+        return cls(**fields | converted)

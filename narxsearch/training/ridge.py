@@ -1,0 +1,41 @@
+"""Ridge regression whose strength is chosen on contiguous folds."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.training.disturbance import Disturbance
+from narxsearch.training.tape import Tape
+
+# Relative to a feature's mean square.
+_RIDGES = 10.0 ** np.arange(-10, 1)
+_FOLDS = 5
+
+
+def ridge_by_folds(
+    features: Array, tape: Tape, disturbance: Disturbance, *, own_levels: bool
+) -> Array:
+    """Weights for the tape's outputs, (outputs, features), apart from a constant.
+
+    With `own_levels`, each recording has a constant of its own.
+    """
+
+    def prepared(rows: Array) -> Array:
+        parts = tape.by_span(rows) if own_levels else [rows]
+        return disturbance.whitened(np.vstack([part - part.mean(axis=0) for part in parts]), tape)
+
+    x, y = prepared(features), prepared(tape.targets)
+    gram, moment = x.T @ x, x.T @ y
+    ridges = _RIDGES * np.trace(gram) / len(gram)
+
+    def solutions(gram: Array, moment: Array) -> Array:
+        strengths, directions = np.linalg.eigh(gram)
+        return directions @ ((directions.T @ moment) / (strengths[:, None] + ridges[:, None, None]))
+
+    squares = np.zeros((len(ridges), y.shape[1]))
+    for start, stop in pairwise(np.linspace(0, len(x), _FOLDS + 1).astype(int)):
+        own_x, own_y = x[start:stop], y[start:stop]
+        fitted = solutions(gram - own_x.T @ own_x, moment - own_x.T @ own_y)
+        squares += ((own_x @ fitted - own_y) ** 2).sum(axis=1)
+    return solutions(gram, moment)[squares.argmin(axis=0), :, np.arange(y.shape[1])]

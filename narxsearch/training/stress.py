@@ -1,0 +1,124 @@
+"""A stress test: runs that the data does not hold, on which a sound model has no surprises.
+
+No measured output exists for them, so a model is compared with its own run on the real record.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.data.record import Array, Recording
+from narxsearch.model.network import Network
+from narxsearch.training.problem import Problem
+
+_RUNS, _PIECES = 8, 4
+_SHORTEST_PIECE, _LONGEST_PIECE = 40, 1000
+# Of this many places, a run goes on at the one whose past outputs are most like its own.
+_PLACES = 16
+# A run may stray by what an integrator would keep of the splices' jumps, or by this multiple of
+# their size and of the model's own error; and then by this share of the output's spread.
+_EXCUSED, _STRAY = 2.0, 0.5
+# A disturbed state, in spreads of the output. An integrator keeps it, but nothing may add to it.
+_SHIFT = 2.0
+# An oscillation under a constant input: this large, and not fading to this share in a piece.
+_SWING, _FADING = 0.5, 0.95
+
+
+class _Piece(NamedTuple):
+    recording: int
+    start: int
+    stop: int
+
+
+class StressTest:
+    def __init__(self, problem: Problem) -> None:
+        recordings = problem.recordings
+        washout = self._washout = problem.settings.washout
+        self._real, self._spread = problem.train, problem.spread
+        self._measured = self._real.by_span(self._real.targets)
+        longest = max(map(len, self._measured))
+        length = int(np.clip(len(self._real.targets) // 8, _SHORTEST_PIECE, _LONGEST_PIECE))
+        self._length = min(length, longest // 2)
+        self._past = max(min(washout, longest // 4), 1)
+        rng = np.random.default_rng(problem.settings.seed)
+        self._runs = [self._splice(rng) for _ in range(_RUNS)] if self._length >= 2 else []
+        spliced, held = [], []
+        for pieces in self._runs:
+            parts = [recordings[r][start + washout : stop + washout] for r, start, stop in pieces]
+            start = recordings[pieces[0].recording][pieces[0].start : pieces[0].start + washout]
+            u, y = (np.vstack([getattr(p, name) for p in (start, *parts)]) for name in "uy")
+            spliced.append(Recording(u, y))
+            held.append(Recording(u[np.minimum(np.arange(len(u)), washout)], y))
+        # Real inputs, after a washout whose outputs are shifted, often out of their range.
+        longest_run = max(recordings, key=len)
+        shift = _SHIFT * problem.spread * problem.scaling.output_scale
+        shifted = [Recording(longest_run.u, longest_run.y + sign * shift) for sign in (0, 1, -1)]
+        self._tapes = [problem.tape(runs) for runs in (spliced, held, shifted) if runs]
+
+    def fault(self, network: Network) -> str:
+        """What is wrong with the network, or nothing."""
+        if not self._runs:
+            return ""
+        spliced, held, (usual, *shifted) = (
+            tape.by_span(tape.free_run(network)) for tape in self._tapes
+        )
+        own = self._real.free_run(network)
+        error = np.sqrt(np.mean((own - self._real.targets) ** 2, axis=0))
+        for pieces, run in zip(self._runs, spliced, strict=True):
+            if self._strays(pieces, run, self._real.by_span(own), error):
+                return "latches or drifts"
+        for run in shifted:
+            late = (run - usual)[len(run) // 2 :]
+            if not (_size(late) <= _EXCUSED * error + (_SHIFT + _STRAY) * self._spread).all():
+                return "runs away"
+        return "oscillates" if any(map(self._oscillates, held)) else ""
+
+    def _splice(self, rng: np.random.Generator) -> list[_Piece]:
+        """Pieces that join where the plant was in a like state, so integrators stay in range."""
+        room = np.array([max(len(y) - self._length - self._past + 1, 0) for y in self._measured])
+        pieces: list[_Piece] = []
+        for _ in range(_PIECES):
+            recordings = rng.choice(len(room), _PLACES, p=room / room.sum())
+            starts = self._past + rng.integers(room[recordings])
+            options = [
+                _Piece(r, s, s + self._length) for r, s in zip(recordings, starts, strict=True)
+            ]
+            jumps = [
+                _size(self._jump(p, o, self._measured)) / self._spread
+                for p in pieces[-1:]
+                for o in options
+            ]
+            pieces.append(options[np.argmin(np.sum(jumps, axis=1)) if pieces else 0])
+        return pieces
+
+    def _jump(self, before: _Piece, after: _Piece, outputs: list[Array]) -> Array:
+        """By how much the outputs before a splice differ, sample by sample."""
+        ending = outputs[before.recording][before.stop - self._past : before.stop]
+        lead_in = outputs[after.recording][after.start - self._past : after.start]
+        return ending - lead_in
+
+    def _strays(self, pieces: list[_Piece], run: Array, own: list[Array], error: Array) -> bool:
+        excused, kept = error, np.zeros_like(error)
+        for index, (piece, part) in enumerate(zip(pieces, np.split(run, _PIECES), strict=True)):
+            if index:
+                jump = self._jump(pieces[index - 1], piece, own)
+                excused, kept = np.hypot(excused, _size(jump)), kept + jump[-1]
+            late = (part - own[piece.recording][piece.start : piece.stop])[self._length // 2 :]
+            if not (
+                _size(late) <= np.maximum(_EXCUSED * excused, np.abs(kept)) + _STRAY * self._spread
+            ).all():
+                return True
+        return False
+
+    def _oscillates(self, run: Array) -> bool:
+        # Travel beyond the net change is zero for a ramp, or for a slow approach.
+        before, last = (
+            np.abs(np.diff(part, axis=0)).sum(axis=0) - np.abs(part[-1] - part[0])
+            for part in np.split(run, _PIECES)[-2:]
+        )
+        swings = np.minimum(last, np.ptp(run[-self._length :], axis=0)) > _SWING * self._spread
+        return bool((swings & (last > _FADING * before)).any())
+
+
+def _size(values: Array) -> Array:
+    return np.sqrt(np.mean(values**2, axis=0))

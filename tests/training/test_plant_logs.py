@@ -1,0 +1,175 @@
+"""Starts, the loss for disturbances and the stress test, each against a known system."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.linalg import toeplitz
+from scipy.signal import lfilter
+from support import plant
+
+from narxsearch import ModelClass
+from narxsearch.data.record import Recording, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.data.splits import cut_up
+from narxsearch.model.network import Network
+from narxsearch.model.regressors import resolve
+from narxsearch.training import refinement, sensitivities
+from narxsearch.training.checkpoint import Fitting
+from narxsearch.training.descent import Loss
+from narxsearch.training.disturbance import WHITE, Disturbance
+from narxsearch.training.filter_bank import Bank
+from narxsearch.training.normal_equations import normal_equations
+from narxsearch.training.problem import Problem
+from narxsearch.training.settings import Training
+from narxsearch.training.starts import BankStart, ClassStart
+from narxsearch.training.stress import StressTest
+
+SIGNALS = Signals.unnamed(1, 1)
+
+
+def problem_of(train, validation=(), **options):
+    parts = [[Recording(*pair) for pair in part] for part in (train, validation)]
+    signals = Signals.unnamed(*(values.shape[1] for values in train[0]))
+    return Problem(signals, *parts, Training(washout=20), 4, **options)
+
+
+def linear(*regressors, n_units=0):
+    return ModelClass(regressors=regressors, n_units=n_units, n_nonlinear=0)
+
+
+@given(st.floats(1, 500), st.floats(0.01, 0.999))
+def test_whitening_inverts_the_disturbances_covariance(time_constant, share):
+    tape = problem_of([plant(80), plant(45)]).train
+    errors, disturbance = (
+        np.random.default_rng(0).normal(size=(85, 1)),
+        Disturbance(time_constant, share),
+    )
+    expected = []
+    for part in tape.by_span(errors):
+        slow = toeplitz(np.exp(-np.arange(len(part)) / time_constant))
+        expected.append(np.linalg.solve(share * slow + (1 - share) * np.eye(len(part)), part))
+    np.testing.assert_allclose(disturbance.weighted(errors, tape), np.vstack(expected), atol=1e-6)
+    squares = np.sum(disturbance.whitened(errors, tape) ** 2)
+    assert squares == pytest.approx(np.sum(errors * np.vstack(expected)))
+
+
+def test_the_whitened_gradient_matches_finite_differences(monkeypatch):
+    monkeypatch.setattr(sensitivities, "_BLOCK_VALUES", 1)
+    problem, disturbance = problem_of([plant(1200, 2, 2), plant(90, 2, 2)]), Disturbance(50, 0.9)
+    eta = ModelClass(regressors=["z1(k)", "z2(k-1)", "u1(k)"], n_units=2, n_nonlinear=1)
+    network = ClassStart(eta).network(problem, WHITE)
+    mask, tape = network.trainable(units=True, bias=True), problem.train
+    terms = (mask, np.zeros(2), problem.relative_weights)
+    direction = np.random.default_rng(0).normal(size=mask.shape) * mask
+    ahead, behind = (
+        Loss(tape, *terms, disturbance=disturbance).evaluate(moved, tape.free_run(moved))[0]
+        for moved in (network.with_weights(network.weights + h * direction) for h in (1e-7, -1e-7))
+    )
+    gradient = normal_equations(network, tape, *terms, disturbance)[1]
+    assert 2 * gradient @ direction[mask] == pytest.approx((ahead - behind) / 2e-7, rel=1e-4)
+
+
+def test_a_slow_disturbance_is_not_fitted_as_dynamics():
+    errors = {WHITE: [], Disturbance(300, 0.999): []}
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        u = np.repeat(rng.normal(size=(60, 1)), 10, axis=0)
+        drift = np.cumsum(rng.normal(0, 0.05, u.shape), axis=0)
+        data = [(u, lfilter([0, 0.2], [1, -0.8], u, axis=0) + drift)]
+        problem = problem_of(data, scaling=Scaling.identity(1, 1))
+        for disturbance, found in errors.items():
+            fitting = Fitting(disturbance=disturbance)
+            start = refinement.started(problem, ClassStart(linear("z(k)", "u(k)")), fitting)
+            # Steps are kept by the plain error, so the loss is followed to its own end here.
+            *_, last = refinement.descend(start.network, refinement._loss(problem, start), 0.1)
+            pole, weight, _ = last.network.readout[0]
+            found.append(abs(weight / (1 - pole) - 1))
+    plain, whitened = map(np.mean, errors.values())
+    assert whitened < min(0.05, plain / 2)
+
+
+def resonant(u):
+    poles = 0.97 * np.exp(1j * np.linspace(0.3, 2.7, 7))
+    return lfilter([0, 1], np.poly([*poles, *poles.conj()]).real, u, axis=0)
+
+
+def two_speeds(u):
+    return lfilter([0, 0.5], [1, -0.5], u, axis=0) + lfilter([0, 0.01], [1, -0.99], u, axis=0)
+
+
+def integrating(u):
+    return lfilter([0, 0.02], [1, -1], u + 0.1, axis=0) + lfilter([0, 0.5], [1, -0.5], u, axis=0)
+
+
+@pytest.mark.parametrize(
+    ("system", "bank", "order"),
+    [
+        (resonant, Bank(30, 0, feedback=True), 14),
+        (two_speeds, Bank(8, 1 / 8), 3),
+        (integrating, Bank(8, 1 / 50, integrates=True), 2),
+    ],
+)
+def test_a_bank_finds_what_a_few_lags_cannot(system, bank, order):
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(4000, 1)) + np.repeat(rng.normal(size=(40, 1)), 100, axis=0)
+    y = system(u)
+    y += rng.normal(0, 0.003 * y.std(), y.shape)
+    problem = problem_of([(u[:3000], y[:3000])], [(u[3000:], y[3000:])])
+    start = BankStart(linear("u(k+1)", n_units=order), bank)
+    first = refinement.started(problem, start, Fitting(n_runs=8))
+    result = refinement.refined(problem, first, 15, np.inf)
+    arx = ClassStart(linear("z(k)", "z(k-1)", "u(k)", "u(k-1)"), "least_squares")
+    errors = [
+        problem.scores(n)[1].relative_error for n in (result.network, arx.network(problem, WHITE))
+    ]
+    assert result.network.n_units == order
+    assert errors[0] < min(0.02, errors[1] / 3)
+
+
+@given(st.integers(30, 500), st.integers(1, 20), st.integers(1, 12))
+def test_runs_score_every_sample_once(length, washout, count):
+    rows = np.arange(length)[:, None]
+    pieces = cut_up([Recording(rows, rows)], count, washout)
+    np.testing.assert_array_equal(np.vstack([p.y[washout:] for p in pieces]), rows[washout:])
+
+
+def network_of(regressors, n_nonlinear, *rows):
+    return Network(resolve(regressors, SIGNALS), 1, n_nonlinear, np.array(rows, dtype=float))
+
+
+def stress_test_on(system):
+    u = np.repeat(np.random.default_rng(1).uniform(-1, 1, (200, 1)), 10, axis=0)
+    blank = problem_of([(u, u**2)], scaling=Scaling.identity(1, 1))
+    y = replace(blank.model(linear("u(k)"), system, np.zeros(1)), domain=None).simulate(u)
+    return StressTest(problem_of([(u, y)], scaling=Scaling.identity(1, 1)))
+
+
+LAG = network_of(["z(k)", "u(k)"], 0, [0.9, 0.1, 0, 0])
+INTEGRATOR = network_of(["z(k)", "u(k)"], 0, [1, 0.1, 0, 0])
+# A relay that remembers which way the input last pushed it.
+HYSTERESIS = network_of(["u(k)"], 1, [2, 1.5, 0, 0], [1, 0, 0, 0])
+
+
+@pytest.mark.parametrize("system", [LAG, INTEGRATOR, HYSTERESIS])
+def test_a_true_model_passes_the_stress_test(system):
+    assert stress_test_on(system).fault(system) == ""
+
+
+def test_a_second_attractor_a_slow_instability_and_a_limit_cycle_fail_it():
+    stress = stress_test_on(LAG)
+    # The washout tips a unit for good. One way the model is exact, and the other way it is not.
+    tipped = [
+        network_of(["z(k)", "u(k)"], 1, [3, 0, 0, 0, 0.2], [0.05, 0.9, 0.1, c, 0])
+        for c in (-0.05, 0.05)
+    ]
+    latching = min(
+        tipped, key=lambda n: np.abs(stress._real.free_run(n) - stress._real.targets).mean()
+    )
+    assert stress.fault(latching) == "latches or drifts"
+    growing = network_of(["z(k)", "u(k)"], 0, [1.0003, 0.1, 0, 0])
+    assert stress_test_on(growing).fault(growing) == "runs away"
+    cycling = network_of(["z(k)", "u(k)"], 1, [-3, 0, 0, 0.1, 0], [0.7, 0.9, 0.1, 0, 0])
+    assert stress.fault(cycling) == "oscillates"
