@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-quick lint ui paper benchmark speed clean
+.PHONY: install run test test-quick lint ui paper benchmark benchmark-quick benchmark-peers speed clean
 
 install: .venv/installed
 
@@ -36,8 +36,14 @@ ui: install
 paper: install
 	for name in table1 wh table2 histograms; do $(BIN)/narxsearch experiment=paper_$$name || exit; done
 
-benchmark: install .venv-peers/installed
+benchmark: install
 	$(BIN)/python -m benchmarks.accuracy
+
+benchmark-quick: install
+	$(BIN)/python -m benchmarks.accuracy --quick
+
+benchmark-peers: install .venv-peers/installed
+	$(BIN)/python -m benchmarks.accuracy --peers-python .venv-peers/bin/python
 
 speed: install
 	$(BIN)/python -m benchmarks.kernels

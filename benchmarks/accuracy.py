@@ -1,9 +1,10 @@
-"""narxsearch beside its peers on nine public cases: `make benchmark`.
+"""narxsearch beside its peers on 29 public records: `make benchmark`.
 
 Each finished fit is kept in the output folder, so a run that is cut short goes on from there.
 """
 
 import argparse
+import hashlib
 import json
 import os
 import subprocess
@@ -15,7 +16,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases import CASES, OTHER_TUNING
+from benchmarks.cases import BEST_PEER, CASES, FIELD, QUICK
+from narxsearch.data.record import count_samples
 from narxsearch.data.scaling import Scaling
 from narxsearch.report.figures import MODEL, legend_above, new_figure, to_png
 from narxsearch.report.formats import table_files
@@ -23,8 +25,9 @@ from narxsearch.report.outputs import write_files
 from narxsearch.runtime.workers import ONE_THREAD, worker_count
 
 PEERS = ("ARX", "SysIdentPy", "fastcan", "ReservoirPy")
-SEEDS = (0, 1, 2)
-WH_TIMEOUTS = (10, 30, 900)
+# Short records are more a matter of luck, so they get more seeds.
+SEEDS, SHORT_SEEDS, SHORT_RECORD = 3, 5, 3000
+WH_TIMEOUTS = (20, 60)
 Record = dict[str, Any]
 
 
@@ -37,7 +40,8 @@ def kept(path: Path, command: list[Any], **environment: str) -> Record:
 
 def ours(folder: Path, case: str, seed: int, *timeout: int) -> Record:
     path = folder / f"{'-'.join(map(str, (case, seed, *timeout)))}.json"
-    return kept(path, [sys.executable, "-m", "benchmarks.fit_case", case, seed, path, *timeout])
+    command = [sys.executable, "-m", "benchmarks.fit_case", case, seed, path, *timeout]
+    return kept(path, command, **ONE_THREAD)
 
 
 def peers(folder: Path, python: str, seconds: dict[str, float]) -> dict[tuple[str, str], Record]:
@@ -64,25 +68,69 @@ def peers(folder: Path, python: str, seconds: dict[str, float]) -> dict[tuple[st
         return dict(zip(jobs, pool.map(tune, jobs), strict=True))
 
 
+def percent(record: Record) -> float:
+    return record["tests"]["test"]["percent"]
+
+
+def fit_all(folder: Path, cases: list[str], most_seeds: int) -> dict[str, list[Record]]:
+    """Each case's fits, best first. Every case has its first seed before any has its second."""
+    datasets = {case: CASES[case].load() for case in cases}
+    sizes = {case: count_samples(data.train + data.validation) for case, data in datasets.items()}
+    jobs = [
+        (case, seed)
+        for seed in range(most_seeds)
+        for case in cases
+        if seed < (SHORT_SEEDS if sizes[case] < SHORT_RECORD else SEEDS)
+    ]
+    with ThreadPoolExecutor(worker_count(-1)) as pool:
+        done = dict(zip(jobs, pool.map(lambda job: ours(folder, *job), jobs), strict=True))
+    return {
+        case: sorted((done[job] for job in jobs if job[0] == case), key=percent) for case in cases
+    }
+
+
 def accuracy_table(
     fits: dict[str, list[Record]], tuned: dict[tuple[str, str], Record]
 ) -> pd.DataFrame:
-    def cell(percent: float, record: Record) -> str:
-        error = f"{percent:.3g}" if percent < 1e3 else "diverged"
-        return f"{error} ({record['seconds']:.0f} s, {record['n_parameters']:,})"
-
-    rows = []
+    rows = {}
     for case, records in fits.items():
-        errors = [record["tests"]["test"]["percent"] for record in records]
-        row: Record = {"case": CASES[case].title, "narxsearch": cell(errors[1], records[1])}
-        row["worst seed"] = f"{errors[-1]:.3g}"
-        row |= {peer: cell(tuned[case, peer]["percent"], tuned[case, peer]) for peer in PEERS}
-        other_peer, other_error = OTHER_TUNING[case]
-        row["other tuning"] = f"{other_error:g} ({other_peer})"
-        best_peer = min(other_error, *(tuned[case, peer]["percent"] for peer in PEERS))
-        rows.append(row | {"ratio": errors[1] / best_peer})
-    mean = np.exp(np.mean([np.log(row["ratio"]) for row in rows]))
-    return pd.DataFrame([*rows, {"case": "geometric mean", "ratio": mean}]).round(2)
+        median = records[len(records) // 2]
+        test = median["tests"]["test"]
+        here = [(peer, record["percent"]) for (name, peer), record in tuned.items() if name == case]
+        peer, least = min([BEST_PEER[case], *here], key=lambda pair: pair[1])
+        rows[case] = {
+            "record": CASES[case].title,
+            "error": float(f"{percent(median):.3g}"),
+            "worst seed": float(f"{percent(records[-1]):.3g}"),
+            "best peer": f"{least:.3g} ({peer})",
+            "ratio": round(percent(median) / least, 3),
+            "weights": median["n_parameters"],
+            "seconds": round(median["seconds"]),
+            "band covers %": round(100 * test.get("coverage", 0)),
+            "width": round(test.get("width_in_rmse", np.nan), 1),
+            "warned": "yes" * bool(median["warnings"]),
+        }
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def summary_table(table: pd.DataFrame) -> pd.DataFrame:
+    def figures(rows: pd.DataFrame) -> Record:
+        return {
+            "records": len(rows),
+            "geometric mean of the ratio": f"{np.exp(np.log(rows.ratio).mean()):.2f}",
+            "ahead on": (rows.ratio < 1).sum(),
+            "ratio over 1.25": (rows.ratio > 1.25).sum(),
+            "worst ratio": f"{rows.ratio.max():.2f}",
+            "worst seed over the median seed": f"{(rows['worst seed'] / rows.error).max():.2f}",
+            "band covers at least 80%": (rows["band covers %"] >= 80).sum(),
+            "median width": f"{rows.width.median():.1f}",
+            "worse than a constant, unwarned": ((rows.error > 100) & (rows.warned == "")).sum(),
+            "median seconds": f"{rows.seconds.median():.0f}",
+        }
+
+    groups = {"field records": table[table.index.isin(FIELD)], "all": table}
+    columns = {name: figures(rows) for name, rows in groups.items() if len(rows)}
+    return pd.DataFrame(columns).reset_index(names="measure")
 
 
 def detail_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
@@ -92,31 +140,17 @@ def detail_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
             "part": part,
             "median RMSE": np.median([record["tests"][part]["rmse"] for record in records]),
             "worst RMSE": max(record["tests"][part]["rmse"] for record in records),
-            "90% band covers": f"{figures.get('coverage', np.nan):.1%}",
-            "band width / RMSE": round(figures.get("width_in_rmse", np.nan), 1),
+            "estimated RMSE": np.median([record["held_out_rmse"] for record in records]),
             "peak MB": round(max(record["megabytes"] for record in records)),
-            "contraction": records[1]["contraction"],
+            "certified seeds": sum(record["contraction"] == "certified" for record in records),
+            "percent by stage": " → ".join(
+                f"{stage['percent']:.3g}" for stage in records[len(records) // 2]["stages"]
+            )
+            * (part == "test"),
         }
         for case, records in fits.items()
-        for part, figures in records[1]["tests"].items()
+        for part in records[0]["tests"]
     )
-
-
-def stage_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
-    rows = []
-    for case, (_, median, _) in fits.items():
-        search, *later = (f"{stage['percent']:.3g}" for stage in median["stages"])
-        n_refinements = sum(stage["name"].startswith("refinement") for stage in median["stages"])
-        later, last = later[:n_refinements], " → ".join(later[n_refinements:])
-        rows.append(
-            {
-                "case": CASES[case].title,
-                "class search": search,
-                "refinement": " → ".join(later),
-                "last fit or ensemble, offset units": last,
-            }
-        )
-    return pd.DataFrame(rows)
 
 
 def time_figure(runs: list[Record], tuned: dict[tuple[str, str], Record]) -> bytes:
@@ -139,41 +173,34 @@ def time_figure(runs: list[Record], tuned: dict[tuple[str, str], Record]) -> byt
     return to_png(figure)
 
 
+def source_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].glob("narxsearch/**/*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("outputs/benchmark"))
-    parser.add_argument("--peers-python", default=".venv-peers/bin/python")
+    parser.add_argument("--out", type=Path, default=Path("outputs/benchmark", source_digest()))
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=SHORT_SEEDS, help="at most this many")
+    parser.add_argument("--quick", action="store_true", help="one seed on six short records")
+    parser.add_argument("--peers-python", help="also tune four peers, in this environment")
     options = parser.parse_args()
     folder = options.out
     folder.mkdir(parents=True, exist_ok=True)
-    fits = {
-        case: sorted(
-            (ours(folder, case, seed) for seed in SEEDS),
-            key=lambda r: r["tests"]["test"]["percent"],
-        )
-        for case in options.cases
-    }
-    tuned = peers(folder, options.peers_python, {case: fits[case][1]["seconds"] for case in fits})
-    tables = {
-        "accuracy": accuracy_table(fits, tuned),
-        "details": detail_table(fits),
-        "stages": stage_table(fits),
-    }
-    for name, table in tables.items():
-        write_files(folder, table_files(name, table))
+    fits = fit_all(folder, *((list(QUICK), 1) if options.quick else (options.cases, options.seeds)))
+    tuned = {}
+    if options.peers_python:
+        seconds = {case: records[len(records) // 2]["seconds"] for case, records in fits.items()}
+        tuned = peers(folder, options.peers_python, seconds)
+    table = accuracy_table(fits, tuned)
+    tables = {"accuracy": table, "summary": summary_table(table), "details": detail_table(fits)}
+    for name, content in tables.items():
+        write_files(folder, table_files(name, content))
         print((folder / f"{name}.md").read_text())
-    if "wh" in fits:
-        timed = [ours(folder, "wh", 0, timeout) for timeout in WH_TIMEOUTS]
-        for timeout, run in zip(WH_TIMEOUTS, timed, strict=True):
-            print(
-                f"wh, timeout={timeout}: {1e3 * run['tests']['test']['rmse']:.3f} mV "
-                f"in {run['seconds']:.0f} s"
-            )
-        write_files(
-            folder,
-            {"accuracy_against_time.png": time_figure([*timed, ours(folder, "wh", 0)], tuned)},
-        )
+    if "wh" in fits and tuned:
+        runs = [*(ours(folder, "wh", 0, limit) for limit in WH_TIMEOUTS), ours(folder, "wh", 0)]
+        write_files(folder, {"accuracy_against_time.png": time_figure(runs, tuned)})
 
 
 if __name__ == "__main__":

@@ -1,13 +1,17 @@
-"""The nine benchmark cases."""
+"""The benchmark's 29 records."""
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.data.files import Key, load_files
-from narxsearch.data.record import Dataset
+from narxsearch.data.preparation import Parts, prepare
+from narxsearch.data.record import Dataset, Recording, Signals
 from narxsearch.errors import NarxError
 
 
@@ -16,15 +20,30 @@ class Case(NamedTuple):
     load: Callable[[], Dataset]
 
 
+def _path(name: str) -> Path:
+    path = Path(os.environ.get("NARXSEARCH_DATA", "."), name)
+    if not path.exists():
+        raise NarxError(
+            f"put {name} in the folder that NARXSEARCH_DATA names; see docs/benchmarks.md"
+        )
+    return path
+
+
+def _field_record(name: str) -> Dataset:
+    arrays = np.load(_path(f"field/{name}.npz"))
+    train, test = (
+        Recording(arrays[f"u{part}"].astype(float), arrays[f"y{part}"].astype(float))
+        for part in ("", "_test")
+    )
+    signals = Signals.unnamed(train.u.shape[1], train.y.shape[1])
+    return prepare(signals, Parts([train], test=[test]), int(arrays["warmup"]))
+
+
 def _own_file(
     name: str, inputs: list[Key], outputs: list[Key], split: int, washout: int
 ) -> Callable[[], Dataset]:
     def load() -> Dataset:
-        path = Path(os.environ.get("NARXSEARCH_DATA", "."), name)
-        if not path.exists():
-            raise NarxError(
-                f"put {name} in the folder that NARXSEARCH_DATA names; see docs/benchmarks.md"
-            )
+        path = _path(name)
         return load_files([str(path)], inputs, outputs, test=f"{split}:", washout=washout)
 
     return load
@@ -43,17 +62,62 @@ CASES = {
     ),
     "winding": Case("winding process", _own_file("winding.dat", [0, 1, 2, 3, 4], [5, 6], 1500, 50)),
 }
+FIELD = {
+    "aeropendulum": "aeropendulum",
+    "ballbeam": "ball and beam",
+    "battery_25c": "battery",
+    "bouc_wen_benchmark": "Bouc–Wen",
+    "cd_player_arm": "CD player arm",
+    "debutanizer": "debutanizer",
+    "dryer2": "industrial dryer",
+    "evaporator": "evaporator",
+    "f16": "F-16",
+    "groundwater_karst": "groundwater",
+    "heating_system": "heating system",
+    "hoop_motor": "hoop motor",
+    "hydraulic_actuator": "hydraulic actuator",
+    "leaf_river": "Leaf River",
+    "quadrotor_thrust": "quadrotor thrust",
+    "radiator_room": "radiator room",
+    "rf_power_amplifier": "RF power amplifier",
+    "steering_mirror": "steering mirror",
+    "tclab_long": "TCLab heater",
+    "two_tanks_wigren": "two tanks",
+}
+CASES |= {name: Case(title, partial(_field_record, name)) for name, title in FIELD.items()}
+# Short records of several kinds, for daily use.
+QUICK = ("tanks", "dryer", "cd_player_arm", "heating_system", "hydraulic_actuator", "leaf_river")
 
-# The least error, in percent, that a peer reached in a separate tuning of 40 s on one core with
-# other settings. It stands in wherever it beats every peer as tuned here.
-OTHER_TUNING = {
+# The least test error, in percent, of seven peers that were tuned apart from this benchmark.
+# docs/benchmarks.md gives their budgets.
+BEST_PEER = {
     "wh_paper": ("ReservoirPy", 5.43),
-    "wh": ("ReservoirPy", 5.3),
+    "wh": ("ReservoirPy", 4.18),
     "silverbox": ("fastcan", 0.505),
-    "tanks": ("ReservoirPy", 18.4),
-    "ced": ("fastcan", 46.3),
-    "emps": ("fastcan", 6.53),
+    "tanks": ("filter bank", 16.8),
+    "ced": ("filter bank", 36.6),
+    "emps": ("SysIdentPy", 5.41),
     "dryer": ("fastcan", 8.75),
-    "furnace": ("ARX", 67.3),
-    "winding": ("ARX", 30.0),
+    "furnace": ("filter bank", 63.7),
+    "winding": ("filter bank", 23.8),
+    "aeropendulum": ("filter bank", 13.9),
+    "ballbeam": ("filter bank", 77.9),
+    "battery_25c": ("fastcan", 18.6),
+    "bouc_wen_benchmark": ("jax-sysid", 7.29),
+    "cd_player_arm": ("filter bank", 20.1),
+    "debutanizer": ("SysIdentPy", 61.4),
+    "dryer2": ("filter bank", 128.0),
+    "evaporator": ("ARX", 36.3),
+    "f16": ("jax-sysid", 40.8),
+    "groundwater_karst": ("filter bank", 49.2),
+    "heating_system": ("SysIdentPy", 30.3),
+    "hoop_motor": ("deepSI", 1.63),
+    "hydraulic_actuator": ("filter bank", 43.2),
+    "leaf_river": ("jax-sysid", 38.6),
+    "quadrotor_thrust": ("jax-sysid", 15.1),
+    "radiator_room": ("ARX", 62.2),
+    "rf_power_amplifier": ("ReservoirPy", 2.46),
+    "steering_mirror": ("ARX", 11.7),
+    "tclab_long": ("SysIdentPy", 20.7),
+    "two_tanks_wigren": ("jax-sysid", 9.57),
 }

@@ -1,4 +1,4 @@
-"""One default fit of one case, in a process of its own so that its time and memory are its own.
+"""One default fit of one case on one core, in a process of its own so that its memory is its own.
 
 python -m benchmarks.fit_case CASE SEED OUT.json [TIMEOUT]
 """
@@ -7,6 +7,8 @@ import json
 import resource
 import sys
 import time
+import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +19,8 @@ from narxsearch import Model
 from narxsearch.data.record import Recording
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine.settings import Settings
-from narxsearch.runtime.workers import worker_count
+from narxsearch.report.assessment import Assessment
+from narxsearch.report.cautions import cautions
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training.certificates import certify
 from narxsearch.training.settings import Training
@@ -39,19 +42,20 @@ def test_figures(model: Model, part: list[Recording]) -> dict[str, float]:
 
 
 def fit(case: str, seed: int, timeout: float | None) -> tuple[Model, dict[str, Any]]:
-    dataset, started = CASES[case].load(), time.time()
+    dataset, started = CASES[case].load(), time.process_time()
     training = Training(method="gauss_newton", seed=seed)
     settings = Settings(search=AUTOMATIC_SEARCH, training=training, timeout=timeout)
-    result = run_search(set_up(dataset, settings), n_jobs=-1)
-    seconds, test = time.time() - started, dataset.tests["test"]
-    own, worker = (
-        resource.getrusage(who).ru_maxrss
-        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
-    )
+    result = run_search(set_up(dataset, settings))
+    seconds, test = time.process_time() - started, dataset.tests["test"]
+    with np.errstate(all="ignore"):
+        # What a user who has no test data would be told.
+        blind = Assessment(replace(result, dataset=replace(dataset, tests={})))
+        warned = cautions(blind)
     return result.model, {
         "seconds": seconds,
-        # An upper bound: every process at its peak at once.
-        "megabytes": (own + worker_count(-1) * worker) / 1024,
+        "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "warnings": warned,
+        "held_out_rmse": np.sqrt(np.mean(result.held_out_errors**2, axis=0)).mean(),
         "n_parameters": result.model.n_parameters,
         "model": result.model.describe(),
         "contraction": str(certify(result.model)),
@@ -64,6 +68,7 @@ def fit(case: str, seed: int, timeout: float | None) -> tuple[Model, dict[str, A
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     name, seed_text, out, *limit = sys.argv[1:]
     fitted, record = fit(name, int(seed_text), float(limit[0]) if limit else None)
     fitted.save(Path(out).with_suffix(".model.json"))
