@@ -49,6 +49,15 @@ def workers_and_tracking(folder: Path) -> None:
     )
 
 
+def candidates(folder: Path) -> None:
+    untracked, _ = command(folder, "untracked", "data=tanks", "tracking=none")
+    tracked, _ = command(folder, "tracked", "data=tanks")
+    print(
+        f"every trial and candidate of data=tanks in a new MLflow store: "
+        f"{tracked / untracked:.2f} times the time ({tracked:.0f} s)"
+    )
+
+
 def trials(folder: Path) -> None:
     """Random search costs the same for each trial, so any growth is the coordinator's."""
     dataset, costs = BENCHMARKS["wh_paper"](), []
@@ -102,7 +111,10 @@ def samples(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (workers_and_tracking, trials, coordinator, samples)}
+    parts = {
+        part.__name__: part
+        for part in (workers_and_tracking, candidates, trials, coordinator, samples)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     for name in parser.parse_args().only:

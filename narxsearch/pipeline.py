@@ -32,7 +32,7 @@ from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
 from narxsearch.training.certificates import certify
 from narxsearch.training.problem import Problem
-from narxsearch.training.training_data import TrainingData
+from narxsearch.training.training_data import JOINED, TrainingData
 
 # The class search's share of the time if refinement follows, and if it does not.
 _SEARCH_SHARE = 0.2
@@ -192,7 +192,10 @@ def _final_model(
         label, model, fitted_on = classes.best.label, classes.best.model(data.search), data.search
     else:
         best, errors = selection.best, selection.held_out_errors
-        label, model, fitted_on = best.label, best.model(data), data[best.split]
+        # One from any fold but the last was trained on the validation data.
+        is_own_split = best.split.fold == len(data.levels[best.split.level]) - 1
+        fitted_on = data[best.split if is_own_split else JOINED]
+        label, model = best.label, best.checkpoint.model(fitted_on)
     if setup.settings.certified and not certify(model):
         (label, model), fitted_on = _first_certified(data, classes, selection), data.whole
         errors = None

@@ -60,11 +60,8 @@ def _selections(
         is_last = level == len(data.levels) - 1
         roster.end_stage(selection.best, selection.members if is_last else promoted)
     assert selection is not None
-    yield (
-        selection := replace(
-            selection, held_out_errors=honest_errors(selection.members, pool, folds)
-        )
-    )
+    errors = honest_errors(selection.members, pool, folds)
+    yield (selection := replace(selection, held_out_errors=errors))
     for step in _FINISHING_STEPS:
         yield (selection := step(roster, selection))
 
@@ -84,9 +81,11 @@ def _rounds(tournament: Tournament) -> Iterator[list[Candidate]]:
         best, progress = members[-1], tournament.progress()
         done = (tournament.level + min(progress, 1)) / len(roster.data.levels)
         roster.report_leader(best, done)
-        plainly_linear = progress > 0.5 and not any(
-            c.checkpoint.fitting.stops_early for c in members
-        )
+        is_plain = not any(member.checkpoint.fitting.stops_early for member in members)
         untimed = tournament.budget.until == math.inf
-        if progress >= 1 or (plainly_linear and untimed) or not tournament.play_round():
+        if (
+            progress >= 1
+            or (is_plain and untimed and progress > 0.5)
+            or not tournament.play_round()
+        ):
             return

@@ -104,9 +104,8 @@ class StressTest:
                 jump = self._jump(pieces[index - 1], piece, own)
                 excused, kept = np.hypot(excused, _size(jump)), kept + jump[-1]
             late = (part - own[piece.recording][piece.start : piece.stop])[self._length // 2 :]
-            if not (
-                _size(late) <= np.maximum(_EXCUSED * excused, np.abs(kept)) + _STRAY * self._spread
-            ).all():
+            allowed = np.maximum(_EXCUSED * excused, np.abs(kept)) + _STRAY * self._spread
+            if not (_size(late) <= allowed).all():
                 return True
         return False
 
