@@ -50,12 +50,16 @@ def workers_and_tracking(folder: Path) -> None:
 
 
 def candidates(folder: Path) -> None:
-    untracked, _ = command(folder, "untracked", "data=tanks", "tracking=none")
-    tracked, _ = command(folder, "tracked", "data=tanks")
-    print(
-        f"every trial and candidate of data=tanks in a new MLflow store: "
-        f"{tracked / untracked:.2f} times the time ({tracked:.0f} s)"
-    )
+    """Tracked runs alternate with untracked ones, since the machine's speed drifts."""
+    times = [
+        command(folder, str(number), "data=tanks", f"tracking={choice}")[0]
+        for number, choice in enumerate(("none", "mlflow", "none", "mlflow", "none"))
+    ]
+    for store, index in (("a new", 1), ("an existing", 3)):
+        ratio = 2 * times[index] / (times[index - 1] + times[index + 1])
+        print(
+            f"data=tanks in {store} MLflow store: {ratio:.2f} times the time ({times[index]:.0f} s)"
+        )
 
 
 def trials(folder: Path) -> None:

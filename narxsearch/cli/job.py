@@ -113,6 +113,8 @@ def _write_results(
         extra["unknown_reservoir"] = _search_blind(search, result.dataset, result.settings, other)
     bar.show("writing the report")
     tracker.wait_for_run_id()
+    if not result.stopped:
+        tracker.prepare_to_finish(folder / "model.json")
     return write_outputs(result, folder, config.report.tables, run_id=tracker.run_id, **extra)
 
 

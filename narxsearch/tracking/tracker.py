@@ -6,7 +6,7 @@ import platform
 import threading
 import time
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -101,6 +101,14 @@ class Tracker(Listener, ExitStack):
 
     def on_progress(self, *progress: Any) -> None:
         self._send()
+
+    def prepare_to_finish(self, model_file: Path) -> None:
+        """Keep the writer busy while the report, which needs only one core, is drawn."""
+        if self._submit is not None and self.failure is None:
+            self._next_send = 0
+            self._send()
+            with suppress(Exception):  # `finish` reports a writer that is gone
+                self._submit(Writer.rehearse, model_file)
 
     def wait_for_run_id(self) -> None:
         while self.run_id is None and self._sending is not None:

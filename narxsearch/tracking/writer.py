@@ -116,6 +116,12 @@ class Writer:
             self._put(runs + [stage_run(i, top) for i in items if isinstance(i, Stage)])
             return self._ids["search"]
 
+    def rehearse(self, model_file: Path) -> None:
+        """MLflow's first save of a model scans every installed package, which takes seconds."""
+        quieten_mlflow()
+        with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:
+            self._save_model(model_file, Path(scratch, "model"))
+
     def close(self, closing: Closing) -> None:
         with self._connected() as store:
             run_id = self._ids["search"]
@@ -187,13 +193,15 @@ class Writer:
             self._store.complete(self._ids[run.key], run)
             self._complete.add(run.key)
 
-    def _log_model(self, store: "Store", run_id: str, model_file: Path) -> None:
+    def _save_model(self, model_file: Path, folder: Path) -> None:
         from narxsearch.tracking.pyfunc import save_mlflow_model
 
+        save_mlflow_model(model_file, self.data.dataset.train[0].u[:_EXAMPLE_ROWS], folder)
+
+    def _log_model(self, store: "Store", run_id: str, model_file: Path) -> None:
         client, name = store.client, self.settings.register_as
         with tempfile.TemporaryDirectory() as scratch:
-            example = self.data.dataset.train[0].u[:_EXAMPLE_ROWS]
-            save_mlflow_model(model_file, example, Path(scratch, "model"))
+            self._save_model(model_file, Path(scratch, "model"))
             client.log_artifacts(run_id, str(Path(scratch, "model")), "model")
         if name is None:
             return
