@@ -36,6 +36,8 @@ def assert_same_result(folder, other):
 @pytest.mark.parametrize("sampler", ["sdrr", "tpe"])
 def test_a_journal_torn_anywhere_resumes_to_the_same_result(narxsearch, rig, work, sampler):
     job = [*rig, "tracking=none", f"search={sampler}", "search.n_trials=20", "resume=true"]
+    # Folds are the same under either sampler, and take most of the time.
+    job += [f"refine.last_fit={sampler == 'sdrr'}"]
     assert narxsearch(*job, "output_dir=whole")[0] == 0
     journal, total = Path("whole/study.log").read_bytes(), len(work)
     ends = [match.end() for match in re.finditer(b"\n", journal)]
