@@ -6,12 +6,12 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.lanes import (
-    LANES,
+    FEW_LANES,
+    few_zeros,
     fma,
     item,
     kernel,
-    load,
-    splat,
+    load_few,
     store,
 )
 
@@ -27,11 +27,11 @@ def backward(
         for unit in range(n_units):
             slope = 1 - trace[t + 1, unit] ** 2 if unit < n_nonlinear else 1.0
             adjoints[t, unit] = pulled[unit] * slope
-        for lane in range(0, width, LANES):
-            total = splat(0.0)
+        for lane in range(0, width, FEW_LANES):
+            total = few_zeros()
             for row in range(n_units):
                 adjoint = item(adjoints, t * n_rows + row)
-                total = fma(load(weights, row * width + lane), adjoint, total)
+                total = fma(load_few(weights, row * width + lane), adjoint, total)
             store(pulled, lane, total)
         # During the washout the outputs are measured, so nothing flows back through them.
         if t < washout:
@@ -41,8 +41,8 @@ def backward(
         for row in range(n_units, n_rows):
             adjoint = adjoints[t, row] + pulled[n_features + row - n_units]
             adjoints[t, row] = adjoint
-            for lane in range(0, width, LANES):
-                total = fma(load(weights, row * width + lane), adjoint, load(pulled, lane))
+            for lane in range(0, width, FEW_LANES):
+                total = fma(load_few(weights, row * width + lane), adjoint, load_few(pulled, lane))
                 store(pulled, lane, total)
         for j in range(len(lags)):
             if t - lags[j, 1] >= washout:

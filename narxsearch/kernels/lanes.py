@@ -29,6 +29,8 @@ def _lane_count() -> int:
 
 LANES = _lane_count()
 TILE_ROWS = 4
+# Where each sample waits for the last, a wide vector would mostly carry padding.
+FEW_LANES = 8
 
 _INDEX = ir.IntType(32)
 # Calls leave out the first parameter, which Numba's own annotations do not know.
@@ -36,8 +38,8 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 class _LanesType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, LANES * 64 // dtype.bitwidth
+    def __init__(self, dtype: Any, count: int | None = None) -> None:
+        self.dtype, self.count = dtype, count or LANES * 64 // dtype.bitwidth
         super().__init__(name=f"Lanes{self.count}x{dtype}")
 
 
@@ -80,16 +82,27 @@ def lane_count(typing: Any, array: Any) -> Any:
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
+def _load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    pointer = context.get_value_type(signature.return_type).as_pointer()
+    address = _address(context, builder, signature, arguments)
+    return builder.load(builder.bitcast(address, pointer), align=4)
+
+
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     """A vector from a contiguous array, starting at a flat index. Not bounds-checked."""
+    return _LanesType(array.dtype)(array, types.intp), _load
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer = context.get_value_type(signature.return_type).as_pointer()
-        address = _address(context, builder, signature, arguments)
-        return builder.load(builder.bitcast(address, pointer), align=4)
 
-    return _LanesType(array.dtype)(array, types.intp), generate
+@intrinsic
+def load_few(typing: Any, array: Any, index: Any) -> Any:
+    return _LanesType(array.dtype, FEW_LANES)(array, types.intp), _load
+
+
+@intrinsic
+def few_zeros(typing: Any) -> Any:
+    lanes = _LanesType(types.float64, FEW_LANES)
+    return lanes(), lambda context, *_: context.get_value_type(lanes)(None)
 
 
 @intrinsic
@@ -98,7 +111,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
         address, vector = _address(context, builder, signature, arguments), arguments[2]
         builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
 
-    return types.void(array, types.intp, _LanesType(array.dtype)), generate
+    return types.void(array, types.intp, _LanesType(array.dtype, value.count)), generate
 
 
 @intrinsic

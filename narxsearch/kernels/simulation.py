@@ -4,13 +4,13 @@ from typing import Any
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.lanes import (
-    LANES,
+    FEW_LANES,
+    few_zeros,
     fma,
     if_less,
     item,
     kernel,
-    load,
-    splat,
+    load_few,
     store,
     tanh,
 )
@@ -32,14 +32,14 @@ def run_rows(
     width, n_signals = columns.shape[1], signals.shape[1]
     bias = n_units + len(table)
     for t in range(first, stop):
-        for lane in range(0, width, LANES):
-            from_lags = load(columns, bias * width + lane)
+        for lane in range(0, width, FEW_LANES):
+            from_lags = load_few(columns, bias * width + lane)
             for j in range(len(table) - 1, -1, -1):
                 lagged = item(signals, (t - table[j, 1]) * n_signals + table[j, 0])
-                from_lags = fma(load(columns, (n_units + j) * width + lane), lagged, from_lags)
-            from_units = splat(0.0)
+                from_lags = fma(load_few(columns, (n_units + j) * width + lane), lagged, from_lags)
+            from_units = few_zeros()
             for j in range(n_units):
-                from_units = fma(load(columns, j * width + lane), item(state, j), from_units)
+                from_units = fma(load_few(columns, j * width + lane), item(state, j), from_units)
             store(state, width + lane, from_lags + from_units)
         if t >= free_from:
             for output in range(n_outputs):
@@ -53,12 +53,14 @@ def run_rows(
             trace[row, bias] = 1.0
             for output in range(n_outputs):
                 trace[row, bias + 1 + output] = signals[t, output]
-        for lane in range(0, n_units, LANES):
-            total = load(state, width + lane)
+        for lane in range(0, n_units, FEW_LANES):
+            total = load_few(state, width + lane)
             for output in range(n_outputs):
-                feedback = load(columns, (bias + 1 + output) * width + lane)
+                feedback = load_few(columns, (bias + 1 + output) * width + lane)
                 total = fma(feedback, item(signals, t * n_signals + output), total)
-            store(state, lane, if_less(0.0, load(state, 2 * width + lane), tanh(total), total))
+            if item(state, 2 * width + lane):  # tanh units come first
+                total = if_less(0.0, load_few(state, 2 * width + lane), tanh(total), total)
+            store(state, lane, total)
 
 
 @kernel

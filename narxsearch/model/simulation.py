@@ -4,7 +4,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.lanes import (
-    LANES,
+    FEW_LANES,
     aligned_zeros,
     round_up,
 )
@@ -26,7 +26,7 @@ class Simulator:
     """
 
     def __init__(self, network: Network) -> None:
-        width = round_up(len(network.weights), LANES)
+        width = round_up(len(network.weights), FEW_LANES)
         n_columns = network.weights.shape[1]
         buffer = aligned_zeros(n_columns + 3, width)
         columns, state = buffer[:n_columns], buffer[n_columns:]

@@ -4,7 +4,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.adjoint import backward
-from narxsearch.kernels.lanes import LANES, round_up
+from narxsearch.kernels.lanes import FEW_LANES, round_up
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator
 from narxsearch.training.tape import Tape
@@ -13,7 +13,7 @@ from narxsearch.training.tape import Tape
 def pull_back(network: Network, tape: Tape, directions: Array) -> Array:
     """The gradient of sum(directions * z) over the scored rows, shaped like the weights."""
     n_rows, n_columns = network.weights.shape
-    weights = np.zeros((n_rows, round_up(n_columns, LANES)))
+    weights = np.zeros((n_rows, round_up(n_columns, FEW_LANES)))
     weights[:, :n_columns] = network.weights
     lags = network.table[: network.n_output_lags]
     simulator, signals = Simulator(network), tape.signals.copy()
