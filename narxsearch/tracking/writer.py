@@ -1,6 +1,7 @@
 """Writing one search to MLflow. Every call can be repeated without doubling anything."""
 
 import contextlib
+import gc
 import os
 import tempfile
 import warnings
@@ -160,10 +161,11 @@ class Writer:
 
     def _connect(self) -> "Store":
         quieten_mlflow()
-        from narxsearch.tracking.bulk import BulkWriter
-        from narxsearch.tracking.store import Store
+        with _without_collecting():
+            from narxsearch.tracking.bulk import BulkWriter
+            from narxsearch.tracking.store import Store
 
-        store = Store(self.settings)
+            store = Store(self.settings)
         self._bulk = BulkWriter.open(store) if self.settings.bulk else None
         self._ids, self._complete = {}, set()
         for run in store.find({SEARCH_TAG: self.search.key}):
@@ -213,6 +215,17 @@ class Writer:
                     raise
             source = f"{client.get_run(run_id).info.artifact_uri}/model"
             client.create_model_version(name, source, run_id)
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """MLflow's modules live for good, and scanning them for garbage is a third of their import."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _keyed(run: Run) -> Run:
