@@ -5,7 +5,7 @@ import json
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,11 +17,11 @@ from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
 from narxsearch.refine.settings import Settings
-from narxsearch.runtime.journal import Journal
+from narxsearch.runtime.journal import VERSION, Journal
 
 STUDY_FILE = "study.log"
 _RESULTS = ("model.json", "result.json", "trials.csv", "candidates.csv", "front.csv", "report.html")
-# Old and new. A search that was begun with the old default resumes with the new one.
+# Old and new. A search that an earlier release began with the old default resumes with the new.
 _CHANGED_DEFAULTS = {"refine.max_units": (24, 40)}
 _EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
@@ -67,7 +67,11 @@ def earlier_results(folder: Path, journal: Journal) -> Finished | None:
         raise NarxError(f"{result} is damaged; move it away, and resume again") from None
     if summary.get("status") == "finished":
         names = [name for name in _EARLIER_FILES if (folder / name).exists()]
-        return Finished(load_model(model), summary, names)
+        # The journal holds all that is needed to rebuild a damaged model.
+        with suppress(NarxError):
+            return Finished(load_model(model), summary, names)
+        write_atomically(folder / "model_before_resume.json", model.read_bytes())
+        return None
     if journal.is_outdated:
         write_atomically(folder / "model_before_resume.json", model.read_bytes())
     return None
@@ -118,10 +122,11 @@ def _check_identity(journal: Journal, dataset: Dataset, settings: Settings, fold
     # A key that is newer than the journal had its default then.
     defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings()))))
     before = {name: defaults[name] for name in now if name in defaults} | journal.notes["settings"]
+    excused = _CHANGED_DEFAULTS if journal.first_version < VERSION else {}
     changes = [
         f"{name} was {was} and is {now.get(name)}"
         for name, was in before.items()
-        if now.get(name) != was and (was, now.get(name)) != _CHANGED_DEFAULTS.get(name)
+        if now.get(name) != was and (was, now.get(name)) != excused.get(name)
     ]
     if changes:
         raise NarxError(f"cannot resume the search in {folder}: {'; '.join(changes)}")

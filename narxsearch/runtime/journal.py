@@ -34,7 +34,8 @@ class Journal:
         self.notes: dict[str, Any] = {}
         # Lines that the disk has refused so far.
         self.unwritten = bytearray()
-        self._size = 0
+        # The format in which the journal was begun.
+        self.first_version, self._size = VERSION, 0
         if path is not None and path.exists():
             self._read(path)
         self._study_id(STUDY_NAME)
@@ -142,6 +143,7 @@ class Journal:
                         record = entry["system_attrs"]["narxsearch"]
                         self._studies[entry["study_id"]][1].append(record)
                     self.notes.update(entry.get("system_attr", {}))
+                    self.first_version = min(self.first_version, self.notes.get("version", VERSION))
                 except (ValueError, LookupError, TypeError):
                     raise NarxError(f"{path} is damaged in line {number}") from None
                 self._size += len(line)
