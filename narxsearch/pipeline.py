@@ -22,6 +22,7 @@ from narxsearch.refine.records import Listener, Refinement, Selection, Stage, an
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import Settings, default_work
 from narxsearch.refine.stages import refine
+from narxsearch.refine.starts import StartSpace
 from narxsearch.report.result import SearchResult
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Budget, Session
@@ -179,8 +180,9 @@ def _refine(
     for note in notes:
         log.warning(note)
     journal.upgrade()
-    roster = Roster(session, data, setup.space, listeners, last_stage=len(stored.ends))
-    return refine(roster, classes, setup.settings.refine, stored.leaders()), notes
+    roster, settings = Roster(session, data, listeners, len(stored.ends)), setup.settings.refine
+    starts = StartSpace(classes, setup.space, data.levels[0][0], settings.max_units)
+    return refine(roster, starts, settings.effort, stored.leaders()), notes
 
 
 def _final_model(

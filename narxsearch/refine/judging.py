@@ -40,6 +40,11 @@ def choose(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]
     return members if gain(rich, plain, folds[0]) > min(chance, _WIDEST_LINEAR_MARGIN) else linear
 
 
+def are_plain(members: list[Candidate]) -> bool:
+    """Whether they are one linear class, which needs no early stopping and no ensemble."""
+    return not any(member.checkpoint.fitting.stops_early for member in members)
+
+
 def team_size(n_folds: int) -> int:
     return _MEMBERS_PER_FOLD if n_folds > 1 else 1
 
@@ -82,7 +87,7 @@ def honest_errors(members: list[Candidate], pool: list[Candidate], folds: list[P
     The members won on those rows, partly by luck. So each half of a fold is scored by the team
     that the other half would choose. A plain linear class wins too little that way to matter.
     """
-    if not any(member.checkpoint.fitting.stops_early for member in members):
+    if are_plain(members):
         return np.vstack(
             [held_out_errors(folds[c.split.fold], c.checkpoint.network) for c in members]
         )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.record import count_samples
+from narxsearch.refine.judging import are_plain
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import default_work
@@ -71,8 +72,7 @@ def distil(roster: Roster, selection: Selection) -> Selection:
 
 
 def _is_ensemble(selection: Selection) -> bool:
-    members = selection.members
-    return len(members) > 1 and any(member.checkpoint.fitting.stops_early for member in members)
+    return len(selection.members) > 1 and not are_plain(selection.members)
 
 
 def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Candidate]:

@@ -9,23 +9,21 @@ from narxsearch.refine.records import Candidate, Listener, Stage, ancestry
 from narxsearch.refine.study import CandidateStudy
 from narxsearch.refine.tasks import Task, run_task
 from narxsearch.runtime.session import Session
-from narxsearch.search.space import SearchSpace
 from narxsearch.training.checkpoint import Checkpoint
 from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 
 class Roster:
-    """`space` limits the candidates' size. Stages are numbered on from `last_stage`."""
+    """Stages are numbered on from `last_stage`."""
 
     def __init__(
         self,
         session: Session,
         data: TrainingData,
-        space: SearchSpace,
         listeners: Sequence[Listener],
         last_stage: int,
     ) -> None:
-        self.session, self.data, self.space, self._listeners = session, data, space, listeners
+        self.session, self.data, self._listeners = session, data, listeners
         self.candidates: list[Candidate] = []
         self.stages: list[Stage] = []
         self._study = CandidateStudy(session.journal)

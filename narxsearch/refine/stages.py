@@ -4,15 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from narxsearch.refine.judging import best_linear, choose, honest_errors, ranked
+from narxsearch.refine.judging import are_plain, best_linear, choose, honest_errors, ranked
 from narxsearch.refine.last_fit import distil, refit
 from narxsearch.refine.records import Candidate, Refinement, Selection
 from narxsearch.refine.roster import Roster
-from narxsearch.refine.settings import Refine, default_work
+from narxsearch.refine.settings import default_work
 from narxsearch.refine.starts import StartSpace
 from narxsearch.refine.tournament import Tournament
 from narxsearch.runtime.session import Budget, Stopped
-from narxsearch.search.records import ClassSearch
 from narxsearch.training.checkpoint import Checkpoint
 from narxsearch.training.training_data import Split
 
@@ -24,12 +23,12 @@ _PROMOTED = 4
 
 
 def refine(
-    roster: Roster, classes: ClassSearch, settings: Refine, stored: dict[Split, Checkpoint]
+    roster: Roster, starts: StartSpace, effort: float, stored: dict[Split, Checkpoint]
 ) -> Refinement:
     """If it is stopped, the selection so far comes back."""
     latest, stopped = None, None
     try:
-        for selection in _selections(roster, classes, settings, stored):
+        for selection in _selections(roster, starts, effort, stored):
             latest = selection
         roster.prune(roster.candidates)
     except Stopped as reason:
@@ -38,15 +37,14 @@ def refine(
 
 
 def _selections(
-    roster: Roster, classes: ClassSearch, settings: Refine, stored: dict[Split, Checkpoint]
+    roster: Roster, starts: StartSpace, effort: float, stored: dict[Split, Checkpoint]
 ) -> Iterator[Selection]:
     data = roster.data
     promoted: list[Candidate] = []
     earlier: list[Candidate] = []
     for level, folds in enumerate(data.levels):
         roster.begin_stage(f"refinement on {len(folds[-1].train.targets):,} samples")
-        starts = StartSpace(classes, roster.space, folds[0], settings.max_units)
-        tournament = Tournament(roster, starts, level, _budget(roster, level, settings.effort))
+        tournament = Tournament(roster, starts, level, _budget(roster, level, effort))
         tournament.open(promoted, stored)
         pool, selection = tournament.pool, None
         for members in _rounds(tournament):
@@ -81,11 +79,10 @@ def _rounds(tournament: Tournament) -> Iterator[list[Candidate]]:
         best, progress = members[-1], tournament.progress()
         done = (tournament.level + min(progress, 1)) / len(roster.data.levels)
         roster.report_leader(best, done)
-        is_plain = not any(member.checkpoint.fitting.stops_early for member in members)
         untimed = tournament.budget.until == math.inf
         if (
             progress >= 1
-            or (is_plain and untimed and progress > 0.5)
+            or (are_plain(members) and untimed and progress > 0.5)
             or not tournament.play_round()
         ):
             return

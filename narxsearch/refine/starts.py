@@ -81,7 +81,7 @@ class Draw(NamedTuple):
 
 
 class StartSpace:
-    """The starts that suit `problem`, within the limits on units and weights."""
+    """The starts that suit `problem`, the first level's first fold, within the limits on units and weights."""
 
     def __init__(
         self, classes: ClassSearch, space: SearchSpace, problem: Problem, max_units: int
@@ -118,9 +118,9 @@ class StartSpace:
     def allows(self, model_class: ModelClass) -> bool:
         return model_class.n_units <= self._max_units and self._space.fits(model_class)
 
-    def affordable(self, model_class: ModelClass, n_fixed: int) -> bool:
+    def affordable(self, model_class: ModelClass, n_fixed: int, problem: Problem) -> bool:
         n_weights = model_class.n_weights(self._space.n_outputs) - n_fixed**2
-        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= self._problem.train.targets.size
+        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= problem.train.targets.size
         return has_data and self.allows(model_class)
 
     def within_means(self, draw: Draw, base: Checkpoint, most_cost: float) -> Draw:
@@ -128,7 +128,7 @@ class StartSpace:
         while draw.size > 0:
             larger = draw.enlarged(base.model_class)
             is_cheap = step_cost(larger, base.n_fixed, self._problem) <= most_cost
-            if is_cheap and self.affordable(larger, base.n_fixed):
+            if is_cheap and self.affordable(larger, base.n_fixed, self._problem):
                 break
             draw = draw._replace(size=draw.size - 1)
         return draw

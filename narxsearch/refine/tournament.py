@@ -132,7 +132,7 @@ class Tournament:
         )
         has_time = self.level > 0 and self.budget.until < math.inf
         may_try = checkpoint.fitting.stops_early and (growths < _GROWTH_ATTEMPTS or has_time)
-        if may_try and self.starts.affordable(larger, checkpoint.n_fixed):
+        if may_try and self.starts.affordable(larger, checkpoint.n_fixed, self.folds[0]):
             task = self._task(leader.split, checkpoint, larger=larger)
             return _Move(task, "growth", leader, self._origins.get(leader))
         return None

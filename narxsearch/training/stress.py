@@ -9,6 +9,7 @@ import numpy as np
 
 from narxsearch.data.record import Array, Recording
 from narxsearch.model.network import Network
+from narxsearch.training.metrics import rmse
 from narxsearch.training.problem import Problem
 
 _RUNS, _PIECES = 8, 4
@@ -63,9 +64,9 @@ class StressTest:
             tape.by_span(tape.free_run(network)) for tape in self._tapes
         )
         own = self._real.free_run(network)
-        error = np.sqrt(np.mean((own - self._real.targets) ** 2, axis=0))
+        error, own_runs = rmse(self._real.targets, own), self._real.by_span(own)
         for pieces, run in zip(self._runs, spliced, strict=True):
-            if self._strays(pieces, run, self._real.by_span(own), error):
+            if self._strays(pieces, run, own_runs, error):
                 return "latches or drifts"
         for run in shifted:
             late = (run - usual)[len(run) // 2 :]
