@@ -4,11 +4,11 @@ from typing import Any
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.lanes import (
-    LANES,
     TILE_ROWS,
     fma,
     item,
     kernel,
+    lane_count,
     load,
     multiply_tile,
     store,
@@ -32,9 +32,9 @@ def propagate(
     stop: int,
 ) -> None:
     n_units, n_nonlinear, ring_size = sizes
-    n_tiled, width = len(recurrent), len(sources)
+    n_tiled, width, lanes = len(recurrent), len(sources), lane_count(states)
     n_outputs, n_dynamic = readout.shape
-    half, wrap = (recurrent.shape[1] + TILE_ROWS) * LANES, ring_size - 1
+    half, wrap = (recurrent.shape[1] + TILE_ROWS) * lanes, ring_size - 1
     for row in range(stop - start):
         for unit in range(n_nonlinear):
             slopes[row, unit] = 1 - trace[row + 1, unit] ** 2
@@ -43,35 +43,35 @@ def propagate(
             jacobian[row, 0, j] = item(trace, row * trace.shape[1] + item(sources, j))
     for block in range(len(owners)):
         base = block * states.shape[1]
-        ring, owner = base + 2 * half, block * owners.shape[1] * LANES
+        ring, owner = base + 2 * half, block * owners.shape[1] * lanes
         for t in range(start, stop):
             now, after = base + (t & 1) * half, base + (1 - (t & 1)) * half
-            cell = (t - start) * n_outputs * width + block * LANES
+            cell = (t - start) * n_outputs * width + block * lanes
             direct = load(jacobian, cell)
             for j in range(len(lags)):
                 past = ((t - item(lags, 2 * j + 1)) & wrap) * n_outputs + item(lags, 2 * j)
-                store(states, now + (n_units + j) * LANES, load(states, ring + past * LANES))
+                store(states, now + (n_units + j) * lanes, load(states, ring + past * lanes))
             for output in range(n_outputs):
-                dz = direct * load(owners, owner + (n_tiled + output) * LANES)
+                dz = direct * load(owners, owner + (n_tiled + output) * lanes)
                 for j in range(n_dynamic - 1, -1, -1):
                     weight = item(readout, output * n_dynamic + j)
-                    dz = fma(weight, load(states, now + j * LANES), dz)
+                    dz = fma(weight, load(states, now + j * lanes), dz)
                 if t < free_from:
                     dz = dz * 0.0
-                store(states, now + (n_dynamic + output) * LANES, dz)
-                store(states, ring + ((t & wrap) * n_outputs + output) * LANES, dz)
+                store(states, now + (n_dynamic + output) * lanes, dz)
+                store(states, ring + ((t & wrap) * n_outputs + output) * lanes, dz)
                 store(jacobian, cell + output * width, dz)
             for unit in range(0, n_units, TILE_ROWS):
-                at = owner + unit * LANES
+                at = owner + unit * lanes
                 tile = (
                     direct * load(owners, at),
-                    direct * load(owners, at + LANES),
-                    direct * load(owners, at + 2 * LANES),
-                    direct * load(owners, at + 3 * LANES),
+                    direct * load(owners, at + lanes),
+                    direct * load(owners, at + 2 * lanes),
+                    direct * load(owners, at + 3 * lanes),
                 )
                 a, b, c, d = multiply_tile(recurrent, unit, states, now, tile)
                 slope = (t - start) * n_tiled + unit
-                store(states, after + unit * LANES, a * item(slopes, slope))
-                store(states, after + (unit + 1) * LANES, b * item(slopes, slope + 1))
-                store(states, after + (unit + 2) * LANES, c * item(slopes, slope + 2))
-                store(states, after + (unit + 3) * LANES, d * item(slopes, slope + 3))
+                store(states, after + unit * lanes, a * item(slopes, slope))
+                store(states, after + (unit + 1) * lanes, b * item(slopes, slope + 1))
+                store(states, after + (unit + 2) * lanes, c * item(slopes, slope + 2))
+                store(states, after + (unit + 3) * lanes, d * item(slopes, slope + 3))

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from narxsearch.data.record import Array
 from narxsearch.kernels.lanes import (
     FEW_LANES,
@@ -14,6 +16,22 @@ from narxsearch.kernels.lanes import (
     store,
     tanh,
 )
+
+
+@kernel
+def lay_out(weights: Array, n_nonlinear: int) -> tuple[Array, Array]:
+    """`run_rows`' columns and state, each row starting on a cache line."""
+    n_rows, n_columns = weights.shape
+    width = -(-n_rows // FEW_LANES) * FEW_LANES
+    buffer = np.zeros((n_columns + 3) * width + FEW_LANES)
+    start = -np.int64(buffer.ctypes.data) % 64 // 8
+    rows = buffer[start : start + (n_columns + 3) * width].reshape(-1, width)
+    for column in range(n_columns):
+        for row in range(n_rows):
+            rows[column, row] = weights[row, column]
+    for unit in range(n_nonlinear):
+        rows[-1, unit] = 1
+    return rows[:n_columns], rows[n_columns:]
 
 
 @kernel
@@ -61,6 +79,31 @@ def run_rows(
             if item(state, 2 * width + lane):  # tanh units come first
                 total = if_less(0.0, load_few(state, 2 * width + lane), tanh(total), total)
             store(state, lane, total)
+
+
+@kernel
+def run_spans(
+    columns: Array,
+    table: Any,
+    n_units: int,
+    n_outputs: int,
+    state: Array,
+    signals: Array,
+    spans: Any,
+    scored: Array,
+) -> None:
+    """Each span from rest. `scored` receives the outputs of the rows that run free."""
+    signals, no_trace, row = signals.copy(), np.zeros((0, 0)), 0
+    for first, free_from, stop in spans:
+        for unit in range(n_units):
+            state[0, unit] = 0
+        run_rows(
+            columns, table, n_units, n_outputs, state, signals, first, free_from, stop, no_trace
+        )
+        for t in range(free_from, stop):
+            for output in range(n_outputs):
+                scored[row, output] = signals[t, output]
+            row += 1
 
 
 @kernel

@@ -1,6 +1,6 @@
 """A model's weights as one matrix, in scaled units."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -43,7 +43,7 @@ class Network:
         """θ, as (outputs, features)."""
         return self.weights[self.n_units :, : self.n_features]
 
-    @property
+    @cached_property
     def memory(self) -> int:
         """How many past samples the regressors reach."""
         return max([1, *(regressor.delay for regressor in self.regressors)])
@@ -59,7 +59,10 @@ class Network:
         return sum(regressor.signal < self.n_outputs for regressor in self.regressors)
 
     def with_weights(self, weights: Array) -> "Network":
-        return replace(self, weights=weights)
+        network = Network(self.regressors, self.n_outputs, self.n_nonlinear, weights)
+        # Training makes thousands of these, and neither depends on the weights.
+        vars(network).update(table=self.table, memory=self.memory)
+        return network
 
     def with_readout(self, readout: Array) -> "Network":
         weights = self.weights.copy()

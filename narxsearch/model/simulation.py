@@ -1,14 +1,10 @@
 """Running a network along rows of scaled signals."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.lanes import (
-    FEW_LANES,
-    aligned_zeros,
-    round_up,
-)
-from narxsearch.kernels.simulation import predict_rows, run_rows
+from narxsearch.kernels.simulation import lay_out, predict_rows, run_rows, run_spans
 from narxsearch.model.network import Network
 
 _NO_TRACE = np.zeros((0, 0))
@@ -26,12 +22,7 @@ class Simulator:
     """
 
     def __init__(self, network: Network) -> None:
-        width = round_up(len(network.weights), FEW_LANES)
-        n_columns = network.weights.shape[1]
-        buffer = aligned_zeros(n_columns + 3, width)
-        columns, state = buffer[:n_columns], buffer[n_columns:]
-        columns[:, : len(network.weights)] = network.weights.T
-        state[2, : network.n_nonlinear] = 1
+        columns, state = lay_out(np.ascontiguousarray(network.weights), network.n_nonlinear)
         self.units = state[0, : network.n_units]
         self._arguments = (columns, network.table, network.n_units, network.n_outputs, state)
 
@@ -43,6 +34,12 @@ class Simulator:
         Row i of `trace`, if given, receives [χ; φ; 1; z] of row `first + i`.
         """
         run_rows(*self._arguments, signals, first, free_from, stop, trace)
+
+    def run_spans(self, signals: Array, spans: NDArray[np.int64], n_scored: int) -> Array:
+        """The outputs that run free in each (first, free_from, stop), all in one call."""
+        scored = np.empty((n_scored, self._arguments[3]))
+        run_spans(*self._arguments, signals, spans, scored)
+        return scored
 
     def predict(self, signals: Array, first: int, steps: int) -> Array:
         """Each row's output from the outputs measured up to `steps` rows before it."""

@@ -19,6 +19,8 @@ from narxsearch.training.tape import Tape
 _ATTEMPTS = 12
 # The step, as a share of the full one, at which the path's bend is measured.
 _PROBE = 0.1
+# Single precision is twice as fast. It loses curvature below this share of the diagonal.
+_SINGLE_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Loss:
     shrinkage: float = 0.0
     anchor: Array | float = 0.0
     disturbance: Disturbance = WHITE
+    # While the mean squared error is above this, derivatives are in single precision.
+    rough_above: float = np.inf
     # Steps to networks that fail this are not taken.
     allows: Callable[[Network], bool] = lambda network: True
 
@@ -64,12 +68,17 @@ def descend(network: Network, loss: Loss, damping: float, *, bend: bool = True) 
         return network.with_weights(weights)
 
     while 0 < value < np.inf:
+        is_rough = (
+            set_distance(simulated - tape.targets, loss.tube, loss.output_weights)
+            > loss.rough_above
+        )
+        dtype = np.float32 if is_rough else np.float64
         curvature, gradient = normal_equations(
-            network, tape, trainable, loss.tube, loss.output_weights, loss.disturbance
+            network, tape, trainable, loss.tube, loss.output_weights, loss.disturbance, dtype
         )
         ridge = loss.shrinkage * distance
         gradient += ridge * (network.weights[trainable] - loss.anchor)
-        diagonal = curvature.diagonal() + ridge
+        diagonal = curvature.diagonal() * (1 + _SINGLE_ROUNDING * is_rough) + ridge
         for _ in range(_ATTEMPTS):
             np.fill_diagonal(curvature, diagonal + damping)
             factor, failed = lapack.dpotrf(curvature.T, lower=True, clean=False)

@@ -36,17 +36,17 @@ class Disturbance(NamedTuple):
         """FᵀF rows, where F is the whitening filter."""
         rows = self.whitened(rows, tape)
         for part in tape.by_span(rows) if self.share else ():
-            whiten_rows_transposed(part, *self._filter(0, len(part)))
+            whiten_rows_transposed(part, *self._filter(0))
         return rows
 
     def whiten(self, rows: Array, first: int, level: Array) -> None:
         """In place, for rows that begin `first` samples into a run; `level` is carried on."""
-        whiten_rows(rows, *self._filter(first, len(rows)), level)
+        whiten_rows(rows, *self._filter(first), level)
 
-    def _filter(self, first: int, count: int) -> tuple[float, Array, Array]:
+    def _filter(self, first: int) -> tuple[float, Array, Array]:
         pole, gains, scales = _kalman_filter(self)
-        steps = np.minimum(np.arange(first, first + count), _SETTLED - 1)
-        return pole, gains[steps], scales[steps]
+        first = min(first, _SETTLED - 1)
+        return pole, gains[first:], scales[first:]
 
 
 WHITE = Disturbance()

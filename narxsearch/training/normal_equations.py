@@ -17,11 +17,12 @@ def normal_equations(
     tube: Array,
     weights: Array,
     disturbance: Disturbance = WHITE,
+    dtype: type = np.float64,
 ) -> tuple[Array, Array]:
     """Curvature and gradient of half the weighted mean squared excess over the tube."""
     count = int(trainable.sum())
     curvature, gradient = np.zeros((count, count)), np.zeros(count)
-    for jacobian, errors in jacobian_blocks(network, tape, trainable, disturbance):
+    for jacobian, errors in jacobian_blocks(network, tape, trainable, disturbance, dtype):
         for output, weight in enumerate(weights / len(tape.targets)):
             rows, excess = jacobian[:, output, :count], errors[:, output]
             if tube[output] > 0:
@@ -32,5 +33,5 @@ def normal_equations(
             product = rows.T @ rows
             product *= weight
             curvature += product
-            gradient += weight * (excess @ rows)
+            gradient += weight * (excess.astype(dtype, copy=False) @ rows)
     return curvature, gradient

@@ -30,6 +30,8 @@ _PRICE_OF_SIGNAL = 0.015
 _PRICE_OF_FAULT = 2.0
 # A task ends after this many steps without a better one, and its second half must gain this share.
 _PATIENCE, _LEAST_PROGRESS = 10, 0.003
+# Down to this share of the output's spread, single precision finds as good a step.
+_ROUGH_ERROR = 0.01
 # Above this order, the weights among a start's linear units cost most of a step. They are not
 # needed: those from the output can move every pole.
 _HIGHEST_FREE_ORDER = 7
@@ -123,6 +125,7 @@ def _loss(problem: Problem, checkpoint: Checkpoint) -> Loss:
         fitting.shrinkage * 500 / max(problem.train.targets.size, 500),
         checkpoint.anchor[trainable],
         fitting.disturbance,
+        _ROUGH_ERROR**2 if fitting.stops_early else math.inf,
     )
     if network.n_nonlinear or not fitting.stops_early:
         return loss

@@ -1,6 +1,7 @@
 """Scaled recordings laid end to end, as the kernels read them."""
 
 from collections.abc import Iterator
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,7 @@ class Tape:
             stop = first + len(rows)
             self.spans.append(Span(first, min(first + washout, stop), stop))
         self.signals = np.ascontiguousarray(np.concatenate(pieces))
+        self._spans = np.array(self.spans, dtype=np.int64)
         self.n_outputs = len(scaling.output_scale)
         self.targets = self.scored_outputs(self.signals)
         self.spread = self.targets.std(axis=0)
@@ -42,17 +44,12 @@ class Tape:
 
     def by_span(self, rows: Array) -> list[Array]:
         """Views of values on the scored rows, one for each recording."""
-        return np.split(
-            rows, np.cumsum([span.stop - span.free_from for span in self.spans[:-1]], dtype=int)
-        )
+        ends = accumulate((span.stop - span.free_from for span in self.spans), initial=0)
+        return [rows[start:stop] for start, stop in pairwise(ends)]
 
     def free_run(self, network: Network) -> Array:
         """The simulated outputs on the scored rows."""
-        simulator, signals = self._simulator(network), self.signals.copy()
-        for span in self.spans:
-            simulator.units[:] = 0
-            simulator.run(signals, *span)
-        return self.scored_outputs(signals)
+        return self._simulator(network).run_spans(self.signals, self._spans, len(self.targets))
 
     def traces(self, network: Network, *, free: bool, rows: int = 16384) -> Iterator[Array]:
         """Blocks of [ψ; z] on the scored rows; unless `free`, measured outputs drive them all."""
