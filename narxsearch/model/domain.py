@@ -22,6 +22,25 @@ class Domain:
     high: Array
     # The length of the free runs that gave the band, if there is one.
     horizon: int | None = None
+    # (signal, low, high) of each stretch of an input's range that the data jumped over.
+    gaps: tuple[tuple[int, float, float], ...] = ()
+
+    @classmethod
+    def of(cls, signals: Array, n_outputs: int) -> "Domain":
+        gaps = []
+        for signal in range(n_outputs, signals.shape[1]):
+            levels = np.unique(signals[:, signal])
+            wide = np.flatnonzero(np.diff(levels) > RANGE_MARGIN * np.ptp(levels))
+            gaps += [(signal, float(levels[i]), float(levels[i + 1])) for i in wide]
+        return cls(signals.min(axis=0), signals.max(axis=0), gaps=tuple(gaps))
+
+    def novelty(self, signals: Array) -> Array:
+        """For each row, the largest excess. In a gap, what the same curvature would hide there."""
+        novelty = np.fmax.reduce(self.excess(signals), axis=1)
+        for signal, low, high in self.gaps:
+            values, span = signals[:, signal], self.high[signal] - self.low[signal]
+            novelty = np.fmax(novelty, (values - low) * (high - values) / span**2)
+        return novelty
 
     def excess(self, signals: Array) -> Array:
         """How far each value lies outside its range, as a share of that range."""
@@ -33,12 +52,12 @@ class Domain:
     ) -> Array:
         """A half-width for each row of `run`, whose rows are scaled [outputs, inputs].
 
-        Doubt from leaving the range fades over `memory` samples. Past the horizon, errors go on
+        Doubt from leaving the data fades over `memory` samples. Past the horizon, errors go on
         adding up for as long as the model's slowest `pole` keeps them.
         """
         steps, n_outputs = np.arange(len(run)), len(width)
         with np.errstate(all="ignore"):
-            excess = np.log(np.fmax.reduce(self.excess(run), axis=1))
+            excess = np.log(self.novelty(run))
             held = np.exp(np.fmax.accumulate(excess + steps / memory) - steps / memory)
         scale = _ERROR_PER_EXCESS * NormalDist().inv_cdf((1 + coverage) / 2)
         doubt = np.outer(held, scale * (self.high - self.low)[:n_outputs])

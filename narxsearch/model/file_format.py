@@ -106,7 +106,12 @@ def _domain(fields: dict[str, Any], n_signals: int) -> Domain:
         raise NarxError("a range's low end is above its high end")
     if fields["horizon"] is not None:
         require_integer("horizon", fields["horizon"], 1, MAX_ROWS)
-    return Domain(low, high, fields["horizon"])
+    gaps = tuple((signal, float(a), float(b)) for signal, a, b in fields.get("gaps", ()))
+    for signal, start, stop in gaps:
+        require_integer("a gap's signal", signal, 0, n_signals - 1)
+        if not low[signal] <= start < stop <= high[signal]:
+            raise NarxError("a gap lies outside its signal's range")
+    return Domain(low, high, fields["horizon"], gaps)
 
 
 def _names(fields: dict[str, Any], key: str) -> tuple[str, ...]:

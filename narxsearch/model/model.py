@@ -118,7 +118,9 @@ class Model:
         """This model with a band from the errors of free runs that were `horizon` samples long."""
         if self.domain is None:
             return replace(self, band=bands.calibrate(errors))
-        band = bands.calibrate(errors, _MOST_RAISE)
+        # Errors that last show their size poorly, so it is raised by its own standard error too.
+        doubt = np.array([bands.independent_samples(column) ** -0.5 for column in errors.T])
+        band = bands.calibrate(errors, _MOST_RAISE) * (1 + doubt)
         return replace(self, band=band, domain=replace(self.domain, horizon=horizon))
 
     def calibrated(self, u: Any, y: Any) -> "Model":

@@ -65,7 +65,7 @@ class Problem:
 
     @cached_property
     def domain(self) -> Domain:
-        return Domain(self.train.signals.min(axis=0), self.train.signals.max(axis=0))
+        return Domain.of(self.train.signals, self.train.n_outputs)
 
     def tape(self, recordings: list[Recording]) -> Tape:
         return Tape(recordings, self.scaling, self.settings.washout, self.memory)
