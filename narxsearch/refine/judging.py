@@ -10,6 +10,7 @@ from narxsearch.model.network import Network
 from narxsearch.refine.records import Candidate
 from narxsearch.training.problem import Problem
 from narxsearch.training.refinement import EXACT
+from narxsearch.training.surrogates import consensus
 
 # An ensemble takes this many from each fold, if they are within this factor of the fold's best.
 _MEMBERS_PER_FOLD = 6
@@ -32,7 +33,7 @@ def choose(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]
         return members
     plain = [held_out_errors(folds[c.split.fold], c.checkpoint.network) for c in linear]
     rich = [
-        np.median([held_out_errors(fold, c.checkpoint.network) for c in team], axis=0)
+        consensus(np.array([held_out_errors(fold, c.checkpoint.network) for c in team]))
         for fold, team in zip(folds, teams, strict=True)
     ]
     # The luckiest of many models gains something on noise alone: more, the slower errors vary.
@@ -101,7 +102,7 @@ def honest_errors(members: list[Candidate], pool: list[Candidate], folds: list[P
         for scored, judging in (halves, halves[::-1]):
             sizes = np.mean(np.sqrt(np.mean(judging**2, axis=1)) / fold.spread, axis=1)
             team = np.argsort(sizes * prices, kind="stable")[: team_size(len(folds))]
-            errors.append(np.median(scored[team], axis=0))
+            errors.append(consensus(scored[team]))
     return np.vstack(errors)
 
 

@@ -20,7 +20,7 @@ from narxsearch.training.training_data import JOINED
 _ENDS = 0.96
 # Nothing is held out from a refit, so unless the model is plain it takes few steps.
 _FEWEST_STEPS, _MOST_STEPS, _PLAIN_STEPS, _REFIT_SECONDS = 2, 8, 30, 10.0
-# Members closest to the ensemble's median, which then learn it, each for this share of the work.
+# Members closest to the ensemble's consensus, which then learn it, each for this share of the work.
 _STUDENTS, _STUDENT_SHARE = 4, 0.05
 _FEWEST_STUDENT_STEPS, _MOST_STUDENT_STEPS = 4, 40
 _STUDENT_FITTING = Fitting(shrinkage=0.05)
@@ -42,7 +42,7 @@ def refit(roster: Roster, selection: Selection) -> Selection:
 
 
 def distil(roster: Roster, selection: Selection) -> Selection:
-    """One model learns the members' median. It is judged on surrogates that it has not seen."""
+    """One model learns the members' consensus. It is judged on surrogates that it has not seen."""
     data = roster.data
     if not data.joined or not _is_ensemble(selection):
         return selection

@@ -81,7 +81,7 @@ class Draw(NamedTuple):
 
 
 class StartSpace:
-    """The starts that suit `problem`, the first level's first fold, within the limits on units and weights."""
+    """The starts that suit `problem`, the first fold, within the limits on units and weights."""
 
     def __init__(
         self, classes: ClassSearch, space: SearchSpace, problem: Problem, max_units: int

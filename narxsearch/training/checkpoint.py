@@ -17,7 +17,7 @@ from narxsearch.training.feasible_set import largest_residual
 from narxsearch.training.metrics import Scores
 from narxsearch.training.problem import Problem
 
-FIRST_DAMPING = 0.1
+FIRST_DAMPING = 1e-3
 _UNSCORED = Scores(*[math.nan] * 4)
 # A file holds finite numbers, even for a candidate whose units blow up.
 _WIDEST_BOUND = 1e100

@@ -28,10 +28,15 @@ _PRICE_OF_SIGNAL = 0.015
 # One that fails the stress test gives way to any with up to this multiple of its error. If there
 # is none, the data itself shows that behaviour.
 _PRICE_OF_FAULT = 2.0
+# A model held stable only by its tanh units often validates well and then fails on new inputs.
+# The fewer samples a weight has, the less such a model is believed.
+_PRICE_OF_INSTABILITY = 15
 # A task ends after this many steps without a better one, and its second half must gain this share.
 _PATIENCE, _LEAST_PROGRESS = 10, 0.003
 # Down to this share of the output's spread, single precision finds as good a step.
-_ROUGH_ERROR = 0.01
+_ROUGH_ERROR, _ROUGH_COST = 0.01, 0.6
+# The standard deviation of a new unit's sum, measured on every few samples.
+_FIRST_SWING, _THINNING = 0.35, 3
 # Above this order, the weights among a start's linear units cost most of a step. They are not
 # needed: those from the output can move every pole.
 _HIGHEST_FREE_ORDER = 7
@@ -61,6 +66,14 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
             -scale, scale, weights[:, units].shape
         )
     weights[rows] = 0
+    # Each new tanh unit starts where it bends a little, however its signals are correlated.
+    heard, bias = np.zeros(weights.shape[1], bool), network.n_features - 1
+    heard[columns], heard[bias] = True, False
+    trace = np.vstack([block[::_THINNING] for block in problem.train.traces(old, free=False)])
+    trace = np.delete(trace, old.n_features - 1, axis=1)
+    for unit in range(old.n_nonlinear, larger.n_nonlinear):
+        if 0 < (swing := (trace @ weights[unit, heard]).std()) < np.inf:
+            weights[unit, heard] *= _FIRST_SWING * larger.leak_rate / swing
 
     def embedded(inner: Array) -> Array:
         result = weights.copy()
@@ -98,6 +111,7 @@ def refined(problem: Problem, checkpoint: Checkpoint, steps: int, deadline: floa
             break
     taken = len(merits) - 1
     cost = step_cost(checkpoint.model_class, checkpoint.n_fixed, problem)
+    cost *= _ROUGH_COST if merits[-1] > _ROUGH_ERROR else 1
     return replace(
         best,
         improving=taken == steps and merits[-1] < merits[taken // 2] * (1 - _LEAST_PROGRESS),
@@ -143,8 +157,6 @@ def _merit(problem: Problem, network: Network, scores: Scores, to_beat: float = 
     inputs = {(signal, delay == 0) for signal, delay in network.regressors}
     price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(inputs)
     merit = max(scores.relative_error, EXACT) * math.exp(price)
-    # A model held stable only by its tanh units often validates well and then fails on new
-    # inputs. The fewer samples a weight has, the less such a model is believed.
     if merit < to_beat and saturated_radius(network) > _widest_radius(problem):
-        merit *= 1 + 15 * network.n_weights / problem.train.targets.size
+        merit *= 1 + _PRICE_OF_INSTABILITY * network.n_weights / problem.train.targets.size
     return merit

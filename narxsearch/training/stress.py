@@ -21,6 +21,8 @@ _PLACES = 16
 _EXCUSED, _STRAY = 2.0, 0.5
 # A disturbed state, in spreads of the output. An integrator keeps it, but nothing may add to it.
 _SHIFT = 2.0
+# So many fresh washouts, after none of which the error may grow by this share of the spread.
+_RESTARTS, _LOST = 32, 0.25
 # An oscillation under a constant input: this large, and not fading to this share in a piece.
 _SWING, _FADING = 0.5, 0.95
 
@@ -54,13 +56,17 @@ class StressTest:
         longest_run = max(recordings, key=len)
         shift = _SHIFT * problem.spread * problem.scaling.output_scale
         shifted = [Recording(longest_run.u, longest_run.y + sign * shift) for sign in (0, 1, -1)]
-        self._tapes = [problem.tape(runs) for runs in (spliced, held, shifted) if runs]
+        # Short runs from anywhere: a user's run may begin where the record never did.
+        short = min(self._length, _SHORTEST_PIECE)
+        self._restarts = self._anywhere(rng, _RESTARTS, short) if self._runs else []
+        restarted = [recordings[r][start : stop + washout] for r, start, stop in self._restarts]
+        self._tapes = [problem.tape(runs) for runs in (spliced, held, shifted, restarted) if runs]
 
     def fault(self, network: Network) -> str:
         """What is wrong with the network, or nothing."""
         if not self._runs:
             return ""
-        spliced, held, (usual, *shifted) = (
+        spliced, held, (usual, *shifted), restarted = (
             tape.by_span(tape.free_run(network)) for tape in self._tapes
         )
         own = self._real.free_run(network)
@@ -72,18 +78,26 @@ class StressTest:
             late = (run - usual)[len(run) // 2 :]
             if not (_size(late) <= _EXCUSED * error + (_SHIFT + _STRAY) * self._spread).all():
                 return "runs away"
-        return "oscillates" if any(map(self._oscillates, held)) else ""
+        if any(map(self._oscillates, held)):
+            return "oscillates"
+        for (recording, start, stop), run in zip(self._restarts, restarted, strict=True):
+            usual = own_runs[recording][start:stop] - self._measured[recording][start:stop]
+            allowed = _EXCUSED * np.maximum(error, _size(usual)) + _LOST * self._spread
+            if not (_size(run - self._measured[recording][start:stop]) <= allowed).all():
+                return "loses its state in the washout"
+        return ""
+
+    def _anywhere(self, rng: np.random.Generator, count: int, length: int) -> list[_Piece]:
+        room = np.array([max(len(y) - length - self._past + 1, 0) for y in self._measured])
+        recordings = rng.choice(len(room), count, p=room / room.sum())
+        starts = self._past + rng.integers(room[recordings])
+        return [_Piece(r, s, s + length) for r, s in zip(recordings, starts, strict=True)]
 
     def _splice(self, rng: np.random.Generator) -> list[_Piece]:
         """Pieces that join where the plant was in a like state, so integrators stay in range."""
-        room = np.array([max(len(y) - self._length - self._past + 1, 0) for y in self._measured])
         pieces: list[_Piece] = []
         for _ in range(_PIECES):
-            recordings = rng.choice(len(room), _PLACES, p=room / room.sum())
-            starts = self._past + rng.integers(room[recordings])
-            options = [
-                _Piece(r, s, s + self._length) for r, s in zip(recordings, starts, strict=True)
-            ]
+            options = self._anywhere(rng, _PLACES, self._length)
             jumps = [
                 _size(self._jump(p, o, self._measured)) / self._spread
                 for p in pieces[-1:]

@@ -1,12 +1,12 @@
-"""Teaching one small model the median of several.
+"""Teaching one small model the consensus of several.
 
-Refined models agree where the data was and differ elsewhere. Their median is better than the best
+Refined models agree where the data was and differ elsewhere. Their consensus beats the best
 of them, and surrogate inputs let a single model learn it.
 """
 
 import numpy as np
 
-from narxsearch.data.record import Recording, count_samples
+from narxsearch.data.record import Array, Recording, count_samples
 from narxsearch.model.network import Network
 from narxsearch.training.problem import Problem
 
@@ -17,10 +17,16 @@ _STRETCH = 0.15
 _LONGEST_RUN = 2500
 
 
+def consensus(runs: Array) -> Array:
+    """The mean of the middle half: smoother than the median, and as deaf to a member that fails."""
+    cut = (len(runs) + 1) // 4
+    return np.sort(runs, axis=0)[cut : len(runs) - cut].mean(axis=0)
+
+
 def surrogate_recordings(
     problem: Problem, members: list[Network], rng: np.random.Generator, share: float = 1.0
 ) -> list[Recording]:
-    """Recordings with a real washout, and then the members' median as their output."""
+    """Recordings with a real washout, and then the members' consensus as their output."""
     washout = problem.settings.washout
     size = share * min(_SURROGATES_PER_SAMPLE * count_samples(problem.recordings), _MOST_SAMPLES)
     surrogates = _surrogate_inputs(problem.recordings, washout, size, rng)
@@ -29,7 +35,7 @@ def surrogate_recordings(
     measured = problem.train.targets
     low, high = measured.min(axis=0), measured.max(axis=0)
     kept = []
-    for recording, outputs in zip(surrogates, tape.by_span(np.median(runs, axis=0)), strict=True):
+    for recording, outputs in zip(surrogates, tape.by_span(consensus(runs)), strict=True):
         recording.y[washout:] = problem.scaling.restore_outputs(outputs)
         # Far outside the data the members know nothing, so a recording ends there.
         outside = (np.abs(outputs - (low + high) / 2) > 0.75 * (high - low)).any(axis=1)
