@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-quick lint ui paper benchmark benchmark-quick benchmark-peers speed clean
+.PHONY: install run test test-quick lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
 
 install: .venv/installed
 
@@ -11,7 +11,7 @@ install: .venv/installed
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[casadi,cluster,postgres,dev]'
 	touch $@
 
-.venv-peers/installed: benchmarks/peers.txt
+.venv-peers/installed: benchmarks/peers/requirements.txt
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/pip install --quiet --requirement $<
 	touch $@
@@ -44,6 +44,9 @@ benchmark-quick: install
 
 benchmark-peers: install .venv-peers/installed
 	$(BIN)/python -m benchmarks.accuracy --peers-python .venv-peers/bin/python
+
+ablation: install
+	$(BIN)/python -m benchmarks.ablation
 
 speed: install
 	$(BIN)/python -m benchmarks.kernels

@@ -16,37 +16,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases import BEST_PEER, CASES, FIELD, QUICK
+from benchmarks.cases import CASES, FIELD, QUICK
+from benchmarks.peers import PEERS
 from narxsearch.data.record import count_samples
 from narxsearch.data.scaling import Scaling
-from narxsearch.report.figures import MODEL, legend_above, new_figure, to_png
 from narxsearch.report.formats import table_files
 from narxsearch.report.outputs import write_files
 from narxsearch.runtime.workers import ONE_THREAD, worker_count
 
-PEERS = ("ARX", "SysIdentPy", "fastcan", "ReservoirPy")
 # Short records are more a matter of luck, so they get more seeds.
 SEEDS, SHORT_SEEDS, SHORT_RECORD = 3, 5, 3000
-WH_TIMEOUTS = (20, 60)
+PEER_SECONDS, PEER_ERRORS = 20, Path(__file__).with_name("peers") / "errors.csv"
 Record = dict[str, Any]
 
 
-def kept(path: Path, command: list[Any], **environment: str) -> Record:
+def kept(path: Path, command: list[Any]) -> Record:
     if not path.exists():
         print(f"running {path.stem}", flush=True)
-        subprocess.run(list(map(str, command)), check=True, env=os.environ | environment)
+        arguments = list(map(str, command))
+        done = subprocess.run(
+            arguments, env=os.environ | ONE_THREAD, capture_output=True, text=True
+        )
+        if done.returncode:
+            raise SystemExit(f"{path.stem} failed:\n{done.stderr}")
     return json.loads(path.read_text())
 
 
-def ours(folder: Path, case: str, seed: int, *timeout: int) -> Record:
-    path = folder / f"{'-'.join(map(str, (case, seed, *timeout)))}.json"
-    command = [sys.executable, "-m", "benchmarks.fit_case", case, seed, path, *timeout]
-    return kept(path, command, **ONE_THREAD)
+def ours(folder: Path, case: str, seed: int) -> Record:
+    path = folder / f"{case}-{seed}.json"
+    return kept(path, [sys.executable, "-m", "benchmarks.fit_case", case, seed, path])
 
 
-def peers(folder: Path, python: str, seconds: dict[str, float]) -> dict[tuple[str, str], Record]:
-    """One core each, for as long as our fit took."""
-    for case in seconds:
+def tune_peers(folder: Path, cases: list[str], python: str) -> None:
+    """Writes `PEER_ERRORS`. The peers do not change with our source, so it is kept with it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for case in cases:
         dataset = CASES[case].load()
         scaling = Scaling.standardising(dataset.train)
         arrays: dict[str, Any] = {"washout": dataset.washout}
@@ -56,16 +60,19 @@ def peers(folder: Path, python: str, seconds: dict[str, float]) -> dict[tuple[st
                 arrays[f"y {part} {i}"] = scaling.outputs(recording.y)
         np.savez(folder / f"{case}.npz", **arrays)
 
-    def tune(job: tuple[str, str]) -> Record:
-        (case, peer), script = job, Path(__file__).with_name("peers.py")
+    def tune(job: tuple[str, str]) -> float:
+        (case, peer), command = job, [python, "-m", "benchmarks.peers.tune"]
         path = folder / f"{case}-{peer}.json"
-        return kept(
-            path, [python, script, peer, folder / f"{case}.npz", seconds[case], path], **ONE_THREAD
-        )
+        return kept(path, [*command, peer, folder / f"{case}.npz", PEER_SECONDS, path])["percent"]
 
-    jobs = [(case, peer) for case in seconds for peer in PEERS]
+    jobs = [(case, peer) for case in cases for peer in PEERS]
     with ThreadPoolExecutor(worker_count(-1)) as pool:
-        return dict(zip(jobs, pool.map(tune, jobs), strict=True))
+        errors = np.reshape(list(pool.map(tune, jobs)), (len(cases), -1))
+    table = pd.DataFrame(errors, pd.Index(cases, name="case"), list(PEERS))
+    table = table.combine_first(pd.read_csv(PEER_ERRORS, index_col="case"))
+    table.loc[[c for c in CASES if c in table.index], list(PEERS)].to_csv(
+        PEER_ERRORS, float_format="%.3g"
+    )
 
 
 def percent(record: Record) -> float:
@@ -89,15 +96,12 @@ def fit_all(folder: Path, cases: list[str], most_seeds: int) -> dict[str, list[R
     }
 
 
-def accuracy_table(
-    fits: dict[str, list[Record]], tuned: dict[tuple[str, str], Record]
-) -> pd.DataFrame:
-    rows = {}
+def accuracy_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
+    rows, peers = {}, pd.read_csv(PEER_ERRORS, index_col="case")
     for case, records in fits.items():
         median = records[len(records) // 2]
         test = median["tests"]["test"]
-        here = [(peer, record["percent"]) for (name, peer), record in tuned.items() if name == case]
-        peer, least = min([BEST_PEER[case], *here], key=lambda pair: pair[1])
+        peer, least = peers.loc[case].idxmin(), peers.loc[case].min()
         rows[case] = {
             "record": CASES[case].title,
             "error": float(f"{percent(median):.3g}"),
@@ -153,26 +157,6 @@ def detail_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
     )
 
 
-def time_figure(runs: list[Record], tuned: dict[tuple[str, str], Record]) -> bytes:
-    figure, (axis,) = new_figure(height=4.2)
-    runs = sorted(runs, key=lambda run: run["seconds"])
-    test = runs[0]["tests"]["test"]
-    millivolts = 1e3 * test["rmse"] / test["percent"]
-    errors = [1e3 * run["tests"]["test"]["rmse"] for run in runs]
-    axis.plot([run["seconds"] for run in runs], errors, "o-", color=MODEL, label="narxsearch")
-    for peer, colour in zip(PEERS, ("0.4", "#e69f00", "#009e73", "#cc79a7"), strict=True):
-        record = tuned["wh", peer]
-        seconds, percent = np.array([*record["curve"], (record["seconds"], record["percent"])]).T
-        axis.plot(
-            seconds, percent * millivolts, ".-", color=colour, drawstyle="steps-post", label=peer
-        )
-    axis.set(
-        xscale="log", yscale="log", xlabel="seconds", ylabel="Wiener–Hammerstein test RMSE (mV)"
-    )
-    legend_above(axis)
-    return to_png(figure)
-
-
 def source_digest() -> str:
     sources = sorted(Path(__file__).parents[1].glob("narxsearch/**/*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
@@ -184,23 +168,19 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--seeds", type=int, default=SHORT_SEEDS, help="at most this many")
     parser.add_argument("--quick", action="store_true", help="one seed on six short records")
-    parser.add_argument("--peers-python", help="also tune four peers, in this environment")
+    parser.add_argument("--peers-python", help="tune the peers instead, with this interpreter")
     options = parser.parse_args()
+    if options.peers_python:
+        tune_peers(Path("outputs/peers"), options.cases, options.peers_python)
+        return
     folder = options.out
     folder.mkdir(parents=True, exist_ok=True)
     fits = fit_all(folder, *((list(QUICK), 1) if options.quick else (options.cases, options.seeds)))
-    tuned = {}
-    if options.peers_python:
-        seconds = {case: records[len(records) // 2]["seconds"] for case, records in fits.items()}
-        tuned = peers(folder, options.peers_python, seconds)
-    table = accuracy_table(fits, tuned)
+    table = accuracy_table(fits)
     tables = {"accuracy": table, "summary": summary_table(table), "details": detail_table(fits)}
     for name, content in tables.items():
         write_files(folder, table_files(name, content))
         print((folder / f"{name}.md").read_text())
-    if "wh" in fits and tuned:
-        runs = [*(ours(folder, "wh", 0, limit) for limit in WH_TIMEOUTS), ours(folder, "wh", 0)]
-        write_files(folder, {"accuracy_against_time.png": time_figure(runs, tuned)})
 
 
 if __name__ == "__main__":

@@ -87,37 +87,3 @@ FIELD = {
 CASES |= {name: Case(title, partial(_field_record, name)) for name, title in FIELD.items()}
 # Short records of several kinds, for daily use.
 QUICK = ("tanks", "dryer", "cd_player_arm", "heating_system", "hydraulic_actuator", "leaf_river")
-
-# The least test error, in percent, of seven peers that were tuned apart from this benchmark.
-# docs/benchmarks.md gives their budgets.
-BEST_PEER = {
-    "wh_paper": ("ReservoirPy", 5.43),
-    "wh": ("ReservoirPy", 4.18),
-    "silverbox": ("fastcan", 0.505),
-    "tanks": ("filter bank", 16.8),
-    "ced": ("filter bank", 36.6),
-    "emps": ("SysIdentPy", 5.41),
-    "dryer": ("fastcan", 8.75),
-    "furnace": ("filter bank", 63.7),
-    "winding": ("filter bank", 23.8),
-    "aeropendulum": ("filter bank", 13.9),
-    "ballbeam": ("filter bank", 77.9),
-    "battery_25c": ("fastcan", 18.6),
-    "bouc_wen_benchmark": ("jax-sysid", 7.29),
-    "cd_player_arm": ("filter bank", 20.1),
-    "debutanizer": ("SysIdentPy", 61.4),
-    "dryer2": ("filter bank", 128.0),
-    "evaporator": ("ARX", 36.3),
-    "f16": ("jax-sysid", 40.8),
-    "groundwater_karst": ("filter bank", 49.2),
-    "heating_system": ("SysIdentPy", 30.3),
-    "hoop_motor": ("deepSI", 1.63),
-    "hydraulic_actuator": ("filter bank", 43.2),
-    "leaf_river": ("jax-sysid", 38.6),
-    "quadrotor_thrust": ("jax-sysid", 15.1),
-    "radiator_room": ("ARX", 62.2),
-    "rf_power_amplifier": ("ReservoirPy", 2.46),
-    "steering_mirror": ("ARX", 11.7),
-    "tclab_long": ("SysIdentPy", 20.7),
-    "two_tanks_wigren": ("jax-sysid", 9.57),
-}

@@ -1,6 +1,6 @@
 """One default fit of one case on one core, in a process of its own so that its memory is its own.
 
-python -m benchmarks.fit_case CASE SEED OUT.json [TIMEOUT]
+python -m benchmarks.fit_case CASE SEED OUT.json
 """
 
 import json
@@ -41,10 +41,10 @@ def test_figures(model: Model, part: list[Recording]) -> dict[str, float]:
     return figures
 
 
-def fit(case: str, seed: int, timeout: float | None) -> tuple[Model, dict[str, Any]]:
+def fit(case: str, seed: int) -> tuple[Model, dict[str, Any]]:
     dataset, started = CASES[case].load(), time.process_time()
     training = Training(method="gauss_newton", seed=seed)
-    settings = Settings(search=AUTOMATIC_SEARCH, training=training, timeout=timeout)
+    settings = Settings(search=AUTOMATIC_SEARCH, training=training)
     result = run_search(set_up(dataset, settings))
     seconds, test = time.process_time() - started, dataset.tests["test"]
     with np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ def fit(case: str, seed: int, timeout: float | None) -> tuple[Model, dict[str, A
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    name, seed_text, out, *limit = sys.argv[1:]
-    fitted, record = fit(name, int(seed_text), float(limit[0]) if limit else None)
+    name, seed_text, out = sys.argv[1:]
+    fitted, record = fit(name, int(seed_text))
     fitted.save(Path(out).with_suffix(".model.json"))
     Path(out).write_text(json.dumps(record, indent=1))

@@ -1,0 +1,135 @@
+"""What each mechanism earns: `make ablation` switches them off, one at a time.
+
+No test part is read. Errors are on simulated plants, and on the last 30% of the estimation part
+of short records. Each finished record is kept, so a run that is cut short goes on from there.
+"""
+
+import argparse
+import json
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from benchmarks.accuracy import source_digest
+from benchmarks.cases import CASES
+from benchmarks.fit_case import test_figures
+from benchmarks.plants import PLANTS
+from narxsearch.data.preparation import Parts, prepare
+from narxsearch.data.record import Dataset
+from narxsearch.data.splits import rejoin
+from narxsearch.pipeline import run_search, set_up
+from narxsearch.refine import starts
+from narxsearch.refine.settings import Refine, Settings
+from narxsearch.report.formats import table_files
+from narxsearch.report.outputs import write_files
+from narxsearch.runtime.journal import Journal
+from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.training.disturbance import WHITE
+from narxsearch.training.settings import Training
+
+RECORDS = (
+    *("tanks", "ced", "dryer", "furnace", "ballbeam", "heating_system", "hydraulic_actuator"),
+    *("radiator_room", "leaf_river", "two_tanks_wigren"),
+)
+EFFORT = 0.4
+# One run that blows up must not decide a mean.
+WORST_PERCENT = 200
+
+
+def _banks(**unwanted: bool) -> dict[str, Any]:
+    kept = {
+        bank: orders
+        for bank, orders in starts._BANKS.items()
+        if any(getattr(bank, name) != value for name, value in unwanted.items())
+    }
+    return {"refine.starts._BANKS": kept}
+
+
+def _only(name: str, value: Any) -> dict[str, Any]:
+    return {f"refine.starts.{name}": (value,) * len(getattr(starts, name))}
+
+
+# What each one replaces in the package.
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "the student": {"refine.last_fit._STUDENTS": 0},
+    "the preference for a plain linear class": {"refine.judging._WIDEST_LINEAR_MARGIN": -np.inf},
+    "folds and their ensemble": {"training.training_data._MOST_FOLDED_VALUES": 0},
+    "the class search": {"pipeline._SEARCH_SHARE": 1e-9},
+    "filter-bank starts": _banks(feedback=False, integrates=False),
+    "long ARX starts": _banks(feedback=True),
+    "integrator starts": _banks(integrates=True),
+    "the loss for disturbances": _only("_DISTURBANCES", WHITE),
+    "training in several runs": _only("_RUNS", 1),
+    "shrinkage": _only("_SHRINKAGES", 0.0),
+    "growth": {"refine.tournament._GROWTH_ATTEMPTS": 0},
+    "imitating leaders": {"refine.tournament._IMITATING_SHARE": 0},
+    "the stress test": {"training.refinement._PRICE_OF_FAULT": 1},
+    "the price of instability": {"training.refinement._PRICE_OF_INSTABILITY": 0},
+}
+
+
+def dataset_of(name: str, seed: int) -> Dataset:
+    if name in PLANTS:
+        return PLANTS[name].dataset(seed)
+    whole = CASES[name].load()
+    estimation = rejoin(whole.train, whole.validation, whole.washout)
+    return prepare(whole.signals, Parts(estimation, test=0.3), whole.washout)
+
+
+def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:
+    path, dataset, shared = folder / f"{name}-{seed}.json", dataset_of(name, seed), Journal()
+    errors = json.loads(path.read_text()) if path.exists() else {}
+    training = Training(method="gauss_newton", seed=seed)
+    settings = Settings(search=AUTOMATIC_SEARCH, training=training, refine=Refine(effort=EFFORT))
+    for ablation in (ablation for ablation in ABLATIONS if ablation not in errors):
+        changes = ABLATIONS[ablation]
+        # A task that is asked for again gives the same result, unless training itself is changed.
+        is_same = all(target.startswith("refine.") for target in changes)
+        with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+            for target, value in changes.items():
+                stack.enter_context(patch(f"narxsearch.{target}", value))
+            blind = set_up(replace(dataset, tests={}), settings)
+            model = run_search(blind, journal=shared if is_same else None).model
+            percent = test_figures(model, dataset.tests["test"])["percent"]
+        errors[ablation] = float(np.fmin(percent, WORST_PERCENT))
+        path.write_text(json.dumps(errors))
+    return errors
+
+
+def ablation_table(errors: pd.DataFrame) -> pd.DataFrame:
+    ratios = np.log(errors.div(errors.pop("nothing"), axis=0))
+    simulated = ratios.index.isin(PLANTS)
+    columns = {
+        "simulated": ratios[simulated].mean(),
+        "real": ratios[~simulated].mean(),
+        "all": ratios.mean(),
+        "standard error": ratios.sem(),
+        "worst": ratios.max(),
+    }
+    table = (100 * np.expm1(pd.DataFrame(columns))).round().astype(int)
+    return table.assign(on=ratios.idxmax()).reset_index(names="without")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("outputs/ablation", source_digest()))
+    parser.add_argument("--seeds", type=int, default=1)
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    jobs = [(name, seed) for seed in range(options.seeds) for name in (*RECORDS[::-1], *PLANTS)]
+    rows = Parallel(-1)(delayed(errors_of)(*job, options.out) for job in jobs)
+    table = ablation_table(pd.DataFrame(rows, index=[name for name, _ in jobs])[list(ABLATIONS)])
+    write_files(options.out, table_files("ablation", table))
+    print((options.out / "ablation.md").read_text())
+
+
+if __name__ == "__main__":
+    main()
