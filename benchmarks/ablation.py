@@ -23,7 +23,8 @@ from benchmarks.fit_case import test_figures
 from benchmarks.plants import PLANTS
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Dataset
-from narxsearch.data.splits import rejoin
+from narxsearch.data.splits import estimation_data
+from narxsearch.data.treatments import NOTHING
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine import starts
 from narxsearch.refine.settings import Refine, Settings
@@ -79,9 +80,8 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 def dataset_of(name: str, seed: int) -> Dataset:
     if name in PLANTS:
         return PLANTS[name].dataset(seed)
-    whole = CASES[name].load()
-    estimation = rejoin(whole.train, whole.validation, whole.washout)
-    return prepare(whole.signals, Parts(estimation, test=0.3), whole.washout)
+    whole = CASES[name].read(NOTHING)
+    return prepare(whole.signals, Parts(estimation_data(whole), test=0.3), whole.washout)
 
 
 def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:

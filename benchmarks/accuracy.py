@@ -20,6 +20,7 @@ from benchmarks.cases import CASES, FIELD, QUICK
 from benchmarks.peers import PEERS
 from narxsearch.data.record import count_samples
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.treatments import NOTHING
 from narxsearch.report.formats import table_files
 from narxsearch.report.outputs import write_files
 from narxsearch.runtime.workers import ONE_THREAD, worker_count
@@ -51,7 +52,7 @@ def tune_peers(folder: Path, cases: list[str], python: str) -> None:
     """Writes `PEER_ERRORS`. The peers do not change with our source, so it is kept with it."""
     folder.mkdir(parents=True, exist_ok=True)
     for case in cases:
-        dataset = CASES[case].load()
+        dataset = CASES[case].read(NOTHING)
         scaling = Scaling.standardising(dataset.train)
         arrays: dict[str, Any] = {"washout": dataset.washout}
         for part in ("train", "validation", "test"):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -9,15 +10,21 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.data.benchmarks import BENCHMARKS
-from narxsearch.data.files import Key, load_files
+from narxsearch.data.files import load_files
+from narxsearch.data.log import Key
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Dataset, Recording, Signals
+from narxsearch.data.treatments import EVERYTHING, NOTHING, Treat
 from narxsearch.errors import NarxError
 
 
 class Case(NamedTuple):
     title: str
-    load: Callable[[], Dataset]
+    read: Callable[[Treat], Dataset]
+
+    def load(self) -> Dataset:
+        """Treated as by default, except that test parts are scored as they were published."""
+        return replace(self.read(EVERYTHING), tests=self.read(NOTHING).tests)
 
 
 def _path(name: str) -> Path:
@@ -29,22 +36,24 @@ def _path(name: str) -> Path:
     return path
 
 
-def _field_record(name: str) -> Dataset:
+def _field_record(name: str, treat: Treat) -> Dataset:
     arrays = np.load(_path(f"field/{name}.npz"))
     train, test = (
         Recording(arrays[f"u{part}"].astype(float), arrays[f"y{part}"].astype(float))
         for part in ("", "_test")
     )
     signals = Signals.unnamed(train.u.shape[1], train.y.shape[1])
-    return prepare(signals, Parts([train], test=[test]), int(arrays["warmup"]))
+    return prepare(signals, Parts([train], test=[test]), int(arrays["warmup"]), treat)
 
 
 def _own_file(
     name: str, inputs: list[Key], outputs: list[Key], split: int, washout: int
-) -> Callable[[], Dataset]:
-    def load() -> Dataset:
+) -> Callable[[Treat], Dataset]:
+    def load(treat: Treat) -> Dataset:
         path = _path(name)
-        return load_files([str(path)], inputs, outputs, test=f"{split}:", washout=washout)
+        return load_files(
+            [str(path)], inputs, outputs, test=f"{split}:", washout=washout, treat=treat
+        )
 
     return load
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from benchmarks.cases import CASES
 from narxsearch import Model
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Recording
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine.settings import Settings
@@ -55,7 +56,8 @@ def fit(case: str, seed: int) -> tuple[Model, dict[str, Any]]:
         "seconds": seconds,
         "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
         "warnings": warned,
-        "held_out_rmse": np.sqrt(np.mean(result.held_out_errors**2, axis=0)).mean(),
+        "held_out_rmse": rms_of(result.held_out_errors).mean(),
+        "notes": result.notes,
         "n_parameters": result.model.n_parameters,
         "model": result.model.describe(),
         "contraction": str(certify(result.model)),

@@ -39,7 +39,9 @@ def _heater(u: Array) -> Array:
 def _structure(u: Array) -> Array:
     modes = [(0.97, angle) for angle in (0.25, 0.6, 1.0, 1.5, 2.1)]
     force = u + 0.2 * u**3
-    return sum(lfilter([0, np.sin(a)], [1, -2 * r * np.cos(a), r * r], force) for r, a in modes)
+    return np.sum(
+        [lfilter([0, np.sin(a)], [1, -2 * r * np.cos(a), r * r], force) for r, a in modes], axis=0
+    )
 
 
 def _level(u: Array) -> Array:

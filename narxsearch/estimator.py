@@ -13,9 +13,11 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from narxsearch.data.arrays import as_matrix, as_recordings, column_names, is_several
-from narxsearch.data.preparation import Parts, prepare, split_at_gaps
+from narxsearch.data.arrays import LARGEST_VALUE, as_recordings, column_names, is_several
+from narxsearch.data.gaps import split_at_gaps
+from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Dataset
+from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
 from narxsearch.pipeline import Setup, run_search, set_up
 from narxsearch.refine.settings import Refine, Settings
@@ -37,8 +39,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     model of each size, and `warnings_` reasons for care.
     """
 
-    # An estimator that was pickled before this parameter existed has the default.
+    # An estimator that was pickled before these parameters existed has the defaults.
     max_parameters: int | None = None
+    treat: Any = True
 
     def __init__(
         self,
@@ -57,6 +60,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         effort: float = 1.0,
         certified: bool = False,
         max_parameters: int | None = None,
+        treat: Any = True,
         random_state: Any = 0,
         n_jobs: int | None = -1,
         timeout: float | None = None,
@@ -77,6 +81,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.effort = effort
         self.certified = certified
         self.max_parameters = max_parameters
+        self.treat = treat
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.timeout = timeout
@@ -106,10 +111,11 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             self.noise_bound_estimate_ = assessment.noise_estimate
         for note in result.notes:
             warnings.warn(note, stacklevel=2)
-        self.n_features_in_ = len(dataset.signals.inputs)
+        self.n_features_in_ = len(dataset.signals.columns)
+        self.dead_times_ = dict(zip(dataset.signals.inputs, dataset.dead_times, strict=False))
         first_x, first_y = (data[0] if is_several(data) else data for data in (X, y))
         if column_names(first_x) is not None:
-            self.feature_names_in_ = np.array(dataset.signals.inputs, dtype=object)
+            self.feature_names_in_ = np.array(dataset.signals.columns, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
         self._output_is_flat = np.ndim(first_y) == 1
@@ -123,20 +129,24 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         return [z.reshape(shape) for z in run] if isinstance(run, list) else run.reshape(shape)
 
     def score(self, X: Any, y: Any, sample_weight: None = None) -> float:
-        """R² of the free run after its washout, or -∞ if it diverges."""
+        """R² of the free run after its washout, on the outputs that were measured, or -∞."""
         check_is_fitted(self)
         if sample_weight is not None:
             raise NarxError("sample_weight is not supported")
         model, measured, simulated = self.model_, [], []
-        for recording in split_at_gaps(as_recordings(X, y, model.signals)[0], model.signals, []):
+        for recording in split_at_gaps(as_recordings(X, y, model.signals)[0]):
             washout = min(model.washout, len(recording) // 2)
             measured.append(recording.y[washout:])
             simulated.append(model.simulate(recording.u, recording.y[:washout])[washout:])
-        try:
-            run = as_matrix(np.concatenate(simulated), model.signals.outputs, "the run")
-        except NarxError:
+        if not measured:
+            raise NarxError("there is nothing to score: no row has its inputs and an output")
+        outputs, run = np.concatenate(measured).T, np.concatenate(simulated).T
+        if not (np.abs(run) <= LARGEST_VALUE).all():
             return -np.inf
-        return float(r2_score(np.concatenate(measured), run))
+        pairs = zip(outputs, run, ~np.isnan(outputs), strict=True)
+        return float(
+            np.mean([r2_score(a[known], b[known]) for a, b, known in pairs if known.any()])
+        )
 
     def objective(self, X: Any, y: Any) -> Objective:
         """The search's objective on this data, for an Optuna study of your own."""
@@ -154,7 +164,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         held_out = (
             as_recordings(*validation, signals)[0] if validation else self.validation_fraction
         )
-        return prepare(signals, Parts(recordings, held_out), self.washout)
+        return prepare(signals, Parts(recordings, held_out), self.washout, Treat.of(self.treat))
 
     def _settings(self) -> Settings:
         seed = self.random_state

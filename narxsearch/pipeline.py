@@ -7,17 +7,18 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from narxsearch.data.dead_time import describe_dead_times
 from narxsearch.data.record import Array, Dataset, count_samples
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import candidates
+from narxsearch.model.regressors import candidates, resolve
 from narxsearch.refine.format_1 import REFINING_AGAIN, StoredRefinement
 from narxsearch.refine.front import find_front
-from narxsearch.refine.judging import held_out_errors
 from narxsearch.refine.records import Listener, Refinement, Selection, Stage, ancestry
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import Settings, default_work
@@ -32,6 +33,7 @@ from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
 from narxsearch.training.certificates import certify
+from narxsearch.training.closed_loop import examine_loop
 from narxsearch.training.problem import Problem
 from narxsearch.training.training_data import JOINED, TrainingData
 
@@ -69,15 +71,22 @@ def set_up(dataset: Dataset, settings: Settings) -> Setup:
         notes.append(f"The record is short, so lags reach back {max(lags)} samples at most.")
     usable = dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
     training = replace(settings.training, washout=dataset.washout)
-    data = TrainingData(usable, training, max(1, *lags), settings.refine.enabled)
-    if (data.search.tube >= np.ptp(data.search.train.targets, axis=0) / 4).any():
+    notes += describe_dead_times(dataset, lags[1])
+    offered = partial(candidates, signals, lags[0], lags[1], dead_times=dataset.waits)
+    memory = max([1, *lags, *(regressor.delay for regressor in resolve(offered(), signals))])
+    data = TrainingData(usable, training, memory, settings.refine.enabled)
+    loop, more = examine_loop(data) if dataset.treat.feedback else (None, [])
+    notes += more
+    data = data.in_loop(loop) if loop else data
+    if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         notes.append(
             f"noise_bound={training.noise_bound} is so wide beside the output's range that almost "
             "every class fits within it, and the search cannot tell them apart. Lower it, or leave "
             "it unset."
         )
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
-    regressors = candidates(signals, lags[0], lags[1], search.feedthrough)
+    # In a loop, an input that moves with the output is the controller's answer to it.
+    regressors = offered(feedthrough=search.feedthrough and loop is None)
     space = SearchSpace(regressors, ranges, settings.max_parameters, len(signals.outputs))
     smallest = ModelClass(regressors=regressors[:1], n_units=ranges.n_units[0], n_nonlinear=0)
     if not space.fits(smallest):
@@ -129,8 +138,7 @@ def run_search(
         if refinement.selection is not None and not refinement.candidates:
             # It was restored from an earlier release's journal, and is as that release made it.
             model, lineage = replace(model, domain=None), []
-        if np.isfinite(errors).all():
-            model = model.with_band(errors, data.horizon)
+        model = data.with_band(model, errors)
         for listener in listeners if refinement.candidates else ():
             listener.on_leader(lineage)
         fault = data.stress.fault((finished_model or model).network)
@@ -181,7 +189,9 @@ def _refine(
         log.warning(note)
     journal.upgrade()
     roster, settings = Roster(session, data, listeners, len(stored.ends)), setup.settings.refine
-    starts = StartSpace(classes, setup.space, data.levels[0][0], settings.max_units)
+    starts = StartSpace(
+        classes, setup.space, data.levels[0][0], settings.max_units, data.dataset.waits
+    )
     return refine(roster, starts, settings.effort, stored.leaders()), notes
 
 
@@ -201,8 +211,9 @@ def _final_model(
     if setup.settings.certified and not certify(model):
         (label, model), fitted_on = _first_certified(data, classes, selection), data.whole
         errors = None
-    if errors is None:
-        errors = held_out_errors(data.whole, model.network)
+    if errors is None or data.loop:
+        assert data.whole.validation is not None
+        errors = data.whole.shown_errors(model.network, data.whole.validation)
     return label, model, fitted_on, errors * data.whole.scaling.output_scale
 
 

@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from importlib import import_module
 from pathlib import Path
 
 from narxsearch.errors import NarxError
@@ -34,6 +35,7 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, schedul
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
 simulate, export and ui each have a --help.
 """
+_MODULES = {"simulate": "simulate", "export": "subcommands", "ui": "subcommands"}
 
 
 def main() -> None:
@@ -52,11 +54,10 @@ def main() -> None:
 
 
 def _dispatch(arguments: list[str]) -> None:
-    if arguments[:1] in (["simulate"], ["export"], ["ui"]):
+    if arguments and arguments[0] in _MODULES:
         options = vars(_parser().parse_args(arguments))
-        from narxsearch.cli import subcommands
-
-        getattr(subcommands, options.pop("command"))(**options)
+        module = import_module(f"narxsearch.cli.{_MODULES[arguments[0]]}")
+        getattr(module, options.pop("command"))(**options)
     elif "--help" in arguments or "-h" in arguments:
         print(HELP, end="")
     elif "--version" in arguments:
@@ -82,9 +83,10 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--steps", type=int, help="predict this many samples ahead instead")
     simulate.add_argument("--coverage", type=float, help="add a band, such as 0.9")
     simulate.add_argument("--from-rest", action="store_true", help="ignore measured outputs")
+    simulate.add_argument("--untreated", action="store_true", help="keep bad values, split at gaps")
     for name in ("inputs", "outputs"):
         simulate.add_argument(f"--{name}", nargs="+", metavar="COLUMN", help="by name or position")
-    for name in ("encoding", "separator", "decimal", "sheet", "time"):
+    for name in ("encoding", "separator", "decimal", "sheet", "time", "resample"):
         simulate.add_argument(f"--{name}", default=argparse.SUPPRESS, help=f"as data.{name}")
 
     export = commands.add_parser("export", description="Write a model as C99 or for CasADi.")

@@ -16,6 +16,7 @@ from narxsearch.data.files import load_files
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.reading.table import FileFormat
 from narxsearch.data.record import Dataset
+from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError, require_choice, require_integer
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.synthetic import synthetic_dataset
@@ -63,6 +64,7 @@ class Config:
     search: Search = field(default_factory=Search)
     training: Training = field(default_factory=Training)
     refine: Refine = field(default_factory=Refine)
+    treat: Treat = field(default_factory=Treat)
     tracking: Tracking = field(default_factory=Tracking)
     report: Report = field(default_factory=Report)
     noise_bound: Any = None
@@ -115,13 +117,15 @@ class Config:
         )
 
     def dataset(self) -> Dataset:
-        data = self.data
+        data, treat = self.data, self.treat
         require_choice("data.name", data.name, ("synthetic", "file", *BENCHMARKS))
         if data.name == "file":
             parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
             paths = [str(path) for path in _listed(data, "path")]
             columns = _listed(data, "inputs"), _listed(data, "outputs")
-            return load_files(paths, *columns, **parts, washout=self.washout, options=data)
+            return load_files(
+                paths, *columns, **parts, washout=self.washout, options=data, treat=treat
+            )
         for name, default in vars(Data()).items():
             is_used = name == "name" or (name, data.name) == ("n_samples", "synthetic")
             if getattr(data, name) != default and not is_used:
@@ -129,10 +133,10 @@ class Config:
         if data.name != "synthetic":
             if self.washout is not None:
                 raise NarxError(f"data={data.name} has the benchmark's own washout; leave it unset")
-            return BENCHMARKS[data.name]()
+            return BENCHMARKS[data.name](treat)
         require_integer("data.n_samples", data.n_samples, 1, MAX_ROWS)
         drawn = synthetic_dataset(self.seed, data.n_samples)
-        return prepare(drawn.signals, Parts(*drawn.parts.values()), self.washout)
+        return prepare(drawn.signals, Parts(*drawn.parts.values()), self.washout, treat)
 
 
 def register_schema() -> None:
@@ -183,7 +187,7 @@ def _build(settings: Any, values: Any) -> Any:
 
 def _listed(data: Data, name: str) -> list[Any]:
     value = getattr(data, name)
-    if value is None or value == []:
+    if value is None or (value == [] and name != "inputs"):
         raise NarxError(
             f"data=file needs data.{name}, as in: "
             "data=file data.path=rig.csv data.inputs=[valve] data.outputs=[level]"

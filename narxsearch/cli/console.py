@@ -106,6 +106,8 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
             )
             table.add_row(part, *figures, number(metrics["arx_fit"], ".2f"))
     output.print(table)
+    if horizon := summary.get("horizon"):
+        output.print(f"These figures are for predictions {horizon} samples ahead.")
     if summary["last_fit_saw_validation"]:
         held_out = number(summary["held_out_rmse"])
         output.print(

@@ -14,8 +14,16 @@ import yaml
 
 from narxsearch.cli.config import Config
 from narxsearch.cli.console import ProgressBar, console, print_places, print_summary, progress_bar
-from narxsearch.cli.output_folder import STUDY_FILE, claim, earlier_results, flatten, rescuing
+from narxsearch.cli.output_folder import (
+    STUDY_FILE,
+    began_untreated,
+    claim,
+    earlier_results,
+    flatten,
+    rescuing,
+)
 from narxsearch.data.record import Dataset
+from narxsearch.data.treatments import NOTHING
 from narxsearch.files import write_atomically
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine.settings import Settings
@@ -45,6 +53,8 @@ def run_job(
     worker_count(config.n_jobs)
     with _stop_on_signals() as stop, ExitStack() as stack:
         bar = stack.enter_context(progress_bar(visible=not quiet))
+        if config.resume and began_untreated(folder):
+            config = replace(config, treat=NOTHING)
         dataset = config.dataset()
         setup = set_up(dataset, settings)
         for note in setup.notes:

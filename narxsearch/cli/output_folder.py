@@ -46,6 +46,15 @@ def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> I
         raise NarxError(f"another search is running in {folder}") from None
 
 
+def began_untreated(folder: Path) -> bool:
+    """Whether the search there is from before data was treated, and so must go on without."""
+    if not (folder / STUDY_FILE).exists():
+        return False
+    with (folder / STUDY_FILE).open("rb") as lines:
+        settings = next((line for line in lines if b'"system_attr":{"settings":' in line), None)
+    return settings is not None and b'"treat.' not in settings
+
+
 class Finished(NamedTuple):
     model: Model
     summary: dict[str, Any]
@@ -112,6 +121,7 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def _check_identity(journal: Journal, dataset: Dataset, settings: Settings, folder: Path) -> None:
     now = flatten(dataclasses.asdict(settings)) | {"training.washout": dataset.washout}
+    now |= flatten({"treat": dataclasses.asdict(dataset.treat)})
     for name in ("noise_bound", "seed", "washout"):
         now[name] = now.pop(f"training.{name}")
     now = json.loads(json.dumps(now | {"the data's hash": dataset.fingerprint()}))

@@ -1,10 +1,12 @@
 """Arrays, DataFrames and lists of them to checked (samples, channels) arrays."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from narxsearch.data.modes import indicator_names, indicators, modes_in
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_ROWS, MAX_SIGNALS
@@ -55,6 +57,36 @@ def as_matrix(data: Any, names: Sequence[str], role: str, *, gaps: bool = False)
     return matrix
 
 
+def as_inputs(u: Any, signals: Signals, *, gaps: bool = False) -> Array:
+    """As `as_matrix`. Modes may come as their text column, or as the inputs that stand for it."""
+    if not signals.inputs:
+        return np.empty((len(_as_table(u, "u")), 0))
+    given, modes = column_names(u) if hasattr(u, "columns") else None, dict(signals.modes)
+    if modes and given is not None and set(signals.columns) <= set(given):
+        u, given = np.asarray(u[list(signals.columns)], dtype=object), None
+    if modes and given is None:
+        table = _as_table(u, "u")
+        if table.dtype.kind not in "biuf" and table.shape[1] == len(signals.columns):
+            u = np.hstack(
+                [
+                    indicators(name, modes[name], cells)
+                    if name in modes
+                    else as_matrix(cells, [name], "u", gaps=True)
+                    for name, cells in zip(signals.columns, table.T, strict=True)
+                ]
+            )
+    elif modes and not set(signals.inputs) <= set(given or ()):
+        raise NarxError(f"u needs the columns {list(signals.columns)}, but has {given}")
+    return as_matrix(u, signals.inputs, "u", gaps=gaps)
+
+
+def with_modes(signals: Signals, columns: dict[str, Any]) -> Signals:
+    """`columns` holds the cells of those inputs that may be text."""
+    found = {name: modes for name in columns if (modes := modes_in(name, columns[name]))}
+    names = (indicator_names(n, found[n]) if n in found else [n] for n in signals.inputs)
+    return Signals(tuple(chain.from_iterable(names)), signals.outputs, tuple(found.items()))
+
+
 def describe_unusable(value: float) -> str:
     if np.isnan(value):
         return "a missing value"
@@ -67,25 +99,27 @@ def as_recordings(
     """Pair inputs with outputs. Missing values stay in, as NaN."""
     if y is None:
         raise NarxError("the outputs y are missing")
-    inputs = list(u) if is_several(u) else [u]
     outputs = list(y) if is_several(y) else [y]
+    inputs = list(u) if is_several(u) else [u]
+    if u is None or (isinstance(u, list | tuple) and len(u) == 0):
+        inputs = [np.empty((len(_as_table(one, "y")), 0)) for one in outputs]
     if len(inputs) != len(outputs):
         raise NarxError(f"u has {len(inputs)} recording(s), but y has {len(outputs)}")
-    signals = signals or _name_signals(inputs[0], outputs[0])
+    signals = signals or _name_signals(inputs, outputs[0])
     recordings = []
     for number, (one_u, one_y) in enumerate(zip(inputs, outputs, strict=True), start=1):
         place = f"recording {number}: " if len(inputs) > 1 else ""
         try:
             recording = Recording(
-                as_matrix(one_u, signals.inputs, "u", gaps=True),
+                as_inputs(one_u, signals, gaps=True),
                 as_matrix(one_y, signals.outputs, "y", gaps=True),
             )
         except NarxError as error:
             raise NarxError(f"{place}{error}") from None
         if len(recording.u) != len(recording.y):
             raise NarxError(
-                f"{place}unequal lengths: {signals.inputs[0]!r} has {len(recording.u)} rows "
-                f"and {signals.outputs[0]!r} has {len(recording.y)}"
+                f"{place}unequal lengths: {(*signals.inputs, 'u')[0]!r} has {len(recording.u)} "
+                f"rows and {signals.outputs[0]!r} has {len(recording.y)}"
             )
         recordings.append(recording)
     return recordings, signals
@@ -93,8 +127,8 @@ def as_recordings(
 
 def check_signals(signals: Signals) -> Signals:
     names = signals.names
-    if not signals.inputs or not signals.outputs:
-        raise NarxError("a model needs at least one input and one output")
+    if not signals.outputs:
+        raise NarxError("a model needs at least one output")
     if len(names) > MAX_SIGNALS:
         raise NarxError(
             f"{len(names)} signals are over the limit of {MAX_SIGNALS}; "
@@ -106,11 +140,19 @@ def check_signals(signals: Signals) -> Signals:
     return signals
 
 
-def _name_signals(u: Any, y: Any) -> Signals:
-    default = Signals.unnamed(_as_table(u, "u").shape[1], _as_table(y, "y").shape[1])
-    return check_signals(
-        Signals(column_names(u) or default.inputs, column_names(y) or default.outputs)
-    )
+def _name_signals(inputs: list[Any], y: Any) -> Signals:
+    first = _as_table(inputs[0], "u")
+    default = Signals.unnamed(first.shape[1], _as_table(y, "y").shape[1])
+    named = Signals(column_names(inputs[0]) or default.inputs, column_names(y) or default.outputs)
+    if first.dtype.kind in "biuf":
+        return check_signals(named)
+    names = list(check_signals(named).inputs)
+    tables = [
+        _as_table(u[names] if set(names) <= set(getattr(u, "columns", ())) else u, "u")
+        for u in inputs
+    ]
+    cells = np.vstack([table for table in tables if table.shape[1] == len(names)]).T
+    return check_signals(with_modes(named, dict(zip(names, cells, strict=True))))
 
 
 def _are_defaults(names: Sequence[str]) -> bool:

@@ -5,15 +5,17 @@ import logging
 import os
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import pooch
 
-from narxsearch.data.files import read_log
+from narxsearch.data.log import read_log
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.reading.table import FileFormat
 from narxsearch.data.record import Dataset, Recording, Signals
+from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.errors import NarxError
 
 log = logging.getLogger(__name__)
@@ -89,49 +91,53 @@ def _read(name: str, u: str, y: str, n_rows: int) -> Recording:
 
 
 def _dataset(
-    parts: Parts, washout: int, sample_time: float, unit: str, **tests: Recording
+    treat: Treat, parts: Parts, washout: int, sample_time: float, unit: str, **tests: Recording
 ) -> Dataset:
-    dataset = prepare(Signals.unnamed(1, 1), parts, washout)
+    dataset = prepare(Signals.unnamed(1, 1), parts, washout, treat)
     further = {name: [recording] for name, recording in tests.items()}
     return replace(dataset, tests=dataset.tests | further, sample_time=sample_time, unit=unit)
 
 
-def _wiener_hammerstein(paper: bool) -> Dataset:
+def _wiener_hammerstein(treat: Treat = EVERYTHING, *, paper: bool = False) -> Dataset:
     record = _read("WienerHammerBenchmark.csv", "uBenchMark", "yBenchMark", 184_000)
     test = [record[105_200:184_000]]
     if paper:
-        return _dataset(Parts([record[5200:7200]], [record[7200:9200]], test), 50, 1 / 51_200, "V")
-    return _dataset(Parts([record[5200:105_200]], test=test), 50, 1 / 51_200, "V")
+        return _dataset(
+            treat, Parts([record[5200:7200]], [record[7200:9200]], test), 50, 1 / 51_200, "V"
+        )
+    return _dataset(treat, Parts([record[5200:105_200]], test=test), 50, 1 / 51_200, "V")
 
 
-def _silverbox() -> Dataset:
+def _silverbox(treat: Treat = EVERYTHING) -> Dataset:
     record = _read("SNLS80mV.mat", "V1", "V2", 127_400)
     parts, arrow = (
         Parts([record[40_650:105_712]], test=[record[105_712:127_400]]),
         record[100:40_575],
     )
-    return _dataset(parts, 50, 2**14 / 1e7, "V", arrow=arrow, arrow_no_extrapolation=arrow[:32_000])
+    return _dataset(
+        treat, parts, 50, 2**14 / 1e7, "V", arrow=arrow, arrow_no_extrapolation=arrow[:32_000]
+    )
 
 
-def _tanks() -> Dataset:
+def _tanks(treat: Treat = EVERYTHING) -> Dataset:
     train, test = (_read("dataBenchmark.mat", f"u{p}", f"y{p}", 1024) for p in ("Est", "Val"))
-    return _dataset(Parts([train], test=[test]), 50, 4.0, "V")
+    return _dataset(treat, Parts([train], test=[test]), 50, 4.0, "V")
 
 
-def _coupled_drives() -> Dataset:
+def _coupled_drives(treat: Treat = EVERYTHING) -> Dataset:
     first, second = (_read("DATAUNIF.MAT", f"u{n}", f"z{n}", 500) for n in (11, 12))
     parts = Parts([first[:400], second[:400]], test=[first[400:]])
-    return _dataset(parts, 10, 0.02, "", second_recording=second[400:])
+    return _dataset(treat, parts, 10, 0.02, "", second_recording=second[400:])
 
 
-def _emps() -> Dataset:
+def _emps(treat: Treat = EVERYTHING) -> Dataset:
     train, test = (_read(f"DATA_EMPS{p}.mat", "vir", "qm", 24_841) for p in ("", "_PULSES"))
-    return _dataset(Parts([train], test=[test]), 20, 0.001, "m")
+    return _dataset(treat, Parts([train], test=[test]), 20, 0.001, "m")
 
 
-BENCHMARKS: dict[str, Callable[[], Dataset]] = {
-    "wh_paper": lambda: _wiener_hammerstein(paper=True),
-    "wh": lambda: _wiener_hammerstein(paper=False),
+BENCHMARKS: dict[str, Callable[..., Dataset]] = {
+    "wh_paper": partial(_wiener_hammerstein, paper=True),
+    "wh": _wiener_hammerstein,
     "silverbox": _silverbox,
     "tanks": _tanks,
     "ced": _coupled_drives,

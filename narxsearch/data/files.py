@@ -1,88 +1,25 @@
 """A user's files as a data set."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from narxsearch.data.arrays import check_signals
-from narxsearch.data.preparation import Parts, describe_gaps, prepare, runs_of
+from narxsearch.data.log import Key, Log, find_modes, log_from_table, naming
+from narxsearch.data.preparation import Parts, divide
 from narxsearch.data.reading.formats import read_table
-from narxsearch.data.reading.numbers import as_numbers
-from narxsearch.data.reading.table import FileFormat, Table
-from narxsearch.data.reading.timing import read_timing
-from narxsearch.data.record import Dataset, Recording, Signals
+from narxsearch.data.reading.table import FileFormat
+from narxsearch.data.record import Dataset, Recording
+from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.errors import NarxError
 
-Key = str | int
 # A share, a range of rows, or files.
 Part = float | str | Sequence[int] | Sequence[str] | None
 _RANGE = re.compile(r"(\d*):(\d*)")
 _SAME_STEP = 0.01
-
-
-@dataclass(frozen=True)
-class Log:
-    """One file's chosen columns, row for row, with NaN where a value is missing."""
-
-    signals: Signals
-    recording: Recording
-    breaks: np.ndarray
-    sample_time: float | None
-    notes: list[str]
-
-    def stretches(self, usable: ArrayLike) -> list[slice]:
-        """The runs of `usable` rows, cut again where time jumps."""
-        found = []
-        for start, stop in runs_of(usable):
-            edges = [start, *self.breaks[(self.breaks > start) & (self.breaks < stop)], stop]
-            found += [slice(*ends) for ends in pairwise(edges)]
-        return found
-
-    def pieces(self, rows: np.ndarray | bool = True) -> list[Recording]:
-        whole = ~np.isnan(np.hstack([self.recording.y, self.recording.u])).any(axis=1)
-        return [self.recording[stretch] for stretch in self.stretches(whole & rows)]
-
-
-@contextmanager
-def naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except NarxError as error:
-        raise NarxError(f"{path}: {error}") from None
-
-
-def read_log(path: Path, inputs: Sequence[Key], outputs: Sequence[Key], options: FileFormat) -> Log:
-    with naming(path):
-        return log_from_table(read_table(path, options), inputs, outputs, options)
-
-
-def log_from_table(
-    table: Table, inputs: Sequence[Key], outputs: Sequence[Key], options: FileFormat
-) -> Log:
-    u, y = ([pair for key in keys for pair in table.select(key)] for keys in (inputs, outputs))
-    signals = Signals(tuple(name for name, _ in u), tuple(name for name, _ in y))
-    columns = [column for _, column in y + u]
-    for column in columns:
-        if len(column.cells) != len(columns[0].cells):
-            raise NarxError(
-                f"unequal lengths: {columns[0].name!r} has {len(columns[0].cells)} rows and "
-                f"{column.name!r} has {len(column.cells)}"
-            )
-    values = np.column_stack([as_numbers(table, column, options.decimal) for column in columns])
-    timing = read_timing(table, options, columns)
-    return Log(
-        signals,
-        Recording(values[:, len(y) :], values[:, : len(y)]),
-        timing.breaks if timing else np.zeros(0, dtype=int),
-        timing.step if timing else None,
-        table.notes + (timing.notes if timing else []),
-    )
 
 
 def load_files(
@@ -95,20 +32,27 @@ def load_files(
     test: Part = None,
     washout: int | None = None,
     options: FileFormat | None = None,
+    treat: Treat = EVERYTHING,
 ) -> Dataset:
     """Each path is a recording. Ranges count rows from 0, end excluded, in every file."""
     notes: list[str] = []
     logs: list[Log] = []
 
+    options = options or FileFormat()
+
     def read(names: Sequence[str]) -> list[Log]:
-        for name in names:
-            path = Path(name).expanduser()
-            log = read_log(path, inputs, outputs, options or FileFormat())
+        tables = []
+        for path in (Path(name).expanduser() for name in names):
             with naming(path):
+                tables.append((path, read_table(path, options)))
+        modes = logs[0].signals.modes if logs else find_modes(tables, inputs)
+        for path, table in tables:
+            with naming(path):
+                log = log_from_table(table, inputs, outputs, options, modes)
                 _require_alike(log, logs[0] if logs else log)
-                gaps = describe_gaps(log.recording, check_signals(log.signals))
-            notes.extend(f"{path.name}: {note}" for note in log.notes + gaps)
-            logs.append(log)
+                check_signals(log.signals)
+                logs.append(log.cleaned(treat))
+            notes.extend(f"{path.name}: {note}" for note in logs[-1].notes)
         return logs[-len(names) :]
 
     main = read(paths)
@@ -132,7 +76,7 @@ def load_files(
     data = part("train")
     assert isinstance(data, list)
     parts = Parts(data, part("validation"), part("test"))
-    dataset = prepare(main[0].signals, parts, washout, tuple(notes))
+    dataset = divide(main[0].signals, parts, washout, treat, notes)
     return replace(dataset, sample_time=main[0].sample_time)
 
 

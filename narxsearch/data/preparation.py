@@ -1,19 +1,24 @@
 """Recordings as they come, to a checked and split data set."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from narxsearch.data.cleaning import clean_all
+from narxsearch.data.dead_time import estimate_dead_times
+from narxsearch.data.excitation import moves_once, washout_before_moves, with_steady_start
+from narxsearch.data.gaps import mean_of, split_at_gaps, spread_of, usual_interval
 from narxsearch.data.record import Dataset, Recording, Signals, count_samples
-from narxsearch.data.splits import split_tail
+from narxsearch.data.splits import interleave, split_tail
+from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.errors import NarxError, require_integer, require_number
 
 MIN_SAMPLES = 30
 USUAL_WASHOUT = 50
 # A recording scores at least this many samples, so that each of its parts gets one.
 _LEAST_SCORED = 12
-_LISTED_GAPS = 5
+# A washout sees so many measurements, and lasts so many samples beyond a dead time.
+_MEASUREMENTS_IN_WASHOUT, _AFTER_DEAD_TIME = 3, 20
 
 
 @dataclass(frozen=True)
@@ -26,31 +31,54 @@ class Parts:
 
 
 def prepare(
-    signals: Signals, parts: Parts, washout: int | None = None, notes: tuple[str, ...] = ()
+    signals: Signals, parts: Parts, washout: int | None = None, treat: Treat = EVERYTHING
 ) -> Dataset:
-    """Split at missing values, fit the washout to the record, cut the parts and check them."""
-    found = list(notes)
-    train = split_at_gaps(parts.data, signals, found)
-    if count_samples(train) < MIN_SAMPLES:
-        raise NarxError(
-            f"too few samples: {signals.outputs[0]!r} has {count_samples(train)} usable rows, "
-            f"and at least {MIN_SAMPLES} are needed"
-        )
-    if washout is None:
-        washout = fitting_washout(train)
-    require_integer("washout", washout, 0)
-    # Lags need a measured first sample to start from.
-    washout = max(washout, 1)
-    train = _long_enough(train, washout + _LEAST_SCORED, "training", found)
+    notes, cleaned = [], {}
+    for name, part in vars(parts).items():
+        if isinstance(part, list):
+            cleaned[name], more = clean_all(part, signals, treat, name * (name != "data"))
+            notes += more
+    return divide(signals, replace(parts, **cleaned), washout, treat, notes)
+
+
+def divide(
+    signals: Signals, parts: Parts, washout: int | None, treat: Treat, notes: list[str]
+) -> Dataset:
+    """Split clean recordings at gaps, fit the washout to them, cut the parts and check them."""
+    train = split_at_gaps(parts.data, treat.gaps)
+    for column, name in enumerate(signals.outputs):
+        if (count := sum(np.sum(~np.isnan(r.y[:, column])) for r in train)) < MIN_SAMPLES:
+            raise NarxError(
+                f"too few samples: {name!r} has {count} usable rows, "
+                f"and at least {MIN_SAMPLES} are needed"
+            )
+    for name, part in (("test", parts.test), ("validation", parts.validation)):
+        if not isinstance(part, list):
+            require_number(f"the {name} share", part, 0, 0.9, "[]" if name == "test" else "(]")
+    share = 0 if isinstance(parts.test, list) else parts.test
+    seen = [r[: max(round(len(r) * (1 - share)), 1)] for r in train]
+    dead_times = estimate_dead_times(seen) if treat.dead_time else ()
+    washout = _washout(seen, washout, dead_times, treat, notes)
+    train = _long_enough(train, washout + _LEAST_SCORED, "training", notes)
     cut: dict[str, list[Recording]] = {}
+    interleaved = False
     for name, part in (("test", parts.test), ("validation", parts.validation)):
         if isinstance(part, list):
-            cut[name] = _long_enough(split_at_gaps(part, signals, found), washout + 2, name, found)
-            continue
-        require_number(f"the {name} share", part, 0, 0.9, "[]" if name == "test" else "(]")
-        train, cut[name] = split_tail(train, part, washout) if part else (train, [])
+            cut[name] = _long_enough(split_at_gaps(part, treat.gaps), washout + 2, name, notes)
+        elif (
+            name == "validation" and treat.few_moves and signals.inputs and moves_once(train).all()
+        ):
+            steady = [with_steady_start(recording, washout) for recording in train]
+            (train, cut[name]), interleaved = interleave(steady, 1 - part, 1, washout), True
+            notes.append(
+                "The inputs move in only one stretch of the record, so no stretch can be held out. "
+                "Short blocks throughout it are, which flatters the validation figures; "
+                "treat.few_moves=false holds out the end."
+            )
+        else:
+            train, cut[name] = split_tail(train, part, washout) if part else (train, [])
     for name, part in {"training": train, **cut}.items():
-        if part and count_samples(part) - washout * len(part) < 2:
+        if part and sum(np.sum(~np.isnan(r.y[washout:]).all(axis=1)) for r in part) < 2:
             raise NarxError(f"too few samples: the {name} part has under 2 after its washout")
     check_columns(train, signals)
     return Dataset(
@@ -59,65 +87,62 @@ def prepare(
         cut["validation"],
         {"test": cut["test"]} if cut["test"] else {},
         validation_is_borrowed=not isinstance(parts.validation, list),
+        validation_is_interleaved=interleaved,
         washout=washout,
-        notes=tuple(found),
+        dead_times=dead_times,
+        treat=treat,
+        notes=tuple(notes),
     )
 
 
 def fitting_washout(recordings: list[Recording]) -> int:
     """The usual washout, or a tenth of the recording that a typical sample lies in."""
+    return int(np.clip(_typical_length(recordings) // 10, 2, USUAL_WASHOUT))
+
+
+def _typical_length(recordings: list[Recording]) -> float:
     lengths = np.array([1, *map(len, recordings)])
-    return int(np.clip(np.median(np.repeat(lengths, lengths)) // 10, 2, USUAL_WASHOUT))
+    return float(np.median(np.repeat(lengths, lengths)))
 
 
-def split_at_gaps(
-    recordings: list[Recording], signals: Signals, notes: list[str]
-) -> list[Recording]:
-    """The stretches without missing values. `notes` is told what was left out."""
-    pieces = []
-    for number, recording in enumerate(recordings, start=1):
-        gaps = np.isnan(np.hstack([recording.y, recording.u])).any(axis=1)
-        pieces += [recording[start:stop] for start, stop in runs_of(~gaps)]
-        place = f"Recording {number}: " if len(recordings) > 1 else ""
-        notes += [place + note for note in describe_gaps(recording, signals)]
-    return pieces
-
-
-def describe_gaps(recording: Recording, signals: Signals) -> list[str]:
-    missing = np.isnan(np.hstack([recording.y, recording.u]))
-    gaps = missing.any(axis=1)
-    if not gaps.any():
-        return []
-    for column in np.flatnonzero(missing.all(axis=0)):
-        raise NarxError(f"column {signals.names[column]!r} has no values")
-    names = ", ".join(repr(signals.names[column]) for column in np.flatnonzero(missing.any(axis=0)))
-    spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in runs_of(gaps)]
-    return [
-        f"Left out {gaps.sum()} sample(s) with missing values in {names}: row(s) "
-        f"{abridged(spans)}, counted from 0. No lag reaches across a gap."
-    ]
-
-
-def runs_of(flags: ArrayLike) -> list[tuple[int, int]]:
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
-
-
-def abridged(items: list[str]) -> str:
-    more = f" and {len(items) - _LISTED_GAPS} more" if len(items) > _LISTED_GAPS else ""
-    return ", ".join(items[:_LISTED_GAPS]) + more
+def _washout(
+    recordings: list[Recording],
+    given: int | None,
+    dead_times: tuple[int | None, ...],
+    treat: Treat,
+    notes: list[str],
+) -> int:
+    if given is not None:
+        require_integer("washout", given, 0)
+        # Lags need a measured first sample to start from.
+        return max(int(given), 1)
+    usual, dead_time = fitting_washout(recordings), max([0, *filter(None, dead_times)])
+    needed = max(
+        _MEASUREMENTS_IN_WASHOUT * (usual_interval([r.y for r in recordings]) - 1),
+        dead_time + min(_AFTER_DEAD_TIME, dead_time),
+    )
+    washout = max(usual, min(needed, int(_typical_length(recordings) // 3)))
+    if treat.few_moves and (shorter := washout_before_moves(recordings, washout)) < washout:
+        notes.append(
+            f"An input does much of its moving in the first {washout} rows, so the washout is cut "
+            f"to {shorter}; treat.few_moves=false leaves it."
+        )
+        return shorter
+    return washout
 
 
 def check_columns(train: list[Recording], signals: Signals) -> None:
     values = np.concatenate([np.hstack([recording.y, recording.u]) for recording in train])
-    spreads = values.std(axis=0)
-    for name, column, spread in zip(signals.names, values.T, spreads, strict=True):
+    spreads = spread_of(values)
+    for name, cells, spread in zip(signals.names, values.T, spreads, strict=True):
+        if len(column := cells[~np.isnan(cells)]) == 0:
+            raise NarxError(f"column {name!r} has no values in the training rows")
         if spread <= 1e-15 * np.abs(column).max() or column.min() == column.max():
             raise NarxError(
                 f"column {name!r} is constant ({column[0]:g}) in all {len(column)} training rows, "
                 "so nothing can be learnt from it; leave it out or choose other rows"
             )
-    values = (values - values.mean(axis=0)) / spreads
+    values = np.nan_to_num((values - mean_of(values)) / spreads)
     correlations = np.triu(np.abs(values.T @ values) / len(values), 1)
     for first, second in np.argwhere(correlations > 1 - 1e-13):
         # An output that is a multiple of an input is a static gain, not a copy, unless it is equal.

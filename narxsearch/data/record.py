@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from narxsearch.data.treatments import NOTHING, Treat
+
 Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
 class Recording:
-    """Evenly sampled inputs `u` and outputs `y`, both (samples, channels)."""
+    """Evenly sampled inputs `u` and outputs `y`, both (samples, channels). NaN is missing."""
 
     u: Array
     y: Array
@@ -29,6 +31,14 @@ class Signals:
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
+    # Text columns and their modes. `inputs` has `column=mode` for each mode but the first.
+    modes: tuple[tuple[str, tuple[str, ...]], ...] = field(default=(), repr=False)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The inputs as the user gives them, with each text column in place of its modes."""
+        owners = {f"{name}={mode}": name for name, modes in self.modes for mode in modes[1:]}
+        return tuple(dict.fromkeys(owners.get(name, name) for name in self.inputs))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -51,7 +61,12 @@ class Dataset:
     tests: dict[str, list[Recording]] = field(default_factory=dict)
     # True when validation data was only borrowed from the training part, so a last fit may use it.
     validation_is_borrowed: bool = False
+    # True when it is the same recordings, measured in other rows.
+    validation_is_interleaved: bool = False
     washout: int = 50
+    # For each input, if they were estimated.
+    dead_times: tuple[int | None, ...] = ()
+    treat: Treat = NOTHING
     sample_time: float | None = None
     unit: str = ""
     notes: tuple[str, ...] = ()
@@ -60,6 +75,11 @@ class Dataset:
     def parts(self) -> dict[str, list[Recording]]:
         parts = {"train": self.train, "validation": self.validation, **self.tests}
         return {name: part for name, part in parts.items() if part}
+
+    @property
+    def waits(self) -> list[int]:
+        """Each input's dead time, or 0 where none is known."""
+        return [time or 0 for time in self.dead_times] or [0] * len(self.signals.inputs)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(repr(self.signals).encode())

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from narxsearch.data.gaps import mean_of, spread_of
 from narxsearch.data.record import Array, Recording
 
 
@@ -18,7 +19,7 @@ class Scaling:
     def standardising(cls, recordings: list[Recording]) -> "Scaling":
         u = np.concatenate([recording.u for recording in recordings])
         y = np.concatenate([recording.y for recording in recordings])
-        return cls(u.mean(axis=0), u.std(axis=0), y.mean(axis=0), y.std(axis=0))
+        return cls(u.mean(axis=0), u.std(axis=0), mean_of(y), spread_of(y))
 
     @classmethod
     def identity(cls, n_inputs: int, n_outputs: int) -> "Scaling":

@@ -1,4 +1,4 @@
-"""Cutting recordings into contiguous parts.
+"""Cutting recordings into parts, which are contiguous wherever the record allows it.
 
 A part that follows another starts `washout` samples early. Those samples only drive the model and
 are never scored, so no sample is scored twice and none is wasted.
@@ -9,9 +9,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from narxsearch.data.record import Recording, count_samples
+from narxsearch.data.gaps import spread_of
+from narxsearch.data.record import Dataset, Recording, count_samples
 
 _WINDOW = 1000
+# Interleaved parts take turns within every so many measurements.
+_CYCLE = 20
 
 
 def split_tail(
@@ -22,11 +25,36 @@ def split_tail(
 
 
 def folds(
-    recordings: list[Recording], count: int, washout: int
+    recordings: list[Recording], count: int, washout: int, interleaved: bool = False
 ) -> Iterator[tuple[list[Recording], list[Recording]]]:
     """Training and validation parts, with each stretch of every recording held out in turn."""
     for fold in range(count):
-        yield _cut_out(recordings, fold / count, (fold + 1) / count, washout)
+        cut = interleave if interleaved else _cut_out
+        yield cut(recordings, fold / count, (fold + 1) / count, washout)
+
+
+def interleave(
+    recordings: list[Recording], begin: float, end: float, washout: int
+) -> tuple[list[Recording], list[Recording]]:
+    """The same rows twice, with this share of each cycle of measurements only in the second."""
+    rest, held_out = [], []
+    for recording in recordings:
+        is_scored = (np.arange(len(recording)) >= washout)[:, None]
+        places = np.cumsum(is_scored & ~np.isnan(recording.y), axis=0) % _CYCLE
+        chosen = (places >= min(round(begin * _CYCLE), _CYCLE - 1)) & (places < end * _CYCLE)
+        rest.append(Recording(recording.u, np.where(is_scored & chosen, np.nan, recording.y)))
+        held_out.append(Recording(recording.u, np.where(is_scored & ~chosen, np.nan, recording.y)))
+    return rest, held_out
+
+
+def estimation_data(dataset: Dataset) -> list[Recording]:
+    """Training and validation data, joined again if the one was borrowed from the other."""
+    if dataset.validation_is_interleaved:
+        pairs = zip(dataset.train, dataset.validation, strict=True)
+        return [Recording(a.u, np.fmax(a.y, b.y)) for a, b in pairs]
+    if dataset.validation_is_borrowed:
+        return _rejoin(dataset.train, dataset.validation, dataset.washout)
+    return dataset.train + dataset.validation
 
 
 def cut_up(recordings: list[Recording], count: int, washout: int) -> list[Recording]:
@@ -39,7 +67,7 @@ def cut_up(recordings: list[Recording], count: int, washout: int) -> list[Record
     return pieces
 
 
-def rejoin(heads: list[Recording], tails: list[Recording], washout: int) -> list[Recording]:
+def _rejoin(heads: list[Recording], tails: list[Recording], washout: int) -> list[Recording]:
     """Undo `split_tail`."""
     return [
         Recording(np.vstack([head.u, tail.u[washout:]]), np.vstack([head.y, tail.y[washout:]]))
@@ -57,7 +85,7 @@ def informative_parts(recordings: list[Recording], size: int, washout: int) -> l
         for recording in recordings
         for start in range(0, max(len(recording) - length, 0) + 1, length)
     ]
-    spreads = np.array([[*w.u.std(axis=0), *w.y.std(axis=0)] for w in windows])
+    spreads = np.array([[*w.u.std(axis=0), *spread_of(w.y)] for w in windows])
     liveliness = (spreads / np.maximum(spreads.mean(axis=0), 1e-300)).mean(axis=1)
     count = max(1, round(size * len(windows) / count_samples(windows)))
     stretches = np.array_split(np.arange(len(windows)), min(count, len(windows)))

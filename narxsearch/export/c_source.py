@@ -4,6 +4,7 @@ import os
 import re
 from pathlib import Path
 
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from narxsearch.data.record import Array
@@ -31,7 +32,8 @@ def to_c(
         raise NarxError(f"the name {name!r} is not a C identifier")
     prefix = name or re.sub(r"^(?=[^A-Za-z])", "model_", re.sub(r"[^A-Za-z0-9]", "_", source.stem))
     header, network, scaling = source.with_suffix(".h"), model.network, model.scaling
-    if precision == "float" and min(*scaling.input_scale, *scaling.output_scale) < _SMALLEST_FLOAT:
+    scales = np.r_[scaling.output_scale, scaling.input_scale]
+    if precision == "float" and scales.min() < _SMALLEST_FLOAT:
         raise NarxError("the model's units are too small for float; export it as double")
 
     def literals(values: Array) -> str:
@@ -52,6 +54,8 @@ def to_c(
     context = {
         "model": model,
         "network": network,
+        "offsets": np.r_[scaling.output_offset, scaling.input_offset],
+        "scales": scales,
         "past": past,
         "slots": {regressor: index for index, regressor in enumerate(past)},
         "name": prefix,
@@ -68,4 +72,4 @@ def to_c(
 
 def _harmless(text: str) -> str:
     """Without `*`, `/`, `?`, backslashes and line ends, nothing can end a comment or start one."""
-    return re.sub(r"[^A-Za-z0-9 _.,:+()\[\]%-]", "_", text)
+    return re.sub(r"[^A-Za-z0-9 _.,:+()\[\]%=-]", "_", text)

@@ -18,11 +18,16 @@ from narxsearch.kernels.lanes import (
 
 @kernel
 def backward(
-    weights: Array, lags: Any, sizes: tuple[int, int, int, int], trace: Array, adjoints: Array
+    weights: Array,
+    lags: Any,
+    sizes: tuple[int, int, int],
+    kept: Array,
+    trace: Array,
+    adjoints: Array,
 ) -> None:
-    n_units, n_nonlinear, n_features, washout = sizes
+    n_units, n_nonlinear, n_features = sizes
     n_rows, width = weights.shape
-    pulled = np.zeros(width)
+    pulled, through_lags = np.zeros(width), np.zeros((len(adjoints), n_rows - n_units))
     for t in range(len(adjoints) - 1, -1, -1):
         for unit in range(n_units):
             slope = 1 - trace[t + 1, unit] ** 2 if unit < n_nonlinear else 1.0
@@ -33,17 +38,17 @@ def backward(
                 adjoint = item(adjoints, t * n_rows + row)
                 total = fma(load_few(weights, row * width + lane), adjoint, total)
             store(pulled, lane, total)
-        # During the washout the outputs are measured, so nothing flows back through them.
-        if t < washout:
-            for row in range(n_units, n_rows):
-                adjoints[t, row] = 0.0
-            continue
+        # Where an output is measured, less or nothing flows back through it.
+        for output in range(n_rows - n_units):
+            row = n_units + output
+            fed = through_lags[t, output] + pulled[n_features + output]
+            adjoints[t, row] += kept[t, output] * fed
         for row in range(n_units, n_rows):
-            adjoint = adjoints[t, row] + pulled[n_features + row - n_units]
-            adjoints[t, row] = adjoint
             for lane in range(0, width, FEW_LANES):
-                total = fma(load_few(weights, row * width + lane), adjoint, load_few(pulled, lane))
-                store(pulled, lane, total)
+                weighted = fma(
+                    load_few(weights, row * width + lane), adjoints[t, row], load_few(pulled, lane)
+                )
+                store(pulled, lane, weighted)
         for j in range(len(lags)):
-            if t - lags[j, 1] >= washout:
-                adjoints[t - lags[j, 1], n_units + lags[j, 0]] += pulled[n_units + j]
+            if t >= lags[j, 1]:
+                through_lags[t - lags[j, 1], lags[j, 0]] += pulled[n_units + j]

@@ -27,8 +27,8 @@ def propagate(
     trace: Array,
     slopes: Array,
     jacobian: Array,
+    kept: Array,  # for each row and output, the share of the model's own value that is fed back
     start: int,
-    free_from: int,
     stop: int,
 ) -> None:
     n_units, n_nonlinear, ring_size = sizes
@@ -56,11 +56,10 @@ def propagate(
                 for j in range(n_dynamic - 1, -1, -1):
                     weight = item(readout, output * n_dynamic + j)
                     dz = fma(weight, load(states, now + j * lanes), dz)
-                if t < free_from:
-                    dz = dz * 0.0
+                store(jacobian, cell + output * width, dz)
+                dz = dz * item(kept, t * n_outputs + output)
                 store(states, now + (n_dynamic + output) * lanes, dz)
                 store(states, ring + ((t & wrap) * n_outputs + output) * lanes, dz)
-                store(jacobian, cell + output * width, dz)
             for unit in range(0, n_units, TILE_ROWS):
                 at = owner + unit * lanes
                 tile = (

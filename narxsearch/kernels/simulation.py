@@ -41,6 +41,7 @@ def run_rows(
     n_units: int,
     n_outputs: int,
     state: Array,  # rows: the units, their sums before activation, which of them are tanh
+    memory_of_error: float,
     signals: Array,
     first: int,
     free_from: int,
@@ -59,9 +60,13 @@ def run_rows(
             for j in range(n_units):
                 from_units = fma(load_few(columns, j * width + lane), item(state, j), from_units)
             store(state, width + lane, from_lags + from_units)
-        if t >= free_from:
-            for output in range(n_outputs):
-                signals[t, output] = item(state, width + n_units + output)
+        kept = memory_of_error if t >= free_from else 0.0
+        for output in range(n_outputs):
+            own, measured = item(state, width + n_units + output), signals[t, output]
+            if kept == 1 or np.isnan(measured):
+                signals[t, output] = own
+            elif kept > 0:
+                signals[t, output] = measured + kept * (own - measured)
         if len(trace):
             row = t - first
             for j in range(n_units):
@@ -88,21 +93,24 @@ def run_spans(
     n_units: int,
     n_outputs: int,
     state: Array,
+    memory_of_error: float,
     signals: Array,
     spans: Any,
     scored: Array,
 ) -> None:
     """Each span from rest. `scored` receives the outputs of the rows that run free."""
-    signals, no_trace, row = signals.copy(), np.zeros((0, 0)), 0
+    fed, no_trace, row = signals.copy(), np.zeros((0, 0)), 0
+    network = (columns, table, n_units, n_outputs, state, memory_of_error)
     for first, free_from, stop in spans:
         for unit in range(n_units):
             state[0, unit] = 0
-        run_rows(
-            columns, table, n_units, n_outputs, state, signals, first, free_from, stop, no_trace
-        )
+        run_rows(*network, fed, first, free_from, stop, no_trace)
         for t in range(free_from, stop):
             for output in range(n_outputs):
-                scored[row, output] = signals[t, output]
+                value, measured = fed[t, output], signals[t, output]
+                if memory_of_error < 1 and not np.isnan(measured):
+                    value = measured + (value - measured) / memory_of_error
+                scored[row, output] = value
             row += 1
 
 
@@ -114,26 +122,34 @@ def predict_rows(
     n_outputs: int,
     state: Array,
     signals: Array,
+    known_from: Any,  # for each output value, the row from which it is known
     first: int,
     steps: int,
-    no_trace: Array,
 ) -> Array:
     predicted, scratch, branch = signals.copy(), signals.copy(), state.copy()
+    network, no_trace = (columns, table, n_units, n_outputs), np.zeros((0, 0))
+    # `state` has run up to this row, on values that no later measurement will change.
+    settled = first - 1
     for origin in range(first, len(signals)):
-        stop = min(origin + steps, len(signals))
+        while settled < origin and known_from[settled].max() < origin:
+            for output in range(n_outputs):
+                scratch[settled, output] = signals[settled, output]
+            run_rows(*network, state, 1.0, scratch, settled, origin, settled + 1, no_trace)
+            settled += 1
+        for t in range(settled, origin):
+            for output in range(n_outputs):
+                is_known = known_from[t, output] < origin
+                scratch[t, output] = signals[t, output] if is_known else np.nan
         for j in range(n_units):
             branch[0, j] = state[0, j]
-        run_rows(
-            columns, table, n_units, n_outputs, branch, scratch, origin, origin, stop, no_trace
-        )
+        stop = min(origin + steps, len(signals))
+        run_rows(*network, branch, 1.0, scratch, settled, origin, stop, no_trace)
         for output in range(n_outputs):
             # The first origin also gives the rows that are fewer than `steps` from the start.
             for t in range(origin if origin == first else stop - 1, stop):
                 predicted[t, output] = scratch[t, output]
-            scratch[origin, output] = signals[origin, output]
+            if origin == first:
+                predicted[first - 1, output] = scratch[first - 1, output]
         if stop == len(signals):
             break
-        run_rows(
-            columns, table, n_units, n_outputs, state, signals, origin, stop, origin + 1, no_trace
-        )
     return predicted

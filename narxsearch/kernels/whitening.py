@@ -1,31 +1,49 @@
-"""Taking a slow disturbance out of rows of errors, or of their derivatives.
+"""Taking a slow disturbance out of errors, or of their derivatives.
 
-Past their end, `gains` and `scales` keep their last value.
+Rows that are not `known` become zero and are passed over. Past their end, `gains` and `scales`
+keep their last value.
 """
+
+from typing import Any
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.lanes import kernel
 
 
 @kernel
-def whiten_rows(rows: Array, pole: float, gains: Array, scales: Array, level: Array) -> None:
-    """Each row becomes its scaled innovation. `level` is the predicted disturbance, carried on."""
+def whiten_rows(
+    rows: Array, known: Any, pole: float, gains: Array, scales: Array, levels: Array, counts: Any
+) -> None:
+    """`rows` is (samples, outputs, any), and becomes its scaled innovations.
+
+    `levels`, the predicted disturbances, and `counts` of the rows seen are carried on.
+    """
     own = rows.dtype.type
     for t in range(len(rows)):
-        step = min(t, len(gains) - 1)
-        gain, scale, kept = own(gains[step]), own(scales[step]), own(pole)
-        for j in range(rows.shape[1]):
-            innovation = rows[t, j] - level[j]
-            level[j] = kept * level[j] + gain * innovation
-            rows[t, j] = scale * innovation
+        for output in range(rows.shape[1]):
+            if not known[t, output]:
+                for j in range(rows.shape[2]):
+                    rows[t, output, j] = 0
+                continue
+            step = min(counts[output], len(gains) - 1)
+            gain, scale, kept = own(gains[step]), own(scales[step]), own(pole)
+            counts[output] += 1
+            for j in range(rows.shape[2]):
+                innovation = rows[t, output, j] - levels[output, j]
+                levels[output, j] = kept * levels[output, j] + gain * innovation
+                rows[t, output, j] = scale * innovation
 
 
 @kernel
-def whiten_rows_transposed(rows: Array, pole: float, gains: Array, scales: Array) -> None:
-    for j in range(rows.shape[1]):
-        pulled = 0.0
+def whiten_rows_transposed(
+    rows: Array, known: Any, pole: float, gains: Array, scales: Array
+) -> None:
+    for output in range(rows.shape[1]):
+        pulled, count = 0.0, known[:, output].sum()
         for t in range(len(rows) - 1, -1, -1):
-            step = min(t, len(gains) - 1)
-            innovation = scales[step] * rows[t, j] + gains[step] * pulled
-            pulled = pole * pulled - innovation
-            rows[t, j] = innovation
+            if known[t, output]:
+                count -= 1
+                step = min(count, len(gains) - 1)
+                innovation = scales[step] * rows[t, output] + gains[step] * pulled
+                pulled = pole * pulled - innovation
+                rows[t, output] = innovation

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.data.arrays import check_signals
+from narxsearch.data.arrays import check_signals, with_modes
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
@@ -38,6 +38,8 @@ def encode(model: Any) -> str:
         "band": None if model.band is None else model.band.tolist(),
     }
     # Optional, and ignored by a release that does not know it.
+    if model.signals.modes:
+        fields["modes"] = dict(model.signals.modes)
     if (domain := model.domain) is not None:
         fields["domain"] = vars(domain) | {"low": domain.low.tolist(), "high": domain.high.tolist()}
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
@@ -67,7 +69,10 @@ def decode(text: str | bytes) -> dict[str, Any]:
 
 
 def _build(fields: dict[str, Any]) -> dict[str, Any]:
-    signals = check_signals(Signals(_names(fields, "inputs"), _names(fields, "outputs")))
+    modes = tuple((name, _names(fields["modes"], name)) for name in fields.get("modes", ()))
+    signals = check_signals(Signals(_names(fields, "inputs"), _names(fields, "outputs"), modes))
+    if with_modes(Signals(signals.columns, signals.outputs), dict(modes)) != signals:
+        raise NarxError("the modes do not match the inputs")
     model_class = ModelClass(**fields["model_class"])
     regressors = resolve(model_class.regressors, signals)
     if [regressor.name(signals) for regressor in regressors] != list(model_class.regressors):

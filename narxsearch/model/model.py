@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from narxsearch.data.arrays import as_matrix, is_several
+from narxsearch.data.arrays import as_inputs, as_matrix, is_several
+from narxsearch.data.gaps import bridged
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
@@ -59,12 +61,14 @@ class Model:
     def simulate(self, u: Any, y_init: Any = None) -> Any:
         """The free run: a row for each row of `u`, of which the first are `y_init` itself.
 
-        Without `y_init` the model starts at rest, at the training data's means.
+        Without `y_init` the model starts at rest, at the training data's means. NaN in it is not
+        measured. For a model without inputs, `u` may be the number of rows.
         A list of recordings gives a list of runs.
         """
         if is_several(u):
             starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
             return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
+        u = np.empty((u, 0)) if isinstance(u, Integral) and not self.signals.inputs else u
         signals, measured = self._signals(u, y_init, "y_init")
         first = self.network.memory
         Simulator(self.network).run(signals, first, first + len(measured), len(signals))
@@ -80,12 +84,12 @@ class Model:
             return [
                 self.predict(*pair, steps) for pair in zip(u, _one_each(u, y, "y"), strict=True)
             ]
-        signals, measured = self._signals(u, y, "y")
+        u = np.empty((len(y), 0)) if u is None and not self.signals.inputs else u
+        signals, measured = self._signals(u, y, "y", longest_gap=0)
         simulator, first = Simulator(self.network), self.network.memory
         if len(measured) != len(signals) - first:
             raise NarxError(f"u has {len(signals) - first} rows, but y has {len(measured)}")
-        simulator.run(signals, first, first + 1, first + 1)
-        predicted = simulator.predict(signals, first + 1, min(steps, len(measured)))
+        predicted = simulator.predict(signals, first, min(steps, len(measured)), self.washout)
         return self._outputs(predicted, measured[:1], y)
 
     def simulate_band(self, u: Any, y_init: Any = None, coverage: float = 0.9) -> tuple[Any, Any]:
@@ -93,14 +97,15 @@ class Model:
         require_number("coverage", coverage, 0, 1, "()")
         if self.band is None:
             raise NarxError(
-                "this model has no band, since no data was held out from its training; "
+                "this model has no band, since no free run was held out from its training; "
                 "use model.calibrated(u, y) with data that training did not see"
             )
         if is_several(u):
             starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
             edges = [self.simulate_band(*pair, coverage) for pair in zip(u, starts, strict=True)]
             return [low for low, _ in edges], [high for _, high in edges]
-        run, inputs = self.simulate(u, y_init), as_matrix(u, self.signals.inputs, "u")
+        run = self.simulate(u, y_init)
+        inputs = as_inputs(u if self.signals.inputs else run, self.signals)
         width = self.half_widths(inputs, run.reshape(len(run), -1), coverage).reshape(run.shape)
         return run - width, run + width
 
@@ -118,9 +123,7 @@ class Model:
         """This model with a band from the errors of free runs that were `horizon` samples long."""
         if self.domain is None:
             return replace(self, band=bands.calibrate(errors))
-        # Errors that last show their size poorly, so it is raised by its own standard error too.
-        doubt = np.array([bands.independent_samples(column) ** -0.5 for column in errors.T])
-        band = bands.calibrate(errors, _MOST_RAISE) * (1 + doubt)
+        band = bands.calibrate(errors, _MOST_RAISE)
         return replace(self, band=band, domain=replace(self.domain, horizon=horizon))
 
     def calibrated(self, u: Any, y: Any) -> "Model":
@@ -129,11 +132,11 @@ class Model:
         for one_u, one_y in (
             zip(u, _one_each(u, y, "y"), strict=True) if is_several(u) else [(u, y)]
         ):
-            measured = as_matrix(one_y, self.signals.outputs, "y")
+            measured = as_matrix(one_y, self.signals.outputs, "y", gaps=True)
             run = self.simulate(one_u, measured[: self.washout])
             if len(run) != len(measured):
                 raise NarxError(f"u has {len(run)} rows, but y has {len(measured)}")
-            errors.append((run - measured)[self.washout :])
+            errors.append((np.where(np.isnan(run), np.inf, run) - measured)[self.washout :])
         return self.with_band(np.concatenate(errors), max(map(len, errors)) + self.washout)
 
     def state_space(self) -> StateSpace:
@@ -157,11 +160,11 @@ class Model:
         """One sample: the next state, and the output at the time of `u`. `state` is unchanged."""
         if "_stepper" not in vars(self):
             vars(self)["_stepper"] = self.state_space()
-        return vars(self)["_stepper"].step(state, u)
+        return vars(self)["_stepper"].step(state, self._one_input(u))
 
     def linearise(self, u: Any, state: Any = None) -> Linearisation:
         """A, B, C, D about `state` and `u`; without `state`, about the equilibrium for `u`."""
-        return self.state_space().linearise(u, state)
+        return self.state_space().linearise(self._one_input(u), state)
 
     def equation(self) -> str:
         return write_equation(self.network, self.scaling, self.signals)
@@ -178,20 +181,30 @@ class Model:
     def __str__(self) -> str:
         return self.equation()
 
-    def _signals(self, u: Any, y: Any, role: str) -> tuple[Array, Array]:
-        inputs = self.scaling.inputs(as_matrix(u, self.signals.inputs, "u"))
+    def _one_input(self, u: Any) -> Any:
+        if self.signals.modes and any(
+            isinstance(value, str) for value in np.ravel(np.array(u, object))
+        ):
+            return as_inputs(np.array(u, object).reshape(1, -1), self.signals)[0]
+        return u
+
+    def _signals(
+        self, u: Any, y: Any, role: str, longest_gap: int | None = None
+    ) -> tuple[Array, Array]:
+        inputs = self.scaling.inputs(as_inputs(u, self.signals))
         n_outputs, memory = self.network.n_outputs, self.network.memory
         measured = np.zeros((0, n_outputs))
         if y is not None and np.size(y) > 0:
-            measured = as_matrix(y, self.signals.outputs, role)
+            measured = as_matrix(y, self.signals.outputs, role, gaps=True)
         if len(inputs) == 0:
             raise NarxError("u has no rows")
         if len(measured) > len(inputs):
             raise NarxError(f"{role} has {len(measured)} rows, more than u's {len(inputs)}")
         rows = np.hstack([np.zeros((len(inputs), n_outputs)), inputs])
-        rows[: len(measured), :n_outputs] = self.scaling.outputs(measured)
+        whole = bridged(measured, self.washout if longest_gap is None else longest_gap)
+        rows[: len(measured), :n_outputs] = self.scaling.outputs(whole)
         signals = with_history(rows, memory)
-        if len(measured) == 0:
+        if np.isnan(measured).all():
             signals[:memory] = 0
         return signals, measured
 
@@ -199,7 +212,7 @@ class Model:
         scaled = signals[self.network.memory :, : self.network.n_outputs]
         with np.errstate(over="ignore"):
             outputs = self.scaling.restore_outputs(scaled)
-        outputs[: len(measured)] = measured
+        np.copyto(outputs[: len(measured)], measured, where=~np.isnan(measured))
         lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
         if len(lost):
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from narxsearch.data.gaps import bridged, neighbours
 from narxsearch.data.record import Array
 from narxsearch.kernels.simulation import lay_out, predict_rows, run_rows, run_spans
 from narxsearch.model.network import Network
@@ -11,8 +12,8 @@ _NO_TRACE = np.zeros((0, 0))
 
 
 def with_history(rows: Array, memory: int) -> Array:
-    """Lags that reach before a recording's start see its first sample."""
-    return np.concatenate([np.repeat(rows[:1], memory, axis=0), rows])
+    """Lags that reach before a recording's start see its first sample, or rest."""
+    return np.concatenate([np.repeat(np.nan_to_num(rows[:1]), memory, axis=0), rows])
 
 
 class Simulator:
@@ -21,26 +22,37 @@ class Simulator:
     `signals` needs `network.memory` rows of history before the first row that is run.
     """
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, memory_of_error: float = 1.0) -> None:
         columns, state = lay_out(np.ascontiguousarray(network.weights), network.n_nonlinear)
         self.units = state[0, : network.n_units]
         self._arguments = (columns, network.table, network.n_units, network.n_outputs, state)
+        self._memory_of_error = memory_of_error
 
     def run(
         self, signals: Array, first: int, free_from: int, stop: int, trace: Array = _NO_TRACE
     ) -> None:
-        """Measured outputs drive rows before `free_from`; later rows' outputs are overwritten.
+        """Measured outputs drive rows before `free_from`; later and missing ones are overwritten.
 
         Row i of `trace`, if given, receives [χ; φ; 1; z] of row `first + i`.
         """
-        run_rows(*self._arguments, signals, first, free_from, stop, trace)
+        run_rows(*self._arguments, self._memory_of_error, signals, first, free_from, stop, trace)
 
     def run_spans(self, signals: Array, spans: NDArray[np.int64], n_scored: int) -> Array:
         """The outputs that run free in each (first, free_from, stop), all in one call."""
         scored = np.empty((n_scored, self._arguments[3]))
-        run_spans(*self._arguments, signals, spans, scored)
+        run_spans(*self._arguments, self._memory_of_error, signals, spans, scored)
         return scored
 
-    def predict(self, signals: Array, first: int, steps: int) -> Array:
-        """Each row's output from the outputs measured up to `steps` rows before it."""
-        return predict_rows(*self._arguments, signals, first, steps, _NO_TRACE)
+    def predict(self, signals: Array, first: int, steps: int, longest_gap: int) -> Array:
+        """Each row's output from those measured up to `steps` rows before it, from `first` on.
+
+        A gap is filled by a line once the measurement that ends it is known, and by the model
+        until then. Forcing one late value on a model of several lags would jolt it.
+        """
+        signals, n_outputs = signals.copy(), self._arguments[3]
+        outputs = signals[first:, :n_outputs]
+        following = neighbours(~np.isnan(outputs))[1]
+        outputs[:] = bridged(outputs, longest_gap)
+        known_from = np.zeros((len(signals), n_outputs), np.int64)
+        known_from[first:] = np.where(np.isnan(outputs), 0, following + first)
+        return predict_rows(*self._arguments, signals, known_from, first + 1, steps)

@@ -44,8 +44,8 @@ def find_front(
     points = []
     for label in _unbeaten(models, lambda label: (models[label].n_parameters, scores[label])):
         model = models[label]
-        errors = (tape.free_run(model.network) - tape.targets) * model.scaling.output_scale
-        points.append(FrontPoint(label, model.with_band(errors, data.horizon), scores[label].rmse))
+        errors = data.whole.shown_errors(model.network, tape) * model.scaling.output_scale
+        points.append(FrontPoint(label, data.with_band(model, errors), scores[label].rmse))
     return points
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
@@ -63,7 +64,7 @@ def best_linear(candidates: list[Candidate], folds: list[Problem]) -> list[Candi
             regressors = tuple(candidate.checkpoint.model_class.regressors)
             by_class.setdefault(regressors, []).append(candidate)
     complete = [group for group in by_class.values() if len(group) == len(folds)]
-    n_samples = sum(len(fold.validation.targets) for fold in folds if fold.validation)
+    n_samples = sum(f.validation.n_values / f.validation.n_outputs for f in folds if f.validation)
 
     def criterion(group: list[Candidate]) -> float:
         # Schwarz's price for each weight: spare lags cancel, and differ only by chance.
@@ -77,7 +78,7 @@ def gain(new: list[Array], old: list[Array], problem: Problem) -> float:
     """The share by which errors fall. Pairs count equally, so no one fold decides."""
 
     def size(errors: Array) -> float:
-        return np.mean(np.sqrt(np.mean(errors**2, axis=0)) / problem.spread) + EXACT
+        return np.mean(rms_of(errors) / problem.spread) + EXACT
 
     return 1 - np.exp(np.mean([np.log(size(a) / size(b)) for a, b in zip(new, old, strict=True)]))
 
@@ -100,12 +101,19 @@ def honest_errors(members: list[Candidate], pool: list[Candidate], folds: list[P
         prices = [c.merit / max(c.checkpoint.validation.relative_error, EXACT) for c in candidates]
         halves = np.array_split(runs, 2, axis=1)
         for scored, judging in (halves, halves[::-1]):
-            sizes = np.mean(np.sqrt(np.mean(judging**2, axis=1)) / fold.spread, axis=1)
+            sizes = np.mean(rms_of(judging, axis=1) / fold.spread, axis=1)
             team = np.argsort(sizes * prices, kind="stable")[: team_size(len(folds))]
             errors.append(consensus(scored[team]))
     return np.vstack(errors)
 
 
 def held_out_errors(problem: Problem, network: Network) -> Array:
+    """As they are judged. NaN is not measured."""
     assert problem.validation is not None
-    return problem.validation.free_run(network) - problem.validation.targets
+    tape = problem.validation
+    errors = tape.errors(tape.free_run(network))
+    return (
+        np.where(tape.known, problem.disturbance.whitened(errors, tape), np.nan)
+        if problem.loop
+        else errors
+    )

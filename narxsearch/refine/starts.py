@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import parse, resolve
+from narxsearch.model.regressors import resolve
 from narxsearch.search.records import ClassSearch, Trial
 from narxsearch.search.space import SearchSpace
 from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
@@ -17,7 +17,7 @@ from narxsearch.training.filter_bank import Bank
 from narxsearch.training.problem import Problem
 from narxsearch.training.starts import BankStart, ClassStart, Start
 
-_FINALISTS = 4
+_FINALISTS, _DOUBT = 4, 3
 _ARX_ORDERS = (1, 2, 4, 10)
 # Each bank, with the orders that it is cut to.
 _BANKS = {
@@ -84,9 +84,16 @@ class StartSpace:
     """The starts that suit `problem`, the first fold, within the limits on units and weights."""
 
     def __init__(
-        self, classes: ClassSearch, space: SearchSpace, problem: Problem, max_units: int
+        self,
+        classes: ClassSearch,
+        space: SearchSpace,
+        problem: Problem,
+        max_units: int,
+        dead_times: Sequence[int],
     ) -> None:
         self._space, self._problem, self._max_units = space, problem, max_units
+        self._regressors = resolve(space.candidates, problem.signals)
+        self._waits = [0] * space.n_outputs + list(dead_times)
         self._trials = classes.ranked()
         ranked = [trial.model_class for trial in self._trials]
         accepted = {step.model_class for step in classes.steps}
@@ -95,6 +102,10 @@ class StartSpace:
         self._finalists = [c for c in varied if c.n_units > 0][:_FINALISTS]
         linear = [*[c for c in varied if c.n_units == 0][:_FINALISTS], *classes.ladder, *ranked[:2]]
         self._lags = list(dict.fromkeys(c.regressors for c in [*linear, *self._finalists[:2]]))
+        self._lags += [lags for lags in self._first_order() if lags not in self._lags]
+        if problem.loop:
+            # Few rows tell linear classes apart there, so the one that the likelihood chose stands.
+            self._lags = [space.canonical(_linear(problem.loop.regressors)).regressors]
         self.linear = [s for s in (*self._arx(), *self._banks()) if self.allows(s.model_class)]
 
     def openers(self, rng: np.random.Generator) -> Iterator[tuple[Start, Fitting]]:
@@ -120,7 +131,7 @@ class StartSpace:
 
     def affordable(self, model_class: ModelClass, n_fixed: int, problem: Problem) -> bool:
         n_weights = model_class.n_weights(self._space.n_outputs) - n_fixed**2
-        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= problem.train.targets.size
+        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= problem.train.n_values
         return has_data and self.allows(model_class)
 
     def within_means(self, draw: Draw, base: Checkpoint, most_cost: float) -> Draw:
@@ -133,19 +144,30 @@ class StartSpace:
             draw = draw._replace(size=draw.size - 1)
         return draw
 
+    def _first_order(self) -> Iterator[Sequence[str]]:
+        """The classic lag behind a dead time, whose estimate may be a few samples too long."""
+        signals, n_outputs = self._problem.signals, self._space.n_outputs
+        for early in range(_DOUBT + 1) if max(self._waits) > _DOUBT else ():
+            delays = [max(wait + 1 - early, 1) for wait in self._waits]
+            chosen = [r for r in self._regressors if r.delay == delays[r.signal]]
+            linear = _linear([regressor.name(signals) for regressor in chosen])
+            if len(chosen) > n_outputs and self.allows(linear):
+                yield self._space.canonical(linear).regressors
+
     def _arx(self) -> Iterator[Start]:
-        delays = {name: parse(name)[1] for name in self._space.candidates}
-        orders = (tuple(n for n in delays if delays[n] <= order) for order in _ARX_ORDERS)
+        ages = {
+            r.name(self._problem.signals): r.delay - self._waits[r.signal] for r in self._regressors
+        }
+        orders = (tuple(n for n in ages if 0 <= ages[n] <= order) for order in _ARX_ORDERS)
         return (ClassStart(_linear(names), "least_squares") for names in dict.fromkeys(orders))
 
     def _banks(self) -> Iterator[Start]:
         signals, tape = self._problem.signals, self._problem.train
-        inputs = [r for r in resolve(self._space.candidates, signals) if r.signal >= tape.n_outputs]
-        delay = min(regressor.delay for regressor in inputs)
-        present = _linear(tuple(r.name(signals) for r in inputs if r.delay == delay))
+        firsts = {r.signal: r for r in self._regressors[::-1] if r.delay >= self._waits[r.signal]}
+        present = _linear([firsts[s].name(signals) for s in sorted(firsts) if s >= tape.n_outputs])
         for bank, orders in _BANKS.items() if self._problem.settings.family.bias else ():
-            for order in orders:
-                if len(tape.targets) >= max(
+            for order in orders if bank.feedback or signals.inputs else ():
+                if tape.n_values / tape.n_outputs >= max(
                     _SAMPLES_PER_LAG * bank.lags, _SAMPLES_PER_STATE * order
                 ):
                     n_units = order + tape.n_outputs * bank.integrates

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from narxsearch.data.arrays import as_matrix
+from narxsearch.data.modes import indicator_names
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
@@ -24,11 +25,10 @@ class _Simulation:
             measured = as_matrix(
                 model_input[list(signals.outputs)], signals.outputs, "y", gaps=True
             )
-            known = np.argmax(np.append(np.isnan(measured).any(axis=1), True))
-            start = measured[: min(int(known), self.model.washout)]
+            start = measured[: self.model.washout]
         elif set(signals.outputs) & set(model_input.columns):
             raise NarxError(f"give all of the outputs {list(signals.outputs)}, or none")
-        run = self.model.simulate(model_input[list(signals.inputs)], start)
+        run = self.model.simulate(model_input[list(signals.columns)], start)
         return pd.DataFrame(run, index=model_input.index, columns=list(signals.outputs))
 
 
@@ -43,16 +43,23 @@ def save_mlflow_model(model_file: Path, example: np.ndarray, folder: Path) -> No
     from mlflow.types import ColSpec, Schema
 
     signals = load_model(model_file).signals
+    modes, given = dict(signals.modes), signals.columns or signals.outputs
     inputs = [
-        ColSpec("double", name, required=name in signals.inputs)
-        for name in signals.inputs + signals.outputs
+        ColSpec("string" if name in modes else "double", name, required=name in given)
+        for name in signals.columns + signals.outputs
     ]
+    table = pd.DataFrame(example, columns=list(signals.inputs))
+    for name, labels in modes.items():
+        places = table[indicator_names(name, labels)].to_numpy() @ np.arange(1, len(labels))
+        table[name] = [labels[round(place)] for place in places]
+    # Without inputs, the rows of a table with empty outputs say how far to run.
+    table = table.reindex(columns=list(given))
     outputs = [ColSpec("double", name) for name in signals.outputs]
     mlflow.pyfunc.save_model(
         str(folder),
         loader_module=__name__,
         data_path=str(model_file),
         signature=ModelSignature(Schema(list(inputs)), Schema(list(outputs))),
-        input_example=pd.DataFrame(example, columns=list(signals.inputs)),
+        input_example=table,
         pip_requirements=[f"narxsearch>={__version__}"],
     )

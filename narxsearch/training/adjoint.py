@@ -6,7 +6,6 @@ from narxsearch.data.record import Array
 from narxsearch.kernels.adjoint import backward
 from narxsearch.kernels.lanes import FEW_LANES, round_up
 from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator
 from narxsearch.training.tape import Tape
 
 
@@ -16,7 +15,7 @@ def pull_back(network: Network, tape: Tape, directions: Array) -> Array:
     weights = np.zeros((n_rows, round_up(n_columns, FEW_LANES)))
     weights[:, :n_columns] = network.weights
     lags = network.table[: network.n_output_lags]
-    simulator, signals = Simulator(network), tape.signals.copy()
+    simulator, signals = tape.simulator(network), tape.signals.copy()
     gradient, offset = np.zeros((n_rows, n_columns)), 0
     for first, free_from, stop in tape.spans:
         trace = np.empty((stop - first + 1, n_columns))
@@ -26,8 +25,8 @@ def pull_back(network: Network, tape: Tape, directions: Array) -> Array:
         adjoints = np.zeros((stop - first, n_rows))
         scored = stop - free_from
         adjoints[free_from - first :, network.n_units :] = directions[offset : offset + scored]
-        sizes = (network.n_units, network.n_nonlinear, network.n_features, free_from - first)
-        backward(weights, lags, sizes, trace, adjoints)
+        sizes = (network.n_units, network.n_nonlinear, network.n_features)
+        backward(weights, lags, sizes, tape.kept[first:stop], trace, adjoints)
         gradient += adjoints.T @ trace[:-1]
         offset += scored
     return gradient

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.data.arrays import as_matrix, as_recordings
-from narxsearch.data.preparation import split_at_gaps
+from narxsearch.data.arrays import as_inputs, as_matrix, as_recordings
+from narxsearch.data.cleaning import clean_all
+from narxsearch.data.gaps import split_at_gaps
 from narxsearch.data.record import Array, Recording
+from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
 from narxsearch.model.equation import feature_names, unscaled_weights
 from narxsearch.model.model import Model
@@ -26,16 +28,23 @@ _SLACK = 1 + 1e-9
 class ParameterSet:
     """All readouts of `model` whose one-step errors on (u, y) stay within `error_bound`.
 
-    `error_bound` is in the outputs' units, and defaults to the model's own αλ + w̄.
+    `error_bound` is in the outputs' units, and defaults to the model's own αλ + w̄. One bad
+    value would widen the whole set, so the data is treated as in a search: `notes` says how, and
+    `n_left_out` counts the rows that have, or lag, a value which is bad or missing.
     """
 
-    def __init__(self, model: Model, u: Any, y: Any, error_bound: Any = None) -> None:
+    def __init__(
+        self, model: Model, u: Any, y: Any, error_bound: Any = None, *, treat: Any = True
+    ) -> None:
         self.model, network = model, model.network
-        recordings = split_at_gaps(as_recordings(u, y, model.signals)[0], model.signals, [])
+        chosen, logged = Treat.of(treat), as_recordings(u, y, model.signals)[0]
+        recordings, self.notes = clean_all(logged, model.signals, chosen)
+        recordings = [r for r in split_at_gaps(recordings, chosen.gaps) if len(r) > model.washout]
         self.error_bound = model.error_bound if error_bound is None else error_bound
         self.error_bound = np.broadcast_to(np.asarray(self.error_bound, float), network.n_outputs)
         self._bound = self.error_bound / model.scaling.output_scale
-        regression = self._regression([r for r in recordings if len(r) > model.washout])
+        regression = self._regression(recordings)
+        self.n_left_out = sum(max(len(r) - model.washout, 0) for r in logged) - len(regression)
         # A model trained without a constant term has none to bound.
         self._has_bias = bool(network.weights[:, network.n_features - 1].any())
         fit = LeastSquares.of(regression, network.n_outputs, self._has_bias)
@@ -83,7 +92,7 @@ class ParameterSet:
         """
         model = self.model
         inputs, outputs = (
-            as_matrix(u, model.signals.inputs, "u"),
+            as_inputs(u, model.signals),
             as_matrix(y, model.signals.outputs, "y"),
         )
         if len(inputs) != len(outputs):

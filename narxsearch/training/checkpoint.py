@@ -71,7 +71,7 @@ class Checkpoint:
 
     def model(self, problem: Problem) -> Model:
         """The refined units give a new Ψ, and so a feasible set of the model's own."""
-        blocks = problem.train.traces(self.network, free=False)
+        blocks = problem.train.regression_blocks(self.network)
         bound = np.max([largest_residual(b, self.network.readout) for b in blocks], axis=0)
         bound = np.fmax(np.fmin(bound, _WIDEST_BOUND), problem.tube)
         return problem.model(self.model_class, self.network, bound, True)

@@ -45,7 +45,7 @@ class Loss:
     def evaluate(self, network: Network, simulated: Array) -> tuple[float, float]:
         """The loss, and the set distance in it."""
         errors = self.disturbance.whitened(simulated - self.tape.targets, self.tape)
-        distance = set_distance(errors, self.tube, self.output_weights)
+        distance = set_distance(errors, self.tube, self.output_weights / self.tape.share)
         shift = network.weights[self.trainable] - self.anchor
         return float(distance * np.exp(self.shrinkage * shift @ shift)), distance
 
@@ -58,18 +58,18 @@ class Step(NamedTuple):
 
 def descend(network: Network, loss: Loss, damping: float, *, bend: bool = True) -> Iterator[Step]:
     """Ever better networks, until no step helps. Call it with floating-point warnings off."""
-    tape, trainable = loss.tape, loss.trainable
+    tape, trainable, weights = loss.tape, loss.trainable, loss.output_weights / loss.tape.share
     simulated = tape.free_run(network)
     value, distance = loss.evaluate(network, simulated)
 
     def moved(step: Array) -> Network:
-        weights = network.weights.copy()
-        weights[trainable] += step
-        return network.with_weights(weights)
+        matrix = network.weights.copy()
+        matrix[trainable] += step
+        return network.with_weights(matrix)
 
     while 0 < value < np.inf:
         is_rough = (
-            set_distance(simulated - tape.targets, loss.tube, loss.output_weights)
+            set_distance(WHITE.whitened(simulated - tape.targets, tape), loss.tube, weights)
             > loss.rough_above
         )
         dtype = np.float32 if is_rough else np.float64
@@ -88,7 +88,7 @@ def descend(network: Network, loss: Loss, damping: float, *, bend: bool = True) 
                     ahead, behind = (tape.free_run(moved(s * step)) for s in (_PROBE, -_PROBE))
                     bending = (ahead + behind - 2 * simulated) / _PROBE**2
                     bending = loss.disturbance.weighted(bending, tape)
-                    pull = pull_back(network, tape, bending * loss.output_weights / len(bending))
+                    pull = pull_back(network, tape, bending * weights / len(bending))
                     step -= 0.5 * lapack.dpotrs(factor, pull[trainable], lower=True)[0]
                 candidate = moved(step)
                 outputs = tape.free_run(candidate)

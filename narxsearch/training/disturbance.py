@@ -5,6 +5,7 @@ process, and only what it could not foresee counts. So a drift is not fitted as 
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -24,29 +25,35 @@ class Disturbance(NamedTuple):
     share: float = 0.0
 
     def whitened(self, rows: Array, tape: Tape) -> Array:
-        """A copy of `rows`, one for each scored row of the tape."""
+        """Of `rows`, one for each scored row of the tape; zero where nothing was measured."""
         if not self.share:
-            return rows
+            return np.where(tape.known, rows, 0) if tape.has_gaps else rows
         rows = np.array(rows, order="C")
-        for part in tape.by_span(rows):
-            self.whiten(part, 0, np.zeros(rows.shape[1]))
+        for part, known in zip(tape.by_span(rows), tape.by_span(tape.known), strict=True):
+            shaped = part[..., None]
+            self.filter(part.shape[1], 1, float)(shaped, known)
         return rows
 
     def weighted(self, rows: Array, tape: Tape) -> Array:
         """FᵀF rows, where F is the whitening filter."""
         rows = self.whitened(rows, tape)
-        for part in tape.by_span(rows) if self.share else ():
-            whiten_rows_transposed(part, *self._filter(0))
+        for part, known in zip(tape.by_span(rows), tape.by_span(tape.known), strict=True):
+            if self.share:
+                whiten_rows_transposed(part, known, *_kalman_filter(self))
         return rows
 
-    def whiten(self, rows: Array, first: int, level: Array) -> None:
-        """In place, for rows that begin `first` samples into a run; `level` is carried on."""
-        whiten_rows(rows, *self._filter(first), level)
+    def filter(self, n_outputs: int, width: int, dtype: type) -> Callable[..., None]:
+        """Whitens one run in place, block after block of (samples, outputs, width)."""
+        carried: tuple[np.ndarray, ...] = (
+            np.zeros((n_outputs, width), dtype),
+            np.zeros(n_outputs, np.int64),
+        )
+        return lambda rows, known: whiten_rows(rows, known, *_kalman_filter(self), *carried)
 
-    def _filter(self, first: int) -> tuple[float, Array, Array]:
-        pole, gains, scales = _kalman_filter(self)
-        first = min(first, _SETTLED - 1)
-        return pole, gains[first:], scales[first:]
+    def log_scale(self, count: int) -> float:
+        """The mean logarithm of the filter's gain over a run, which a likelihood takes back."""
+        scales = _kalman_filter(self)[2]
+        return float(np.log(scales[np.minimum(np.arange(count), _SETTLED - 1)]).mean())
 
 
 WHITE = Disturbance()

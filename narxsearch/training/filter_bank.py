@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 from scipy.signal import lfilter
 
+from narxsearch.data.gaps import mean_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.model_class import ModelClass
@@ -62,7 +63,7 @@ class _System(NamedTuple):
 def reduced_network(
     problem: Problem, model_class: ModelClass, bank: Bank, disturbance: Disturbance
 ) -> Network:
-    """The class has one regressor for each input, all of the same delay, and linear units."""
+    """The class has one regressor for each input, at its dead time, and linear units."""
     tape, regressors = problem.train, resolve(model_class.regressors, problem.signals)
     n_levels, washout = tape.n_outputs * bank.integrates, problem.settings.washout
     # Past outputs explain a disturbance by themselves.
@@ -76,7 +77,7 @@ def reduced_network(
         states = np.vstack([trace[:, : len(full.a)] for trace in traces])
     system = _truncated(full, states, model_class.n_units - n_levels)
     if not bank.integrates:
-        errors = tape.free_run(system.network(regressors)) - tape.targets
+        errors = tape.free_run(system.network(regressors)) - tape.filled.targets
         return system.network(regressors, _kalman_gain(system, errors, washout))
     # Only the levels follow the measurements: two kinds of slow state could not be told apart.
     (a, b, c, d), identity = system, np.eye(n_levels)
@@ -94,10 +95,12 @@ def _regress(
     lags = max(min(bank.lags, _MOST_DELAYS // (n_signals - first)), 1)
     count = np.log(max(bank.slowest * len(tape.targets), 1) / _FASTEST) / np.log(_SPACING) + 1
     poles = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(int(count))))
-    delay, rows = regressors[0].delay, []
+    signals, rows = tape.filled.signals, []
     for start, free_from, stop in tape.spans:
-        inputs = tape.signals[start - delay : stop - delay, n_outputs:]
-        drive = np.hstack([tape.signals[start:stop, :n_outputs], inputs])[:, first:]
+        inputs = np.empty((stop - start, len(regressors)))
+        for column, (signal, delay) in enumerate(regressors):
+            inputs[:, column] = signals[start - delay : stop - delay, signal]
+        drive = np.hstack([signals[start:stop, :n_outputs], inputs])[:, first:]
         parts = [_bank_states(drive, lags, poles), inputs]
         if bank.integrates:
             summed = np.c_[inputs, np.ones(len(inputs))]
@@ -107,11 +110,11 @@ def _regress(
     weights = ridge_by_folds(features, tape, disturbance, own_levels=bank.integrates)
 
     blocks = [np.eye(lags, k=-1), *(np.array([[p, 0], [p * (1 - p), p]]) for p in poles)]
-    column = np.concatenate([np.eye(lags)[0], *([1 - p, (1 - p) ** 2] for p in poles)])
+    entry = np.concatenate([np.eye(lags)[0], *([1 - p, (1 - p) ** 2] for p in poles)])
     a = block_diag(*blocks * (n_signals - first))
-    feedback, b = np.hsplit(np.kron(np.eye(n_signals + 1)[first:-1], column[:, None]), [n_outputs])
+    feedback, b = np.hsplit(np.kron(np.eye(n_signals + 1)[first:-1], entry[:, None]), [n_outputs])
     c, d, sums = np.hsplit(weights, [len(a), len(a) + len(regressors)])
-    constant = (tape.targets - features @ weights.T).mean(axis=0) * (not bank.integrates)
+    constant = mean_of(tape.targets - features @ weights.T) * (not bank.integrates)
     d = np.c_[d, constant]
     # In the free run, the prediction takes the measured output's place.
     system = _System(a + feedback @ c, b + feedback @ d, c, d)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
 
 
@@ -37,7 +38,8 @@ def set_distance(errors: Array, tube: Array, output_weights: Array) -> float:
 
 
 def rmse(measured: Array, simulated: Array) -> Array:
-    return np.sqrt(np.mean((measured - simulated) ** 2, axis=0))
+    """Over the values that were measured."""
+    return rms_of(np.where(np.isnan(simulated), np.inf, simulated) - measured)
 
 
 def fit_percent(error: Array, spread: Array) -> Array:

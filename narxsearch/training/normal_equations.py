@@ -23,10 +23,10 @@ def normal_equations(
     count = int(trainable.sum())
     curvature, gradient = np.zeros((count, count)), np.zeros(count)
     for jacobian, errors in jacobian_blocks(network, tape, trainable, disturbance, dtype):
-        for output, weight in enumerate(weights / len(tape.targets)):
+        for output, weight in enumerate(weights / tape.share / len(tape.targets)):
             rows, excess = jacobian[:, output, :count], errors[:, output]
-            if tube[output] > 0:
-                # A sample inside the tube adds nothing to the distance or to its derivatives.
+            if tube[output] > 0 or tape.share[output] < 0.5:
+                # A sample that is inside the tube, or not measured, adds nothing.
                 outside = np.abs(excess) > tube[output]
                 rows, excess = rows[outside], excess[outside]
                 excess -= np.copysign(tube[output], excess)

@@ -2,6 +2,7 @@
 
 import hashlib
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,23 @@ from narxsearch.model.model import DIVERGENCE, Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.reservoir import build_network
-from narxsearch.training.metrics import DIVERGED, Scores, fit_percent, rmse, set_distance
+from narxsearch.training.disturbance import WHITE, Disturbance
+from narxsearch.training.metrics import DIVERGED, Scores, fit_percent, set_distance
 from narxsearch.training.settings import Training
 from narxsearch.training.tape import Tape
+
+
+class Loop(NamedTuple):
+    """How a log from a closed loop is fitted and judged: by what a model could not foresee."""
+
+    # As in `Tape`.
+    memory_of_error: float
+    disturbance: Disturbance
+    # The linear class that explains the log best, and the size of its largest pole.
+    regressors: tuple[str, ...] = ()
+    radius: float = 0.0
+    # If the plant would not stay in range by itself, the samples over which errors are shown.
+    horizon: int | None = None
 
 
 class Problem:
@@ -32,9 +47,10 @@ class Problem:
         *,
         scaling: Scaling | None = None,
         sample_time: float | None = None,
+        loop: Loop | None = None,
     ) -> None:
         self.signals, self.settings, self.memory = signals, settings, memory
-        self.sample_time = sample_time
+        self.sample_time, self.loop = sample_time, loop
         standard = scaling or Scaling.standardising(train)
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
         self.scaling = standard if settings.family.standardise else identity
@@ -65,10 +81,15 @@ class Problem:
 
     @cached_property
     def domain(self) -> Domain:
-        return Domain.of(self.train.signals, self.train.n_outputs)
+        return Domain.of(self.train.filled.signals, self.train.n_outputs)
 
     def tape(self, recordings: list[Recording]) -> Tape:
-        return Tape(recordings, self.scaling, self.settings.washout, self.memory)
+        kept = self.loop.memory_of_error if self.loop else 1.0
+        return Tape(recordings, self.scaling, self.settings.washout, self.memory, kept)
+
+    @property
+    def disturbance(self) -> Disturbance:
+        return self.loop.disturbance if self.loop else WHITE
 
     def in_runs(self, count: int) -> Tape:
         """The training data cut into about `count` runs, each with a washout of its own."""
@@ -80,21 +101,43 @@ class Problem:
         return build_network(model_class, self.signals, self.settings.family)
 
     def distance(self, network: Network, tape: Tape) -> float:
-        errors = tape.free_run(network) - tape.targets
-        return self._unless_diverged(errors)
+        errors = WHITE.whitened(tape.free_run(network) - tape.targets, tape)
+        return self._unless_diverged(errors, tape, self.disturbance)
 
     def score(self, network: Network, tape: Tape) -> Scores:
-        simulated = tape.free_run(network)
-        distance = self._unless_diverged(simulated - tape.targets)
+        return self.score_run(tape.free_run(network), tape, self.disturbance)
+
+    def score_run(self, simulated: Array, tape: Tape, disturbance: Disturbance = WHITE) -> Scores:
+        """The distance and the relative error, which rank models, allow for `disturbance`."""
+        errors = WHITE.whitened(simulated - tape.targets, tape)
+        distance = self._unless_diverged(errors, tape, disturbance)
         if distance == np.inf:
             return DIVERGED
-        error = rmse(tape.targets, simulated)
+        error = unforeseen = np.sqrt(np.mean(errors**2, axis=0) / tape.share)
+        if disturbance.share:
+            unforeseen = np.sqrt(
+                np.mean(disturbance.whitened(errors, tape) ** 2, axis=0) / tape.share
+            )
         return Scores(
             distance,
             float(fit_percent(error, tape.spread).mean()),
             float((error * self.scaling.output_scale).mean()),
-            float((error / self.spread).mean()),
+            float((unforeseen / self.spread).mean()),
         )
+
+    def shown_run(self, network: Network, tape: Tape) -> Array:
+        """What a user is shown: the free run, or where that is no measure, a prediction."""
+        if self.loop is None:
+            return tape.free_run(network)
+        free = Tape(tape.recordings, tape.scaling, tape.washout, tape.memory)
+        return (
+            free.predicted(network, self.loop.horizon)
+            if self.loop.horizon
+            else free.free_run(network)
+        )
+
+    def shown_errors(self, network: Network, tape: Tape) -> Array:
+        return tape.errors(self.shown_run(network, tape))
 
     def scores(self, network: Network) -> tuple[Scores, Scores]:
         """On the training and the validation data; without the latter, the former twice."""
@@ -118,7 +161,9 @@ class Problem:
             domain=self.domain,
         )
 
-    def _unless_diverged(self, errors: Array) -> float:
+    def _unless_diverged(self, errors: Array, tape: Tape, disturbance: Disturbance) -> float:
         if not (np.abs(errors).max(axis=0) < DIVERGENCE * self.spread).all():
             return np.inf
-        return set_distance(errors, self.tube, self.output_weights)
+        return set_distance(
+            disturbance.whitened(errors, tape), self.tube, self.output_weights / tape.share
+        )

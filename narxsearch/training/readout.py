@@ -65,6 +65,10 @@ class ReadoutTrainer:
     def _best_scenario(self, tape: Tape) -> Trained:
         """Algorithm 2. Single precision screens; double precision has the last word."""
         problem, (readouts, share_kept) = self.problem, self.scenarios
+        if tape.has_gaps or problem.loop:
+            # The fast kernel needs a free run on measurements in every row.
+            best = min(readouts, key=lambda readout: self._distance(readout, tape))
+            return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)
         regression = self.regression if tape is problem.train else tape.regression(self.network)
         data = (tape, regression, problem.tube, problem.output_weights)
         distances = np.full(len(readouts), np.inf)
@@ -78,8 +82,8 @@ class ReadoutTrainer:
                 distances[index] = self._distance(readouts[index], tape)
             if not np.allclose(rough[close], distances[close + 1], _SCREEN_MARGIN / 2, atol=0):
                 distances[1:] = scenario_distances(*draws)
-        best = self.network.with_readout(readouts[distances.argmin()])
-        return Trained(best, self.feasible.bound, share_kept)
+        best = readouts[distances.argmin()]
+        return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)
 
     def _gauss_newton(self) -> Array:
         problem, tape = self.problem, self.problem.train
@@ -95,7 +99,9 @@ class ReadoutTrainer:
         trainable = network.trainable(units=False, bias=self.settings.family.bias)
         if not trainable.any():
             return start
-        loss = Loss(tape, trainable, problem.tube, problem.relative_weights)
+        loss = Loss(
+            tape, trainable, problem.tube, problem.relative_weights, disturbance=problem.disturbance
+        )
         for step in islice(descend(network, loss, 1e-4, bend=False), self.settings.max_steps):
             network, gain, least = step.network, 1 - step.loss / least, step.loss
             if gain < _LEAST_GAIN:

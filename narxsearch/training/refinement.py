@@ -31,6 +31,8 @@ _PRICE_OF_FAULT = 2.0
 # A model held stable only by its tanh units often validates well and then fails on new inputs.
 # The fewer samples a weight has, the less such a model is believed.
 _PRICE_OF_INSTABILITY = 15
+# Between rare measurements a model could do anything unseen, so the calmer is preferred.
+_PRICE_OF_TRAVEL, _MOSTLY_MEASURED = 2.0, 0.5
 # A task ends after this many steps without a better one, and its second half must gain this share.
 _PATIENCE, _LEAST_PROGRESS = 10, 0.003
 # Down to this share of the output's spread, single precision finds as good a step.
@@ -124,7 +126,17 @@ def judged(problem: Problem, stress: StressTest, checkpoint: Checkpoint) -> Chec
     network = checkpoint.network
     (train, validation), fault = problem.scores(network), stress.fault(network)
     merit = _merit(problem, network, validation) * (_PRICE_OF_FAULT if fault else 1)
+    merit *= _unseen_travel(problem, network) ** _PRICE_OF_TRAVEL
     return replace(checkpoint, train=train, validation=validation, merit=merit, fault=fault)
+
+
+def _unseen_travel(problem: Problem, network: Network) -> float:
+    """How far the outputs travel, over how far they do from one measurement to the next."""
+    if (tape := problem.train).share.min() > _MOSTLY_MEASURED:
+        return 1.0
+    runs = zip(tape.free_run(network).T, tape.known.T, strict=True)
+    ratios = [np.abs(np.diff(z)).sum() / np.abs(np.diff(z[known])).sum() for z, known in runs]
+    return float(np.fmax(np.mean(ratios), 1))
 
 
 def _loss(problem: Problem, checkpoint: Checkpoint) -> Loss:
@@ -136,12 +148,12 @@ def _loss(problem: Problem, checkpoint: Checkpoint) -> Loss:
         np.zeros_like(problem.tube),
         problem.relative_weights,
         # A prior's pull falls as the data grow; shrinkage is quoted for 500 samples.
-        fitting.shrinkage * 500 / max(problem.train.targets.size, 500),
+        fitting.shrinkage * 500 / max(problem.train.n_values, 500),
         checkpoint.anchor[trainable],
-        fitting.disturbance,
+        problem.loop.disturbance if problem.loop else fitting.disturbance,
         _ROUGH_ERROR**2 if fitting.stops_early else math.inf,
     )
-    if network.n_nonlinear or not fitting.stops_early:
+    if network.n_nonlinear or not fitting.stops_early or problem.loop:
         return loss
     # A linear model can fit a trend with a growing mode, which then ruins any longer run.
     limit = max(_widest_radius(problem), saturated_radius(network))
@@ -157,6 +169,6 @@ def _merit(problem: Problem, network: Network, scores: Scores, to_beat: float = 
     inputs = {(signal, delay == 0) for signal, delay in network.regressors}
     price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(inputs)
     merit = max(scores.relative_error, EXACT) * math.exp(price)
-    if merit < to_beat and saturated_radius(network) > _widest_radius(problem):
-        merit *= 1 + _PRICE_OF_INSTABILITY * network.n_weights / problem.train.targets.size
+    if merit < to_beat and not problem.loop and saturated_radius(network) > _widest_radius(problem):
+        merit *= 1 + _PRICE_OF_INSTABILITY * network.n_weights / problem.train.n_values
     return merit

@@ -23,9 +23,14 @@ def ridge_by_folds(
 
     def prepared(rows: Array) -> Array:
         parts = tape.by_span(rows) if own_levels else [rows]
-        return disturbance.whitened(np.vstack([part - part.mean(axis=0) for part in parts]), tape)
+        parts = tape.by_span(np.vstack([part - part.mean(axis=0) for part in parts]))
+        for part in parts if disturbance.share else ():
+            disturbance.filter(1, rows.shape[1], float)(
+                part[:, None], np.ones((len(part), 1), bool)
+            )
+        return np.vstack(parts)[tape.near_measurements]
 
-    x, y = prepared(features), prepared(tape.targets)
+    x, y = prepared(features), prepared(tape.filled.targets)
     gram, moment = x.T @ x, x.T @ y
     ridges = _RIDGES * np.trace(gram) / len(gram)
 

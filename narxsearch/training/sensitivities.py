@@ -14,7 +14,6 @@ from narxsearch.kernels.lanes import (
 )
 from narxsearch.kernels.sensitivities import propagate
 from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator
 from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.tape import Tape
 
@@ -32,7 +31,8 @@ def jacobian_blocks(
     """Yield ∂z/∂weights, (rows, outputs, lanes), and z - y, (rows, outputs), on the scored rows.
 
     The first `trainable.sum()` lanes are `network.weights[trainable]`; the rest are zero.
-    Both are whitened for `disturbance`. Only the derivatives have `dtype`.
+    Both are whitened for `disturbance`, and zero where nothing was measured.
+    Only the derivatives have `dtype`.
     The next block overwrites the last, so memory does not grow with the samples.
     """
     n_units, n_outputs, n_features = network.n_units, network.n_outputs, network.n_features
@@ -42,10 +42,10 @@ def jacobian_blocks(
     width = round_up(len(rows), lanes)
     n_tiled = round_up(n_units, TILE_ROWS)
 
-    recurrent = np.zeros((n_tiled, n_dynamic + n_outputs), dtype)
+    recurrent: np.ndarray = np.zeros((n_tiled, n_dynamic + n_outputs), dtype)
     recurrent[:n_units, :n_dynamic] = network.weights[:n_units, :n_dynamic]
     recurrent[:n_units, n_dynamic:] = network.weights[:n_units, n_features:]
-    readout = np.ascontiguousarray(network.readout[:, :n_dynamic], dtype)
+    readout: np.ndarray = np.ascontiguousarray(network.readout[:, :n_dynamic], dtype)
     # owners[block, row, lane] is 1 where the lane's weight belongs to that row of the network.
     owners = aligned_zeros(width // lanes, n_tiled + n_outputs, lanes, dtype=dtype)
     block, lane = np.divmod(np.arange(len(rows)), lanes)
@@ -60,27 +60,31 @@ def jacobian_blocks(
     length = min(max(512, _BLOCK_VALUES // (width * n_outputs)), len(tape.signals))
     jacobian = aligned_zeros(length, n_outputs, width, dtype=dtype)
     trace = np.empty((length + 1, network.weights.shape[1]))
-    slopes = np.ones((length, n_tiled), dtype)
+    slopes: np.ndarray = np.ones((length, n_tiled), dtype)
     sizes = (n_units, network.n_nonlinear, ring_size)
     shared = (recurrent, readout, lags, sizes, owners, sources, states, trace, slopes, jacobian)
+    kept: np.ndarray = tape.kept.astype(dtype, copy=False)
 
-    simulator, signals = Simulator(network), tape.signals.copy()
+    simulator, signals = tape.simulator(network), tape.signals.copy()
     for first, free_from, stop in tape.spans:
         simulator.units[:] = 0
         states[:] = 0
-        levels = np.zeros(n_outputs * width, dtype), np.zeros(n_outputs)
+        filters = [disturbance.filter(n_outputs, *form) for form in ((width, dtype), (1, float))]
         for start in range(first, stop, length):
             end = min(start + length, stop)
             simulator.run(signals, start, free_from, end, trace)
             trace[end - start, :n_units] = simulator.units
-            propagate(*shared, start, free_from, end)
+            propagate(*shared, kept, start, end)
             scored = max(start, free_from)
             if scored < end:
-                errors = signals[scored:end, :n_outputs] - tape.signals[scored:end, :n_outputs]
-                derivatives = jacobian[scored - start : end - start]
-                if disturbance.share:
-                    disturbance.whiten(
-                        derivatives.reshape(len(errors), -1), scored - free_from, levels[0]
-                    )
-                    disturbance.whiten(errors, scored - free_from, levels[1])
+                measured, derivatives = (
+                    tape.signals[scored:end, :n_outputs],
+                    jacobian[scored - start : end - start],
+                )
+                errors = (signals[scored:end, :n_outputs] - measured) / tape.memory_of_error
+                if disturbance.share or tape.has_gaps:
+                    for whiten, values in zip(
+                        filters, (derivatives, errors[..., None]), strict=True
+                    ):
+                        whiten(values, ~np.isnan(measured))
                 yield derivatives, errors

@@ -11,6 +11,7 @@ from narxsearch.data.record import Array, Recording
 from narxsearch.model.network import Network
 from narxsearch.training.metrics import rmse
 from narxsearch.training.problem import Problem
+from narxsearch.training.tape import Tape
 
 _RUNS, _PIECES = 8, 4
 _SHORTEST_PIECE, _LONGEST_PIECE = 40, 1000
@@ -35,16 +36,19 @@ class _Piece(NamedTuple):
 
 class StressTest:
     def __init__(self, problem: Problem) -> None:
-        recordings = problem.recordings
+        recordings = problem.train.filled.recordings
         washout = self._washout = problem.settings.washout
-        self._real, self._spread = problem.train, problem.spread
+        self._real, self._spread = problem.train.filled, problem.spread
         self._measured = self._real.by_span(self._real.targets)
         longest = max(map(len, self._measured))
         length = int(np.clip(len(self._real.targets) // 8, _SHORTEST_PIECE, _LONGEST_PIECE))
-        self._length = min(length, longest // 2)
+        self._length = min(max(length, 3 * problem.memory), longest // 2)
         self._past = max(min(washout, longest // 4), 1)
         rng = np.random.default_rng(problem.settings.seed)
-        self._runs = [self._splice(rng) for _ in range(_RUNS)] if self._length >= 2 else []
+        # No free run of an unstable plant stays in range, and without inputs all runs are alike.
+        runs_free = not (problem.loop and problem.loop.horizon)
+        self.applies = self._length >= 2 and bool(problem.signals.inputs) and runs_free
+        self._runs = [self._splice(rng) for _ in range(_RUNS)] if self.applies else []
         spliced, held = [], []
         for pieces in self._runs:
             parts = [recordings[r][start + washout : stop + washout] for r, start, stop in pieces]
@@ -60,7 +64,12 @@ class StressTest:
         short = min(self._length, _SHORTEST_PIECE)
         self._restarts = self._anywhere(rng, _RESTARTS, short) if self._runs else []
         restarted = [recordings[r][start : stop + washout] for r, start, stop in self._restarts]
-        self._tapes = [problem.tape(runs) for runs in (spliced, held, shifted, restarted) if runs]
+        self._tapes = [
+            Tape(runs, problem.scaling, washout, problem.memory)
+            for runs in (recordings, spliced, held, shifted, restarted)
+            if runs
+        ]
+        self._real = self._tapes.pop(0)
 
     def fault(self, network: Network) -> str:
         """What is wrong with the network, or nothing."""

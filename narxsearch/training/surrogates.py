@@ -29,10 +29,10 @@ def surrogate_recordings(
     """Recordings with a real washout, and then the members' consensus as their output."""
     washout = problem.settings.washout
     size = share * min(_SURROGATES_PER_SAMPLE * count_samples(problem.recordings), _MOST_SAMPLES)
-    surrogates = _surrogate_inputs(problem.recordings, washout, size, rng)
+    surrogates = _surrogate_inputs(problem.train.filled.recordings, washout, size, rng)
     tape = problem.tape(surrogates)
     runs = np.nan_to_num([tape.free_run(member) for member in members], nan=1e6).clip(-1e6, 1e6)
-    measured = problem.train.targets
+    measured = problem.train.filled.targets
     low, high = measured.min(axis=0), measured.max(axis=0)
     kept = []
     for recording, outputs in zip(surrogates, tape.by_span(consensus(runs)), strict=True):

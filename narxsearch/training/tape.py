@@ -1,15 +1,22 @@
 """Scaled recordings laid end to end, as the kernels read them."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import minimum_filter1d
 
+from narxsearch.data.gaps import bridged, filled, spread_of, usual_interval
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator, with_history
+
+# One-step errors are taken only between true measurements, if that leaves this share of the rows.
+_ENOUGH_EXACT_ROWS = 0.25
 
 
 class Span(NamedTuple):
@@ -21,40 +28,93 @@ class Span(NamedTuple):
 
 
 class Tape:
+    """Outputs may be NaN. After the washout a run keeps the share `memory_of_error` of each
+    error and takes the rest from the measurement, so below 1 it looks only so far ahead.
+    """
+
     def __init__(
-        self, recordings: list[Recording], scaling: Scaling, washout: int, memory: int
+        self,
+        recordings: list[Recording],
+        scaling: Scaling,
+        washout: int,
+        memory: int,
+        memory_of_error: float = 1.0,
     ) -> None:
-        self.memory = memory
+        self.recordings, self.scaling, self.washout = recordings, scaling, washout
+        self.memory, self.memory_of_error = memory, memory_of_error
         self.spans: list[Span] = []
         pieces, stop = [], 0
         for recording in recordings:
-            rows = np.hstack([scaling.outputs(recording.y), scaling.inputs(recording.u)])
-            pieces.append(with_history(rows, memory))
+            y = scaling.outputs(recording.y)
+            y[:washout] = bridged(y[:washout], washout)
+            pieces.append(with_history(np.hstack([y, scaling.inputs(recording.u)]), memory))
             first = stop + memory
-            stop = first + len(rows)
+            stop = first + len(y)
             self.spans.append(Span(first, min(first + washout, stop), stop))
         self.signals = np.ascontiguousarray(np.concatenate(pieces))
         self._spans = np.array(self.spans, dtype=np.int64)
         self.n_outputs = len(scaling.output_scale)
-        self.targets = self.scored_outputs(self.signals)
-        self.spread = self.targets.std(axis=0)
+        self.targets = self.scored(self.signals[:, : self.n_outputs])
+        self.spread, self.known = spread_of(self.targets), ~np.isnan(self.targets)
+        self.n_values = int(self.known.sum())
+        self.has_gaps = self.n_values < self.known.size
+        # Of each output's scored rows, those that are measured.
+        self.share = np.maximum(self.known.sum(axis=0), 1) / max(len(self.known), 1)
 
-    def scored_outputs(self, signals: Array) -> Array:
-        return np.concatenate([signals[s.free_from : s.stop, : self.n_outputs] for s in self.spans])
+    @cached_property
+    def filled(self) -> "Tape":
+        """With straight lines across all gaps: good enough to start from, and never scored."""
+        if not any(np.isnan(recording.y).any() for recording in self.recordings):
+            return self
+        whole = [Recording(r.u, filled(r.y, self.scaling.output_offset)) for r in self.recordings]
+        return Tape(whole, self.scaling, self.washout, self.memory, self.memory_of_error)
 
-    def by_span(self, rows: Array) -> list[Array]:
+    @cached_property
+    def near_measurements(self) -> NDArray[np.bool_]:
+        """The scored rows in which `filled` can be believed."""
+        outputs = [recording.y for recording in self.recordings]
+        longest = 3 * usual_interval(outputs) + 5
+        missing = np.vstack([np.isnan(bridged(y, longest))[self.washout :] for y in outputs])
+        near = missing.sum(axis=1) == 0
+        return near if near.mean() > _ENOUGH_EXACT_ROWS else np.ones(len(near), bool)
+
+    @cached_property
+    def kept(self) -> Array:
+        """For each row and output, the share of the model's own value that a run feeds back."""
+        kept = np.zeros((len(self.signals), self.n_outputs))
+        for _, free_from, stop in self.spans:
+            kept[free_from:stop] = self.memory_of_error
+        return np.where(np.isnan(self.signals[:, : self.n_outputs]), 1.0, kept)
+
+    def scored(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate([rows[span.free_from : span.stop] for span in self.spans])
+
+    def by_span(self, rows: np.ndarray) -> list[np.ndarray]:
         """Views of values on the scored rows, one for each recording."""
         ends = accumulate((span.stop - span.free_from for span in self.spans), initial=0)
         return [rows[start:stop] for start, stop in pairwise(ends)]
 
     def free_run(self, network: Network) -> Array:
         """The simulated outputs on the scored rows."""
-        return self._simulator(network).run_spans(self.signals, self._spans, len(self.targets))
+        return self.simulator(network).run_spans(self.signals, self._spans, len(self.targets))
+
+    def predicted(self, network: Network, steps: int) -> Array:
+        """On the scored rows, each output from those measured `steps` rows before."""
+        parts = []
+        for first, free_from, stop in self.spans:
+            rows = self.signals[first - self.memory : stop]
+            run = self.simulator(network).predict(rows, self.memory, steps, self.washout)
+            parts.append(run[self.memory + free_from - first :, : self.n_outputs])
+        return np.concatenate(parts)
+
+    def errors(self, simulated: Array) -> Array:
+        """NaN where nothing was measured, and infinite where the run is lost."""
+        return np.where(np.isnan(simulated), np.inf, simulated) - self.targets
 
     def traces(self, network: Network, *, free: bool, rows: int = 16384) -> Iterator[Array]:
         """Blocks of [ψ; z] on the scored rows; unless `free`, measured outputs drive them all."""
-        simulator = self._simulator(network)
-        signals = self.signals.copy() if free else self.signals
+        simulator = self.simulator(network)
+        signals = self.signals.copy() if free else self.filled.signals
         for first, free_from, stop in self.spans:
             simulator.units[:] = 0
             simulator.run(signals, first, free_from, free_from)
@@ -64,12 +124,27 @@ class Tape:
                 simulator.run(signals, start, start if free else end, end, trace)
                 yield trace
 
-    def regression(self, network: Network) -> Array:
+    def regression_rows(self, network: Network) -> NDArray[np.bool_]:
+        """The scored rows whose output and output lags were measured, or failing that nearly so."""
+        depth = int(network.table[: network.n_output_lags, 1].max(initial=0))
+        whole = ~np.isnan(self.signals[:, : self.n_outputs]).any(axis=1)
+        exact = self.scored(minimum_filter1d(whole, depth + 1, origin=depth // 2))
+        return exact if exact.mean() > _ENOUGH_EXACT_ROWS else self.near_measurements
+
+    def regression_blocks(self, network: Network) -> Iterator[Array]:
         """The pairs [ψ̂(k), y(k+1)] of Algorithm 1, a row each."""
-        blocks = list(self.traces(network, free=False))
+        rows = self.regression_rows(network) if self.has_gaps else None
+        for block in self.traces(network, free=False):
+            if rows is not None:
+                block, rows = block[rows[: len(block)]], rows[len(block) :]
+            if len(block):
+                yield block
+
+    def regression(self, network: Network) -> Array:
+        blocks = list(self.regression_blocks(network))
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
-    def _simulator(self, network: Network) -> Simulator:
+    def simulator(self, network: Network) -> Simulator:
         if network.memory > self.memory:
             raise ValueError("the tape holds less history than the network reads")
-        return Simulator(network)
+        return Simulator(network, self.memory_of_error)

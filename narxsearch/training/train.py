@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from narxsearch.data.arrays import as_recordings
-from narxsearch.data.preparation import check_columns, fitting_washout, split_at_gaps
+from narxsearch.data.cleaning import clean_all
+from narxsearch.data.gaps import split_at_gaps
+from narxsearch.data.preparation import check_columns, fitting_washout
 from narxsearch.data.record import Signals, count_samples
+from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
@@ -44,15 +47,18 @@ def train(
     input_scale: float = Family.input_scale,
     standardise: bool = True,
     bias: bool = True,
+    treat: Any = False,
 ) -> TrainingResult:
     """Fit the readout of `model_class` by "least_squares", "scenario" or "gauss_newton".
 
     `u` and `y` are (samples, channels) arrays, DataFrames, or lists of them: one a recording.
-    `seed` draws the scenarios and `reservoir_seed` the reservoir.
+    `seed` draws the scenarios and `reservoir_seed` the reservoir. As in the paper, the data is
+    taken as it is, unless `treat` asks for its bad values and gaps to be treated.
     """
     recordings, signals = as_recordings(u, y)
-    notes: list[str] = []
-    recordings = split_at_gaps(recordings, signals, notes)
+    chosen = Treat.of(treat)
+    recordings, notes = clean_all(recordings, signals, chosen)
+    recordings = split_at_gaps(recordings, chosen.gaps)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     family = Family(

@@ -4,10 +4,15 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
-from narxsearch.data.record import Dataset, Recording, count_samples
+import numpy as np
+
+from narxsearch.data.gaps import usual_interval
+from narxsearch.data.record import Array, Dataset, Recording, count_samples
 from narxsearch.data.scaling import Scaling
-from narxsearch.data.splits import folds, informative_parts, rejoin
-from narxsearch.training.problem import Problem
+from narxsearch.data.splits import estimation_data, folds, informative_parts
+from narxsearch.model.bands import independent_samples
+from narxsearch.model.model import Model
+from narxsearch.training.problem import Loop, Problem
 from narxsearch.training.settings import Training
 from narxsearch.training.stress import StressTest
 
@@ -32,13 +37,20 @@ JOINED = Split(-1, 0)
 
 
 class TrainingData:
-    def __init__(self, dataset: Dataset, training: Training, memory: int, refining: bool) -> None:
-        self.dataset = replace(dataset, tests={})
+    def __init__(
+        self,
+        dataset: Dataset,
+        training: Training,
+        memory: int,
+        refining: bool,
+        loop: Loop | None = None,
+    ) -> None:
+        self.dataset, self.loop = replace(dataset, tests={}), loop
         self.training, self.memory, self.refining = training, memory, refining
         self.scaling = Scaling.standardising(dataset.train)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return TrainingData, (self.dataset, self.training, self.memory, self.refining)
+        return TrainingData, (self.dataset, self.training, self.memory, self.refining, self.loop)
 
     def __getitem__(self, split: Split) -> Problem:
         return self._joined_problem if split == JOINED else self.levels[split.level][split.fold]
@@ -65,14 +77,12 @@ class TrainingData:
     def joined(self) -> list[Recording]:
         """Training and validation data as one; empty unless a last fit may use both."""
         data = self.dataset
-        if not data.validation_is_borrowed:
-            return []
-        return rejoin(data.train, data.validation, data.washout)
+        return estimation_data(data) if data.validation_is_borrowed else []
 
     @cached_property
     def levels(self) -> list[list[Problem]]:
         """The folds of each level: several, or on a long record one that grows."""
-        if 0 < sum(recording.y.size for recording in self.joined) < _MOST_FOLDED_VALUES:
+        if 0 < sum(np.sum(~np.isnan(r.y)) for r in self.joined) < _MOST_FOLDED_VALUES:
             return [self.folded(_FOLDS)]
         sizes = [size for size in _LEVEL_SAMPLES if 2 * size < count_samples(self.dataset.train)]
         return [*([self.subset(size)] for size in sizes), [self.whole]]
@@ -80,12 +90,27 @@ class TrainingData:
     @cached_property
     def stress(self) -> StressTest:
         data = self.dataset
-        recordings = self.joined or data.train + data.validation
-        parts = informative_parts(recordings, _LEVEL_SAMPLES[-1], data.washout)
+        parts = informative_parts(estimation_data(data), _LEVEL_SAMPLES[-1], data.washout)
         return StressTest(self.problem(parts, []))
 
+    def with_band(self, model: Model, errors: Array) -> Model:
+        """Unless the errors are not those of a finite free run."""
+        is_usable = not (np.isinf(errors).any() or np.isnan(errors).all(axis=0).any())
+        is_free_run = not (self.loop and self.loop.horizon)
+        if not (is_usable and is_free_run):
+            return model
+        # Errors that last show their size poorly, so it is raised by its own standard error too.
+        doubt = np.array([independent_samples(column) ** -0.5 for column in errors.T])
+        return model.with_band(errors * (1 + doubt * model.refined), self.horizon)
+
+    def in_loop(self, loop: Loop) -> "TrainingData":
+        return TrainingData(self.dataset, self.training, self.memory, self.refining, loop)
+
     def folded(self, count: int) -> list[Problem]:
-        return [self.problem(*parts) for parts in folds(self.joined, count, self.dataset.washout)]
+        cuts = folds(
+            self.joined, count, self.dataset.washout, self.dataset.validation_is_interleaved
+        )
+        return [self.problem(*parts) for parts in cuts]
 
     def problem(self, train: list[Recording], validation: list[Recording]) -> Problem:
         data = self.dataset
@@ -97,6 +122,7 @@ class TrainingData:
             self.memory,
             scaling=self.scaling,
             sample_time=data.sample_time,
+            loop=self.loop,
         )
 
     @cached_property
@@ -105,5 +131,8 @@ class TrainingData:
 
     def subset(self, size: int) -> Problem:
         data = self.dataset
+        if data.validation_is_interleaved:
+            return self.whole
+        size *= usual_interval([recording.y for recording in data.train])
         parts = [informative_parts(p, size, data.washout) for p in (data.train, data.validation)]
         return self.problem(*parts)

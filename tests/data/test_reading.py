@@ -15,12 +15,14 @@ from support import free_port, plant
 
 from narxsearch import NarxError
 from narxsearch.data import benchmarks
-from narxsearch.data.files import load_files, read_log
+from narxsearch.data.files import load_files
+from narxsearch.data.log import read_log
 from narxsearch.data.reading.numbers import as_numbers
 from narxsearch.data.reading.table import FileFormat
 from narxsearch.data.reading.text import read_text
 from narxsearch.data.record import Recording
-from narxsearch.data.splits import folds, rejoin, split_tail
+from narxsearch.data.splits import estimation_data, folds, split_tail
+from narxsearch.data.treatments import NOTHING
 
 U, Y = (np.round(signal[:, 0], 4) for signal in plant(120))
 TABLE = pd.DataFrame({"time": np.arange(120) / 4, "valve": U, "level": Y})
@@ -145,7 +147,7 @@ def test_numbers_read_back_to_the_bit(values, marks):
         (CLEAN.replace("\n5.0,", "\n5.0,1,"), "line 22 has more than"),
         (CLEAN.replace(".", ","), "set data.separator"),
         ("valve\tlevel\n" + "1,234\t7\n" * 40, "ambiguous.*data.decimal"),
-        (with_times(np.cumsum(np.tile([1, 1.4, 0.5], 40))), "unevenly sampled.*data.time=null"),
+        (with_times(np.cumsum(np.tile([1, 1.4, 0.5], 40))), "unevenly sampled.*data.resample=0.5"),
         (with_times(-np.arange(120)), "runs backwards"),
         (",".join(["1"] * 3000), "over the limit"),
     ],
@@ -173,12 +175,12 @@ def test_options_settle_what_is_ambiguous():
     assert "uneven" in read(with_times(np.arange(120) + np.tile([0, 0, 0.1], 40))).notes[0]
 
 
-def test_holes_and_missing_values_split_a_recording():
+def test_untreated_holes_and_missing_values_split_a_recording():
     table = TABLE.copy()
     table.loc[30, "level"] = np.nan
     table.drop(index=range(70, 75)).to_csv("log.csv", index=False)
-    data = load_files(["log.csv"], ["valve"], ["level"], washout=3)
-    pieces = [piece.u[:, 0].tolist() for piece in rejoin(data.train, data.validation, 3)]
+    data = load_files(["log.csv"], ["valve"], ["level"], washout=3, treat=NOTHING)
+    pieces = [piece.u[:, 0].tolist() for piece in estimation_data(data)]
     assert pieces == [U[:30].tolist(), U[31:70].tolist(), U[75:].tolist()]
     assert ["hole" in data.notes[0], "row(s) 30," in data.notes[1]] == [True, True]
 
@@ -236,7 +238,7 @@ def test_real_files_read_as_they_are(records, name, keys, n_rows, first):
 )
 def test_benchmarks_have_their_official_splits(records, name, n_fitted, tests, washout):
     data = benchmarks.BENCHMARKS[name]()
-    assert sum(map(len, rejoin(data.train, data.validation, washout))) == n_fitted
+    assert sum(map(len, estimation_data(data))) == n_fitted
     assert ([len(part[0]) for part in data.tests.values()], data.washout) == (tests, washout)
 
 

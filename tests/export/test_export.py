@@ -6,6 +6,7 @@ from pathlib import Path
 
 import casadi
 import numpy as np
+import pandas as pd
 import pytest
 from support import ROOT, plant
 
@@ -16,12 +17,12 @@ from narxsearch.data.record import Signals
 U, Y = plant(300, 2, 2, seed=1)
 
 
-def run_in_c(u, y, n_measured, dtype=np.float64):
+def run_in_c(u, y, n_measured, dtype=np.float64, library="plant"):
     flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-O2"]
     subprocess.run(
-        ["gcc", *flags, "-shared", "-fPIC", "plant.c", "-o", "plant.so", "-lm"], check=True
+        ["gcc", *flags, "-shared", "-fPIC", "plant.c", "-o", f"{library}.so", "-lm"], check=True
     )
-    library = ctypes.CDLL(str(Path("plant.so").absolute()))
+    library = ctypes.CDLL(str(Path(f"{library}.so").absolute()))
     state, u, z = ctypes.create_string_buffer(b"x" * 9999), u.astype(dtype), y.astype(dtype)
     z[n_measured:] = 0
     library.plant_init(state)
@@ -87,3 +88,23 @@ def test_the_mpc_example_tracks_its_set_points(tmp_path):
     assert np.abs(errors[:, -15:]).max() < 0.05
     assert max(example["applied"]) == pytest.approx(1, abs=1e-4)
     assert (tmp_path / "mpc.png").exists()
+
+
+def test_missing_outputs_no_inputs_and_modes_export(model):
+    holed = Y.copy()
+    holed[19, 0] = holed[15:20, 1] = np.nan
+    to_c(model, "plant.c")
+    expected = model.simulate(U, holed[:20])
+    np.testing.assert_allclose(run_in_c(U, holed, 20)[20:], expected[20:], atol=1e-9)
+    eta = ModelClass(regressors=["z1(k)", "z2(k-1)"], n_units=2, n_nonlinear=1)
+    modes = pd.DataFrame({"mode": np.where(U[:, 0] > 0, "*/ up", "down")})
+    for name, u, numbers in (("none", U[:, :0], U[:, :0]), ("modes", modes, 1.0 * (U[:, :1] <= 0))):
+        fitted = train(
+            replace(eta, regressors=[*eta.regressors, *["u(k)"] * u.shape[1]]), u, Y
+        ).model
+        expected = fitted.simulate(u, Y[:20])
+        to_c(fitted, "plant.c")
+        np.testing.assert_allclose(run_in_c(numbers, Y, 20, library=name), expected, atol=1e-9)
+        state = fitted.initial_state(u[:20], Y[:20])
+        found = to_casadi(fitted)(state, numbers[20])[1].full().ravel()
+        np.testing.assert_allclose(found, expected[20], atol=1e-9)

@@ -150,12 +150,17 @@ def stress_test_on(system):
 LAG = network_of(["z(k)", "u(k)"], 0, [0.9, 0.1, 0, 0])
 INTEGRATOR = network_of(["z(k)", "u(k)"], 0, [1, 0.1, 0, 0])
 # A relay that remembers which way the input last pushed it.
-HYSTERESIS = network_of(["u(k)"], 1, [2, 1.5, 0, 0], [1, 0, 0, 0])
+HYSTERESIS = network_of(["u(k)"], 1, [0, 1.5, 0, 2], [1, 0, 0, 0])
 
 
 @pytest.mark.parametrize("system", [LAG, INTEGRATOR, HYSTERESIS])
 def test_a_true_model_passes_the_stress_test(system):
     assert stress_test_on(system).fault(system) == ""
+
+
+def test_a_model_that_the_washout_cannot_set_fails_it():
+    deaf = network_of(["u(k)"], 1, [2, 1.5, 0, 0], [1, 0, 0, 0])
+    assert stress_test_on(HYSTERESIS).fault(deaf) == "loses its state in the washout"
 
 
 def test_a_second_attractor_a_slow_instability_and_a_limit_cycle_fail_it():

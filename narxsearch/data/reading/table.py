@@ -24,6 +24,8 @@ class FileFormat:
     sheet: str | int | None = None
     # The time column, "auto" to look for one, or None to take the rows as evenly spaced.
     time: str | int | None = "auto"
+    # A step to bring the rows to: in the time column's unit, or like "10s" for dates.
+    resample: float | str | None = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:

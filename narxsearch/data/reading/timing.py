@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from narxsearch.data.preparation import abridged
 from narxsearch.data.reading.layout import MOMENT
 from narxsearch.data.reading.numbers import as_numbers, as_text
 from narxsearch.data.reading.table import Column, FileFormat, Table, bare
@@ -25,7 +24,6 @@ _MOST_JITTER = 0.3
 _HOLE = 1.5
 _MOST_HOLES = 0.1
 _DAY = 86_400
-_WAY_OUT = "resample it, or set data.time=null to take the rows as evenly spaced"
 
 
 @dataclass(frozen=True)
@@ -33,10 +31,13 @@ class Timing:
     step: float
     # Rows that do not follow on from the row before.
     breaks: np.ndarray
+    # For each of those, how many rows are absent before it; 0 where that is not known.
+    absent: np.ndarray
     notes: list[str]
 
 
-def read_timing(table: Table, options: FileFormat, taken: list[Column]) -> Timing | None:
+def read_times(table: Table, options: FileFormat, taken: list[Column]) -> tuple[str, Array] | None:
+    """The time column's name and values, if there is one."""
     if options.time is None:
         return None
     if options.time == "auto":
@@ -53,7 +54,21 @@ def read_timing(table: Table, options: FileFormat, taken: list[Column]) -> Timin
         raise NarxError(
             f"unequal lengths: the time column {column.name!r} has {len(column.cells)} rows"
         )
-    return _analyse(table, column.name, _seconds(table, column, options.decimal))
+    return column.name, _seconds(table, column, options.decimal)
+
+
+def parse_step(step: float | str) -> float:
+    try:
+        seconds = (
+            pd.Timedelta(step).total_seconds()
+            if re.search(r"[a-zA-Z]$", str(step))
+            else float(step)
+        )
+    except (TypeError, ValueError):
+        seconds = np.nan
+    if not 0 < seconds < np.inf:
+        raise NarxError(f"data.resample must be a step like 0.5, 10s or 15min, not {step!r}")
+    return seconds
 
 
 def _first_cell(column: Column) -> str:
@@ -123,14 +138,15 @@ def _elapsed(moments: pd.Series) -> Array:
     return (moments - known.iloc[0]).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
 
 
-def _analyse(table: Table, name: str, seconds: Array) -> Timing | None:
+def analyse_timing(table: Table, name: str, seconds: Array) -> Timing | None:
     steps = np.diff(seconds)
     if not np.isfinite(steps).any():
         return None
     step = float(np.nanmedian(steps))
     column = f"the time column {name!r}"
     if step <= 0:
-        fault = "runs backwards; sort the rows" if step < 0 else f"repeats its values; {_WAY_OUT}"
+        way_out = f"{_resampling(steps)}, or set data.time=null if the rows are evenly spaced"
+        fault = "runs backwards; sort the rows" if step < 0 else f"repeats its values; {way_out}"
         raise NarxError(f"{column} {fault}")
     ratios = steps / step
     # A missing time, a jump ahead and a clock that starts again all end a recording.
@@ -142,7 +158,7 @@ def _analyse(table: Table, name: str, seconds: Array) -> Timing | None:
         )
         raise NarxError(
             f"{column} is unevenly sampled: its usual step is {step:g}, but the step to "
-            f"{table.place(row + 1)} is {steps[row]:g}; {_WAY_OUT}"
+            f"{table.place(row + 1)} is {steps[row]:g}; {_resampling(steps)}"
         )
     notes, breaks = [], np.flatnonzero(broken) + 1
     if deviations.max() > _EVEN:
@@ -150,10 +166,11 @@ def _analyse(table: Table, name: str, seconds: Array) -> Timing | None:
             f"Sampling is uneven: steps of {column} differ from {step:g} by up to "
             f"{deviations.max():.0%}. The model takes them as even."
         )
-    if len(breaks):
-        notes.append(
-            f"Split at {len(breaks)} hole(s) or jump(s) in {column}, before row(s) "
-            f"{abridged([str(row) for row in breaks])}, counted from 0. "
-            "No lag reaches across a gap."
-        )
-    return Timing(float(f"{steps[~broken].mean():.12g}"), breaks, notes)
+    absent = np.nan_to_num(np.round(ratios[broken]) - 1).clip(0, 2**31).astype(int)
+    return Timing(float(f"{steps[~broken].mean():.12g}"), breaks, absent, notes)
+
+
+def _resampling(steps: Array) -> str:
+    """A round step that few rows are closer than."""
+    step = np.quantile(steps[steps > 0], 0.25) if (steps > 0).any() else 1
+    return f"set data.resample={float(f'{step:.2g}'):g} to bring it to an even step"

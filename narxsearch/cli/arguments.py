@@ -1,0 +1,33 @@
+"""What the subcommands' flags have in common."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from narxsearch.data.log import Key
+from narxsearch.data.reading.table import FileFormat
+from narxsearch.errors import NarxError
+
+
+def as_key(text: str) -> Key | None:
+    return int(text) if text.isdigit() else None if text == "null" else text
+
+
+def file_format(flags: dict[str, Any]) -> FileFormat:
+    keys: dict[str, Any] = {name: as_key(flags[name]) for name in {"sheet", "time"} & set(flags)}
+    return FileFormat(**flags | keys)
+
+
+def with_flags(message: str) -> str:
+    """A message that names config keys, for a command that has flags instead."""
+    message = re.sub(r"treat\.\w+=false", "--untreated", message)
+    return re.sub(
+        r"(set|or) data\.(\w+)(=?)",
+        lambda m: f"{m[1]} --{m[2].replace('_', '-')}{' ' * len(m[3])}",
+        message,
+    )
+
+
+def refuse_overwriting(out: Path | None, *sources: Path) -> None:
+    if out is not None and any(out.resolve() == source.resolve() for source in sources):
+        raise NarxError(f"--out {out} would overwrite a file that is being read")

@@ -1,0 +1,132 @@
+"""`narxsearch simulate`: a stored model on a file's inputs."""
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from narxsearch.cli.arguments import as_key, file_format, refuse_overwriting, with_flags
+from narxsearch.data.gaps import usable_rows
+from narxsearch.data.log import Log, log_from_table, naming
+from narxsearch.data.reading.formats import read_table
+from narxsearch.data.reading.table import FileFormat, Table
+from narxsearch.data.record import Recording
+from narxsearch.data.treatments import Treat
+from narxsearch.errors import NarxError
+from narxsearch.files import write_atomically
+from narxsearch.model.model import Model
+from narxsearch.model.model_file import load_model
+from narxsearch.report.formats import to_csv
+from narxsearch.training.metrics import fit_percent, rmse
+
+
+def simulate(
+    model: Path,
+    file: Path,
+    out: Path | None,
+    steps: int | None,
+    coverage: float | None,
+    from_rest: bool,
+    untreated: bool,
+    inputs: list[str] | None,
+    outputs: list[str] | None,
+    **options: Any,
+) -> None:
+    refuse_overwriting(out, model, file)
+    if steps is not None and coverage is not None:
+        raise NarxError("--coverage is a band around the free run, so it does not go with --steps")
+    loaded = load_model(model)
+    try:
+        layout = file_format(options)
+        with naming(file):
+            log = _read_signals(read_table(file, layout), loaded, inputs, outputs, layout)
+            log = log.cleaned(Treat.of(not untreated))
+    except NarxError as error:
+        raise NarxError(with_flags(str(error))) from None
+    u, y = log.recording.u, log.recording.y
+    if y.shape[1] == 0:
+        y = np.full((len(u), len(loaded.signals.outputs)), np.nan)
+        if steps is not None:
+            raise NarxError(f"--steps needs the measured {list(loaded.signals.outputs)} in {file}")
+        log = replace(log, recording=Recording(u, y))
+    with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
+        columns, scored = _run(loaded, log, steps, coverage, from_rest)
+    for note in dict.fromkeys([*log.notes, *(str(warning.message) for warning in caught)]):
+        print(f"warning: {with_flags(note)}", file=sys.stderr)
+    for i, name in enumerate(loaded.signals.outputs):
+        rows = scored & ~np.isnan(y[:, i])
+        if rows.sum() > 1:
+            size = rmse(y[rows, i], columns[name][rows])
+            fit = fit_percent(size, y[rows, i].std())
+            print(f"{name}: FIT {fit:.2f}%, RMSE {size:.4g}", file=sys.stderr)
+    text = to_csv(pd.DataFrame(columns))
+    if out is None:
+        sys.stdout.write(text)
+    else:
+        write_atomically(out, text)
+
+
+def _read_signals(
+    table: Table,
+    model: Model,
+    inputs: list[str] | None,
+    outputs: list[str] | None,
+    options: FileFormat,
+) -> Log:
+    names = model.signals
+    # A model fitted on plain arrays calls its outputs z, where a file would say y.
+    spellings = names.outputs, [re.sub(r"^z(?=\d*$)", "y", name) for name in names.outputs]
+    found: Sequence[str] = next((s for s in spellings if all(map(table.matching, s))), [])
+    keys: list[Any] = [
+        [as_key(k) for k in given] if given else own
+        for given, own in ((inputs, names.columns), (outputs, found))
+    ]
+    try:
+        chosen = [name for key in keys[0] for name, _ in table.select(key)]
+        renamed = dict(zip(names.columns, chosen, strict=False))
+        modes = tuple((renamed.get(name, name), labels) for name, labels in names.modes)
+        log = log_from_table(table, keys[0], keys[1], options, modes)
+    except NarxError as error:
+        hint = "; --inputs and --outputs choose columns" * ("there is no column" in str(error))
+        raise NarxError(f"{error}{hint}") from None
+    n_outputs = len(log.signals.outputs)
+    if len(log.signals.inputs) != len(names.inputs) or n_outputs not in (0, len(names.outputs)):
+        raise NarxError(
+            f"the model needs the inputs {list(names.columns)} and "
+            f"the outputs {list(names.outputs)}"
+        )
+    if np.isnan(log.recording.y).all(axis=0).any():
+        log = log_from_table(table, keys[0], [], options, modes)
+    step, fitted = log.sample_time, model.sample_time
+    if step and fitted and abs(step / fitted - 1) > 0.01:
+        log.notes.append(
+            f"The file is sampled every {step:g}, but the model was fitted at {fitted:g}; "
+            f"set data.resample={fitted:g} to bring it to that step."
+        )
+    return log
+
+
+def _run(
+    model: Model, log: Log, steps: int | None, coverage: float | None, from_rest: bool
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """Columns with a row for each of the file's, and which rows were not copied from it."""
+    suffixes, shape = [""] if coverage is None else ["", " low", " high"], log.recording.y.shape
+    results, scored = np.full((len(suffixes), *shape), np.nan), np.zeros(shape[0], dtype=bool)
+    for sources, piece in log.runs(usable_rows(log.recording, through_gaps=True)):
+        start = piece.y[: 0 if from_rest else model.washout]
+        if steps is not None:
+            runs = [model.predict(piece.u, piece.y, steps)]
+        else:
+            runs = [model.simulate(piece.u, start)]
+            runs += model.simulate_band(piece.u, start, coverage) if coverage is not None else ()
+        rows, own = np.unique(sources, return_index=True)
+        results[:, rows] = np.array(runs)[:, own]
+        scored[rows] = own >= len(start) * (not np.isnan(start).all())
+    names = enumerate(model.signals.outputs)
+    return {name + s: results[j, :, i] for i, name in names for j, s in enumerate(suffixes)}, scored

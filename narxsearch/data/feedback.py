@@ -1,0 +1,54 @@
+"""Whether an input answers to the outputs, as it does under a controller."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from narxsearch.data.record import Array, Recording
+
+_INPUT_LAGS, _OUTPUT_LAGS, _ROWS_PER_WEIGHT = 20, 4, 5
+# An input's leaps are this multiple of its typical surprise, and there must be a few.
+_LEAP, _FEWEST_LEAPS = 6, 3
+
+
+def feedback_strengths(recordings: list[Recording]) -> Array:
+    """For each input, the share of its typical surprise that the outputs take away.
+
+    Medians, since steps of the set point are the largest surprises and say nothing of the loop.
+    """
+    strengths = np.zeros(recordings[0].u.shape[1])
+    usable = [r for r in recordings if len(r) > _INPUT_LAGS]
+    if not usable or not len(strengths):
+        return strengths
+    u, y = (
+        np.vstack([sliding_window_view(getattr(r, n), _INPUT_LAGS + 1, 0) for r in usable])
+        for n in "uy"
+    )
+    own = np.c_[u[..., :-1].reshape(len(u), -1), np.ones(len(u))]
+    earlier = np.c_[own, y[..., -1 - _OUTPUT_LAGS : -1].reshape(len(y), -1)]
+    if len(earlier) <= _ROWS_PER_WEIGHT * earlier.shape[1]:
+        return strengths
+    for signal, target in enumerate(u[..., -1].T):
+        # An input that mostly stands still, such as rain or a series of steps, has no surprises.
+        guesses = _errors(own, target), np.diff(target), target - np.median(target)
+        if (typical := min(np.median(np.abs(errors)) for errors in guesses)) <= 1e-6 * target.std():
+            continue
+        left, with_present = _errors(earlier, target), _errors(np.c_[earlier, y[..., -1]], target)
+        # A controller may answer within the sample, but so may a plant. A plant would answer the
+        # input's leaps too, and so give them away.
+        leaps = left > _LEAP * np.median(left)
+        if leaps.sum() < _FEWEST_LEAPS or np.median(with_present[leaps] / left[leaps]) > 0.5:
+            is_exact = np.median(with_present) < 1e-3 * typical
+            left = with_present if leaps.sum() >= _FEWEST_LEAPS or is_exact else left
+        strengths[signal] = 1 - np.median(left) / typical
+    return strengths
+
+
+def _errors(features: Array, target: Array) -> Array:
+    """Their sizes, in a regression that gives up on the rows it fits worst."""
+    weights = np.ones(len(target))
+    for _ in range(12):
+        weighted = features * weights[:, None]
+        solution = np.linalg.lstsq(weighted.T @ features, weighted.T @ target, 1e-13)[0]
+        errors = np.abs(target - features @ solution)
+        weights = 1 / (1 + (errors / (2 * np.median(errors) + 1e-12)) ** 2) ** 2
+    return errors
