@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from narxsearch.data.gaps import mean_of, rms_of, spread_of
 from narxsearch.data.record import Array
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
@@ -16,6 +17,7 @@ from narxsearch.training.feasible_set import least_error, minimax_readout
 from narxsearch.training.least_squares import LeastSquares
 from narxsearch.training.metrics import Scores, fit_percent, rmse
 from narxsearch.training.outcome import train_class
+from narxsearch.training.problem import Problem
 from narxsearch.training.tape import Tape
 
 COVERAGE = 0.9
@@ -25,7 +27,10 @@ _NOISE_QUANTILE = 0.999
 
 @dataclass(frozen=True)
 class PartRun:
-    """A part's scored samples, with its recordings end to end, in the data's units."""
+    """A part's scored samples, with its recordings end to end, in the data's units.
+
+    `measured` is NaN where there is nothing to believe.
+    """
 
     inputs: Array
     measured: Array
@@ -39,6 +44,16 @@ class PartRun:
     @property
     def errors(self) -> Array:
         return self.measured - self.simulated
+
+
+class Unseen(NamedTuple):
+    """Figures on the same rows, which the model was not fitted to."""
+
+    name: str
+    fit: float
+    baseline_fit: float
+    # As a share of the training outputs' spread.
+    relative_error: float
 
 
 class Assessment:
@@ -60,10 +75,49 @@ class Assessment:
         for order in (order for order in _ARX_ORDERS if order <= problem.memory):
             regressors = candidates(problem.signals, order, order)
             linear = ModelClass(regressors=regressors, n_units=0, n_nonlinear=0)
-            network = problem.network(linear)
-            fit = LeastSquares.of(problem.train.regression(network), network.n_outputs, bias=True)
-            networks.append(network.with_readout(fit.readout()))
+            networks.append(_least_squares(problem, problem.network(linear)))
         return min(networks, key=lambda network: problem.scores(network)[1].relative_error)
+
+    @property
+    def horizon(self) -> int | None:
+        """The samples ahead that all figures are for, if they are not those of the free run."""
+        return self.problem.loop.horizon if self.problem.loop else None
+
+    @cached_property
+    def unseen(self) -> Unseen:
+        """The test part, which no choice has seen; failing that, what was held out."""
+        name, result = "test" if "test" in self.runs else "validation", self.result
+        if name == "test" or not result.saw_validation:
+            scores, baseline = self.runs[name].scores, self.runs[name].baseline_scores
+            return Unseen(name, scores.fit, baseline.fit, scores.relative_error)
+        folds = [self.problem] if self.problem.loop else result.data.levels[-1]
+        baseline_errors = np.vstack(
+            [
+                fold.shown_errors(_least_squares(fold, self.baseline), fold.validation)
+                for fold in folds
+                if fold.validation
+            ]
+        )
+        own, linear = (
+            float(np.mean(rms_of(errors) / self.problem.spread))
+            for errors in (
+                result.held_out_errors / self.problem.scaling.output_scale,
+                baseline_errors,
+            )
+        )
+        return Unseen("held-out", 100 * (1 - own), 100 * (1 - linear), own)
+
+    @cached_property
+    def effects(self) -> Array:
+        """For each input, the change in the outputs, in their spreads, if it stays at its mean."""
+        problem, network = self.result.data.search, self.model.network
+        usual, effects = problem.shown_run(network, problem.train), []
+        for column, mean in enumerate(problem.scaling.input_offset):
+            is_held = np.arange(len(problem.signals.inputs)) == column
+            held = [replace(r, u=np.where(is_held, mean, r.u)) for r in problem.recordings]
+            run = problem.shown_run(network, problem.tape(held))
+            effects.append(np.max(rmse(usual, run) / problem.spread))
+        return np.array(effects)
 
     @cached_property
     def certificates(self) -> dict[str, str]:
@@ -82,19 +136,25 @@ class Assessment:
         least = least * model.scaling.output_scale
         excess = model.error_bound - model.noise_bound
         alpha = np.where(excess <= 1e-12 * model.error_bound, 1.0, excess / least)
-        return {"lambda": least, "alpha": alpha, "error_bound": model.error_bound}
+        left_out = np.array([len(problem.train.targets) - len(regression)])
+        return {
+            "lambda": least,
+            "alpha": alpha,
+            "error_bound": model.error_bound,
+            "rows_left_out": left_out,
+        }
 
     @cached_property
     def noise_estimate(self) -> Array:
         """It includes the model's own error, so it errs on the wide side."""
-        return np.quantile(np.abs(self.runs["train"].errors), _NOISE_QUANTILE, axis=0)
+        return np.nanquantile(np.abs(self.runs["train"].errors), _NOISE_QUANTILE, axis=0)
 
     @cached_property
     def sdrr(self) -> dict[str, float]:
         """Each selected regressor's SDRR: the rise in distance without it, over the mean y²."""
         problem, model_class = self.result.data.search, self.model.model_class
-        power = np.mean(problem.scaling.restore_outputs(problem.train.targets) ** 2, axis=0)
-        power = power / problem.scaling.output_scale**2 @ problem.output_weights
+        power = mean_of(problem.scaling.restore_outputs(problem.train.targets) ** 2)
+        scale = float(power / problem.scaling.output_scale**2 @ problem.output_weights)
 
         def distance(regressors: list[str]) -> float:
             return train_class(
@@ -103,7 +163,7 @@ class Assessment:
 
         names = list(model_class.regressors)
         whole = distance(names)
-        return {name: (distance([n for n in names if n != name]) - whole) / power for name in names}
+        return {name: (distance([n for n in names if n != name]) - whole) / scale for name in names}
 
     def metrics(self, part: str) -> dict[str, Any]:
         run = self.runs[part]
@@ -112,15 +172,17 @@ class Assessment:
         }
         metrics |= {"arx_fit": run.baseline_scores.fit, "arx_rmse": run.baseline_scores.rmse}
         if run.half_width is not None:
-            metrics["band_coverage"] = float(np.mean(np.abs(run.errors) <= run.half_width))
+            metrics["band_coverage"] = float(
+                np.mean((np.abs(run.errors) <= run.half_width)[~np.isnan(run.measured)])
+            )
         return metrics
 
     def by_output(self, part: str) -> dict[str, dict[str, float]]:
         run = self.runs[part]
         errors = rmse(run.measured, run.simulated)
-        fits = fit_percent(errors, run.measured.std(axis=0))
+        fits = fit_percent(errors, spread_of(run.measured))
         return {
-            name: {"fit": fit, "rmse": error}
+            name: {"fit": float(fit), "rmse": float(error)}
             for name, fit, error in zip(self.model.signals.outputs, fits, errors, strict=True)
         }
 
@@ -130,7 +192,8 @@ class Assessment:
         inputs = np.concatenate(
             [tape.signals[s.free_from : s.stop, n_outputs:] for s in tape.spans]
         )
-        simulated, baseline = (scaling.restore_outputs(tape.free_run(n)) for n in networks)
+        shown = [problem.shown_run(network, tape) for network in networks]
+        simulated, baseline = map(scaling.restore_outputs, shown)
         inputs, half_width = inputs * scaling.input_scale + scaling.input_offset, None
         if self.model.band is not None:
             runs = zip(tape.by_span(inputs), tape.by_span(simulated), strict=True)
@@ -140,7 +203,12 @@ class Assessment:
             scaling.restore_outputs(tape.targets),
             simulated,
             baseline,
-            problem.score(self.model.network, tape),
-            problem.score(self.baseline, tape),
+            problem.score_run(shown[0], tape),
+            problem.score_run(shown[1], tape),
             half_width,
         )
+
+
+def _least_squares(problem: Problem, network: Network) -> Network:
+    fit = LeastSquares.of(problem.train.regression(network), network.n_outputs, bias=True)
+    return network.with_readout(fit.readout())

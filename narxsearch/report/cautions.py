@@ -1,71 +1,125 @@
-"""Plain reasons not to trust a model."""
+"""Plain reasons not to trust a model. Each check yields what it finds."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from narxsearch.data.excitation import followers, moves_once
+from narxsearch.data.splits import estimation_data
 from narxsearch.model.domain import RANGE_MARGIN
 from narxsearch.report.assessment import Assessment
+from narxsearch.report.residuals import chance_limit, correlations
 
 _POOR_FIT = 50
 _OVERFIT_RATIO = 2.0
-# Errors below this share of the output's spread are too small to warn of.
+# Errors and effects below this share of the output's spread are too small to warn of.
 _NEGLIGIBLE = 0.01
 _LEAST_GAIN = 0.05
+_PLAIN_CORRELATION = 0.2
 
 
 def cautions(assessment: Assessment) -> list[str]:
-    runs, result = assessment.runs, assessment.result
-    found = [
-        f"The model diverges on the {name} data. Do not use it on inputs like these."
-        for name, run in runs.items()
-        if run.scores.rmse == np.inf
-    ]
-    if result.fault:
-        found.append(
-            f"Failed the stress test: the model {result.fault} on inputs much like the training "
+    checks = (_unsound, _inaccurate, _missed_dynamics, _idle_inputs, _inputs_out_of_range)
+    return [finding for check in checks for finding in check(assessment)]
+
+
+def _unsound(assessment: Assessment) -> Iterator[str]:
+    for name, run in assessment.runs.items():
+        if run.scores.rmse == np.inf:
+            yield f"The model diverges on the {name} data. Do not use it on inputs like these."
+    if fault := assessment.result.fault:
+        yield (
+            f"Failed the stress test: the model {fault} on inputs much like the training "
             "data's. Unless the plant does so too, trust only short runs."
         )
-    # The test part is the only one that no choice has seen.
-    name = "test" if "test" in runs else "validation"
-    run, train = runs[name], runs["train"]
-    error, fit = run.scores.relative_error, run.scores.fit
-    if name == "validation" and result.saw_validation:
-        error = float(
-            np.mean(
-                np.sqrt(np.mean(result.held_out_errors**2, axis=0)) / train.measured.std(axis=0)
-            )
-        )
-        name, fit = "held-out", 100 * (1 - error)
+
+
+def _inaccurate(assessment: Assessment) -> Iterator[str]:
+    name, fit, baseline_fit, relative_error = assessment.unseen
+    in_loop, train = assessment.problem.loop is not None, assessment.runs["train"].scores
     if -np.inf < fit < _POOR_FIT:
-        found.append(
-            f"Poor fit: FIT is {fit:.0f}% on the {name} data. The inputs explain little of the "
-            "output; look for a missing input, a longer dead time or a disturbance."
+        advice = (
+            "The inputs explain little of the output; look for a missing input or a disturbance."
         )
-    if np.inf > error > max(_OVERFIT_RATIO * train.scores.relative_error, _NEGLIGIBLE):
-        found.append(
+        if in_loop:
+            advice = (
+                "No run on the inputs alone shows the disturbances that the controller worked "
+                "against, so judge this model by its step response."
+            )
+        elif not assessment.model.signals.inputs:
+            advice = "Without inputs, only the near future can be foreseen; use predict."
+        elif not assessment.result.dataset.treat.dead_time:
+            advice = advice.replace("input or", "input, a longer dead time or")
+        yield f"Poor fit: FIT is {fit:.0f}% on the {name} data. {advice}"
+    if in_loop:
+        return
+    # A part with a wider range than the training data's has larger errors for that reason alone.
+    error = min(relative_error, 1 - fit / 100)
+    if np.inf > error > _OVERFIT_RATIO * max(train.relative_error, _NEGLIGIBLE):
+        yield (
             f"Possible overfit: the {name} error is {error:.1%} of the output's spread, against "
-            f"{train.scores.relative_error:.1%} in training. More data, or more varied data, "
-            "would help."
+            f"{train.relative_error:.1%} in training. More data, or more varied data, would help."
         )
-    if error > max((1 - _LEAST_GAIN) * run.baseline_scores.relative_error, 1e-6):
-        found.append(
+    if 100 - fit > max((1 - _LEAST_GAIN) * (100 - baseline_fit), 1e-4):
+        yield (
             f"No better than linear: on the {name} data a plain ARX model has FIT "
-            f"{run.baseline_scores.fit:.1f}%, against this model's {fit:.1f}%."
+            f"{baseline_fit:.1f}%, against this model's {fit:.1f}%."
         )
-    return found + _inputs_out_of_range(assessment)
 
 
-def _inputs_out_of_range(assessment: Assessment) -> list[str]:
+def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
+    """In a loop, errors and inputs correlate through the controller, whatever the model."""
+    part = "test" if "test" in assessment.runs else "validation"
+    run, signals = assessment.runs[part], assessment.model.signals
+    if assessment.problem.loop or not _NEGLIGIBLE / 10 < run.scores.relative_error < np.inf:
+        return
+    for name, values in zip(signals.inputs, run.inputs.T, strict=True):
+        found = [
+            (size, output)
+            for output, errors in zip(signals.outputs, run.errors.T, strict=True)
+            if (size := np.abs(correlations(errors, values)).max()) > _PLAIN_CORRELATION
+            and size > chance_limit(errors, values)
+        ]
+        for size, output in sorted(found)[-1:]:
+            yield (
+                f"The residuals of {output!r} on the {part} data correlate with the input {name!r} "
+                f"(up to {size:.2f}), so the model misses part of its effect."
+            )
+
+
+def _idle_inputs(assessment: Assessment) -> Iterator[str]:
+    recordings, names = estimation_data(assessment.result.dataset), assessment.model.signals.inputs
+    if not names:
+        return
+    values = np.vstack([recording.u for recording in recordings])
+    least = min(_NEGLIGIBLE, assessment.runs["train"].scores.relative_error / 2)
+    rare, follows = moves_once(recordings), followers(values)
+    for i, name in enumerate(names):
+        lack = "moves in only one stretch of the record" * bool(rare[i])
+        lack = "moves almost only together with other inputs" * bool(follows[i]) or lack
+        if assessment.effects[i] <= least:
+            lack = lack or f"spans only {values[:, i].min():.4g} to {values[:, i].max():.4g} here"
+            yield (
+                f"The input {name!r} is unused by the model. Either it has no effect, or it is too "
+                f"little excited to tell: it {lack}."
+            )
+        elif lack:
+            yield (
+                f"The input {name!r} is little excited: it {lack}. The model cannot tell what "
+                "other moves of it would do."
+            )
+
+
+def _inputs_out_of_range(assessment: Assessment) -> Iterator[str]:
     runs = assessment.runs
     fitted = ["train", "validation"] if assessment.result.saw_validation else ["train"]
-    found = []
     for part in (name for name in runs if name != "train"):
         seen = np.concatenate([runs[name].inputs for name in fitted if name != part])
         low, high = seen.min(axis=0), seen.max(axis=0)
         for i, name in enumerate(assessment.model.signals.inputs):
             values, margin = runs[part].inputs[:, i], RANGE_MARGIN * (high[i] - low[i])
             if values.min() < low[i] - margin or values.max() > high[i] + margin:
-                found.append(
+                yield (
                     f"The {part} input {name!r} spans {values.min():.4g} to {values.max():.4g}, "
                     f"outside the training range of {low[i]:.4g} to {high[i]:.4g}."
                 )
-    return found

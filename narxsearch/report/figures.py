@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 from narxsearch.data.record import Array, Signals
 from narxsearch.refine.front import FrontPoint
 from narxsearch.report.assessment import COVERAGE, PartRun
+from narxsearch.report.residuals import chance_limit, correlations
 
 MEASURED, MODEL, BASELINE = "#222222", "#0072b2", "#e69f00"
 _SHOWN_SAMPLES = 500
 _WHOLE_RUN_SAMPLES = 1100
 _ERROR_BINS = 1500
-_MOST_LAGS = 40
 _MOST_PANELS = 8
+_MOSTLY = 0.8
 
 
 def new_figure(rows: int = 1, columns: int = 1, height: float = 3.2) -> tuple[Figure, list[Axes]]:
@@ -51,7 +52,10 @@ def run_figure(run: PartRun, output: int, name: str) -> bytes:
     n_samples = len(run.measured)
     shown = slice(n_samples if n_samples <= _WHOLE_RUN_SAMPLES else _SHOWN_SAMPLES)
     measured, simulated = run.measured[shown, output], run.simulated[shown, output]
-    top.plot(measured, color=MEASURED, linewidth=1.6, label="measured")
+    known = ~np.isnan(run.measured[:, output])
+    # A line needs neighbours, which a rare measurement has not.
+    dots = "." if known.mean() < _MOSTLY else ""
+    top.plot(measured, color=MEASURED, linewidth=1.6, marker=dots, markersize=4, label="measured")
     top.plot(run.baseline[shown, output], color=BASELINE, linewidth=0.9, label="linear ARX")
     top.plot(simulated, color=MODEL, linewidth=1.0, label="model")
     if run.half_width is not None:
@@ -61,41 +65,40 @@ def run_figure(run: PartRun, output: int, name: str) -> bytes:
             range(len(measured)), *edges, color=MODEL, alpha=0.2, linewidth=0, label=label
         )
     # The measured signal sets the scale, so that a diverged run cannot flatten it.
-    span = np.ptp(measured) or 1.0
-    top.set(ylim=(measured.min() - 0.2 * span, measured.max() + 0.2 * span), ylabel=plain(name))
+    everywhere = run.measured[known, output] if known.any() else np.zeros(1)
+    here = measured[known[shown]] if known[shown].any() else everywhere
+    span = np.ptp(here) or 1.0
+    top.set(ylim=(here.min() - 0.2 * span, here.max() + 0.2 * span), ylabel=plain(name))
     top.set_xlabel(
         "sample" if len(measured) == n_samples else f"sample (the first {len(measured)})"
     )
     legend_above(top)
-    limit = 2 * np.ptp(run.measured[:, output]) or 1.0
+    limit = 2 * np.ptp(everywhere) or 1.0
     for series, colour in ((run.baseline, BASELINE), (run.simulated, MODEL)):
         errors = np.clip(run.measured[:, output] - series[:, output], -limit, limit)
-        bottom.plot(*_envelope(errors), color=colour, linewidth=0.7)
+        places, values = _envelope(errors[known])
+        bottom.plot(np.flatnonzero(known)[places], values, color=colour, linewidth=0.7)
     bottom.set(xlabel="sample (whole part)", ylabel="error")
     return to_png(figure)
 
 
 def residual_figure(run: PartRun, output: int, signals: Signals) -> bytes:
     errors = run.errors[:, output]
-    lags = np.arange(min(_MOST_LAGS, len(errors) // 2) + 1)
     series = {"autocorrelation": errors}
     for i, name in enumerate(signals.inputs[: _MOST_PANELS - 1]):
         series[f"correlation with {plain(name)}"] = run.inputs[:, i]
     figure, axes = new_figure((len(series) + 1) // 2, 2, height=2.4)
     for axis, (title, other) in zip(axes, series.items(), strict=False):
-        axis.axhspan(*np.array([-1.96, 1.96]) / np.sqrt(len(errors)), color="0.85")
-        axis.bar(lags, correlations(errors, other, lags), color=MODEL, width=0.6)
+        limit, values = (
+            chance_limit(errors, None if other is errors else other),
+            correlations(errors, other),
+        )
+        axis.axhspan(-limit, limit, color="0.85")
+        axis.bar(range(len(values)), values, color=MODEL, width=0.6)
         axis.set(title=title, xlabel="lag")
     for axis in axes[len(series) :]:
         axis.set_visible(False)
     return to_png(figure)
-
-
-def correlations(errors: Array, other: Array, lags: np.ndarray) -> Array:
-    """Between each error and `other` that many samples earlier."""
-    errors, other = errors - errors.mean(), other - other.mean()
-    products = np.array([errors[lag:] @ other[: len(other) - lag] for lag in lags])
-    return np.nan_to_num(products / np.sqrt((errors @ errors) * (other @ other)))
 
 
 def progress_figure(trials: pd.DataFrame) -> bytes:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from narxsearch.data.gaps import rms_of
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
 from narxsearch.report.tables import group_name
@@ -23,8 +24,11 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "metrics": {"test": {}} | {part: assessment.metrics(part) for part in parts},
         "metrics_by_output": {part: assessment.by_output(part) for part in parts},
         "last_fit_saw_validation": result.saw_validation,
-        "held_out_rmse": np.sqrt(np.mean(result.held_out_errors**2, axis=0)).mean(),
-        "stress_test": result.fault or "passed",
+        "held_out_rmse": rms_of(result.held_out_errors).mean(),
+        "horizon": assessment.horizon,
+        "closed_loop": result.data.loop is not None,
+        "dead_times": dict(zip(model.signals.inputs, result.dataset.dead_times, strict=False)),
+        "stress_test": result.fault or ("passed" if result.data.stress.applies else "not run"),
         "noise_bound_estimate": _per_output(assessment.noise_estimate),
         "n_trials": len(statuses),
         "n_diverged": statuses.count("diverged"),
