@@ -82,7 +82,7 @@ def test_examples_run(page, narxsearch, rig, records, store, monkeypatch):
 
 
 def test_the_references_name_every_key_and_parameter():
-    config = (ROOT / "docs/config.md").read_text() + (ROOT / "docs/data.md").read_text()
+    config = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("config", "data", "logs"))
     api = (ROOT / "docs/api.md").read_text()
     assert [
         key for key in config_keys() if not re.search(rf"[`.]{key.split('.')[-1]}[`.=]", config)
