@@ -8,7 +8,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[casadi,cluster,postgres,dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[casadi,cluster,mdf,postgres,dev]'
 	touch $@
 
 .venv-peers/installed: benchmarks/peers/requirements.txt

@@ -11,8 +11,8 @@ import numpy as np
 
 from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.data.files import load_files
-from narxsearch.data.log import Key
 from narxsearch.data.preparation import Parts, prepare
+from narxsearch.data.reading.table import Key
 from narxsearch.data.record import Dataset, Recording, Signals
 from narxsearch.data.treatments import EVERYTHING, NOTHING, Treat
 from narxsearch.errors import NarxError

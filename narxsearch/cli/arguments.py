@@ -4,8 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from narxsearch.data.log import Key
-from narxsearch.data.reading.table import FileFormat
+from narxsearch.data.reading.table import FileFormat, Key
 from narxsearch.errors import NarxError
 
 
@@ -22,8 +21,8 @@ def with_flags(message: str) -> str:
     """A message that names config keys, for a command that has flags instead."""
     message = re.sub(r"treat\.\w+=false", "--untreated", message)
     return re.sub(
-        r"(set|or) data\.(\w+)(=?)",
-        lambda m: f"{m[1]} --{m[2].replace('_', '-')}{' ' * len(m[3])}",
+        r"(set |or |and |; )data\.(\w+)(=?)",
+        lambda m: f"{m[1]}--{m[2].replace('_', '-')}{' ' * len(m[3])}",
         message,
     )
 

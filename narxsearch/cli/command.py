@@ -6,6 +6,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
+from narxsearch.cli.overrides import FORMAT_FLAGS, fit_arguments
 from narxsearch.errors import NarxError
 from narxsearch.version import __version__
 
@@ -13,8 +14,9 @@ HELP = """\
 narxsearch: from logged inputs and outputs to a small simulation model.
 
 Examples:
+  narxsearch fit rig.csv --inputs valve --outputs level
+  narxsearch inspect rig.csv                  its columns, time and suspect rows
   narxsearch                                  search on the paper's synthetic system
-  narxsearch data=file data.path=rig.csv data.inputs=[valve] data.outputs=[level]
   narxsearch data=tanks timeout=60            a public benchmark, in a minute
   narxsearch experiment=paper_wh              one of the paper's experiments
   narxsearch -m seed=0,1,2 search=sdrr,tpe    a sweep
@@ -33,9 +35,26 @@ Choices:
 Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, scheduler
 
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
-simulate, export and ui each have a --help.
+fit, inspect, simulate, export and ui each have a --help.
 """
-_MODULES = {"simulate": "simulate", "export": "subcommands", "ui": "subcommands"}
+FIT_HELP = """\
+usage: narxsearch fit FILE... --inputs A B --outputs C [KEY=VALUE ...]
+
+Fit a model to logged inputs and outputs. A FILE may also be a folder, a pattern or an archive.
+Columns go by name, or by position from 0. --inputs without a name fits a signal by itself.
+
+What a file leaves open:
+  --time COLUMN  --sample-time STEP  --resample STEP  --missing VALUE...
+  --decimal point|comma  --separator CHARACTER  --encoding NAME  --sheet NAME
+
+Keys, such as: output_dir=fit timeout=60 max_parameters=50 data.test=new.csv tracking=none
+"""
+_MODULES = {
+    "inspect": "inspection",
+    "simulate": "simulate",
+    "export": "subcommands",
+    "ui": "subcommands",
+}
 
 
 def main() -> None:
@@ -59,13 +78,28 @@ def _dispatch(arguments: list[str]) -> None:
         module = import_module(f"narxsearch.cli.{_MODULES[arguments[0]]}")
         getattr(module, options.pop("command"))(**options)
     elif "--help" in arguments or "-h" in arguments:
-        print(HELP, end="")
+        print(FIT_HELP if arguments[0] == "fit" else HELP, end="")
     elif "--version" in arguments:
         print(f"narxsearch {__version__}")
     else:
-        from narxsearch.cli.launch import launch
+        _search(arguments)
 
-        launch(arguments)
+
+def _search(arguments: list[str]) -> None:
+    first = arguments[0] if arguments else "-"
+    is_file = not first.startswith("-") and ("=" not in first or Path(first).exists())
+    if is_file and not (first.startswith("~") and not os.path.exists(os.path.expanduser(first))):
+        if first.isalpha() and first != "fit" and not Path(first).exists():
+            raise NarxError(f"{first!r} is no command and no file; see narxsearch --help")
+        files, overrides = fit_arguments(arguments[first == "fit" :])
+        if overrides is None:
+            from narxsearch.cli.inspection import suggest_command
+
+            return suggest_command(files)
+        arguments = overrides
+    from narxsearch.cli.launch import launch
+
+    launch(arguments)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -86,8 +120,19 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--untreated", action="store_true", help="keep bad values, split at gaps")
     for name in ("inputs", "outputs"):
         simulate.add_argument(f"--{name}", nargs="+", metavar="COLUMN", help="by name or position")
-    for name in ("encoding", "separator", "decimal", "sheet", "time", "resample"):
-        simulate.add_argument(f"--{name}", default=argparse.SUPPRESS, help=f"as data.{name}")
+
+    inspect = commands.add_parser(
+        "inspect", description="Show a file's columns, time, gaps and suspect rows, without a fit."
+    )
+    inspect.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    for command in (simulate, inspect):
+        for name in (*FORMAT_FLAGS, "missing"):
+            command.add_argument(
+                f"--{name.replace('_', '-')}",
+                nargs="+" if name == "missing" else None,
+                default=argparse.SUPPRESS,
+                help=f"as data.{name}",
+            )
 
     export = commands.add_parser("export", description="Write a model as C99 or for CasADi.")
     export.add_argument("model", type=Path)

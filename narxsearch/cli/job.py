@@ -51,12 +51,16 @@ def run_job(
     """Returns what `result.json` holds. An interrupted job exits, with its best model written."""
     started, settings = time.time(), config.settings()
     worker_count(config.n_jobs)
-    with _stop_on_signals() as stop, ExitStack() as stack:
+    if config.resume and began_untreated(folder):
+        config = replace(config, treat=NOTHING)
+    with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(visible=not quiet))
-        if config.resume and began_untreated(folder):
-            config = replace(config, treat=NOTHING)
         dataset = config.dataset()
+        if dataset.origin is not None and not quiet:
+            console(stderr=True).print(dataset.origin.describe())
         setup = set_up(dataset, settings)
+        # Until now there was nothing to keep, so a signal simply ended the process.
+        stop = stack.enter_context(_stop_on_signals())
         for note in setup.notes:
             bar.warn(note)
         journal = stack.enter_context(claim(folder, dataset, settings, config.resume))

@@ -8,8 +8,7 @@ from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
@@ -17,15 +16,15 @@ from yaml import YAMLError
 
 from narxsearch.cli.config import CONFIG_FOLDER, Config, config_keys, register_schema
 from narxsearch.cli.job import run_job
+from narxsearch.cli.overrides import protected
 from narxsearch.cli.sweep import job_tags, run_sweep_job
 from narxsearch.errors import NarxError
-
-_FREE_TEXT = re.compile(r"(data\.\w+|output_dir|tracking\.\w+)=(.*)", re.DOTALL)
 
 
 def launch(arguments: list[str]) -> None:
     register_schema()
-    sys.argv = ["narxsearch", *map(_quoted, arguments)]
+    is_sweep = bool({"-m", "--multirun"} & set(arguments))
+    sys.argv = ["narxsearch", *(protected(argument, is_sweep) for argument in arguments)]
     # Hydra then raises its errors rather than printing them in its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
@@ -47,35 +46,18 @@ def _run(composed: DictConfig) -> None:
         raise SystemExit(f"error: {error}") from None
 
 
-def _quoted(argument: str) -> str:
-    """Paths and column names may hold characters that Hydra's grammar takes only in quotes."""
-    match = _FREE_TEXT.fullmatch(argument)
-    if match is None or _parses(argument):
-        return argument
-
-    def quote(text: str) -> str:
-        escaped = re.sub(r"(\\*)('|$)", lambda m: m[1] * 2 + m[2].replace("'", "\\'"), text.strip())
-        return text if text.strip().isdigit() else f"'{escaped}'".replace("${", "\\${")
-
-    key, value = match.groups()
-    if value.startswith("[") and value.endswith("]"):
-        return f"{key}=[{','.join(map(quote, value[1:-1].split(',')))}]"
-    return f"{key}={quote(value)}"
-
-
-def _parses(argument: str) -> bool:
-    try:
-        OverridesParser.create().parse_override(argument)
-    except HydraException:
-        return False
-    return True
-
-
 def _explain(error: Exception) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
         return f"{group} must be one of {', '.join(error.options)}, not {choice!r}"
+    if isinstance(error, OverrideParseException):
+        return (
+            f"cannot understand {error.override!r}. Write a setting as key=value, with no spaces, "
+            "and a list as key=[a,b]; narxsearch --help has examples"
+        )
+    if several := re.search(r"Ambiguous value for argument '(.*)'", text):
+        return f"{several[1]} has several values; add -m for a sweep, or write a list as key=[a,b]"
     if unknown := re.search(r"Could not override '([^']*)'", text):
         close = difflib.get_close_matches(unknown[1], config_keys(), n=1)
         return f"there is no config key {unknown[1]!r}" + (

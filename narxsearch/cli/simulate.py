@@ -13,10 +13,11 @@ import pandas as pd
 
 from narxsearch.cli.arguments import as_key, file_format, refuse_overwriting, with_flags
 from narxsearch.data.gaps import usable_rows
-from narxsearch.data.log import Log, log_from_table, naming
-from narxsearch.data.reading.formats import read_table
+from narxsearch.data.log import Log, describe_origin
+from narxsearch.data.reading.sources import naming
 from narxsearch.data.reading.table import FileFormat, Table
 from narxsearch.data.record import Recording
+from narxsearch.data.selection import SAME_STEP, log_from_table, only_source, open_table
 from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
 from narxsearch.files import write_atomically
@@ -41,12 +42,14 @@ def simulate(
     refuse_overwriting(out, model, file)
     if steps is not None and coverage is not None:
         raise NarxError("--coverage is a band around the free run, so it does not go with --steps")
-    loaded = load_model(model)
+    loaded, treat = load_model(model), Treat.of(not untreated)
     try:
         layout = file_format(options)
+        names = [*(inputs or loaded.signals.columns), *(outputs or loaded.signals.outputs)]
+        table = open_table(only_source(file), names, layout)
         with naming(file):
-            log = _read_signals(read_table(file, layout), loaded, inputs, outputs, layout)
-            log = log.cleaned(Treat.of(not untreated))
+            log = _read_signals(table, loaded, inputs, outputs, layout)
+            log = log.cleaned(treat)
     except NarxError as error:
         raise NarxError(with_flags(str(error))) from None
     u, y = log.recording.u, log.recording.y
@@ -57,6 +60,7 @@ def simulate(
         log = replace(log, recording=Recording(u, y))
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         columns, scored = _run(loaded, log, steps, coverage, from_rest)
+    print(with_flags(describe_origin([(file.name, log)], treat).describe()), file=sys.stderr)
     for note in dict.fromkeys([*log.notes, *(str(warning.message) for warning in caught)]):
         print(f"warning: {with_flags(note)}", file=sys.stderr)
     for i, name in enumerate(loaded.signals.outputs):
@@ -65,6 +69,8 @@ def simulate(
             size = rmse(y[rows, i], columns[name][rows])
             fit = fit_percent(size, y[rows, i].std())
             print(f"{name}: FIT {fit:.2f}%, RMSE {size:.4g}", file=sys.stderr)
+    if log.time_column is not None and log.time_column not in columns:
+        columns = {log.time_column: log.stamps.to_numpy(), **columns}
     text = to_csv(pd.DataFrame(columns))
     if out is None:
         sys.stdout.write(text)
@@ -88,7 +94,7 @@ def _read_signals(
         for given, own in ((inputs, names.columns), (outputs, found))
     ]
     try:
-        chosen = [name for key in keys[0] for name, _ in table.select(key)]
+        chosen = [name for name, _ in table.select_all(keys[0])]
         renamed = dict(zip(names.columns, chosen, strict=False))
         modes = tuple((renamed.get(name, name), labels) for name, labels in names.modes)
         log = log_from_table(table, keys[0], keys[1], options, modes)
@@ -104,7 +110,7 @@ def _read_signals(
     if np.isnan(log.recording.y).all(axis=0).any():
         log = log_from_table(table, keys[0], [], options, modes)
     step, fitted = log.sample_time, model.sample_time
-    if step and fitted and abs(step / fitted - 1) > 0.01:
+    if step and fitted and abs(step / fitted - 1) > SAME_STEP:
         log.notes.append(
             f"The file is sampled every {step:g}, but the model was fitted at {fitted:g}; "
             f"set data.resample={fitted:g} to bring it to that step."

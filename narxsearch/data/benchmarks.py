@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import pooch
 
-from narxsearch.data.log import read_log
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.reading.table import FileFormat
 from narxsearch.data.record import Dataset, Recording, Signals
+from narxsearch.data.selection import read_log
 from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.errors import NarxError
 

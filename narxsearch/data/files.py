@@ -3,23 +3,23 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from narxsearch.data.arrays import check_signals
-from narxsearch.data.log import Key, Log, find_modes, log_from_table, naming
+from narxsearch.data.log import Log, describe_origin
 from narxsearch.data.preparation import Parts, divide
-from narxsearch.data.reading.formats import read_table
-from narxsearch.data.reading.table import FileFormat
+from narxsearch.data.reading.sources import find_sources, naming
+from narxsearch.data.reading.table import FileFormat, Key, bare
+from narxsearch.data.reading.units import seconds_in
 from narxsearch.data.record import Dataset, Recording
+from narxsearch.data.selection import SAME_STEP, find_modes, log_from_table, open_table
 from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.errors import NarxError
 
 # A share, a range of rows, or files.
 Part = float | str | Sequence[int] | Sequence[str] | None
 _RANGE = re.compile(r"(\d*):(\d*)")
-_SAME_STEP = 0.01
 
 
 def load_files(
@@ -34,26 +34,24 @@ def load_files(
     options: FileFormat | None = None,
     treat: Treat = EVERYTHING,
 ) -> Dataset:
-    """Each path is a recording. Ranges count rows from 0, end excluded, in every file."""
+    """Each file is a recording. Ranges count rows from 0, end excluded, in every file."""
     notes: list[str] = []
-    logs: list[Log] = []
-
-    options = options or FileFormat()
+    logs: list[tuple[str, Log]] = []
+    layout = options or FileFormat()
 
     def read(names: Sequence[str]) -> list[Log]:
-        tables = []
-        for path in (Path(name).expanduser() for name in names):
-            with naming(path):
-                tables.append((path, read_table(path, options)))
-        modes = logs[0].signals.modes if logs else find_modes(tables, inputs)
-        for path, table in tables:
-            with naming(path):
-                log = log_from_table(table, inputs, outputs, options, modes)
-                _require_alike(log, logs[0] if logs else log)
+        sources = find_sources(names)
+        tables = {s.name: open_table(s, [*inputs, *outputs], layout) for s in sources}
+        modes = logs[0][1].signals.modes if logs else find_modes(tables, inputs)
+        for source in sources:
+            with naming(source.name):
+                log = log_from_table(tables[source.name], inputs, outputs, layout, modes)
                 check_signals(log.signals)
-                logs.append(log.cleaned(treat))
-            notes.extend(f"{path.name}: {note}" for note in logs[-1].notes)
-        return logs[-len(names) :]
+                log = log.cleaned(treat)
+                more = log.notes + _compare(log, logs)
+            logs.append((source.short_name, log))
+            notes.extend(f"{source.short_name}: {note}" for note in more)
+        return [log for _, log in logs[-len(sources) :]]
 
     main = read(paths)
     given = {"train": train, "validation": validation, "test": test}
@@ -77,7 +75,8 @@ def load_files(
     assert isinstance(data, list)
     parts = Parts(data, part("validation"), part("test"))
     dataset = divide(main[0].signals, parts, washout, treat, notes)
-    return replace(dataset, sample_time=main[0].sample_time)
+    origin = describe_origin(logs, treat)
+    return replace(dataset, sample_time=origin.sample_time, origin=origin)
 
 
 def _as_range(name: str, part: Part) -> tuple[int, int | None] | None:
@@ -106,9 +105,35 @@ def _row_masks(ranges: dict[str, tuple[int, int | None]], n_rows: int) -> dict[s
     return {"train": ~taken} | masks
 
 
-def _require_alike(log: Log, first: Log) -> None:
-    if len(log.signals.names) != len(first.signals.names):
-        raise NarxError(f"it has the signals {log.signals.names}, not {first.signals.names}")
-    step, usual = log.sample_time, first.sample_time
-    if step and usual and abs(step / usual - 1) > _SAME_STEP:
-        raise NarxError(f"it is sampled every {step:g}, but the first file every {usual:g}")
+def _compare(log: Log, earlier: list[tuple[str, Log]]) -> list[str]:
+    """Refuses a file that cannot be pooled with the earlier ones, and notes what is in doubt."""
+    notes = []
+    for file, other in earlier:
+        if len(log.signals.names) != len(other.signals.names):
+            raise NarxError(f"it has the signals {log.signals.names}, not {other.signals.names}")
+        names = {bare(name) for name, _ in other.columns.values()}
+        pairs = zip(log.columns.items(), other.columns.items(), strict=True)
+        for (asked, (name, unit)), (usual_asked, (usual, usual_unit)) in pairs:
+            if unit != usual_unit and unit and usual_unit:
+                raise NarxError(
+                    f"{name!r} is in {unit!r}, but {usual!r} in {file} is in {usual_unit!r}"
+                )
+            if asked != usual_asked and bare(name) != bare(usual):
+                differing = f"The column in the place of {usual!r} in {file} is named {name!r}"
+                if bare(name) in names:
+                    raise NarxError(f"the names differ. {differing}; choose the columns by name")
+                notes.append(f"{differing} here. They are taken as the same signal.")
+        if log.sample_time and other.sample_time:
+            units = [seconds_in(each.time_unit) for each in (log, other)]
+            ratio = units[0] / units[1] if units[0] and units[1] else 1
+            if abs(ratio * log.sample_time / other.sample_time - 1) > SAME_STEP:
+                steps = (f"{each.sample_time:g} {each.time_unit}".strip() for each in (log, other))
+                raise NarxError(
+                    "it is sampled every {}, but {file} every {}; ".format(*steps, file=file)
+                    + "data.resample brings both to one step"
+                )
+        elif log.sample_time or other.sample_time:
+            notes.append(
+                f"Only one of this file and {file} has a clock. Their steps are taken as equal."
+            )
+    return notes[:1]

@@ -53,6 +53,36 @@ class Signals:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """What was read."""
+
+    files: tuple[str, ...]
+    rows: int
+    # Stretches without a break.
+    recordings: int
+    time_column: str | None
+    sample_time: float | None
+    time_unit: str
+    # The file's own name for each signal.
+    columns: dict[str, str]
+
+    def describe(self) -> str:
+        files = ", ".join(self.files[:3]) + f" and {len(self.files) - 3} more" * (
+            len(self.files) > 3
+        )
+        renamed = "".join(f" {a!r} is the column {b!r}." for a, b in self.columns.items() if a != b)
+        counts = f"{self.rows:,} rows in {self.recordings} recording(s)"
+        return f"Read {files}: {counts}. {self.describe_time()}{renamed}"
+
+    def describe_time(self) -> str:
+        step = self.sample_time and f"{self.sample_time:g} {self.time_unit or '(no unit is given)'}"
+        if self.time_column is not None:
+            return f"The time column is {self.time_column!r}, with a step of {step}."
+        way = f"every {step}" if step else "evenly; data.sample_time gives the step"
+        return f"No time column was found, so the rows are taken as sampled {way}."
+
+
+@dataclass(frozen=True)
 class Dataset:
     signals: Signals
     train: list[Recording]
@@ -70,6 +100,8 @@ class Dataset:
     sample_time: float | None = None
     unit: str = ""
     notes: tuple[str, ...] = ()
+    # Only for a user's files.
+    origin: Origin | None = None
 
     @property
     def parts(self) -> dict[str, list[Recording]]:

@@ -10,8 +10,10 @@ from narxsearch.limits import MAX_ROWS
 _SILENT_STEPS, _SILENT_WAITS = 1000, 50
 
 
-def resample(times: Array, recording: Recording, step: float) -> tuple[Recording, np.ndarray]:
-    """The new rows, and those of them that do not follow on from the row before."""
+def resample(
+    times: Array, recording: Recording, step: float
+) -> tuple[Recording, Array, np.ndarray]:
+    """The new rows, their times, and those of them that do not follow on from the row before."""
     rows = np.flatnonzero(~np.isnan(times))
     times, u, y = times[rows], recording.u[rows], recording.y[rows]
     waits = np.diff(times)
@@ -24,15 +26,16 @@ def resample(times: Array, recording: Recording, step: float) -> tuple[Recording
         raise NarxError(
             f"data.resample={step:g} gives {count:,.0f} rows, over the limit of {MAX_ROWS:,}"
         )
-    inputs, outputs = [], []
+    inputs, outputs, grids = [], [], []
     for stretch in (s[np.argsort(times[s], kind="stable")] for s in stretches):
         # Rounded, so that a time which is on the grid stays there.
         at = np.round((times[stretch] - times[stretch[0]]) / step, 4)
         n_rows = int(at[-1] + 0.5) + 1
+        grids.append(times[stretch[0]] + step * np.arange(n_rows))
         inputs.append(np.reshape([_held(at, x, n_rows) for x in u[stretch].T], (-1, n_rows)).T)
         outputs.append(np.reshape([_measured(at, x, n_rows) for x in y[stretch].T], (-1, n_rows)).T)
     breaks = np.cumsum([len(part) for part in outputs[:-1]], dtype=int)
-    return Recording(np.vstack(inputs), np.vstack(outputs)), breaks
+    return Recording(np.vstack(inputs), np.vstack(outputs)), np.concatenate(grids), breaks
 
 
 def _held(at: Array, values: Array, n_rows: int) -> Array:

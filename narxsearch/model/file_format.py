@@ -86,21 +86,23 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
     )
     if (scaling.input_scale <= 0).any() or (scaling.output_scale <= 0).any():
         raise NarxError("a scale is not positive")
-    require_integer("washout", fields["washout"], 0)
+    require_integer("washout", fields["washout"], 0, MAX_ROWS)
     if fields["sample_time"] is not None:
         require_number("sample_time", fields["sample_time"], 0, ends="()")
-    has_band = fields["band"] is not None
-    return dict(  # noqa: C408
+    sizes = {name: _numbers(fields, name, n_outputs) for name in ("noise_bound", "error_bound")}
+    if fields["band"] is not None:
+        sizes["band"] = _numbers(fields, "band", len(COVERAGES), n_outputs)
+    for name in (name for name in sizes if (sizes[name] < 0).any()):
+        raise NarxError(f"{name} is negative")
+    return dict(
         model_class=model_class,
         signals=signals,
         scaling=scaling,
         network=Network(regressors, n_outputs, model_class.n_nonlinear, weights),
         washout=fields["washout"],
         sample_time=fields["sample_time"],
-        noise_bound=_numbers(fields, "noise_bound", n_outputs),
-        error_bound=_numbers(fields, "error_bound", n_outputs),
+        **sizes,
         refined=bool(fields["refined"]),
-        band=_numbers(fields, "band", len(COVERAGES), n_outputs) if has_band else None,
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
     )
 

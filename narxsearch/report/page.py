@@ -33,6 +33,7 @@ def report_files(
         model=model,
         summary=summary,
         unit=assessment.result.dataset.unit,
+        origin=assessment.result.dataset.origin,
         coverage=COVERAGE,
         runs=runs,
         fits=fits,

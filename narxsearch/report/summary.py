@@ -2,11 +2,14 @@
 
 import json
 import math
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
+from narxsearch.data.record import Dataset, count_samples
+from narxsearch.data.splits import estimation_data
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
 from narxsearch.report.tables import group_name
@@ -44,6 +47,7 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "sampler": result.settings.search.sampler,
         "training": result.settings.training.method,
         "seed": result.settings.training.seed,
+        "data": _data(result.dataset),
         "data_hash": result.dataset.fingerprint(),
         "seconds": result.seconds,
         "warnings": result.notes + cautions(assessment),
@@ -66,6 +70,14 @@ def to_json(summary: dict[str, Any]) -> str:
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     return json.dumps(finite(summary), indent=2) + "\n"
+
+
+def _data(dataset: Dataset) -> dict[str, Any]:
+    if dataset.origin is not None:
+        return asdict(dataset.origin)
+    parts = [*estimation_data(dataset), *(r for part in dataset.tests.values() for r in part)]
+    sizes = {"rows": count_samples(parts), "recordings": len(parts)}
+    return sizes | {"time_column": None, "sample_time": dataset.sample_time}
 
 
 def _per_output(values: np.ndarray) -> float | list[float]:

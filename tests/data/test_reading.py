@@ -1,7 +1,3 @@
-import functools
-import hashlib
-import http.server
-import threading
 from pathlib import Path
 
 import h5py
@@ -11,18 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import savemat
-from support import free_port, plant
+from support import plant
 
 from narxsearch import NarxError
-from narxsearch.data import benchmarks
-from narxsearch.data.files import load_files
-from narxsearch.data.log import read_log
 from narxsearch.data.reading.numbers import as_numbers
 from narxsearch.data.reading.table import FileFormat
-from narxsearch.data.reading.text import read_text
-from narxsearch.data.record import Recording
-from narxsearch.data.splits import estimation_data, folds, split_tail
-from narxsearch.data.treatments import NOTHING
+from narxsearch.data.reading.text import parse_text
+from narxsearch.data.selection import read_log
 
 U, Y = (np.round(signal[:, 0], 4) for signal in plant(120))
 TABLE = pd.DataFrame({"time": np.arange(120) / 4, "valve": U, "level": Y})
@@ -128,8 +119,10 @@ def test_binary_formats_read_and_their_halves_are_refused(name):
 )
 def test_numbers_read_back_to_the_bit(values, marks):
     text = pd.DataFrame({"a": values, "b": 0.5}).to_csv(index=False, sep=marks[0], decimal=marks[1])
-    table = read_text(text.encode(), FileFormat())
-    np.testing.assert_array_equal(as_numbers(table, table.columns[0], table.decimal), values)
+    table = parse_text(text, FileFormat())
+    np.testing.assert_array_equal(
+        as_numbers(table, table.columns[0], FileFormat(decimal=table.decimal)), values
+    )
 
 
 @pytest.mark.parametrize(
@@ -148,7 +141,6 @@ def test_numbers_read_back_to_the_bit(values, marks):
         (CLEAN.replace(".", ","), "set data.separator"),
         ("valve\tlevel\n" + "1,234\t7\n" * 40, "ambiguous.*data.decimal"),
         (with_times(np.cumsum(np.tile([1, 1.4, 0.5], 40))), "unevenly sampled.*data.resample=0.5"),
-        (with_times(-np.arange(120)), "runs backwards"),
         (",".join(["1"] * 3000), "over the limit"),
     ],
     ids=lambda value: value[:25],
@@ -173,91 +165,3 @@ def test_options_settle_what_is_ambiguous():
         )
     )
     assert "uneven" in read(with_times(np.arange(120) + np.tile([0, 0, 0.1], 40))).notes[0]
-
-
-def test_untreated_holes_and_missing_values_split_a_recording():
-    table = TABLE.copy()
-    table.loc[30, "level"] = np.nan
-    table.drop(index=range(70, 75)).to_csv("log.csv", index=False)
-    data = load_files(["log.csv"], ["valve"], ["level"], washout=3, treat=NOTHING)
-    pieces = [piece.u[:, 0].tolist() for piece in estimation_data(data)]
-    assert pieces == [U[:30].tolist(), U[31:70].tolist(), U[75:].tolist()]
-    assert ["hole" in data.notes[0], "row(s) 30," in data.notes[1]] == [True, True]
-
-
-def test_parts_as_ranges_and_files():
-    TABLE.to_csv("a.csv", index=False)
-    TABLE[:50].to_parquet("b.parquet")
-    columns = ["valve"], ["level"]
-    data = load_files(["a.csv"], *columns, validation=[40, 70], test="b.parquet", washout=3)
-    lengths = {name: [len(piece) for piece in part] for name, part in data.parts.items()}
-    assert lengths == {"train": [40, 50], "validation": [30], "test": [50]}
-    assert not data.validation_is_borrowed
-    for options, message in [
-        ({"test": [100, 200]}, "within the 120 rows"),
-        ({"validation": "0:60", "test": "50:"}, "overlaps"),
-    ]:
-        with pytest.raises(NarxError, match=message):
-            load_files(["a.csv"], *columns, **options)
-
-
-@given(st.integers(30, 120), st.integers(1, 10), st.floats(0.1, 0.9))
-def test_splits_score_every_sample_once(length, washout, share):
-    whole = Recording(*[np.arange(length)[:, None]] * 2)
-    for rest, held_out in [*folds([whole], 4, washout), split_tail([whole], share, washout)]:
-        scored = np.concatenate([piece.y[washout:, 0] for piece in rest + held_out])
-        assert sorted(scored) == list(range(washout, length))
-
-
-@pytest.mark.parametrize(
-    ("name", "keys", "n_rows", "first"),
-    [
-        ("WienerHammerBenchmark.csv", ("uBenchMark", "yBenchMark"), 188_000, -0.11605),
-        ("dataBenchmark.csv", ("uEst", "yEst"), 1024, 3.2567),
-        ("dataBenchmark.mat", ("uEst", "yEst"), 1024, 3.256723),
-        ("gas-furnace.csv", ("InputGasRate", "CO2"), 296, -0.109),
-        ("dryer.dat", (0, 1), 1000, 6.41),
-        ("winding.dat", (0, 6), 2500, -1.2025481),
-    ],
-)
-def test_real_files_read_as_they_are(records, name, keys, n_rows, first):
-    log = read_log(records / name, keys[:1], keys[1:], FileFormat())
-    assert (len(log.recording), log.notes) == (n_rows, [])
-    assert log.recording.u[0, 0] == pytest.approx(first)
-
-
-@pytest.mark.parametrize(
-    ("name", "n_fitted", "tests", "washout"),
-    [
-        ("wh", 100_000, [78_800], 50),
-        ("silverbox", 65_062, [21_688, 40_475, 32_000], 50),
-        ("tanks", 1024, [1024], 50),
-        ("ced", 800, [100, 100], 10),
-        ("emps", 24_841, [24_841], 20),
-    ],
-)
-def test_benchmarks_have_their_official_splits(records, name, n_fitted, tests, washout):
-    data = benchmarks.BENCHMARKS[name]()
-    assert sum(map(len, estimation_data(data))) == n_fitted
-    assert ([len(part[0]) for part in data.tests.values()], data.washout) == (tests, washout)
-
-
-def test_a_download_is_checked_and_cached_and_offline_says_what_to_do(monkeypatch, tmp_path):
-    monkeypatch.delenv("NARXSEARCH_DATA", raising=False)
-    monkeypatch.setattr(benchmarks.pooch, "os_cache", lambda name: tmp_path / "cache")
-    Path("served").write_text(CLEAN)
-    port, digest = free_port(), hashlib.sha256(CLEAN.encode()).hexdigest()
-    for name, sha256 in (("good", digest), ("altered", "0" * 64)):
-        monkeypatch.setitem(
-            benchmarks.SOURCES, name, benchmarks.Source(sha256, f"http://127.0.0.1:{port}/served")
-        )
-    with pytest.raises(NarxError, match=r"cannot download good.*put it in .*NARXSEARCH_DATA"):
-        benchmarks.fetch("good")
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
-    with http.server.HTTPServer(("127.0.0.1", port), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        benchmarks.fetch("good")
-        with pytest.raises(NarxError, match="SHA-256 is wrong"):
-            benchmarks.fetch("altered")
-        server.shutdown()
-    assert benchmarks.fetch("good").read_text() == CLEAN

@@ -1,34 +1,33 @@
-"""Finding the header and the data in a grid of text cells."""
+"""Finding the header, the data and the footer in a grid of text cells."""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from narxsearch.data.reading.numbers import MISSING, evident_decimal, readings
+from narxsearch.data.reading.stamps import is_stamp
 from narxsearch.data.reading.table import Column, Table, unnamed
+from narxsearch.data.reading.units import is_unit, stated_step
 from narxsearch.errors import NarxError
 
 SAMPLE_ROWS = 400
-# A spreadsheet's error value starts with # too, but is no comment.
-COMMENT = re.compile(r" *(?:#(?!N/A|[A-Z/0]+[!?])|%(?! *[,;\t])|//|```)+")
-MOMENT = re.compile(
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}(?:[T ,]+\d.*)?|\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]m)?"
-    r"|\d{1,2}[- ][a-z]{3,9}[- ]\d{2,4}.*|[a-z]{3,9} \d{1,2}, \d{4}.*",
+# A spreadsheet's error value, and a cell too narrow for its number, start with # too.
+COMMENT = re.compile(r" *(?!#{3,}[,;\t])(?:#(?!N/A|[A-Z/0]+[!?])|%(?! *[,;\t])|//|```|~)+")
+_SUMMARY = re.compile(
+    r"(?:grand )?(?:totals?|sum|average|avg|mean|median|min(?:imum)?|max(?:imum)?|count"
+    r"|st(?:andar)?d?\.? ?(?:dev|deviation)?|summe|mittelwert)[.:]?",
     re.I,
 )
-_UNIT = re.compile(
-    r"[\[(].*[\])]|[^a-z]*|[kmµμnc]?(?:s|v|a|m|g|l|n|w|pa|hz|bar)|.{0,4}[/°].{0,4}|rpm|min|sec|degc?|rad|units?",
-    re.I,
-)
-_SUMMARY = re.compile(r"(?:grand )?(?:totals?|sum|average|mean):?", re.I)
+_HEADER_ROWS = 3
 
 
 def kind_of(cell: str) -> str:
     cell = cell.strip()
     if cell.lower() in MISSING:
         return "empty"
-    return "number" if readings(cell) else "moment" if MOMENT.fullmatch(cell) else "text"
+    return "number" if readings(cell) else "moment" if is_stamp(cell) else "text"
 
 
 def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
@@ -66,7 +65,12 @@ def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
     if headers:
         # Rows of values between the header and the first whole row are data with a fault.
         start = next(i for i in kinds if i > headers[-1] and (count(i, "number", "moment")))
-        return start, headers[-3:]
+        # An oscilloscope numbers its channels, above a row of units.
+        before = headers[-1] - 1
+        is_units = all(is_unit(cell.strip()) for cell in rows[headers[-1]])
+        if is_units and before in kinds and len(set(rows[before])) == len(rows[headers[-1]]):
+            headers = sorted({*headers, before})
+        return start, headers[-_HEADER_ROWS:]
     # A header may hold numbers as names, or be shorter than rows that decimal commas have split.
     if above and count(above[-1], "text") and count(above[-1], "empty") == 0:
         nearest = kinds[above[-1]]
@@ -79,29 +83,80 @@ def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
     return next(i for i in kinds if is_data(i) and len(rows[i]) >= len(rows[start])), []
 
 
-def build_table(body: pd.DataFrame, headers: list[list[str]]) -> Table:
-    """`body` holds text, and its index the line numbers."""
-    body = body[np.any([(body[c].str.strip() != "").to_numpy(bool) for c in body], axis=0)]
-    notes = []
-    if len(body) and any(_SUMMARY.fullmatch(cell.strip()) for cell in body.iloc[-1]):
-        notes.append(f"Left out line {body.index[-1]}, a row of totals.")
-        body = body.iloc[:-1]
+def find_footer(
+    usual: list[list[str]], rows: list[list[str]], lines: Sequence[int]
+) -> tuple[int, list[str]]:
+    """How many of the last `rows` come before any totals and remarks; and a note on those."""
+    labels = {cell.strip() for row in usual[: len(usual) // 2] for cell in row[:3]}
+    is_labelled = 2 * sum(bool(row) and kind_of(row[0]) == "text" for row in usual) > len(usual)
+    end = len(rows)
+    for index in reversed(range(max(len(rows) - SAMPLE_ROWS, 0), len(rows))):
+        cells = [cell.strip() for cell in rows[index]]
+        if not any(cells) or COMMENT.match(cells[0]):
+            continue
+        kinds = [kind_of(cell) for cell in cells]
+        is_summary = any(_SUMMARY.fullmatch(cell) and cell not in labels for cell in cells)
+        is_remark = "number" not in kinds and "moment" not in kinds and kinds[0] == "text"
+        # "Stopped at, 12:00" has fewer cells than a row, and text where the rows have none.
+        is_detail = (
+            kinds[0] == "text"
+            and not is_labelled
+            and sum(map(bool, cells)) < sum(map(bool, usual[0]))
+        )
+        if not (is_summary or is_remark or is_detail):
+            break
+        end = index
+    if end == len(rows):
+        return end, []
+    example = next(cell for cell in rows[end] if cell.strip())[:40]
+    return end, [f"Left out the totals or remarks from line {lines[end]} on ({example!r})."]
+
+
+def build_table(
+    body: pd.DataFrame, above: list[list[str]], headers: list[list[str]], empty_rows: set[int]
+) -> Table:
+    """`body` holds text, and its index the line numbers. `above` is all that comes before it."""
     headers = [[cell.strip() for cell in row] + [""] * body.shape[1] for row in headers]
+    is_blank, repeats = np.ones(len(body), bool), np.ones((len(headers), len(body)), bool)
+    for position, label in enumerate(body):
+        cells = body[label].str.strip()
+        is_blank &= (cells == "").to_numpy(bool)
+        for flags, row in zip(repeats, headers, strict=True):
+            flags &= flags.any() and (cells == row[position]).to_numpy(bool)
+    is_repeat = repeats[[any(kind_of(c) == "text" for c in row) for row in headers]].any(axis=0)
+    repeated, body = body.index[is_repeat], body[~is_blank & ~is_repeat]
+    lines = body.index.to_numpy()
+    rows, counts = np.unique(np.searchsorted(lines, sorted(empty_rows)), return_counts=True)
+    holes = dict(zip(rows.tolist(), counts.tolist(), strict=True))
+    holes |= dict.fromkeys(np.searchsorted(lines, repeated).tolist(), 0)
     # Names are in the nearest row that neither repeats itself nor reads as units.
     headers.sort(key=_likeness_to_names)
+    units = next((row for row in headers[:-1] if not _likeness_to_names(row)[0]), None)
     columns = []
     for position, label in enumerate(body):
         labels = [row[position] for row in reversed(headers)]
         name = labels[0] if labels and labels[0] else unnamed(position)
-        columns.append(Column(name, body[label].reset_index(drop=True), labels[1:]))
+        cells, unit = (
+            body[label].reset_index(drop=True),
+            units[position].strip("[]()") if units else "",
+        )
+        columns.append(Column.of(name, cells, aliases=labels[1:], stated_unit=unit, lines=lines))
     while columns and columns[-1].name == unnamed(len(columns) - 1):
         if (columns[-1].cells.str.strip() != "").any():
             break
         columns.pop()
-    decimal = evident_decimal(body.iloc[:50, :50].to_numpy().ravel())
-    return Table(columns, body.index.to_numpy(), decimal, notes)
+    return Table(
+        columns,
+        decimal=evident_decimal(body.iloc[:50, :50].to_numpy().ravel()),
+        notes=[f"Skipped the header, which is repeated in line {line}." for line in repeated[:1]],
+        step=stated_step(above),
+        holes={row: count for row, count in sorted(holes.items()) if 0 < row < len(body)},
+    )
 
 
 def _likeness_to_names(row: list[str]) -> tuple[bool, int]:
     cells = [cell for cell in row if cell]
-    return not all(_UNIT.fullmatch(cell) for cell in cells), len(set(cells))
+    is_units = all(map(is_unit, cells)) or (
+        2 * sum(map(is_unit, cells)) > len(cells) and len(set(cells)) < len(cells)
+    )
+    return not is_units, len(set(cells))

@@ -8,13 +8,27 @@ import numpy as np
 import pandas as pd
 
 from narxsearch.data.arrays import LARGEST_VALUE, describe_unusable
-from narxsearch.data.reading.table import Column, Table
+from narxsearch.data.reading.table import Column, FileFormat, Table
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
 MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--"]
 )
+# What historians, instruments and spreadsheets write in place of a number.
+_NO_NUMBER = re.compile(
+    r"bad(?: \w+)?|i/o timeout|no (?:data|good data|sample|result|value)|comm fail"
+    r"|(?:intf )?shut(?:down)?|scan off|pt created|calc (?:failed|off)|not connect(?:ed)?"
+    r"|configure|out of serv(?:ice)?"
+    r"|(?:over|under) ?(?:range|flow|load)|[+-]?over|burn ?out|error|err|invalid|missing|offline"
+    r"|failed|timeout|#{2,}|#[a-z/0]+[!?]|\?+|-{3,}|\*+|-?1\.#(?:qnan|ind)0*|\[-\d+\] .*",
+    re.I,
+)
+_SWITCH = {
+    **dict.fromkeys(("true", "on", "yes", "wahr", "1"), 1.0),
+    **dict.fromkeys(("false", "off", "no", "falsch", "0"), 0.0),
+}
+_PLAIN = r"[+-]?[0-9]+(?:{}[0-9]+)?(?:[eE][+-]?[0-9]+)?"
 _MARKS = {"point": (".", ","), "comma": (",", ".")}
 
 
@@ -44,16 +58,41 @@ def evident_decimal(cells: Iterable[str]) -> str | None:
     return max(_MARKS, key=votes.count) if votes else None
 
 
-def as_numbers(table: Table, column: Column, decimal: str | None) -> Array:
-    """NaN where a value is missing. Text and infinity are errors."""
-    cells = column.cells
+def is_switch(words: Iterable[str]) -> bool:
+    """Whether they are all like TRUE and OFF, or missing."""
+    return all(not word or word.lower() in _SWITCH or _NO_NUMBER.fullmatch(word) for word in words)
+
+
+def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
+    """NaN where a value is missing. Other text, and infinity, are errors."""
+    cells, missing = column.cells, options.missing
+    words = [
+        str(word).strip()
+        for word in (missing if isinstance(missing, list) else [missing])
+        if word is not None
+    ]
     if cells.dtype.kind in "biuf":
         values = cells.to_numpy(dtype=float, na_value=np.nan)
     else:
-        values = _parse(table, column, decimal)
+        text = as_text(column)
+        text = (
+            text.mask(text.str.lower().isin([word.lower() for word in words]), "")
+            if words
+            else text
+        )
+        values = _parse(table, column, text, options.decimal)
+    for code in (
+        float(word) for word in words if re.fullmatch(_PLAIN.format(r"\."), word) or word == "inf"
+    ):
+        # Single precision rounds a code such as 9.9e37.
+        values = np.where(
+            (values == code) | (values == float(np.float32(code)) if abs(code) < 3e38 else False),
+            np.nan,
+            values,
+        )
     for row in np.flatnonzero(np.abs(values) > LARGEST_VALUE)[:1]:
         fault = describe_unusable(values[row])
-        raise NarxError(f"column {column.name!r} has {fault} in {table.place(row)}")
+        raise NarxError(f"column {column.name!r} has {fault} in {column.place(row)}")
     return values
 
 
@@ -63,21 +102,24 @@ def as_text(column: Column) -> pd.Series:
     return text.mask(text.str.lower().isin(MISSING), "")
 
 
-def _parse(table: Table, column: Column, decimal: str | None) -> Array:
-    text = as_text(column)
+def _parse(table: Table, column: Column, text: pd.Series, decimal: str | None) -> Array:
+    if is_switch(text.iloc[:100]) and is_switch(text.unique()):
+        return text.str.lower().map(_SWITCH).to_numpy(dtype=float, na_value=np.nan)
     decimal = decimal or _decimal_of(table, column, text)
     mark, thousands = _MARKS[decimal]
-    plain = text.str.fullmatch(rf"[+-]?[0-9]+(?:\{mark}[0-9]+)?(?:[eE][+-]?[0-9]+)?").to_numpy(bool)
+    plain = text.str.fullmatch(_PLAIN.format(re.escape(mark))).to_numpy(bool)
     values = np.full(len(text), np.nan)
     values[plain] = text[plain].str.replace(mark, ".").to_numpy(dtype=object).astype(float)
     others = np.flatnonzero(~plain & (text != "").to_numpy(bool))
     for row, cell in zip(others, text.iloc[others], strict=True):
+        if _NO_NUMBER.fullmatch(cell):
+            continue
         if decimal not in readings(cell):
-            hint = (
-                f" with a decimal {decimal}; data.decimal sets the mark" if readings(cell) else ""
-            )
+            hint = "; if it means a missing value, set data.missing to it"
+            if readings(cell):
+                hint = f" with a decimal {decimal}; data.decimal sets the mark"
             raise NarxError(
-                f"column {column.name!r} has the text {cell[:40]!r} in {table.place(int(row))}, "
+                f"column {column.name!r} has the text {cell[:40]!r} in {column.place(int(row))}, "
                 f"where a number should be{hint}"
             )
         digits = re.sub(rf"[\{thousands} ']", "", tidy(cell).lower())
@@ -86,7 +128,7 @@ def _parse(table: Table, column: Column, decimal: str | None) -> Array:
 
 
 def _decimal_of(table: Table, column: Column, text: pd.Series) -> str:
-    marked = text[text.str.contains(r"[.,]").to_numpy(bool)]
+    marked = text[text.str.contains(r"\d[.,]|[.,]\d").to_numpy(bool)]
     decimal = evident_decimal(marked.iloc[:: max(len(marked) // 2000, 1)])
     if decimal is not None or len(marked) == 0 or not readings(marked.iloc[0]):
         return decimal or "point"
@@ -96,6 +138,6 @@ def _decimal_of(table: Table, column: Column, text: pd.Series) -> str:
         return seen
     raise NarxError(
         f"column {column.name!r} is ambiguous: in {marked.iloc[0]!r}, "
-        f"{table.place(marked.index[0])}, "
+        f"{column.place(marked.index[0])}, "
         f"the {seen} may mark decimals or thousands; set data.decimal=point or data.decimal=comma"
     )

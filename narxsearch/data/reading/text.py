@@ -9,10 +9,18 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from narxsearch.data.reading.layout import COMMENT, SAMPLE_ROWS, build_table, find_body, kind_of
+from narxsearch.data.reading.layout import (
+    COMMENT,
+    SAMPLE_ROWS,
+    build_table,
+    find_body,
+    find_footer,
+    kind_of,
+)
+from narxsearch.data.reading.sizes import require_shape, require_size
+from narxsearch.data.reading.sources import Source, count_lines
 from narxsearch.data.reading.table import FileFormat, Table
 from narxsearch.errors import NarxError
-from narxsearch.limits import MAX_FILE_COLUMNS, MAX_ROWS
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,31 +29,48 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SEPARATORS = {"tab": "\t", "comma": ",", "whitespace": " "}
+_ROWS_BEFORE_CUT = 20
 
 
-def read_text(content: bytes, options: FileFormat) -> Table:
-    text = decode(content, options.encoding).replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\0", "").rstrip("\x1a")
-    if text.count("\n") > MAX_ROWS:
-        raise NarxError(f"it has over {MAX_ROWS:,} rows, the limit")
-    lines = [line.rstrip("\n") for line in islice(io.StringIO(text), SAMPLE_ROWS)]
+def read(source: Source, options: FileFormat) -> Table:
+    return parse_text(load_text(source, options), options)
+
+
+def load_text(source: Source, options: FileFormat) -> str:
+    with source.open() as file:
+        require_size(file.seek(0, 2))
+        file.seek(0)
+        count_lines(file)
+        file.seek(0)
+        text = decode(file.read(), options.encoding)
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
+
+
+def parse_text(text: str, options: FileFormat) -> Table:
+    lines = [line.rstrip("\n") for line in islice(io.StringIO(text[: 2**24]), SAMPLE_ROWS)]
     separator = _SEPARATORS.get(options.separator or "", options.separator) or _separator(lines)
+    require_shape(0, max((line.count(separator) for line in lines if separator != " "), default=0))
     rows = [_split(line, separator) for line in lines]
-    width = max(map(len, rows), default=0)
-    if width > MAX_FILE_COLUMNS:
-        raise NarxError(f"it has {width:,} columns, over the limit of {MAX_FILE_COLUMNS:,}")
+    require_shape(0, max(map(len, rows), default=0))
     start, header_rows = find_body(rows)
     data_rows = [row for row in rows[start:] if row and not COMMENT.match(row[0])]
     width = int(np.median([len(row) for row in data_rows] or [1]))
     # NumPy and others write their header as a comment.
-    uncommented = (re.sub(f"^{COMMENT.pattern}", "", lines[index]) for index in header_rows)
-    headers = [_split(line, separator) for line in uncommented]
+    uncommented = [re.sub(f"^{COMMENT.pattern}", "", line) for line in lines[:start]]
+    above = [_split(line, separator) for line in uncommented]
+    headers = [above[index] for index in header_rows]
+    # R writes no name above its row names. Unquoted, they could be half of a decimal number.
+    has_row_names = lines[start:] and (lines[start].startswith('"') or separator in "\t;")
+    if has_row_names and headers and len(headers[-1]) == width - 1 and data_rows[0][-1].strip():
+        headers = [["", *row] for row in headers]
     if separator == " ":
         headers = [row for row in headers if len(row) == width]
     else:
         width = max([width, *map(len, headers)])
-    body = _read_body(text, start, separator, width)
-    table = build_table(body, headers)
+    body, notes = _without_ending(text.split("\n", start)[-1], start, separator, data_rows)
+    body = _without_preambles(body, lines[:start], header_rows)
+    frame = _read_body(body, start, separator, width)
+    table = build_table(frame, above, headers, _separators_only(body, start, separator))
     if headers and max(map(len, headers)) < len(table.columns):
         raise NarxError(
             f"its header names {max(map(len, headers))} column(s), but its rows have "
@@ -53,6 +78,7 @@ def read_text(content: bytes, options: FileFormat) -> Table:
             "save it with semicolons or set data.separator"
         )
     table.decimal = table.decimal or ("comma" if separator == ";" and "," in lines[-1] else None)
+    table.notes += notes
     return table
 
 
@@ -105,8 +131,60 @@ def _separator(lines: list[str]) -> str:
     return max(scores, key=scores.__getitem__)
 
 
-def _read_body(text: str, start: int, separator: str, width: int) -> pd.DataFrame:
-    body = text.split("\n", start)[-1]
+def _without_ending(
+    body: str, start: int, separator: str, usual: list[list[str]]
+) -> tuple[str, list[str]]:
+    """Without a footer, or a last line that the logger did not finish."""
+    tail = body.rsplit("\n", SAMPLE_ROWS)
+    kept = [tail.pop(0)] if len(tail) > SAMPLE_ROWS else []
+    rows, last = [_split(line, separator) for line in tail], start + body.count("\n") + 1
+    end, notes = find_footer(usual, rows, range(last - len(rows) + 1, last + 1))
+    if end == len(rows) and _is_cut(tail[-1], rows[-1], rows[-1 - _ROWS_BEFORE_CUT : -1]):
+        end, notes = end - 1, [f"Left out line {last}, which has no line end and looks cut off."]
+    return ("\n".join(kept + tail[:end]) if end < len(rows) else body), notes
+
+
+def _is_cut(line: str, row: list[str], before: list[list[str]]) -> bool:
+    """Many whole files lack a last line end too, so it must also be shorter than the others."""
+    before = [other for other in before if other]
+    if not line.strip() or len(before) < _ROWS_BEFORE_CUT // 2:
+        return False
+    shortest = min((len(other), len(other[-1])) for other in before)
+    is_short = (len(row), len(row[-1])) < shortest and (
+        len(row) < shortest[0] or kind_of(row[-1]) != "text"
+    )
+    return line.count('"') % 2 == 1 or is_short
+
+
+def _without_preambles(body: str, top: list[str], header_rows: list[int]) -> str:
+    """A logger that starts again repeats its titles above the header, often with a new date."""
+    if (
+        not header_rows
+        or not any(top[: header_rows[0]])
+        or f"\n{top[header_rows[0]]}\n" not in body
+    ):
+        return body
+    lines, first = body.split("\n"), header_rows[0]
+    shapes = {re.sub(r"\d+", "0", title) for title in top[:first]}
+    for index in (i for i, line in enumerate(lines) if line == top[first]):
+        for earlier in range(max(index - first, 0), index):
+            lines[earlier] *= re.sub(r"\d+", "0", lines[earlier]) not in shapes
+    return "\n".join(lines)
+
+
+def _separators_only(body: str, start: int, separator: str) -> set[int]:
+    """The lines that are rows of empty cells. A line with nothing on it is only spacing."""
+    found, line, counted = set(), start + 1, 0
+    for match in re.finditer(
+        rf'\n(?:""|[ ])*{re.escape(separator)}[{re.escape(separator)} "]*(?=\n)',
+        body * (separator != " "),
+    ):
+        line, counted = line + body.count("\n", counted, match.end()), match.end()
+        found.add(line)
+    return found
+
+
+def _read_body(body: str, start: int, separator: str, width: int) -> pd.DataFrame:
     # Comments become empty lines, so that line numbers stay true.
     body = re.sub(rf"(?m)^{COMMENT.pattern}.*$", "", body)
     try:

@@ -1,176 +1,147 @@
-"""A table's time column: its step, its holes, and whether it is even."""
+"""What a column of times says: the step, the holes, and whether the rows are even."""
 
 import re
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+from scipy.ndimage import median_filter
 
-from narxsearch.data.reading.layout import MOMENT
-from narxsearch.data.reading.numbers import as_numbers, as_text
-from narxsearch.data.reading.table import Column, FileFormat, Table, bare
+from narxsearch.data.gaps import name_rows
+from narxsearch.data.reading.table import Column
+from narxsearch.data.reading.units import seconds_in
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
-_TIME_NAME = re.compile(
-    r"(elapsed|sample)?(time|timestamp|datetime|date|zeit|temps|tiempo)(s|ms|sec|min|h|utc)?|seconds|secs?|epoch"
-)
-# These may well be a temperature or a label, so they count only if they rise.
-_POSSIBLE_TIME_NAME = re.compile(r"t|ts|tsec|tms")
-_EVEN = 0.01
-_MOST_JITTER = 0.3
-_HOLE = 1.5
-_MOST_HOLES = 0.1
-_DAY = 86_400
+_EVEN, _MOST_JITTER, _HOLE = 0.01, 0.3, 1.5
+# Shares of the rows: those that may follow a hole, and those whose stamp may be wrong.
+_MOST_HOLES, _MOST_SLIPS = 0.1, 0.02
 
 
 @dataclass(frozen=True)
 class Timing:
     step: float
-    # Rows that do not follow on from the row before.
-    breaks: np.ndarray
-    # For each of those, how many rows are absent before it; 0 where that is not known.
-    absent: np.ndarray
-    notes: list[str]
+    # Each row that does not follow on, and how many rows are absent before it; 0 if unknown.
+    breaks: dict[int, int]
+    # Rows whose time the next row has too.
+    repeats: list[int] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
-def read_times(table: Table, options: FileFormat, taken: list[Column]) -> tuple[str, Array] | None:
-    """The time column's name and values, if there is one."""
-    if options.time is None:
-        return None
-    if options.time == "auto":
-        columns = [
-            c for c in table.columns if all(c is not t for t in taken) and _is_time(table, c)
-        ]
-        columns = [c for c in columns if len(c.cells) == len(taken[0].cells)]
-    else:
-        columns = [table.select(options.time)[0][1]]
-    if not columns:
-        return None
-    column = _with_its_clock(columns)
-    if len(column.cells) != len(taken[0].cells):
-        raise NarxError(
-            f"unequal lengths: the time column {column.name!r} has {len(column.cells)} rows"
-        )
-    return column.name, _seconds(table, column, options.decimal)
-
-
-def parse_step(step: float | str) -> float:
+def parse_step(key: str, step: float | str, unit: str = "") -> float:
+    """In `unit`, if it is given with one of its own."""
     try:
-        seconds = (
-            pd.Timedelta(step).total_seconds()
-            if re.search(r"[a-zA-Z]$", str(step))
-            else float(step)
-        )
+        value = float(step)
     except (TypeError, ValueError):
-        seconds = np.nan
-    if not 0 < seconds < np.inf:
-        raise NarxError(f"data.resample must be a step like 0.5, 10s or 15min, not {step!r}")
-    return seconds
+        match = re.fullmatch(r"(\d*\.?\d*)\s*([^\d\s]+)", str(step).strip())
+        amount = pd.to_numeric(match[1] or "1", errors="coerce") if match else np.nan
+        value = amount * (seconds_in(match[2] if match else "") or 0) / (seconds_in(unit) or 1)
+    if not 0 < value < np.inf:
+        raise NarxError(f"data.{key} must be a step like 0.5, 10s or 15min, not {step!r}")
+    return float(f"{value:.12g}")
 
 
-def _first_cell(column: Column) -> str:
-    return next((cell for cell in as_text(Column("", column.cells.iloc[:20])) if cell), "")
+def runs_backwards(times: Array) -> bool:
+    steps = np.diff(times[~np.isnan(times)])
+    return bool(np.sum(steps < 0) > 2 * np.sum(steps > 0))
 
 
-def _is_time(table: Table, column: Column) -> bool:
-    first = _first_cell(column)
-    if column.cells.dtype.kind in "mM" or MOMENT.fullmatch(first):
-        return True
-    if _POSSIBLE_TIME_NAME.fullmatch(bare(column.name)):
-        try:
-            return bool(np.mean(np.diff(as_numbers(table, column, None)) > 0) > 0.9)
-        except NarxError:
-            return False
-    return bool(first and _TIME_NAME.fullmatch(bare(column.name)))
+def suggest_resampling(*clocks: Array) -> str:
+    """A round step that few rows are closer than."""
+    steps = np.concatenate([np.diff(np.unique(times[~np.isnan(times)])) for times in clocks])
+    step = np.quantile(steps, 0.25, method="lower") if len(steps) else 1
+    digits = 3 if step >= 100 else 2
+    rounded = round(step) if step % 60 == 0 else float(f"{step:.{digits}g}")
+    return f"set data.resample={rounded:g} to bring it to an even step"
 
 
-def _with_its_clock(columns: list[Column]) -> Column:
-    """Loggers often write the date and the time of day as two columns."""
-    dates = [c for c in columns if MOMENT.fullmatch(_first_cell(c)) and ":" not in _first_cell(c)]
-    clocks = [c for c in columns if re.match(r"\d+:", _first_cell(c))]
-    if dates and clocks:
-        return Column(clocks[0].name, as_text(dates[0]) + " " + as_text(clocks[0]))
-    return next((c for c in columns if all(c is not date for date in dates)), columns[0])
-
-
-def _seconds(table: Table, column: Column, decimal: str | None) -> Array:
-    cells, first = column.cells, _first_cell(column)
-    if cells.dtype.kind in "mM":
-        return _elapsed(cells)
-    if not MOMENT.fullmatch(first):
-        return as_numbers(table, column, decimal)
-    text = as_text(column).str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
-    if re.fullmatch(r"\d+:\d\d:[\d.,]+", first):
-        readings = [_elapsed(pd.to_timedelta(text, errors="coerce"))]
-    else:
-        readings = [
-            _elapsed(pd.to_datetime(text, format=f, errors="coerce", utc=True))
-            for f in _formats(first)
-        ]
-    # Of day-first and month-first, the true one reads every row and spaces them evenly.
-    seconds = min(readings, key=lambda s: (np.isnan(s).sum(), len(np.unique(np.diff(s)))))
-    for row in np.flatnonzero(np.isnan(seconds) & (text != "").to_numpy(bool))[:1]:
-        raise NarxError(
-            f"the time column {column.name!r} has {text[row]!r} in {table.place(row)}, which is no "
-            "time like the others; correct it, or set data.time=null"
-        )
-    if re.match(r"\d+:", first):
-        seconds = seconds + _DAY * np.cumsum(np.diff(seconds, prepend=0) < -_DAY / 2)
-    return seconds
-
-
-def _formats(example: str) -> list[str]:
-    if re.match(r"\d{4}-\d\d-\d\d", example):
-        return ["ISO8601"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        guesses = [guess_datetime_format(example, dayfirst=first) for first in (True, False)]
-    return [guess for guess in guesses if guess] or ["mixed"]
-
-
-def _elapsed(moments: pd.Series) -> Array:
-    known = moments.dropna()
-    if len(known) == 0:
-        return np.full(len(moments), np.nan)
-    return (moments - known.iloc[0]).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
-
-
-def analyse_timing(table: Table, name: str, seconds: Array) -> Timing | None:
-    steps = np.diff(seconds)
+def analyse_timing(column: Column, times: Array) -> Timing | None:
+    steps, name = np.diff(times), f"the time column {column.name!r}"
     if not np.isfinite(steps).any():
         return None
-    step = float(np.nanmedian(steps))
-    column = f"the time column {name!r}"
-    if step <= 0:
-        way_out = f"{_resampling(steps)}, or set data.time=null if the rows are evenly spaced"
-        fault = "runs backwards; sort the rows" if step < 0 else f"repeats its values; {way_out}"
-        raise NarxError(f"{column} {fault}")
-    ratios = steps / step
-    # A missing time, a jump ahead and a clock that starts again all end a recording.
-    broken = ~((ratios < _HOLE) & (ratios >= 0))
-    deviations = np.where(broken, 0, np.abs(ratios - 1))
-    if deviations.max() > _MOST_JITTER or broken.sum() > max(_MOST_HOLES * len(steps), 2):
-        row = int(
-            np.argmax((deviations > _MOST_JITTER) | broken & (deviations.max() <= _MOST_JITTER))
-        )
+    if (rounded := _rounded(name, times)) is not None:
+        return rounded
+    if (step := float(np.nanmedian(steps))) <= 0:
         raise NarxError(
-            f"{column} is unevenly sampled: its usual step is {step:g}, but the step to "
-            f"{table.place(row + 1)} is {steps[row]:g}; {_resampling(steps)}"
+            f"{name} repeats its values; {suggest_resampling(times)}, or set data.time=null and "
+            "data.sample_time if the rows are evenly spaced"
         )
-    notes, breaks = [], np.flatnonzero(broken) + 1
+    ratios, is_slipped = _without_slips(steps / step)
+    # A missing time, a jump ahead and a clock that starts again all end a recording.
+    broken, repeated = ~((ratios < _HOLE) & (ratios >= 0)), ratios == 0
+    deviations = np.where(broken | repeated, 0, np.abs(ratios - 1))
+    odd, few = repeated | (deviations > _MOST_JITTER), max(_MOST_SLIPS * len(steps), 2)
+    if odd.sum() > few or broken.sum() > max(_MOST_HOLES * len(steps), 2):
+        row = int(np.argmax(odd if odd.sum() > few else broken))
+        raise NarxError(
+            f"{name} is unevenly sampled: its usual step is {step:g}, but the step to "
+            f"{column.place(row + 1)} is {steps[row]:g}; {suggest_resampling(times)}"
+        )
+    notes = []
+    if is_slipped.any():
+        notes.append(
+            f"The stamp in {name_rows(is_slipped)}, is off the others' rhythm. It is taken as even."
+        )
     if deviations.max() > _EVEN:
         notes.append(
-            f"Sampling is uneven: steps of {column} differ from {step:g} by up to "
+            f"Sampling is uneven: steps of {name} differ from {step:g} by up to "
             f"{deviations.max():.0%}. The model takes them as even."
         )
+    if repeated.any():
+        notes.append(f"Left out {name_rows(repeated)}: the next row has the same time.")
+    mean = step * ratios[~broken & ~odd].mean()
+    # A date in seconds, or a single-precision clock, has fewer true digits than a float shows.
+    mean = next(near for n in (3, 6, 12) if abs((near := float(f"{mean:.{n}g}")) / mean - 1) < 1e-6)
+    return Timing(mean, _breaks(ratios, broken), np.flatnonzero(repeated).tolist(), notes)
+
+
+def _breaks(ratios: Array, broken: np.ndarray) -> dict[int, int]:
     absent = np.nan_to_num(np.round(ratios[broken]) - 1).clip(0, 2**31).astype(int)
-    return Timing(float(f"{steps[~broken].mean():.12g}"), breaks, absent, notes)
+    return dict(zip((np.flatnonzero(broken) + 1).tolist(), absent.tolist(), strict=True))
 
 
-def _resampling(steps: Array) -> str:
-    """A round step that few rows are closer than."""
-    step = np.quantile(steps[steps > 0], 0.25) if (steps > 0).any() else 1
-    return f"set data.resample={float(f'{step:.2g}'):g} to bring it to an even step"
+def _without_slips(ratios: Array) -> tuple[Array, np.ndarray]:
+    """A few stamps may be early or late, with those around them on time."""
+    offsets = np.r_[0, np.cumsum(np.nan_to_num(ratios - 1))]
+    slips = offsets - median_filter(offsets, 3, mode="nearest")
+    is_slipped = np.abs(slips) > _MOST_JITTER
+    if is_slipped.sum() > max(_MOST_SLIPS * len(ratios), 2):
+        return ratios, np.zeros(len(slips), bool)
+    return ratios - np.diff(slips * is_slipped), is_slipped
+
+
+def _rounded(name: str, times: Array) -> Timing | None:
+    """Stamps coarser than the step take two neighbouring steps in turn, and keep to one line."""
+    steps = np.diff(times)
+    if not (positive := steps[steps > 0]).size:
+        return None
+    scale = np.median(positive)
+    levels, counts = np.unique(np.round(steps[steps >= 0] / scale, 3), return_counts=True)
+    common = np.argsort(counts)[-2:]
+    if len(levels) < 2 or counts[common].min() < 3 or counts[common].sum() < 0.9 * len(steps):
+        return None
+    short, long = np.sort(levels[common]) * scale
+    tick = long - short
+    ticks, is_rare = short / tick, counts[common].min() < _MOST_SLIPS * len(steps)
+    if short and (abs(ticks - max(round(ticks), 1)) > 0.1 or is_rare):
+        return None
+    broken = ~((steps > short - tick / 2) & (steps < long + tick / 2))
+    stretches = [s for s in np.split(times, np.flatnonzero(broken) + 1) if len(s) > 2]
+    longest = max(stretches, key=len)
+    step = float(np.polyfit(np.arange(len(longest)), longest - longest[0], 1)[0])
+
+    def stray(step: float) -> float:
+        return max(np.ptp(s - step * np.arange(len(s))) for s in stretches) / tick
+
+    if not step > 0 or stray(step) > 1.25:
+        return None
+    # The roundest step or rate that gives these stamps.
+    guesses = (
+        g for n in range(1, 6) for g in (float(f"{step:.{n}g}"), 1 / float(f"{1 / step:.{n}g}"))
+    )
+    step = next((guess for guess in guesses if stray(guess) < 1.02), step)
+    note = (
+        f"The stamps of {name} are rounded to {tick:.2g}, so the rows are taken as even, at their "
+        f"mean step of {step:.5g}; data.sample_time sets it."
+    )
+    return Timing(step, _breaks(steps / step, broken), notes=[note])

@@ -1,0 +1,104 @@
+"""What the user typed, as overrides that Hydra's grammar leaves unchanged."""
+
+import re
+from pathlib import Path
+
+from narxsearch.errors import NarxError
+
+# Keys whose values are paths and names. Those of the first kind may be positions too.
+_COLUMNS = ("data.inputs", "data.outputs", "data.time", "data.sheet")
+_TEXTS = ("data.path", "output_dir", "tracking.uri", "tracking.experiment", "tracking.register_as")
+_ASSIGNMENT = re.compile(r"(\+*)(data\.\w+|output_dir|tracking\.\w+)=(.*)", re.DOTALL)
+# Quotes, escapes, interpolations and sweeps show that the user is speaking Hydra.
+_IN_GRAMMAR = re.compile(
+    r"""(^|[\[,])\s*['"]|\\[,:=()\[\]{} ]|\$\{|^(range|choice|glob|sort|shuffle)\("""
+)
+_OVERRIDE = re.compile(r"[+~]*[a-z_]+([./]\w+)*=.*|~[a-z_.]+", re.DOTALL)
+FORMAT_FLAGS = ("encoding", "separator", "decimal", "sheet", "time", "sample_time", "resample")
+
+
+def fit_arguments(arguments: list[str]) -> tuple[list[str], list[str] | None]:
+    """The files of `narxsearch fit`, and its arguments for Hydra if it names its columns."""
+    lists: dict[str, list[str]] = {"path": []}
+    rest, current, words = [], "path", iter(arguments)
+    for word in words:
+        flag, equals, value = word.removeprefix("--").partition("=")
+        flag = flag.replace("-", "_") if word.startswith("--") else ""
+        is_first_name = current == "outputs" and not lists[current]
+        if flag in ("inputs", "outputs", "missing"):
+            lists.setdefault(current := flag, []).extend([value] * bool(equals))
+        elif flag in FORMAT_FLAGS:
+            rest.append(f"data.{flag}={value if equals else next(words, '')}")
+        elif word in ("--cfg", "-c", "--config-dir", "-cd"):
+            rest += [word, next(words, "")]
+        elif word in ("-m", "--multirun") or (
+            _OVERRIDE.fullmatch(word) and not is_first_name and not Path(word).exists()
+        ):
+            rest.append(word)
+        elif flag:
+            raise NarxError(f"narxsearch fit has no option {word}; see narxsearch fit --help")
+        else:
+            lists[current].append(word)
+    if not lists["path"]:
+        raise NarxError("name a file, as in: narxsearch fit rig.csv --inputs valve --outputs level")
+    if "inputs" not in lists or not lists.get("outputs"):
+        return lists["path"], None
+    keys = [f"data.{key}=[{','.join(map(_quoted, values))}]" for key, values in lists.items()]
+    # Hydra takes its options only before or after all overrides.
+    options = [
+        w
+        for i, w in enumerate(rest)
+        if w.startswith("-") or rest[i - 1] in ("--cfg", "-c", "--config-dir", "-cd")
+    ]
+    return lists["path"], [*options, "data=file", *keys, *(w for w in rest if w not in options)]
+
+
+def protected(argument: str, is_sweep: bool) -> str:
+    """Unquoted, Hydra would read 2024_01 as a number, drop a backslash, or refuse a space."""
+    if (match := _ASSIGNMENT.fullmatch(argument)) is None:
+        return argument
+    prefix, key, value = match.groups()
+    is_literal = key in _COLUMNS + _TEXTS and not _IN_GRAMMAR.search(value)
+    if not is_literal and _parses(argument) and (is_sweep or value != ","):
+        return argument
+
+    def item(text: str) -> str:
+        text = text.strip()
+        is_position = re.fullmatch(r"0|[1-9][0-9]*", text) and key not in _TEXTS
+        return text if is_position or text in ("null", "") else _quoted(text)
+
+    def choice(text: str) -> str:
+        if re.fullmatch(r"\[.*\]", text, re.DOTALL):
+            return f"[{','.join(map(item, _split(text[1:-1])))}]"
+        return item(text)
+
+    return f"{prefix}{key}={','.join(map(choice, _split(value) if is_sweep else [value]))}"
+
+
+def _split(text: str) -> list[str]:
+    """At the commas outside any brackets."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character in "[(") - (character in "])")
+        if character == "," and depth <= 0:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return parts
+
+
+def _quoted(text: str) -> str:
+    text = re.sub(r"(\\*)\$\{", lambda m: m[1] * 2 + "\\${", text)
+    escaped = re.sub(r"(\\*)('|\Z)", lambda m: m[1] * 2 + m[2].replace("'", "\\'"), text)
+    return f"'{escaped}'"
+
+
+def _parses(argument: str) -> bool:
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+    from hydra.errors import HydraException
+
+    try:
+        OverridesParser.create().parse_override(argument)
+    except HydraException:
+        return False
+    return True

@@ -1,0 +1,235 @@
+"""Which column is the time, found by what it holds; and its values."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from narxsearch.data.reading.numbers import as_numbers, as_text
+from narxsearch.data.reading.stamps import (
+    DAY,
+    HOUR,
+    Times,
+    from_moments,
+    from_text,
+    has_date,
+    irregularity,
+    is_stamp,
+)
+from narxsearch.data.reading.table import Column, FileFormat, Table, bare, simplified
+from narxsearch.data.reading.units import seconds_in, time_unit
+from narxsearch.data.record import Array
+from narxsearch.errors import NarxError
+
+# Names only break ties, and let an uneven column count. The first kind counts even if it is stuck.
+_CERTAIN_NAME = re.compile(
+    r"(elapsed|sample)?(time|timestamp|datetime|date|zeit|temps|tiempo)(s|ms|sec|min|h|utc)?|epoch"
+)
+_LIKELY_NAME = re.compile(r"time|zeit|elapsed|stamp|clock|^(t|ts|tout|x|xvalue|xaxis|year)$")
+_MILLISECONDS = re.compile(r"milli\w*|ms|msecs?")
+_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_ONE_WAY, _EVEN = 0.9, 0.1
+
+
+class Clock(NamedTuple):
+    column: Column
+    times: Times
+    # A row counter shows holes and order, but no step.
+    is_counter: bool = False
+
+
+def find_clocks(table: Table, options: FileFormat, signals: list[Column]) -> list[Clock]:
+    """One for each signal, mostly the same; or none."""
+    if options.time is None:
+        return []
+    if options.time != "auto":
+        column = table.select(options.time)[0][1]
+        chosen = [_completed(table, column, signals)] * len(signals)
+    elif any(signal.clock for signal in signals):
+        owners = [signal for signal in signals if signal.clock]
+        alike = ([s, *(o for o in owners if o.n_rows == s.n_rows), *owners] for s in signals)
+        chosen = [next(owner.clock for owner in some if owner.clock) for some in alike]
+    else:
+        chosen = _by_content(table, options, signals)
+    clocks = {}
+    for column in dict.fromkeys(chosen):
+        times = read_times(table, column, options)
+        is_found = options.time == "auto" and not any(signal.clock for signal in signals)
+        clocks[column] = Clock(column, times, is_found and _is_counter(column, times))
+    for signal, column in zip(signals, chosen, strict=False):
+        if signal.n_rows != column.n_rows:
+            raise NarxError(
+                f"unequal lengths: {signal.name!r} has {signal.n_rows} rows, and the time column "
+                f"{column.name!r} has {column.n_rows}"
+            )
+    return [clocks[column] for column in chosen]
+
+
+def read_times(table: Table, column: Column, options: FileFormat) -> Times:
+    if column.cells.dtype.kind in "mM":
+        return _through_clock_changes(from_moments(column.cells))
+    if not is_stamp(_first_cell(column)):
+        return _from_numbers(column, as_numbers(table, column, FileFormat(decimal=options.decimal)))
+    times = from_text(text := as_text(column))
+    for row in np.flatnonzero(np.isnan(times.values) & (text != "").to_numpy(bool))[:1]:
+        raise NarxError(
+            f"the time column {column.name!r} has {text[row][:40]!r} in {column.place(row)}, which "
+            "is no time like the others; correct it, or set data.time=null"
+        )
+    return _through_clock_changes(times)
+
+
+def _by_content(table: Table, options: FileFormat, signals: list[Column]) -> list[Column]:
+    lengths = {signal.n_rows for signal in signals} or {max(c.n_rows for c in table.columns)}
+    free = [c for c in table.columns if c not in signals and c.n_rows in lengths]
+    if (calendar := _from_calendar(table, free, options)) is not None:
+        return [calendar] * max(len(signals), 1)
+    ranks = {c: rank for c in free if (rank := _rank(table, c, options)) is not None}
+    if not ranks:
+        return []
+    # A historian writes each tag's own times before its values, under names that are alike.
+    places = {column: place for place, column in enumerate(table.columns)}
+    before = [[c for c in ranks if places[c] < places[signal]][-1:] for signal in signals]
+    own = [some[0] for some in before if some]
+    kinds = {
+        is_stamp(_first_cell(clock))
+        or re.sub(r"[\W\d]", "", simplified(clock.name).replace(bare(signal.name), ""))
+        for clock, signal in zip(own, signals, strict=False)
+    }
+    if len(own) == len(signals) and len(set(own)) > 1 and len(kinds) == 1:
+        return [_completed(table, clock, signals) for clock in own]
+    return [_completed(table, min(ranks, key=lambda c: ranks[c]), signals)] * max(len(signals), 1)
+
+
+def _rank(table: Table, column: Column, options: FileFormat) -> tuple[float, ...] | None:
+    """Lower is a better clock. None is no clock at all."""
+    head, is_certain = column.head, bool(_CERTAIN_NAME.fullmatch(bare(column.name)))
+    is_moment = head.cells.dtype.kind in "mM" or is_stamp(_first_cell(column))
+    try:
+        times = read_times(table, head, options)
+    except NarxError:
+        return (2, 0, 0) if is_moment or is_certain else None
+    steps = np.diff(times.values[~np.isnan(times.values)])
+    moves, is_first = np.sign(steps[steps != 0]), column is table.columns[0]
+    is_one_way = len(moves) > 1 and max(np.mean(moves > 0), np.mean(moves < 0)) >= _ONE_WAY
+    if not is_one_way:
+        return (2, 0, 0) if len(steps) and (is_moment or is_certain) else None
+    unevenness, stuck = irregularity(times.values), 1 - len(moves) / len(steps)
+    is_named = is_moment or is_certain or _is_named(column)
+    if not (is_moment or is_certain):
+        # A totaliser rises too, but unevenly, or in fits; and a ramp may fall.
+        is_other = bool(column.unit) and seconds_in(column.unit) is None and not is_named
+        is_exact = np.mean(np.isclose(steps, np.median(steps), rtol=1e-3, atol=0)) >= _ONE_WAY
+        is_steady = is_exact and moves[0] > 0 and stuck < _EVEN
+        is_plausible = (is_named or is_first) and (
+            stuck < _EVEN or (is_named and unevenness < _EVEN)
+        )
+        if is_other or not (is_steady or is_plausible):
+            return None
+    return _is_counter(column, times), not is_named, round(unevenness + stuck, 2)
+
+
+def _is_named(column: Column) -> bool:
+    labels = [column.name, *column.aliases]
+    return bool(time_unit(labels)) or any(_LIKELY_NAME.search(bare(label)) for label in labels)
+
+
+def _is_counter(column: Column, times: Times) -> bool:
+    values = times.values[~np.isnan(times.values)]
+    labels = [bare(label) for label in (column.name, *column.aliases)]
+    is_time = times.unit or (_is_named(column) and "sequence" not in labels)
+    if is_time or len(values) < 2 or (values % 1).any() or values[0] > 1e9:
+        return False
+    return bool(abs(np.median(np.diff(values))) == 1)
+
+
+def _first_cell(column: Column) -> str:
+    if column.head.cells.dtype.kind in "biuf":
+        return ""
+    return next((cell for cell in as_text(column.head) if cell), "")
+
+
+def _from_numbers(column: Column, values: Array) -> Times:
+    """Numbers may be dates or times of day without their marks, like 20240305080000."""
+    times = Times(values, unit=time_unit([column.stated_unit, column.name, *column.aliases]))
+    known = values[~np.isnan(values)]
+    if not len(known) or (known % 1).any() or known.min() < 0 or known.max() > 1e15:
+        return times
+    digits = len(str(int(known.max())))
+    if digits in (8, 12, 14) and 19 <= known[0] // 10 ** (digits - 2) <= 20:
+        whole = pd.Series(values * 10 ** (14 - digits)).astype("Int64").astype("string")
+        other = _through_clock_changes(from_text(whole.fillna("")))
+        is_valid = np.isnan(other.values).sum() == np.isnan(values).sum()
+        return other if is_valid and irregularity(other.values) <= irregularity(values) else times
+    minutes, seconds = values // 100 % 100, values % 100
+    if digits in (5, 6) and np.nanmax([minutes, seconds]) < 60 and len(known) == len(values):
+        clock = np.unwrap(values // 10_000 * HOUR + minutes * 60 + seconds, period=DAY)
+        return Times(clock, unit="s") if irregularity(clock) < irregularity(values) else times
+    return times
+
+
+def _completed(table: Table, column: Column, signals: list[Column]) -> Column:
+    """Loggers often write the date, the time of day and its milliseconds as separate columns."""
+    if column not in table.columns or not is_stamp(_first_cell(column)):
+        return column
+    place = table.columns.index(column)
+    near = [c for c in table.columns[max(place - 1, 0) : place + 3] if c not in signals]
+    firsts = {c: _first_cell(c) for c in near if c.n_rows == column.n_rows}
+    days = {
+        c: as_text(c).str.replace(" 00:00:00", "")
+        for c, first in firsts.items()
+        if has_date(first) and is_stamp(first)
+    }
+    date = next((c for c, text in days.items() if not text.str.contains(":").any()), None)
+    clock = next(
+        (c for c, first in firsts.items() if is_stamp(first) and not has_date(first)), None
+    )
+    text = as_text(column)
+    if date is not None and clock is not None and column in (date, clock):
+        column, text = clock, (days[date] + " " + as_text(clock)).str.strip()
+    fine = next((c for c in firsts if _MILLISECONDS.fullmatch(bare(c.name))), None)
+    if (
+        fine is not None
+        and as_text(fine).str.fullmatch(r"\d{1,3}").all()
+        and text.str.contains(r":\d\d:\d\d$").all()
+    ):
+        text = text + "." + as_text(fine).str.zfill(3)
+    return Column.of(column.name, text, lines=column.lines)
+
+
+def _from_calendar(table: Table, free: list[Column], options: FileFormat) -> Column | None:
+    """From columns like Year, Month, Day and Hour, or Hour, Minute and Second."""
+    parts = {bare(column.name): column for column in free if bare(column.name) in _CALENDAR}
+    names = [name for name in _CALENDAR if name in parts]
+    if names[:3] != list(_CALENDAR[:3]) and names[:2] != ["hour", "minute"]:
+        return None
+    try:
+        values = {name: as_numbers(table, parts[name], options) for name in names}
+    except NarxError:
+        return None
+    seconds = sum(values.get(name, 0) * (seconds_in(name) or 0) for name in _CALENDAR[3:])
+    if "year" in values:
+        days = pd.to_datetime(
+            pd.DataFrame({name: values[name] for name in names[:3]}), errors="coerce"
+        )
+        cells = days + pd.to_timedelta(seconds, "s")
+    else:
+        cells = pd.Series(pd.to_timedelta(np.unwrap(seconds, period=DAY), "s"))
+    return Column.of(", ".join(parts[name].name for name in names), cells)
+
+
+def _through_clock_changes(times: Times) -> Times:
+    """A leap of one hour, early on a Sunday in spring or autumn, is the clock's alone."""
+    steps = np.diff(times.values)
+    if not times.is_local or not np.isfinite(steps).any():
+        return times
+    usual, values, rows = np.nanmedian(steps), times.values.copy(), []
+    leaps = np.abs(np.abs(steps - usual) - HOUR) <= 0.3 * abs(usual)
+    for row in np.flatnonzero(leaps) if 0 < abs(usual) <= HOUR else ():
+        moment = pd.Timestamp(times.origin + times.values[row], unit="s")
+        if moment.weekday() == 6 and moment.hour < 5 and moment.month in (3, 4, 9, 10, 11):
+            values[row + 1 :] -= HOUR * np.sign(steps[row] - usual)
+            rows.append(int(row) + 1)
+    note = f"as changing to or from summer time before row(s) {rows[:5]}" * bool(rows)
+    return times._replace(values=values, note=note or times.note)

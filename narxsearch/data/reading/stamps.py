@@ -1,0 +1,165 @@
+"""Dates, times of day and durations in text, as seconds."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
+
+from narxsearch.data.record import Array
+
+HOUR, DAY = 3600, 86_400
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{1,2}}/\d{{1,2}}|\d{{4}}-\d\d|\d{{8}}"
+    rf"|\d{{1,4}}[-/ ]?{_MONTH}[-/ ]?\d{{2,4}}|{_MONTH} +\d{{1,2}},? \d{{4}}"
+)
+_CLOCK = (
+    r"(?P<hours>\d+):(?P<minutes>\d\d?)(?::(?P<seconds>\d\d?))?(?P<fraction>[.,:]\d+)?"
+    r" ?(?P<half>[ap]m)? ?(?P<zone>[a-z]{1,5})? ?(?P<offset>[+-]\d\d?(?::?\d\d)?)?"
+)
+# Both Python's and Arrow's engines take this.
+_STAMP = (
+    rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    rf"(?:(?P<days>\d+)(?: ?d(?:ays?)?,? ?|\.)|(?P<date>{_DATE})(?:[T_ ,-]+|$))??(?:{_CLOCK})?$"
+)
+_COMPACT = r"^(\d{8})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z?)$"
+# Hours ahead of the zone's winter time, which is all that steps depend on.
+_SUMMER = re.compile(r"[CEW]EST|BST|MESZ|[ECMPA]DT|A[EC]DT|NZDT|AKDT", re.I)
+_EPOCH = pd.Timestamp(0)
+
+
+class Times(NamedTuple):
+    """Each row's time is `origin` + `values`. Apart, they keep microseconds within a date."""
+
+    values: Array
+    origin: float = 0.0
+    unit: str = ""
+    # Whether the origin counts from 1970; and whether on a wall clock, which summer time moves.
+    is_dated: bool = False
+    is_local: bool = False
+    note: str = ""
+
+
+def is_stamp(cell: str) -> bool:
+    if re.fullmatch(_COMPACT, cell):
+        return True
+    match = re.match(_STAMP, cell)
+    return bool(match and (match["hours"] or (match["date"] and not cell.isdigit())))
+
+
+def has_date(cell: str) -> bool:
+    return bool((match := re.match(_STAMP, cell)) and match["date"])
+
+
+def irregularity(values: Array) -> float:
+    """The share of steps that are far from the usual one."""
+    steps = np.diff(values[~np.isnan(values)])
+    if not (steps := steps[steps != 0]).size:
+        return 1.0
+    return float(np.mean(np.abs(steps / (np.quantile(steps, 0.5, method="lower")) - 1) > 0.3))
+
+
+def from_moments(cells: pd.Series) -> Times:
+    """From pandas' own dates and durations."""
+    if (known := cells.dropna()).empty:
+        return Times(np.full(len(cells), np.nan))
+    is_dated, first = cells.dtype.kind == "M", known.iloc[0]
+    first = first - pd.Timedelta(microseconds=first.microsecond) if is_dated else first
+    values = (cells - first).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+    origin = first.timestamp() if is_dated else first.total_seconds()
+    return Times(values, origin, "s", is_dated, is_dated and first.tz is None)
+
+
+def from_text(text: pd.Series) -> Times:
+    """NaN where a cell is no time like the others."""
+    cells = compute.replace_substring_regex(
+        pa.array(text, pa.string()), _COMPACT, r"\1 \2:\3:\4\5\6"
+    )
+    parts = compute.extract_regex(cells, _STAMP)
+
+    def field(name: str) -> tuple[Any, list[str]]:
+        """Each row's place among the different texts."""
+        codes, texts = pd.factorize(compute.struct_field(parts, name).fill_null("").to_pandas())
+        return codes, list(texts)
+
+    def numbers(name: str, convert: Any = float) -> Array:
+        codes, texts = field(name)
+        return np.array([convert(each) if each else np.nan for each in texts], float)[codes]
+
+    hours, minutes, seconds, days = map(numbers, ("hours", "minutes", "seconds", "days"))
+    fraction = numbers("fraction", lambda digits: float(f"0.{digits[1:]}"))
+    afternoon = numbers("half", lambda half: half.lower() == "pm")
+    hours = np.where(np.isnan(afternoon), hours, hours % 12 + 12 * afternoon)
+    ahead = np.nan_to_num(numbers("zone", lambda zone: HOUR * bool(_SUMMER.fullmatch(zone))))
+    ahead += np.nan_to_num(numbers("offset", _offset))
+    whole = HOUR * hours + 60 * minutes + np.nan_to_num(seconds) + DAY * np.nan_to_num(days) - ahead
+    codes, dates = field("date")
+    if not any(dates):
+        is_short = np.isnan(seconds).all() and np.isnan(afternoon).all()
+        return _undated(whole, fraction, bool(is_short))
+    is_local = not any(field("zone")[1] + field("offset")[1])
+    readings = [DAY * day[codes] + np.nan_to_num(whole) for day in _days(dates)]
+    # Of day-first and month-first, the true one reads every row and spaces them evenly.
+    ranks = [(np.isnan(s).sum(), irregularity(s), np.nansum(np.abs(np.diff(s)))) for s in readings]
+    best = readings[ranks.index(min(ranks))]
+    origin = next(iter(best[~np.isnan(best)]), 0.0)
+    return Times(best - origin + np.nan_to_num(fraction), origin, "s", True, is_local)
+
+
+def _undated(whole: Array, fraction: Array, is_short: bool) -> Times:
+    known, note, period = ~np.isnan(whole), "", DAY
+    if is_short and known.any():
+        if not np.isnan(fraction).all() or DAY < np.nanmax(whole) < 60 * HOUR:
+            whole, period, note = (
+                whole / 60,
+                HOUR,
+                "as minutes and seconds" * np.isnan(fraction).all().item(),
+            )
+        else:
+            note = "as hours and minutes; for minutes and seconds, set data.sample_time"
+    values = whole + np.nan_to_num(fraction)
+    if known.any() and np.nanmax(whole) <= period:
+        values[known] = np.unwrap(values[known], period=period)
+    return Times(values, unit="s", note=note)
+
+
+def _offset(text: str) -> float:
+    hours, minutes = re.findall(r"(\d\d?):?(\d\d)?$", text)[0]
+    return (-1 if text[0] == "-" else 1) * (HOUR * int(hours) + 60 * int(minutes or 0))
+
+
+def _days(dates: list[str]) -> Iterator[Array]:
+    """Each way to read the different dates, as days since 1970."""
+    first = next(date for date in dates if date)
+    plain = pd.Series(dates).str.replace(r"[-/.]", "/", regex=True)
+    if re.search("[a-z]", first, re.I):
+        readings = {"mixed": pd.Series(dates)}
+    elif re.fullmatch(r"\d\d?/\d\d?", first):
+        # Without a year, only the steps show whether it was a leap year.
+        readings = {
+            f"{form}/{year}%Y": plain + f"/{year}{year}"
+            for form in ("%m/%d", "%d/%m")
+            for year in (2021, 2020)
+        }
+    else:
+        forms = (
+            "%Y/%m/%d",
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d/%m/%y",
+            "%m/%d/%y",
+            "%y/%m/%d",
+            "%Y%m%d",
+            "%Y/%m",
+        )
+        readings = dict.fromkeys(forms, plain)
+    for form, text in readings.items():
+        with warnings.catch_warnings(action="ignore"):
+            moments = pd.to_datetime(text, format=form, errors="coerce")
+        moments = moments.where(moments.dt.year > 1000)
+        yield (moments - _EPOCH).dt.days.to_numpy(dtype=float, na_value=np.nan)
