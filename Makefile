@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+EXTRAS := casadi cluster mdf postgres
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-quick lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
+.PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
 
 install: .venv/installed
 
@@ -24,6 +25,19 @@ test: install
 
 test-quick: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
+
+# Each direct dependency at its floor, and the rest as new as that allows.
+.venv-oldest/installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-oldest
+	.venv-oldest/bin/pip install --quiet uv
+	.venv-oldest/bin/uv pip compile --quiet pyproject.toml --resolution lowest-direct \
+		--python .venv-oldest/bin/python $(EXTRAS:%=--extra %) > .venv-oldest/floors.txt
+	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest/bin/python \
+		--constraint .venv-oldest/floors.txt --editable '.[dev]' $(EXTRAS:%=--editable '.[%]')
+	touch $@
+
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: install
 	$(BIN)/ruff check

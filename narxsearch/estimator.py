@@ -6,6 +6,7 @@ import uuid
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -42,6 +43,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     # An estimator that was pickled before these parameters existed has the defaults.
     max_parameters: int | None = None
     treat: Any = True
+    tracking_experiment: str | None = None
 
     def __init__(
         self,
@@ -66,6 +68,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         timeout: float | None = None,
         scheduler: str | None = None,
         tracking_uri: str | None = None,
+        tracking_experiment: str | None = None,
     ) -> None:
         self.noise_bound = noise_bound
         self.output_lags = output_lags
@@ -87,6 +90,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.timeout = timeout
         self.scheduler = scheduler
         self.tracking_uri = tracking_uri
+        self.tracking_experiment = tracking_experiment
 
     def fit(self, X: Any, y: Any, *, validation: tuple[Any, Any] | None = None) -> Self:
         """Inputs X and outputs y: (samples, channels) arrays, DataFrames, or lists of them.
@@ -95,10 +99,12 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         """
         dataset = self._dataset(X, y, validation)
         setup = set_up(dataset, self._settings())
-        if self.tracking_uri is None:
+        if self.tracking_uri is None and self.tracking_experiment is None:
             result = run_search(setup, n_jobs=self.n_jobs, scheduler=self.scheduler)
         else:
             result = self._run_tracked(setup)
+        if result.stopped:
+            result.notes.append(f"The search stopped early, because {result.stopped}.")
         self.model_, self.study_ = result.model, result.classes.study
         self.trials_ = trials_table(result.classes.trials, self.search)
         self.candidates_, self.front_ = (
@@ -118,12 +124,13 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             self.feature_names_in_ = np.array(dataset.signals.columns, dtype=object)
         elif hasattr(self, "feature_names_in_"):
             del self.feature_names_in_
-        self._output_is_flat = np.ndim(first_y) == 1
+        self._output_is_flat = np.asarray(first_y).ndim == 1
         return self
 
     def predict(self, X: Any, y_init: Any = None) -> Any:
         """The free run on the inputs X, from the measured outputs `y_init` or from rest."""
         check_is_fitted(self)
+        self._require_width(X)
         run = self.model_.simulate(X, y_init)
         shape = (-1,) if self._output_is_flat else (-1, len(self.model_.signals.outputs))
         return [z.reshape(shape) for z in run] if isinstance(run, list) else run.reshape(shape)
@@ -133,6 +140,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         if sample_weight is not None:
             raise NarxError("sample_weight is not supported")
+        self._require_width(X)
         model, measured, simulated = self.model_, [], []
         for recording in split_at_gaps(as_recordings(X, y, model.signals)[0]):
             washout = min(model.washout, len(recording) // 2)
@@ -156,8 +164,23 @@ class NarxSearch(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output = tags.input_tags.allow_nan = True
+        # Its checks score on rows in random order.
+        tags.regressor_tags.poor_score = True
         return tags
+
+    def _require_width(self, X: Any) -> None:
+        """In scikit-learn's own words. DataFrames are matched by name instead."""
+        allowed = self.n_features_in_, len(self.model_.signals.inputs)
+        if (
+            isinstance(X, np.ndarray)
+            and X.ndim in (1, 2)
+            and (n := X[0].size if len(X) else 0) not in allowed
+        ):
+            raise NarxError(
+                f"X has {n} features, but NarxSearch is expecting {allowed[0]} features as input. "
+                "Reshape your data to (samples, channels)"
+            )
 
     def _dataset(self, u: Any, y: Any, validation: tuple[Any, Any] | None) -> Dataset:
         recordings, signals = as_recordings(u, y)
@@ -167,25 +190,32 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         return prepare(signals, Parts(recordings, held_out), self.washout, Treat.of(self.treat))
 
     def _settings(self) -> Settings:
-        seed = self.random_state
+        # NumPy's own numbers cannot be written as JSON.
+        own = SimpleNamespace(
+            **{
+                k: v.item() if isinstance(v, np.generic) else v
+                for k, v in self.get_params().items()
+            }
+        )
+        seed = own.random_state
         if seed is None or isinstance(seed, np.random.RandomState | np.random.Generator):
             seed = int.from_bytes((seed or np.random.default_rng()).bytes(4), "big")
         search = replace(
             AUTOMATIC_SEARCH,
-            sampler=self.search,
-            output_lags=self.output_lags,
-            input_lags=self.input_lags,
-            feedthrough=self.feedthrough,
-            restarts=self.restarts,
-            n_trials=self.n_trials,
+            sampler=own.search,
+            output_lags=own.output_lags,
+            input_lags=own.input_lags,
+            feedthrough=own.feedthrough,
+            restarts=own.restarts,
+            n_trials=own.n_trials,
         )
         return Settings(
             search=search,
-            training=Training(method=self.training, noise_bound=self.noise_bound, seed=seed),
-            refine=Refine(enabled=self.refine, effort=self.effort),
-            certified=self.certified,
-            timeout=self.timeout,
-            max_parameters=self.max_parameters,
+            training=Training(method=own.training, noise_bound=own.noise_bound, seed=seed),
+            refine=Refine(enabled=own.refine, effort=own.effort),
+            certified=own.certified,
+            timeout=own.timeout,
+            max_parameters=own.max_parameters,
         )
 
     def _run_tracked(self, setup: Setup) -> SearchResult:
@@ -195,7 +225,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         params = self.get_params()
         del params["tracking_uri"]  # it may hold a password
         tracker = Tracker(
-            Tracking(uri=self.tracking_uri),
+            Tracking(uri=self.tracking_uri, experiment=self.tracking_experiment),
             key=uuid.uuid4().hex,
             name=f"NarxSearch: {', '.join(setup.dataset.signals.outputs)}",
             sampler=self.search,
@@ -206,8 +236,11 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             result = run_search(
                 setup, n_jobs=self.n_jobs, scheduler=self.scheduler, listeners=[tracker]
             )
-            tracker.flush(threading.Event())
+            result.model.save(Path(folder, "rehearsal.json"))
+            tracker.prepare_to_finish(Path(folder, "rehearsal.json"))
+            tracker.wait_for_run_id()
             summary, names = write_outputs(result, Path(folder), run_id=tracker.run_id)
+            tracker.flush(threading.Event())
             tracker.finish(result, summary, [Path(folder, name) for name in names])
         self.run_id_ = tracker.run_id
         if tracker.failure is not None:

@@ -1,8 +1,11 @@
 """Writing a file so that a crash or a full disk leaves the old one or the new one."""
 
 import os
+import time
 import uuid
 from pathlib import Path
+
+_WAITS = 20
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
@@ -14,6 +17,13 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        for waits_left in reversed(range(_WAITS)):
+            try:
+                draft.replace(target)
+                break
+            except PermissionError:  # on Windows, while another process reads the old file
+                if not waits_left:
+                    raise
+                time.sleep(0.05)
     finally:
         draft.unlink(missing_ok=True)

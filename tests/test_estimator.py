@@ -124,10 +124,10 @@ def test_units_and_integer_types_do_not_change_the_quality():
 
 
 def test_recordings_with_gaps_are_split_and_the_user_is_told():
-    y = Y.copy()
-    y[200:203] = np.nan
-    with pytest.warns(UserWarning, match=r"Left out 3 sample.*200-202"):
-        search = quick().fit([U, NEW_U[:150]], [y, NEW_Y[:150]])
+    u = U.copy()
+    u[200:209] = np.nan
+    with pytest.warns(UserWarning, match=r"Left out 9 sample.*200-208"):
+        search = quick().fit([u, NEW_U[:150]], [Y, NEW_Y[:150]])
     assert search.score(NEW_U, NEW_Y) > 0.99
 
 

@@ -8,3 +8,5 @@ hydra:
     cpus_per_task: 8
     mem_gb: 8
     timeout_min: 240
+    # A job that runs out of time is queued again, and resumes.
+    max_num_timeout: 3

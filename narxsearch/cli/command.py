@@ -142,6 +142,6 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--name", help="the prefix of C identifiers; default: the file's stem")
 
     ui = commands.add_parser("ui", description="Serve the MLflow UI on loopback.")
-    ui.add_argument("--uri", help="default: mlruns/mlflow.db under this folder")
+    ui.add_argument("--uri", help="default: $MLFLOW_TRACKING_URI, or mlruns/mlflow.db")
     ui.add_argument("--port", type=int, default=5000)
     return parser

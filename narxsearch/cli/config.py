@@ -1,7 +1,6 @@
 """The config's typed schema, and its translation into data and settings."""
 
 import dataclasses
-import re
 import typing
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -23,6 +22,7 @@ from narxsearch.model.synthetic import synthetic_dataset
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.outputs import PAPER_TABLES
 from narxsearch.search.settings import Search
+from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.settings import Training
 
@@ -102,7 +102,8 @@ class Config:
         values, uri = dataclasses.asdict(self), self.tracking.uri
         for name in _PLAIN:
             del values["training"][name]
-        values["tracking"]["uri"] = uri and re.sub(r"//.*@", "//", uri)
+        values["tracking"]["uri"] = uri and public(uri)
+        values["tracking"]["experiment"] = self.tracking.experiment_name
         return values
 
     def settings(self) -> Settings:

@@ -1,7 +1,6 @@
 """What the command shows: a progress bar, warnings and a summary."""
 
 import logging
-import shlex
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,9 +12,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
+from narxsearch.cli.shell import as_command
 from narxsearch.refine.records import Listener
 from narxsearch.report.formats import number
 from narxsearch.search.records import Trial
+from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.metrics import Scores
 from narxsearch.training.training_data import TrainingData
@@ -128,7 +129,7 @@ def print_places(folder: Path, names: list[str], tracking: Tracking, run_id: str
     output = console()
     output.print(f"Files in {folder}: {', '.join(names)}")
     if run_id is not None:
-        command = "narxsearch ui" if tracking.uri is None else "your MLflow server"
-        if tracking.uri is not None and tracking.database is not None:
-            command = f"narxsearch ui --uri {shlex.quote(tracking.uri)}"
+        command = "narxsearch ui" if tracking.is_sql else "your MLflow server"
+        if tracking.uri is not None and tracking.is_sql:
+            command = as_command(["narxsearch", "ui", "--uri", public(tracking.uri)])
         output.print(f"MLflow run {run_id}; compare runs with: {command}")

@@ -1,6 +1,5 @@
 """`narxsearch inspect`: what a file holds and what is suspect in it, without a fit."""
 
-import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from narxsearch.cli.arguments import file_format, with_flags
+from narxsearch.cli.shell import as_command
 from narxsearch.data.bad_values import error_codes, spikes
 from narxsearch.data.gaps import name_rows
 from narxsearch.data.log import describe_origin
@@ -43,7 +43,7 @@ def suggest_command(files: list[str]) -> None:
         names = [column.name for column in _signals(table, options)] or ["INPUT", "OUTPUT"]
     words = ["narxsearch", "fit", *files, "--inputs", *names[:-1][:3], "--outputs", names[-1]]
     print(f"In {source.name}, {table.listing()}.\nName the inputs and outputs, as in:\n")
-    print(f"  {shlex.join(words)}\n\n{shlex.join(['narxsearch', 'inspect', *files])} shows more.")
+    print(f"  {as_command(words)}\n\n{as_command(['narxsearch', 'inspect', *files])} shows more.")
     sys.exit(2)
 
 

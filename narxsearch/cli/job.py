@@ -19,6 +19,7 @@ from narxsearch.cli.output_folder import (
     began_untreated,
     claim,
     earlier_results,
+    earlier_run_id,
     flatten,
     rescuing,
 )
@@ -66,6 +67,7 @@ def run_job(
         journal = stack.enter_context(claim(folder, dataset, settings, config.resume))
         stack.enter_context(rescuing(journal))
         finished = earlier_results(folder, journal) if settings.refine.enabled else None
+        earlier_id = earlier_run_id(folder)
         write_atomically(folder / "config.yaml", yaml.safe_dump(config.recorded(), sort_keys=False))
         tracker = stack.enter_context(_tracker(config, journal, tags))
         search = partial(run_search, n_jobs=config.n_jobs, scheduler=config.scheduler, stop=stop)
@@ -80,7 +82,9 @@ def run_job(
             stack.enter_context(rescuing(journal, result.model))
             # A journal of an earlier format does not hold all that its files say.
             if finished is None or not journal.is_outdated:
-                summary, names = _write_results(config, result, folder, search, bar, tracker)
+                summary, names = _write_results(
+                    config, result, folder, search, bar, tracker, earlier_id
+                )
             else:
                 summary, names = finished.summary, finished.names
             journal.flush()
@@ -88,8 +92,13 @@ def run_job(
             tracker.abandon("KILLED", str(reason))
             _exit_stopped(str(reason), folder, stop)
         except Exception as error:
-            tracker.flush(stop)
+            if not tracker.failure_lasts:
+                tracker.flush(stop)
             tracker.abandon("FAILED", str(error))
+            if not config.resume and tracker.failure_lasts and not tracker.run_id:
+                # Nothing was searched, so the mended command should find the folder free.
+                for name in (STUDY_FILE, "config.yaml"):
+                    (folder / name).unlink(missing_ok=True)
             raise
         bar.show("writing to MLflow")
         tracker.flush(stop)
@@ -102,10 +111,8 @@ def run_job(
         print_summary(result.model.describe(), summary, dataset.unit, result.notes)
         print_places(folder, [*names, STUDY_FILE], config.tracking, tracker.run_id)
     if tracker.failure is not None:
-        console(stderr=True).print(
-            f"warning: MLflow is missing part of this search ({tracker.failure}). Nothing is lost: "
-            f"the same command with resume=true output_dir={folder} sends the rest."
-        )
+        way = f"the same command with resume=true output_dir={folder} sends the rest"
+        console(stderr=True).print(f"warning: {tracker.describe_loss(way)}")
     if result.stopped:
         _exit_stopped(result.stopped, folder, stop)
     return summary
@@ -118,6 +125,7 @@ def _write_results(
     search: Callable[..., SearchResult],
     bar: ProgressBar,
     tracker: Tracker,
+    earlier_id: str | None,
 ) -> tuple[dict[str, Any], list[str]]:
     result.model.save(folder / "model.json")
     extra = {}
@@ -129,7 +137,8 @@ def _write_results(
     tracker.wait_for_run_id()
     if not result.stopped:
         tracker.prepare_to_finish(folder / "model.json")
-    return write_outputs(result, folder, config.report.tables, run_id=tracker.run_id, **extra)
+    run_id = tracker.run_id or earlier_id
+    return write_outputs(result, folder, config.report.tables, run_id=run_id, **extra)
 
 
 def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
@@ -145,6 +154,7 @@ def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
         sampler=sampler,
         params=journal.notes["parameters"],
         tags=tags,
+        resuming=config.resume,
     )
 
 
@@ -178,7 +188,9 @@ def _stop_on_signals() -> Iterator[StopRequest]:
     """The first Ctrl-C or SIGTERM asks the search to stop; a second one ends the process."""
     stop = StopRequest()
     is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    numbers = [signal.SIGINT] * is_main
+    # A cluster's launcher has its own handler, which keeps a preempted job alive to requeue it.
+    numbers += [signal.SIGTERM] * (is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL)
 
     def handle(number: int, frame: Any) -> None:
         stop.exit_code = 128 + number

@@ -86,6 +86,13 @@ def earlier_results(folder: Path, journal: Journal) -> Finished | None:
     return None
 
 
+def earlier_run_id(folder: Path) -> str | None:
+    """It stays in `result.json`, even if a resume does not reach MLflow."""
+    with suppress(OSError, ValueError, AttributeError):
+        return json.loads((folder / "result.json").read_text(encoding="utf-8")).get("run_id")
+    return None
+
+
 @contextmanager
 def rescuing(journal: Journal, model: Model | None = None) -> Iterator[None]:
     """When the disk refuses, put what exists only in memory in the temporary folder."""

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from narxsearch.errors import NarxError
+from narxsearch.tracking.passwords import withheld
 
 # Keys whose values are paths and names. Those of the first kind may be positions too.
 _COLUMNS = ("data.inputs", "data.outputs", "data.time", "data.sheet")
@@ -58,12 +59,15 @@ def protected(argument: str, is_sweep: bool) -> str:
     if (match := _ASSIGNMENT.fullmatch(argument)) is None:
         return argument
     prefix, key, value = match.groups()
+    if key == "tracking.uri" and not value.startswith("${"):
+        value = re.sub(r"""(['"])(.*?)\1""", lambda m: m[1] + withheld(m[2]) + m[1], value)
+        argument = f"{prefix}{key}={value}"
     is_literal = key in _COLUMNS + _TEXTS and not _IN_GRAMMAR.search(value)
     if not is_literal and _parses(argument) and (is_sweep or value != ","):
         return argument
 
     def item(text: str) -> str:
-        text = text.strip()
+        text = withheld(text.strip()) if key == "tracking.uri" else text.strip()
         is_position = re.fullmatch(r"0|[1-9][0-9]*", text) and key not in _TEXTS
         return text if is_position or text in ("null", "") else _quoted(text)
 
@@ -88,6 +92,11 @@ def _split(text: str) -> list[str]:
 
 
 def _quoted(text: str) -> str:
+    """Plain words stay bare, since overrides also name folders and runs."""
+    if re.fullmatch(
+        r"(?!(true|false|null|nan|inf)$)(\.*/|[a-z])[a-z0-9_./:@+-]*", text, re.I | re.A
+    ):
+        return text
     text = re.sub(r"(\\*)\$\{", lambda m: m[1] * 2 + "\\${", text)
     escaped = re.sub(r"(\\*)('|\Z)", lambda m: m[1] * 2 + m[2].replace("'", "\\'"), text)
     return f"'{escaped}'"

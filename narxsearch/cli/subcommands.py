@@ -1,6 +1,7 @@
 """The subcommands that hand a finished model or store to another tool."""
 
 import os
+import subprocess
 import sys
 from pathlib import Path
 from urllib.parse import urlencode
@@ -8,6 +9,8 @@ from urllib.parse import urlencode
 from narxsearch.cli.arguments import refuse_overwriting
 from narxsearch.errors import NarxError
 from narxsearch.model.model_file import load_model
+from narxsearch.tracking.failures import describe_failure
+from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
 
 
@@ -29,24 +32,24 @@ def export(model: Path, to: str, out: Path, precision: str, name: str | None) ->
 
 def ui(uri: str | None, port: int) -> None:
     tracking = Tracking(uri=uri)
-    if tracking.database is not None and not tracking.database.exists():
-        raise NarxError(f"there are no runs in {tracking.database} yet; run a search first")
-    from narxsearch.tracking.store import Store
+    from narxsearch.tracking.store import latest_experiment
 
+    try:
+        experiment = latest_experiment(tracking)
+    except Exception as error:
+        raise NarxError(describe_failure(error)) from None
     # Unfiltered, the run table's first page holds only the latest search's trials.
     query = urlencode({"searchFilter": "tags.kind='search'", "workflowType": "machine_learning"})
-    page = f"experiments/{Store(tracking).experiment.experiment_id}/runs?{query}"
-    print(f"Once the server has started, open http://127.0.0.1:{port}/#/{page}", flush=True)
+    page = "" if experiment is None else f"#/experiments/{experiment}/runs?{query}"
+    if not tracking.is_sql:
+        print(f"The runs are on a server: open {public(tracking.store_uri).rstrip('/')}/{page}")
+        return
+    print(f"Once the server has started, open http://127.0.0.1:{port}/{page}", flush=True)
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
-    server = [
-        "server",
-        "--backend-store-uri",
-        tracking.store_uri,
-        "--workers",
-        "1",
-        "--no-serve-artifacts",
-    ]
-    os.execv(
-        sys.executable,
-        [sys.executable, "-m", "mlflow", *server, "--host", "127.0.0.1", "--port", str(port)],
-    )
+    # Other users can read a command line, and the address may hold a password.
+    os.environ["MLFLOW_BACKEND_STORE_URI"] = tracking.store_uri
+    command = [sys.executable, "-m", "mlflow", "server", "--no-serve-artifacts"]
+    command += ["--host", "127.0.0.1", "--port", str(port)]
+    if os.name == "nt":  # where a process cannot become another
+        sys.exit(subprocess.call(command))
+    os.execv(sys.executable, [*command, "--workers", "1"])

@@ -1,5 +1,6 @@
 """Sweeps: a job's place in one, and the summary at its end."""
 
+import contextlib
 import dataclasses
 import json
 import re
@@ -16,18 +17,20 @@ from rich.table import Table
 from narxsearch.cli.config import Config
 from narxsearch.cli.console import console
 from narxsearch.cli.job import run_job
-from narxsearch.errors import NarxError
+from narxsearch.cli.output_folder import STUDY_FILE
 from narxsearch.files import write_atomically
 from narxsearch.report.formats import number, table_files
 from narxsearch.report.outputs import write_files
 from narxsearch.report.paper.comparisons import samplers
 from narxsearch.report.paper.recorded import Recorded
 from narxsearch.runtime.workers import worker_count
+from narxsearch.tracking.failures import describe_failure
+from narxsearch.tracking.passwords import withheld
 from narxsearch.tracking.runs import Run, as_text
 from narxsearch.tracking.settings import Tracking
-from narxsearch.tracking.writer import describe_failure, log_single_run
+from narxsearch.tracking.writer import log_single_run
 
-_JOB_FILE = "job.json"
+_JOB_FILE, _CLUSTER_ID_FILE = "job.json", ".cluster_job"
 
 
 def job_tags(hydra: Any) -> dict[str, str]:
@@ -41,8 +44,26 @@ def job_tags(hydra: Any) -> dict[str, str]:
 
 def run_sweep_job(composed: DictConfig, hydra: Any) -> None:
     """A failure is recorded rather than raised, so that the other jobs go on."""
+    # Paths mean what they did where the command was typed, even under hydra.job.chdir.
+    with contextlib.chdir(hydra.runtime.cwd):
+        _run_and_record(composed, hydra)
+
+
+def _is_requeued(folder: Path, hydra: Any) -> bool:
+    """A preempted job comes back with the same arguments, and under the same id."""
+    if "submitit" not in hydra.launcher._target_:
+        return False
+    marker, identity = folder / _CLUSTER_ID_FILE, str(hydra.job.id)
+    if marker.exists() and marker.read_text(encoding="utf-8") == identity:
+        return True
+    if not (folder / STUDY_FILE).exists():
+        write_atomically(marker, identity)
+    return False
+
+
+def _run_and_record(composed: DictConfig, hydra: Any) -> None:
     folder = Path(hydra.runtime.output_dir)
-    tags = job_tags(hydra) | {"sweep": folder.parent.name, "job": str(hydra.job.num)}
+    tags = job_tags(hydra) | {"sweep": Path(hydra.sweep.dir).name, "job": str(hydra.job.num)}
     record: dict[str, Any] = {
         "job": hydra.job.num,
         "overrides": tags["overrides"].split(),
@@ -51,12 +72,14 @@ def run_sweep_job(composed: DictConfig, hydra: Any) -> None:
     in_parallel = "joblib" in hydra.launcher._target_
     try:
         config = Config.parse(composed)
+        if _is_requeued(folder, hydra):
+            config = dataclasses.replace(config, resume=True)
         if in_parallel and config.n_jobs < 0:
             share = worker_count(config.n_jobs) // worker_count(hydra.launcher.n_jobs)
             config = dataclasses.replace(config, n_jobs=max(share, 1))
         run_job(config, folder, tags, quiet=True)
     except Exception as error:
-        record["error"] = str(error) if isinstance(error, NarxError) else describe_failure(error)
+        record["error"] = describe_failure(error)
         if not (folder / "config.yaml").exists():  # else its search has a run already
             tags |= {"kind": "search", "stopped": record["error"]}
             _log(composed, f"job {hydra.job.num}: failed", tags, "FAILED", [])
@@ -67,9 +90,14 @@ def run_sweep_job(composed: DictConfig, hydra: Any) -> None:
 
 
 class SweepSummary(Callback):
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        """Hydra is about to save this config, with any password that a config file gave it."""
+        if config.tracking.uri and not OmegaConf.is_interpolation(config.tracking, "uri"):
+            config.tracking.uri = withheld(config.tracking.uri)
+
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        jobs = {path.parent: json.loads(path.read_text()) for path in folder.glob(f"*/{_JOB_FILE}")}
+        jobs = {path.parent: json.loads(path.read_bytes()) for path in folder.rglob(_JOB_FILE)}
         if not jobs:
             return
         jobs = dict(sorted(jobs.items(), key=lambda item: item[1]["job"]))

@@ -98,7 +98,9 @@ def as_recordings(
 ) -> tuple[list[Recording], Signals]:
     """Pair inputs with outputs. Missing values stay in, as NaN."""
     if y is None:
-        raise NarxError("the outputs y are missing")
+        raise NarxError(
+            "the outputs y are missing: this requires y to be passed, but the target y is None"
+        )
     outputs = list(y) if is_several(y) else [y]
     inputs = list(u) if is_several(u) else [u]
     if u is None or (isinstance(u, list | tuple) and len(u) == 0):
@@ -161,6 +163,8 @@ def _are_defaults(names: Sequence[str]) -> bool:
 
 
 def _as_table(data: Any, role: str) -> np.ndarray:
+    if hasattr(data, "toarray"):
+        raise NarxError(f"{role} is a sparse matrix; give it as a dense array")
     try:
         table = np.asarray(data)
     except ValueError:
@@ -174,7 +178,8 @@ def _as_table(data: Any, role: str) -> np.ndarray:
     if len(table) > MAX_ROWS:
         raise NarxError(f"{role} has {len(table):,} rows, over the limit of {MAX_ROWS:,}")
     if table.dtype.kind in "cmM":
-        raise NarxError(f"{role} must hold real numbers, not {table.dtype}")
+        hint = ". Complex data not supported: give its two parts" * (table.dtype.kind == "c")
+        raise NarxError(f"{role} must hold real numbers, not {table.dtype}{hint}")
     return table[:, None] if table.ndim == 1 else table
 
 

@@ -13,7 +13,7 @@ MOST_MODES = 20
 
 def modes_in(name: str, cells: Iterable[Any]) -> tuple[str, ...] | None:
     """The sorted labels of a column that holds words and no number; otherwise None."""
-    labels = {_label(cell) for cell in set(cells)} - {""}
+    labels = set(map(_label, cells)) - {""}
     if not labels or any(map(_is_number, labels)):
         return None
     if not 2 <= len(labels) <= MOST_MODES:

@@ -49,7 +49,7 @@ def divide(
     for column, name in enumerate(signals.outputs):
         if (count := sum(np.sum(~np.isnan(r.y[:, column])) for r in train)) < MIN_SAMPLES:
             raise NarxError(
-                f"too few samples: {name!r} has {count} usable rows, "
+                f"too few samples: {name!r} has {count} sample(s) that can be used, "
                 f"and at least {MIN_SAMPLES} are needed"
             )
     for name, part in (("test", parts.test), ("validation", parts.validation)):
@@ -58,7 +58,7 @@ def divide(
     share = 0 if isinstance(parts.test, list) else parts.test
     seen = [r[: max(round(len(r) * (1 - share)), 1)] for r in train]
     dead_times = estimate_dead_times(seen) if treat.dead_time else ()
-    washout = _washout(seen, washout, dead_times, treat, notes)
+    washout = _washout(train, seen, washout, dead_times, treat, notes)
     train = _long_enough(train, washout + _LEAST_SCORED, "training", notes)
     cut: dict[str, list[Recording]] = {}
     interleaved = False
@@ -106,17 +106,19 @@ def _typical_length(recordings: list[Recording]) -> float:
 
 
 def _washout(
+    whole: list[Recording],
     recordings: list[Recording],
     given: int | None,
     dead_times: tuple[int | None, ...],
     treat: Treat,
     notes: list[str],
 ) -> int:
+    """`recordings` lack the test rows of `whole`, of which only the lengths count."""
     if given is not None:
         require_integer("washout", given, 0)
         # Lags need a measured first sample to start from.
         return max(int(given), 1)
-    usual, dead_time = fitting_washout(recordings), max([0, *filter(None, dead_times)])
+    usual, dead_time = fitting_washout(whole), max([0, *filter(None, dead_times)])
     needed = max(
         _MEASUREMENTS_IN_WASHOUT * (usual_interval([r.y for r in recordings]) - 1),
         dead_time + min(_AFTER_DEAD_TIME, dead_time),

@@ -3,8 +3,6 @@
 Numba's own vectoriser does not keep a tile of sums in registers across a loop of unknown length.
 These few intrinsics do, so one compiled kernel serves every model size. They emit plain LLVM
 vector code, which LLVM lowers for any CPU.
-
-Numba's cache sees changes only to a kernel's own file: `make clean` after editing this one.
 """
 
 import operator
@@ -13,11 +11,12 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, extending, njit, types
+from numba import config, extending, types
 from numba.core import cgutils, codegen
 from numba.extending import models, overload, register_model
 
 from narxsearch.data.record import Array
+from narxsearch.kernels.compiling import inlined
 
 
 def _lane_count() -> int:
@@ -166,9 +165,6 @@ _define_operator(operator.add, "fadd")
 _define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
 _define_operator(operator.truediv, "fdiv")
-
-kernel: Callable[..., Any] = njit(cache=True, nogil=True, error_model="numpy")
-inlined: Callable[..., Any] = njit(forceinline=True, error_model="numpy")
 
 
 @inlined

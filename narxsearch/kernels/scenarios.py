@@ -3,14 +3,13 @@
 from typing import Any
 
 from narxsearch.data.record import Array
+from narxsearch.kernels.compiling import inlined, kernel
 from narxsearch.kernels.lanes import (
     LANES,
     TILE_ROWS,
     clip,
     fma,
-    inlined,
     item,
-    kernel,
     lane_count,
     load,
     multiply_tile,

@@ -3,16 +3,8 @@
 from typing import Any
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.lanes import (
-    TILE_ROWS,
-    fma,
-    item,
-    kernel,
-    lane_count,
-    load,
-    multiply_tile,
-    store,
-)
+from narxsearch.kernels.compiling import kernel
+from narxsearch.kernels.lanes import TILE_ROWS, fma, item, lane_count, load, multiply_tile, store
 
 
 @kernel

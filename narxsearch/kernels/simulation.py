@@ -5,17 +5,8 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.lanes import (
-    FEW_LANES,
-    few_zeros,
-    fma,
-    if_less,
-    item,
-    kernel,
-    load_few,
-    store,
-    tanh,
-)
+from narxsearch.kernels.compiling import kernel
+from narxsearch.kernels.lanes import FEW_LANES, few_zeros, fma, if_less, item, load_few, store, tanh
 
 
 @kernel

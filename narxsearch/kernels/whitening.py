@@ -7,7 +7,7 @@ keep their last value.
 from typing import Any
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.lanes import kernel
+from narxsearch.kernels.compiling import kernel
 
 
 @kernel

@@ -42,6 +42,8 @@ def encode(model: Any) -> str:
         fields["modes"] = dict(model.signals.modes)
     if (domain := model.domain) is not None:
         fields["domain"] = vars(domain) | {"low": domain.low.tolist(), "high": domain.high.tolist()}
+        if not domain.gaps:
+            del fields["domain"]["gaps"]
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n  " + ",\n  ".join(lines) + "\n}\n"
 

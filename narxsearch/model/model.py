@@ -218,7 +218,7 @@ class Model:
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
         for message in self._inputs_out_of_range(signals[self.network.memory :]):
             warnings.warn(message, stacklevel=3)
-        return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(like) == 1 else outputs
+        return outputs[:, 0] if outputs.shape[1] == 1 and np.asarray(like).ndim == 1 else outputs
 
     def _inputs_out_of_range(self, signals: Array) -> Iterator[str]:
         if self.domain is None:

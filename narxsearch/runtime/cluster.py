@@ -3,6 +3,8 @@
 import contextlib
 import uuid
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -10,10 +12,11 @@ from threadpoolctl import threadpool_limits
 from narxsearch.errors import NarxError
 
 try:
-    from distributed import Client, WorkerPlugin, get_worker
+    from distributed import Client, KilledWorker, WorkerPlugin, get_worker
 except ImportError:
     raise NarxError("scheduler= needs Dask: pip install 'narxsearch[cluster]'") from None
 
+LOSSES = (KilledWorker, CancelledError)
 _CONNECT_SECONDS = 10
 _FIRST_WORKER_SECONDS = 120
 
@@ -29,8 +32,10 @@ class _Holder(WorkerPlugin):
 
 
 @contextlib.contextmanager
-def cluster_workers(held: object, address: str) -> Iterator[tuple[int, Callable[..., Any]]]:
-    """Gives the number of threads, and submit(task, *arguments)."""
+def cluster_workers(
+    held: object, address: str
+) -> Iterator[tuple[int, Callable[..., Any], Callable[[], bool]]]:
+    """Gives the number of threads, submit(task, *arguments), and whether any worker is left."""
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -44,10 +49,23 @@ def cluster_workers(held: object, address: str) -> Iterator[tuple[int, Callable[
         client.register_plugin(_Holder(held), name=name)
         try:
             size = max(sum(client.nthreads().values()), 2)
-            yield size, lambda *call: client.submit(_run_task, name, *call, pure=False)
+            yield (
+                size,
+                lambda *call: client.submit(_run_task, name, *call, pure=False),
+                partial(_any_left, client),
+            )
         finally:
             with contextlib.suppress(Exception):  # the cluster may be gone by now
                 client.unregister_worker_plugin(name)
+
+
+def _any_left(client: Client) -> bool:
+    try:
+        return client.status == "running" and bool(
+            client.nthreads(callback_timeout=_CONNECT_SECONDS)
+        )
+    except Exception:  # the scheduler is gone too
+        return False
 
 
 def _run_task(name: str, task: Callable[..., Any], *arguments: Any) -> Any:

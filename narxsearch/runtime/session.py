@@ -1,18 +1,22 @@
 """What the steps of one search share: workers, the journal, the clock and the stop flag."""
 
 import hashlib
+import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
 from typing import Any, NamedTuple, TypeVar
 
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.workers import Workers
 
 Value = TypeVar("Value")
-_POLL_SECONDS = 0.2
+_POLL_SECONDS, _SECONDS_BETWEEN_LOOKS = 0.2, 2.0
+# The seconds that a cluster has to replace its last worker.
+PATIENCE = 60.0
 _RESULT = "result of "
+
+log = logging.getLogger(__name__)
 
 
 class Stopped(Exception):
@@ -56,13 +60,25 @@ class Session:
         return self.journal.notes[key]
 
     def wait(self, future: Any) -> Any:
+        next_look, last_seen = time.time() + _SECONDS_BETWEEN_LOOKS, time.time()
+        has_warned = False
         while not self.stop.is_set():
             try:
                 return future.result(timeout=_POLL_SECONDS)
             except TimeoutError:
-                continue
-            except (BrokenExecutor, CancelledError) as error:
+                pass
+            except self.workers.losses as error:
                 raise Stopped(f"its workers were lost ({type(error).__name__})") from None
+            if (now := time.time()) < next_look:
+                continue
+            next_look = now + _SECONDS_BETWEEN_LOOKS
+            if self.workers.any_left():
+                last_seen, has_warned = now, False
+            elif now - last_seen > PATIENCE or self.seconds > self.timeout:
+                raise Stopped("all its workers have left")
+            elif not has_warned:
+                log.warning("All workers have left. Waiting up to %.0f s for new ones.", PATIENCE)
+                has_warned = True
         raise Stopped("it was interrupted")
 
     def run(

@@ -6,10 +6,11 @@ A task is a function whose first argument is the held object, which each worker 
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -24,6 +25,10 @@ class Workers(NamedTuple):
     size: int
     # submit(task, *arguments) gives a future with `done`, `result` and `cancel`.
     submit: Callable[..., Any]
+    # Only a cluster can be without any.
+    any_left: Callable[[], bool] = lambda: True
+    # What a future raises if its worker is lost.
+    losses: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
 
 
 def worker_count(n_jobs: int | None) -> int:
@@ -42,16 +47,27 @@ def start_workers(held: object, count: int, scheduler: str | None) -> Iterator[W
     # Threaded BLAS sums in another order; with one thread, results match on every executor.
     with threadpool_limits(1):
         if scheduler is not None:
-            from narxsearch.runtime.cluster import cluster_workers
+            from narxsearch.runtime.cluster import LOSSES, cluster_workers
 
-            with cluster_workers(held, scheduler) as (size, submit):
-                yield Workers(size, submit)
+            with cluster_workers(held, scheduler) as (size, submit, any_left):
+                yield Workers(size, submit, any_left, LOSSES)
         # A daemon, such as a worker of multiprocessing.Pool, may not start processes.
         elif count == 1 or multiprocessing.current_process().daemon:
             yield Workers(1, lambda task, *arguments: _Deferred(task, held, *arguments))
         else:
             with process_pool(count, held) as submit:
                 yield Workers(count, submit)
+
+
+@contextmanager
+def background(held: object) -> Iterator[Callable[..., Any]]:
+    """As one process of a pool; or a thread, where a process may not start others."""
+    if not multiprocessing.current_process().daemon:
+        with process_pool(1, held) as submit:
+            yield submit
+        return
+    with ThreadPoolExecutor(1) as thread:
+        yield lambda task, *arguments: thread.submit(task, held, *arguments)
 
 
 @contextmanager
@@ -93,8 +109,15 @@ def _start_process(held: object, parent: int) -> None:
 
 
 def _exit_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.2)
+    if sys.platform == "win32":  # where a dead parent's id stays
+        import _winapi
+
+        _winapi.WaitForSingleObject(
+            _winapi.OpenProcess(_winapi.SYNCHRONIZE, False, parent), _winapi.INFINITE
+        )
+    else:
+        while os.getppid() == parent:
+            time.sleep(0.2)
     os._exit(1)
 
 

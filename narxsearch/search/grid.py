@@ -11,10 +11,13 @@ from narxsearch.search.space import SearchSpace
 
 
 class IncrementalGridSampler(PlannedSampler):
-    """Every point of `grid`, with all regressors up to order 1, then 2, and so on."""
+    """Every point of `grid`, with all regressors up to order 1, then 2, and so on.
+
+    Without `grid`, those of the paper's that lie in the space.
+    """
 
     def __init__(self, space: SearchSpace, grid: Grid | None = None) -> None:
-        self._arguments, self.grid = (space, grid), grid or Grid()
+        self._arguments, self.grid = (space, grid), grid or _within(space)
         plans = [(order, self._plan(space, names)) for order, names in orders(space)]
         super().__init__(space, plans, at_once=len(plans))
         self.size = len(self._queue)
@@ -32,6 +35,17 @@ class IncrementalGridSampler(PlannedSampler):
             for n_units, n_nonlinear, radius, gain in product(*vars(self.grid).values())
             if n_nonlinear <= n_units
         ]
+
+
+def _within(space: SearchSpace) -> Grid:
+    values = dict(vars(Grid()))
+    for name in ("n_units", "spectral_radius", "feedback_gain"):
+        low, high = getattr(space.ranges, name)
+        values[name] = tuple(value for value in values[name] if low <= value <= high) or (high,)
+    values["n_nonlinear"] = tuple(
+        n for n in values["n_nonlinear"] if n <= max(values["n_units"])
+    ) or (0,)
+    return Grid(**values)
 
 
 def orders(space: SearchSpace) -> Iterator[tuple[int, list[str]]]:

@@ -3,15 +3,18 @@
 import contextlib
 import math
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import islice
 from typing import Any
 
 from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
+from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from narxsearch.errors import NarxError
@@ -19,6 +22,8 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.search.space import SearchSpace
 
 Plan = Generator[list[ModelClass], list[float], Any]
+_CLAIM = "narxsearch:class"
+_POLL_SECONDS, _LEAST_PATIENCE, _FIRST_PATIENCE = 0.02, 2.0, 3.0
 
 
 @dataclass(eq=False)
@@ -47,6 +52,9 @@ class PlannedSampler(BaseSampler):
         self._assigned: dict[int, tuple[ModelClass, dict[str, Any]]] = {}
         self._latest: ModelClass | None = None
         self._lock = threading.Lock()
+        # Trials that this sampler did not hand out, and whose end it has yet to see.
+        self._unseen: set[int] = set()
+        self._n_seen, self._is_shared = 0, False
         for _ in range(at_once):
             self._advance(None)
 
@@ -66,15 +74,55 @@ class PlannedSampler(BaseSampler):
         return self._waiting[model_class][0].group
 
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
+        if len(study.directions) > 1:
+            raise NarxError("this sampler follows one objective, and the study has several")
         with self._lock:
-            if self._latest is None:
-                for stored in study.get_trials(deepcopy=False, states=[TrialState.COMPLETE]):
-                    self._record(stored, stored.values[0])
+            taken = self._catch_up(study, trial.number)
+            # Only what others are running is left, so their results may bring more.
+            while self._queue and self._queue.keys() <= taken:
+                time.sleep(_POLL_SECONDS)
+                taken = self._catch_up(study, trial.number)
             # With nothing new to try, as when threads run ahead, the latest class is repeated.
             if self._queue:
-                self._latest = self._queue.popitem(last=False)[0]
+                self._latest = next(c for c in self._queue if c not in taken)
+                del self._queue[self._latest]
             assert self._latest is not None
-            self._assigned[trial.number] = self._latest, self.space.encode(self._latest)
+            params = self.space.encode(self._latest)
+            self._assigned[trial.number] = self._latest, params
+            # As Optuna's own grid sampler does, to tell other processes.
+            study._storage.set_trial_system_attr(trial._trial_id, _CLAIM, params)
+
+    def _catch_up(self, study: Study, number: int) -> set[ModelClass]:
+        """Takes in the trials that others have finished, and gives the classes they still run."""
+        self._unseen.update(range(self._n_seen, number))
+        self._n_seen = max(self._n_seen, number + 1)
+        self._unseen -= {number, *self._assigned}
+        if not self._unseen and not self._is_shared:
+            return set()
+        trials = study.get_trials(deepcopy=False)
+        self._unseen.update(t.number for t in trials[self._n_seen :])
+        self._n_seen, taken = len(trials), set()
+        durations = [t.duration.total_seconds() for t in trials[-50:] if t.duration]
+        # A worker may have been killed, so a claim does not hold for ever.
+        patience = max(_LEAST_PATIENCE, 3 * max(durations, default=_FIRST_PATIENCE))
+        for other in (trials[n] for n in sorted(self._unseen)):
+            if other.state.is_finished():
+                self._unseen.remove(other.number)
+                if other.state == TrialState.COMPLETE:
+                    self._record(other, _as_distance(study, other.values[0]))
+            elif other.state == TrialState.RUNNING and other.datetime_start is not None:
+                age = (datetime.now() - other.datetime_start).total_seconds()
+                self._is_shared |= age < patience
+                if _CLAIM in other.system_attrs and abs(age) < patience:
+                    taken.add(self.space.decode(other.system_attrs[_CLAIM]))
+                elif (
+                    _CLAIM not in other.system_attrs
+                    and other.number < number
+                    and abs(age) < patience
+                ):
+                    # The earlier trial chooses first.
+                    return set(self._queue)
+        return taken
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
@@ -93,7 +141,12 @@ class PlannedSampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        params = self._assigned[trial.number][1]
+        # A trial may have been asked for before its study was loaded again.
+        params = (
+            self._assigned[trial.number][1]
+            if trial.number in self._assigned
+            else trial.system_attrs.get(_CLAIM, {})
+        )
         if param_name not in params:
             raise NarxError(f"{param_name!r} is not in this sampler's search space")
         return params[param_name]
@@ -102,9 +155,11 @@ class PlannedSampler(BaseSampler):
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
         with self._lock:
-            assigned = self._assigned.pop(trial.number)[0]
-            self._record(trial, values[0] if values else math.inf)
-            if assigned in self._waiting:
+            assigned = self._assigned.pop(trial.number, (None,))[0]
+            if assigned is None:
+                self._catch_up(study, trial.number)
+            self._record(trial, _as_distance(study, values[0]) if values else math.inf)
+            if assigned is not None and assigned in self._waiting:
                 # An enqueued trial took this class's turn.
                 self._queue[assigned] = None
                 self._queue.move_to_end(assigned, last=False)
@@ -148,3 +203,10 @@ class PlannedSampler(BaseSampler):
             running.missing = len(missing)
             if missing:
                 return
+
+
+def _as_distance(study: Study, value: float) -> float:
+    """Plans need a positive number to minimise. For one to maximise, this falls as it rises."""
+    if study.direction == StudyDirection.MINIMIZE:
+        return value
+    return math.exp(-math.asinh(value))

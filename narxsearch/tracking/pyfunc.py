@@ -1,5 +1,6 @@
 """The selected model as an MLflow model: `model.json` and this loader, with no pickle."""
 
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,6 @@ from narxsearch.data.modes import indicator_names
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
-from narxsearch.version import __version__
 
 
 class _Simulation:
@@ -41,11 +41,15 @@ def save_mlflow_model(model_file: Path, example: np.ndarray, folder: Path) -> No
     import mlflow.pyfunc
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, Schema
+    from mlflow.types.schema import AnyType
+
+    from narxsearch.tracking.carried_code import copy_with_imports, requirements
 
     signals = load_model(model_file).signals
     modes, given = dict(signals.modes), signals.columns or signals.outputs
+    # Under "double", MLflow would refuse whole numbers and booleans before they got here.
     inputs = [
-        ColSpec("string" if name in modes else "double", name, required=name in given)
+        ColSpec("string" if name in modes else AnyType(), name, required=name in given)
         for name in signals.columns + signals.outputs
     ]
     table = pd.DataFrame(example, columns=list(signals.inputs))
@@ -55,11 +59,14 @@ def save_mlflow_model(model_file: Path, example: np.ndarray, folder: Path) -> No
     # Without inputs, the rows of a table with empty outputs say how far to run.
     table = table.reindex(columns=list(given))
     outputs = [ColSpec("double", name) for name in signals.outputs]
-    mlflow.pyfunc.save_model(
-        str(folder),
-        loader_module=__name__,
-        data_path=str(model_file),
-        signature=ModelSignature(Schema(list(inputs)), Schema(list(outputs))),
-        input_example=table,
-        pip_requirements=[f"narxsearch>={__version__}"],
-    )
+    with tempfile.TemporaryDirectory() as scratch:
+        package = copy_with_imports(__name__, Path(scratch))
+        mlflow.pyfunc.save_model(
+            str(folder),
+            loader_module=f"{package.name}.tracking.pyfunc",
+            code_paths=[str(package)],
+            data_path=str(model_file),
+            signature=ModelSignature(Schema(list(inputs)), Schema(list(outputs))),
+            input_example=table,
+            pip_requirements=requirements(),
+        )

@@ -35,7 +35,9 @@ def rebuild(tables: str, run_id: str, tracking: Tracking, folder: Path) -> list[
 def main(tables: str, description: str | None) -> None:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("run_id")
-    parser.add_argument("--uri", help="the MLflow store; default: mlruns/mlflow.db")
+    parser.add_argument(
+        "--uri", help="the MLflow store; default: $MLFLOW_TRACKING_URI, or mlruns/mlflow.db"
+    )
     parser.add_argument("--out", type=Path, default=Path("outputs", tables))
     options = parser.parse_args()
     try:

@@ -1,8 +1,6 @@
 """An MLflow store, through its public client."""
 
 import logging
-import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,32 +12,33 @@ from mlflow.tracking import MlflowClient
 
 from narxsearch.errors import NarxError
 from narxsearch.tracking.runs import Run
-from narxsearch.tracking.settings import Tracking
+from narxsearch.tracking.schema import prepare_database
+from narxsearch.tracking.settings import LONGEST_NAME, Tracking
 
 # MLflow's UI opens an experiment with this tag on its run table.
 _KIND = {"mlflow.experimentKind": "custom_model_development"}
 _PAGE = 5000
 
 
+def connect(settings: Tracking, *, create: bool = False) -> MlflowClient:
+    # Failures come back as exceptions, which the tracker reports in one line.
+    logging.getLogger("mlflow").setLevel(logging.CRITICAL)
+    logging.getLogger("alembic").setLevel(logging.CRITICAL)
+    if settings.is_sql:
+        prepare_database(settings, create=create)
+    return MlflowClient(settings.store_uri, settings.store_uri)
+
+
 class Store:
     def __init__(self, settings: Tracking) -> None:
-        # Failures come back as exceptions, which the tracker reports in one line.
-        logging.getLogger("mlflow").setLevel(logging.CRITICAL)
-        logging.getLogger("alembic").setLevel(logging.CRITICAL)
-        self.settings, self.uri = settings, settings.store_uri
-        database = settings.database
-        if database is None:
-            self._connect(Path("mlruns/artifacts").absolute())
+        self.settings, self.uri, self.is_sql = settings, settings.store_uri, settings.is_sql
+        if (database := settings.database) is None:
+            self._open(Path("mlruns/artifacts").absolute())
             return
-        database.parent.mkdir(parents=True, exist_ok=True)
+        # A first client adds MLflow's default experiment, which two must not do at once.
+        prepare_database(settings, create=True)
         with FileLock(f"{database}.lock"):
-            if not database.exists():
-                _create_database(database)
-            self._connect(database.with_name("artifacts"))
-
-    @property
-    def is_sql(self) -> bool:
-        return not self.uri.startswith(("http", "databricks"))
+            self._open(database.with_name("artifacts"))
 
     def find(self, tags: dict[str, str]) -> Iterator[Any]:
         """The runs with these tags, whose values are our identifiers and never a user's text."""
@@ -54,8 +53,8 @@ class Store:
                 return
 
     def create(self, run: Run) -> str:
-        identity = self.experiment.experiment_id
-        return self.client.create_run(identity, run.milliseconds, run.tags, run.name).info.run_id
+        identity, name = self.experiment.experiment_id, run.name[:LONGEST_NAME]
+        return self.client.create_run(identity, run.milliseconds, run.tags, name).info.run_id
 
     def complete(self, run_id: str, run: Run) -> None:
         """Safe to repeat after a kill halfway."""
@@ -79,10 +78,10 @@ class Store:
             [RunTag(*pair) for pair in (tags or {}).items()],
         )
 
-    def _connect(self, artifacts: Path) -> None:
-        self.client, name = MlflowClient(self.uri, self.uri), self.settings.experiment
+    def _open(self, artifacts: Path) -> None:
+        self.client, name = connect(self.settings, create=True), self.settings.experiment_name
         # A server chooses where artifacts go.
-        location = str(artifacts) if self.is_sql else None
+        location = artifacts.as_uri() if self.is_sql else None
         if self.client.get_experiment_by_name(name) is None:
             try:
                 self.client.create_experiment(name, location, _KIND)
@@ -94,21 +93,26 @@ class Store:
             raise NarxError(
                 f"the experiment {name!r} is deleted; restore it or set tracking.experiment"
             )
+        if self.is_sql and self.experiment.artifact_location.startswith("mlflow-artifacts:"):
+            raise NarxError(
+                f"the experiment {name!r} keeps its files on an MLflow server; set tracking.uri to "
+                "that server rather than its database, or set tracking.experiment"
+            )
 
 
 def download(settings: Tracking, run_id: str, names: Sequence[str], folder: Path) -> None:
     """Those of the run's artifacts that are among `names`."""
     try:
-        client = MlflowClient(settings.store_uri)
+        client = connect(settings)
         for name in {artifact.path for artifact in client.list_artifacts(run_id)} & set(names):
             client.download_artifacts(run_id, name, str(folder))
     except MlflowException as error:
         raise NarxError(f"cannot read the run {run_id}: {error.message}") from None
 
 
-def _create_database(database: Path) -> None:
-    """Built aside and moved into place, since a kill halfway would leave it unusable."""
-    with tempfile.TemporaryDirectory(dir=database.parent) as folder:
-        draft = Path(folder, database.name)
-        MlflowClient(f"sqlite:///{draft}").get_experiment("0")
-        os.replace(draft, database)
+def latest_experiment(settings: Tracking) -> str | None:
+    """The id of the one that holds the latest search."""
+    client = connect(settings)
+    identities = [experiment.experiment_id for experiment in client.search_experiments()]
+    runs = identities and client.search_runs(identities, "tags.kind = 'search'", max_results=1)
+    return runs[0].info.experiment_id if runs else None

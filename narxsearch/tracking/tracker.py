@@ -13,14 +13,17 @@ from typing import Any
 
 import numpy as np
 
+from narxsearch.errors import NarxError
 from narxsearch.refine.records import Candidate, Listener, Stage
 from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import group_name
-from narxsearch.runtime.workers import process_pool
+from narxsearch.runtime.workers import background
 from narxsearch.search.records import Step, Trial
+from narxsearch.tracking.failures import LastingFailure, describe_failure
 from narxsearch.tracking.runs import Run, as_text, class_params
+from narxsearch.tracking.schema import surely_works
 from narxsearch.tracking.settings import Tracking
-from narxsearch.tracking.writer import Closing, Item, Writer, describe_failure
+from narxsearch.tracking.writer import Closing, Item, Writer
 from narxsearch.training.training_data import TrainingData
 from narxsearch.version import __version__
 
@@ -46,11 +49,13 @@ class Tracker(Listener, ExitStack):
         sampler: str,
         params: dict[str, Any],
         tags: dict[str, str],
+        resuming: bool = False,
     ) -> None:
         ExitStack.__init__(self)
         self.settings, self.sampler = settings, sampler
         self.run_id: str | None = None
         self.failure: str | None = None
+        self.failure_lasts, self._resuming = False, resuming
         versions = {f"version.{library}": version(library) for library in _LIBRARIES}
         versions |= {"version.narxsearch": __version__, "version.python": platform.python_version()}
         self._tags = as_text(dict(tags))
@@ -70,8 +75,18 @@ class Tracker(Listener, ExitStack):
 
     def on_start(self, data: TrainingData) -> None:
         writer = Writer(self.settings, self._search, self._tags, group_name(self.sampler), data)
-        self._submit = self.enter_context(process_pool(1, writer))
+        if self.settings.ignores_environment:
+            log.warning("MLFLOW_TRACKING_URI names no server or database, so it is not used.")
+        must_wait = self._resuming or not surely_works(self.settings)
+        self._submit = self.enter_context(background(writer))
         self._send()
+        if must_wait:
+            self.wait_for_run_id()
+        if self.failure_lasts:
+            raise NarxError(
+                f"cannot track this search: {str(self.failure).rstrip('.')}. "
+                "tracking=none searches without MLflow"
+            )
 
     def on_trial(self, trial: Trial) -> None:
         figures = trial.outcome.train.set_distance, trial.outcome.validation.rmse
@@ -152,6 +167,11 @@ class Tracker(Listener, ExitStack):
             )
         )
 
+    def describe_loss(self, resume: str) -> str:
+        """What is missing, and what will help. `resume` is how the rest can be sent."""
+        way = "Once that is mended, " if self.failure_lasts else "Nothing is lost: "
+        return f"MLflow is missing part of this search ({self.failure}). {way}{resume}."
+
     def abandon(self, status: str, reason: str) -> None:
         self._close(Closing(status=status, tags=as_text({"stopped": reason})))
 
@@ -164,7 +184,10 @@ class Tracker(Listener, ExitStack):
         try:
             self._submit(Writer.close, closing).result()
         except Exception as error:
-            self.failure = describe_failure(error)
+            self.failure, self.failure_lasts = (
+                describe_failure(error),
+                isinstance(error, LastingFailure),
+            )
 
     def _offer(self, ended: Trial | Candidate) -> None:
         if self.settings.trials == "all" or ended.label in self._wanted:
@@ -189,14 +212,15 @@ class Tracker(Listener, ExitStack):
             return
         (future, count), self._sending = self._sending, None
         try:
-            self.run_id, self.failure = future.result(), None
+            self.run_id, self.failure, self.failure_lasts = future.result(), None, False
             self._n_sent += count
         except Exception as error:
             self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        cause = describe_failure(error).removeprefix("TrackingFailure: ")
-        if self.failure is None:
+        cause, self.failure_lasts = describe_failure(error), isinstance(error, LastingFailure)
+        # One that lasts from the very start is an error instead.
+        if self.failure is None and (self._items or not self.failure_lasts):
             log.warning(
                 "Cannot write to MLflow (%s). The search goes on; it will try again.", cause
             )

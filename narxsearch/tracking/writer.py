@@ -12,8 +12,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from narxsearch.errors import NarxError
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.search.records import Trial
+from narxsearch.tracking.failures import LastingFailure, as_failure
 from narxsearch.tracking.runs import (
     Run,
     candidate_run,
@@ -31,7 +33,6 @@ if TYPE_CHECKING:
 SEARCH_TAG, KEY_TAG = "narxsearch.search", "narxsearch.key"
 _PARENT_TAG = "mlflow.parentRunId"
 _EXAMPLE_ROWS = 10
-_LONGEST_CAUSE = 200
 
 # A pair is the number and name of a stage that begins.
 Item = Trial | Candidate | Stage | tuple[int, str]
@@ -45,14 +46,6 @@ def quieten_mlflow() -> None:
     # A blind retry could create a run twice; ours looks first at what arrived.
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
-
-
-def describe_failure(error: BaseException) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:_LONGEST_CAUSE]}"
-
-
-class TrackingFailure(Exception):
-    """MLflow's own exceptions would make the coordinator import MLflow to unpickle them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -156,8 +149,12 @@ class Writer:
                 yield self._store
         except Exception as error:
             # What arrived is unknown now, so the next call looks again.
-            self._store = None
-            raise TrackingFailure(describe_failure(error)) from None
+            store, self._store, failure = self._store, None, as_failure(error)
+            if store is not None and isinstance(failure, LastingFailure):
+                for key in self._ids.keys() - self._complete | {"search"}:
+                    with contextlib.suppress(Exception):
+                        store.client.set_terminated(self._ids[key], "FAILED")
+            raise failure from None
 
     def _connect(self) -> "Store":
         quieten_mlflow()
@@ -169,8 +166,16 @@ class Writer:
         self._bulk = BulkWriter.open(store) if self.settings.bulk else None
         self._ids, self._complete = {}, set()
         for run in store.find({SEARCH_TAG: self.search.key}):
+            if run.data.tags[KEY_TAG] == "search" and run.info.lifecycle_stage != "active":
+                raise NarxError(
+                    f"this search's run {run.info.run_id} is deleted; restore it with 'mlflow runs "
+                    "restore', or set tracking.experiment to record the search anew"
+                )
             self._ids[run.data.tags[KEY_TAG]] = run.info.run_id
-            if run.info.status not in ("RUNNING", "KILLED"):
+            # A stage that a lasting failure ended has no figures yet.
+            is_open = run.info.status == "FAILED" and run.data.tags.get("kind") == "refinement"
+            is_open |= run.info.status in ("RUNNING", "KILLED")
+            if not is_open or run.info.lifecycle_stage != "active":
                 self._complete.add(run.data.tags[KEY_TAG])
         search = replace(self.search, tags={**self.search.tags, **self.tags, KEY_TAG: "search"})
         if "search" not in self._ids:

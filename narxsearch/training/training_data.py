@@ -101,7 +101,8 @@ class TrainingData:
             return model
         # Errors that last show their size poorly, so it is raised by its own standard error too.
         doubt = np.array([independent_samples(column) ** -0.5 for column in errors.T])
-        return model.with_band(errors * (1 + doubt * model.refined), self.horizon)
+        is_raised = model.refined and model.domain is not None
+        return model.with_band(errors * (1 + doubt * is_raised), self.horizon)
 
     def in_loop(self, loop: Loop) -> "TrainingData":
         return TrainingData(self.dataset, self.training, self.memory, self.refining, loop)

@@ -1,3 +1,5 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -104,3 +106,40 @@ def test_the_papers_grid_has_575_classes_an_order():
     space = replace(SPACE, candidates=candidates(Signals.unnamed(1, 1), 10, 10))
     upcoming = IncrementalGridSampler(space).upcoming(10_000)
     assert [len(eta.regressors) for eta in upcoming] == np.repeat(range(2, 21, 2), 575).tolist()
+
+
+def test_the_default_grid_stays_in_the_space():
+    space = NarxSearch(output_lags=1, input_lags=1).objective(*plant(300)).space
+    assert {eta.n_units for eta in IncrementalGridSampler(space).upcoming(999)} == {3, 5, 7}
+
+
+def test_sdrr_maximises_when_told_to():
+    study = optuna.create_study(sampler=SDRRSampler(SPACE, restarts=1), direction="maximize")
+    study.optimize(lambda trial: 3 - bowl(trial))
+    assert study.best_value > 1.99
+
+
+@pytest.mark.parametrize("name", PLANNED)
+def test_two_workers_on_one_study_share_its_classes(name):
+    storage = optuna.storages.InMemoryStorage()
+    optuna.create_study(storage=storage, study_name="s")
+
+    def work(_):
+        study = optuna.load_study(storage=storage, study_name="s", sampler=PLANNED[name](SPACE))
+        study.optimize(lambda trial: time.sleep(0.002) or bowl(trial))
+
+    with ThreadPoolExecutor(2) as workers:
+        list(workers.map(work, range(2)))
+    tried = classes(optuna.load_study(storage=storage, study_name="s"))
+    assert set(tried) == set(classes(optimised(PLANNED[name](SPACE))))
+    assert len(tried) - len(set(tried)) <= 2, "a worker learns of the end only within a trial"
+
+
+@pytest.mark.parametrize("name", PLANNED)
+def test_a_trial_may_be_told_after_its_study_is_loaded_again(name):
+    study = optuna.create_study(sampler=PLANNED[name](SPACE))
+    for _ in range(9):
+        value = bowl(trial := study.ask())
+        study.sampler = PLANNED[name](SPACE)
+        study.tell(trial.number, value)
+    assert classes(study) == classes(optimised(PLANNED[name](SPACE), n_trials=9))
