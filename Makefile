@@ -1,15 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := casadi cluster mdf postgres
+EVERYTHING := --editable '.[casadi,cluster,mdf,postgres,dev]'
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
+.PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed
 
+# UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[casadi,cluster,mdf,postgres,dev]'
+	$(BIN)/pip install --quiet --constraint constraints.txt $(if $(UV),uv,$(EVERYTHING))
+	$(if $(UV),$(BIN)/uv pip install --quiet --python $(BIN)/python --constraint constraints.txt $(EVERYTHING))
 	touch $@
 
 .venv-peers/installed: benchmarks/peers/requirements.txt
@@ -33,7 +36,7 @@ test-quick: install
 	.venv-oldest/bin/uv pip compile --quiet pyproject.toml --resolution lowest-direct \
 		--python .venv-oldest/bin/python $(EXTRAS:%=--extra %) > .venv-oldest/floors.txt
 	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest/bin/python \
-		--constraint .venv-oldest/floors.txt --editable '.[dev]' $(EXTRAS:%=--editable '.[%]')
+		--constraint .venv-oldest/floors.txt $(EVERYTHING)
 	touch $@
 
 test-oldest: .venv-oldest/installed
@@ -65,7 +68,3 @@ ablation: install
 speed: install
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scaling
-
-# Numba keeps its compiled kernels in these folders.
-clean:
-	find narxsearch -name __pycache__ -prune -exec rm -r {} +

@@ -164,7 +164,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = tags.input_tags.allow_nan = True
+        tags.target_tags.multi_output = True
         # Its checks score on rows in random order.
         tags.regressor_tags.poor_score = True
         return tags

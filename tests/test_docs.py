@@ -39,7 +39,7 @@ def run_line(line, narxsearch, is_tracked):
     elif words[0] != "narxsearch":
         subprocess.run(words, check=True)
     else:
-        if words[1:2] not in (["simulate"], ["export"], ["--help"], ["--cfg"]):
+        if words[1:2] not in (["simulate"], ["inspect"], ["export"], ["--help"], ["--cfg"]):
             words = [*cut_short(words), *BRIEF, *["tracking=none"] * (not is_tracked)]
         code, output = narxsearch(*words[1:])
         assert code == 0, f"{line}\n{output}"
@@ -82,7 +82,9 @@ def test_examples_run(page, narxsearch, rig, records, store, monkeypatch):
 
 
 def test_the_references_name_every_key_and_parameter():
-    config = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("config", "data", "logs"))
+    config = "".join(
+        (ROOT / f"docs/{page}.md").read_text() for page in ("config", "data", "files", "logs")
+    )
     api = (ROOT / "docs/api.md").read_text()
     assert [
         key for key in config_keys() if not re.search(rf"[`.]{key.split('.')[-1]}[`.=]", config)

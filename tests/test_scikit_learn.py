@@ -16,6 +16,8 @@ UNSUITED = {
     "check_regressor_multioutput": SHORT,
     "check_regressors_no_decision_function": SHORT,
     "check_estimators_empty_data_messages": "a signal without inputs is allowed",
+    "check_estimators_nan_inf": "in a fit, NaN is a missing value",
+    "check_fit1d": "a single input may be one-dimensional",
     "check_dtype_object": "a cell that is no number is a NarxError, not a TypeError",
 }
 

@@ -100,5 +100,5 @@ def _cut_out(
         scored = len(recording) - washout
         start, stop = (washout + round(scored * share) for share in (begin, end))
         held_out.append(recording[start - washout : stop])
-        rest += [recording[:start]] * (begin > 0) + [recording[stop - washout :]] * (end < 1)
+        rest += [recording[:start]] * bool(begin > 0) + [recording[stop - washout :]] * (end < 1)
     return rest, held_out

@@ -23,7 +23,7 @@ def read(source: Source, options: FileFormat) -> Table:
         line.split(separator) for header in _HEADER.findall(text) for line in header.split("\n")
     ]
     steps = [row[1:] for row in rows if row[0] == "Delta_X"]
-    units = next((row for row in rows if row[0] == "Y_Unit_Label"), [])
+    units: list[str] = next((row for row in rows if row[0] == "Y_Unit_Label"), [])
     # Headers become empty lines, so that line numbers stay true.
     text = _HEADER.sub(lambda header: "\n" * header[0].count("\n"), text)
     table = parse_text(text, replace(options, separator=separator))

@@ -18,8 +18,9 @@ def read(source: Source, options: FileFormat) -> Table:
     except ImportError:
         raise NarxError("it is an MDF file, which needs: pip install asammdf") from None
 
-    stream = source.open()
-    file, columns = MDF(stream), []
+    stream: Any = source.open()
+    file: Any = MDF(stream)
+    columns = []
     for number, group in enumerate(file.groups):
         n_rows = group.channel_group.cycles_nr
         clock = Column("time", n_rows, partial(_times, file, number), stated_unit="s")

@@ -57,7 +57,7 @@ def find_sources(names: Sequence[str | Path]) -> list[Source]:
     found = []
     for path in (path for name in names for path in _paths(Path(name).expanduser())):
         with naming(path):
-            found += _unpacked(Source(str(path), partial(path.open, "rb")), path.stat().st_size)
+            found += _unpacked(Source(str(path), partial(_from_disk, path)), path.stat().st_size)
     return found
 
 
@@ -74,6 +74,10 @@ def count_lines(file: IO[bytes] | Any) -> None:
         n_lines += is_text and max(block.count(b"\n"), block.count(b"\r"))
         require_size(n_bytes)
         require_shape(n_lines - 1, 1)
+
+
+def _from_disk(path: Path) -> IO[bytes]:
+    return path.open("rb")
 
 
 def _paths(path: Path) -> list[Path]:
