@@ -4,7 +4,7 @@ EXTRAS := casadi cluster mdf postgres
 EVERYTHING := --editable '.[casadi,cluster,mdf,postgres,dev]'
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed
+.PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
 
 # UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
@@ -68,3 +68,7 @@ ablation: install
 speed: install
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scaling
+
+# Numba keeps its compiled kernels in these folders.
+clean:
+	find narxsearch -name __pycache__ -prune -exec rm -r {} +

@@ -5,6 +5,7 @@ import pickle
 import shutil
 import sqlite3
 import tarfile
+from importlib.metadata import version
 from pathlib import Path
 
 import mlflow
@@ -13,6 +14,7 @@ import optuna
 import pandas as pd
 import pytest
 from optuna.storages.journal import JournalFileBackend, JournalStorage
+from packaging.version import Version
 from sklearn.base import clone
 from support import ROOT, result_in, tracked_runs
 
@@ -32,12 +34,19 @@ def log(in_own_folder):
 
 @pytest.fixture
 def old_store():
+    needs_at_least("mlflow", "3.18")
     with tarfile.open("store.tar.gz") as archive:
         archive.extractall("mlruns", filter="data")
     script = Path("mlruns/mlflow.sql").read_text().replace("{folder}", str(Path.cwd()))
     with sqlite3.connect("mlruns/mlflow.db") as database:
         database.executescript(script)
     return f"sqlite:///{Path.cwd()}/mlruns/mlflow.db"
+
+
+def needs_at_least(library, oldest):
+    """A library need not open what its own later release wrote."""
+    if Version(version(library)) < Version(oldest):
+        pytest.skip(f"the sample was written by {library} {oldest}")
 
 
 def contents(folder):
@@ -57,6 +66,7 @@ def test_a_model_computes_what_it_did(log):
 
 
 def test_a_pickled_estimator_loads_and_predicts(log):
+    needs_at_least("pandas", "3.1")
     search = pickle.loads(Path("estimator.pickle").read_bytes())
     expected = pd.read_csv("estimator.csv").level
     np.testing.assert_allclose(search.predict(log[["valve"]]), expected, atol=1e-9)
