@@ -30,13 +30,15 @@ test-quick: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
 
 # Each direct dependency at its floor, and the rest as new as that allows.
+# The oldest MLflow's own model server needs Starlette before 1.
 .venv-oldest/installed: pyproject.toml
 	$(PYTHON) -m venv --clear .venv-oldest
 	.venv-oldest/bin/pip install --quiet uv
 	.venv-oldest/bin/uv pip compile --quiet pyproject.toml --resolution lowest-direct \
 		--python .venv-oldest/bin/python $(EXTRAS:%=--extra %) > .venv-oldest/floors.txt
+	grep -v ^starlette== .venv-oldest/floors.txt | grep -v ^fastapi== > .venv-oldest/pins.txt
 	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest/bin/python \
-		--constraint .venv-oldest/floors.txt $(EVERYTHING)
+		--constraint .venv-oldest/pins.txt $(EVERYTHING) 'starlette<1'
 	touch $@
 
 test-oldest: .venv-oldest/installed

@@ -71,7 +71,7 @@ def tune_peers(folder: Path, cases: list[str], python: str) -> None:
         errors = np.reshape(list(pool.map(tune, jobs)), (len(cases), -1))
     table = pd.DataFrame(errors, pd.Index(cases, name="case"), list(PEERS))
     table = table.combine_first(pd.read_csv(PEER_ERRORS, index_col="case"))
-    table.loc[[c for c in CASES if c in table.index], list(PEERS)].to_csv(
+    table.loc[[c for c in CASES if c in table.index], list(PEERS)].astype(float).to_csv(
         PEER_ERRORS, float_format="%.3g"
     )
 

@@ -13,6 +13,7 @@ UNSUITED = {
     "check_methods_sample_order_invariance": ORDER,
     "check_methods_subset_invariance": ORDER,
     "check_fit2d_1feature": SHORT,
+    "check_n_features_in_after_fitting": SHORT,
     "check_regressor_multioutput": SHORT,
     "check_regressors_no_decision_function": SHORT,
     "check_estimators_empty_data_messages": "a signal without inputs is allowed",

@@ -49,6 +49,8 @@ def ui(uri: str | None, port: int) -> None:
     # Other users can read a command line, and the address may hold a password.
     os.environ["MLFLOW_BACKEND_STORE_URI"] = tracking.store_uri
     command = [sys.executable, "-m", "mlflow", "server", "--no-serve-artifacts"]
+    artifacts = (tracking.database or Path("mlruns/mlflow.db").absolute()).with_name("artifacts")
+    command += ["--default-artifact-root", artifacts.as_uri()]
     command += ["--host", "127.0.0.1", "--port", str(port)]
     if os.name == "nt":  # where a process cannot become another
         sys.exit(subprocess.call(command))

@@ -23,6 +23,7 @@ _FEWEST_STEPS, _MOST_STEPS, _PLAIN_STEPS, _REFIT_SECONDS = 2, 8, 30, 10.0
 # Members closest to the ensemble's consensus, which then learn it, each for this share of the work.
 _STUDENTS, _STUDENT_SHARE = 4, 0.05
 _FEWEST_STUDENT_STEPS, _MOST_STUDENT_STEPS = 4, 40
+_WORST_TEACHER = 2.0
 _STUDENT_FITTING = Fitting(shrinkage=0.05)
 
 
@@ -48,7 +49,13 @@ def distil(roster: Roster, selection: Selection) -> Selection:
         return selection
     roster.begin_stage("ensemble")
     problem, rng = data[JOINED], np.random.default_rng(data.training.seed)
-    networks = [member.checkpoint.network for member in selection.members]
+    # With little effort, a fold's best may never have found what another fold's did.
+    errors = {
+        m: problem.score(m.checkpoint.network, problem.train).relative_error
+        for m in selection.members
+    }
+    members = [m for m in errors if not errors[m] > _WORST_TEACHER * min(errors.values())]
+    networks = [member.checkpoint.network for member in members]
     taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
     tape, tasks = problem.tape(data.joined + unseen), {}
 
@@ -56,7 +63,7 @@ def distil(roster: Roster, selection: Selection) -> Selection:
         return problem.score(member.checkpoint.network, tape).relative_error
 
     # Sound members go first. If no student is sound, the first of them is the result.
-    closest = sorted(selection.members, key=lambda m: (bool(m.checkpoint.fault), distance(m)))
+    closest = sorted(members, key=lambda m: (bool(m.checkpoint.fault), distance(m)))
     for member in closest[:_STUDENTS]:
         start = member.checkpoint
         cost = step_cost(start.model_class, start.n_fixed, problem, count_samples(taught))

@@ -29,6 +29,13 @@ def to_csv(table: pd.DataFrame) -> str:
     return table.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
 
 
+def from_csv(path: Any, **options: Any) -> pd.DataFrame:
+    """To the last bit, which is pandas' own default only since 3.1."""
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+        options["float_precision"] = "round_trip"
+    return pd.read_csv(path, **options)
+
+
 def to_markdown(table: pd.DataFrame) -> str:
     def cell(value: Any) -> str:
         if pd.isna(value):

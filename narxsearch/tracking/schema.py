@@ -39,15 +39,11 @@ def revisions() -> tuple[str, set[str]]:
 
 def prepare_database(settings: Tracking, *, create: bool) -> None:
     import sqlalchemy as sql
-    from filelock import FileLock
 
     if (file := settings.database) is not None and not file.exists():
         if not create:
             raise NarxError(f"there are no runs in {file} yet; run a search first, or set --uri")
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{file}.lock"):
-            if not file.exists():
-                _create_file(file)
+        _create_file(file)
     engine = sql.create_engine(settings.store_uri, poolclass=sql.NullPool)
     with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
         if engine.name == "postgresql":

@@ -2,9 +2,11 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import mlflow
 from filelock import FileLock
 from mlflow.entities import Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
@@ -20,10 +22,29 @@ _KIND = {"mlflow.experimentKind": "custom_model_development"}
 _PAGE = 5000
 
 
+def _nothing(record: logging.LogRecord) -> bool:
+    return False
+
+
+@contextmanager
+def serving_artifacts(settings: Tracking) -> Iterator[None]:
+    """Older clients send a server's files to MLflow's global address rather than to their own."""
+    if settings.is_sql:
+        yield
+        return
+    before = mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None
+    mlflow.set_tracking_uri(settings.store_uri)
+    try:
+        yield
+    finally:
+        mlflow.set_tracking_uri(before)  # type: ignore[arg-type]
+
+
 def connect(settings: Tracking, *, create: bool = False) -> MlflowClient:
     # Failures come back as exceptions, which the tracker reports in one line.
     logging.getLogger("mlflow").setLevel(logging.CRITICAL)
-    logging.getLogger("alembic").setLevel(logging.CRITICAL)
+    # A filter, since older releases of MLflow set this logger's level themselves.
+    logging.getLogger("alembic.runtime.migration").addFilter(_nothing)
     if settings.is_sql:
         prepare_database(settings, create=create)
     return MlflowClient(settings.store_uri, settings.store_uri)
@@ -35,8 +56,8 @@ class Store:
         if (database := settings.database) is None:
             self._open(Path("mlruns/artifacts").absolute())
             return
-        # A first client adds MLflow's default experiment, which two must not do at once.
-        prepare_database(settings, create=True)
+        # Two jobs must not both make the database, or its default experiment.
+        database.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(f"{database}.lock"):
             self._open(database.with_name("artifacts"))
 
@@ -104,8 +125,9 @@ def download(settings: Tracking, run_id: str, names: Sequence[str], folder: Path
     """Those of the run's artifacts that are among `names`."""
     try:
         client = connect(settings)
-        for name in {artifact.path for artifact in client.list_artifacts(run_id)} & set(names):
-            client.download_artifacts(run_id, name, str(folder))
+        with serving_artifacts(settings):
+            for name in {artifact.path for artifact in client.list_artifacts(run_id)} & set(names):
+                client.download_artifacts(run_id, name, str(folder))
     except MlflowException as error:
         raise NarxError(f"cannot read the run {run_id}: {error.message}") from None
 

@@ -146,7 +146,10 @@ class Writer:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 self._store = self._store or self._connect()
-                yield self._store
+                from narxsearch.tracking.store import serving_artifacts
+
+                with serving_artifacts(self.settings):
+                    yield self._store
         except Exception as error:
             # What arrived is unknown now, so the next call looks again.
             store, self._store, failure = self._store, None, as_failure(error)
@@ -239,10 +242,11 @@ def _keyed(run: Run) -> Run:
 
 def log_single_run(settings: Tracking, run: Run, files: list[Path]) -> None:
     quieten_mlflow()
-    from narxsearch.tracking.store import Store
+    from narxsearch.tracking.store import Store, serving_artifacts
 
     store = Store(settings)
     run_id = store.create(run)
-    for file in files:
-        store.client.log_artifact(run_id, str(file))
+    with serving_artifacts(settings):
+        for file in files:
+            store.client.log_artifact(run_id, str(file))
     store.complete(run_id, run)

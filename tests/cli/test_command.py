@@ -4,7 +4,6 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from hydra import compose, initialize_config_dir
 from support import ROOT, SMALL, plant, result_in, write_log
@@ -12,6 +11,7 @@ from support import ROOT, SMALL, plant, result_in, write_log
 from narxsearch import NarxSearch, load_model
 from narxsearch.cli.config import CONFIG_FOLDER, Config, register_schema
 from narxsearch.cli.output_folder import flatten
+from narxsearch.report.formats import from_csv
 
 CHOICES = [f"{path.parent.name}={path.stem}" for path in sorted(CONFIG_FOLDER.glob("*/*.yaml"))]
 UNTRACKED = ["tracking=none", "output_dir=out"]
@@ -88,7 +88,7 @@ def test_the_results_describe_the_saved_model(narxsearch):
     assert narxsearch(*SMALL, *UNTRACKED)[0] == 0
     result, trials, model = (
         result_in("out"),
-        pd.read_csv("out/trials.csv"),
+        from_csv("out/trials.csv"),
         load_model("out/model.json"),
     )
     assert len(trials) == result["n_trials"]
@@ -116,7 +116,7 @@ def test_names_stay_text_in_the_report_and_the_tables(narxsearch, rig, page):
     assert page.inner_text("h1") == f"Model of {names[1]} from {names[0]}"
     assert [url[:5] for url in requests if not url.startswith("data:")] == ["file:"]
     assert page.evaluate("[...document.images].map(image => image.naturalWidth)") == [1000] * 6
-    assert not pd.read_csv("out/trials.csv").regressors.str.startswith("=").any()
+    assert not from_csv("out/trials.csv").regressors.str.startswith("=").any()
     assert f"'{names[1]}\n" in narxsearch("simulate", "out/model.json", "my logs (2)/é.csv")[1]
 
 
@@ -138,7 +138,7 @@ def test_simulate_from_the_shell(narxsearch, model):
 
     def simulated(*options):
         assert narxsearch("simulate", "model.json", "new.csv", "--out", "z.csv", *options)[0] == 0
-        return pd.read_csv("z.csv")
+        return from_csv("z.csv")
 
     np.testing.assert_array_equal(simulated(), model.simulate(u, y[:20]))
     np.testing.assert_array_equal(simulated("--steps", "5"), model.predict(u, y, steps=5))

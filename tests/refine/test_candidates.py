@@ -1,4 +1,3 @@
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +8,12 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from support import free_port, result_in, running, tracked_runs
 
 from narxsearch import NarxSearch, load_model
-from narxsearch.refine import stages, tournament
+from narxsearch.refine import starts, tournament
+from narxsearch.report.formats import from_csv
 
 
 def table_in(folder):
-    return pd.read_csv(Path(folder, "candidates.csv"))
+    return from_csv(Path(folder, "candidates.csv"))
 
 
 def test_every_candidate_is_a_trial_of_a_second_study(narxsearch, rig):
@@ -50,10 +50,10 @@ def test_the_dashboard_shows_both_studies(narxsearch, rig, page):
 
 def test_the_estimator_has_the_same_rows(narxsearch, rig):
     assert narxsearch(*rig, "data.test=0", "tracking=none", "output_dir=out")[0] == 0
-    log = pd.read_csv("rig.csv")
+    log = from_csv("rig.csv")
     search = NarxSearch(n_trials=30, effort=0.01, n_jobs=1).fit(log[["valve"]], log[["level"]])
     assert search.candidates_.to_csv(index=False) == Path("out/candidates.csv").read_text()
-    assert list(search.front_.source) == list(pd.read_csv("out/front.csv").source)
+    assert list(search.front_.source) == list(from_csv("out/front.csv").source)
 
 
 @pytest.mark.parametrize("choice", ["all", "steps"])
@@ -92,10 +92,7 @@ def test_a_stored_result_never_answers_another_task(narxsearch, rig, monkeypatch
     if change == "fewer steps":
         monkeypatch.setattr(tournament, "_STEPS", 7)
     else:
-        starts = stages.StartSpace
-        monkeypatch.setattr(
-            stages, "StartSpace", lambda c, *a: starts(replace(c, ladder=c.ladder[:0:-1]), *a)
-        )
+        monkeypatch.setattr(starts, "_ARX_ORDERS", starts._ARX_ORDERS[::-1])
     assert narxsearch(*job, "output_dir=old")[0] == narxsearch(*job, "output_dir=new")[0] == 0
     assert not table_in("new").equals(before)
     pd.testing.assert_frame_equal(table_in("old"), table_in("new"))

@@ -1,7 +1,6 @@
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,6 +10,7 @@ from narxsearch import ModelClass, NarxError, NarxSearch, load_model
 from narxsearch.data.record import Signals
 from narxsearch.model.regressors import candidates
 from narxsearch.model.reservoir import Family, build_network
+from narxsearch.report.formats import from_csv
 from narxsearch.search.settings import Ranges
 from narxsearch.search.space import SearchSpace
 
@@ -20,7 +20,7 @@ def test_the_fronts_models_have_its_figures_and_nothing_beats_them(narxsearch, r
     job = [*rig, f"pipeline={pipeline}", "data.test=0", "washout=40", "refine.effort=0.03"]
     job += ["search=random", "search.n_trials=30"] * (pipeline == "paper")
     assert narxsearch(*job, "tracking=none", "output_dir=out")[0] == 0
-    front, held_out = pd.read_csv("out/front.csv"), pd.read_csv("rig.csv")[-130:]
+    front, held_out = from_csv("out/front.csv"), from_csv("rig.csv")[-130:]
     assert len(front) > 1
     assert (front.n_parameters.diff()[1:] > 0).all()
     assert (front.held_out_rmse.diff()[1:] < 0).all()
@@ -30,7 +30,7 @@ def test_the_fronts_models_have_its_figures_and_nothing_beats_them(narxsearch, r
         assert model.n_parameters == row.n_parameters
         assert np.sqrt(np.mean(errors**2)) == pytest.approx(row.held_out_rmse)
     if pipeline == "refined":
-        for row in pd.read_csv("out/candidates.csv").query("fold == 3").itertuples():
+        for row in from_csv("out/candidates.csv").query("fold == 3").itertuples():
             no_larger = front[front.n_parameters <= row.n_parameters]
             assert no_larger.held_out_rmse.min() <= row.rmse * (1 + 1e-9)
 
@@ -39,9 +39,9 @@ def test_the_fronts_models_have_its_figures_and_nothing_beats_them(narxsearch, r
 def test_nothing_over_the_limit_is_even_tried(narxsearch, rig, limit, sampler):
     job = [*rig, f"search={sampler}", "search.n_trials=60", "refine.effort=0.05"]
     assert narxsearch(*job, f"max_parameters={limit}", "tracking=none", "output_dir=out")[0] == 0
-    trials = pd.read_csv("out/trials.csv")
+    trials = from_csv("out/trials.csv")
     assert ((trials.n_units + 1) * (trials.n_units + trials.n_regressors + 2) - 1).max() <= limit
-    assert limit / 2 < pd.read_csv("out/candidates.csv").n_parameters.max() <= limit
+    assert limit / 2 < from_csv("out/candidates.csv").n_parameters.max() <= limit
     assert result_in("out")["n_parameters"] <= limit
 
 

@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from support import COMMAND, ROOT, SMALL, result_in, tracked_runs
 
+from narxsearch.report.formats import from_csv
 from narxsearch.report.paper.recorded import reference
 
 SMALL_GRID = [
@@ -45,14 +45,14 @@ def test_table_1_recovers_the_synthetic_system(narxsearch, store, rebuilt):
         )[0]
         == 0
     )
-    classes, steps = pd.read_csv("out/classes.csv", index_col=0), pd.read_csv("out/table1.csv")
+    classes, steps = from_csv("out/classes.csv", index_col=0), from_csv("out/table1.csv")
     truth, found = classes.loc["true system"], classes.loc["identified"]
     assert (found.regressors, found.n_units, found.n_nonlinear) == (truth.regressors, 6, 3)
     assert found.fit == pytest.approx(truth.fit, abs=0.15)
     assert 90 < classes.fit["identified, reservoir unknown"] < found.fit
     assert steps.iteration.tolist() == list(range(1, len(steps) + 1))
     assert steps.set_distance.min() < 1e-3 * steps.set_distance[0]
-    readout = pd.read_csv("out/readout.csv", index_col=0)
+    readout = from_csv("out/readout.csv", index_col=0)
     assert readout.identified["u(k)"] == pytest.approx(readout.true["u(k)"], abs=0.01)
     rebuilt("paper_table1", result_in("out")["run_id"])
 
@@ -67,7 +67,7 @@ def test_wiener_hammerstein_beats_the_papers_grid(narxsearch, records, store, re
         )[0]
         == 0
     )
-    classes, metrics = pd.read_csv("out/classes.csv", index_col=0), result_in("out")["metrics"]
+    classes, metrics = from_csv("out/classes.csv", index_col=0), result_in("out")["metrics"]
     assert classes.rmse_mv["identified"] == pytest.approx(1e3 * metrics["validation"]["rmse"])
     assert classes.rmse_mv["identified"] < 27.93
     assert classes.test_rmse_mv["identified"] == pytest.approx(1e3 * metrics["test"]["rmse"])
@@ -76,7 +76,7 @@ def test_wiener_hammerstein_beats_the_papers_grid(narxsearch, records, store, re
 
 def test_table_2_holds_each_orders_least_validation_error(narxsearch, records, store, rebuilt):
     assert narxsearch("experiment=paper_table2", *SMALL_GRID, "n_jobs=1", "output_dir=out")[0] == 0
-    table, trials = pd.read_csv("out/table2.csv"), pd.read_csv("out/trials.csv")
+    table, trials = from_csv("out/table2.csv"), from_csv("out/trials.csv")
     assert table.classes.tolist() == [6, 6, 6]
     np.testing.assert_allclose(
         table.rmse_mv, 1e3 * trials.rmse.to_numpy().reshape(3, 6).min(axis=1)
@@ -91,7 +91,7 @@ def test_histograms_account_for_every_class(narxsearch, records, store, rebuilt)
     assert (
         narxsearch("experiment=paper_histograms", *SMALL_GRID, "n_jobs=1", "output_dir=out")[0] == 0
     )
-    table, trials = pd.read_csv("out/comparison.csv", index_col=0), pd.read_csv("out/trials.csv")
+    table, trials = from_csv("out/comparison.csv", index_col=0), from_csv("out/trials.csv")
     assert (table.compared + table.filter(like="diverged").sum(axis=1)).tolist() == [18] * 3
     ran = trials[(trials.fit > 0) & (trials["least_squares.fit"] > 0)]
     plain, row = ran["least_squares.rmse"], table.loc["set membership"]
@@ -113,10 +113,10 @@ def test_samplers_are_compared_at_equal_trials(narxsearch, records, store, rebui
         "n_jobs=1",
     ]
     assert narxsearch("-m", *overrides, "output_dir=out")[0] == 0
-    table = pd.read_csv("out/samplers.csv")
+    table = from_csv("out/samplers.csv")
     assert (table.sampler.tolist(), table.trials.tolist()) == (["sdrr", "random"], [30, 30])
     np.testing.assert_allclose(
-        table.median_rmse, [pd.read_csv(f"out/{job}/trials.csv").rmse.min() for job in (0, 1)]
+        table.median_rmse, [from_csv(f"out/{job}/trials.csv").rmse.min() for job in (0, 1)]
     )
     rebuilt("samplers", tracked_runs(store)[1]["sweep"][0].info.run_id)
 
@@ -129,7 +129,7 @@ def test_parallel_jobs_share_a_new_store_and_outlive_a_failed_one():
     assert "1 of 3 jobs failed" in finished.stderr
     assert "warning" not in finished.stderr
     assert "search.restarts=2" in finished.stdout
-    assert pd.read_csv("out/summary.csv").status.tolist() == ["finished", "finished", "failed"]
+    assert from_csv("out/summary.csv").status.tolist() == ["finished", "finished", "failed"]
     assert "n_jobs: 1\n" in Path("out/0/config.yaml").read_text()
     runs = tracked_runs(f"sqlite:///{Path('mlruns/mlflow.db').absolute()}")[1]
     searches = sorted(runs["search"], key=lambda run: run.data.tags["job"])
@@ -144,4 +144,4 @@ def test_the_slurm_launcher_runs_a_sweep_locally():
     sweep = ["-m", *SMALL, "seed=0,1", "cluster=local", "tracking=none", "output_dir=out"]
     subprocess.run([*COMMAND, *sweep], check=True)
     assert [result_in(f"out/{job}")["seed"] for job in (0, 1)] == [0, 1]
-    assert len(pd.read_csv("out/summary.csv")) == 2
+    assert len(from_csv("out/summary.csv")) == 2

@@ -22,6 +22,7 @@ from support import (
 )
 
 from narxsearch import load_model
+from narxsearch.report.formats import from_csv
 from narxsearch.runtime.journal import Journal
 
 
@@ -132,7 +133,7 @@ def test_plain_optuna_and_its_dashboard_open_the_study(narxsearch):
     study = optuna.load_study(
         study_name=None, storage=JournalStorage(JournalFileBackend("out/study.log"))
     )
-    trials = pd.read_csv("out/trials.csv")
+    trials = from_csv("out/trials.csv")
     assert [trial.value for trial in study.trials] == trials.set_distance.tolist()
     assert [trial.params["n_units"] for trial in study.trials] == trials.n_units.tolist()
     port = free_port()

@@ -25,6 +25,7 @@ from support import (
 )
 
 from narxsearch import load_model
+from narxsearch.report.formats import from_csv
 from narxsearch.tracking.bulk import BulkWriter
 from narxsearch.tracking.pyfunc import save_mlflow_model
 from narxsearch.tracking.runs import Run
@@ -50,7 +51,7 @@ def test_a_search_is_wholly_on_record(narxsearch, tracking):
     )
     assert code == 0
     assert "MLflow is missing" not in output
-    result, trials = result_in("out"), pd.read_csv("out/trials.csv")
+    result, trials = result_in("out"), from_csv("out/trials.csv")
     client, runs = tracked_runs(tracking.uri, tracking.experiment)
     (search,), restarts = runs["search"], {run.info.run_id: run for run in runs["restart"]}
     assert search.info.run_id == result["run_id"]
@@ -123,9 +124,9 @@ def test_an_unknown_schema_falls_back_and_steps_keep_every_row(narxsearch, store
     assert BulkWriter.open(Store(Tracking())) is None
     assert narxsearch(*SMALL, "output_dir=out", "tracking.trials=steps")[0] == 0
     client, runs = tracked_runs(store)
-    steps = pd.read_csv("out/steps.csv").drop(columns=["restart", "iteration", "added", "pruned"])
+    steps = from_csv("out/steps.csv").drop(columns=["restart", "iteration", "added", "pruned"])
     assert len(runs["trial"]) == len(steps.drop_duplicates())
-    table = pd.read_csv(client.download_artifacts(result_in("out")["run_id"], "trials.csv"))
+    table = from_csv(client.download_artifacts(result_in("out")["run_id"], "trials.csv"))
     assert len(table) == result_in("out")["n_trials"] > len(runs["trial"])
 
 
@@ -147,6 +148,7 @@ def test_a_server_that_goes_away_costs_nothing(narxsearch, store):
         client, runs = tracked_runs(f"http://127.0.0.1:{port}")
         assert len(runs["trial"]) == result_in("out")["n_trials"]
         assert {run.info.status for some in runs.values() for run in some} == {"FINISHED"}
+        mlflow.set_tracking_uri(f"http://127.0.0.1:{port}")
         assert all(client.list_artifacts(run.info.run_id) for run in runs["trial"])
 
 

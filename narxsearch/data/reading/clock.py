@@ -176,26 +176,25 @@ def _completed(table: Table, column: Column, signals: list[Column]) -> Column:
     place = table.columns.index(column)
     near = [c for c in table.columns[max(place - 1, 0) : place + 3] if c not in signals]
     firsts = {c: _first_cell(c) for c in near if c.n_rows == column.n_rows}
-    days = {
-        c: as_text(c).str.replace(" 00:00:00", "")
-        for c, first in firsts.items()
-        if has_date(first) and is_stamp(first)
-    }
-    date = next((c for c, text in days.items() if not text.str.contains(":").any()), None)
-    clock = next(
-        (c for c, first in firsts.items() if is_stamp(first) and not has_date(first)), None
+    stamps = {c: has_date(first) for c, first in firsts.items() if is_stamp(first)}
+    date = next(
+        (c for c in stamps if stamps[c] and not _days(c.head).str.contains(":").any()), None
     )
-    text = as_text(column)
+    clock = next((c for c in stamps if not stamps[c]), None)
     if date is not None and clock is not None and column in (date, clock):
-        column, text = clock, (days[date] + " " + as_text(clock)).str.strip()
-    fine = next((c for c in firsts if _MILLISECONDS.fullmatch(bare(c.name))), None)
-    if (
-        fine is not None
-        and as_text(fine).str.fullmatch(r"\d{1,3}").all()
-        and text.str.contains(r":\d\d:\d\d$").all()
-    ):
-        text = text + "." + as_text(fine).str.zfill(3)
-    return Column.of(column.name, text, lines=column.lines)
+        column = Column.of(
+            clock.name, (_days(date) + " " + as_text(clock)).str.strip(), lines=clock.lines
+        )
+    for fine in (as_text(c) for c in firsts if _MILLISECONDS.fullmatch(bare(c.name))):
+        text = as_text(column)
+        if fine.str.fullmatch(r"\d{1,3}").all() and text.str.contains(r":\d\d:\d\d$").all():
+            return Column.of(column.name, text + "." + fine.str.zfill(3), lines=column.lines)
+    return column
+
+
+def _days(column: Column) -> pd.Series:
+    """A spreadsheet gives a date as its midnight."""
+    return as_text(column).str.replace(" 00:00:00", "")
 
 
 def _from_calendar(table: Table, free: list[Column], options: FileFormat) -> Column | None:

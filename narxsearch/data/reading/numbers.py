@@ -21,7 +21,8 @@ _NO_NUMBER = re.compile(
     r"|(?:intf )?shut(?:down)?|scan off|pt created|calc (?:failed|off)|not connect(?:ed)?"
     r"|configure|out of serv(?:ice)?"
     r"|(?:over|under) ?(?:range|flow|load)|[+-]?over|burn ?out|error|err|invalid|missing|offline"
-    r"|failed|timeout|#{2,}|#[a-z/0]+[!?]|\?+|-{3,}|\*+|-?1\.#(?:qnan|ind)0*|\[-\d+\] .*",
+    r"|failed|timeout|unavailable|unknown"
+    r"|#{2,}|#[a-z/0]+[!?]|\?+|-{3,}|\*+|-?1\.#(?:qnan|ind)0*|\[-\d+\] .*",
     re.I,
 )
 _SWITCH = {
@@ -43,7 +44,9 @@ _NUMBER = {decimal: _pattern(*marks) for decimal, marks in _MARKS.items()}
 
 
 def tidy(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
+    text = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip()
+    # Some recorders align the digits, and leave the sign at the edge.
+    return text[0] + text[1:].lstrip() if text[:2] in ("+ ", "- ") else text
 
 
 def readings(cell: str) -> set[str]:

@@ -11,6 +11,7 @@ import pandas as pd
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
+from narxsearch.report.formats import from_csv
 
 FILES = ("result.json", "model.json", "trials.csv", "steps.csv", "validation.csv")
 
@@ -28,7 +29,7 @@ class Recorded:
         return load_model(self._path("model.json"))
 
     def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self._path(f"{name}.csv"))
+        return from_csv(self._path(f"{name}.csv"))
 
     def _path(self, name: str) -> Path:
         if not (self.folder / name).is_file():
