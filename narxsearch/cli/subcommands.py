@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -40,7 +41,8 @@ def ui(uri: str | None, port: int) -> None:
         raise NarxError(describe_failure(error)) from None
     # Unfiltered, the run table's first page holds only the latest search's trials.
     query = urlencode({"searchFilter": "tags.kind='search'", "workflowType": "machine_learning"})
-    page = "" if experiment is None else f"#/experiments/{experiment}/runs?{query}"
+    tab = "" if version("mlflow").startswith("3.1.") else "/runs"
+    page = "" if experiment is None else f"#/experiments/{experiment}{tab}?{query}"
     if not tracking.is_sql:
         print(f"The runs are on a server: open {public(tracking.store_uri).rstrip('/')}/{page}")
         return

@@ -27,6 +27,8 @@ _STEPS, _LINEAR_STEPS, _TASK_SECONDS = 40, 15, 5.0
 # A random start is small enough for the budget to pay for this many of its steps.
 _STEPS_IN_BUDGET = 800
 _GROWTH_ATTEMPTS = 2
+# The opening is nearly all linear. Of a budget that can pay for more, it takes at most a share.
+_OPENING_SHARE, _LEAST_WORK_FOR_ROUNDS = 1 / 3, 2.0
 # Further leaders who take the turns of those with no move left.
 _RESERVES = 2
 # The shares of random starts that are linear, and at most that imitate a leader.
@@ -89,6 +91,8 @@ class Tournament:
                 one_more = Draw(0, 0, 0, 0, 0).enlarged(made.checkpoint.model_class)
                 if self.starts.allows(one_more):
                     self._bases[made.split.fold][index % (len(moves) // len(self.folds))] = made
+        if self.budget.work >= _LEAST_WORK_FOR_ROUNDS:
+            self._work = min(self._work, _OPENING_SHARE * self.budget.work)
 
     def progress(self) -> float:
         """The share of the budget that is spent."""
