@@ -36,7 +36,7 @@ from narxsearch.training.disturbance import WHITE
 from narxsearch.training.settings import Training
 
 RECORDS = (
-    *("tanks", "ced", "dryer", "furnace", "ballbeam", "heating_system", "hydraulic_actuator"),
+    *("tanks", "dryer", "furnace", "ballbeam", "heating_system", "hydraulic_actuator"),
     *("radiator_room", "leaf_river", "two_tanks_wigren"),
 )
 EFFORT = 0.4
@@ -105,7 +105,8 @@ def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:
 
 
 def ablation_table(errors: pd.DataFrame) -> pd.DataFrame:
-    ratios = np.log(errors.div(errors.pop("nothing"), axis=0))
+    # Against the median, since the luck of the one whole run would enter every row.
+    ratios = np.log(errors.div(errors.median(axis=1), axis=0))
     simulated = ratios.index.isin(PLANTS)
     columns = {
         "simulated": ratios[simulated].mean(),

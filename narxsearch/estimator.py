@@ -118,7 +118,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         for note in result.notes:
             warnings.warn(note, stacklevel=2)
         self.n_features_in_ = len(dataset.signals.columns)
-        self.dead_times_ = dict(zip(dataset.signals.inputs, dataset.dead_times, strict=False))
+        self.dead_times_ = dict(zip(dataset.signals.inputs, setup.dataset.dead_times, strict=False))
         first_x, first_y = (data[0] if is_several(data) else data for data in (X, y))
         if column_names(first_x) is not None:
             self.feature_names_in_ = np.array(dataset.signals.columns, dtype=object)

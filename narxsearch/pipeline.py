@@ -71,13 +71,19 @@ def set_up(dataset: Dataset, settings: Settings) -> Setup:
         notes.append(f"The record is short, so lags reach back {max(lags)} samples at most.")
     usable = dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
     training = replace(settings.training, washout=dataset.washout)
-    notes += describe_dead_times(dataset, lags[1])
     offered = partial(candidates, signals, lags[0], lags[1], dead_times=dataset.waits)
     memory = max([1, *lags, *(regressor.delay for regressor in resolve(offered(), signals))])
     data = TrainingData(usable, training, memory, settings.refine.enabled)
     loop, more = examine_loop(data) if dataset.treat.feedback else (None, [])
-    notes += more
-    data = data.in_loop(loop) if loop else data
+    if loop is not None:
+        # An estimate that ignores the feedback is biased.
+        firsts = dict(resolve(loop.regressors, signals)[::-1])
+        times = tuple(firsts[s] - 1 for s in range(len(signals.outputs), len(signals.names)))
+        data, dataset = (
+            data.in_loop(loop),
+            replace(dataset, dead_times=times * dataset.treat.dead_time),
+        )
+    notes += more + describe_dead_times(dataset, lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         notes.append(
             f"noise_bound={training.noise_bound} is so wide beside the output's range that almost "

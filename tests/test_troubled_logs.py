@@ -89,6 +89,8 @@ def test_a_plant_that_needs_its_controller_is_judged_over_a_horizon(rng, pole, l
     fitted = search().fit(*controlled(rng, pole, 0.2, 1.2, load=load))
     truth = 0.2 * np.cumsum(pole ** np.arange(20))
     np.testing.assert_allclose(step_response(fitted.model_, 21)[1:], truth, rtol=0.1)
+    assert abs(fitted.predict(np.zeros(70), np.zeros(50))[-1]) < 0.05 * truth[-1]
+    assert fitted.dead_times_ == {"u": 0}
     assert said(fitted, "the free run is no measure")
     assert not said(fitted, "diverges")
 

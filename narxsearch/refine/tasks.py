@@ -60,7 +60,7 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
             if task.larger is not None:
                 start = refinement.grown(problem, start, task.larger, task.seed)
             result = refinement.refined(problem, start, task.steps, deadline)
-            result = refinement.judged(problem, data.stress, result)
+            result = refinement.judged(problem, data.stress, refinement.levelled(problem, result))
     except np.linalg.LinAlgError:
         return None
     return result.to_json() if np.isfinite(result.network.weights).all() else None

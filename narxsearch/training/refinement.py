@@ -42,6 +42,7 @@ _FIRST_SWING, _THINNING = 0.35, 3
 # Above this order, the weights among a start's linear units cost most of a step. They are not
 # needed: those from the output can move every pole.
 _HIGHEST_FREE_ORDER = 7
+_LEVELLING_STEPS = 3
 
 
 def started(problem: Problem, start: Start, fitting: Fitting) -> Checkpoint:
@@ -120,6 +121,21 @@ def refined(problem: Problem, checkpoint: Checkpoint, steps: int, deadline: floa
         work=(taken + 3) * cost,
         curve=tuple(curve),
     )
+
+
+def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
+    """A loop's loss takes any offset for a disturbance. An integrating model would add it up."""
+    network = checkpoint.network
+    constants = np.zeros(network.weights.shape, bool)
+    constants[network.n_units :, network.n_features - 1] = problem.settings.family.bias
+    if not (
+        problem.loop and problem.loop.horizon and problem.disturbance.share and constants.any()
+    ):
+        return checkpoint
+    loss = Loss(problem.train, constants, np.zeros_like(problem.tube), problem.relative_weights)
+    for step in islice(descend(network, loss, 1e-9, bend=False), _LEVELLING_STEPS):
+        checkpoint = replace(checkpoint, network=step.network)
+    return checkpoint
 
 
 def judged(problem: Problem, stress: StressTest, checkpoint: Checkpoint) -> Checkpoint:

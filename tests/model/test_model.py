@@ -177,3 +177,13 @@ simulation = sys.modules.get("narxsearch.kernels.simulation")
 assert simulation is None or not simulation.run_rows.stats.cache_misses
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_a_band_widens_between_the_levels_that_training_saw():
+    levels = np.random.default_rng(0).choice([0.0, 1.0], (60, 1)).repeat(10, axis=0)
+    y = np.r_[0, levels[:-1, 0]] + np.random.default_rng(1).normal(0, 0.01, 600)
+    eta = ModelClass(regressors=["u(k)"], n_units=0, n_nonlinear=0)
+    model = train(eta, levels, y).model.calibrated(levels, y)
+    seen, between = (np.subtract(*model.simulate_band(np.full(99, u))[::-1])[-1] for u in (1, 0.5))
+    assert seen == pytest.approx(2 * 1.645 * 0.01, rel=0.2)
+    assert between > 5 * seen

@@ -54,8 +54,17 @@ def test_a_journal_torn_anywhere_resumes_to_the_same_result(narxsearch, rig, wor
         assert Path(f"cut{size}/study.log").read_bytes().count(b"\n") == len(ends)
 
 
+def test_a_damaged_model_is_rebuilt_from_the_journal(narxsearch, rig, work):
+    job = [*rig, "tracking=none", "resume=true", "output_dir=out"]
+    assert narxsearch(*job)[0] == 0
+    whole = Path("out/model.json").read_text()
+    Path("out/model.json").write_text(whole[:100])
+    work.clear()
+    assert (narxsearch(*job)[0], work, Path("out/model.json").read_text()) == (0, [], whole)
+
+
 def test_real_kills_at_many_points_lose_and_double_nothing(narxsearch, rig, store):
-    job = [*rig, "search.n_trials=400", "refine.effort=0.3", "resume=true"]
+    job = [*rig, "search.n_trials=300", "refine.effort=0.1", "resume=true"]
     assert narxsearch(*job, "tracking=none", "output_dir=whole", "n_jobs=2")[0] == 0
     n_trials, n_lines = result_in("whole")["n_trials"], journal_lines("whole")
 

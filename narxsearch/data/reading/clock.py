@@ -29,6 +29,8 @@ _CERTAIN_NAME = re.compile(
 _LIKELY_NAME = re.compile(r"time|zeit|elapsed|stamp|clock|^(t|ts|tout|x|xvalue|xaxis|year)$")
 _MILLISECONDS = re.compile(r"milli\w*|ms|msecs?")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+# From 1970 to 2100, as a spreadsheet counts days.
+_SERIAL_DAYS = (25_569, 73_050)
 _ONE_WAY, _EVEN = 0.9, 0.1
 
 
@@ -154,6 +156,15 @@ def _from_numbers(column: Column, values: Array) -> Times:
     """Numbers may be dates or times of day without their marks, like 20240305080000."""
     times = Times(values, unit=time_unit([column.stated_unit, column.name, *column.aliases]))
     known = values[~np.isnan(values)]
+    if len(known) > 1 and not times.unit and _SERIAL_DAYS[0] < known[0] < _SERIAL_DAYS[1]:
+        step = abs(np.median(np.diff(known)))
+        # Whole seconds, at a step that no one would choose in seconds.
+        if 0 < step < 0.05 and abs(step * DAY - round(step * DAY)) < 0.01 < abs(
+            step * 1e4 - round(step * 1e4)
+        ):
+            return Times(
+                np.round((values - known[0]) * DAY, 2), unit="s", note="as a spreadsheet's days"
+            )
     if not len(known) or (known % 1).any() or known.min() < 0 or known.max() > 1e15:
         return times
     digits = len(str(int(known.max())))
