@@ -3,6 +3,7 @@
 import argparse
 import os
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 from pathlib import Path
 
@@ -97,9 +98,14 @@ def _search(arguments: list[str]) -> None:
 
             return suggest_command(files)
         arguments = overrides
-    from narxsearch.cli.launch import launch
+    from narxsearch.runtime.workers import head_start
 
-    launch(arguments)
+    # Only a guess, since the config is not composed yet. A wrong one costs a little time.
+    is_tracked = not {"tracking=none", "-m", "--multirun", "--cfg"} & set(arguments)
+    with head_start("narxsearch.tracking.writer:import_mlflow") if is_tracked else nullcontext():
+        from narxsearch.cli.launch import launch
+
+        launch(arguments)
 
 
 def _parser() -> argparse.ArgumentParser:

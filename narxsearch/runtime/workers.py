@@ -5,6 +5,7 @@ A task is a function whose first argument is the held object, which each worker 
 
 import multiprocessing
 import os
+import pkgutil
 import signal
 import sys
 import threading
@@ -60,26 +61,51 @@ def start_workers(held: object, count: int, scheduler: str | None) -> Iterator[W
 
 
 @contextmanager
+def head_start(function: str) -> Iterator[None]:
+    """Begins the process that `background` will want, and has it call "module:function".
+
+    A command spends its first seconds on imports, with the other cores idle.
+    """
+    with _pool(1, None) as pool:
+        pool.submit(_call, function)
+        _begun.append(pool)
+        try:
+            yield
+        finally:
+            _begun.clear()
+
+
+@contextmanager
 def background(held: object) -> Iterator[Callable[..., Any]]:
     """As one process of a pool; or a thread, where a process may not start others."""
-    if not multiprocessing.current_process().daemon:
+    if _begun:
+        pool = _begun.pop()
+        pool.submit(_take_over, held, dict(os.environ), os.getcwd())
+        yield lambda *call: pool.submit(_run_task, *call)
+    elif multiprocessing.current_process().daemon:
+        with ThreadPoolExecutor(1) as thread:
+            yield lambda task, *arguments: thread.submit(task, held, *arguments)
+    else:
         with process_pool(1, held) as submit:
             yield submit
-        return
-    with ThreadPoolExecutor(1) as thread:
-        yield lambda task, *arguments: thread.submit(task, held, *arguments)
 
 
 @contextmanager
 def process_pool(count: int, held: object) -> Iterator[Callable[..., Any]]:
     """Gives submit(method, *arguments), which calls a method of `held` in one of the processes."""
+    with _pool(count, held) as pool:
+        yield lambda *call: pool.submit(_run_task, *call)
+
+
+@contextmanager
+def _pool(count: int, held: object) -> Iterator[Any]:
     from joblib.externals.loky import ProcessPoolExecutor
 
     pool = ProcessPoolExecutor(
         count, initializer=_start_process, initargs=(held, os.getpid()), env=ONE_THREAD
     )
     try:
-        yield lambda *call: pool.submit(_run_task, *call)
+        yield pool
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -98,6 +124,7 @@ class _Deferred(Future[Any]):
 
 
 _held: object
+_begun: list[Any] = []
 
 
 def _start_process(held: object, parent: int) -> None:
@@ -106,6 +133,17 @@ def _start_process(held: object, parent: int) -> None:
     # Ctrl-C reaches the whole process group; the coordinator decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+
+
+def _call(function: str) -> None:
+    pkgutil.resolve_name(function)()
+
+
+def _take_over(held: object, environment: dict[str, str], folder: str) -> None:
+    global _held
+    _held = held
+    os.environ.update(environment)
+    os.chdir(folder)
 
 
 def _exit_with(parent: int) -> None:

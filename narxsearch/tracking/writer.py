@@ -7,6 +7,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +47,13 @@ def quieten_mlflow() -> None:
     # A blind retry could create a run twice; ours looks first at what arrived.
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "30")
+
+
+def import_mlflow() -> None:
+    quieten_mlflow()
+    with _without_collecting(), warnings.catch_warnings(action="ignore"):
+        for module in ("narxsearch.tracking.bulk", "mlflow.store.tracking.sqlalchemy_store"):
+            import_module(module)
 
 
 @dataclass(frozen=True, kw_only=True)
