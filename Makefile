@@ -37,7 +37,7 @@ test-quick: install
 	.venv-oldest/bin/uv pip compile --quiet pyproject.toml --resolution lowest-direct \
 		--python .venv-oldest/bin/python $(EXTRAS:%=--extra %) > .venv-oldest/floors.txt
 	grep -v ^starlette== .venv-oldest/floors.txt | grep -v ^fastapi== > .venv-oldest/pins.txt
-	.venv-oldest/bin/uv pip install --quiet --python .venv-oldest/bin/python \
+	.venv-oldest/bin/uv pip install --quiet --compile-bytecode --python .venv-oldest/bin/python \
 		--constraint .venv-oldest/pins.txt $(EVERYTHING) 'starlette<1'
 	touch $@
 

@@ -148,7 +148,9 @@ def test_simulate_from_the_shell(narxsearch, model):
     table.loc[60, "u1"] = np.nan
     table[["u1", "u2"]].to_csv("new.csv", index=False, header=False)
     expected = np.vstack([model.simulate(u[:60]), [[np.nan] * 2], model.simulate(u[61:])])
-    np.testing.assert_array_equal(simulated("--inputs", "0", "1"), expected)
+    np.testing.assert_array_equal(simulated("--inputs", "0", "1", "--untreated"), expected)
+    bridged = table[["u1", "u2"]].ffill()
+    np.testing.assert_array_equal(simulated("--inputs", "0", "1"), model.simulate(bridged))
     assert "--inputs" in narxsearch("simulate", "model.json", "new.csv")[1]
     assert "overwrite" in narxsearch("simulate", "model.json", "new.csv", "--out", "new.csv")[1]
     assert "cannot load the model" in narxsearch("simulate", "new.csv", "new.csv")[1]

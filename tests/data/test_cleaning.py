@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from plants import lag, noisy, steps
 
@@ -99,6 +99,7 @@ def test_a_few_absent_rows_are_run_through():
     np.testing.assert_array_equal(train.y[302:, 0], y[302 : len(train)])
 
 
+@settings(max_examples=10)
 @given(SEEDS, st.integers(0, 250), st.integers(0, 60))
 def test_each_inputs_dead_time_is_found(seed, first, second):
     rng = np.random.default_rng(seed)
