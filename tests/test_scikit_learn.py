@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sklearn
 from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import plant
 
@@ -13,7 +14,6 @@ UNSUITED = {
     "check_methods_sample_order_invariance": ORDER,
     "check_methods_subset_invariance": ORDER,
     "check_fit2d_1feature": SHORT,
-    "check_n_features_in_after_fitting": SHORT,
     "check_regressor_multioutput": SHORT,
     "check_regressors_no_decision_function": SHORT,
     "check_estimators_empty_data_messages": "a signal without inputs is allowed",
@@ -21,6 +21,8 @@ UNSUITED = {
     "check_fit1d": "a single input may be one-dimensional",
     "check_dtype_object": "a cell that is no number is a NarxError, not a TypeError",
 }
+if sklearn.__version__.startswith("1.6."):
+    UNSUITED["check_n_features_in_after_fitting"] = SHORT
 
 
 @pytest.mark.filterwarnings("ignore")

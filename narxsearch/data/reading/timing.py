@@ -14,6 +14,7 @@ from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
 _EVEN, _MOST_JITTER, _HOLE = 0.01, 0.3, 1.5
+_FINEST_GRID = 10
 # Shares of the rows: those that may follow a hole, and those whose stamp may be wrong.
 _MOST_HOLES, _MOST_SLIPS = 0.1, 0.02
 
@@ -50,6 +51,13 @@ def suggest_resampling(*clocks: Array) -> str:
     """A round step that few rows are closer than."""
     steps = np.concatenate([np.diff(np.unique(times[~np.isnan(times)])) for times in clocks])
     step = np.quantile(steps, 0.25, method="lower") if len(steps) else 1
+    # A log of changes keeps to the grid on which the logger looked.
+    if (
+        len(steps)
+        and (grid := steps.min()) * _FINEST_GRID >= step
+        and np.allclose(steps / grid, np.round(steps / grid), 0, 0.01)
+    ):
+        step = grid
     digits = 3 if step >= 100 else 2
     rounded = round(step) if step % 60 == 0 else float(f"{step:.{digits}g}")
     return f"set data.resample={rounded:g} to bring it to an even step"
