@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from narxsearch.data.dead_time import describe_dead_times
+from narxsearch.data.dead_time import describe_dead_times, long_dead_times
 from narxsearch.data.record import Array, Dataset, count_samples
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
@@ -71,7 +71,8 @@ def set_up(dataset: Dataset, settings: Settings) -> Setup:
         notes.append(f"The record is short, so lags reach back {max(lags)} samples at most.")
     usable = dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
     training = replace(settings.training, washout=dataset.washout)
-    offered = partial(candidates, signals, lags[0], lags[1], dead_times=dataset.waits)
+    waits = long_dead_times(dataset, lags[1])
+    offered = partial(candidates, signals, lags[0], lags[1], dead_times=waits)
     memory = max([1, *lags, *(regressor.delay for regressor in resolve(offered(), signals))])
     data = TrainingData(usable, training, memory, settings.refine.enabled)
     loop, more = examine_loop(data) if dataset.treat.feedback else (None, [])

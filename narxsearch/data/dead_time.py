@@ -17,7 +17,7 @@ _MOST_ROWS, _MOST_VALUES = 20_000, 60_000
 _LONGEST = MAX_LAG - 100
 _FASTEST, _SPACING, _GRID_RATIO = 2.0, 3.0, 1.15
 # A dead time that ordinary lags cannot reach must cut the error on held-out rows to this share.
-_CLEAR_GAIN, _USUAL_REACH, _FOLDS = 0.85, 8, 5
+_CLEAR_GAIN, USUAL_REACH, _FOLDS = 0.85, 8, 5
 # An input that cuts the error by less has no dead time to speak of.
 _LEAST_EFFECT = 0.98
 # Errors this correlated from one measurement to the next are a drift.
@@ -42,13 +42,19 @@ def estimate_dead_times(recordings: list[Recording]) -> tuple[int | None, ...]:
     return tuple(found)
 
 
+def long_dead_times(dataset: Dataset, input_lags: int) -> list[int]:
+    """Those that the usual lags would miss, and 0 for the others."""
+    return [time * (time >= min(USUAL_REACH, input_lags)) for time in dataset.waits]
+
+
 def describe_dead_times(dataset: Dataset, input_lags: int) -> list[str]:
-    """Of those that the usual lags would miss."""
     return [
         f"The input {name!r} acts after a dead time of about {time} samples, so lags around that "
         "are searched too; treat.dead_time=false leaves them out."
-        for name, time in zip(dataset.signals.inputs, dataset.waits, strict=True)
-        if time > input_lags // 2
+        for name, time in zip(
+            dataset.signals.inputs, long_dead_times(dataset, input_lags), strict=True
+        )
+        if time
     ]
 
 
@@ -121,10 +127,10 @@ class _Scan:
             self._held_out_size(own(best), rest),
             _LEAST_EFFECT if abs(best - expected) < expected / 2 else _CLEAR_GAIN,
         )
-        if best >= _USUAL_REACH and error > needed * self._held_out_size(own(0), rest):
-            best = min(range(_USUAL_REACH), key=size)
+        if best >= USUAL_REACH and error > needed * self._held_out_size(own(0), rest):
+            best = min(range(USUAL_REACH), key=size)
             error = self._held_out_size(own(best), rest)
-        elif best >= _USUAL_REACH and not lasting:
+        elif best >= USUAL_REACH and not lasting:
             # Some shift or other fits a drift by chance, but not the drift's increments too.
             errors = rest - own(best) @ _solve(own(best), rest)
             if (share := np.sum(errors[1:] * errors[:-1]) / np.sum(errors**2)) > _DRIFTING:

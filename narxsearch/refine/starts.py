@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from narxsearch.data.dead_time import USUAL_REACH
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.regressors import resolve
 from narxsearch.search.records import ClassSearch, Trial
@@ -17,7 +18,9 @@ from narxsearch.training.filter_bank import Bank
 from narxsearch.training.problem import Problem
 from narxsearch.training.starts import BankStart, ClassStart, Start
 
-_FINALISTS, _DOUBT = 4, 3
+_FINALISTS = 4
+# The samples by which the estimate of a dead time may be too long.
+_DOUBT = 3
 _ARX_ORDERS = (1, 2, 4, 10)
 # Each bank, with the orders that it is cut to.
 _BANKS = {
@@ -93,7 +96,9 @@ class StartSpace:
     ) -> None:
         self._space, self._problem, self._max_units = space, problem, max_units
         self._regressors = resolve(space.candidates, problem.signals)
-        self._waits = [0] * space.n_outputs + list(dead_times)
+        self._dead_times = [0] * space.n_outputs + list(dead_times)
+        # A short one may be the slow start of a smooth response, which ordinary lags must keep.
+        self._waits = [max(time - _DOUBT, 0) * (time >= USUAL_REACH) for time in self._dead_times]
         self._trials = classes.ranked()
         ranked = [trial.model_class for trial in self._trials]
         accepted = {step.model_class for step in classes.steps}
@@ -147,8 +152,8 @@ class StartSpace:
     def _first_order(self) -> Iterator[Sequence[str]]:
         """The classic lag behind a dead time, whose estimate may be a few samples too long."""
         signals, n_outputs = self._problem.signals, self._space.n_outputs
-        for early in range(_DOUBT + 1) if max(self._waits) > _DOUBT else ():
-            delays = [max(wait + 1 - early, 1) for wait in self._waits]
+        for early in range(_DOUBT + 1) if max(self._dead_times) > _DOUBT else ():
+            delays = [max(wait + 1 - early, 1) for wait in self._dead_times]
             chosen = [r for r in self._regressors if r.delay == delays[r.signal]]
             linear = _linear([regressor.name(signals) for regressor in chosen])
             if len(chosen) > n_outputs and self.allows(linear):
