@@ -95,7 +95,7 @@ def run_job(
             if not tracker.failure_lasts:
                 tracker.flush(stop)
             tracker.abandon("FAILED", str(error))
-            if not config.resume and tracker.failure_lasts and not tracker.run_id:
+            if tracker.refused_start and not config.resume:
                 # Nothing was searched, so the mended command should find the folder free.
                 for name in (STUDY_FILE, "config.yaml"):
                     (folder / name).unlink(missing_ok=True)

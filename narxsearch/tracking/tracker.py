@@ -55,6 +55,7 @@ class Tracker(Listener, ExitStack):
         self.settings, self.sampler = settings, sampler
         self.run_id: str | None = None
         self.failure: str | None = None
+        self.refused_start = False
         self.failure_lasts, self._resuming = False, resuming
         versions = {f"version.{library}": version(library) for library in _LIBRARIES}
         versions |= {"version.narxsearch": __version__, "version.python": platform.python_version()}
@@ -83,6 +84,7 @@ class Tracker(Listener, ExitStack):
         if must_wait:
             self.wait_for_run_id()
         if self.failure_lasts:
+            self.refused_start = True
             raise NarxError(
                 f"cannot track this search: {str(self.failure).rstrip('.')}. "
                 "tracking=none searches without MLflow"
