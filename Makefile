@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := casadi cluster mdf postgres
-EVERYTHING := --editable '.[casadi,cluster,mdf,postgres,dev]'
+EXTRAS := casadi cluster mdf onnx postgres
+EVERYTHING := --editable '.[casadi,cluster,mdf,onnx,postgres,dev]'
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
 .PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
@@ -56,7 +56,7 @@ paper: install
 	for name in table1 wh table2 histograms; do $(BIN)/narxsearch experiment=paper_$$name || exit; done
 
 benchmark: install
-	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.accuracy --certified
 
 benchmark-quick: install
 	$(BIN)/python -m benchmarks.accuracy --quick

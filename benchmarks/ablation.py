@@ -63,7 +63,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "the student": {"refine.last_fit._STUDENTS": 0},
     "the preference for a plain linear class": {"refine.judging._WIDEST_LINEAR_MARGIN": -np.inf},
     "folds and their ensemble": {"training.training_data._MOST_FOLDED_VALUES": 0},
-    "the class search": {"pipeline._SEARCH_SHARE": 1e-9},
+    "the class search": {"pipeline._SEARCH_WORK": 1e-9},
     "filter-bank starts": _banks(feedback=False, integrates=False),
     "long ARX starts": _banks(feedback=True),
     "integrator starts": _banks(integrates=True),

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases import CASES, FIELD, QUICK
+from benchmarks.cases import CASES, FIELD, INTEGRATING, QUICK
 from benchmarks.peers import PEERS
 from narxsearch.data.record import count_samples
 from narxsearch.data.scaling import Scaling
@@ -31,21 +31,21 @@ PEER_SECONDS, PEER_ERRORS = 20, Path(__file__).with_name("peers") / "errors.csv"
 Record = dict[str, Any]
 
 
-def kept(path: Path, command: list[Any]) -> Record:
+def kept(path: Path, command: list[Any], **environment: str) -> Record:
     if not path.exists():
         print(f"running {path.stem}", flush=True)
         arguments = list(map(str, command))
         done = subprocess.run(
-            arguments, env=os.environ | ONE_THREAD, capture_output=True, text=True
+            arguments, env=os.environ | ONE_THREAD | environment, capture_output=True, text=True
         )
         if done.returncode:
             raise SystemExit(f"{path.stem} failed:\n{done.stderr}")
     return json.loads(path.read_text())
 
 
-def ours(folder: Path, case: str, seed: int) -> Record:
-    path = folder / f"{case}-{seed}.json"
-    return kept(path, [sys.executable, "-m", "benchmarks.fit_case", case, seed, path])
+def ours(folder: Path, case: str, seed: int, kind: str = "") -> Record:
+    path = folder / f"{case}-{seed}{kind}.json"
+    return kept(path, [sys.executable, "-m", "benchmarks.fit_case", case, seed, path, kind])
 
 
 def tune_peers(folder: Path, cases: list[str], python: str) -> None:
@@ -158,6 +158,27 @@ def detail_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
     )
 
 
+def prediction_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
+    """Medians over the seeds, and their geometric mean over the field records."""
+    medians = {c: pd.DataFrame(r["predictions"] for r in rs).median() for c, rs in fits.items()}
+    table = pd.DataFrame(medians).T
+    table.loc["field records"] = np.exp(np.log(table[table.index.isin(FIELD)]).mean())
+    return table.round(3).reset_index(names="case")
+
+
+def certified_table(folder: Path, fits: dict[str, list[Record]]) -> pd.DataFrame:
+    """One seed with `certified=true` on each stable plant, against the median without it."""
+    cases = [case for case in fits if case not in INTEGRATING]
+    with ThreadPoolExecutor(worker_count(-1)) as pool:
+        certified = list(pool.map(lambda case: ours(folder, case, 0, "-certified"), cases))
+    table = pd.DataFrame({"case": cases, "error": map(percent, certified)})
+    table["RMSE"] = [record["tests"]["test"]["rmse"] for record in certified]
+    table["ratio"] = table.error / [np.median(list(map(percent, fits[case]))) for case in cases]
+    table["contraction"] = [record["contraction"] for record in certified]
+    table.loc[len(table), ["case", "ratio"]] = "geometric mean", np.exp(np.log(table.ratio).mean())
+    return table
+
+
 def source_digest() -> str:
     sources = sorted(Path(__file__).parents[1].glob("narxsearch/**/*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
@@ -169,6 +190,7 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--seeds", type=int, default=SHORT_SEEDS, help="at most this many")
     parser.add_argument("--quick", action="store_true", help="one seed on six short records")
+    parser.add_argument("--certified", action="store_true", help="also with certified=true")
     parser.add_argument("--peers-python", help="tune the peers instead, with this interpreter")
     options = parser.parse_args()
     if options.peers_python:
@@ -179,6 +201,9 @@ def main() -> None:
     fits = fit_all(folder, *((list(QUICK), 1) if options.quick else (options.cases, options.seeds)))
     table = accuracy_table(fits)
     tables = {"accuracy": table, "summary": summary_table(table), "details": detail_table(fits)}
+    tables["predictions"] = prediction_table(fits)
+    if options.certified:
+        tables["certified"] = certified_table(folder, fits)
     for name, content in tables.items():
         write_files(folder, table_files(name, content))
         print((folder / f"{name}.md").read_text())

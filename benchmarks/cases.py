@@ -94,5 +94,7 @@ FIELD = {
     "two_tanks_wigren": "two tanks",
 }
 CASES |= {name: Case(title, partial(_field_record, name)) for name, title in FIELD.items()}
+# No model that contracts can keep a position or a charge.
+INTEGRATING = ("emps", "ballbeam", "battery_25c")
 # Short records of several kinds, for daily use.
 QUICK = ("tanks", "dryer", "cd_player_arm", "heating_system", "hydraulic_actuator", "leaf_river")

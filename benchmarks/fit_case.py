@@ -1,6 +1,6 @@
 """One default fit of one case on one core, in a process of its own so that its memory is its own.
 
-python -m benchmarks.fit_case CASE SEED OUT.json
+python -m benchmarks.fit_case CASE SEED OUT.json [-certified]
 """
 
 import json
@@ -15,9 +15,11 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import CASES
+from benchmarks.predictions import prediction_figures
 from narxsearch import Model
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Recording
+from narxsearch.data.splits import estimation_data
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine.settings import Settings
 from narxsearch.report.assessment import Assessment
@@ -42,10 +44,10 @@ def test_figures(model: Model, part: list[Recording]) -> dict[str, float]:
     return figures
 
 
-def fit(case: str, seed: int) -> tuple[Model, dict[str, Any]]:
+def fit(case: str, seed: int, certified: bool) -> tuple[Model, dict[str, Any]]:
     dataset, started = CASES[case].load(), time.process_time()
     training = Training(method="gauss_newton", seed=seed)
-    settings = Settings(search=AUTOMATIC_SEARCH, training=training)
+    settings = Settings(search=AUTOMATIC_SEARCH, training=training, certified=certified)
     result = run_search(set_up(dataset, settings))
     seconds, test = time.process_time() - started, dataset.tests["test"]
     with np.errstate(all="ignore"):
@@ -62,6 +64,7 @@ def fit(case: str, seed: int) -> tuple[Model, dict[str, Any]]:
         "model": result.model.describe(),
         "contraction": str(certify(result.model)),
         "tests": {name: test_figures(result.model, part) for name, part in dataset.tests.items()},
+        "predictions": prediction_figures(result.model, estimation_data(dataset), test[0]),
         "stages": [
             {"name": s.name, "seconds": s.seconds, **test_figures(s.model, test)}
             for s in result.stages
@@ -71,7 +74,7 @@ def fit(case: str, seed: int) -> tuple[Model, dict[str, Any]]:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    name, seed_text, out = sys.argv[1:]
-    fitted, record = fit(name, int(seed_text))
+    name, seed_text, out, *kind = sys.argv[1:]
+    fitted, record = fit(name, int(seed_text), "-certified" in kind)
     fitted.save(Path(out).with_suffix(".model.json"))
     Path(out).write_text(json.dumps(record, indent=1))

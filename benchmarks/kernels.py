@@ -6,13 +6,13 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from narxsearch.training.normal_equations import normal_equations
 from threadpoolctl import threadpool_limits
 
 from narxsearch import ModelClass, train
 from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.data.record import Array
 from narxsearch.report.paper.recorded import reference
-from narxsearch.training.normal_equations import normal_equations
 from narxsearch.training.problem import Problem
 from narxsearch.training.readout import ReadoutTrainer
 from narxsearch.training.screening import scenario_distances

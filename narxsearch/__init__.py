@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from narxsearch.estimator import NarxSearch
     from narxsearch.export.c_source import to_c
     from narxsearch.export.casadi_function import to_casadi
+    from narxsearch.export.fmu import to_fmu
+    from narxsearch.export.matlab_function import to_matlab
+    from narxsearch.export.onnx_graph import to_onnx
     from narxsearch.model.model import Model
     from narxsearch.model.model_class import ModelClass
     from narxsearch.model.model_file import load_model
@@ -35,6 +38,9 @@ __all__ = [
     "load_model",
     "to_c",
     "to_casadi",
+    "to_fmu",
+    "to_matlab",
+    "to_onnx",
     "train",
 ]
 
@@ -51,6 +57,9 @@ _MODULES = {
     "load_model": "model.model_file",
     "to_c": "export.c_source",
     "to_casadi": "export.casadi_function",
+    "to_fmu": "export.fmu",
+    "to_matlab": "export.matlab_function",
+    "to_onnx": "export.onnx_graph",
     "train": "training.train",
 }
 

@@ -4,13 +4,16 @@ import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
+# The plain types come first, since testing for an abstract one is slow.
+_WHOLE, _REAL = (int, Integral), (float, int, Real)
+
 
 class NarxError(ValueError):
     """Bad data, settings or files. The message names the cause and is shown as it is."""
 
 
 def require_integer(name: str, value: object, low: int, high: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+    if isinstance(value, bool) or not isinstance(value, _WHOLE) or not low <= int(value) <= high:
         limits = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
         raise NarxError(f"{name} must be a whole number {limits}, not {value!r}")
 
@@ -19,7 +22,7 @@ def require_number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
 ) -> None:
     """`ends` is interval notation: "[)" allows `low` and refuses `high`."""
-    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+    if isinstance(value, _REAL) and not isinstance(value, bool) and math.isfinite(value):
         number = float(value)
         above = number >= low if ends[0] == "[" else number > low
         below = number <= high if ends[1] == "]" else number < high

@@ -20,6 +20,8 @@ from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Dataset
 from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.model.model_file import given_model
 from narxsearch.pipeline import Setup, run_search, set_up
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.assessment import Assessment
@@ -42,6 +44,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
 
     # An estimator that was pickled before these parameters existed has the defaults.
     max_parameters: int | None = None
+    start_from: Any = None
     treat: Any = True
     tracking_experiment: str | None = None
 
@@ -62,6 +65,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         effort: float = 1.0,
         certified: bool = False,
         max_parameters: int | None = None,
+        start_from: Any = None,
         treat: Any = True,
         random_state: Any = 0,
         n_jobs: int | None = -1,
@@ -84,6 +88,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.effort = effort
         self.certified = certified
         self.max_parameters = max_parameters
+        self.start_from = start_from
         self.treat = treat
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -97,8 +102,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
 
         `validation` is a pair (X, y); without it, the end of each recording is held out.
         """
-        dataset = self._dataset(X, y, validation)
-        setup = set_up(dataset, self._settings())
+        parent = given_model(self.start_from, "start_from")
+        dataset = self._dataset(X, y, validation, parent)
+        setup = set_up(dataset, self._settings(), parent)
         if self.tracking_uri is None and self.tracking_experiment is None:
             result = run_search(setup, n_jobs=self.n_jobs, scheduler=self.scheduler)
         else:
@@ -182,8 +188,10 @@ class NarxSearch(RegressorMixin, BaseEstimator):
                 "Reshape your data to (samples, channels)"
             )
 
-    def _dataset(self, u: Any, y: Any, validation: tuple[Any, Any] | None) -> Dataset:
-        recordings, signals = as_recordings(u, y)
+    def _dataset(
+        self, u: Any, y: Any, validation: tuple[Any, Any] | None, parent: Model | None = None
+    ) -> Dataset:
+        recordings, signals = as_recordings(u, y, parent.signals if parent else None)
         held_out = (
             as_recordings(*validation, signals)[0] if validation else self.validation_fraction
         )
@@ -220,7 +228,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
 
     def _run_tracked(self, setup: Setup) -> SearchResult:
         from narxsearch.report.outputs import write_outputs
-        from narxsearch.tracking.tracker import Tracker
+        from narxsearch.tracking.tracker import Tracker, parent_tags
 
         params = self.get_params()
         del params["tracking_uri"]  # it may hold a password
@@ -230,7 +238,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             name=f"NarxSearch: {', '.join(setup.dataset.signals.outputs)}",
             sampler=self.search,
             params=params,
-            tags={},
+            tags=parent_tags(setup.parent),
         )
         with tracker, tempfile.TemporaryDirectory() as folder:
             result = run_search(

@@ -22,8 +22,9 @@ from narxsearch.refine.front import find_front
 from narxsearch.refine.records import Listener, Refinement, Selection, Stage, ancestry
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import Settings, default_work
-from narxsearch.refine.stages import refine
+from narxsearch.refine.stages import refine, tournaments
 from narxsearch.refine.starts import StartSpace
+from narxsearch.refine.update import check_parent, updates
 from narxsearch.report.result import SearchResult
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Budget, Session
@@ -33,15 +34,18 @@ from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
 from narxsearch.training.certificates import certify
-from narxsearch.training.closed_loop import examine_loop
+from narxsearch.training.closed_loop import examine_loop, with_loop_dead_times
+from narxsearch.training.observer_fit import with_observer
 from narxsearch.training.problem import Problem
 from narxsearch.training.training_data import JOINED, TrainingData
 
 # The class search's share of the time if refinement follows, and if it does not.
 _SEARCH_SHARE = 0.2
+# Without a timeout, its share of the work. Refinement gains nothing from a longer one.
+_SEARCH_WORK = 0.05
 _SEARCH_ENDS = 0.97
-# Starting workers takes a good part of a shorter timeout.
-_LEAST_TIMEOUT_FOR_WORKERS = 6.0
+# Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
+_LEAST_TIMEOUT_FOR_WORKERS, _LEAST_UPDATE_FOR_WORKERS = 6.0, 10_000
 _SAMPLES_PER_REGRESSOR = 5
 _MOST_CERTIFICATE_TESTS = 300
 
@@ -57,33 +61,34 @@ class Setup:
     data: TrainingData
     space: SearchSpace
     notes: list[str]
+    # The model to update, instead of refining fresh starts.
+    parent: Model | None = None
 
 
-def set_up(dataset: Dataset, settings: Settings) -> Setup:
+def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
     """Shrink the lags to suit the record; the notes say so."""
+    if parent is not None:
+        check_parent(parent, dataset, settings)
     search, signals, notes = settings.search, dataset.signals, list(dataset.notes)
     scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
     room = min(
         scored // (_SAMPLES_PER_REGRESSOR * len(signals.names)), max(map(len, dataset.train)) // 3
     )
     lags = [min(lag, max(room, 2)) for lag in (search.output_lags, search.input_lags)]
-    if lags != [search.output_lags, search.input_lags]:
+    if lags != [search.output_lags, search.input_lags] and parent is None:
         notes.append(f"The record is short, so lags reach back {max(lags)} samples at most.")
     usable = dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
     training = replace(settings.training, washout=dataset.washout)
     waits = long_dead_times(dataset, lags[1])
     offered = partial(candidates, signals, lags[0], lags[1], dead_times=waits)
     memory = max([1, *lags, *(regressor.delay for regressor in resolve(offered(), signals))])
-    data = TrainingData(usable, training, memory, settings.refine.enabled)
+    memory, scaling = (
+        (max(memory, parent.network.memory), parent.scaling) if parent else (memory, None)
+    )
+    data = TrainingData(usable, training, memory, settings.refine.enabled, scaling=scaling)
     loop, more = examine_loop(data) if dataset.treat.feedback else (None, [])
     if loop is not None:
-        # An estimate that ignores the feedback is biased.
-        firsts = dict(resolve(loop.regressors, signals)[::-1])
-        times = tuple(firsts[s] - 1 for s in range(len(signals.outputs), len(signals.names)))
-        data, dataset = (
-            data.in_loop(loop),
-            replace(dataset, dead_times=times * dataset.treat.dead_time),
-        )
+        data, dataset = data.in_loop(loop), with_loop_dead_times(dataset, loop)
     notes += more + describe_dead_times(dataset, lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         notes.append(
@@ -101,7 +106,7 @@ def set_up(dataset: Dataset, settings: Settings) -> Setup:
             f"max_parameters={settings.max_parameters} allows no model: the smallest in this "
             f"search has {smallest.n_weights(space.n_outputs)} weights"
         )
-    return Setup(dataset, settings, data, space, notes)
+    return Setup(dataset, settings, data, space, notes, parent)
 
 
 def run_search(
@@ -125,7 +130,8 @@ def run_search(
         listener.on_start(data)
     timeout = settings.timeout or math.inf
     timeout = max(timeout - reserve, timeout / 3)
-    if timeout < _LEAST_TIMEOUT_FOR_WORKERS:
+    is_small_update = setup.parent is not None and data.n_samples < _LEAST_UPDATE_FOR_WORKERS
+    if timeout < _LEAST_TIMEOUT_FOR_WORKERS or is_small_update:
         count = 1
     with start_workers(data, count, scheduler) as workers, np.errstate(all="ignore"):
         session = Session(
@@ -144,8 +150,9 @@ def run_search(
         lineage = ancestry(label, refinement.candidates)
         if refinement.selection is not None and not refinement.candidates:
             # It was restored from an earlier release's journal, and is as that release made it.
-            model, lineage = replace(model, domain=None), []
-        model = data.with_band(model, errors)
+            model, lineage = data.with_band(replace(model, domain=None), errors), []
+        elif finished_model is None:
+            model = _equipped(setup, model, fitted_on, errors, bool(refinement.stopped))
         for listener in listeners if refinement.candidates else ():
             listener.on_leader(lineage)
         fault = data.stress.fault((finished_model or model).network)
@@ -169,10 +176,32 @@ def run_search(
     )
 
 
+def _equipped(setup: Setup, model: Model, fitted_on: Problem, errors: Array, hurry: bool) -> Model:
+    """With its band, and unless there is a hurry its observer."""
+    data, parent = setup.data, setup.parent
+    model = data.with_band(model, errors)
+    if parent is not None and model.domain is not None:
+        model = replace(
+            model,
+            domain=model.domain.joined(parent.domain),
+            sample_time=model.sample_time or parent.sample_time,
+        )
+    # The paper starts its runs by forcing, and no free run can judge an unstable plant's start.
+    refit_start = data.refining and not (data.loop and data.loop.horizon)
+    return (
+        model
+        if hurry
+        else with_observer(model, fitted_on.recordings, errors, refit_start=refit_start)
+    )
+
+
 def _search_budget(setup: Setup, timeout: float) -> Budget:
     if not setup.data.refining:
         return Budget(math.inf, timeout * _SEARCH_ENDS)
-    work = _SEARCH_SHARE * default_work(setup.data.n_samples) * max(setup.settings.refine.effort, 1)
+    if setup.parent is not None:
+        # Only until there is a trial to compare with.
+        return Budget(1e-9, math.inf)
+    work = _SEARCH_WORK * default_work(setup.data.n_samples) * max(setup.settings.refine.effort, 1)
     # A longer search that the user asks for runs to its end.
     search = setup.settings.search
     is_brief = search.sampler == "sdrr" and search.restarts <= AUTOMATIC_SEARCH.restarts
@@ -195,11 +224,12 @@ def _refine(
     for note in notes:
         log.warning(note)
     journal.upgrade()
-    roster, settings = Roster(session, data, listeners, len(stored.ends)), setup.settings.refine
-    starts = StartSpace(
-        classes, setup.space, data.levels[0][0], settings.max_units, data.dataset.waits
-    )
-    return refine(roster, starts, settings.effort, stored.leaders()), notes
+    roster = Roster(session, data, listeners, len(stored.ends), setup.settings.certified)
+    if setup.parent is not None:
+        return refine(roster, updates(roster, setup.parent, classes.best.label)), notes
+    settings = setup.settings.refine
+    starts = StartSpace(classes, setup.space, data.levels[0][0], settings.max_units, data.dataset)
+    return refine(roster, tournaments(roster, starts, settings.effort, stored.leaders())), notes
 
 
 def _final_model(
@@ -216,7 +246,7 @@ def _final_model(
         fitted_on = data[best.split if is_own_split else JOINED]
         label, model = best.label, best.checkpoint.model(fitted_on)
     if setup.settings.certified and not certify(model):
-        (label, model), fitted_on = _first_certified(data, classes, selection), data.whole
+        label, model, fitted_on = _first_certified(data, classes, selection)
         errors = None
     if errors is None or data.loop:
         assert data.whole.validation is not None
@@ -226,13 +256,13 @@ def _final_model(
 
 def _first_certified(
     data: TrainingData, classes: ClassSearch, selection: Selection | None
-) -> tuple[str, Model]:
+) -> tuple[str, Model, Problem]:
     refined = ((c.label, c.model(data)) for c in (selection.runners_up if selection else []))
     plain = ((t.label, t.model(data.search)) for t in classes.ranked() if t.outcome.status == "ok")
     tested = 0
     for models in (refined, plain):
         for label, model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
             if certify(model):
-                return label, model
+                return label, model, data.whole
             tested += 1
     raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")

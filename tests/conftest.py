@@ -1,14 +1,17 @@
 import os
 import shutil
 import sys
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from support import plant, require, write_log
 
 from narxsearch import ModelClass, cli, train
+from narxsearch.model.gains import Gains
 from narxsearch.refine import roster
 from narxsearch.search import study
 
@@ -82,6 +85,22 @@ def model():
     regressors = ["z1(k)", "z1(k-2)", "z2(k)", "u1(k+1)", "u1(k-1)", "u2(k)"]
     eta = ModelClass(regressors=regressors, n_units=5, n_nonlinear=3)
     return train(eta, *plant(500, 2, 2), method="gauss_newton", washout=20).model
+
+
+@pytest.fixture(scope="session")
+def observed(model):
+    """That model, with an observer in which every part has something to do."""
+    rng, start = np.random.default_rng(0), Gains.forcing(model.network).start
+    gains = Gains(
+        start=0.7 * start + rng.normal(0, 0.01, start.shape),
+        tracking=np.vstack([0.2 * start, 0.3 * np.eye(2), 0.05 * np.eye(2)]),
+        pole=0.9,
+        offset_is_load=True,
+        foresight=rng.normal(0, 0.05, (2, 12)),
+        trust=0.8,
+        hold=6.0,
+    )
+    return replace(model, gains=gains).calibrated(*plant(400, 2, 2, seed=5))
 
 
 @pytest.fixture(scope="session")

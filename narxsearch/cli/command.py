@@ -22,7 +22,7 @@ Examples:
   narxsearch experiment=paper_wh              one of the paper's experiments
   narxsearch -m seed=0,1,2 search=sdrr,tpe    a sweep
   narxsearch simulate model.json new.csv --out simulated.csv
-  narxsearch export model.json --to c --out model.c
+  narxsearch export model.json --to c --out model.c      or fmu, onnx, matlab, casadi
   narxsearch ui                               compare runs in MLflow
 
 Choices:
@@ -33,7 +33,7 @@ Choices:
   tracking=    mlflow, none
   experiment=  paper_table1, paper_wh, paper_table2, paper_histograms, samplers
 
-Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, scheduler
+Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_from
 
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
 fit, inspect, simulate, export and ui each have a --help.
@@ -140,12 +140,18 @@ def _parser() -> argparse.ArgumentParser:
                 help=f"as data.{name}",
             )
 
-    export = commands.add_parser("export", description="Write a model as C99 or for CasADi.")
+    export = commands.add_parser("export", description="Write a model for another tool.")
     export.add_argument("model", type=Path)
-    export.add_argument("--to", choices=("c", "casadi"), required=True)
+    export.add_argument("--to", choices=("c", "casadi", "fmu", "onnx", "matlab"), required=True)
     export.add_argument("--out", type=Path, required=True)
     export.add_argument("--precision", choices=("double", "float"), default="double")
     export.add_argument("--name", help="the prefix of C identifiers; default: the file's stem")
+    export.add_argument(
+        "--function",
+        choices=("step", "update", "forecast"),
+        default="step",
+        help="for CasADi: the model's step, or one of its observer's",
+    )
 
     ui = commands.add_parser("ui", description="Serve the MLflow UI on loopback.")
     ui.add_argument("--uri", help="default: $MLFLOW_TRACKING_URI, or mlruns/mlflow.db")

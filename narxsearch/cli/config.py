@@ -72,6 +72,7 @@ class Config:
     seed: int = 0
     certified: bool = False
     max_parameters: int | None = None
+    start_from: str | None = None
     timeout: float | None = None
     n_jobs: int = -1
     scheduler: str | None = None

@@ -26,6 +26,7 @@ from narxsearch.cli.output_folder import (
 from narxsearch.data.record import Dataset
 from narxsearch.data.treatments import NOTHING
 from narxsearch.files import write_atomically
+from narxsearch.model.model_file import given_model
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine.settings import Settings
 from narxsearch.report.outputs import write_outputs
@@ -34,7 +35,7 @@ from narxsearch.report.summary import to_json
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Stopped
 from narxsearch.runtime.workers import worker_count
-from narxsearch.tracking.tracker import Tracker
+from narxsearch.tracking.tracker import Tracker, parent_tags
 
 # What starting up, the report and closing the MLflow run take of a timeout.
 _SECONDS_AROUND_SEARCH = 7.0
@@ -52,6 +53,7 @@ def run_job(
     """Returns what `result.json` holds. An interrupted job exits, with its best model written."""
     started, settings = time.time(), config.settings()
     worker_count(config.n_jobs)
+    parent = given_model(config.start_from, "start_from")
     if config.resume and began_untreated(folder):
         config = replace(config, treat=NOTHING)
     with ExitStack() as stack:
@@ -59,17 +61,17 @@ def run_job(
         dataset = config.dataset()
         if dataset.origin is not None and not quiet:
             console(stderr=True).print(dataset.origin.describe())
-        setup = set_up(dataset, settings)
+        setup = set_up(dataset, settings, parent)
         # Until now there was nothing to keep, so a signal simply ended the process.
         stop = stack.enter_context(_stop_on_signals())
         for note in setup.notes:
             bar.warn(note)
-        journal = stack.enter_context(claim(folder, dataset, settings, config.resume))
+        journal = stack.enter_context(claim(folder, dataset, settings, config.resume, parent))
         stack.enter_context(rescuing(journal))
         finished = earlier_results(folder, journal) if settings.refine.enabled else None
         earlier_id = earlier_run_id(folder)
         write_atomically(folder / "config.yaml", yaml.safe_dump(config.recorded(), sort_keys=False))
-        tracker = stack.enter_context(_tracker(config, journal, tags))
+        tracker = stack.enter_context(_tracker(config, journal, tags | parent_tags(parent)))
         search = partial(run_search, n_jobs=config.n_jobs, scheduler=config.scheduler, stop=stop)
         try:
             result = search(

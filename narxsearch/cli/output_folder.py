@@ -15,7 +15,7 @@ from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
-from narxsearch.model.model_file import load_model
+from narxsearch.model.model_file import load_model, model_digest
 from narxsearch.refine.settings import Settings
 from narxsearch.runtime.journal import VERSION, Journal
 
@@ -27,7 +27,9 @@ _EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
 
 @contextmanager
-def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> Iterator[Journal]:
+def claim(
+    folder: Path, dataset: Dataset, settings: Settings, resume: bool, parent: Model | None = None
+) -> Iterator[Journal]:
     """The folder's journal, whose note "search" is the search's key."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -40,7 +42,7 @@ def claim(folder: Path, dataset: Dataset, settings: Settings, resume: bool) -> I
                     f"{way}choose another output_dir"
                 )
             journal = Journal(folder / STUDY_FILE)
-            _check_identity(journal, dataset, settings, folder)
+            _check_identity(journal, dataset, settings, parent, folder)
             yield journal
     except Timeout:
         raise NarxError(f"another search is running in {folder}") from None
@@ -126,18 +128,23 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _check_identity(journal: Journal, dataset: Dataset, settings: Settings, folder: Path) -> None:
+def _check_identity(
+    journal: Journal, dataset: Dataset, settings: Settings, parent: Model | None, folder: Path
+) -> None:
     now = flatten(dataclasses.asdict(settings)) | {"training.washout": dataset.washout}
     now |= flatten({"treat": dataclasses.asdict(dataset.treat)})
     for name in ("noise_bound", "seed", "washout"):
         now[name] = now.pop(f"training.{name}")
+    now["start_from"] = parent and model_digest(parent)
     now = json.loads(json.dumps(now | {"the data's hash": dataset.fingerprint()}))
     if "settings" not in journal.notes:
         journal.note("settings", now)
     if "search" not in journal.notes:
         journal.note("search", uuid.uuid4().hex)
     # A key that is newer than the journal had its default then.
-    defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings()))))
+    defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings())))) | {
+        "start_from": None
+    }
     before = {name: defaults[name] for name in now if name in defaults} | journal.notes["settings"]
     excused = _CHANGED_DEFAULTS if journal.first_version < VERSION else {}
     changes = [

@@ -40,8 +40,6 @@ def simulate(
     **options: Any,
 ) -> None:
     refuse_overwriting(out, model, file)
-    if steps is not None and coverage is not None:
-        raise NarxError("--coverage is a band around the free run, so it does not go with --steps")
     loaded, treat = load_model(model), Treat.of(not untreated)
     try:
         layout = file_format(options)
@@ -128,6 +126,11 @@ def _run(
         start = piece.y[: 0 if from_rest else model.washout]
         if steps is not None:
             runs = [model.predict(piece.u, piece.y, steps)]
+            runs += (
+                model.predict_band(piece.u, piece.y, steps, coverage)
+                if coverage is not None
+                else ()
+            )
         else:
             runs = [model.simulate(piece.u, start)]
             runs += model.simulate_band(piece.u, start, coverage) if coverage is not None else ()

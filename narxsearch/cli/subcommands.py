@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import urlencode
@@ -15,20 +16,37 @@ from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
 
 
-def export(model: Path, to: str, out: Path, precision: str, name: str | None) -> None:
+def export(
+    model: Path, to: str, out: Path, precision: str, name: str | None, function: str
+) -> None:
     from narxsearch.export.c_source import to_c
     from narxsearch.export.casadi_function import to_casadi
+    from narxsearch.export.fmu import to_fmu
+    from narxsearch.export.matlab_function import to_matlab
+    from narxsearch.export.onnx_graph import to_onnx
 
     refuse_overwriting(out, model)
+    if precision != "double" and to in ("fmu", "matlab"):
+        raise NarxError(f"--to {to} is always in double precision")
+    if function != "step" and to != "casadi":
+        raise NarxError("--function goes with --to casadi; the C export has the observer anyway")
+    loaded = load_model(model)
     if to == "c":
+        print("Wrote {} and {}".format(*to_c(loaded, out, precision=precision, name=name)))
+    elif to == "casadi":
+        made = to_casadi(loaded, function)
+        out.parent.mkdir(parents=True, exist_ok=True)
+        made.save(str(out))
+        print(f"Wrote {out}; open it with casadi.Function.load")
+    elif to == "fmu":
+        with warnings.catch_warnings(record=True) as caught:
+            print(f"Wrote {to_fmu(loaded, out, name=name)}")
+        for warning in caught:
+            print(f"warning: {warning.message}", file=sys.stderr)
+    else:
         print(
-            "Wrote {} and {}".format(*to_c(load_model(model), out, precision=precision, name=name))
+            f"Wrote {to_onnx(loaded, out, precision=precision) if to == 'onnx' else to_matlab(loaded, out)}"
         )
-        return
-    function = to_casadi(load_model(model))
-    out.parent.mkdir(parents=True, exist_ok=True)
-    function.save(str(out))
-    print(f"Wrote {out}; open it with casadi.Function.load")
 
 
 def ui(uri: str | None, port: int) -> None:
@@ -51,8 +69,7 @@ def ui(uri: str | None, port: int) -> None:
     # Other users can read a command line, and the address may hold a password.
     os.environ["MLFLOW_BACKEND_STORE_URI"] = tracking.store_uri
     command = [sys.executable, "-m", "mlflow", "server", "--no-serve-artifacts"]
-    artifacts = (tracking.database or Path("mlruns/mlflow.db").absolute()).with_name("artifacts")
-    command += ["--default-artifact-root", artifacts.as_uri()]
+    command += ["--default-artifact-root", tracking.artifact_folder.as_uri()]
     command += ["--host", "127.0.0.1", "--port", str(port)]
     if os.name == "nt":  # where a process cannot become another
         sys.exit(subprocess.call(command))

@@ -42,7 +42,7 @@ def estimate_dead_times(recordings: list[Recording]) -> tuple[int | None, ...]:
     return tuple(found)
 
 
-def long_dead_times(dataset: Dataset, input_lags: int) -> list[int]:
+def long_dead_times(dataset: Dataset, input_lags: int = USUAL_REACH) -> list[int]:
     """Those that the usual lags would miss, and 0 for the others."""
     return [time * (time >= min(USUAL_REACH, input_lags)) for time in dataset.waits]
 

@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 
 import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice
+from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
 from narxsearch.model.state_space import past_values
@@ -28,35 +28,30 @@ def to_c(
     source = Path(path)
     if source.suffix != ".c" or not re.fullmatch(r"[\w .+-]+", source.name):
         raise NarxError(f"name the C file like model.c, in letters and digits, not {source.name!r}")
-    if name is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
-        raise NarxError(f"the name {name!r} is not a C identifier")
-    prefix = name or re.sub(r"^(?=[^A-Za-z])", "model_", re.sub(r"[^A-Za-z0-9]", "_", source.stem))
+    prefix = identifier(source, name)
     header, network, scaling = source.with_suffix(".h"), model.network, model.scaling
     scales = np.r_[scaling.output_scale, scaling.input_scale]
     if precision == "float" and scales.min() < _SMALLEST_FLOAT:
         raise NarxError("the model's units are too small for float; export it as double")
 
-    def literals(values: Array) -> str:
-        if precision == "double":
-            return ", ".join(repr(float(value)) for value in values)
-        if abs(values).max() > _LARGEST_FLOAT:
+    def floats(values: Array) -> str:
+        if np.abs(values).max() > _LARGEST_FLOAT:
             raise NarxError("the model's numbers are too large for float; export it as double")
         return ", ".join(f"{value * (abs(value) > _SMALLEST_FLOAT):.9e}f" for value in values)
 
-    environment = Environment(
-        loader=PackageLoader("narxsearch.export"),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters.update(literals=literals, comment=_harmless)
-    past = past_values(network)
+    environment = templates()
+    environment.filters.update({"literals": floats} if precision == "float" else {})
+    past = past_values(network.regressors)
     context = {
         "model": model,
         "network": network,
         "offsets": np.r_[scaling.output_offset, scaling.input_offset],
         "scales": scales,
         "past": past,
+        "filter": model.filter,
+        "start_gain": None
+        if model.filter.gains.forces_start(network)
+        else model.filter.gains.start,
         "slots": {regressor: index for index, regressor in enumerate(past)},
         "name": prefix,
         "NAME": prefix.upper(),
@@ -68,8 +63,3 @@ def to_c(
     for file, text in texts.items():
         write_atomically(file, text)
     return source, header
-
-
-def _harmless(text: str) -> str:
-    """Without `*`, `/`, `?`, backslashes and line ends, nothing can end a comment or start one."""
-    return re.sub(r"[^A-Za-z0-9 _.,:+()\[\]%=-]", "_", text)

@@ -1,25 +1,76 @@
-"""A model's step as a CasADi function."""
+"""A model's step, and its observer's, as CasADi functions."""
 
 from typing import Any
 
-from narxsearch.errors import NarxError
+from narxsearch.data.record import Array
+from narxsearch.errors import NarxError, require_choice
 from narxsearch.model.model import Model
 
+FUNCTIONS = ("step", "update", "forecast")
 
-def to_casadi(model: Model) -> Any:
-    """A `casadi.Function` (x, u) → (x_next, y) that equals `model.step`."""
+
+def to_casadi(model: Model, function: str = "step") -> Any:
+    """A `casadi.Function`. "step", (x, u) → (x_next, y), equals `model.step`.
+
+    The others work on an observer's `full_state`. "update" is (x, u, y) → x_next, where NaN is
+    not measured; "forecast" is (x, u) → (x_next, y), one sample without a measurement.
+    """
     try:
         import casadi
     except ImportError:
         raise NarxError("this needs CasADi: pip install 'narxsearch[casadi]'") from None
 
+    require_choice("function", function, FUNCTIONS)
+    if function != "step":
+        return _observer(casadi, model, function)
     space = model.state_space()
     x, u = casadi.SX.sym("x", space.n_states), casadi.SX.sym("u", space.n_inputs)
     v = casadi.vertcat(x, u, 1)
-    sums = casadi.mtimes(casadi.sparsify(casadi.DM(space.transition)), v) if space.n_states else x
-    rows = [
-        casadi.tanh(sums[i]) if i < space.n_nonlinear else sums[i] for i in range(space.n_states)
-    ]
-    y = casadi.mtimes(casadi.DM(space.output), v)
-    outputs = [casadi.densify(casadi.vertcat(casadi.SX(0, 1), *rows)), y]
-    return casadi.Function("step", [x, u], outputs, ["x", "u"], ["x_next", "y"])
+    following = (
+        _activated(casadi, _times(casadi, space.transition, v), space.n_nonlinear)
+        if space.n_states
+        else x
+    )
+    return casadi.Function(
+        "step", [x, u], [following, _times(casadi, space.output, v)], ["x", "u"], ["x_next", "y"]
+    )
+
+
+def _observer(casadi: Any, model: Model, function: str) -> Any:
+    filter, scaling, choose = model.filter, model.scaling, casadi.if_else
+    p, n, is_update = filter.n_outputs, filter.n_linear, function == "update"
+    x, u, y = map(casadi.SX.sym, "xuy", (filter.n_states, len(scaling.input_scale), p))
+    inputs = (u - scaling.input_offset) / scaling.input_scale if u.numel() else u
+    scaled = (y - scaling.output_offset) / scaling.output_scale
+    # NaN is the one value that is not below infinity.
+    is_measured = scaled < casadi.inf if is_update else casadi.SX.zeros(p)
+    linear, trusts, ages, seen = casadi.vertsplit(x, [0, n, n + p, n + 2 * p, n + 2 * p + 1])
+    if is_update:
+        first = casadi.vertcat(choose(is_measured, scaled, 0), inputs, 0)
+        linear = choose(seen == 0, first[(filter.sources % first.numel()).tolist()], linear)
+    known = casadi.vertcat(linear, trusts, ages, seen, inputs, 1)
+    own, guess = casadi.vertsplit(_times(casadi, filter.output[:, :-p], known), p)
+    v = casadi.vertcat(known, choose(is_measured, scaled - own, guess * trusts))
+    sums = _times(casadi, filter.tracking, v)
+    if is_update:
+        sums = choose(seen < filter.washout, _times(casadi, filter.starting, v), sums)
+    linear, ages = _activated(casadi, sums, filter.n_nonlinear), choose(is_measured, 0, ages + 1)
+    offsets, hold = slice(filter.first_offset, filter.first_offset + p), filter.gains.hold
+    linear[offsets] *= choose(ages > hold, 1 - 1 / hold, 1)
+    following = casadi.vertcat(
+        linear, choose(is_measured, 1, trusts * filter.gains.trust), ages, seen + is_update
+    )
+    if is_update:
+        return casadi.Function(function, [x, u, y], [following], ["x", "u", "y"], ["x_next"])
+    predicted = (own + guess * trusts) * scaling.output_scale + scaling.output_offset
+    return casadi.Function(function, [x, u], [following, predicted], ["x", "u"], ["x_next", "y"])
+
+
+def _times(casadi: Any, matrix: Array, vector: Any) -> Any:
+    return casadi.densify(casadi.mtimes(casadi.sparsify(casadi.DM(matrix)), vector))
+
+
+def _activated(casadi: Any, sums: Any, count: int) -> Any:
+    return casadi.vertcat(
+        *(casadi.tanh(sums[i]) if i < count else sums[i] for i in range(sums.numel()))
+    )

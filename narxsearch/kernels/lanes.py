@@ -95,7 +95,18 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def load_few(typing: Any, array: Any, index: Any) -> Any:
-    return _LanesType(array.dtype, FEW_LANES)(array, types.intp), _load
+    return _few(array)(array, types.intp), _load
+
+
+@intrinsic
+def few_count(typing: Any, array: Any) -> Any:
+    return types.intp(array), lambda context, *_: context.get_constant(
+        types.intp, _few(array).count
+    )
+
+
+def _few(array: Any) -> _LanesType:
+    return _LanesType(array.dtype, FEW_LANES * 64 // array.dtype.bitwidth)
 
 
 @intrinsic

@@ -1,68 +1,169 @@
-"""Forward sensitivities of a free run, with the weights in the vector lanes."""
+"""The derivatives of a free run's residuals by the weights, a chunk of samples at a time.
+
+A backward pass through the chunk, with its targets in the vector lanes, gives their derivatives by
+each sum in it and by the state before it. The targets are the residuals, the loss, and the state
+after the chunk. Two small matrix products then give their derivatives by the weights. That takes
+about 4 × states operations for each weight and sample, where a forward pass takes states².
+"""
 
 from typing import Any
 
+import numpy as np
+
 from narxsearch.data.record import Array
-from narxsearch.kernels.compiling import kernel
-from narxsearch.kernels.lanes import TILE_ROWS, fma, item, lane_count, load, multiply_tile, store
+from narxsearch.kernels.compiling import inlined, kernel
+from narxsearch.kernels.lanes import TILE_ROWS, few_count, fma, item, load_few, store
+
+
+@inlined
+def _add_products(
+    sums: Any,
+    scalars: Array,
+    starts: Any,
+    step: int,
+    vectors: Array,
+    at: int,
+    stride: int,
+    count: int,
+) -> Any:
+    """To each of four sums, `count` vectors times the scalars that follow its own start."""
+    a, b, c, d = sums
+    for j in range(count):
+        vector = load_few(vectors, at + j * stride)
+        a = fma(item(scalars, starts[0] + j * step), vector, a)
+        b = fma(item(scalars, starts[1] + j * step), vector, b)
+        c = fma(item(scalars, starts[2] + j * step), vector, c)
+        d = fma(item(scalars, starts[3] + j * step), vector, d)
+    return a, b, c, d
+
+
+@inlined
+def _store_tile(array: Array, at: int, stride: int, tile: Any) -> None:
+    store(array, at, tile[0])
+    store(array, at + stride, tile[1])
+    store(array, at + 2 * stride, tile[2])
+    store(array, at + 3 * stride, tile[3])
 
 
 @kernel
-def propagate(
-    recurrent: Array,
-    readout: Array,
-    lags: Any,
-    sizes: tuple[int, int, int],
-    owners: Array,
-    sources: Any,
-    states: Array,
-    trace: Array,
-    slopes: Array,
-    jacobian: Array,
-    kept: Array,  # for each row and output, the share of the model's own value that is fed back
-    start: int,
-    stop: int,
+def differentiate(
+    transposed: Array,  # the weights' columns as rows, and spare rows up to a whole tile
+    table: Any,
+    # Tanh units, output lags, their depth, disturbance levels, a chunk's samples and residual lanes.
+    sizes: tuple[int, int, int, int, int, int],
+    tiles: Any,  # for up to four weights of one row: the row, the first one's number, their columns
+    fed: Array,
+    units: Array,
+    residuals: Array,
+    kept: Array,
+    running: Any,  # false on the rows between recordings
+    filters: Array,
+    seeds: Array,  # each residual's derivative by its innovation
+    signs: Array,
+    carried: Array,  # (2, weights and a spare tile, targets)
+    work: Array,
+    jacobian: Array,  # (weights, slots and a spare vector): residuals are added in turn, signed
+    gradient: Array,
 ) -> None:
-    n_units, n_nonlinear, ring_size = sizes
-    n_tiled, width, lanes = len(recurrent), len(sources), lane_count(states)
-    n_outputs, n_dynamic = readout.shape
-    half, wrap = (recurrent.shape[1] + TILE_ROWS) * lanes, ring_size - 1
-    for row in range(stop - start):
-        for unit in range(n_nonlinear):
-            slopes[row, unit] = 1 - trace[row + 1, unit] ** 2
-        # Until it is overwritten below, the Jacobian holds the signal each weight multiplies.
-        for j in range(width):
-            jacobian[row, 0, j] = item(trace, row * trace.shape[1] + item(sources, j))
-    for block in range(len(owners)):
-        base = block * states.shape[1]
-        ring, owner = base + 2 * half, block * owners.shape[1] * lanes
-        for t in range(start, stop):
-            now, after = base + (t & 1) * half, base + (1 - (t & 1)) * half
-            cell = (t - start) * n_outputs * width + block * lanes
-            direct = load(jacobian, cell)
-            for j in range(len(lags)):
-                past = ((t - item(lags, 2 * j + 1)) & wrap) * n_outputs + item(lags, 2 * j)
-                store(states, now + (n_units + j) * lanes, load(states, ring + past * lanes))
+    n_nonlinear, n_lags, depth, n_levels, length, n_lanes = sizes
+    lanes, single = few_count(work), work.dtype.type
+    n_rows, n_outputs, n_targets = transposed.shape[1], residuals.shape[1], carried.shape[2]
+    n_units = n_rows - n_outputs
+    bias = n_units + len(table)
+    n_columns, n_states = bias + 1 + n_outputs, n_units + n_levels + depth * n_outputs
+    # In `work`: derivatives by the state and on by the fed outputs, by the columns, and by the sums.
+    levels, feeds = n_units * lanes, (n_units + n_levels) * lanes
+    pulled = feeds + (depth + length) * n_outputs * lanes
+    sums = pulled + (n_units + n_lags + TILE_ROWS) * lanes
+    features = np.zeros((length, n_columns), work.dtype)
+    slopes = np.zeros((length, n_units), work.dtype)
+    # Shifted copies of this are the unit vectors, and of `mask` the residuals' lanes.
+    unit, mask = np.zeros(2 * n_targets + lanes, work.dtype), np.zeros(n_targets, work.dtype)
+    unit[n_targets] = 1
+    for lane in range(n_lanes):
+        mask[lane] = 1
+    zero, slot, before, after = load_few(unit, 0), 0, 0, carried.size // 2
+    zeros = (zero, zero, zero, zero)
+    for start in range(0, len(fed), length):
+        count = min(length, len(fed) - start)
+        for k in range(count):
+            t, row = start + k, features[k]
+            for j in range(n_units):
+                row[j] = item(units, t * units.shape[1] + j)
+                slopes[k, j] = running[t]
+            for j in range(n_nonlinear):
+                slopes[k, j] *= 1 - item(units, (t + 1) * units.shape[1] + j) ** 2
+            for j in range(len(table)):
+                past = max(t - item(table, 2 * j + 1), 0)
+                row[np.uint64(n_units + j)] = item(fed, past * fed.shape[1] + item(table, 2 * j))
+            row[bias] = 1
             for output in range(n_outputs):
-                dz = direct * load(owners, owner + (n_tiled + output) * lanes)
-                for j in range(n_dynamic - 1, -1, -1):
-                    weight = item(readout, output * n_dynamic + j)
-                    dz = fma(weight, load(states, now + j * lanes), dz)
-                store(jacobian, cell + output * width, dz)
-                dz = dz * item(kept, t * n_outputs + output)
-                store(states, now + (n_dynamic + output) * lanes, dz)
-                store(states, ring + ((t & wrap) * n_outputs + output) * lanes, dz)
-            for unit in range(0, n_units, TILE_ROWS):
-                at = owner + unit * lanes
-                tile = (
-                    direct * load(owners, at),
-                    direct * load(owners, at + lanes),
-                    direct * load(owners, at + 2 * lanes),
-                    direct * load(owners, at + 3 * lanes),
+                row[bias + 1 + output] = fed[t, output]
+        for block in range(0, n_targets, lanes):
+            first, top = n_targets + block, count
+            if block + lanes <= n_lanes and length * n_outputs <= n_lanes:
+                top = min((block + lanes - 1) // n_outputs + 1, count)
+            for j in range(n_states + count * n_outputs):
+                store(work, j * lanes, zero)
+            for j in range(n_states):
+                at = j + count * n_outputs * (j >= n_units + n_levels)
+                store(work, at * lanes, load_few(unit, first - n_lanes - 1 - j))
+            lane = top * n_outputs % n_lanes
+            for k in range(top - 1, -1, -1):
+                here, feed = sums + k * n_rows * lanes, feeds + (depth + k) * n_outputs * lanes
+                for j in range(n_units):
+                    slope = item(slopes, k * n_units + j)
+                    store(work, here + j * lanes, load_few(work, j * lanes) * slope)
+                for output in range(n_outputs - 1, -1, -1):
+                    cell = (start + k) * n_outputs + output
+                    lane = (lane if lane else n_lanes) - 1
+                    seed = item(seeds, cell)
+                    own = load_few(unit, first - lane) * single(seed * item(signs, cell))
+                    own = fma(
+                        load_few(unit, first - n_lanes), single(seed * item(residuals, cell)), own
+                    )
+                    if n_levels:
+                        level = load_few(work, levels + output * lanes)
+                        own = fma(level, item(filters, 3 * cell + 1), own)
+                        store(
+                            work, levels + output * lanes, level * item(filters, 3 * cell + 2) - own
+                        )
+                    total = load_few(work, feed + output * lanes)
+                    for j in range(n_units):
+                        weight = item(transposed, (bias + 1 + output) * n_rows + j)
+                        total = fma(load_few(work, here + j * lanes), weight, total)
+                    store(
+                        work, here + (n_units + output) * lanes, fma(total, item(kept, cell), own)
+                    )
+                for j in range(0, n_units + n_lags, TILE_ROWS):
+                    rows = (j * n_rows, (j + 1) * n_rows, (j + 2) * n_rows, (j + 3) * n_rows)
+                    tile = _add_products(zeros, transposed, rows, 1, work, here, lanes, n_rows)
+                    _store_tile(work, pulled + j * lanes, lanes, tile)
+                for j in range(n_units):
+                    store(work, j * lanes, load_few(work, pulled + j * lanes))
+                for j in range(n_lags):
+                    at = feed + (item(table, 2 * j) - item(table, 2 * j + 1) * n_outputs) * lanes
+                    through = load_few(work, pulled + (n_units + j) * lanes)
+                    store(work, at, load_few(work, at) + through)
+            for j in range(len(tiles)):
+                own_sums, number = sums + tiles[j, 0] * lanes, tiles[j, 1]
+                columns = (tiles[j, 2], tiles[j, 3], tiles[j, 4], tiles[j, 5])
+                tile = _add_products(
+                    zeros, features, columns, n_columns, work, own_sums, n_rows * lanes, top
                 )
-                a, b, c, d = multiply_tile(recurrent, unit, states, now, tile)
-                slope = (t - start) * n_tiled + unit
-                store(states, after + unit * lanes, a * item(slopes, slope))
-                store(states, after + (unit + 1) * lanes, b * item(slopes, slope + 1))
-                store(states, after + (unit + 2) * lanes, c * item(slopes, slope + 2))
-                store(states, after + (unit + 3) * lanes, d * item(slopes, slope + 3))
+                at = before + number * n_targets + n_lanes + 1
+                rows = (at, at + n_targets, at + 2 * n_targets, at + 3 * n_targets)
+                tile = _add_products(tile, carried, rows, 1, work, 0, lanes, n_states * (start > 0))
+                _store_tile(carried, after + number * n_targets + block, n_targets, tile)
+        for number in range(len(gradient)):
+            source, target = after + number * n_targets, number * jacobian.shape[1] + slot
+            gradient[number] += item(carried, source + n_lanes)
+            for j in range(0, n_lanes, lanes):
+                total = load_few(jacobian, target + j)
+                store(
+                    jacobian,
+                    target + j,
+                    fma(load_few(carried, source + j), load_few(mask, j), total),
+                )
+        slot = (slot + n_lanes) % (jacobian.shape[1] - lanes)
+        before, after = after, before

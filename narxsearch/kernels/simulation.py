@@ -78,34 +78,6 @@ def run_rows(
 
 
 @kernel
-def run_spans(
-    columns: Array,
-    table: Any,
-    n_units: int,
-    n_outputs: int,
-    state: Array,
-    memory_of_error: float,
-    signals: Array,
-    spans: Any,
-    scored: Array,
-) -> None:
-    """Each span from rest. `scored` receives the outputs of the rows that run free."""
-    fed, no_trace, row = signals.copy(), np.zeros((0, 0)), 0
-    network = (columns, table, n_units, n_outputs, state, memory_of_error)
-    for first, free_from, stop in spans:
-        for unit in range(n_units):
-            state[0, unit] = 0
-        run_rows(*network, fed, first, free_from, stop, no_trace)
-        for t in range(free_from, stop):
-            for output in range(n_outputs):
-                value, measured = fed[t, output], signals[t, output]
-                if memory_of_error < 1 and not np.isnan(measured):
-                    value = measured + (value - measured) / memory_of_error
-                scored[row, output] = value
-            row += 1
-
-
-@kernel
 def predict_rows(
     columns: Array,
     table: Any,

@@ -32,18 +32,3 @@ def whiten_rows(
                 innovation = rows[t, output, j] - levels[output, j]
                 levels[output, j] = kept * levels[output, j] + gain * innovation
                 rows[t, output, j] = scale * innovation
-
-
-@kernel
-def whiten_rows_transposed(
-    rows: Array, known: Any, pole: float, gains: Array, scales: Array
-) -> None:
-    for output in range(rows.shape[1]):
-        pulled, count = 0.0, known[:, output].sum()
-        for t in range(len(rows) - 1, -1, -1):
-            if known[t, output]:
-                count -= 1
-                step = min(count, len(gains) - 1)
-                innovation = scales[step] * rows[t, output] + gains[step] * pulled
-                pulled = pole * pulled - innovation
-                rows[t, output] = innovation

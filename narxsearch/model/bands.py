@@ -6,6 +6,8 @@ from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
 COVERAGES = np.concatenate([np.arange(0, 80, 5), np.arange(80, 100), [99.5, 99.9, 100]]) / 100
+# With few independent errors, a raised quantile would be the very largest of them.
+MOST_RAISE = 1.5
 
 
 def calibrate(errors: Array, most_raise: float = np.inf) -> Array:

@@ -34,6 +34,25 @@ class Domain:
             gaps += [(signal, float(levels[i]), float(levels[i + 1])) for i in wide]
         return cls(signals.min(axis=0), signals.max(axis=0), gaps=tuple(gaps))
 
+    def joined(self, other: "Domain | None") -> "Domain":
+        """Where either has seen data. Of the gaps, only what both jumped over remains."""
+        if other is None:
+            return self
+        gaps = [
+            (signal, start, stop)
+            for one, two in ((self, other), (other, self))
+            for signal, start, stop in one.gaps
+            if stop <= two.low[signal] or start >= two.high[signal]
+        ]
+        gaps += [
+            (signal, max(start, a), min(stop, b))
+            for signal, start, stop in self.gaps
+            for own, a, b in other.gaps
+            if own == signal and max(start, a) < min(stop, b)
+        ]
+        ends = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Domain(*ends, max(self.horizon or 0, other.horizon or 0) or None, tuple(gaps))
+
     def novelty(self, signals: Array) -> Array:
         """For each row, the largest excess. In a gap, what the same curvature would hide there."""
         novelty = np.fmax.reduce(self.excess(signals), axis=1)

@@ -12,11 +12,14 @@ from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.bands import COVERAGES
 from narxsearch.model.domain import Domain
+from narxsearch.model.gains import HORIZONS, Gains, foresight_width
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import resolve
+from narxsearch.model.stability import feedback_matrix
 
-FORMAT, VERSION = "narxsearch-model", 1
+# Version 2 adds the observer. A model without one is still written as version 1.
+FORMAT, VERSION = "narxsearch-model", 2
 
 
 def encode(model: Any) -> str:
@@ -24,7 +27,7 @@ def encode(model: Any) -> str:
     regressors = [regressor.name(model.signals) for regressor in model.network.regressors]
     fields = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if model.gains is None else VERSION,
         "inputs": model.signals.inputs,
         "outputs": model.signals.outputs,
         "model_class": {**model.model_class.to_dict(), "regressors": regressors},
@@ -44,6 +47,8 @@ def encode(model: Any) -> str:
         fields["domain"] = vars(domain) | {"low": domain.low.tolist(), "high": domain.high.tolist()}
         if not domain.gaps:
             del fields["domain"]["gaps"]
+    if model.gains is not None:
+        fields["observer"] = {k: np.asarray(v).tolist() for k, v in vars(model.gains).items()}
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n  " + ",\n  ".join(lines) + "\n}\n"
 
@@ -96,17 +101,41 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         sizes["band"] = _numbers(fields, "band", len(COVERAGES), n_outputs)
     for name in (name for name in sizes if (sizes[name] < 0).any()):
         raise NarxError(f"{name} is negative")
+    network = Network(regressors, n_outputs, model_class.n_nonlinear, weights)
     return dict(
         model_class=model_class,
         signals=signals,
         scaling=scaling,
-        network=Network(regressors, n_outputs, model_class.n_nonlinear, weights),
+        network=network,
         washout=fields["washout"],
         sample_time=fields["sample_time"],
         **sizes,
         refined=bool(fields["refined"]),
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
+        gains=_gains(fields["observer"], network, n_inputs) if fields["version"] > 1 else None,
     )
+
+
+def _gains(fields: dict[str, Any], network: Network, n_inputs: int) -> Gains:
+    n_loop, n_outputs = feedback_matrix(network).shape
+    for name in ("pole", "trust"):
+        require_number(name, fields[name], 0, 1, "[)")
+    require_number("hold", fields["hold"], 1)
+    order = np.size(fields["foresight"]) // n_outputs // foresight_width(1, n_inputs, n_outputs)
+    shapes = {
+        "start": (n_loop, n_outputs),
+        "tracking": (n_loop + 2 * n_outputs, n_outputs),
+        "foresight": (n_outputs, foresight_width(order, n_inputs, n_outputs)),
+        "bands": (len(HORIZONS), len(COVERAGES), n_outputs),
+    }
+    absent = [name for name in ("foresight", "bands") if fields[name] is None]
+    values: dict[str, Any] = {
+        n: _numbers(fields, n, *s) for n, s in shapes.items() if n not in absent
+    }
+    if (values.get("bands", np.zeros(1)) < 0).any():
+        raise NarxError("a band is negative")
+    values |= {name: float(fields[name]) for name in ("pole", "trust", "hold")}
+    return Gains(**values, offset_is_load=bool(fields["offset_is_load"]))
 
 
 def _domain(fields: dict[str, Any], n_signals: int) -> Domain:
@@ -131,7 +160,8 @@ def _names(fields: dict[str, Any], key: str) -> tuple[str, ...]:
 
 
 def _numbers(fields: dict[str, Any], key: str, *shape: int) -> Array:
-    values = np.array(fields[key])
+    # An empty list does not say how wide its rows would be.
+    values = np.zeros(shape) if fields[key] == [] and 0 in shape else np.array(fields[key])
     if values.shape != shape or values.dtype.kind not in "if" or not np.isfinite(values).all():
         raise NarxError(f"{key} must be finite numbers of shape {shape}")
     return values.astype(float)

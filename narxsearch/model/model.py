@@ -2,32 +2,43 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from narxsearch.data.arrays import as_inputs, as_matrix, is_several
-from narxsearch.data.gaps import bridged
-from narxsearch.data.record import Array, Signals
+from narxsearch.data.gaps import bridged, neighbours
+from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
 from narxsearch.model.domain import RANGE_MARGIN, Domain
+from narxsearch.model.dynamics import Dynamics
 from narxsearch.model.equation import write_equation
+from narxsearch.model.filter import Filter
+from narxsearch.model.gains import HORIZONS, Gains
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.model.observer import (
+    Observer,
+    errors_ahead,
+    half_widths_ahead,
+    prediction_bands,
+    scaled_signals,
+)
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
-from narxsearch.model.state_space import Linearisation, StateSpace
+from narxsearch.model.state_space import Linearisation, StateSpace, past_values
+from narxsearch.model.views import View
 
 # A run that strays this many standard deviations from the data has diverged.
 DIVERGENCE = 1e3
-# With few independent errors, a raised quantile would be the very largest of them.
-_MOST_RAISE = 1.5
+_BAND_ORIGINS = 3000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -52,6 +63,8 @@ class Model:
     band: Array | None = None
     # Without one, the band has one width and no input is warned of.
     domain: Domain | None = None
+    # The observer's. Without them, a measurement takes the place of the model's own output.
+    gains: Gains | None = None
 
     @property
     def n_parameters(self) -> int:
@@ -70,8 +83,8 @@ class Model:
             return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
         u = np.empty((u, 0)) if isinstance(u, Integral) and not self.signals.inputs else u
         signals, measured = self._signals(u, y_init, "y_init")
-        first = self.network.memory
-        Simulator(self.network).run(signals, first, first + len(measured), len(signals))
+        simulator, free_from = self._started(signals, len(measured))
+        simulator.run(signals, free_from, free_from, len(signals))
         return self._outputs(signals, measured, u if y_init is None else y_init)
 
     def predict(self, u: Any, y: Any, steps: int = 1) -> Any:
@@ -89,8 +102,38 @@ class Model:
         simulator, first = Simulator(self.network), self.network.memory
         if len(measured) != len(signals) - first:
             raise NarxError(f"u has {len(signals) - first} rows, but y has {len(measured)}")
-        predicted = simulator.predict(signals, first, min(steps, len(measured)), self.washout)
-        return self._outputs(predicted, measured[:1], y)
+        steps = min(steps, len(measured))
+        if self.gains is None:
+            signals = simulator.predict(signals, first, steps, self.washout)
+        else:
+            signals[first:, : measured.shape[1]] = self.filter.predict(signals[first:], steps)
+        return self._outputs(signals, measured[:1], y)
+
+    def predict_band(
+        self, u: Any, y: Any, steps: int = 1, coverage: float = 0.9
+    ) -> tuple[Any, Any]:
+        """Lower and upper edges around `predict`, wider the older the last measurement is."""
+        if is_several(u):
+            pairs = zip(u, _one_each(u, y, "y"), strict=True)
+            edges = [self.predict_band(*pair, steps, coverage) for pair in pairs]
+            return [low for low, _ in edges], [high for _, high in edges]
+        run = self.predict(u, y, steps)
+        rows, measured = np.arange(len(run)), as_matrix(y, self.signals.outputs, "y", gaps=True)
+        last = neighbours(~np.isnan(measured))[0][np.maximum(rows - steps, 0)]
+        ahead = np.where(last < 0, np.inf, np.maximum(rows[:, None] - last, 1))
+        width = half_widths_ahead(self.gains, self.band, ahead, coverage).reshape(run.shape)
+        return run - width, run + width
+
+    def observer(self) -> Observer:
+        """A new observer, at rest."""
+        half_widths = partial(half_widths_ahead, self.gains, self.band)
+        return Observer(self.filter, self.signals, self.scaling, half_widths)
+
+    @cached_property
+    def filter(self) -> Filter:
+        """The observer's equations."""
+        gains = self.gains or Gains.forcing(self.network)
+        return Filter(self.network, gains, len(self.signals.inputs), self.washout)
 
     def simulate_band(self, u: Any, y_init: Any = None, coverage: float = 0.9) -> tuple[Any, Any]:
         """Lower and upper edges around the free run that hold `coverage` of the samples."""
@@ -123,12 +166,12 @@ class Model:
         """This model with a band from the errors of free runs that were `horizon` samples long."""
         if self.domain is None:
             return replace(self, band=bands.calibrate(errors))
-        band = bands.calibrate(errors, _MOST_RAISE)
+        band = bands.calibrate(errors, bands.MOST_RAISE)
         return replace(self, band=band, domain=replace(self.domain, horizon=horizon))
 
     def calibrated(self, u: Any, y: Any) -> "Model":
         """This model with its band calibrated on recordings that training did not see."""
-        errors = []
+        errors, recordings = [], []
         for one_u, one_y in (
             zip(u, _one_each(u, y, "y"), strict=True) if is_several(u) else [(u, y)]
         ):
@@ -137,7 +180,21 @@ class Model:
             if len(run) != len(measured):
                 raise NarxError(f"u has {len(run)} rows, but y has {len(measured)}")
             errors.append((np.where(np.isnan(run), np.inf, run) - measured)[self.washout :])
-        return self.with_band(np.concatenate(errors), max(map(len, errors)) + self.washout)
+            recordings.append(
+                Recording(as_inputs(one_u if self.signals.inputs else run, self.signals), measured)
+            )
+        model = self.with_band(np.concatenate(errors), max(map(len, errors)) + self.washout)
+        return model.with_prediction_bands(recordings) if self.gains else model
+
+    def with_prediction_bands(
+        self, recordings: list[Recording], widened: Callable[[Array], Array] = np.asarray
+    ) -> "Model":
+        assert self.gains is not None
+        parts = [scaled_signals(self.scaling, recording) for recording in recordings]
+        errors = (
+            errors_ahead(self.filter, parts, HORIZONS, _BAND_ORIGINS) * self.scaling.output_scale
+        )
+        return replace(self, gains=replace(self.gains, bands=prediction_bands(widened(errors))))
 
     def state_space(self) -> StateSpace:
         """The same model as x⁺ = f(x, u), y = h(x, u), with the scaling folded in."""
@@ -153,7 +210,7 @@ class Model:
             signals, measured = self._signals(u_init, y_init, "y_init")
             if len(measured) != len(signals) - first:
                 raise NarxError(f"u_init has {len(signals) - first} rows, y_init {len(measured)}")
-            simulator.run(signals, first, len(signals), len(signals))
+            simulator, _ = self._started(signals, len(measured))
         return StateSpace.state(self.network, simulator.units, signals)
 
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:
@@ -165,6 +222,22 @@ class Model:
     def linearise(self, u: Any, state: Any = None) -> Linearisation:
         """A, B, C, D about `state` and `u`; without `state`, about the equilibrium for `u`."""
         return self.state_space().linearise(self._one_input(u), state)
+
+    def step_response(self) -> View:
+        """Each output's change for a unit of each input's, at its low, middle and high level."""
+        return self._dynamics.step_response()
+
+    def frequency_response(self) -> View:
+        """Gain and phase of the linearised model at those operating points: a Bode plot."""
+        return self._dynamics.frequency_response()
+
+    def static_curve(self) -> View:
+        """Where each output comes to rest, over each input's range."""
+        return self._dynamics.static_curve()
+
+    def dynamics(self) -> Any:
+        """A DataFrame of gain, settling time and dead time, by input, output and operating point."""
+        return self._dynamics.table()
 
     def equation(self) -> str:
         return write_equation(self.network, self.scaling, self.signals)
@@ -180,6 +253,33 @@ class Model:
 
     def __str__(self) -> str:
         return self.equation()
+
+    @cached_property
+    def _dynamics(self) -> Dynamics:
+        return Dynamics(self.network, self.scaling, self.signals, self.domain, self.sample_time)
+
+    def _started(self, signals: Array, count: int) -> tuple[Simulator, int]:
+        """After `count` measured rows, and the next row. Their outputs become the estimates."""
+        network, gains = self.network, self.gains
+        simulator, first = Simulator(network), network.memory
+        rows = signals[first : first + count]
+        if (
+            gains is None
+            or gains.forces_start(network)
+            or np.isnan(rows[:, : network.n_outputs]).all()
+        ):
+            simulator.run(signals, first, first + count, first + count)
+            return simulator, first + count
+        plain = Gains(start=gains.start, tracking=0 * gains.tracking)
+        starter = Filter(network, plain, len(self.signals.inputs), count)
+        (state,) = states = starter.at_rest()
+        rows[:, : network.n_outputs] = starter.follow(states, rows, np.zeros(1, int), count)[0]
+        simulator.units[:] = state[: network.n_units]
+        for value, (signal, delay) in zip(
+            state[network.n_units :], past_values(network.regressors), strict=False
+        ):
+            signals[first + count - delay, signal] = value
+        return simulator, first + count
 
     def _one_input(self, u: Any) -> Any:
         if self.signals.modes and any(

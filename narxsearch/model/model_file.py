@@ -1,7 +1,9 @@
 """Models to and from `model.json`."""
 
+import hashlib
 import os
 from pathlib import Path
+from typing import Any
 
 from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_MODEL_FILE_BYTES
@@ -18,6 +20,22 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     except (OSError, NarxError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise NarxError(f"cannot load the model {path}: {cause}") from None
+
+
+def given_model(model: Any, name: str) -> Model | None:
+    """A setting that is a model, the path of its file, or None."""
+    if model is None or isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise NarxError(
+            f"{name} must be a Model or the path of its file, not a {type(model).__name__}"
+        )
+    return load_model(Path(model).expanduser())
+
+
+def model_digest(model: Model) -> str:
+    """The same for a model and its file."""
+    return hashlib.sha256(model_to_json(model).encode()).hexdigest()[:16]
 
 
 def save_model(model: Model, path: str | os.PathLike[str]) -> None:

@@ -1,11 +1,10 @@
 """Running a network along rows of scaled signals."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from narxsearch.data.gaps import bridged, neighbours
 from narxsearch.data.record import Array
-from narxsearch.kernels.simulation import lay_out, predict_rows, run_rows, run_spans
+from narxsearch.kernels.simulation import lay_out, predict_rows, run_rows
 from narxsearch.model.network import Network
 
 _NO_TRACE = np.zeros((0, 0))
@@ -36,12 +35,6 @@ class Simulator:
         Row i of `trace`, if given, receives [χ; φ; 1; z] of row `first + i`.
         """
         run_rows(*self._arguments, self._memory_of_error, signals, first, free_from, stop, trace)
-
-    def run_spans(self, signals: Array, spans: NDArray[np.int64], n_scored: int) -> Array:
-        """The outputs that run free in each (first, free_from, stop), all in one call."""
-        scored = np.empty((n_scored, self._arguments[3]))
-        run_spans(*self._arguments, self._memory_of_error, signals, spans, scored)
-        return scored
 
     def predict(self, signals: Array, first: int, steps: int, longest_gap: int) -> Array:
         """Each row's output from those measured up to `steps` rows before it, from `first` on.

@@ -1,19 +1,52 @@
 """A network's feedback loop as matrices, and a quick test that its runs stay bounded."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.data.scaling import Scaling
 from narxsearch.model.network import Network
-from narxsearch.model.state_space import StateSpace, past_values
+from narxsearch.model.regressors import Regressor
+from narxsearch.model.state_space import past_values
 
 
 def loop_matrix(network: Network) -> Array:
     """A in x⁺ = ζ(A x + inputs), for x = [units; past outputs]."""
-    n_inputs = max(network.table[:, 0].max(initial=0) + 1 - network.n_outputs, 1)
-    transition = StateSpace.of(network, Scaling.identity(n_inputs, network.n_outputs)).transition
-    size = network.n_units + sum(r.signal < network.n_outputs for r in past_values(network))
-    return transition[:size, :size]
+    n_units, n_lags, weights = network.n_units, network.n_output_lags, network.weights
+    columns, shifts, newest, size = _places(network.regressors[:n_lags], n_units)
+    readout, loop = weights[n_units:, : n_units + n_lags], np.zeros((size, size))
+    feedback = weights[:n_units, network.n_features :]
+    loop[:n_units, columns] = weights[:n_units, : n_units + n_lags] + feedback @ readout
+    for output, row in newest.items():
+        loop[row, columns] = readout[output]
+    loop[shifts, shifts - 1] = 1
+    return loop
+
+
+def loop_columns(network: Network) -> np.ndarray:
+    """The places in that x of the units and output lags, in the weights' order."""
+    return _places(network.regressors[: network.n_output_lags], network.n_units)[0]
+
+
+def feedback_matrix(network: Network) -> Array:
+    """How a change of the fed-back outputs enters that x, before the activation."""
+    *_, newest, size = _places(network.regressors[: network.n_output_lags], network.n_units)
+    matrix = np.zeros((size, network.n_outputs))
+    matrix[: network.n_units] = network.weights[: network.n_units, network.n_features :]
+    matrix[list(newest.values()), list(newest)] = 1
+    return matrix
+
+
+@lru_cache(maxsize=256)
+def _places(
+    lags: tuple[Regressor, ...], n_units: int
+) -> tuple[np.ndarray, np.ndarray, dict[int, int], int]:
+    """In x: what the weights read, what only shifts, each output's newest value; and its size."""
+    past = {value: place for place, value in enumerate(past_values(lags), n_units)}
+    columns = np.array([*range(n_units), *(past[lag] for lag in lags)], int)
+    shifts = np.array([place for value, place in past.items() if value.delay > 1], int)
+    newest = {value.signal: place for value, place in past.items() if value.delay == 1}
+    return columns, shifts, newest, n_units + len(past)
 
 
 def spectral_radius(matrix: Array) -> float:

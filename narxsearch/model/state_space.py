@@ -1,5 +1,6 @@
 """A model with an explicit state, for closed loops, linearisation and export."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -24,9 +25,9 @@ class Linearisation(NamedTuple):
     D: Array
 
 
-def past_values(network: Network) -> list[Regressor]:
+def past_values(regressors: Sequence[Regressor]) -> list[Regressor]:
     """The state after the units: each signal's past, as far back as a regressor reaches."""
-    depths = dict(network.regressors)  # sorted, so each signal's longest delay comes last
+    depths = dict(regressors)  # sorted, so each signal's longest delay comes last
     return [Regressor(s, delay) for s, depth in depths.items() for delay in range(1, depth + 1)]
 
 
@@ -51,7 +52,7 @@ class StateSpace:
 
     @classmethod
     def of(cls, network: Network, scaling: Scaling) -> "StateSpace":
-        past, n_units = past_values(network), network.n_units
+        past, n_units = past_values(network.regressors), network.n_units
         n_states = n_units + len(past)
         # Every quantity below is a row that gives its value from v.
         v = np.eye(n_states + len(scaling.input_scale) + 1)
@@ -71,7 +72,7 @@ class StateSpace:
     @staticmethod
     def state(network: Network, units: Array, signals: Array) -> Array:
         """The state that follows the last row of scaled `signals`."""
-        past = [signals[-delay, signal] for signal, delay in past_values(network)]
+        past = [signals[-delay, signal] for signal, delay in past_values(network.regressors)]
         return np.concatenate([units, past])
 
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:

@@ -47,6 +47,19 @@ def are_plain(members: list[Candidate]) -> bool:
     return not any(member.checkpoint.fitting.stops_early for member in members)
 
 
+def team_merit(members: list[Candidate]) -> float:
+    """The geometric mean over the folds of their best."""
+    bests = {member.split.fold: member.merit for member in members}
+    return math.exp(np.mean(np.log(list(bests.values()))))
+
+
+def independent_errors(members: list[Candidate], folds: list[Problem]) -> float:
+    """How many independent values the held-out errors of each fold's best are worth."""
+    bests = {member.split.fold: member.checkpoint.network for member in members}
+    errors = [held_out_errors(folds[fold], network) for fold, network in bests.items()]
+    return independent_samples(np.concatenate(errors) / folds[0].spread)
+
+
 def team_size(n_folds: int) -> int:
     return _MEMBERS_PER_FOLD if n_folds > 1 else 1
 

@@ -12,6 +12,7 @@ from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import default_work
 from narxsearch.refine.tasks import Task
 from narxsearch.training.checkpoint import Fitting
+from narxsearch.training.contraction import least_gain
 from narxsearch.training.costs import step_cost
 from narxsearch.training.surrogates import surrogate_recordings
 from narxsearch.training.training_data import JOINED
@@ -19,11 +20,14 @@ from narxsearch.training.training_data import JOINED
 # The share of a timeout at which it ends.
 _ENDS = 0.96
 # Nothing is held out from a refit, so unless the model is plain it takes few steps.
-_FEWEST_STEPS, _MOST_STEPS, _PLAIN_STEPS, _REFIT_SECONDS = 2, 8, 30, 10.0
+_FEWEST_STEPS, _MOST_STEPS, _PLAIN_STEPS, _REFIT_SECONDS = 2, 8, 30, 4.0
 # Members closest to the ensemble's consensus, which then learn it, each for this share of the work.
-_STUDENTS, _STUDENT_SHARE = 4, 0.05
+_STUDENTS, _STUDENT_SHARE = 4, 0.02
 _FEWEST_STUDENT_STEPS, _MOST_STUDENT_STEPS = 4, 40
 _WORST_TEACHER = 2.0
+# A model that contracts is as good as another up to this multiple of its error. One whose loop
+# gain is over `_NEAR` would lose more than that on the way there.
+_WORTH_OF_CERTIFICATE, _NEAR = 1.02, 2.0
 _STUDENT_FITTING = Fitting(shrinkage=0.05)
 
 
@@ -36,10 +40,8 @@ def refit(roster: Roster, selection: Selection) -> Selection:
     if start.fitting.stops_early:
         cost = step_cost(start.model_class, start.n_fixed, roster.data[JOINED])
         steps = int(np.clip(_REFIT_SECONDS / cost, _FEWEST_STEPS, _MOST_STEPS))
-    fitted = _train(
-        roster, "refit", {selection.best: Task(split=JOINED, steps=steps, origin=start)}
-    )
-    return _with_best(roster, selection, fitted)
+    task = Task(split=JOINED, steps=steps, origin=start)
+    return _with_best(roster, selection, _train(roster, "refit", {selection.best: task}))
 
 
 def distil(roster: Roster, selection: Selection) -> Selection:
@@ -85,18 +87,34 @@ def _is_ensemble(roster: Roster, selection: Selection) -> bool:
 
 
 def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Candidate]:
-    results = roster.train(list(tasks.values()), roster.session.timeout * _ENDS)
+    """The one that is nearest to contracting, if any is near, is also trained until it does."""
+    pairs = list(tasks.items())
+    gains = {
+        c: _gain(c) for c in tasks if c.checkpoint.network.n_nonlinear and not roster.certified
+    }
+    for nearest in sorted((c for c in gains if gains[c] < _NEAR), key=lambda c: gains[c])[:1]:
+        pairs.append((nearest, replace(tasks[nearest], certified=True)))
+    results = roster.train([task for _, task in pairs], roster.session.timeout * _ENDS)
     return [
         roster.add(start, parent.label, JOINED, result)
-        for parent, result in zip(tasks, results, strict=True)
+        for (parent, _), result in zip(pairs, results, strict=True)
         if result is not None
     ]
+
+
+def _gain(candidate: Candidate) -> float:
+    network = candidate.checkpoint.network
+    return least_gain(network, np.zeros(network.n_nonlinear), pull=1e-4)[0]
+
+
+def _preference(candidate: Candidate) -> float:
+    return candidate.merit / (_WORTH_OF_CERTIFICATE if _gain(candidate) < 1 else 1)
 
 
 def _with_best(roster: Roster, selection: Selection, fitted: list[Candidate]) -> Selection:
     """A sound model is never given up for one that diverges or fails the stress test."""
     was_sound = not selection.best.checkpoint.fault
     passed = [c for c in fitted if c.merit < math.inf and not (was_sound and c.checkpoint.fault)]
-    best = min(passed, key=lambda candidate: candidate.merit, default=selection.best)
+    best = min(passed, key=_preference, default=selection.best)
     roster.end_stage(best)
     return replace(selection, best=best)

@@ -13,7 +13,7 @@ from narxsearch.training.training_data import JOINED, Split, TrainingData
 # How a candidate can begin. docs/tracking.md describes each.
 STARTS = (
     *("class", "arx", "long arx", "filter bank", "integrator", "added units", "growth"),
-    *("more data", "refit", "student", "stored"),
+    *("more data", "refit", "student", "stored", "update"),
 )
 
 

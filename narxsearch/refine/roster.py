@@ -14,7 +14,7 @@ from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 
 class Roster:
-    """Stages are numbered on from `last_stage`."""
+    """Stages are numbered on from `last_stage`. If `certified`, every candidate contracts."""
 
     def __init__(
         self,
@@ -22,7 +22,9 @@ class Roster:
         data: TrainingData,
         listeners: Sequence[Listener],
         last_stage: int,
+        certified: bool = False,
     ) -> None:
+        self.certified = certified
         self.session, self.data, self._listeners = session, data, listeners
         self.candidates: list[Candidate] = []
         self.stages: list[Stage] = []
@@ -37,6 +39,7 @@ class Roster:
 
     def train(self, tasks: list[Task], until: float) -> list[Checkpoint | None]:
         """Each task's result, or None if it failed. Tasks end early at `until` seconds."""
+        tasks = [replace(task, certified=task.certified or self.certified) for task in tasks]
         keyed = [(task.digest(self.data), task) for task in tasks]
         results, signals = self.session.run(run_task, keyed, until), self.data.dataset.signals
         return [result and Checkpoint.from_json(result, signals) for result in results]

@@ -9,8 +9,8 @@ from narxsearch.training.settings import Training
 
 
 def default_work(n_samples: int) -> float:
-    """Nominal core-seconds of the tournaments when there is no timeout."""
-    return min(20 * (n_samples / 1000) ** 0.45, 300)
+    """Nominal core-seconds that the tournaments may take when there is no timeout."""
+    return min(14 * (n_samples / 1000) ** 0.45, 150)
 
 
 @dataclass(frozen=True, kw_only=True)

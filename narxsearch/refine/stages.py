@@ -4,7 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from narxsearch.refine.judging import are_plain, best_linear, choose, honest_errors, ranked
+from narxsearch.refine.judging import (
+    best_linear,
+    choose,
+    honest_errors,
+    independent_errors,
+    ranked,
+    team_merit,
+)
 from narxsearch.refine.last_fit import distil, refit
 from narxsearch.refine.records import Candidate, Refinement, Selection
 from narxsearch.refine.roster import Roster
@@ -20,15 +27,16 @@ _FINISHING_STEPS = (refit, distil)
 # The share of a timeout at which the tournaments end, leaving time for those.
 _TOURNAMENTS_END = 0.88
 _PROMOTED = 4
+# After the least share of the usual budget, a tournament ends if the latest share of its work has gained
+# less than this, beyond a multiple of the held-out error's standard error.
+_LEAST_SHARE, _LATEST_SHARE, _LEAST_GAIN, _LUCK = 0.35, 0.4, 0.02, 0.7
 
 
-def refine(
-    roster: Roster, starts: StartSpace, effort: float, stored: dict[Split, Checkpoint]
-) -> Refinement:
+def refine(roster: Roster, selections: Iterator[Selection]) -> Refinement:
     """If it is stopped, the selection so far comes back."""
     latest, stopped = None, None
     try:
-        for selection in _selections(roster, starts, effort, stored):
+        for selection in selections:
             latest = selection
         roster.prune(roster.candidates)
     except Stopped as reason:
@@ -36,7 +44,7 @@ def refine(
     return Refinement(latest, roster.stages, roster.candidates, stopped)
 
 
-def _selections(
+def tournaments(
     roster: Roster, starts: StartSpace, effort: float, stored: dict[Split, Checkpoint]
 ) -> Iterator[Selection]:
     data = roster.data
@@ -47,7 +55,7 @@ def _selections(
         tournament = Tournament(roster, starts, level, _budget(roster, level, effort))
         tournament.open(promoted, stored)
         pool, selection = tournament.pool, None
-        for members in _rounds(tournament):
+        for members in _rounds(tournament, _LEAST_SHARE / min(effort, 1)):
             own = sorted((c for c in pool if c.split == members[-1].split), key=lambda c: c.merit)
             yield (selection := Selection(members[-1], members, own + earlier))
         if selection is None:
@@ -71,18 +79,31 @@ def _budget(roster: Roster, level: int, effort: float) -> Budget:
     return Budget(work, session.seconds + left / (n_levels - level))
 
 
-def _rounds(tournament: Tournament) -> Iterator[list[Candidate]]:
-    """Those chosen after each round."""
-    roster = tournament.roster
+def _rounds(tournament: Tournament, least: float) -> Iterator[list[Candidate]]:
+    """Those chosen after each round. It spends at `least` this share of its budget."""
+    roster, history = tournament.roster, []
     while members := choose(tournament.pool, tournament.folds):
         yield members
         best, progress = members[-1], tournament.progress()
         done = (tournament.level + min(progress, 1)) / len(roster.data.levels)
         roster.report_leader(best, done)
+        history.append((progress, team_merit(members)))
         untimed = tournament.budget.until == math.inf
         if (
             progress >= 1
-            or (are_plain(members) and untimed and progress > 0.5)
+            or (untimed and progress >= least and _has_levelled_off(history, members, tournament))
             or not tournament.play_round()
         ):
             return
+
+
+def _has_levelled_off(
+    history: list[tuple[float, float]], members: list[Candidate], tournament: Tournament
+) -> bool:
+    """Whether the latest work gained no more than luck would. Past that, it fits the held-out noise."""
+    progress, merit = history[-1]
+    earlier = [old for then, old in history if then <= (1 - _LATEST_SHARE) * progress]
+    if not earlier:
+        return False
+    luck = _LUCK / independent_errors(members, tournament.folds) ** 0.5
+    return merit > earlier[-1] * (1 - _LEAST_GAIN - luck)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.data.dead_time import USUAL_REACH
+from narxsearch.data.dead_time import long_dead_times
+from narxsearch.data.record import Dataset
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.regressors import resolve
 from narxsearch.search.records import ClassSearch, Trial
@@ -92,13 +93,14 @@ class StartSpace:
         space: SearchSpace,
         problem: Problem,
         max_units: int,
-        dead_times: Sequence[int],
+        dataset: Dataset,
     ) -> None:
         self._space, self._problem, self._max_units = space, problem, max_units
         self._regressors = resolve(space.candidates, problem.signals)
-        self._dead_times = [0] * space.n_outputs + list(dead_times)
+        self._dead_times = [0] * space.n_outputs + dataset.waits
         # A short one may be the slow start of a smooth response, which ordinary lags must keep.
-        self._waits = [max(time - _DOUBT, 0) * (time >= USUAL_REACH) for time in self._dead_times]
+        long = [0] * space.n_outputs + long_dead_times(dataset)
+        self._waits = [max(time - _DOUBT, 0) for time in long]
         self._trials = classes.ranked()
         ranked = [trial.model_class for trial in self._trials]
         accepted = {step.model_class for step in classes.steps}

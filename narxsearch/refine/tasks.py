@@ -26,6 +26,8 @@ class Task:
     # The class to grow to first, and the seed of its new units.
     larger: ModelClass | None = None
     seed: int = 0
+    # Whether only a network that contracts is a result.
+    certified: bool = False
     # Further recordings beside the joined data: those to fit, and those to judge by.
     surrogates: tuple[list[Recording], list[Recording]] | None = None
 
@@ -59,7 +61,9 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
                 start = replace(start, anchor=anchor, fitting=fitting, damping=FIRST_DAMPING)
             if task.larger is not None:
                 start = refinement.grown(problem, start, task.larger, task.seed)
-            result = refinement.refined(problem, start, task.steps, deadline)
+            result = refinement.refined(problem, start, task.steps, deadline, task.certified)
+            if task.certified and result.contraction is None:
+                return None
             result = refinement.judged(problem, data.stress, refinement.levelled(problem, result))
     except np.linalg.LinAlgError:
         return None

@@ -23,12 +23,16 @@ from narxsearch.training.training_data import Split
 # Tasks in a round. Fixed, so that the result does not depend on the number of workers.
 _ROUND = 12
 # A task takes this many steps, or as many as fit in these nominal seconds. Linear models need few.
-_STEPS, _LINEAR_STEPS, _TASK_SECONDS = 40, 15, 5.0
+_STEPS, _LINEAR_STEPS, _TASK_SECONDS = 40, 15, 2.0
 # A random start is small enough for the budget to pay for this many of its steps.
-_STEPS_IN_BUDGET = 800
+_STEPS_IN_BUDGET = 1200
 _GROWTH_ATTEMPTS = 2
+# So many of each fold's openers are tried on the other folds too.
+_SPREAD = 2
 # The opening is nearly all linear. Of a budget that can pay for more, it takes at most a share.
-_OPENING_SHARE, _LEAST_WORK_FOR_ROUNDS = 1 / 3, 2.0
+_OPENING_SHARE, _LEAST_WORK_FOR_ROUNDS = 0.2, 1.0
+# Until this share of the budget is spent, fresh starts have most of each round.
+_BROAD_SHARE = 0.25
 # Further leaders who take the turns of those with no move left.
 _RESERVES = 2
 # The shares of random starts that are linear, and at most that imitate a leader.
@@ -81,18 +85,36 @@ class Tournament:
             split = Split(self.level, 0)
             self._play([_Move(self._task(split, c.checkpoint), "more data", c) for c in promoted])
             return
-        moves = [
-            self._first_move(Split(0, fold), *opener)
-            for fold in range(len(self.folds))
-            for opener in self.starts.openers(self._rng)
-        ]
-        for index, made in enumerate(self._play(moves)):
-            if made is not None and made.checkpoint.network.n_nonlinear == 0:
-                one_more = Draw(0, 0, 0, 0, 0).enlarged(made.checkpoint.model_class)
-                if self.starts.allows(one_more):
-                    self._bases[made.split.fold][index % (len(moves) // len(self.folds))] = made
+        openers, folds = list(self.starts.openers(self._rng)), range(len(self.folds))
+        # Plain classes are compared over all folds. The others go on to them only if they lead.
+        tried = self._open(
+            openers,
+            [
+                (fold, index)
+                for fold in folds
+                for index, (_, fitting) in enumerate(openers)
+                if fitting == PLAIN or index % len(folds) == fold
+            ],
+        )
+        leaders: list[int] = []
+        for fold in folds:
+            own = {i: c for (f, i), c in tried.items() if f == fold and openers[i][1] != PLAIN}
+            leaders += sorted(own, key=lambda index: own[index].merit)[:_SPREAD]
+        self._open(openers, [(f, i) for f in folds for i in leaders if (f, i) not in tried])
         if self.budget.work >= _LEAST_WORK_FOR_ROUNDS:
             self._work = min(self._work, _OPENING_SHARE * self.budget.work)
+
+    def _open(
+        self, openers: list[tuple[Start, Fitting]], places: list[tuple[int, int]]
+    ) -> dict[tuple[int, int], Candidate]:
+        """Each place is a fold and an index into `openers`."""
+        moves = [self._first_move(Split(0, fold), *openers[index]) for fold, index in places]
+        made = {place: c for place, c in zip(places, self._play(moves), strict=True) if c}
+        for (fold, index), candidate in made.items():
+            base = candidate.checkpoint.model_class
+            if not base.n_nonlinear and self.starts.allows(Draw(0, 0, 0, 0, 0).enlarged(base)):
+                self._bases[fold][index] = candidate
+        return made
 
     def progress(self) -> float:
         """The share of the budget that is spent."""
@@ -124,7 +146,7 @@ class Tournament:
 
     def _width(self, progress: float) -> int:
         """The leaders that move on each fold: breadth first, and depth later."""
-        return 2 if self.level else max((4 if progress < 0.5 else 8) // len(self.folds), 1)
+        return 2 if self.level else max((4 if progress < _BROAD_SHARE else 8) // len(self.folds), 1)
 
     def _next_move(self, leader: Candidate) -> _Move | None:
         checkpoint, growths = leader.checkpoint, self._growths[leader]
@@ -150,7 +172,7 @@ class Tournament:
         # Folds differ in difficulty, so starts are compared within one.
         leaders = ranked(self.pool, int(rng.integers(len(self.folds))))
         good = [self._origins[c] for c in leaders if c in self._origins][:4]
-        imitate = good and rng.random() < min(3 * progress, _IMITATING_SHARE)
+        imitate = good and rng.random() < _IMITATING_SHARE * min(2 * progress / _BROAD_SHARE, 1)
         like = good[rng.integers(len(good))] if imitate else None
         bases = self._bases[split.fold]
         index = like.base if like and like.base in bases else self._draw_base(bases)
@@ -196,7 +218,7 @@ class Tournament:
         """For each move, the candidate that it added to the pool, if any."""
         results = self.roster.train([move.task for move in moves], self.budget.until)
         self._n_rounds += 1
-        self._work += sum(result.work if result else 0.1 for result in results)
+        self._work += sum(result.work if result else 0.01 for result in results)
         added = [self._apply(move, result) for move, result in zip(moves, results, strict=True)]
         # Merits only fall, so whoever is this far behind can never move or be chosen again.
         contenders = max(self._width(1.0) + _RESERVES, team_size(len(self.folds)))

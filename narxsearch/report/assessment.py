@@ -1,5 +1,6 @@
 """How a search's model does on each part of the data, beside a linear ARX baseline."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -186,13 +187,23 @@ class Assessment:
             for name, fit, error in zip(self.model.signals.outputs, fits, errors, strict=True)
         }
 
+    def _shown_run(self, tape: Tape) -> Array:
+        """What the model's own methods give, in scaled units."""
+        model, horizon, washout = self.model, self.horizon, tape.washout
+        if model.gains is None or (model.gains.forces_start(model.network) and not horizon):
+            return self.problem.shown_run(model.network, tape)
+        with warnings.catch_warnings(action="ignore"):
+            runs = [
+                model.predict(r.u, r.y, horizon) if horizon else model.simulate(r.u, r.y[:washout])
+                for r in tape.recordings
+            ]
+        return model.scaling.outputs(np.vstack([run[washout:] for run in runs]))
+
     def _run(self, tape: Tape) -> PartRun:
-        problem, networks = self.problem, (self.model.network, self.baseline)
+        problem = self.problem
         scaling, n_outputs = problem.scaling, tape.n_outputs
-        inputs = np.concatenate(
-            [tape.signals[s.free_from : s.stop, n_outputs:] for s in tape.spans]
-        )
-        shown = [problem.shown_run(network, tape) for network in networks]
+        inputs = tape.scored(tape.signals)[:, n_outputs:]
+        shown = [self._shown_run(tape), problem.shown_run(self.baseline, tape)]
         simulated, baseline = map(scaling.restore_outputs, shown)
         inputs, half_width = inputs * scaling.input_scale + scaling.input_offset, None
         if self.model.band is not None:

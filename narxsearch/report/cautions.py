@@ -10,7 +10,7 @@ from narxsearch.model.domain import RANGE_MARGIN
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.residuals import chance_limit, correlations
 
-_POOR_FIT = 50
+POOR_FIT = 50
 _OVERFIT_RATIO = 2.0
 # Errors and effects below this share of the output's spread are too small to warn of.
 _NEGLIGIBLE = 0.01
@@ -37,7 +37,7 @@ def _unsound(assessment: Assessment) -> Iterator[str]:
 def _inaccurate(assessment: Assessment) -> Iterator[str]:
     name, fit, baseline_fit, relative_error = assessment.unseen
     in_loop, train = assessment.problem.loop is not None, assessment.runs["train"].scores
-    if -np.inf < fit < _POOR_FIT:
+    if -np.inf < fit < POOR_FIT:
         advice = (
             "The inputs explain little of the output; look for a missing input or a disturbance."
         )

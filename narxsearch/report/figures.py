@@ -9,14 +9,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from narxsearch.data.record import Array, Signals
+from narxsearch.model.views import plain
 from narxsearch.refine.front import FrontPoint
-from narxsearch.report.assessment import COVERAGE, PartRun
+from narxsearch.report.assessment import PartRun
+from narxsearch.report.chart import (
+    BASELINE,
+    INPUT,
+    MEASURED,
+    MODEL,
+    TimeAxis,
+    envelope,
+    error_limit,
+    output_range,
+)
 from narxsearch.report.residuals import chance_limit, correlations
 
-MEASURED, MODEL, BASELINE = "#222222", "#0072b2", "#e69f00"
-_SHOWN_SAMPLES = 500
-_WHOLE_RUN_SAMPLES = 1100
-_ERROR_BINS = 1500
+_BINS, _MOST_INPUTS = 1500, 3
 _MOST_PANELS = 8
 _MOSTLY = 0.8
 
@@ -38,47 +46,46 @@ def to_png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def plain(name: str) -> str:
-    """Matplotlib reads text between dollar signs as mathematics."""
-    return name[:40].replace("$", r"\$")
-
-
 def legend_above(axis: Axes) -> None:
     axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
 
 
-def run_figure(run: PartRun, output: int, name: str) -> bytes:
-    figure, (top, bottom) = new_figure(2, height=2.3)
-    n_samples = len(run.measured)
-    shown = slice(n_samples if n_samples <= _WHOLE_RUN_SAMPLES else _SHOWN_SAMPLES)
-    measured, simulated = run.measured[shown, output], run.simulated[shown, output]
-    known = ~np.isnan(run.measured[:, output])
-    # A line needs neighbours, which a rare measurement has not.
-    dots = "." if known.mean() < _MOSTLY else ""
-    top.plot(measured, color=MEASURED, linewidth=1.6, marker=dots, markersize=4, label="measured")
-    top.plot(run.baseline[shown, output], color=BASELINE, linewidth=0.9, label="linear ARX")
-    top.plot(simulated, color=MODEL, linewidth=1.0, label="model")
-    if run.half_width is not None:
-        edges = simulated - run.half_width[shown, output], simulated + run.half_width[shown, output]
-        label = f"{COVERAGE:.0%} band"
-        top.fill_between(
-            range(len(measured)), *edges, color=MODEL, alpha=0.2, linewidth=0, label=label
+def run_figure(run: PartRun, signals: Signals, axis: TimeAxis) -> bytes:
+    """The first output, its error and the first inputs, over the whole part."""
+    inputs, width = signals.inputs[:_MOST_INPUTS], max(len(run.measured) // _BINS, 1)
+    figure, (top, bottom, *others) = new_figure(2 + len(inputs), height=1.7)
+    top.get_gridspec().set_height_ratios([2.2] + [1] * (1 + len(inputs)))  # type: ignore[union-attr]
+
+    def draw(panel: Axes, values: Array, colour: str, label: str = "") -> None:
+        shown = envelope(values, width)
+        # A line needs neighbours, which a rare measurement has not.
+        dots = "." if np.mean(~np.isnan(shown)) < _MOSTLY else ""
+        times = np.linspace(0, len(values) * axis.step, len(shown), endpoint=False)
+        panel.plot(
+            times,
+            shown,
+            color=colour,
+            marker=dots,
+            linewidth=1.6 if colour == MEASURED else 0.9,
+            label=label,
         )
-    # The measured signal sets the scale, so that a diverged run cannot flatten it.
-    everywhere = run.measured[known, output] if known.any() else np.zeros(1)
-    here = measured[known[shown]] if known[shown].any() else everywhere
-    span = np.ptp(here) or 1.0
-    top.set(ylim=(here.min() - 0.2 * span, here.max() + 0.2 * span), ylabel=plain(name))
-    top.set_xlabel(
-        "sample" if len(measured) == n_samples else f"sample (the first {len(measured)})"
-    )
+        panel.set_xlim(0, len(values) * axis.step)
+
+    ends, limit = output_range(run, 0), error_limit(run, 0)
+    draw(top, run.measured[:, 0], MEASURED, label="measured")
+    for values, colour, label in (
+        (run.baseline, BASELINE, "linear ARX"),
+        (run.simulated, MODEL, "model"),
+    ):
+        draw(top, np.clip(values[:, 0], *ends), colour, label=label)
+    top.set(ylim=ends, ylabel=plain(signals.outputs[0]))
     legend_above(top)
-    limit = 2 * np.ptp(everywhere) or 1.0
-    for series, colour in ((run.baseline, BASELINE), (run.simulated, MODEL)):
-        errors = np.clip(run.measured[:, output] - series[:, output], -limit, limit)
-        places, values = _envelope(errors[known])
-        bottom.plot(np.flatnonzero(known)[places], values, color=colour, linewidth=0.7)
-    bottom.set(xlabel="sample (whole part)", ylabel="error")
+    draw(bottom, np.clip(run.errors[:, 0], -limit, limit), MODEL)
+    bottom.set(ylim=(-limit, limit), ylabel="model's error")
+    for panel, name, values in zip(others, inputs, run.inputs.T, strict=False):
+        draw(panel, values, INPUT)
+        panel.set_ylabel(plain(name))
+    [bottom, *others][-1].set_xlabel(plain(axis.label))
     return to_png(figure)
 
 
@@ -141,14 +148,3 @@ def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
 
 def _round_ticks(value: float, _: float) -> str:
     return f"{value:g}" if f"{value:e}"[0] in "25" else ""
-
-
-def _envelope(values: Array) -> tuple[np.ndarray, Array]:
-    """A long series as the least and greatest value of each bin, which draws the same."""
-    if len(values) <= 2 * _ERROR_BINS:
-        return np.arange(len(values)), values
-    starts = np.linspace(0, len(values), _ERROR_BINS, endpoint=False).astype(int)
-    ends = np.column_stack(
-        [np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)]
-    )
-    return np.repeat(starts, 2), ends.ravel()

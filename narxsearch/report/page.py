@@ -1,30 +1,39 @@
 """`report.html`: one page that needs no other file."""
 
 import base64
+import hashlib
 import math
+from dataclasses import replace
+from importlib.resources import files
 from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from narxsearch.model.model import Model
 from narxsearch.report.assessment import COVERAGE, Assessment
-from narxsearch.report.figures import front_figure, progress_figure, residual_figure, run_figure
+from narxsearch.report.chart import MOST_SIGNALS_DRAWN, TimeAxis, chart_data, time_unit
+from narxsearch.report.figures import (
+    front_figure,
+    progress_figure,
+    residual_figure,
+    run_figure,
+    to_png,
+)
 from narxsearch.report.formats import number
-
-_MOST_OUTPUTS_DRAWN = 8
+from narxsearch.report.verdict import verdict
 
 
 def report_files(
     assessment: Assessment, summary: dict[str, Any], trials: pd.DataFrame
 ) -> dict[str, str | bytes]:
     """The page, and its two main figures as files of their own for MLflow's artifact view."""
-    model, runs = assessment.model, assessment.runs
-    outputs = list(enumerate(model.signals.outputs[:_MOST_OUTPUTS_DRAWN]))
-    fits = {
-        part: {name: run_figure(run, i, name) for i, name in outputs} for part, run in runs.items()
-    }
+    model, runs, result = assessment.model, assessment.runs, assessment.result
+    outputs, dataset = list(enumerate(model.signals.outputs[:MOST_SIGNALS_DRAWN])), result.dataset
     unseen = "test" if "test" in runs else "validation"
-    progress = progress_figure(trials)
+    progress, axis = progress_figure(trials), TimeAxis.of(dataset, len(runs["validation"].measured))
+    validation = run_figure(runs["validation"], model.signals, axis)
+    script = files("narxsearch.report").joinpath("templates/charts.js").read_text(encoding="utf-8")
     environment = Environment(
         loader=PackageLoader("narxsearch.report"), autoescape=True, undefined=StrictUndefined
     )
@@ -32,17 +41,45 @@ def report_files(
     page = environment.get_template("report.html.jinja").render(
         model=model,
         summary=summary,
-        unit=assessment.result.dataset.unit,
-        origin=assessment.result.dataset.origin,
+        verdict=verdict(assessment, [w for w in summary["warnings"] if w not in result.notes]),
+        notes=result.notes,
+        unit=dataset.unit,
+        time_unit=time_unit(dataset),
+        origin=dataset.origin,
         coverage=COVERAGE,
         runs=runs,
-        fits=fits,
+        charts={
+            part: chart_data(runs[part], model.signals, dataset)
+            for part in dict.fromkeys([unseen, *runs])
+        },
+        validation=validation,
+        script=script,
+        script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        dynamics=_dynamics(model, time_unit(dataset)) if model.signals.inputs else None,
         unseen=unseen,
         residuals={name: residual_figure(runs[unseen], i, model.signals) for i, name in outputs},
         progress=progress,
-        front=front_figure(assessment.result.front, model.n_parameters),
+        front=front_figure(result.front, model.n_parameters),
         sdrr=assessment.sdrr,
         largest_sdrr=max((v for v in assessment.sdrr.values() if 0 < v < math.inf), default=1),
     )
-    validation = next(iter(fits["validation"].values()))
     return {"report.html": page, "validation.png": validation, "progress.png": progress}
+
+
+def _dynamics(model: Model, unit: str) -> dict[str, Any]:
+    steps, bode, static = model.step_response(), model.frequency_response(), model.static_curve()
+    if model.sample_time and unit:
+        steps, bode = (
+            replace(steps, x_label=f"time, {unit}"),
+            replace(bode, x_label="Hz" if unit == "s" else f"cycles per {unit}"),
+        )
+    has_rest = static.to_pandas()["value"].notna().any()
+    return {
+        "pairs": [
+            (*pair, rows)
+            for pair, rows in model.dynamics().groupby(["input", "output"], sort=False)
+        ],
+        "steps": to_png(steps.plot()),
+        "bode": to_png(bode.plot()),
+        "static": to_png(static.plot()) if has_rest else None,
+    }

@@ -7,7 +7,6 @@ import json
 import logging
 import os
 import shutil
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +31,7 @@ class Journal:
         # Each study's name and its trials' records, in the order of Optuna's study ids.
         self._studies: list[tuple[str, list[dict[str, Any]]]] = []
         self.notes: dict[str, Any] = {}
+        self._encoded: dict[int, tuple[BaseDistribution, str]] = {}
         # Lines that the disk has refused so far.
         self.unwritten = bytearray()
         # The format in which the journal was begun.
@@ -76,7 +76,7 @@ class Journal:
             values=None,
             datetime_start=trial.datetime_start.astimezone().isoformat(),
             datetime_complete=trial.datetime_complete.astimezone().isoformat(),
-            distributions={name: _as_json(d) for name, d in distributions.items()},
+            distributions={name: self._as_json(d) for name, d in distributions.items()},
             params={
                 name: distributions[name].to_internal_repr(v) for name, v in trial.params.items()
             },
@@ -106,6 +106,12 @@ class Journal:
                 copy.truncate(self._size)
                 copy.seek(self._size)
             copy.write(self.unwritten)
+
+    def _as_json(self, distribution: BaseDistribution) -> str:
+        # By identity, since hashing a distribution costs as much as the rest of a trial's line.
+        if (key := id(distribution)) not in self._encoded:
+            self._encoded[key] = distribution, distribution_to_json(distribution)
+        return self._encoded[key][1]
 
     def _study_id(self, name: str) -> int:
         if name not in dict(self._studies):
@@ -147,8 +153,3 @@ class Journal:
                 except (ValueError, LookupError, TypeError):
                     raise NarxError(f"{path} is damaged in line {number}") from None
                 self._size += len(line)
-
-
-@cache
-def _as_json(distribution: BaseDistribution) -> str:
-    return distribution_to_json(distribution)

@@ -30,6 +30,8 @@ class Workers(NamedTuple):
     any_left: Callable[[], bool] = lambda: True
     # What a future raises if its worker is lost.
     losses: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
+    # Local processes take seconds to start, in which the coordinator may as well work.
+    are_starting: Callable[[], bool] = lambda: False
 
 
 def worker_count(n_jobs: int | None) -> int:
@@ -57,7 +59,8 @@ def start_workers(held: object, count: int, scheduler: str | None) -> Iterator[W
             yield Workers(1, lambda task, *arguments: _Deferred(task, held, *arguments))
         else:
             with process_pool(count, held) as submit:
-                yield Workers(count, submit)
+                first = submit(id)
+                yield Workers(count, submit, are_starting=lambda: not first.done())
 
 
 @contextmanager

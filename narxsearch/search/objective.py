@@ -21,19 +21,17 @@ class Objective:
         return self.score(trial, self.space.suggest(trial))
 
     def score(self, trial: optuna.Trial, model_class: ModelClass) -> float:
-        outcome = self._outcome(model_class)
-        trial.set_user_attr("status", outcome.status)
-        if outcome.validation.rmse < float("inf"):
-            trial.set_user_attr("fit", outcome.validation.fit)
-            trial.set_user_attr("rmse", outcome.validation.rmse)
+        outcome = self.outcome(model_class)
+        for name, value in outcome.attributes().items():
+            trial.set_user_attr(name, value)
         return outcome.train.set_distance
 
     def model(self, trial: optuna.trial.FrozenTrial) -> Model | None:
         """A trial's model, or None if its training failed."""
         model_class = self.space.decode(trial.params)
-        return self._outcome(model_class).model(self.problem, model_class)
+        return self.outcome(model_class).model(self.problem, model_class)
 
-    def _outcome(self, model_class: ModelClass) -> Outcome:
+    def outcome(self, model_class: ModelClass) -> Outcome:
         if model_class not in self.outcomes:
             self.outcomes[model_class] = train_class(self.problem, model_class)
         return self.outcomes[model_class]

@@ -73,6 +73,20 @@ class PlannedSampler(BaseSampler):
         """The restart or grid order that first asked for a class that has no distance yet."""
         return self._waiting[model_class][0].group
 
+    @property
+    def n_queued(self) -> int:
+        return len(self._queue)
+
+    def settle(self, model_class: ModelClass, distance: float) -> None:
+        """Take in a class's distance. With `upcoming`, this runs the plans without a study."""
+        self._latest = model_class
+        self._distances.setdefault(model_class, distance)
+        self._queue.pop(model_class, None)
+        for running in self._waiting.pop(model_class, []):
+            running.missing -= 1
+            if running.missing == 0:
+                self._advance(running)
+
     def before_trial(self, study: Study, trial: FrozenTrial) -> None:
         if len(study.directions) > 1:
             raise NarxError("this sampler follows one objective, and the study has several")
@@ -110,18 +124,11 @@ class PlannedSampler(BaseSampler):
                 self._unseen.remove(other.number)
                 if other.state == TrialState.COMPLETE:
                     self._record(other, _as_distance(study, other.values[0]))
-            elif other.state == TrialState.RUNNING and other.datetime_start is not None:
-                age = (datetime.now() - other.datetime_start).total_seconds()
-                self._is_shared |= age < patience
-                if _CLAIM in other.system_attrs and abs(age) < patience:
-                    taken.add(self.space.decode(other.system_attrs[_CLAIM]))
-                elif (
-                    _CLAIM not in other.system_attrs
-                    and other.number < number
-                    and abs(age) < patience
-                ):
-                    # The earlier trial chooses first.
-                    return set(self._queue)
+            elif _is_alive(other, patience) and _CLAIM in other.system_attrs:
+                taken.add(self.space.decode(other.system_attrs[_CLAIM]))
+            elif _is_alive(other, patience) and other.number < number:
+                # The earlier trial chooses first.
+                return set(self._queue)
         return taken
 
     def infer_relative_search_space(
@@ -168,15 +175,8 @@ class PlannedSampler(BaseSampler):
                 study.stop()
 
     def _record(self, trial: FrozenTrial, distance: float) -> None:
-        if not {"n_nonlinear", *self.space.distributions} <= trial.params.keys():
-            return
-        self._latest = model_class = self.space.decode(trial.params)
-        self._distances.setdefault(model_class, distance)
-        self._queue.pop(model_class, None)
-        for running in self._waiting.pop(model_class, []):
-            running.missing -= 1
-            if running.missing == 0:
-                self._advance(running)
+        if {"n_nonlinear", *self.space.distributions} <= trial.params.keys():
+            self.settle(self.space.decode(trial.params), distance)
 
     def _advance(self, running: _Running | None) -> None:
         """Run a plan until it wants an unknown class. One that ends makes room for the next."""
@@ -203,6 +203,12 @@ class PlannedSampler(BaseSampler):
             running.missing = len(missing)
             if missing:
                 return
+
+
+def _is_alive(trial: FrozenTrial, patience: float) -> bool:
+    if trial.state != TrialState.RUNNING or trial.datetime_start is None:
+        return False
+    return abs((datetime.now() - trial.datetime_start).total_seconds()) < patience
 
 
 def _as_distance(study: Study, value: float) -> float:

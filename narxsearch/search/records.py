@@ -2,12 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
 from typing import Any
 
 import optuna
+from optuna.trial import FrozenTrial, TrialState
 
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
+from narxsearch.search.space import SearchSpace
 from narxsearch.training.metrics import Scores
 from narxsearch.training.outcome import Outcome
 from narxsearch.training.problem import Problem
@@ -43,6 +47,23 @@ class Trial:
         }
         return cls(**fields | converted)
 
+    def frozen(self, space: SearchSpace) -> FrozenTrial:
+        """As Optuna keeps it."""
+        ended = datetime.fromtimestamp(self.timestamp)
+        return FrozenTrial(
+            number=self.number,
+            trial_id=self.number,
+            state=TrialState.COMPLETE,
+            value=self.outcome.train.set_distance,
+            datetime_start=ended,
+            datetime_complete=ended,
+            params=space.encode(self.model_class),
+            distributions=space.distributions_with(self.model_class.n_units),
+            user_attrs=self.outcome.attributes(),
+            system_attrs={},
+            intermediate_values={},
+        )
+
     def model(self, problem: Problem) -> Model:
         model = self.outcome.model(problem, self.model_class)
         assert model is not None, "a failed trial has no model"
@@ -73,7 +94,8 @@ class Step:
 
 @dataclass(frozen=True)
 class ClassSearch:
-    study: optuna.Study
+    _study: optuna.Study
+    space: SearchSpace
     trials: list[Trial]
     steps: list[Step]
     # Linear classes with all lags up to an order, if the sampler tried any.
@@ -83,6 +105,13 @@ class ClassSearch:
     rank: Callable[[Trial], tuple[float, ...]]
     # Why it ended early, if it did.
     stopped: str | None
+
+    @cached_property
+    def study(self) -> optuna.Study:
+        """A planned sampler ran without it, so its trials are added when it is first wanted."""
+        if not self._study.get_trials(deepcopy=False):
+            self._study.add_trials(trial.frozen(self.space) for trial in self.trials)
+        return self._study
 
     @property
     def seconds(self) -> float:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import optuna
@@ -35,6 +35,9 @@ class SearchSpace:
             "n_units": IntDistribution(min(self.ranges.n_units), max(self.ranges.n_units)),
             **{name: FloatDistribution(*getattr(self.ranges, name)) for name in CONTINUOUS},
         }
+
+    def distributions_with(self, n_units: int) -> dict[str, BaseDistribution]:
+        return self.distributions | {"n_nonlinear": _up_to(n_units)}
 
     def suggest(self, trial: optuna.Trial) -> ModelClass:
         params = trial.params
@@ -84,3 +87,8 @@ class SearchSpace:
         """The class with `regressor` added, or removed if it was there."""
         selected = set(model_class.regressors) ^ {regressor}
         return replace(model_class, regressors=[n for n in self.candidates if n in selected])
+
+
+@cache
+def _up_to(count: int) -> IntDistribution:
+    return IntDistribution(0, count)

@@ -56,7 +56,7 @@ def search_classes(
             "try training=gauss_newton, or more trials"
         )
     return ClassSearch(
-        runner.study, trials, runner.steps, ladder, runner.best, runner.rank, stopped
+        runner.study, space, trials, runner.steps, ladder, runner.best, runner.rank, stopped
     )
 
 
@@ -115,8 +115,11 @@ class _Runner:
                 spent = max(session.seconds / budget.until, self._work / budget.work)
                 if spent > 1 and self.best is not None and not replaying:
                     break
-                self._run_some(limit)
-                if self.best is not None:
+                if isinstance(self.sampler, PlannedSampler):
+                    self._run_planned(self.sampler)
+                else:
+                    self._run_asked(self.study, int(min(_ASKED_TOGETHER, limit - self._n_asked)))
+                if self.best is not None and self.listeners:
                     done = max(self._progress(limit), spent)
                     for listener in self.listeners:
                         listener.on_progress("searching", done, self.best.outcome.validation)
@@ -125,26 +128,34 @@ class _Runner:
         if "trials asked" not in session.journal.notes:
             session.journal.note("trials asked", self._n_asked)
 
-    def _run_some(self, limit: float) -> None:
-        planned = self.sampler if isinstance(self.sampler, PlannedSampler) else None
-        count = int(min(1 if planned else _ASKED_TOGETHER, limit - self._n_asked))
-        if planned:
-            ahead = _TASKS_AHEAD * self.session.workers.size * self._task_size
-            self._submit(planned.upcoming(ahead), self._task_size)
-        asked = [self.study.ask(self.space.distributions) for _ in range(count)]
+    def _run_planned(self, sampler: PlannedSampler) -> None:
+        """Without `ask` and `tell`, which would cost several times all the coordinator's other work."""
+        ahead = _TASKS_AHEAD * self.session.workers.size * self._task_size
+        (model_class,) = sampler.upcoming(1)
+        if self.session.workers.are_starting():
+            self.objective.outcome(model_class)
+        elif len(self._pending) < min(ahead * 3 // 4, sampler.n_queued):
+            self._submit(sampler.upcoming(ahead), self._task_size)
+        self._submit([model_class], 1)
+        self._collect(model_class)
+        self._n_asked += 1
+        trial = self._record(model_class, sampler.group_of(model_class))
+        sampler.settle(model_class, trial.outcome.train.set_distance)
+        for step in self.steps[self._n_steps_told :]:
+            for listener in self.listeners:
+                listener.on_step(step, self.trials[step.model_class])
+        self._n_steps_told = len(self.steps)
+
+    def _run_asked(self, study: optuna.Study, count: int) -> None:
+        asked = [study.ask(self.space.distributions) for _ in range(count)]
         classes = [self.space.suggest(trial) for trial in asked]
         self._n_asked += count
         self._submit(list(dict.fromkeys(classes)), max(count // self.session.workers.size // 2, 1))
         for trial, model_class in zip(asked, classes, strict=True):
             self._collect(model_class)
-            group = planned.group_of(model_class) if planned else 1
-            self.study.tell(trial, self.objective.score(trial, model_class))
+            study.tell(trial, self.objective.score(trial, model_class))
             if model_class not in self.trials:
-                self._record(trial.number, model_class, group)
-        for step in self.steps[self._n_steps_told :]:
-            for listener in self.listeners:
-                listener.on_step(step, self.trials[step.model_class])
-        self._n_steps_told = len(self.steps)
+                self._record(model_class, 1)
 
     def _submit(self, classes: list[ModelClass], size: int) -> None:
         """Short tasks go out only while workers would otherwise run dry."""
@@ -166,15 +177,15 @@ class _Runner:
                 self.objective.outcomes[member] = outcome
                 del self._pending[member]
 
-    def _record(self, asked: int, model_class: ModelClass, group: int) -> None:
+    def _record(self, model_class: ModelClass, group: int) -> Trial:
         session, trial = self.session, self._stored.get(model_class)
         if trial is None:
             outcome = self.objective.outcomes[model_class]
             trial = Trial(
                 len(self.trials), model_class, group, outcome, session.seconds, time.time()
             )
-            # `tell` returns a deep copy, and `get_trials` costs more with every trial.
-            session.journal.add_trial(self.study._storage.get_trial(asked), trial.to_json())
+            if session.journal.path is not None:
+                session.journal.add_trial(trial.frozen(self.space), trial.to_json())
         self.trials[model_class] = trial
         self._work += trial_cost(model_class, self.objective.problem)
         rank = self.rank(trial)
@@ -182,6 +193,7 @@ class _Runner:
             self.best = trial
         for listener in self.listeners:
             listener.on_trial(trial)
+        return trial
 
     def _progress(self, limit: float) -> float:
         if isinstance(self.sampler, IncrementalGridSampler):

@@ -76,6 +76,11 @@ class Tracking:
         return Path(make_url(uri).database or "").absolute()
 
     @property
+    def artifact_folder(self) -> Path:
+        """Of a database's new experiments."""
+        return (self.database or Path(_DEFAULT_DATABASE).absolute()).with_name("artifacts")
+
+    @property
     def store_uri(self) -> str:
         if (uri := self.address) is None:
             # Releases of SQLAlchemy disagree on how an address escapes these characters.

@@ -54,12 +54,12 @@ class Store:
     def __init__(self, settings: Tracking) -> None:
         self.settings, self.uri, self.is_sql = settings, settings.store_uri, settings.is_sql
         if (database := settings.database) is None:
-            self._open(Path("mlruns/artifacts").absolute())
+            self._open()
             return
         # Two jobs must not both make the database, or its default experiment.
         database.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(f"{database}.lock"):
-            self._open(database.with_name("artifacts"))
+            self._open()
 
     def find(self, tags: dict[str, str]) -> Iterator[Any]:
         """The runs with these tags, whose values are our identifiers and never a user's text."""
@@ -99,10 +99,10 @@ class Store:
             [RunTag(*pair) for pair in (tags or {}).items()],
         )
 
-    def _open(self, artifacts: Path) -> None:
+    def _open(self) -> None:
         self.client, name = connect(self.settings, create=True), self.settings.experiment_name
         # A server chooses where artifacts go.
-        location = artifacts.as_uri() if self.is_sql else None
+        location = self.settings.artifact_folder.as_uri() if self.is_sql else None
         if self.client.get_experiment_by_name(name) is None:
             try:
                 self.client.create_experiment(name, location, _KIND)

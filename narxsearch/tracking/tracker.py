@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.model.model_file import model_digest
 from narxsearch.refine.records import Candidate, Listener, Stage
 from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import group_name
@@ -163,7 +165,12 @@ class Tracker(Listener, ExitStack):
                 status="FINISHED",
                 metrics=_search_metrics(summary) + _best_so_far(result.classes.trials),
                 params=class_params(result.model.model_class),
-                tags={"data_hash": summary["data_hash"], **summary["certificates"], **lineage},
+                tags={
+                    "data_hash": summary["data_hash"],
+                    "model_digest": model_digest(result.model),
+                    **summary["certificates"],
+                    **lineage,
+                },
                 best_trials=list(best.values()),
                 files=files,
             )
@@ -227,6 +234,11 @@ class Tracker(Listener, ExitStack):
                 "Cannot write to MLflow (%s). The search goes on; it will try again.", cause
             )
         self.failure, self._next_send = cause, time.time() + _SECONDS_BEFORE_RETRY
+
+
+def parent_tags(parent: Model | None) -> dict[str, str]:
+    """Every search is tagged with its `model_digest`, by which the writer finds the parent's run."""
+    return {} if parent is None else {"parent_model": model_digest(parent)}
 
 
 def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:

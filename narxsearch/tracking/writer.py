@@ -133,7 +133,8 @@ class Writer:
             for trial in closing.best_trials:
                 if group_id := self._ids.get(f"{self.group} {trial.group}"):
                     store.log(group_id, first, [(k, v, 0) for k, v in trial.metrics().items()])
-            store.log(run_id, first, closing.metrics, closing.params, closing.tags)
+            tags = closing.tags | self._parent_run(store, run_id)
+            store.log(run_id, first, closing.metrics, closing.params, tags)
             for file in closing.files:
                 if file.is_dir():
                     store.client.log_artifacts(run_id, str(file), file.name)
@@ -147,6 +148,12 @@ class Writer:
                     store, run_id, next(f for f in closing.files if f.name == "model.json")
                 )
             store.client.set_terminated(run_id, closing.status)
+
+    def _parent_run(self, store: "Store", run_id: str) -> dict[str, str]:
+        """The search in this experiment whose model was updated, if any."""
+        digest = self.tags.get("parent_model", "")
+        found = store.find({"model_digest": digest}) if digest.isalnum() else ()
+        return {"parent_run": run.info.run_id for run in found if run.info.run_id != run_id}
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator["Store"]:

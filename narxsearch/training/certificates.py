@@ -1,23 +1,31 @@
 """Stability certificates. A solver only proposes a matrix; eigenvalues decide."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from narxsearch.data.record import Array
 from narxsearch.model.model import Model
+from narxsearch.model.network import Network
 from narxsearch.model.stability import loop_matrix, spectral_radius
+from narxsearch.training.contraction import HalvedLoop, least_gain
 
 # Relative to the matrix's largest eigenvalue: far above rounding error.
 _MARGIN = 1e-12
 MAX_LMI_STATES = 60
+# Room for the margin. Too much of it leaves no solution.
+_SLACKS = 10.0 ** -np.arange(1, 11)
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """`matrix` is the verified P with AᵀPA - P ≺ 0. The test is sufficient, not necessary."""
+    """`matrix` is a verified P in whose norm any two runs converge, whatever the tanh slopes.
+
+    The test is sufficient, not necessary.
+    """
 
     matrix: Array | None
 
@@ -46,9 +54,30 @@ def certify(model: Model) -> Certificate:
     """Whether the whole model, with its output feedback, is a contraction.
 
     With x⁺ = ζ(A x + inputs) and P diagonal on the tanh units, ζ cannot lengthen a difference in
-    the P-norm, so AᵀPA - P ≺ 0 gives incremental input-to-state stability.
+    the P-norm, so AᵀPA - P ≺ 0 gives incremental input-to-state stability. Failing that, the
+    circle criterion allows any P, since it knows that no slope is negative.
     """
-    return Certificate(_find_metric(loop_matrix(model.network), model.network.n_nonlinear))
+    diagonal = _find_metric(loop_matrix(model.network), model.network.n_nonlinear)
+    return Certificate(_circle_metric(model.network) if diagonal is None else diagonal)
+
+
+def _circle_metric(network: Network) -> Array | None:
+    """By the bounded real lemma: a Riccati equation proposes P for the loop at half slope."""
+    with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):
+        gain, log_scales = least_gain(network, np.zeros(network.n_nonlinear))
+        a, b, c, scales = HalvedLoop.of(network, log_scales)
+        (size, count), both = b.shape, np.hstack([a, b])
+        for slack in _SLACKS if count and gain < 1 else ():
+            try:
+                metric = solve_discrete_are(a, b, c.T @ c + slack * np.eye(size), -np.eye(count))
+            except ValueError:
+                continue
+            decrease = block_diag(metric - c.T @ c, np.eye(count)) - both.T @ metric @ both
+            eigenvalues = np.linalg.eigvalsh(metric)
+            margin = _MARGIN * max(eigenvalues[-1] * max(np.linalg.norm(both, 2) ** 2, 1), 1)
+            if min(eigenvalues[0], np.linalg.eigvalsh(decrease)[0]) > margin:
+                return scales[:, None] * metric * scales
+    return None
 
 
 def verifies(loop: Array, metric: Array) -> bool:

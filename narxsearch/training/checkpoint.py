@@ -58,6 +58,8 @@ class Checkpoint:
     merit: float = math.inf
     # What the stress test found.
     fault: str = ""
+    # The logarithms of the scales that show it to contract, if it was trained to.
+    contraction: tuple[float, ...] | None = None
     improving: bool = True
     # The last task's cost, in nominal core-seconds.
     work: float = 0.0
@@ -100,6 +102,7 @@ class Checkpoint:
             "train": Scores.from_json(fields["train"]),
             "validation": Scores.from_json(fields["validation"]),
             "merit": float(fields["merit"]),
+            "contraction": None if (s := fields["contraction"]) is None else tuple(s),
             "curve": tuple(map(float, fields["curve"])),
         }
         return cls(**fields | converted)

@@ -7,17 +7,18 @@ misled. This is the prediction error method, and linear models choose its form.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
 import numpy as np
 
 from narxsearch.data.feedback import feedback_strengths
-from narxsearch.data.record import Recording
+from narxsearch.data.record import Dataset, Recording
 from narxsearch.data.splits import estimation_data, folds, informative_parts
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import Regressor
+from narxsearch.model.regressors import Regressor, resolve
 from narxsearch.model.stability import saturated_radius
 from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.problem import Loop, Problem
@@ -75,6 +76,13 @@ def examine_loop(data: TrainingData) -> tuple[Loop | None, list[str]]:
         f"free run is no measure here. All errors are for a horizon of {horizon} samples."
     )
     return loop._replace(horizon=horizon), notes
+
+
+def with_loop_dead_times(dataset: Dataset, loop: Loop) -> Dataset:
+    """An estimate that ignores the feedback is biased."""
+    signals, firsts = dataset.signals, dict(resolve(loop.regressors, dataset.signals)[::-1])
+    times = tuple(firsts[s] - 1 for s in range(len(signals.outputs), len(signals.names)))
+    return replace(dataset, dead_times=times * dataset.treat.dead_time)
 
 
 def _identify(data: TrainingData, parts: list[Recording]) -> Loop:

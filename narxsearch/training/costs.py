@@ -2,6 +2,7 @@
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.training.problem import Problem
+from narxsearch.training.sensitivities import slot_count
 
 # A trial costs about this many steps on its readout.
 _STEPS_IN_TRIAL = 5
@@ -21,7 +22,9 @@ def trial_cost(model_class: ModelClass, problem: Problem) -> float:
 
 
 def _cost(model_class: ModelClass, n_trained: int, n_outputs: int, n_rows: int) -> float:
-    size, n_units = n_trained + 16, model_class.n_units
-    loop = n_units + len(model_class.regressors) // 2 + 2
-    per_row = size * (n_outputs * size / 2 + (n_units + 4) * loop) + 12_000
-    return (n_rows * per_row + size**3 / 2) / 20e9 + 1e-3
+    """Multiply-adds in the runs, the Jacobian, its square and the factorisation; and Python."""
+    n_states = model_class.n_units + min(len(model_class.regressors) // 2, 10 * n_outputs)
+    runs = 3000 + 15 * model_class.n_weights(n_outputs)
+    jacobian = (n_states + 8 * n_outputs) * (2 * n_trained + n_states * (model_class.n_units + 1))
+    square = min(n_rows * n_outputs, slot_count(n_trained)) * n_trained**2 / 2
+    return (n_rows * (runs + jacobian) + square + n_trained**3 / 2) / 25e9 + 4e-4

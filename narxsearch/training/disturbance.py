@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.whitening import whiten_rows, whiten_rows_transposed
+from narxsearch.kernels.whitening import whiten_rows
 from narxsearch.training.tape import Tape
 
 # The filter's gain has settled after this many samples.
@@ -34,13 +34,9 @@ class Disturbance(NamedTuple):
             self.filter(part.shape[1], 1, float)(shaped, known)
         return rows
 
-    def weighted(self, rows: Array, tape: Tape) -> Array:
-        """FᵀF rows, where F is the whitening filter."""
-        rows = self.whitened(rows, tape)
-        for part, known in zip(tape.by_span(rows), tape.by_span(tape.known), strict=True):
-            if self.share:
-                whiten_rows_transposed(part, known, *_kalman_filter(self))
-        return rows
+    def filters(self, tape: Tape) -> Array:
+        """The filter's scale, gain and pole, for each output in each of the tape's rows."""
+        return _filters(self, tape)
 
     def filter(self, n_outputs: int, width: int, dtype: type) -> Callable[..., None]:
         """Whitens one run in place, block after block of (samples, outputs, width)."""
@@ -57,6 +53,19 @@ class Disturbance(NamedTuple):
 
 
 WHITE = Disturbance()
+
+
+def _filters(disturbance: Disturbance, tape: Tape) -> Array:
+    if disturbance not in tape.filters:
+        pole, gains, scales = _kalman_filter(disturbance)
+        steps = np.column_stack([scales, gains, np.full(_SETTLED, pole)])
+        filters = np.zeros((*tape.kept.shape, 3))
+        for span, known in zip(tape.spans, tape.by_span(tape.known), strict=True):
+            rows = filters[span.free_from : span.stop]
+            rows[:] = steps.take(np.cumsum(known, axis=0) - 1, axis=0, mode="clip")
+            rows[~known] = 0, 0, 1
+        tape.filters = {disturbance: filters}
+    return tape.filters[disturbance]
 
 
 @lru_cache(maxsize=64)

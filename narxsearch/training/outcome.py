@@ -31,6 +31,11 @@ class Outcome:
             return "failed"
         return "diverged" if self.train == DIVERGED else "ok"
 
+    def attributes(self) -> dict[str, Any]:
+        """What an Optuna trial shows beside its value."""
+        scores = {"fit": self.validation.fit, "rmse": self.validation.rmse}
+        return {"status": self.status} | (scores if self.validation.rmse < np.inf else {})
+
     def model(self, problem: Problem, model_class: ModelClass) -> Model | None:
         if self.readout is None or self.bound is None:
             return None

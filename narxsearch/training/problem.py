@@ -1,6 +1,7 @@
 """Data and settings, scaled and laid out once for all the classes of a search."""
 
 import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import cut_up
 from narxsearch.errors import NarxError
+from narxsearch.kernels.free_run import weigh_errors
 from narxsearch.model.domain import Domain
 from narxsearch.model.model import DIVERGENCE, Model
 from narxsearch.model.model_class import ModelClass
@@ -124,6 +126,20 @@ class Problem:
             float((error * self.scaling.output_scale).mean()),
             float((unforeseen / self.spread).mean()),
         )
+
+    def measure(self, like: Network, tape: Tape) -> Callable[[Network], tuple[float, float]]:
+        """A quick `score` for many networks of one shape: their relative error and RMSE."""
+        room, counts = tape.new_run(like, keep_units=False), tape.share * len(tape.targets)
+        filters, residuals = self.disturbance.filters(tape), np.empty(room.own.shape)
+        terms = (tape.signals, filters, np.zeros_like(self.tube), counts**-0.5, residuals)
+        weights = np.array([1 / self.spread, self.scaling.output_scale]) / tape.n_outputs
+
+        def errors(network: Network) -> tuple[float, float]:
+            squares = weigh_errors(tape.rerun(room, network).own, *terms)
+            relative, rmse = (np.sqrt(squares) * weights).sum(axis=1).tolist()
+            return (relative, rmse) if relative < DIVERGENCE else (np.inf, np.inf)
+
+        return errors
 
     def shown_run(self, network: Network, tape: Tape) -> Array:
         """What a user is shown: the free run, or where that is no measure, a prediction."""

@@ -3,7 +3,7 @@
 import math
 import time
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from narxsearch.model.network import Network
 from narxsearch.model.reservoir import build_network
 from narxsearch.model.stability import saturated_radius
 from narxsearch.training.checkpoint import Checkpoint, Fitting
+from narxsearch.training.contraction import Barrier
 from narxsearch.training.costs import step_cost
-from narxsearch.training.descent import Loss, descend
-from narxsearch.training.metrics import Scores
+from narxsearch.training.descent import Loss, Step, descend
 from narxsearch.training.problem import Problem
 from narxsearch.training.starts import BankStart, Start
 from narxsearch.training.stress import StressTest
@@ -36,13 +36,15 @@ _PRICE_OF_TRAVEL, _MOSTLY_MEASURED = 2.0, 0.5
 # A task ends after this many steps without a better one, and its second half must gain this share.
 _PATIENCE, _LEAST_PROGRESS = 10, 0.003
 # Down to this share of the output's spread, single precision finds as good a step.
-_ROUGH_ERROR, _ROUGH_COST = 0.01, 0.6
+_ROUGH_ERROR, _EXACT_COST = 0.01, 1.6
 # The standard deviation of a new unit's sum, measured on every few samples.
 _FIRST_SWING, _THINNING = 0.35, 3
 # Above this order, the weights among a start's linear units cost most of a step. They are not
 # needed: those from the output can move every pole.
 _HIGHEST_FREE_ORDER = 7
 _LEVELLING_STEPS = 3
+# What starting and judging a task cost, in steps.
+_STEPS_AROUND = 6
 
 
 def started(problem: Problem, start: Start, fitting: Fitting) -> Checkpoint:
@@ -91,34 +93,57 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
     )
 
 
-def refined(problem: Problem, checkpoint: Checkpoint, steps: int, deadline: float) -> Checkpoint:
+def refined(
+    problem: Problem, checkpoint: Checkpoint, steps: int, deadline: float, certified: bool = False
+) -> Checkpoint:
     """Up to `steps` on the squared error, which unlike the tube sees every error.
 
-    The best step comes back, unscored; the start counts as one.
+    The best step comes back, unscored; the start counts as one. If it must be `certified`,
+    only steps that contract count.
     """
     network, shown = checkpoint.network, problem.validation or problem.train
     judge = shown if checkpoint.fitting.stops_early else problem.train
-    best, merits = checkpoint, [_merit(problem, network, problem.score(network, judge))]
-    curve = [problem.score(network, shown).rmse]
-    path = descend(network, _loss(problem, checkpoint), checkpoint.damping)
-    for step in islice(path, steps * (time.time() < deadline)):
-        scores, error = problem.score(step.network, judge), curve[-1]
-        merit = _merit(problem, step.network, scores, merits[-1])
+    measures = {tape: problem.measure(network, tape) for tape in {judge, shown}}
+    barrier = Barrier.around(network, checkpoint.contraction or ()) if certified else None
+    steps *= time.time() < deadline and not (certified and barrier is None)
+    path = descend(network, _loss(problem, checkpoint), checkpoint.damping, barrier)
+    first = Step(network, math.inf, checkpoint.damping, barrier)
+    best, merits, losses = replace(checkpoint, contraction=None), [math.inf], [math.inf] * 3
+    curve: list[float] = []
+    for step in chain([first], islice(path, steps)):
+        relative, rmse = measures[judge](step.network)
+        scales = (
+            tuple(step.barrier.log_scales.tolist())
+            if step.barrier and step.barrier.level == 1
+            else None
+        )
+        merit = (
+            math.inf
+            if certified and scales is None
+            else _merit(problem, step.network, relative, merits[-1])
+        )
         if merit < merits[-1]:
-            best = replace(checkpoint, network=step.network, damping=step.damping)
-            error = (scores if shown is judge else problem.score(step.network, shown)).rmse
+            best = replace(
+                checkpoint, network=step.network, damping=step.damping, contraction=scales
+            )
+        if merit < merits[-1] or not curve:
+            error = rmse if shown is judge else measures[shown](step.network)[1]
         curve.append(error)
         merits.append(min(merit, merits[-1]))
-        is_stuck = len(merits) > _PATIENCE and merits[-1] == merits[-1 - _PATIENCE]
-        if is_stuck or time.time() >= deadline or step.loss < (EXACT / 100) ** 2:
+        losses.append(step.loss)
+        is_stuck = len(merits) > _PATIENCE and merits[-1] == merits[-1 - _PATIENCE] < math.inf
+        # A linear model has no plateau to cross.
+        is_done = not network.n_nonlinear and step.loss > (1 - _LEAST_PROGRESS) * losses[-4]
+        if is_stuck or is_done or time.time() >= deadline or step.loss < (EXACT / 100) ** 2:
             break
+    del merits[0]
     taken = len(merits) - 1
     cost = step_cost(checkpoint.model_class, checkpoint.n_fixed, problem)
-    cost *= _ROUGH_COST if merits[-1] > _ROUGH_ERROR else 1
+    cost *= 1 if merits[-1] > _ROUGH_ERROR else _EXACT_COST
     return replace(
         best,
         improving=taken == steps and merits[-1] < merits[taken // 2] * (1 - _LEAST_PROGRESS),
-        work=(taken + 3) * cost,
+        work=(taken + _STEPS_AROUND) * cost,
         curve=tuple(curve),
     )
 
@@ -141,7 +166,7 @@ def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
 def judged(problem: Problem, stress: StressTest, checkpoint: Checkpoint) -> Checkpoint:
     network = checkpoint.network
     (train, validation), fault = problem.scores(network), stress.fault(network)
-    merit = _merit(problem, network, validation) * (_PRICE_OF_FAULT if fault else 1)
+    merit = _merit(problem, network, validation.relative_error) * (_PRICE_OF_FAULT if fault else 1)
     merit *= _unseen_travel(problem, network) ** _PRICE_OF_TRAVEL
     return replace(checkpoint, train=train, validation=validation, merit=merit, fault=fault)
 
@@ -180,11 +205,11 @@ def _widest_radius(problem: Problem) -> float:
     return 1 + 1 / len(problem.train.targets)
 
 
-def _merit(problem: Problem, network: Network, scores: Scores, to_beat: float = math.inf) -> float:
+def _merit(problem: Problem, network: Network, error: float, to_beat: float = math.inf) -> float:
     # Direct feedthrough complicates a control loop, so it is priced as a signal of its own.
     inputs = {(signal, delay == 0) for signal, delay in network.regressors}
     price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(inputs)
-    merit = max(scores.relative_error, EXACT) * math.exp(price)
+    merit = max(error, EXACT) * math.exp(price)
     if merit < to_beat and not problem.loop and saturated_radius(network) > _widest_radius(problem):
         merit *= 1 + _PRICE_OF_INSTABILITY * network.n_weights / problem.train.n_values
     return merit

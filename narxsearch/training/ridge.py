@@ -30,7 +30,11 @@ def ridge_by_folds(
             )
         return np.vstack(parts)[tape.near_measurements]
 
-    x, y = prepared(features), prepared(tape.filled.targets)
+    return cross_validated_ridge(prepared(features), prepared(tape.filled.targets))[0]
+
+
+def cross_validated_ridge(x: Array, y: Array) -> tuple[Array, float]:
+    """The weights, and their mean squared error on the folds."""
     gram, moment = x.T @ x, x.T @ y
     ridges = _RIDGES * np.trace(gram) / len(gram)
 
@@ -43,4 +47,5 @@ def ridge_by_folds(
         own_x, own_y = x[start:stop], y[start:stop]
         fitted = solutions(gram - own_x.T @ own_x, moment - own_x.T @ own_y)
         squares += ((own_x @ fitted - own_y) ** 2).sum(axis=1)
-    return solutions(gram, moment)[squares.argmin(axis=0), :, np.arange(y.shape[1])]
+    weights = solutions(gram, moment)[squares.argmin(axis=0), :, np.arange(y.shape[1])]
+    return weights, float(squares.min(axis=0).sum() / y.size)

@@ -1,90 +1,120 @@
-"""The free run's Jacobian, block by block."""
+"""The Jacobian of a loss's residuals, and its gradient.
 
-from collections.abc import Iterator
+On a long record the residuals are added, with random signs, into fewer slots. This sketch keeps
+JᵀJ nearly as it is, at a cost and a size that do not grow with the samples. The gradient is exact.
+"""
+
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.lanes import (
-    LANES,
-    TILE_ROWS,
-    aligned_zeros,
-    round_up,
-)
-from narxsearch.kernels.sensitivities import propagate
+from narxsearch.kernels.lanes import FEW_LANES, TILE_ROWS, aligned_zeros, round_up
+from narxsearch.kernels.sensitivities import differentiate
 from narxsearch.model.network import Network
-from narxsearch.training.disturbance import WHITE, Disturbance
-from narxsearch.training.tape import Tape
+from narxsearch.training.tape import Run, Tape
 
-# Blocks of the Jacobian are about this large, so that they stay in cache.
-_BLOCK_VALUES = 96_000
+# With this many slots for each weight, a descent takes no more steps than it does without a sketch.
+_SLOTS_PER_WEIGHT = 6
+# A Jacobian of fewer values is too cheap to be worth thinning, and one of more too large to hold.
+_FEWEST_VALUES, _MOST_VALUES = 100_000, 30_000_000
+# A longer chunk falls out of the cache.
+_LONGEST_CHUNK = 48
 
 
-def jacobian_blocks(
-    network: Network,
-    tape: Tape,
-    trainable: NDArray[np.bool_],
-    disturbance: Disturbance = WHITE,
-    dtype: type = np.float64,
-) -> Iterator[tuple[Array, Array]]:
-    """Yield ∂z/∂weights, (rows, outputs, lanes), and z - y, (rows, outputs), on the scored rows.
+class Sensitivities:
+    """For networks shaped like `network`. The derivatives have `dtype`."""
 
-    The first `trainable.sum()` lanes are `network.weights[trainable]`; the rest are zero.
-    Both are whitened for `disturbance`, and zero where nothing was measured.
-    Only the derivatives have `dtype`.
-    The next block overwrites the last, so memory does not grow with the samples.
-    """
-    n_units, n_outputs, n_features = network.n_units, network.n_outputs, network.n_features
-    n_dynamic = n_units + network.n_output_lags
-    rows, columns = np.nonzero(trainable)
-    lanes = LANES * 8 // np.dtype(dtype).itemsize
-    width = round_up(len(rows), lanes)
-    n_tiled = round_up(n_units, TILE_ROWS)
+    def __init__(
+        self,
+        network: Network,
+        tape: Tape,
+        trainable: NDArray[np.bool_],
+        filters: Array,
+        dtype: type,
+    ) -> None:
+        self._tape, self._filters, self._dtype = tape, filters, dtype
+        n_weights, n_outputs, n_lags = int(trainable.sum()), tape.n_outputs, network.n_output_lags
+        n_rows, n_columns = trainable.shape
+        lanes = self._lanes = FEW_LANES * 8 // np.dtype(dtype).itemsize
+        depth = int(network.table[:n_lags, 1].max(initial=0))
+        n_levels = n_outputs * bool(filters[..., 1].any())
+        n_states = network.n_units + n_levels + depth * n_outputs
+        thinning = max(tape.kept.size // slot_count(n_weights), 1)
+        backward = n_rows * (network.n_units + n_lags + 4)
+        n_targets, n_lanes, length = _chunking(
+            n_weights, n_states, n_outputs, backward, thinning, lanes
+        )
+        n_chunks = -(-len(tape.signals) // length)
+        wraps = max(thinning * n_lanes // (length * n_outputs), 1)
+        self._n_slots, self._is_thinned = -(-n_chunks // wraps) * n_lanes, thinning > 1
+        self._sizes = (network.n_nonlinear, n_lags, depth, n_levels, length, n_lanes)
+        self._tiles = _tiles(trainable)
+        self._signs = _signs(tape.kept.size) if thinning > 1 else np.ones(tape.kept.size)
+        self._transposed: np.ndarray = np.zeros((n_columns + TILE_ROWS, n_rows), dtype)
+        self._carried = aligned_zeros(2, n_weights + TILE_ROWS, n_targets, dtype=dtype)
+        n_vectors = n_states + length * (n_outputs + n_rows) + n_columns + TILE_ROWS
+        self._work = aligned_zeros(n_vectors * lanes, dtype=dtype)
+        self._jacobian: np.ndarray = np.zeros((n_weights, self._n_slots + lanes), dtype)
 
-    recurrent: np.ndarray = np.zeros((n_tiled, n_dynamic + n_outputs), dtype)
-    recurrent[:n_units, :n_dynamic] = network.weights[:n_units, :n_dynamic]
-    recurrent[:n_units, n_dynamic:] = network.weights[:n_units, n_features:]
-    readout: np.ndarray = np.ascontiguousarray(network.readout[:, :n_dynamic], dtype)
-    # owners[block, row, lane] is 1 where the lane's weight belongs to that row of the network.
-    owners = aligned_zeros(width // lanes, n_tiled + n_outputs, lanes, dtype=dtype)
-    block, lane = np.divmod(np.arange(len(rows)), lanes)
-    owners[block, np.where(rows < n_units, rows, rows - n_units + n_tiled), lane] = 1
-    sources = np.zeros(width, dtype=np.int64)
-    sources[: len(columns)] = columns
+    def at(self, run: Run, residuals: Array, seeds: Array) -> tuple[Array, Array]:
+        """Jᵀ as (weights, slots), which the next call overwrites, and Jᵀ `residuals`."""
+        network, tape = run.network, self._tape
+        self._transposed[:-TILE_ROWS] = network.weights.T
+        self._jacobian.fill(0)
+        gradient = np.zeros(len(self._jacobian))
+        shape = (self._transposed, network.table, self._sizes, self._tiles)
+        rows = (run.fed, run.units, residuals, tape.kept, tape.running, self._filters, seeds)
+        differentiate(
+            *shape, *rows, self._signs, self._carried, self._work, self._jacobian, gradient
+        )
+        return self._jacobian[:, : self._n_slots], gradient
 
-    lags = network.table[: network.n_output_lags]
-    ring_size = 1 << int(lags[:, 1].max(initial=1)).bit_length()
-    n_state_rows = 2 * (recurrent.shape[1] + TILE_ROWS) + ring_size * n_outputs
-    states = aligned_zeros(width // lanes, n_state_rows * lanes, dtype=dtype)
-    length = min(max(512, _BLOCK_VALUES // (width * n_outputs)), len(tape.signals))
-    jacobian = aligned_zeros(length, n_outputs, width, dtype=dtype)
-    trace = np.empty((length + 1, network.weights.shape[1]))
-    slopes: np.ndarray = np.ones((length, n_tiled), dtype)
-    sizes = (n_units, network.n_nonlinear, ring_size)
-    shared = (recurrent, readout, lags, sizes, owners, sources, states, trace, slopes, jacobian)
-    kept: np.ndarray = tape.kept.astype(dtype, copy=False)
+    def sketched(self, residuals: Array) -> Array:
+        """In the Jacobian's slots."""
+        return np.bincount(self._slots, residuals.ravel() * self._signs, self._n_slots).astype(
+            float
+        )
 
-    simulator, signals = tape.simulator(network), tape.signals.copy()
-    for first, free_from, stop in tape.spans:
-        simulator.units[:] = 0
-        states[:] = 0
-        filters = [disturbance.filter(n_outputs, *form) for form in ((width, dtype), (1, float))]
-        for start in range(first, stop, length):
-            end = min(start + length, stop)
-            simulator.run(signals, start, free_from, end, trace)
-            trace[end - start, :n_units] = simulator.units
-            propagate(*shared, kept, start, end)
-            scored = max(start, free_from)
-            if scored < end:
-                measured, derivatives = (
-                    tape.signals[scored:end, :n_outputs],
-                    jacobian[scored - start : end - start],
-                )
-                errors = (signals[scored:end, :n_outputs] - measured) / tape.memory_of_error
-                if disturbance.share or tape.has_gaps:
-                    for whiten, values in zip(
-                        filters, (derivatives, errors[..., None]), strict=True
-                    ):
-                        whiten(values, ~np.isnan(measured))
-                yield derivatives, errors
+    @cached_property
+    def _slots(self) -> NDArray[np.int64]:
+        length, n_lanes = self._sizes[-2:]
+        chunk, place = np.divmod(np.arange(len(self._signs)), length * self._tape.n_outputs)
+        return chunk * n_lanes % self._n_slots + place % n_lanes
+
+
+def slot_count(n_weights: int) -> int:
+    """At least so many, on a record that has more values."""
+    wanted = max(_SLOTS_PER_WEIGHT * n_weights, _FEWEST_VALUES // max(n_weights, 1))
+    return min(wanted, max(_MOST_VALUES // max(n_weights, 1), 2 * n_weights))
+
+
+@lru_cache(maxsize=1024)
+def _chunking(
+    n_weights: int, n_states: int, n_outputs: int, backward: int, thinning: int, lanes: int
+) -> tuple[int, int, int]:
+    """The cheapest number of targets, the residual lanes among them, and the chunk's length."""
+    options, fewest = [], round_up(n_states + 1 + n_outputs, lanes)
+    for n_targets in range(fewest, 3 * fewest + 1, lanes):
+        n_lanes = n_targets - n_states - 1
+        length = min(thinning * n_lanes // n_outputs, _LONGEST_CHUNK)
+        cost = n_targets * (n_weights * (1 + (n_states + 4) / length) + backward)
+        options.append((cost, (n_targets, min(n_lanes, length * n_outputs), length)))
+    return min(options)[1]
+
+
+def _tiles(trainable: NDArray[np.bool_]) -> NDArray[np.int64]:
+    tiles, number = [], 0
+    for row, flags in enumerate(trainable.tolist()):
+        columns = [column for column, flag in enumerate(flags) if flag]
+        for start in range(0, len(columns), TILE_ROWS):
+            some = columns[start : start + TILE_ROWS]
+            tiles.append([row, number + start, *some, *[0] * (TILE_ROWS - len(some))])
+        number += len(columns)
+    return np.array(tiles, np.int64)
+
+
+@lru_cache(maxsize=16)
+def _signs(count: int) -> Array:
+    return np.random.default_rng(0).choice([-1.0, 1.0], count)

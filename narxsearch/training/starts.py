@@ -1,4 +1,4 @@
-"""The kinds of start that need no earlier model. Each builds a class and its first network."""
+"""The kinds of start. Each builds a class and its first network."""
 
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ from narxsearch.training.disturbance import Disturbance
 from narxsearch.training.filter_bank import Bank, reduced_network
 from narxsearch.training.problem import Problem
 from narxsearch.training.readout import ReadoutTrainer
+from narxsearch.training.updating import StoredStart
 
 
 class ClassStart(NamedTuple):
@@ -39,4 +40,4 @@ class BankStart(NamedTuple):
         return reduced_network(problem, self.model_class, self.bank, disturbance)
 
 
-Start = ClassStart | BankStart
+Start = ClassStart | BankStart | StoredStart

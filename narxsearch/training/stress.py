@@ -70,30 +70,33 @@ class StressTest:
             if runs
         ]
         self._real = self._tapes.pop(0)
+        firsts = np.cumsum([0, *map(len, self._measured)])
+        # Rows of the real run: where each spliced piece begins, and those of each restart.
+        self._starts = np.array([[firsts[r] + s for r, s, _ in run] for run in self._runs])
+        self._restarted = np.array([firsts[r] + np.arange(a, b) for r, a, b in self._restarts])
 
     def fault(self, network: Network) -> str:
         """What is wrong with the network, or nothing."""
         if not self._runs:
             return ""
         spliced, held, (usual, *shifted), restarted = (
-            tape.by_span(tape.free_run(network)) for tape in self._tapes
+            tape.free_run(network).reshape(len(tape.spans), -1, tape.n_outputs)
+            for tape in self._tapes
         )
         own = self._real.free_run(network)
-        error, own_runs = rmse(self._real.targets, own), self._real.by_span(own)
-        for pieces, run in zip(self._runs, spliced, strict=True):
-            if self._strays(pieces, run, own_runs, error):
-                return "latches or drifts"
+        error, measured = rmse(self._real.targets, own), self._real.targets
+        if self._strays(spliced, own, error):
+            return "latches or drifts"
         for run in shifted:
             late = (run - usual)[len(run) // 2 :]
             if not (_size(late) <= _EXCUSED * error + (_SHIFT + _STRAY) * self._spread).all():
                 return "runs away"
-        if any(map(self._oscillates, held)):
+        if self._oscillates(held):
             return "oscillates"
-        for (recording, start, stop), run in zip(self._restarts, restarted, strict=True):
-            usual = own_runs[recording][start:stop] - self._measured[recording][start:stop]
-            allowed = _EXCUSED * np.maximum(error, _size(usual)) + _LOST * self._spread
-            if not (_size(run - self._measured[recording][start:stop]) <= allowed).all():
-                return "loses its state in the washout"
+        usual_error = _size((own - measured)[self._restarted])
+        allowed = _EXCUSED * np.maximum(error, usual_error) + _LOST * self._spread
+        if not (_size(restarted - measured[self._restarted]) <= allowed).all():
+            return "loses its state in the washout"
         return ""
 
     def _anywhere(self, rng: np.random.Generator, count: int, length: int) -> list[_Piece]:
@@ -107,41 +110,37 @@ class StressTest:
         pieces: list[_Piece] = []
         for _ in range(_PIECES):
             options = self._anywhere(rng, _PLACES, self._length)
-            jumps = [
-                _size(self._jump(p, o, self._measured)) / self._spread
-                for p in pieces[-1:]
-                for o in options
-            ]
+            jumps = [_size(self._jump(p, o)) / self._spread for p in pieces[-1:] for o in options]
             pieces.append(options[np.argmin(np.sum(jumps, axis=1)) if pieces else 0])
         return pieces
 
-    def _jump(self, before: _Piece, after: _Piece, outputs: list[Array]) -> Array:
+    def _jump(self, before: _Piece, after: _Piece) -> Array:
         """By how much the outputs before a splice differ, sample by sample."""
-        ending = outputs[before.recording][before.stop - self._past : before.stop]
-        lead_in = outputs[after.recording][after.start - self._past : after.start]
-        return ending - lead_in
+        ending = self._measured[before.recording][before.stop - self._past : before.stop]
+        return ending - self._measured[after.recording][after.start - self._past : after.start]
 
-    def _strays(self, pieces: list[_Piece], run: Array, own: list[Array], error: Array) -> bool:
-        excused, kept = error, np.zeros_like(error)
-        for index, (piece, part) in enumerate(zip(pieces, np.split(run, _PIECES), strict=True)):
-            if index:
-                jump = self._jump(pieces[index - 1], piece, own)
-                excused, kept = np.hypot(excused, _size(jump)), kept + jump[-1]
-            late = (part - own[piece.recording][piece.start : piece.stop])[self._length // 2 :]
-            allowed = np.maximum(_EXCUSED * excused, np.abs(kept)) + _STRAY * self._spread
-            if not (_size(late) <= allowed).all():
-                return True
-        return False
+    def _strays(self, runs: Array, own: Array, error: Array) -> bool:
+        """Arrays here are (runs, pieces, samples, outputs)."""
+        starts, length = self._starts[..., None], self._length
+        past, late = np.arange(-self._past, 0), np.arange(length // 2, length)
+        jumps = own[starts[:, :-1] + length + past] - own[starts[:, 1:] + past]
+        jumps = np.pad(jumps, ((0, 0), (1, 0), (0, 0), (0, 0)))
+        excused = np.sqrt(error**2 + np.cumsum(_size(jumps) ** 2, axis=1))
+        kept = np.abs(np.cumsum(jumps[:, :, -1], axis=1))
+        strayed = runs.reshape(_RUNS, _PIECES, length, -1)[:, :, length // 2 :] - own[starts + late]
+        allowed = np.maximum(_EXCUSED * excused, kept) + _STRAY * self._spread
+        return not (_size(strayed) <= allowed).all()
 
-    def _oscillates(self, run: Array) -> bool:
+    def _oscillates(self, runs: Array) -> bool:
         # Travel beyond the net change is zero for a ramp, or for a slow approach.
+        parts = np.split(runs, _PIECES, axis=1)[-2:]
         before, last = (
-            np.abs(np.diff(part, axis=0)).sum(axis=0) - np.abs(part[-1] - part[0])
-            for part in np.split(run, _PIECES)[-2:]
+            np.abs(np.diff(part, axis=1)).sum(axis=1) - np.abs(part[:, -1] - part[:, 0])
+            for part in parts
         )
-        swings = np.minimum(last, np.ptp(run[-self._length :], axis=0)) > _SWING * self._spread
+        swings = np.minimum(last, np.ptp(parts[-1], axis=1)) > _SWING * self._spread
         return bool((swings & (last > _FADING * before)).any())
 
 
 def _size(values: Array) -> Array:
-    return np.sqrt(np.mean(values**2, axis=0))
+    return np.sqrt(np.mean(values**2, axis=-2))

@@ -12,6 +12,8 @@ from scipy.ndimage import minimum_filter1d
 from narxsearch.data.gaps import bridged, filled, spread_of, usual_interval
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.scaling import Scaling
+from narxsearch.kernels.free_run import run_spans
+from narxsearch.kernels.lanes import FEW_LANES, aligned_zeros, round_up
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator, with_history
 
@@ -25,6 +27,16 @@ class Span(NamedTuple):
     first: int
     free_from: int
     stop: int
+
+
+class Run(NamedTuple):
+    """A network's run along all the rows of a tape. The arrays are as in `run_spans`."""
+
+    network: Network
+    columns: Array
+    fed: Array
+    units: Array
+    own: Array
 
 
 class Tape:
@@ -53,9 +65,12 @@ class Tape:
             self.spans.append(Span(first, min(first + washout, stop), stop))
         self.signals = np.ascontiguousarray(np.concatenate(pieces))
         self._spans = np.array(self.spans, dtype=np.int64)
+        self._scored_rows = np.concatenate([np.arange(*span[1:]) for span in self.spans])
         self.n_outputs = len(scaling.output_scale)
         self.targets = self.scored(self.signals[:, : self.n_outputs])
         self.spread, self.known = spread_of(self.targets), ~np.isnan(self.targets)
+        # The last disturbance's filters, which `Disturbance` keeps here.
+        self.filters: dict[object, Array] = {}
         self.n_values = int(self.known.sum())
         self.has_gaps = self.n_values < self.known.size
         # Of each output's scored rows, those that are measured.
@@ -86,8 +101,16 @@ class Tape:
             kept[free_from:stop] = self.memory_of_error
         return np.where(np.isnan(self.signals[:, : self.n_outputs]), 1.0, kept)
 
+    @cached_property
+    def running(self) -> NDArray[np.bool_]:
+        """The rows that are not history."""
+        running = np.zeros(len(self.signals), bool)
+        for first, _, stop in self.spans:
+            running[first:stop] = True
+        return running
+
     def scored(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate([rows[span.free_from : span.stop] for span in self.spans])
+        return rows.take(self._scored_rows, axis=0)
 
     def by_span(self, rows: np.ndarray) -> list[np.ndarray]:
         """Views of values on the scored rows, one for each recording."""
@@ -96,7 +119,22 @@ class Tape:
 
     def free_run(self, network: Network) -> Array:
         """The simulated outputs on the scored rows."""
-        return self.simulator(network).run_spans(self.signals, self._spans, len(self.targets))
+        return self.scored(self.rerun(self.new_run(network, keep_units=False), network).own)
+
+    def new_run(self, network: Network, *, keep_units: bool = True) -> Run:
+        """Room for runs of networks shaped like this one."""
+        self._check(network)
+        (n_rows, n_columns), length = network.weights.shape, len(self.signals)
+        n_kept = length + 1 if keep_units else 2
+        room = aligned_zeros(n_columns + 1 + n_kept, round_up(n_rows, FEW_LANES))
+        own = np.zeros((length, self.n_outputs))
+        return Run(network, room[:-n_kept], self.signals.copy(), room[-n_kept:], own)
+
+    def rerun(self, run: Run, network: Network) -> Run:
+        """Overwrites the arrays of `run`."""
+        shape = np.ascontiguousarray(network.weights), network.table, network.n_nonlinear
+        run_spans(*shape, self.signals, self.kept, self._spans, *run[1:])
+        return Run(network, *run[1:])
 
     def predicted(self, network: Network, steps: int) -> Array:
         """On the scored rows, each output from those measured `steps` rows before."""
@@ -145,6 +183,9 @@ class Tape:
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
     def simulator(self, network: Network) -> Simulator:
+        self._check(network)
+        return Simulator(network, self.memory_of_error)
+
+    def _check(self, network: Network) -> None:
         if network.memory > self.memory:
             raise ValueError("the tape holds less history than the network reads")
-        return Simulator(network, self.memory_of_error)

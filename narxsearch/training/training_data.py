@@ -44,13 +44,21 @@ class TrainingData:
         memory: int,
         refining: bool,
         loop: Loop | None = None,
+        scaling: Scaling | None = None,
     ) -> None:
         self.dataset, self.loop = replace(dataset, tests={}), loop
         self.training, self.memory, self.refining = training, memory, refining
-        self.scaling = Scaling.standardising(dataset.train)
+        self.scaling = scaling or Scaling.standardising(dataset.train)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return TrainingData, (self.dataset, self.training, self.memory, self.refining, self.loop)
+        return TrainingData, (
+            self.dataset,
+            self.training,
+            self.memory,
+            self.refining,
+            self.loop,
+            self.scaling,
+        )
 
     def __getitem__(self, split: Split) -> Problem:
         return self._joined_problem if split == JOINED else self.levels[split.level][split.fold]
@@ -105,7 +113,9 @@ class TrainingData:
         return model.with_band(errors * (1 + doubt * is_raised), self.horizon)
 
     def in_loop(self, loop: Loop) -> "TrainingData":
-        return TrainingData(self.dataset, self.training, self.memory, self.refining, loop)
+        return TrainingData(
+            self.dataset, self.training, self.memory, self.refining, loop, self.scaling
+        )
 
     def folded(self, count: int) -> list[Problem]:
         cuts = folds(

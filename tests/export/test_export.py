@@ -82,10 +82,12 @@ def test_names_stay_inside_their_comments(model):
 
 
 @pytest.mark.slow
-def test_the_mpc_example_tracks_its_set_points(tmp_path):
+def test_the_mpc_example_tracks_its_set_points_and_rejects_a_load(tmp_path):
     example = runpy.run_path(str(ROOT / "docs/examples/mpc.py"))
-    errors = (np.array(example["measured"]) - example["set_points"]).reshape(3, 50)
-    assert np.abs(errors[:, -15:]).max() < 0.05
+    errors = np.array(example["measured"]) - example["set_points"]
+    assert np.abs(errors[:150].reshape(3, 50)[:, -15:]).max() < 0.05
+    assert errors[150:200].max() > 0.03
+    assert abs(errors[-40:].mean()) < 0.003
     assert max(example["applied"]) == pytest.approx(1, abs=1e-4)
     assert (tmp_path / "mpc.png").exists()
 

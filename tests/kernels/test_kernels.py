@@ -1,23 +1,26 @@
 import os
 import subprocess
 import sys
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
-from support import ROOT, reference_run
+from support import ROOT, plant, reference_run
 
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.kernels import lanes
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates, resolve
-from narxsearch.training.adjoint import pull_back
-from narxsearch.training.normal_equations import normal_equations
+from narxsearch.training import sensitivities
+from narxsearch.training.descent import Loss
+from narxsearch.training.disturbance import WHITE, Disturbance
+from narxsearch.training.metrics import set_distance
 from narxsearch.training.screening import scenario_distances
-from narxsearch.training.sensitivities import jacobian_blocks
+from narxsearch.training.sensitivities import Sensitivities
 from narxsearch.training.tape import Tape
 
 WASHOUT = 7
@@ -66,31 +69,80 @@ def test_scenario_distances_match_single_runs_with_and_without_abandoning(case, 
     assert scenario_distances(*arguments).min() == pytest.approx(expected.min(), rel=1e-10)
 
 
-@given(cases(max_units=7, lengths=(600, 41)), st.booleans())
-def test_derivatives_match_finite_differences(case, all_weights):
-    network, _, tape, rng = case
-    trainable = network.trainable(units=all_weights, bias=True)
-    blocks = [
-        j[:, :, : trainable.sum()].copy() for j, _ in jacobian_blocks(network, tape, trainable)
+def jacobians(network, loss, dtype=np.float64):
+    """The kernel's, and one by central differences."""
+    tape = loss.tape
+
+    def at(weights):
+        return loss.at(tape.rerun(tape.new_run(network), network.with_weights(weights)))
+
+    point, found = (
+        at(network.weights),
+        Sensitivities(network, tape, loss.trainable, loss.filters, dtype),
+    )
+    steps = 1e-6 * np.eye(network.weights.size)[loss.trainable.ravel()].reshape(
+        -1, *network.weights.shape
+    )
+    rows = [
+        (at(network.weights + h).residuals - at(network.weights - h).residuals) / 2e-6
+        for h in steps
     ]
-    jacobian, direction = np.concatenate(blocks), rng.normal(size=trainable.shape) * trainable
-    ahead, behind = (
-        tape.free_run(network.with_weights(network.weights + h * direction)) for h in (1e-6, -1e-6)
-    )
-    np.testing.assert_allclose(jacobian @ direction[trainable], (ahead - behind) / 2e-6, atol=1e-6)
+    return found, point, np.array(rows)
 
-    errors = tape.free_run(network) - tape.targets
-    pulled = pull_back(network, tape, errors)[trainable]
-    np.testing.assert_allclose(pulled, np.einsum("toj,to->j", jacobian, errors), atol=1e-9)
 
-    tube, weights = rng.uniform(0, 1, (2, network.n_outputs))
-    curvature, gradient = normal_equations(network, tape, trainable, tube, weights)
-    excess = errors - np.clip(errors, -tube, tube)
-    rows = jacobian * ((excess != 0) * weights / len(errors))[:, :, None]
-    np.testing.assert_allclose(gradient, np.einsum("toj,to->j", rows, excess), atol=1e-11)
-    np.testing.assert_allclose(
-        curvature, np.tensordot(rows, jacobian, ([0, 1], [0, 1])), atol=1e-11
+@given(
+    cases(max_units=7, lengths=(150, 41)),
+    st.booleans(),
+    st.sampled_from([WHITE, Disturbance(20, 0.9)]),
+    st.sampled_from([1.0, 0.6]),
+    st.sampled_from([40, 10**6]),
+)
+def test_derivatives_match_finite_differences(
+    case, all_weights, disturbance, memory_of_error, slots
+):
+    network, data, tape, rng = case
+    data[0].y[WASHOUT:][rng.random(data[0].y[WASHOUT:].shape) < 0.2 * rng.integers(2)] = np.nan
+    tape = Tape(data, tape.scaling, WASHOUT, 5, memory_of_error)
+    tube, weights = rng.uniform(0, 1, (2, network.n_outputs)) * [[rng.integers(2)], [1]]
+    loss = Loss(
+        tape,
+        network.trainable(units=all_weights, bias=True),
+        tube,
+        weights,
+        disturbance=disturbance,
     )
+    with patch.object(sensitivities, "slot_count", lambda _: slots):
+        for dtype, tolerance in ((np.float64, 1e-7), (np.float32, 1e-5)):
+            found, point, rows = jacobians(network, loss, dtype)
+            jacobian, gradient = found.at(point.run, point.residuals, loss.seeds(point))
+            np.testing.assert_allclose(
+                jacobian, [found.sketched(row) for row in rows], atol=tolerance
+            )
+            np.testing.assert_allclose(
+                gradient, np.tensordot(rows, point.residuals), atol=tolerance
+            )
+    rows = rows.reshape(len(rows), -1)
+    if slots > rows.shape[1]:
+        np.testing.assert_allclose(jacobian @ jacobian.T, rows @ rows.T, atol=1e-4)
+    errors = disturbance.whitened(tape.free_run(network) - tape.targets, tape)
+    assert point.distance == pytest.approx(set_distance(errors, tube, weights / tape.share))
+
+
+def test_a_sketch_of_a_long_record_keeps_the_curvature(model):
+    network = model.network
+    tape = Tape([Recording(*plant(20_000, 2, 2))], model.scaling, 20, network.memory)
+    loss = Loss(tape, network.trainable(units=False, bias=True), np.zeros(2), np.ones(2))
+    found, point, rows = jacobians(network, loss)
+    jacobian, rows = (
+        found.at(point.run, point.residuals, loss.seeds(point))[0],
+        rows.reshape(len(rows), -1),
+    )
+    assert jacobian.shape[1] < 5000
+    directions = np.random.default_rng(0).normal(size=(50, len(rows))) @ np.linalg.pinv(
+        rows @ rows.T, 1e-8
+    )
+    sizes = [np.linalg.norm(directions @ matrix, axis=1) for matrix in (jacobian, rows)]
+    np.testing.assert_allclose(*sizes, rtol=0.1)
 
 
 @pytest.mark.parametrize(

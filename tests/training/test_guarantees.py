@@ -112,6 +112,7 @@ def test_an_unstable_loop_or_a_solvers_wrong_matrix_is_not_certified(monkeypatch
     assert str(certify(unstable)) == "not certified"
     size = len(loop_matrix(model.network))
     monkeypatch.setattr(certificates, "_solve_inequality", lambda *_: np.eye(size))
+    monkeypatch.setattr(certificates, "solve_discrete_are", lambda *_: np.eye(size))
     assert not certify(model)
 
 

@@ -16,12 +16,10 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import cut_up
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import resolve
-from narxsearch.training import refinement, sensitivities
+from narxsearch.training import refinement
 from narxsearch.training.checkpoint import Fitting
-from narxsearch.training.descent import Loss
 from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.filter_bank import Bank
-from narxsearch.training.normal_equations import normal_equations
 from narxsearch.training.problem import Problem
 from narxsearch.training.settings import Training
 from narxsearch.training.starts import BankStart, ClassStart
@@ -51,25 +49,8 @@ def test_whitening_inverts_the_disturbances_covariance(time_constant, share):
     for part in tape.by_span(errors):
         slow = toeplitz(np.exp(-np.arange(len(part)) / time_constant))
         expected.append(np.linalg.solve(share * slow + (1 - share) * np.eye(len(part)), part))
-    np.testing.assert_allclose(disturbance.weighted(errors, tape), np.vstack(expected), atol=1e-6)
     squares = np.sum(disturbance.whitened(errors, tape) ** 2)
     assert squares == pytest.approx(np.sum(errors * np.vstack(expected)))
-
-
-def test_the_whitened_gradient_matches_finite_differences(monkeypatch):
-    monkeypatch.setattr(sensitivities, "_BLOCK_VALUES", 1)
-    problem, disturbance = problem_of([plant(1200, 2, 2), plant(90, 2, 2)]), Disturbance(50, 0.9)
-    eta = ModelClass(regressors=["z1(k)", "z2(k-1)", "u1(k)"], n_units=2, n_nonlinear=1)
-    network = ClassStart(eta).network(problem, WHITE)
-    mask, tape = network.trainable(units=True, bias=True), problem.train
-    terms = (mask, np.zeros(2), problem.relative_weights)
-    direction = np.random.default_rng(0).normal(size=mask.shape) * mask
-    ahead, behind = (
-        Loss(tape, *terms, disturbance=disturbance).evaluate(moved, tape.free_run(moved))[0]
-        for moved in (network.with_weights(network.weights + h * direction) for h in (1e-7, -1e-7))
-    )
-    gradient = normal_equations(network, tape, *terms, disturbance)[1]
-    assert 2 * gradient @ direction[mask] == pytest.approx((ahead - behind) / 2e-7, rel=1e-4)
 
 
 def test_a_slow_disturbance_is_not_fitted_as_dynamics():

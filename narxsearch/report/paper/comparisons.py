@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from narxsearch.errors import NarxError
-from narxsearch.report.figures import MODEL, legend_above, new_figure, to_png
+from narxsearch.report.chart import MODEL
+from narxsearch.report.figures import legend_above, new_figure, to_png
 from narxsearch.report.formats import table_files
 from narxsearch.report.paper.recorded import Recorded
 

@@ -1,0 +1,27 @@
+"""A model as a MATLAB function that needs no toolbox. It runs in Octave too."""
+
+import os
+import re
+from pathlib import Path
+
+from narxsearch.errors import NarxError
+from narxsearch.export.text import templates
+from narxsearch.files import write_atomically
+from narxsearch.model.model import Model
+
+# The language's keywords, and what the function itself names.
+_TAKEN = """break case catch classdef continue else elseif end for function global if otherwise parfor
+persistent return spmd switch try while error isempty nargin numel size tanh zeros
+k output transition u v x y"""
+
+
+def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
+    """Write `[y, x] = NAME(u, x)`, where NAME is the file's stem."""
+    file = Path(path)
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}\.m", file.name) or file.stem in _TAKEN.split():
+        raise NarxError(
+            f"MATLAB names a function after its file, so name it like tank_model.m, not {file.name!r}"
+        )
+    context = {"model": model, "space": model.state_space(), "name": file.stem}
+    write_atomically(file, templates().get_template("model.m.jinja").render(context))
+    return file

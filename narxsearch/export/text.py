@@ -1,0 +1,36 @@
+"""What the exports that write source code share."""
+
+import re
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from narxsearch.data.record import Array
+from narxsearch.errors import NarxError
+
+
+def templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("narxsearch.export"),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(literals=literals, comment=harmless)
+    return environment
+
+
+def literals(values: Array) -> str:
+    return ", ".join(repr(float(value)) for value in values)
+
+
+def harmless(text: str) -> str:
+    """Without `*`, `/`, `?`, backslashes and line ends, nothing can end a comment or start one."""
+    return re.sub(r"[^A-Za-z0-9 _.,:+()\[\]%=-]", "_", text)
+
+
+def identifier(path: Path, name: str | None) -> str:
+    """`name`, or else the file's stem made into one."""
+    if name is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise NarxError(f"the name {name!r} is not a C identifier")
+    return name or re.sub(r"^(?=[^A-Za-z])", "model_", re.sub(r"[^A-Za-z0-9]", "_", path.stem))

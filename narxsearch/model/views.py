@@ -1,0 +1,106 @@
+"""Curves of a model, as a table or a figure."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_COLOURS = {"low": "#56b4e9", "high": "#d55e00"}
+_MOST_COLUMNS, _MOST_PAIRS = 3, 18
+_WIDTH, _PANEL_HEIGHT, _MORE_HEIGHT, _LEFT, _ABOVE, _BELOW, _GAP = (
+    10,
+    1.5,
+    0.6,
+    0.9,
+    0.25,
+    0.6,
+    0.12,
+)
+_AXIS_LABELS = {"response": "change per unit of input", "gain": "gain", "phase": "phase, °"}
+
+
+def plain(name: str) -> str:
+    """Matplotlib reads text between dollar signs as mathematics."""
+    return name[:40].replace("$", r"\$")
+
+
+@dataclass(frozen=True, repr=False)
+class View:
+    """Each curve has its input and output, any operating point, and arrays named `x` and `ys`."""
+
+    curves: list[dict[str, Any]]
+    x: str
+    ys: tuple[str, ...]
+    x_label: str
+
+    def to_pandas(self) -> Any:
+        import pandas as pd
+
+        return pd.concat(map(pd.DataFrame, self.curves), ignore_index=True)
+
+    def plot(self, figure: Any = None) -> Any:
+        """A Matplotlib figure with a panel for each input and output that are linked, up to 18.
+
+        For a window, pass `matplotlib.pyplot.figure()`.
+        """
+        from matplotlib.figure import Figure
+
+        pairs: dict[tuple[str, str], list[dict[str, Any]]] = {}
+        for curve in self.curves:
+            pairs.setdefault((curve["input"], curve["output"]), []).append(curve)
+        linked = [pair for pair, curves in pairs.items() if any(map(self._shows_something, curves))]
+        shown = (linked or list(pairs))[:_MOST_PAIRS]
+        n_columns = 2 if len(shown) == 4 else min(len(shown), _MOST_COLUMNS)
+        n_rows, n_panels = -(-len(shown) // n_columns), len(self.ys)
+        figure = Figure() if figure is None else figure
+        # In inches. Matplotlib's own layout would take seconds.
+        width, height = _WIDTH / n_columns, _PANEL_HEIGHT + _MORE_HEIGHT * (n_panels == 1)
+        row_height = n_panels * height + _ABOVE + _BELOW
+        size = np.array([_WIDTH, n_rows * row_height])
+        figure.set_size_inches(*size)
+        for place, pair in enumerate(shown):
+            row, column = divmod(place, n_columns)
+            top = size[1] - row * row_height - _ABOVE
+            corners = [(column * width + _LEFT, top - k * height) for k in range(1, n_panels + 1)]
+            extent = (width - _LEFT - _GAP, height - _GAP) / size
+            self._draw(
+                [figure.add_axes((*(c / size), *extent)) for c in corners], pair, pairs[pair]
+            )
+        return figure
+
+    def __repr__(self) -> str:
+        return f"View({len(self.curves)} curves of {' and '.join(self.ys)}; use plot or to_pandas)"
+
+    def _shows_something(self, curve: dict[str, Any]) -> bool:
+        values = curve[self.ys[0]][np.isfinite(curve[self.ys[0]])]
+        return len(values) > 0 and bool(np.ptp(values) > 0 or (values[0] and "point" in curve))
+
+    def _draw(self, panels: Any, pair: tuple[str, str], curves: list[dict[str, Any]]) -> None:
+        source, output = map(plain, pair)
+        for axis, name in zip(panels, self.ys, strict=True):
+            for curve in curves:
+                point = curve.get("point")
+                label = point and f"{point}: {curve['level']:.3g}"
+                axis.plot(
+                    curve[self.x],
+                    curve[name],
+                    color=_COLOURS.get(point or "", "#0072b2"),
+                    label=label,
+                )
+            axis.set_ylabel(_AXIS_LABELS.get(name, output))
+            axis.spines[["top", "right"]].set_visible(False)
+            axis.grid(alpha=0.25)
+            if self.x == "frequency":
+                axis.set_xscale("log")
+                is_positive = name == "gain" and any(curve[name].any() for curve in curves)
+                axis.set_yscale("log" if is_positive else "linear")
+                axis.minorticks_off()
+                axis.tick_params(labelbottom=axis is panels[-1])
+                for scale in (axis.xaxis, axis.yaxis):
+                    scale.set_major_formatter("{x:g}")
+                if is_positive and (ends := axis.get_ylim())[1] < 30 * ends[0]:
+                    axis.set_ylim(np.sqrt(np.prod(ends) * np.array([1 / 30, 30])))
+        panels[0].set_title(f"{source} → {output}", fontsize=10, y=1)
+        panels[-1].set_xlabel(plain(self.x_label) or source)
+        if len(curves) > 1:
+            panels[0].legend(frameon=False, fontsize=8)

@@ -1,0 +1,120 @@
+"""The data of the report's charts, which its script draws and zooms."""
+
+import base64
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.record import Array, Dataset, Signals
+from narxsearch.report.assessment import COVERAGE, PartRun
+
+MEASURED, MODEL, BASELINE, INPUT = "#222222", "#0072b2", "#e69f00", "#009e73"
+MOST_SIGNALS_DRAWN = 8
+# In one part's chart. Beyond it, neighbouring samples give way to their extremes.
+_MOST_VALUES = 600_000
+# Values are stored in 16 bits, and the highest stands for a missing one.
+_MISSING = 2**16 - 1
+_UNITS = {"s": (("d", 86400), ("h", 3600), ("min", 60))}
+
+
+class TimeAxis(NamedTuple):
+    step: float
+    label: str
+
+    @classmethod
+    def of(cls, dataset: Dataset, n_samples: int) -> "TimeAxis":
+        """A long stretch of seconds is told in a larger unit."""
+        step, unit = dataset.sample_time, time_unit(dataset)
+        if step is None:
+            return cls(1.0, "sample")
+        larger = (pair for pair in _UNITS.get(unit, ()) if n_samples * step > 10 * pair[1])
+        unit, size = next(larger, (unit, 1))
+        return cls(step / size, f"time, {unit}" if unit else "time")
+
+
+def time_unit(dataset: Dataset) -> str:
+    if dataset.sample_time is None:
+        return "samples"
+    return dataset.origin.time_unit if dataset.origin else "s"
+
+
+def output_range(run: PartRun, output: int) -> tuple[float, float]:
+    """The measured signal sets it, so that a diverged run cannot flatten the chart."""
+    return _around(run.measured[:, output], 0.25)
+
+
+def error_limit(run: PartRun, output: int) -> float:
+    """The model's own error sets it, however large the baseline's is."""
+    errors = np.abs(run.errors[:, output])
+    low, high = output_range(run, output)
+    return float(min(1.05 * errors[np.isfinite(errors)].max(initial=0), high - low)) or 1.0
+
+
+def chart_data(run: PartRun, signals: Signals, dataset: Dataset) -> dict[str, Any]:
+    """A panel for each output, for its error, and for each input."""
+    outputs, inputs = signals.outputs[:MOST_SIGNALS_DRAWN], signals.inputs[:MOST_SIGNALS_DRAWN]
+    n_samples = len(run.measured)
+    width = -(-n_samples * (6 * len(outputs) + len(inputs)) // _MOST_VALUES)
+    width = 2 * width if width > 1 else 1
+
+    def panel(
+        title: str, height: int, ends: tuple[float, float], *lines: tuple[str, str, str, Array]
+    ) -> Any:
+        drawn = [
+            {
+                "label": label,
+                "colour": colour,
+                "kind": kind,
+                "values": _packed(envelope(values, width), *ends),
+            }
+            for label, colour, kind, values in lines
+        ]
+        return {"title": title, "height": height, "low": ends[0], "high": ends[1], "lines": drawn}
+
+    panels = []
+    for i, name in enumerate(outputs):
+        simulated, limit = run.simulated[:, i], error_limit(run, i)
+        lines = [
+            ("measured", MEASURED, "line", run.measured[:, i]),
+            ("linear ARX", BASELINE, "aside", run.baseline[:, i]),
+            ("model", MODEL, "line", simulated),
+        ]
+        if run.half_width is not None:
+            band = (simulated + sign * run.half_width[:, i] for sign in (-1, 1))
+            labels = ("", f"{COVERAGE:.0%} band")
+            lines += [
+                (label, MODEL, "edge", edge) for label, edge in zip(labels, band, strict=True)
+            ]
+        title = f"error of {name} (RMSE {rms_of(run.errors[:, i]):.3g})"
+        panels.append(panel(name, 190, output_range(run, i), *lines))
+        panels.append(panel(title, 95, (-limit, limit), ("", MODEL, "line", run.errors[:, i])))
+    for name, values in zip(inputs, run.inputs.T, strict=False):
+        panels.append(
+            panel(f"input {name}", 95, _around(values, 0.05), ("", INPUT, "line", values))
+        )
+    axis = TimeAxis.of(dataset, n_samples)
+    return {"step": axis.step * max(width / 2, 1), "label": axis.label, "panels": panels}
+
+
+def envelope(values: Array, width: int) -> Array:
+    """The least and the greatest of every `width` values, which draws the same."""
+    if width == 1:
+        return values
+    starts = np.arange(0, len(values), width)
+    return np.column_stack(
+        [np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)]
+    ).ravel()
+
+
+def _around(values: Array, margin: float) -> tuple[float, float]:
+    known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    room = margin * (np.ptp(known) or 1.0)
+    return float(known.min() - room), float(known.max() + room)
+
+
+def _packed(values: Array, low: float, high: float) -> str:
+    levels = np.clip((values - low) / (high - low), 0, 1) * (_MISSING - 1)
+    return base64.b64encode(
+        np.nan_to_num(levels, nan=_MISSING).round().astype("<u2").tobytes()
+    ).decode()

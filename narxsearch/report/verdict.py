@@ -1,0 +1,53 @@
+"""What the report says first, in plain words."""
+
+import math
+from typing import NamedTuple
+
+from narxsearch.report.assessment import Assessment
+from narxsearch.report.cautions import POOR_FIT
+
+_CLOSE_FIT, _USEFUL_FIT = 90, 70
+_PLACES = {
+    "test": "On test data, which no choice has seen",
+    "validation": "On the validation data, which helped to choose it",
+    "held-out": "On data that was held out of its training",
+}
+
+
+class Verdict(NamedTuple):
+    # "fine", "warning" or "bad".
+    kind: str
+    headline: str
+    evidence: str
+
+
+def verdict(assessment: Assessment, cautions: list[str]) -> Verdict:
+    name, fit, baseline_fit, _ = assessment.unseen
+    if any(run.scores.rmse == math.inf for run in assessment.runs.values()):
+        return Verdict("bad", "Do not rely on this model.", "It diverges on part of this data.")
+    if math.isnan(fit):
+        return Verdict(
+            "warning",
+            "This data cannot judge the model.",
+            f"An output never moves in the {name} data.",
+        )
+    if fit < POOR_FIT:
+        kind, headline = "bad", "This model explains little of what the plant does."
+    elif assessment.result.fault:
+        kind, headline = "bad", "This model fits the data, but may go wrong in a long run."
+    else:
+        manner = (
+            "closely" if fit >= _CLOSE_FIT else "well" if fit >= _USEFUL_FIT else "only roughly"
+        )
+        kind = "warning" if cautions or fit < _USEFUL_FIT else "fine"
+        headline = (
+            f"This model follows the plant {manner}{', but read the warnings' * bool(cautions)}."
+        )
+    horizon = assessment.horizon
+    way = f"predicting {horizon} samples ahead" if horizon else "running on the inputs alone"
+    linear = f"is off by {100 - baseline_fit:.3g}%" if baseline_fit > -900 else "diverges"
+    evidence = (
+        f"{_PLACES[name]}, and {way}, it is off by {100 - fit:.3g}% of the output's usual swing. "
+        f"A plain linear model {linear}. It holds for inputs like those that it was trained on."
+    )
+    return Verdict(kind, headline, evidence)

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import plant, reference_run, result_in, tracked_runs, write_log
+
+from narxsearch import NarxError, NarxSearch, load_model
+from narxsearch.training.updating import recalibrated
+
+
+@pytest.fixture(scope="module")
+def old():
+    return NarxSearch(effort=0.4, n_jobs=1).fit(*plant(1000, noise=0.03)).model_
+
+
+def error(model, u, y):
+    return np.std((model.simulate(u, y[:50]) - y)[50:]) / y.std()
+
+
+@given(st.integers(0, 1000))
+def test_a_recalibrated_network_is_the_old_one_between_gains(model, seed):
+    rng, (u, y) = np.random.default_rng(seed), plant(40, 2, 2)
+    gains, offsets = rng.uniform(0.5, 2, 4), rng.normal(size=4)
+    old = reference_run(model.network, gains[2:] * u + offsets[2:], y, 5)[0]
+    new = reference_run(
+        recalibrated(model.network, gains, offsets), u, gains[:2] * y + offsets[:2], 5
+    )[0]
+    np.testing.assert_allclose(new, gains[:2] * old + offsets[:2], atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("input_gain", "output_gain"), [(1, 1.2), (0.8, 1)])
+def test_after_a_change_of_gain_an_update_beats_the_old_model_and_a_fresh_one(
+    old, input_gain, output_gain
+):
+    (u, y), (new_u, new_y) = plant(200, seed=1, noise=0.03), plant(2000, seed=2, noise=0)
+    data, new = (u / input_gain, output_gain * y), (new_u / input_gain, output_gain * new_y)
+    updated = NarxSearch(start_from=old).fit(*data).model_
+    fresh = NarxSearch(effort=0.3, n_jobs=1).fit(*data).model_
+    assert error(updated, *new) < min(error(old, *new) / 2, error(fresh, *new))
+    assert updated.n_parameters == old.n_parameters
+
+
+@pytest.mark.slow
+def test_an_unchanged_plant_keeps_its_model_and_its_range(old):
+    u, y = plant(200, seed=1, noise=0.03)
+    updated = NarxSearch(start_from=old).fit(u, y).model_
+    new = plant(2000, seed=2, noise=0)
+    assert error(updated, *new) < 1.2 * error(old, *new)
+    assert (updated.domain.low <= old.domain.low).all()
+    with pytest.raises(NarxError, match="must be a Model or the path"):
+        NarxSearch(start_from=3).fit(u, y)
+
+
+def test_the_run_names_its_parent_and_a_resume_needs_the_same_one(narxsearch, rig, store):
+    assert narxsearch(*rig, "output_dir=first", "tracking.trials=steps")[0] == 0
+    u, y = plant(300, seed=1)
+    write_log("rig.csv", u, 1.2 * y)
+    update = [*rig, "start_from=first/model.json", "output_dir=second"]
+    assert narxsearch(*update)[0] == 0
+    client, _ = tracked_runs(store)
+    first, second = (client.get_run(result_in(name)["run_id"]) for name in ("first", "second"))
+    assert second.data.tags["parent_run"] == first.info.run_id
+    assert second.data.params["start_from"] == "first/model.json"
+    assert load_model("second/model.json").model_class == load_model("first/model.json").model_class
+    code, said = narxsearch(
+        *rig, "start_from=second/model.json", "output_dir=second", "resume=true"
+    )
+    assert (code, "start_from was" in said) == (1, True)
+    code, said = narxsearch(
+        *update, "data.inputs=[level]", "data.outputs=[valve]", "output_dir=third"
+    )
+    assert (code, "start_from has the inputs ['valve']" in said) == (1, True)
