@@ -63,6 +63,7 @@ benchmark-quick: install
 
 benchmark-peers: install .venv-peers/installed
 	$(BIN)/python -m benchmarks.accuracy --peers-python .venv-peers/bin/python
+	$(BIN)/python -m benchmarks.curves --peers-python .venv-peers/bin/python
 
 ablation: install
 	$(BIN)/python -m benchmarks.ablation
@@ -70,6 +71,8 @@ ablation: install
 speed: install
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.latency
+	$(BIN)/python -m benchmarks.release
 
 # Numba keeps its compiled kernels in these folders.
 clean:

@@ -48,23 +48,27 @@ def ours(folder: Path, case: str, seed: int, kind: str = "") -> Record:
     return kept(path, [sys.executable, "-m", "benchmarks.fit_case", case, seed, path, kind])
 
 
+def save_for_peers(folder: Path, case: str) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    dataset = CASES[case].read(NOTHING)
+    scaling = Scaling.standardising(dataset.train)
+    arrays: dict[str, Any] = {"washout": dataset.washout}
+    for part in ("train", "validation", "test"):
+        for i, recording in enumerate(dataset.parts[part]):
+            arrays[f"u {part} {i}"] = scaling.inputs(recording.u)
+            arrays[f"y {part} {i}"] = scaling.outputs(recording.y)
+    np.savez(folder / f"{case}.npz", **arrays)
+    return folder / f"{case}.npz"
+
+
 def tune_peers(folder: Path, cases: list[str], python: str) -> None:
     """Writes `PEER_ERRORS`. The peers do not change with our source, so it is kept with it."""
-    folder.mkdir(parents=True, exist_ok=True)
-    for case in cases:
-        dataset = CASES[case].read(NOTHING)
-        scaling = Scaling.standardising(dataset.train)
-        arrays: dict[str, Any] = {"washout": dataset.washout}
-        for part in ("train", "validation", "test"):
-            for i, recording in enumerate(dataset.parts[part]):
-                arrays[f"u {part} {i}"] = scaling.inputs(recording.u)
-                arrays[f"y {part} {i}"] = scaling.outputs(recording.y)
-        np.savez(folder / f"{case}.npz", **arrays)
+    data = {case: save_for_peers(folder, case) for case in cases}
 
     def tune(job: tuple[str, str]) -> float:
         (case, peer), command = job, [python, "-m", "benchmarks.peers.tune"]
         path = folder / f"{case}-{peer}.json"
-        return kept(path, [*command, peer, folder / f"{case}.npz", PEER_SECONDS, path])["percent"]
+        return kept(path, [*command, peer, data[case], PEER_SECONDS, path])["percent"]
 
     jobs = [(case, peer) for case in cases for peer in PEERS]
     with ThreadPoolExecutor(worker_count(-1)) as pool:

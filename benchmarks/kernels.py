@@ -6,16 +6,18 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from narxsearch.training.normal_equations import normal_equations
 from threadpoolctl import threadpool_limits
 
 from narxsearch import ModelClass, train
 from narxsearch.data.benchmarks import BENCHMARKS
-from narxsearch.data.record import Array
+from narxsearch.data.record import Array, Recording
+from narxsearch.model.network import Network
 from narxsearch.report.paper.recorded import reference
+from narxsearch.training.descent import Loss
 from narxsearch.training.problem import Problem
 from narxsearch.training.readout import ReadoutTrainer
 from narxsearch.training.screening import scenario_distances
+from narxsearch.training.sensitivities import Sensitivities
 from narxsearch.training.settings import Training
 
 ROUNDS = 30
@@ -63,6 +65,26 @@ def peak_megabytes(task: Callable[[], object]) -> float:
     return peak / 2**20
 
 
+def equations_share(problem: Problem, network: Network, recording: Recording) -> float:
+    """In double precision, counting the arithmetic of forward sensitivities and a whole JᵀJ."""
+    tape, trainable = problem.tape([recording]), network.trainable(units=True, bias=True)
+    loss, room = (
+        Loss(tape, trainable, 0 * problem.tube, problem.output_weights),
+        tape.new_run(network),
+    )
+    sensitivities = Sensitivities(network, tape, trainable, loss.filters, np.float64)
+
+    def equations() -> Array:
+        point = loss.at(tape.rerun(room, network))
+        jacobian, _ = sensitivities.at(point.run, point.residuals, loss.seeds(point))
+        return jacobian @ jacobian.T
+
+    size, loop = trainable.sum(), network.n_units + network.n_output_lags + 1
+    return rate_share(
+        equations, len(tape.targets) * size * ((network.n_units + 1) * loop + size / 2), np.float64
+    )
+
+
 def main() -> None:
     dataset = BENCHMARKS["wh_paper"]()
     eta, u, y = (
@@ -99,21 +121,12 @@ def main() -> None:
             f"{with_tanh:.0%} counting tanh"
         )
 
-    trainable = network.trainable(units=True, bias=True)
-    size = trainable.sum()
-    work = n_rows * size * ((network.n_units + 1) * loop + size / 2)
-    equations = partial(
-        normal_equations,
-        network,
-        problem.train,
-        trainable,
-        0 * problem.tube,
-        problem.output_weights,
-    )
-    print(
-        f"sensitivities and normal equations, {size} weights: "
-        f"{rate_share(equations, work, np.float64):.0%}"
-    )
+    for repeats in (1, 10):
+        recording = Recording(np.tile(u, (repeats, 1)), np.tile(y, (repeats, 1)))
+        print(
+            f"sensitivities and normal equations on {len(recording):,} samples: "
+            f"{equations_share(problem, network, recording):.0%}"
+        )
 
     long_u, long_y = np.tile(u, (10, 1)), np.tile(y, (10, 1))
     few, many = (

@@ -8,15 +8,20 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.pipeline import run_search, set_up
+from narxsearch.refine.records import Listener
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.runtime.journal import Journal
+from narxsearch.search.records import Trial
 from narxsearch.search.settings import Search
+from narxsearch.search.study import train_classes
 from narxsearch.training.settings import Training
 
 PAPER_WH = ("experiment=paper_wh", "search.restarts=24")
@@ -49,6 +54,16 @@ def workers_and_tracking(folder: Path) -> None:
     )
 
 
+def refining_workers(folder: Path) -> None:
+    keys = ("data=wh_paper", "pipeline=refined", "tracking=none")
+    whole = [command(folder, str(n), *keys, f"n_jobs={n}")[0] for n in (1, 2)]
+    own = [json.loads((folder / n / "result.json").read_text())["seconds"] for n in "12"]
+    print(
+        f"refining on two workers: the search {own[0] / own[1]:.2f} times as fast, "
+        f"the command {whole[0] / whole[1]:.2f} ({whole[1]:.0f} s)"
+    )
+
+
 def candidates(folder: Path) -> None:
     """Tracked runs alternate with untracked ones, since the machine's speed drifts."""
     times = [
@@ -76,22 +91,33 @@ def trials(folder: Path) -> None:
     print(f"ten times the trials: {costs[1] / costs[0]:.1f} times the CPU time")
 
 
+class _Clock(Listener):
+    def __init__(self) -> None:
+        self.trials: list[Any] = []
+        self.times: list[Any] = []
+
+    def on_trial(self, trial: Trial) -> None:
+        self.trials.append(trial)
+        self.times.append(time.process_time())
+
+
 def coordinator(folder: Path) -> None:
     settings = Settings(
         search=Search(restarts=8),
         training=Training(noise_bound=0.005),
         refine=Refine(enabled=False),
     )
-    dataset, before = BENCHMARKS["wh_paper"](), os.times()
-    count = len(
-        run_search(
-            set_up(dataset, settings), n_jobs=2, journal=Journal(folder / "sdrr.log")
-        ).classes.trials
-    )
-    user, system, worker_user, worker_system, _ = np.subtract(os.times(), before) * 1e3 / count
+    setup, clock = set_up(BENCHMARKS["wh_paper"](), settings), _Clock()
+    run_search(setup, n_jobs=2, journal=Journal(folder / "sdrr.log"), listeners=[clock])
+    # The first trials are the coordinator's own, while the workers start.
+    trials, times = (values[len(values) // 4 :] for values in (clock.trials, clock.times))
+    own, started = (times[-1] - times[0]) / len(trials), time.process_time()
+    with threadpool_limits(1):
+        train_classes(setup.data, [trial.model_class for trial in trials[::10]])
+    workers = (time.process_time() - started) / len(trials[::10])
     print(
-        f"CPU for an SDRR trial: coordinator {user + system:.1f} ms, "
-        f"worker {worker_user + worker_system:.1f} ms"
+        f"CPU for an SDRR trial: coordinator {1e3 * own:.2f} ms, "
+        f"worker {1e3 * workers:.1f} ms, so it feeds {workers / own:.0f}"
     )
 
 
@@ -117,7 +143,14 @@ def samples(folder: Path) -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (workers_and_tracking, candidates, trials, coordinator, samples)
+        for part in (
+            workers_and_tracking,
+            refining_workers,
+            candidates,
+            trials,
+            coordinator,
+            samples,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))

@@ -46,6 +46,8 @@ _SEARCH_WORK = 0.05
 _SEARCH_ENDS = 0.97
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
 _LEAST_TIMEOUT_FOR_WORKERS, _LEAST_UPDATE_FOR_WORKERS = 6.0, 10_000
+# With many signals, a brief class search keeps to so many weights, or it would end after a few.
+_LARGEST_BRIEF_READOUT = 400
 _SAMPLES_PER_REGRESSOR = 5
 _MOST_CERTIFICATE_TESTS = 300
 
@@ -106,6 +108,9 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
             f"max_parameters={settings.max_parameters} allows no model: the smallest in this "
             f"search has {smallest.n_weights(space.n_outputs)} weights"
         )
+    if _is_brief(settings) and len(regressors) * space.n_outputs > _LARGEST_BRIEF_READOUT:
+        most = max(_LARGEST_BRIEF_READOUT, space.n_outputs * (len(signals.names) + 1))
+        space = replace(space, max_parameters=min(most, settings.max_parameters or most))
     return Setup(dataset, settings, data, space, notes, parent)
 
 
@@ -202,10 +207,14 @@ def _search_budget(setup: Setup, timeout: float) -> Budget:
         # Only until there is a trial to compare with.
         return Budget(1e-9, math.inf)
     work = _SEARCH_WORK * default_work(setup.data.n_samples) * max(setup.settings.refine.effort, 1)
-    # A longer search that the user asks for runs to its end.
-    search = setup.settings.search
-    is_brief = search.sampler == "sdrr" and search.restarts <= AUTOMATIC_SEARCH.restarts
-    return Budget(work if is_brief and not search.n_trials else math.inf, timeout * _SEARCH_SHARE)
+    return Budget(work if _is_brief(setup.settings) else math.inf, timeout * _SEARCH_SHARE)
+
+
+def _is_brief(settings: Settings) -> bool:
+    """A longer class search that the user asks for runs to its end."""
+    search = settings.search
+    is_usual = search.sampler == "sdrr" and search.restarts <= AUTOMATIC_SEARCH.restarts
+    return settings.refine.enabled and is_usual and not search.n_trials
 
 
 def _refine(
@@ -228,7 +237,9 @@ def _refine(
     if setup.parent is not None:
         return refine(roster, updates(roster, setup.parent, classes.best.label)), notes
     settings = setup.settings.refine
-    starts = StartSpace(classes, setup.space, data.levels[0][0], settings.max_units, data.dataset)
+    space = replace(setup.space, max_parameters=setup.settings.max_parameters)
+    work = default_work(data.n_samples) * max(settings.effort, 1)
+    starts = StartSpace(classes, space, data.levels[0][0], settings.max_units, data.dataset, work)
     return refine(roster, tournaments(roster, starts, settings.effort, stored.leaders())), notes
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.peers import PEERS, Case, Peer, Recording, Simulate
 
-_MOST_VALIDATION_SAMPLES = 5000
+_MOST_VALIDATION_SAMPLES, _CURVE_POINTS = 5000, 8
 
 
 class OutOfTime(BaseException):
@@ -40,7 +40,7 @@ def tune(
 
     validation = Case(parts["validation"], washout).head(_MOST_VALIDATION_SAMPLES)
     settings = peer(Case(parts["train"], washout))
-    best, least, tried, started = None, np.inf, 0, time.time()
+    bests, least, tried, started = [], np.inf, 0, time.time()
     signal.signal(signal.SIGALRM, expire)
     # The alarm repeats, because compiled code may swallow it.
     signal.setitimer(signal.ITIMER_REAL, seconds, 0.25)
@@ -53,11 +53,16 @@ def tune(
                 simulate = setting()
                 error, tried = percent_error(simulate, validation, washout), tried + 1
                 if error < least:
-                    best, least = simulate, error
+                    bests.append((time.time() - started, simulate))
+                    least = error
     signal.setitimer(signal.ITIMER_REAL, 0)
     spent = time.time() - started
-    percent = percent_error(best, parts["test"], washout) if best else np.inf
-    return {"percent": percent, "seconds": spent, "settings_tried": tried}
+    # Of a long run of gains, a few show its course.
+    shown = bests[:: -max(len(bests) // _CURVE_POINTS, 1)][::-1]
+    curve = [(then, percent_error(best, parts["test"], washout)) for then, best in shown]
+    percent = curve[-1][1] if curve else np.inf
+    curve += [(spent, percent)] * bool(curve)
+    return {"percent": percent, "seconds": spent, "settings_tried": tried, "curve": curve}
 
 
 if __name__ == "__main__":

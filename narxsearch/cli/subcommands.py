@@ -43,10 +43,10 @@ def export(
             print(f"Wrote {to_fmu(loaded, out, name=name)}")
         for warning in caught:
             print(f"warning: {warning.message}", file=sys.stderr)
+    elif to == "onnx":
+        print(f"Wrote {to_onnx(loaded, out, precision=precision)}")
     else:
-        print(
-            f"Wrote {to_onnx(loaded, out, precision=precision) if to == 'onnx' else to_matlab(loaded, out)}"
-        )
+        print(f"Wrote {to_matlab(loaded, out)}")
 
 
 def ui(uri: str | None, port: int) -> None:

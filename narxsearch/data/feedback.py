@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from narxsearch.data.record import Array, Recording
 
-_INPUT_LAGS, _OUTPUT_LAGS, _ROWS_PER_WEIGHT = 20, 4, 5
+_INPUT_LAGS, _OUTPUT_LAGS, _MOST_OTHER_LAGS, _ROWS_PER_WEIGHT = 20, 4, 80, 5
 # An input's leaps are this multiple of its typical surprise, and there must be a few.
 _LEAP, _FEWEST_LEAPS = 6, 3
 
@@ -23,14 +23,22 @@ def feedback_strengths(recordings: list[Recording]) -> Array:
         np.vstack([sliding_window_view(getattr(r, n), _INPUT_LAGS + 1, 0) for r in usable])
         for n in "uy"
     )
-    own = np.c_[u[..., :-1].reshape(len(u), -1), np.ones(len(u))]
-    earlier = np.c_[own, y[..., -1 - _OUTPUT_LAGS : -1].reshape(len(y), -1)]
-    if len(earlier) <= _ROWS_PER_WEIGHT * earlier.shape[1]:
-        return strengths
+    # With many inputs, the others are seen with fewer lags.
+    others = int(np.clip(_MOST_OTHER_LAGS // max(len(strengths) - 1, 1), 1, _INPUT_LAGS))
+    outputs = y[..., -1 - _OUTPUT_LAGS : -1].reshape(len(y), -1)
     for signal, target in enumerate(u[..., -1].T):
+        is_seen = np.arange(_INPUT_LAGS) >= _INPUT_LAGS - others
+        own = np.c_[
+            u[..., :-1][:, is_seen | (np.arange(len(strengths)) == signal)[:, None]],
+            np.ones(len(u)),
+        ]
+        earlier = np.c_[own, outputs]
+        if len(earlier) <= _ROWS_PER_WEIGHT * earlier.shape[1]:
+            break
         # An input that mostly stands still, such as rain or a series of steps, has no surprises.
-        guesses = _errors(own, target), np.diff(target), target - np.median(target)
-        if (typical := min(np.median(np.abs(errors)) for errors in guesses)) <= 1e-6 * target.std():
+        least = 1e-6 * target.std()
+        typical = min(np.median(np.abs(d)) for d in (np.diff(target), target - np.median(target)))
+        if typical <= least or (typical := min(typical, np.median(_errors(own, target)))) <= least:
             continue
         left, with_present = _errors(earlier, target), _errors(np.c_[earlier, y[..., -1]], target)
         # A controller may answer within the sample, but so may a plant. A plant would answer the

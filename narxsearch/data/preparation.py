@@ -135,6 +135,8 @@ def _washout(
 
 def check_columns(train: list[Recording], signals: Signals) -> None:
     values = np.concatenate([np.hstack([recording.y, recording.u]) for recording in train])
+    # By columns, along which all of this works.
+    values = np.asfortranarray(values)
     spreads = spread_of(values)
     for name, cells, spread in zip(signals.names, values.T, spreads, strict=True):
         if len(column := cells[~np.isnan(cells)]) == 0:

@@ -27,7 +27,7 @@ _UNWRITABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def to_fmu(model: Model, path: str | os.PathLike[str], *, name: str | None = None) -> Path:
-    """It holds C source, and a binary for this system if there is a compiler: $CC, cc, gcc or clang."""
+    """It holds C source, and a binary if there is a compiler: $CC, cc, gcc or clang."""
     file = Path(path)
     if file.suffix != ".fmu":
         raise NarxError(f"name the FMU like model.fmu, not {file.name!r}")

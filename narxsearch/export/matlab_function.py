@@ -10,8 +10,8 @@ from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
 
 # The language's keywords, and what the function itself names.
-_TAKEN = """break case catch classdef continue else elseif end for function global if otherwise parfor
-persistent return spmd switch try while error isempty nargin numel size tanh zeros
+_TAKEN = """break case catch classdef continue else elseif end for function global if otherwise
+parfor persistent return spmd switch try while error isempty nargin numel size tanh zeros
 k output transition u v x y"""
 
 
@@ -20,7 +20,7 @@ def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
     file = Path(path)
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}\.m", file.name) or file.stem in _TAKEN.split():
         raise NarxError(
-            f"MATLAB names a function after its file, so name it like tank_model.m, not {file.name!r}"
+            f"MATLAB names a function after its file: name it like tank.m, not {file.name!r}"
         )
     context = {"model": model, "space": model.state_space(), "name": file.stem}
     write_atomically(file, templates().get_template("model.m.jinja").render(context))

@@ -10,13 +10,17 @@ from numba import njit
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
 
-inlined: Callable[..., Any] = njit(forceinline=True, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# Python never calls these, so no time goes into compiling a way for it to.
+_INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
+
+inlined: Callable[..., Any] = njit(**_OPTIONS, **_INLINED)
 
 
 def kernel(function: Any) -> Any:
     # Numba watches only a function's own file, but it names the cached code after the function.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return njit(cache=True, nogil=True, error_model="numpy")(function)
+        return njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return njit(nogil=True, error_model="numpy")(function)
+        return njit(nogil=True, **_OPTIONS)(function)

@@ -31,13 +31,13 @@ def advance(
     states: Array,  # (runs, states), moved on by `steps`
     predicted: Array,  # (runs, the last few steps, outputs)
     history: Array,  # unless empty, receives the first run's state before each step
+    v: Array,  # room for [state; u; 1; innovations; measurements], a vector each
+    after: Array,  # and for the next state
 ) -> None:
     (n_nonlinear, offsets, n_outputs), (trust_kept, hold) = sizes, fading
     n_linear, n_states, lanes = len(transition[0]) - 1, states.shape[1], FEW_LANES
     n_inputs, first_kept = signals.shape[1] - n_outputs, steps - predicted.shape[1]
     innovations = n_states + n_inputs + 1
-    # v = [state; u; 1; innovations], and then the measurements.
-    v, after = np.zeros((innovations + 2 * n_outputs, lanes)), np.zeros((n_linear, lanes))
     for first in range(0, len(rows), lanes):
         count = min(lanes, len(rows) - first)
         for lane in range(count):

@@ -75,7 +75,6 @@ def run_spans(
                 store(units, after + lane, if_less(0.0, is_tanh, tanh(sums), sums))
 
 
-@kernel
 def weigh_errors(
     own: Array, signals: Array, filters: Array, tube: Array, roots: Array, residuals: Array
 ) -> Array:
@@ -84,7 +83,21 @@ def weigh_errors(
     It gives each output's sum of their squares, and in a second row that of the raw errors.
     `filters` has each row's and output's scale, gain and pole. A scale of 0 passes a value over.
     """
-    squares = np.zeros((2, own.shape[1]))
+    squares = np.empty((2, own.shape[1]))
+    _weigh_errors(own, signals, filters, tube, roots, residuals, squares)
+    return squares
+
+
+@kernel
+def _weigh_errors(
+    own: Array,
+    signals: Array,
+    filters: Array,
+    tube: Array,
+    roots: Array,
+    residuals: Array,
+    squares: Array,
+) -> None:
     for output in range(own.shape[1]):
         level = total = raw = 0.0
         root, width = roots[output], tube[output]
@@ -98,7 +111,6 @@ def weigh_errors(
             level = (pole - gain) * level + gain * error if gain else 0.0
             residual = root * (whitened - min(max(whitened, -width), width))
             residuals[t, output] = residual
-            total += residual**2
-            raw += (root * error) ** 2
+            total += residual * residual
+            raw += root * error * root * error
         squares[0, output], squares[1, output] = total, raw
-    return squares

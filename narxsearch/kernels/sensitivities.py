@@ -8,8 +8,6 @@ about 4 × states operations for each weight and sample, where a forward pass ta
 
 from typing import Any
 
-import numpy as np
-
 from narxsearch.data.record import Array
 from narxsearch.kernels.compiling import inlined, kernel
 from narxsearch.kernels.lanes import TILE_ROWS, few_count, fma, item, load_few, store
@@ -49,7 +47,7 @@ def _store_tile(array: Array, at: int, stride: int, tile: Any) -> None:
 def differentiate(
     transposed: Array,  # the weights' columns as rows, and spare rows up to a whole tile
     table: Any,
-    # Tanh units, output lags, their depth, disturbance levels, a chunk's samples and residual lanes.
+    # Tanh units, output lags, their depth, levels, a chunk's samples and residual lanes.
     sizes: tuple[int, int, int, int, int, int],
     tiles: Any,  # for up to four weights of one row: the row, the first one's number, their columns
     fed: Array,
@@ -62,6 +60,10 @@ def differentiate(
     signs: Array,
     carried: Array,  # (2, weights and a spare tile, targets)
     work: Array,
+    features: Array,  # room for a chunk's columns, and for its units' slopes
+    slopes: Array,
+    unit: Array,  # a 1 between zeros, whose shifted copies are the unit vectors
+    mask: Array,  # 1 in the residuals' lanes
     jacobian: Array,  # (weights, slots and a spare vector): residuals are added in turn, signed
     gradient: Array,
 ) -> None:
@@ -71,34 +73,28 @@ def differentiate(
     n_units = n_rows - n_outputs
     bias = n_units + len(table)
     n_columns, n_states = bias + 1 + n_outputs, n_units + n_levels + depth * n_outputs
-    # In `work`: derivatives by the state and on by the fed outputs, by the columns, and by the sums.
+    # In `work`: derivatives by the state and the fed outputs, by the columns, and by the sums.
     levels, feeds = n_units * lanes, (n_units + n_levels) * lanes
     pulled = feeds + (depth + length) * n_outputs * lanes
     sums = pulled + (n_units + n_lags + TILE_ROWS) * lanes
-    features = np.zeros((length, n_columns), work.dtype)
-    slopes = np.zeros((length, n_units), work.dtype)
-    # Shifted copies of this are the unit vectors, and of `mask` the residuals' lanes.
-    unit, mask = np.zeros(2 * n_targets + lanes, work.dtype), np.zeros(n_targets, work.dtype)
-    unit[n_targets] = 1
-    for lane in range(n_lanes):
-        mask[lane] = 1
     zero, slot, before, after = load_few(unit, 0), 0, 0, carried.size // 2
     zeros = (zero, zero, zero, zero)
     for start in range(0, len(fed), length):
         count = min(length, len(fed) - start)
         for k in range(count):
-            t, row = start + k, features[k]
+            t = start + k
             for j in range(n_units):
-                row[j] = item(units, t * units.shape[1] + j)
+                features[k, j] = item(units, t * units.shape[1] + j)
                 slopes[k, j] = running[t]
             for j in range(n_nonlinear):
-                slopes[k, j] *= 1 - item(units, (t + 1) * units.shape[1] + j) ** 2
+                value = item(units, (t + 1) * units.shape[1] + j)
+                slopes[k, j] *= 1 - value * value
             for j in range(len(table)):
                 past = max(t - item(table, 2 * j + 1), 0)
-                row[np.uint64(n_units + j)] = item(fed, past * fed.shape[1] + item(table, 2 * j))
-            row[bias] = 1
+                features[k, n_units + j] = item(fed, past * fed.shape[1] + item(table, 2 * j))
+            features[k, bias] = 1
             for output in range(n_outputs):
-                row[bias + 1 + output] = fed[t, output]
+                features[k, bias + 1 + output] = fed[t, output]
         for block in range(0, n_targets, lanes):
             first, top = n_targets + block, count
             if block + lanes <= n_lanes and length * n_outputs <= n_lanes:

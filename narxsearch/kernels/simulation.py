@@ -6,22 +6,25 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.compiling import kernel
-from narxsearch.kernels.lanes import FEW_LANES, few_zeros, fma, if_less, item, load_few, store, tanh
+from narxsearch.kernels.lanes import (
+    FEW_LANES,
+    aligned_zeros,
+    few_zeros,
+    fma,
+    if_less,
+    item,
+    load_few,
+    round_up,
+    store,
+    tanh,
+)
 
 
-@kernel
 def lay_out(weights: Array, n_nonlinear: int) -> tuple[Array, Array]:
     """`run_rows`' columns and state, each row starting on a cache line."""
     n_rows, n_columns = weights.shape
-    width = -(-n_rows // FEW_LANES) * FEW_LANES
-    buffer = np.zeros((n_columns + 3) * width + FEW_LANES)
-    start = -np.int64(buffer.ctypes.data) % 64 // 8
-    rows = buffer[start : start + (n_columns + 3) * width].reshape(-1, width)
-    for column in range(n_columns):
-        for row in range(n_rows):
-            rows[column, row] = weights[row, column]
-    for unit in range(n_nonlinear):
-        rows[-1, unit] = 1
+    rows = aligned_zeros(n_columns + 3, round_up(n_rows, FEW_LANES))
+    rows[:n_columns, :n_rows], rows[-1, :n_nonlinear] = weights.T, 1
     return rows[:n_columns], rows[n_columns:]
 
 

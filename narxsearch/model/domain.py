@@ -27,7 +27,7 @@ class Domain:
 
     @classmethod
     def of(cls, signals: Array, n_outputs: int) -> "Domain":
-        gaps = []
+        gaps, signals = [], np.asfortranarray(signals)
         for signal in range(n_outputs, signals.shape[1]):
             levels = np.unique(signals[:, signal])
             wide = np.flatnonzero(np.diff(levels) > RANGE_MARGIN * np.ptp(levels))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from narxsearch.data.record import Array
 from narxsearch.data.scaling import Scaling
 from narxsearch.kernels.filtering import advance
+from narxsearch.kernels.lanes import FEW_LANES
 from narxsearch.model.gains import Gains, foresight_width
 from narxsearch.model.network import Network
 from narxsearch.model.stability import feedback_matrix
@@ -113,7 +114,7 @@ class Filter:
         return self._advance("tracking", signals, False, rows, steps, states.copy(), kept)
 
     def histories(self, signals: Array) -> Iterator[tuple[int, Array, Array]]:
-        """Blocks of a recording: the first row, the states before the rows, and their predictions."""
+        """For each block: its first row, the states before its rows, and their predictions."""
         state = self.at_rest()
         for start in range(0, len(signals), _BLOCK_ROWS):
             history = np.empty((min(_BLOCK_ROWS, len(signals) - start), self.n_states))
@@ -164,5 +165,6 @@ class Filter:
             states,
             predicted,
             history,
+            *np.zeros((2, self.output.shape[1] + self.n_outputs, FEW_LANES)),
         )
         return predicted

@@ -236,7 +236,7 @@ class Model:
         return self._dynamics.static_curve()
 
     def dynamics(self) -> Any:
-        """A DataFrame of gain, settling time and dead time, by input, output and operating point."""
+        """A DataFrame of gain, settling time and dead time, by input, output and level."""
         return self._dynamics.table()
 
     def equation(self) -> str:

@@ -109,7 +109,7 @@ def errors_ahead(
         measured = np.pad(part[:, :n_outputs], ((0, max(horizons)), (0, 0)), constant_values=np.nan)
         for start, states, _ in filter.histories(part):
             rows = np.arange(max(start, min(filter.washout, len(part) // 2)), start + len(states))
-            # Just after a measurement, and unevenly spaced, so that no period of the data is favoured.
+            # Just after a measurement, and unevenly, so that no period of the data is favoured.
             rows = rows[~np.isnan(measured[rows - 1]).all(axis=1)]
             rows = rows[rows * _GOLDEN % 1 < len(states) / max(len(rows), 1) / stride]
             run = filter.forecast(states[rows - start], part, rows, max(horizons), max(horizons))
@@ -136,7 +136,7 @@ def prediction_bands(errors: Array) -> Array | None:
 def half_widths_ahead(
     gains: Gains | None, free: Array | None, ahead: Array, coverage: float
 ) -> Array:
-    """For predictions `ahead`, as (rows, outputs), of the last measurement. Far on, it is `free`'s."""
+    """`ahead` of the last measurement, as (rows, outputs). Far on, the band is `free`."""
     require_number("coverage", coverage, 0, 1, "()")
     known = (
         {}

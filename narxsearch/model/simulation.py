@@ -22,7 +22,7 @@ class Simulator:
     """
 
     def __init__(self, network: Network, memory_of_error: float = 1.0) -> None:
-        columns, state = lay_out(np.ascontiguousarray(network.weights), network.n_nonlinear)
+        columns, state = lay_out(network.weights, network.n_nonlinear)
         self.units = state[0, : network.n_units]
         self._arguments = (columns, network.table, network.n_units, network.n_outputs, state)
         self._memory_of_error = memory_of_error

@@ -77,14 +77,15 @@ def best_linear(candidates: list[Candidate], folds: list[Problem]) -> list[Candi
             regressors = tuple(candidate.checkpoint.model_class.regressors)
             by_class.setdefault(regressors, []).append(candidate)
     complete = [group for group in by_class.values() if len(group) == len(folds)]
-    n_samples = sum(f.validation.n_values / f.validation.n_outputs for f in folds if f.validation)
+    return min(complete, key=lambda group: plain_criterion(group, folds), default=[])
 
-    def criterion(group: list[Candidate]) -> float:
-        # Schwarz's price for each weight: spare lags cancel, and differ only by chance.
-        price = group[0].checkpoint.network.n_weights * math.log(n_samples) / n_samples / 2
-        return np.mean([math.log(candidate.merit) for candidate in group]) + price
 
-    return min(complete, key=criterion, default=[])
+def plain_criterion(group: list[Candidate], folds: list[Problem]) -> float:
+    """With Schwarz's price for each weight: spare lags cancel, and differ only by chance."""
+    tapes = (folds[candidate.split.fold].validation for candidate in group)
+    n_samples = max(sum(tape.n_values / tape.n_outputs for tape in tapes if tape), 2)
+    price = group[0].checkpoint.network.n_weights * math.log(n_samples) / n_samples / 2
+    return np.mean([math.log(candidate.merit) for candidate in group]) + price
 
 
 def gain(new: list[Array], old: list[Array], problem: Problem) -> float:

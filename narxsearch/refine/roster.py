@@ -41,8 +41,13 @@ class Roster:
         """Each task's result, or None if it failed. Tasks end early at `until` seconds."""
         tasks = [replace(task, certified=task.certified or self.certified) for task in tasks]
         keyed = [(task.digest(self.data), task) for task in tasks]
-        results, signals = self.session.run(run_task, keyed, until), self.data.dataset.signals
-        return [result and Checkpoint.from_json(result, signals) for result in results]
+        # The longest first, so that the workers end together.
+        order = sorted(range(len(tasks)), key=lambda index: -tasks[index].size(self.data))
+        results = dict(
+            zip(order, self.session.run(run_task, [keyed[i] for i in order], until), strict=True)
+        )
+        signals = self.data.dataset.signals
+        return [results[i] and Checkpoint.from_json(results[i], signals) for i in sorted(order)]
 
     def add(self, start: str, parent: str, split: Split, checkpoint: Checkpoint) -> Candidate:
         number, network = len(self.candidates), checkpoint.network

@@ -27,8 +27,8 @@ _FINISHING_STEPS = (refit, distil)
 # The share of a timeout at which the tournaments end, leaving time for those.
 _TOURNAMENTS_END = 0.88
 _PROMOTED = 4
-# After the least share of the usual budget, a tournament ends if the latest share of its work has gained
-# less than this, beyond a multiple of the held-out error's standard error.
+# After the least share of the usual budget, a tournament ends if the latest share of its work has
+# gained less than this, beyond a multiple of the held-out error's standard error.
 _LEAST_SHARE, _LATEST_SHARE, _LEAST_GAIN, _LUCK = 0.35, 0.4, 0.02, 0.7
 
 
@@ -100,7 +100,7 @@ def _rounds(tournament: Tournament, least: float) -> Iterator[list[Candidate]]:
 def _has_levelled_off(
     history: list[tuple[float, float]], members: list[Candidate], tournament: Tournament
 ) -> bool:
-    """Whether the latest work gained no more than luck would. Past that, it fits the held-out noise."""
+    """Whether the latest work gained no more than luck. More would fit the held-out noise."""
     progress, merit = history[-1]
     earlier = [old for then, old in history if then <= (1 - _LATEST_SHARE) * progress]
     if not earlier:

@@ -17,9 +17,12 @@ from narxsearch.training.costs import step_cost
 from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.filter_bank import Bank
 from narxsearch.training.problem import Problem
+from narxsearch.training.refinement import HIGHEST_FREE_ORDER
 from narxsearch.training.starts import BankStart, ClassStart, Start
 
 _FINALISTS = 4
+# An opener is small enough for the usual work to pay for this many of its steps.
+_STEPS_IN_WORK = 300
 # The samples by which the estimate of a dead time may be too long.
 _DOUBT = 3
 _ARX_ORDERS = (1, 2, 4, 10)
@@ -85,7 +88,7 @@ class Draw(NamedTuple):
 
 
 class StartSpace:
-    """The starts that suit `problem`, the first fold, within the limits on units and weights."""
+    """The starts that suit `problem`, the first fold, within the limits on size and `work`."""
 
     def __init__(
         self,
@@ -94,6 +97,7 @@ class StartSpace:
         problem: Problem,
         max_units: int,
         dataset: Dataset,
+        work: float,
     ) -> None:
         self._space, self._problem, self._max_units = space, problem, max_units
         self._regressors = resolve(space.candidates, problem.signals)
@@ -114,6 +118,16 @@ class StartSpace:
             # Few rows tell linear classes apart there, so the one that the likelihood chose stands.
             self._lags = [space.canonical(_linear(problem.loop.regressors)).regressors]
         self.linear = [s for s in (*self._arx(), *self._banks()) if self.allows(s.model_class)]
+        # With many signals, the budget cannot pay for the larger ones.
+        costs = [self._cost(start.model_class) for start in self.linear]
+        most = max(work / _STEPS_IN_WORK, min(costs, default=0))
+        self.linear = [
+            start for start, cost in zip(self.linear, costs, strict=True) if cost <= most
+        ]
+        cheapest = min(self._lags, key=len, default=())
+        self._lags = [
+            lags for lags in self._lags if lags == cheapest or self._cost(_linear(lags)) <= most
+        ]
 
     def openers(self, rng: np.random.Generator) -> Iterator[tuple[Start, Fitting]]:
         for regressors in self._lags:
@@ -150,6 +164,13 @@ class StartSpace:
                 break
             draw = draw._replace(size=draw.size - 1)
         return draw
+
+    def _cost(self, model_class: ModelClass) -> float:
+        return step_cost(
+            model_class,
+            model_class.n_units * (model_class.n_units > HIGHEST_FREE_ORDER),
+            self._problem,
+        )
 
     def _first_order(self) -> Iterator[Sequence[str]]:
         """The classic lag behind a dead time, whose estimate may be a few samples too long."""

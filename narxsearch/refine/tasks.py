@@ -12,6 +12,7 @@ from narxsearch.data.record import Recording
 from narxsearch.model.model_class import ModelClass
 from narxsearch.training import refinement
 from narxsearch.training.checkpoint import FIRST_DAMPING, PLAIN, Checkpoint, Fitting
+from narxsearch.training.costs import step_cost
 from narxsearch.training.starts import Start
 from narxsearch.training.training_data import Split, TrainingData
 
@@ -30,6 +31,10 @@ class Task:
     certified: bool = False
     # Further recordings beside the joined data: those to fit, and those to judge by.
     surrogates: tuple[list[Recording], list[Recording]] | None = None
+
+    def size(self, data: TrainingData) -> float:
+        """What it would cost if it took all its steps."""
+        return self.steps * step_cost(self.larger or self.origin.model_class, 0, data[self.split])
 
     def digest(self, data: TrainingData) -> str:
         """Names all that the result depends on, beside the search's settings."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.refine.judging import ranked, team_size
+from narxsearch.refine.judging import plain_criterion, ranked, team_size
 from narxsearch.refine.records import Candidate
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.starts import Draw, StartSpace
@@ -27,8 +27,10 @@ _STEPS, _LINEAR_STEPS, _TASK_SECONDS = 40, 15, 2.0
 # A random start is small enough for the budget to pay for this many of its steps.
 _STEPS_IN_BUDGET = 1200
 _GROWTH_ATTEMPTS = 2
-# So many of each fold's openers are tried on the other folds too.
-_SPREAD = 2
+# So many of each fold's openers are tried on the other folds too, and so many plain classes.
+_SPREAD, _PLAIN_SPREAD = 3, 4
+# Units added to a class of sparse lags lead half as often as those added to other linear models.
+_PLAIN_BASES = 2
 # The opening is nearly all linear. Of a budget that can pay for more, it takes at most a share.
 _OPENING_SHARE, _LEAST_WORK_FOR_ROUNDS = 0.2, 1.0
 # Until this share of the budget is spent, fresh starts have most of each round.
@@ -85,36 +87,38 @@ class Tournament:
             split = Split(self.level, 0)
             self._play([_Move(self._task(split, c.checkpoint), "more data", c) for c in promoted])
             return
-        openers, folds = list(self.starts.openers(self._rng)), range(len(self.folds))
-        # Plain classes are compared over all folds. The others go on to them only if they lead.
-        tried = self._open(
-            openers,
-            [
-                (fold, index)
-                for fold in folds
-                for index, (_, fitting) in enumerate(openers)
-                if fitting == PLAIN or index % len(folds) == fold
-            ],
-        )
-        leaders: list[int] = []
-        for fold in folds:
-            own = {i: c for (f, i), c in tried.items() if f == fold and openers[i][1] != PLAIN}
-            leaders += sorted(own, key=lambda index: own[index].merit)[:_SPREAD]
-        self._open(openers, [(f, i) for f in folds for i in leaders if (f, i) not in tried])
+        self._open(list(self.starts.openers(self._rng)))
         if self.budget.work >= _LEAST_WORK_FOR_ROUNDS:
             self._work = min(self._work, _OPENING_SHARE * self.budget.work)
 
-    def _open(
-        self, openers: list[tuple[Start, Fitting]], places: list[tuple[int, int]]
-    ) -> dict[tuple[int, int], Candidate]:
-        """Each place is a fold and an index into `openers`."""
-        moves = [self._first_move(Split(0, fold), *openers[index]) for fold, index in places]
-        made = {place: c for place, c in zip(places, self._play(moves), strict=True) if c}
-        for (fold, index), candidate in made.items():
-            base = candidate.checkpoint.model_class
-            if not base.n_nonlinear and self.starts.allows(Draw(0, 0, 0, 0, 0).enlarged(base)):
-                self._bases[fold][index] = candidate
-        return made
+    def _open(self, openers: list[tuple[Start, Fitting]]) -> None:
+        """Each is tried on one fold, and the best of them on the others too."""
+        folds, made = range(len(self.folds)), {}
+
+        def play(places: list[tuple[int, int]]) -> None:
+            moves = [self._first_move(Split(0, fold), *openers[index]) for fold, index in places]
+            made.update({place: c for place, c in zip(places, self._play(moves), strict=True) if c})
+
+        def best(fold: int, plain: bool) -> list[int]:
+            own = {
+                i: c
+                for (f, i), c in made.items()
+                if f == fold and (openers[i][1] == PLAIN) == plain
+            }
+            return sorted(
+                own, key=lambda i: plain_criterion([own[i]], self.folds) if plain else own[i].merit
+            )
+
+        # Plain classes differ so little that they are compared on the same fold.
+        play([(folds[-1] if f == PLAIN else i % len(folds), i) for i, (_, f) in enumerate(openers)])
+        leaders = best(folds[-1], True)[:_PLAIN_SPREAD]
+        leaders += [index for fold in folds for index in best(fold, False)[:_SPREAD]]
+        play([(fold, i) for fold in folds for i in leaders if (fold, i) not in made])
+        for fold in folds:
+            for index in best(fold, True)[:_PLAIN_BASES] + best(fold, False):
+                base = made[fold, index].checkpoint.model_class
+                if not base.n_nonlinear and self.starts.allows(Draw(0, 0, 0, 0, 0).enlarged(base)):
+                    self._bases[fold][index] = made[fold, index]
 
     def progress(self) -> float:
         """The share of the budget that is spent."""

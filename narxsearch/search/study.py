@@ -129,7 +129,7 @@ class _Runner:
             session.journal.note("trials asked", self._n_asked)
 
     def _run_planned(self, sampler: PlannedSampler) -> None:
-        """Without `ask` and `tell`, which would cost several times all the coordinator's other work."""
+        """Without `ask` and `tell`, which cost several times the coordinator's other work."""
         ahead = _TASKS_AHEAD * self.session.workers.size * self._task_size
         (model_class,) = sampler.upcoming(1)
         if self.session.workers.are_starting():

@@ -237,7 +237,7 @@ class Tracker(Listener, ExitStack):
 
 
 def parent_tags(parent: Model | None) -> dict[str, str]:
-    """Every search is tagged with its `model_digest`, by which the writer finds the parent's run."""
+    """The writer finds the parent's run by its tag `model_digest`."""
     return {} if parent is None else {"parent_model": model_digest(parent)}
 
 

@@ -153,7 +153,8 @@ class Writer:
         """The search in this experiment whose model was updated, if any."""
         digest = self.tags.get("parent_model", "")
         found = store.find({"model_digest": digest}) if digest.isalnum() else ()
-        return {"parent_run": run.info.run_id for run in found if run.info.run_id != run_id}
+        parent = next((run.info.run_id for run in found if run.info.run_id != run_id), None)
+        return {"parent_run": parent} if parent else {}
 
     @contextlib.contextmanager
     def _connected(self) -> Iterator["Store"]:

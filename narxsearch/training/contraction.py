@@ -168,7 +168,7 @@ class Barrier:
         return -self.weight * np.log1p(-(shares**2)).sum() if shares.max() < 1 else math.inf
 
     def derivatives(self, network: Network, trainable: NDArray[np.bool_]) -> tuple[Array, Array]:
-        """Of the penalty, by the weights and then the scales: its gradient, and a root of its curvature."""
+        """The penalty's gradient and a root of its curvature, by the weights and the scales."""
         loop, count = HalvedLoop.of(network, self.log_scales), network.n_nonlinear
         shifted = loop.shifted(self.angles)
         states = np.linalg.solve(shifted, loop.b[None])

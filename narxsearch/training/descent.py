@@ -126,15 +126,17 @@ def descend(
     while 0 < point.loss < np.inf:
         is_rough = point.squared_error > loss.rough_above
         local = _LocalModel(loss, point, sensitivities(np.float32 if is_rough else np.float64))
+        relief = 3.0
         for _ in range(_ATTEMPTS):
             if (step := local.step(damping)) is not None:
                 tried = _bent(local, step, moved) if bend else (moved(step), step)
                 if (reached := _accepted(loss, point, *tried)) is not None:
                     break
-            damping *= 4
+            # Much less damping than is needed now would most likely fail again.
+            damping, relief = 4 * damping, 1.5
         else:
             return
-        point, damping = reached, max(damping / 3, 1e-14)
+        point, damping = reached, max(damping / relief, 1e-14)
         yield Step(point.run.network, point.loss, damping, point.barrier)
 
 

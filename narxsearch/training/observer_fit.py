@@ -24,14 +24,14 @@ from narxsearch.training.tape import Tape
 Option = TypeVar("Option")
 # The samples on which the gain is chosen, and the foresight fitted.
 _SAMPLES, _REGRESSION_SAMPLES = 3000, 12_000
-_HORIZONS, _LONG_HORIZONS, _ORIGINS = (1, 3, 10, 40), (50, 150, 400), 400
-_ORDERS, _SAMPLES_PER_WEIGHT = (2, 5, 10, 20), 10
+_HORIZONS, _LONG_HORIZONS, _ORIGINS = (1, 2, 5, 10, 40), (50, 150, 400), 400
+_ORDERS, _SAMPLES_PER_WEIGHT, _MOST_FEATURES = (2, 5, 10, 20, 35), 5, 350
 _TRUSTS, _HOLDS = (0.9, 0.0, 0.6, 0.97, 0.995), (1000.0, 100.0, 30.0)
 # An option must gain this much to replace a simpler one, and more to replace what training saw.
 _LEAST_GAIN, _LEAST_GAIN_AT_START = 0.002, 0.05
 _RESTARTS, _RESTART_SAMPLES = 64, 300
 # Even if the record has no offset, one is followed within about this many samples.
-_OFFSET_TIME = 40
+_OFFSET_TIME = 50
 # Counts again, so many times, what a prediction loses to the free run.
 _PRICE_OF_HARM = 5
 _NEGLIGIBLE = 1e-7
@@ -254,7 +254,11 @@ def _with_foresight(tuner: _Tuner, gains: Gains, parts: list[Array]) -> list[Gai
     model = tuner.model
     n_inputs, n_outputs = len(model.signals.inputs), len(model.signals.outputs)
     width, count = foresight_width(1, n_inputs, n_outputs), sum(map(len, parts))
-    orders = [order for order in _ORDERS if order * width * _SAMPLES_PER_WEIGHT <= count]
+    orders = [
+        order
+        for order in _ORDERS
+        if order * width <= min(count / _SAMPLES_PER_WEIGHT, _MOST_FEATURES)
+    ]
     if not orders:
         return []
     observer = tuner.filter(replace(gains, foresight=np.zeros((n_outputs, orders[-1] * width))))

@@ -34,14 +34,14 @@ _PRICE_OF_INSTABILITY = 15
 # Between rare measurements a model could do anything unseen, so the calmer is preferred.
 _PRICE_OF_TRAVEL, _MOSTLY_MEASURED = 2.0, 0.5
 # A task ends after this many steps without a better one, and its second half must gain this share.
-_PATIENCE, _LEAST_PROGRESS = 10, 0.003
+_PATIENCE, _LEAST_PROGRESS = 6, 0.003
 # Down to this share of the output's spread, single precision finds as good a step.
 _ROUGH_ERROR, _EXACT_COST = 0.01, 1.6
 # The standard deviation of a new unit's sum, measured on every few samples.
 _FIRST_SWING, _THINNING = 0.35, 3
 # Above this order, the weights among a start's linear units cost most of a step. They are not
 # needed: those from the output can move every pole.
-_HIGHEST_FREE_ORDER = 7
+HIGHEST_FREE_ORDER = 7
 _LEVELLING_STEPS = 3
 # What starting and judging a task cost, in steps.
 _STEPS_AROUND = 6
@@ -50,7 +50,7 @@ _STEPS_AROUND = 6
 def started(problem: Problem, start: Start, fitting: Fitting) -> Checkpoint:
     network = start.network(problem, fitting.disturbance)
     model_class = replace(start.model_class, n_units=network.n_units)
-    is_large = isinstance(start, BankStart) and network.n_units > _HIGHEST_FREE_ORDER
+    is_large = isinstance(start, BankStart) and network.n_units > HIGHEST_FREE_ORDER
     return Checkpoint(model_class, network, network.weights, fitting, network.n_units * is_large)
 
 

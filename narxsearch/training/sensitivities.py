@@ -34,10 +34,10 @@ class Sensitivities:
         filters: Array,
         dtype: type,
     ) -> None:
-        self._tape, self._filters, self._dtype = tape, filters, dtype
+        self._tape, self._filters = tape, filters
         n_weights, n_outputs, n_lags = int(trainable.sum()), tape.n_outputs, network.n_output_lags
         n_rows, n_columns = trainable.shape
-        lanes = self._lanes = FEW_LANES * 8 // np.dtype(dtype).itemsize
+        lanes = FEW_LANES * 8 // np.dtype(dtype).itemsize
         depth = int(network.table[:n_lags, 1].max(initial=0))
         n_levels = n_outputs * bool(filters[..., 1].any())
         n_states = network.n_units + n_levels + depth * n_outputs
@@ -48,14 +48,20 @@ class Sensitivities:
         )
         n_chunks = -(-len(tape.signals) // length)
         wraps = max(thinning * n_lanes // (length * n_outputs), 1)
-        self._n_slots, self._is_thinned = -(-n_chunks // wraps) * n_lanes, thinning > 1
+        self._n_slots = -(-n_chunks // wraps) * n_lanes
         self._sizes = (network.n_nonlinear, n_lags, depth, n_levels, length, n_lanes)
         self._tiles = _tiles(trainable)
         self._signs = _signs(tape.kept.size) if thinning > 1 else np.ones(tape.kept.size)
         self._transposed: np.ndarray = np.zeros((n_columns + TILE_ROWS, n_rows), dtype)
-        self._carried = aligned_zeros(2, n_weights + TILE_ROWS, n_targets, dtype=dtype)
         n_vectors = n_states + length * (n_outputs + n_rows) + n_columns + TILE_ROWS
-        self._work = aligned_zeros(n_vectors * lanes, dtype=dtype)
+        self._room: tuple[np.ndarray, ...] = (
+            aligned_zeros(2, n_weights + TILE_ROWS, n_targets, dtype=dtype),
+            aligned_zeros(n_vectors * lanes, dtype=dtype),
+            np.zeros((length, n_columns), dtype),
+            np.zeros((length, network.n_units), dtype),
+            (np.arange(2 * n_targets + lanes) == n_targets).astype(dtype),
+            (np.arange(n_targets) < n_lanes).astype(dtype),
+        )
         self._jacobian: np.ndarray = np.zeros((n_weights, self._n_slots + lanes), dtype)
 
     def at(self, run: Run, residuals: Array, seeds: Array) -> tuple[Array, Array]:
@@ -66,9 +72,7 @@ class Sensitivities:
         gradient = np.zeros(len(self._jacobian))
         shape = (self._transposed, network.table, self._sizes, self._tiles)
         rows = (run.fed, run.units, residuals, tape.kept, tape.running, self._filters, seeds)
-        differentiate(
-            *shape, *rows, self._signs, self._carried, self._work, self._jacobian, gradient
-        )
+        differentiate(*shape, *rows, self._signs, *self._room, self._jacobian, gradient)
         return self._jacobian[:, : self._n_slots], gradient
 
     def sketched(self, residuals: Array) -> Array:

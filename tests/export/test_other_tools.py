@@ -114,7 +114,8 @@ def test_octave_runs_the_function(case):
     model, u, state, expected = case
     to_matlab(model, "rig.m")
     script = f"""u = reshape({u.T.ravel().tolist()}, {len(u)}, {u.shape[1]});
-    [a, x] = rig(u(1:7, :), {state.tolist()}); printf('%.17g ', [a; rig(u(8:end, :), x); rig(u)].')"""
+    [a, x] = rig(u(1:7, :), {state.tolist()});
+    printf('%.17g ', [a; rig(u(8:end, :), x); rig(u)].')"""
     printed = subprocess.check_output(["octave-cli", "--norc", "--no-history", "--eval", script])
     found = np.array(printed.split(), float).reshape(-1, 2)
     np.testing.assert_allclose(found, np.vstack([expected, model.simulate(u)]), atol=1e-9, rtol=0)
