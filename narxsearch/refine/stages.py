@@ -29,7 +29,7 @@ _TOURNAMENTS_END = 0.88
 _PROMOTED = 4
 # After the least share of the usual budget, a tournament ends if the latest share of its work has
 # gained less than this, beyond a multiple of the held-out error's standard error.
-_LEAST_SHARE, _LATEST_SHARE, _LEAST_GAIN, _LUCK = 0.35, 0.4, 0.02, 0.7
+_LEAST_SHARE, _LATEST_SHARE, _LEAST_GAIN, _LUCK = 0.4, 0.4, 0.02, 0.7
 
 
 def refine(roster: Roster, selections: Iterator[Selection]) -> Refinement:

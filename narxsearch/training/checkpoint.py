@@ -102,7 +102,7 @@ class Checkpoint:
             "train": Scores.from_json(fields["train"]),
             "validation": Scores.from_json(fields["validation"]),
             "merit": float(fields["merit"]),
-            "contraction": None if (s := fields["contraction"]) is None else tuple(s),
+            "contraction": None if (s := fields.get("contraction")) is None else tuple(s),
             "curve": tuple(map(float, fields["curve"])),
         }
         return cls(**fields | converted)

@@ -56,7 +56,7 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "passing": (0.0, *_POWERS[1:]),
     "equation": (0.0, *_POWERS[1:]),
     "state": (0.0, *_POWERS),
-    "time_constant": (3.0, 20.0, 150.0),
+    "time_constant": (3.0, 20.0, _OFFSET_TIME),
     "offset": (0.0, *_POWERS[2:6]),
     "offset_is_load": (False, True),
 }
@@ -229,7 +229,7 @@ class _Tuner:
         # The offset competes with all the other noises, at their slowest.
         slow = (
             1
-            + noise.passing * min(noise.time_constant, _OFFSET_TIME) ** 2
+            + noise.passing * noise.time_constant**2
             + noise.equation * self._load_gain
             + noise.state * self._state_gain
         )

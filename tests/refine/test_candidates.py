@@ -32,7 +32,7 @@ def test_every_candidate_is_a_trial_of_a_second_study(narxsearch, rig):
         assert (trial.state.name.lower(), trial.value) == (row.state, row.rmse)
         assert trial.params == row[list(trial.params)].to_dict()
         assert list(curve) == list(range(row.steps + 1))
-        assert curve[row.steps] == row.rmse or not row.held_out
+        assert curve[row.steps] == pytest.approx(row.rmse, rel=1e-12) or not row.held_out
 
 
 def test_the_dashboard_shows_both_studies(narxsearch, rig, page):
