@@ -190,6 +190,7 @@ def _equipped(setup: Setup, model: Model, fitted_on: Problem, errors: Array, hur
             model,
             domain=model.domain.joined(parent.domain),
             sample_time=model.sample_time or parent.sample_time,
+            washout=max(model.washout, parent.washout),
         )
     # The paper starts its runs by forcing, and no free run can judge an unstable plant's start.
     refit_start = data.refining and not (data.loop and data.loop.horizon)

@@ -10,7 +10,7 @@ from narxsearch.training.settings import Training
 
 def default_work(n_samples: int) -> float:
     """Nominal core-seconds that the tournaments may take when there is no timeout."""
-    return min(14 * (n_samples / 1000) ** 0.45, 150)
+    return min(15 * (n_samples / 1000) ** 0.55, 110)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,5 +1,6 @@
 """Updating a stored model: the folds of the new data decide how far it moves."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,11 +16,19 @@ from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import Settings
 from narxsearch.refine.tasks import Task
 from narxsearch.training.checkpoint import Fitting
-from narxsearch.training.training_data import JOINED, Split
+from narxsearch.training.disturbance import Disturbance
+from narxsearch.training.training_data import JOINED, Split, TrainingData
 from narxsearch.training.updating import StoredStart
 
-# Whether the inputs, and the outputs, get a new gain and offset.
-_RECALIBRATIONS = ((False, False), (False, True), (True, False), (True, True))
+# Those in one group are equally free.
+_RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
+    ((),),
+    (("output gain",), ("input gain",), ("output offset",), ("input offset",)),
+    (("output gain", "output offset"), ("input gain", "input offset")),
+    (("output gain", "output offset", "input gain", "input offset"),),
+)
+# A short record's washout leaves the slow states wrong, which must not pass for a change.
+_SLOW_ERROR = Disturbance(300, 0.95)
 # Then all weights may move, ever more freely.
 _SHRINKAGES, _STEPS = (10.0, 1.0, 0.05), 8
 # Each further freedom must lower the held-out error by this share.
@@ -55,44 +64,61 @@ def updates(roster: Roster, stored: Model, trial: str) -> Iterator[Selection]:
     data = roster.data
     roster.begin_stage("update")
     splits = [Split(0, fold) for fold in range(len(data.levels[0]))]
+    whole = JOINED if data.joined else splits[-1]
 
     def tried(task: Task, places: list[Split]) -> list[Candidate]:
-        results = roster.train(
-            [replace(task, split=s) for s in places], roster.session.timeout * _ENDS
-        )
-        pairs = zip(places, results, strict=True)
-        return [roster.add("update", trial, split, result) for split, result in pairs if result]
+        tasks = [replace(task, split=split) for split in places]
+        results = zip(places, roster.train(tasks, roster.session.timeout * _ENDS), strict=True)
+        return [roster.add("update", trial, split, result) for split, result in results if result]
 
-    def error(team: list[Candidate]) -> float:
-        errors = [c.merit for c in team]
-        return float(np.sqrt(np.mean(np.square(errors)))) if len(team) == len(splits) else np.inf
+    def chosen(
+        groups: list[list[Task]], places: list[Split], held_out: bool
+    ) -> tuple[Task, list[Candidate]]:
+        """Each group is freer than the last, and must gain enough to replace it."""
+        best: tuple[Task, list[Candidate]] = groups[0][0], []
+        least = math.inf
+        for group in groups:
+            teams = [(task, tried(task, places)) for task in group]
+            errors = [
+                _error(data, team, held_out) if len(team) == len(places) else math.inf
+                for _, team in teams
+            ]
+            if min(errors) < (1 - _LEAST_GAIN) * least:
+                best, least = teams[np.argmin(errors)], min(errors)
+        return best
 
-    weights = stored.network.weights.tolist()
-    plain = Task(
-        split=JOINED,
-        steps=0,
-        origin=StoredStart(stored.model_class, weights, False, False),
-        fitting=Fitting(stops_early=False),
+    # So few numbers need nothing held out, and one unbroken run tells them apart best.
+    start, fitting = (
+        StoredStart(stored.model_class, stored.network.weights.tolist(), ()),
+        Fitting(disturbance=_SLOW_ERROR, stops_early=False),
     )
-    best, members = plain, tried(plain, splits)
-    for free in _RECALIBRATIONS[1:]:
-        task = replace(plain, origin=StoredStart(stored.model_class, weights, *free))
-        # The first two are equally free.
-        margin = _LEAST_GAIN * (best is plain or all(free))
-        if error(team := tried(task, splits)) < (1 - margin) * error(members):
-            best, members = task, team
-    for shrinkage in _SHRINKAGES:
-        task = replace(best, steps=_STEPS, fitting=Fitting(shrinkage, stops_early=False))
-        if error(team := tried(task, splits)) < (1 - _LEAST_GAIN) * error(members):
-            best, members = task, team
+    task = Task(split=whole, steps=0, origin=start, fitting=fitting)
+    groups = [
+        [replace(task, origin=start._replace(free=free)) for free in group]
+        for group in _RECALIBRATIONS
+    ]
+    task, last = chosen(groups, [whole], held_out=False)
+    freer = [
+        [replace(task, steps=_STEPS, fitting=fitting._replace(shrinkage=s))] for s in _SHRINKAGES
+    ]
+    task, members = chosen([[task], *freer], splits, held_out=True)
     if not members:
         return
     errors = [held_out_errors(data[c.split], c.checkpoint.network) for c in members]
-    yield (selection := Selection(members[-1], members, members[-1:], np.vstack(errors)))
-    for last in tried(best, [JOINED]) if data.joined else ():
-        is_sound = last.merit < np.inf and (
-            selection.best.checkpoint.fault or not last.checkpoint.fault
-        )
-        selection = replace(selection, best=last) if is_sound else selection
+    selection = Selection(members[-1], members, members[-1:], np.vstack(errors))
+    for best in tried(task, [whole]) if task.steps else last:
+        if best.merit < math.inf and (members[-1].checkpoint.fault or not best.checkpoint.fault):
+            selection = replace(selection, best=best)
     roster.end_stage(selection.best, members)
     yield selection
+
+
+def _error(data: TrainingData, team: list[Candidate], held_out: bool) -> float:
+    squares = []
+    for candidate in team:
+        problem = data[candidate.split]
+        tape = problem.validation if held_out and problem.validation else problem.train
+        disturbance = problem.disturbance if problem.loop else _SLOW_ERROR
+        scores = problem.score_run(tape.free_run(candidate.checkpoint.network), tape, disturbance)
+        squares.append(scores.relative_error**2)
+    return math.sqrt(np.mean(squares))

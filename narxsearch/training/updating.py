@@ -16,15 +16,14 @@ _MOST_RUNS = 30
 
 
 class StoredStart(NamedTuple):
-    """First, a gain and an offset are fitted for each of its inputs, outputs, or both.
+    """First, the `free` ones among "input gain", "output offset" and the like are fitted.
 
     Most changes of a plant are close to that, and so few numbers also hold outside the new data.
     """
 
     model_class: ModelClass
     weights: list[list[float]]
-    inputs: bool
-    outputs: bool
+    free: tuple[str, ...]
 
     @property
     def kind(self) -> str:
@@ -35,23 +34,32 @@ class StoredStart(NamedTuple):
 
         stored = problem.network(self.model_class).with_weights(np.array(self.weights))
         tape, n_outputs = problem.train, stored.n_outputs
-        free = np.where(np.arange(tape.signals.shape[1]) < n_outputs, self.outputs, self.inputs)
+        sides = ["output"] * n_outputs + ["input"] * len(problem.signals.inputs)
+        free = np.array(
+            [[f"{side} {kind}" in self.free for side in sides] for kind in ("gain", "offset")]
+        )
+        # A gain acts about the data's own zero.
+        scaling = problem.scaling
+        zeros = np.r_[
+            scaling.output_offset / scaling.output_scale, scaling.input_offset / scaling.input_scale
+        ]
+        disturbance = problem.disturbance if problem.loop else disturbance
 
         def moved(values: Array) -> Network:
-            changes = np.zeros((2, len(free)))
-            changes[:, free] = values.reshape(2, -1)
-            return recalibrated(stored, np.exp(changes[0]), changes[1])
+            changes = np.zeros(free.shape)
+            changes[free] = values
+            # With its offset free, it may as well act about the mean.
+            shifts = np.where(free[1], changes[1], np.expm1(changes[0]) * zeros)
+            return recalibrated(stored, np.exp(changes[0]), shifts)
 
         def errors(values: Array) -> Array:
             run = np.nan_to_num(tape.free_run(moved(values)), nan=1e6).clip(-1e6, 1e6)
-            whitened = problem.disturbance.whitened(run - tape.targets, tape).ravel()
+            whitened = disturbance.whitened(run - tape.targets, tape).ravel()
             return np.r_[whitened, _PULL * np.linalg.norm(whitened) * values]
 
         if not free.any():
             return stored
-        return moved(
-            least_squares(errors, np.zeros(2 * free.sum()), max_nfev=_MOST_RUNS, ftol=1e-3).x
-        )
+        return moved(least_squares(errors, np.zeros(free.sum()), max_nfev=_MOST_RUNS, ftol=1e-3).x)
 
 
 def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:
