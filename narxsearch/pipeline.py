@@ -1,6 +1,5 @@
 """One whole search: data and settings in, a model out. The estimator and the command run it."""
 
-import itertools
 import logging
 import math
 import threading
@@ -12,14 +11,15 @@ from functools import partial
 import numpy as np
 
 from narxsearch.data.dead_time import describe_dead_times, long_dead_times
-from narxsearch.data.record import Array, Dataset, count_samples
+from narxsearch.data.record import Dataset, count_samples
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.regressors import candidates, resolve
+from narxsearch.refine.final_model import equipped, final_model
 from narxsearch.refine.format_1 import REFINING_AGAIN, StoredRefinement
 from narxsearch.refine.front import find_front
-from narxsearch.refine.records import Listener, Refinement, Selection, Stage, ancestry
+from narxsearch.refine.records import Listener, Refinement, Stage, ancestry
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import Settings, default_work
 from narxsearch.refine.stages import refine, tournaments
@@ -33,11 +33,8 @@ from narxsearch.search.records import ClassSearch
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
-from narxsearch.training.certificates import certify
 from narxsearch.training.closed_loop import examine_loop, with_loop_dead_times
-from narxsearch.training.observer_fit import with_observer
-from narxsearch.training.problem import Problem
-from narxsearch.training.training_data import JOINED, TrainingData
+from narxsearch.training.training_data import TrainingData
 
 # The class search's share of the time if refinement follows, and if it does not.
 _SEARCH_SHARE = 0.2
@@ -49,7 +46,6 @@ _LEAST_TIMEOUT_FOR_WORKERS, _LEAST_UPDATE_FOR_WORKERS = 6.0, 10_000
 # With many signals, a brief class search keeps to so many weights, or it would end after a few.
 _LARGEST_BRIEF_READOUT = 400
 _SAMPLES_PER_REGRESSOR = 5
-_MOST_CERTIFICATE_TESTS = 300
 
 log = logging.getLogger(__name__)
 
@@ -151,13 +147,17 @@ def run_search(
             notes += more
         first = classes.best.model(data.search)
         searched = Stage(0, "search", first, *data.whole.scores(first.network), classes.seconds)
-        label, model, fitted_on, errors = _final_model(setup, classes, refinement.selection)
+        label, model, fitted_on, errors = final_model(
+            data, classes, refinement.selection, settings.certified
+        )
         lineage = ancestry(label, refinement.candidates)
         if refinement.selection is not None and not refinement.candidates:
             # It was restored from an earlier release's journal, and is as that release made it.
             model, lineage = data.with_band(replace(model, domain=None), errors), []
         elif finished_model is None:
-            model = _equipped(setup, model, fitted_on, errors, bool(refinement.stopped))
+            model = equipped(
+                data, model, errors, setup.parent, None if refinement.stopped else fitted_on
+            )
         for listener in listeners if refinement.candidates else ():
             listener.on_leader(lineage)
         fault = data.stress.fault((finished_model or model).network)
@@ -178,26 +178,6 @@ def run_search(
         notes=notes,
         seconds=session.seconds,
         stopped=refinement.stopped,
-    )
-
-
-def _equipped(setup: Setup, model: Model, fitted_on: Problem, errors: Array, hurry: bool) -> Model:
-    """With its band, and unless there is a hurry its observer."""
-    data, parent = setup.data, setup.parent
-    model = data.with_band(model, errors)
-    if parent is not None and model.domain is not None:
-        model = replace(
-            model,
-            domain=model.domain.joined(parent.domain),
-            sample_time=model.sample_time or parent.sample_time,
-            washout=max(model.washout, parent.washout),
-        )
-    # The paper starts its runs by forcing, and no free run can judge an unstable plant's start.
-    refit_start = data.refining and not (data.loop and data.loop.horizon)
-    return (
-        model
-        if hurry
-        else with_observer(model, fitted_on.recordings, errors, refit_start=refit_start)
     )
 
 
@@ -242,39 +222,3 @@ def _refine(
     work = default_work(data.n_samples) * max(settings.effort, 1)
     starts = StartSpace(classes, space, data.levels[0][0], settings.max_units, data.dataset, work)
     return refine(roster, tournaments(roster, starts, settings.effort, stored.leaders())), notes
-
-
-def _final_model(
-    setup: Setup, classes: ClassSearch, selection: Selection | None
-) -> tuple[str, Model, Problem, Array]:
-    """Its label, the model, the data that it was fitted on, and its held-out errors."""
-    data, errors = setup.data, None
-    if selection is None:
-        label, model, fitted_on = classes.best.label, classes.best.model(data.search), data.search
-    else:
-        best, errors = selection.best, selection.held_out_errors
-        # One from any fold but the last was trained on the validation data.
-        is_own_split = best.split.fold == len(data.levels[best.split.level]) - 1
-        fitted_on = data[best.split if is_own_split else JOINED]
-        label, model = best.label, best.checkpoint.model(fitted_on)
-    if setup.settings.certified and not certify(model):
-        label, model, fitted_on = _first_certified(data, classes, selection)
-        errors = None
-    if errors is None or data.loop:
-        assert data.whole.validation is not None
-        errors = data.whole.shown_errors(model.network, data.whole.validation)
-    return label, model, fitted_on, errors * data.whole.scaling.output_scale
-
-
-def _first_certified(
-    data: TrainingData, classes: ClassSearch, selection: Selection | None
-) -> tuple[str, Model, Problem]:
-    refined = ((c.label, c.model(data)) for c in (selection.runners_up if selection else []))
-    plain = ((t.label, t.model(data.search)) for t in classes.ranked() if t.outcome.status == "ok")
-    tested = 0
-    for models in (refined, plain):
-        for label, model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
-            if certify(model):
-                return label, model, data.whole
-            tested += 1
-    raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")

@@ -104,7 +104,10 @@ def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Can
 
 def _gain(candidate: Candidate) -> float:
     network = candidate.checkpoint.network
-    return least_gain(network, np.zeros(network.n_nonlinear), pull=1e-4)[0]
+    try:
+        return least_gain(network, np.zeros(network.n_nonlinear), pull=1e-4)[0]
+    except np.linalg.LinAlgError:
+        return math.inf
 
 
 def _preference(candidate: Candidate) -> float:

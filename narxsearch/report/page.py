@@ -44,6 +44,7 @@ def report_files(
         verdict=verdict(assessment, [w for w in summary["warnings"] if w not in result.notes]),
         notes=result.notes,
         unit=dataset.unit,
+        washout=dataset.washout,
         time_unit=time_unit(dataset),
         origin=dataset.origin,
         coverage=COVERAGE,

@@ -1,0 +1,76 @@
+"""The model that a search returns, with its band and its observer."""
+
+import itertools
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.refine.records import Selection
+from narxsearch.search.records import ClassSearch
+from narxsearch.training.certificates import certify
+from narxsearch.training.observer_fit import with_observer
+from narxsearch.training.problem import Problem
+from narxsearch.training.training_data import JOINED, TrainingData
+
+_MOST_CERTIFICATE_TESTS = 300
+
+
+def final_model(
+    data: TrainingData, classes: ClassSearch, selection: Selection | None, certified: bool
+) -> tuple[str, Model, Problem, Array]:
+    """Its label, the model, the data that it was fitted on, and its held-out errors."""
+    errors = None
+    if selection is None:
+        label, model, fitted_on = classes.best.label, classes.best.model(data.search), data.search
+    else:
+        best, errors = selection.best, selection.held_out_errors
+        # One from any fold but the last was trained on the validation data.
+        is_own_split = best.split.fold == len(data.levels[best.split.level]) - 1
+        fitted_on = data[best.split if is_own_split else JOINED]
+        label, model = best.label, best.checkpoint.model(fitted_on)
+    if certified and not certify(model):
+        label, model, fitted_on = _first_certified(data, classes, selection)
+        errors = None
+    if errors is None or data.loop:
+        assert data.whole.validation is not None
+        errors = data.whole.shown_errors(model.network, data.whole.validation)
+    return label, model, fitted_on, errors * data.whole.scaling.output_scale
+
+
+def equipped(
+    data: TrainingData, model: Model, errors: Array, parent: Model | None, fitted_on: Problem | None
+) -> Model:
+    """`errors` are the held-out ones. Without `fitted_on`, as in a hurry, it gets no observer."""
+    model = data.with_band(model, errors)
+    # The paper starts its runs by forcing, and no free run can judge an unstable plant's start.
+    refit_start = data.refining and not (data.loop and data.loop.horizon)
+    if fitted_on is not None:
+        # A model that diverges is still a result, and its report says so.
+        with suppress(np.linalg.LinAlgError):
+            model = with_observer(model, fitted_on.recordings, errors, refit_start=refit_start)
+    if parent is None or model.domain is None:
+        return model
+    return replace(
+        model,
+        domain=model.domain.joined(parent.domain),
+        sample_time=model.sample_time or parent.sample_time,
+        washout=max(model.washout, parent.washout),
+    )
+
+
+def _first_certified(
+    data: TrainingData, classes: ClassSearch, selection: Selection | None
+) -> tuple[str, Model, Problem]:
+    refined = ((c.label, c.model(data)) for c in (selection.runners_up if selection else []))
+    plain = ((t.label, t.model(data.search)) for t in classes.ranked() if t.outcome.status == "ok")
+    tested = 0
+    for models in (refined, plain):
+        for label, model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
+            if certify(model):
+                return label, model, data.whole
+            tested += 1
+    raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")
