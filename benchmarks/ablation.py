@@ -27,7 +27,7 @@ from narxsearch.data.splits import estimation_data
 from narxsearch.data.treatments import NOTHING
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine import starts
-from narxsearch.refine.settings import Settings
+from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.formats import table_files
 from narxsearch.report.outputs import write_files
 from narxsearch.runtime.journal import Journal
@@ -39,6 +39,7 @@ RECORDS = (
     *("tanks", "dryer", "furnace", "ballbeam", "heating_system", "hydraulic_actuator"),
     *("radiator_room", "leaf_river", "two_tanks_wigren"),
 )
+EFFORT = 0.3
 # One run that blows up must not decide a mean.
 WORST_PERCENT = 200
 
@@ -71,7 +72,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "shrinkage": _only("_SHRINKAGES", 0.0),
     "growth": {"refine.tournament._GROWTH_ATTEMPTS": 0},
     "imitating leaders": {"refine.tournament._IMITATING_SHARE": 0},
-    "stopping once the error levels off": {"refine.stages._LEAST_SHARE": np.inf},
     "the stress test": {"training.refinement._PRICE_OF_FAULT": 1},
     "the price of instability": {"training.refinement._PRICE_OF_INSTABILITY": 0},
 }
@@ -88,7 +88,7 @@ def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:
     path, dataset, shared = folder / f"{name}-{seed}.json", dataset_of(name, seed), Journal()
     errors = json.loads(path.read_text()) if path.exists() else {}
     training = Training(method="gauss_newton", seed=seed)
-    settings = Settings(search=AUTOMATIC_SEARCH, training=training)
+    settings = Settings(search=AUTOMATIC_SEARCH, training=training, refine=Refine(effort=EFFORT))
     for ablation in (ablation for ablation in ABLATIONS if ablation not in errors):
         changes = ABLATIONS[ablation]
         # A task that is asked for again gives the same result, unless training itself is changed.

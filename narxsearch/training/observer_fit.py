@@ -24,7 +24,8 @@ from narxsearch.training.tape import Tape
 Option = TypeVar("Option")
 # The samples on which the gain is chosen, and the foresight fitted.
 _SAMPLES, _REGRESSION_SAMPLES = 3000, 12_000
-_HORIZONS, _LONG_HORIZONS, _ORIGINS = (1, 2, 5, 10, 40), (50, 150, 400), 400
+# The next sample counts twice.
+_HORIZONS, _LONG_HORIZONS, _ORIGINS = (1, 1, 3, 10, 22), (50, 150, 400), 400
 _ORDERS, _SAMPLES_PER_WEIGHT, _MOST_FEATURES = (2, 5, 10, 20, 35), 5, 350
 _TRUSTS, _HOLDS = (0.9, 0.0, 0.6, 0.97, 0.995), (1000.0, 100.0, 30.0)
 # An option must gain this much to replace a simpler one, and more to replace what training saw.
@@ -33,7 +34,7 @@ _RESTARTS, _RESTART_SAMPLES = 64, 300
 # Even if the record has no offset, one is followed within about this many samples.
 _OFFSET_TIME = 50
 # Counts again, so many times, what a prediction loses to the free run.
-_PRICE_OF_HARM = 5
+_PRICE_OF_HARM = 10
 _NEGLIGIBLE = 1e-7
 # The observer was fitted on the rows that give its bands.
 _LEAST_FLATTERY = 1.05
