@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 EXTRAS := casadi cluster mdf onnx postgres
 EVERYTHING := --editable '.[casadi,cluster,mdf,onnx,postgres,dev]'
+# Some tests mostly wait for servers, so even two cores have room for a third process.
+PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
 .PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
@@ -24,10 +26,10 @@ run: install
 	$(BIN)/narxsearch
 
 test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest $(PARALLEL)
 
 test-quick: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m "not slow"
+	$(BIN)/pytest $(PARALLEL) -m "not slow"
 
 # Each direct dependency at its floor, and the rest as new as that allows.
 # The oldest MLflow's own model server needs Starlette before 1.
@@ -42,7 +44,7 @@ test-quick: install
 	touch $@
 
 test-oldest: .venv-oldest/installed
-	.venv-oldest/bin/pytest --numprocesses auto --maxprocesses 4 --dist loadfile
+	.venv-oldest/bin/pytest $(PARALLEL)
 
 lint: install
 	$(BIN)/ruff check

@@ -103,7 +103,7 @@ class _Clock(Listener):
 
 def coordinator(folder: Path) -> None:
     settings = Settings(
-        search=Search(restarts=8),
+        search=Search(restarts=24, n_trials=3000),
         training=Training(noise_bound=0.005),
         refine=Refine(enabled=False),
     )
@@ -113,7 +113,7 @@ def coordinator(folder: Path) -> None:
     trials, times = (values[len(values) // 4 :] for values in (clock.trials, clock.times))
     own, started = (times[-1] - times[0]) / len(trials), time.process_time()
     with threadpool_limits(1):
-        train_classes(setup.data, [trial.model_class for trial in trials[::10]])
+        train_classes(setup.data, [trial.model_class for trial in trials[::10]], setup.space)
     workers = (time.process_time() - started) / len(trials[::10])
     print(
         f"CPU for an SDRR trial: coordinator {1e3 * own:.2f} ms, "

@@ -5,9 +5,9 @@ the dead time, and rises steeply beyond.
 """
 
 import numpy as np
-from scipy.signal import correlate, lfilter
 
 from narxsearch.data.excitation import moves_once
+from narxsearch.data.filters import lagged_products, low_pass
 from narxsearch.data.gaps import filled, mean_of, spread_of
 from narxsearch.data.record import Array, Dataset, Recording
 from narxsearch.limits import MAX_LAG
@@ -150,7 +150,7 @@ class _Scan:
     def _echo(self, signal: int) -> int:
         """Where changes correlate best. With fast inputs, the grid can step over the dead time."""
         u, y = np.diff(self.inputs[:, signal]), np.diff(filled(self.outputs, 0), axis=0)
-        products = correlate(y, u[:, None], method="fft")[len(u) : len(u) + self.longest + 1]
+        products = lagged_products(y, u[:, None])[1 : min(self.longest + 2, len(u))]
         return int(np.abs(products).max(axis=1).argmax())
 
 
@@ -158,7 +158,7 @@ def _bank(u: Array, poles: Array) -> Array:
     columns = [u, np.r_[u[0], u[:-1]]]
     for pole in poles:
         for source in (0, -1):
-            columns.append(lfilter([1 - pole], [1, -pole], columns[source] - u[0]) + u[0])
+            columns.append(low_pass(columns[source] - u[0], pole) + u[0])
     return np.column_stack(columns)
 
 

@@ -1,6 +1,6 @@
 """Candidates as the trials of a second Optuna study in the search's journal."""
 
-from datetime import datetime
+import time
 
 from optuna.distributions import (
     BaseDistribution,
@@ -8,10 +8,10 @@ from optuna.distributions import (
     FloatDistribution,
     IntDistribution,
 )
-from optuna.trial import TrialState, create_trial
+from optuna.trial import TrialState
 
 from narxsearch.refine.records import STARTS, Candidate
-from narxsearch.runtime.journal import Journal
+from narxsearch.runtime.journal import Journal, TrialText
 
 CANDIDATE_STUDY = "candidates"
 # Nothing samples from these, so the ranges only have to hold every value.
@@ -39,7 +39,8 @@ class CandidateStudy:
             "n_regressors": len(model_class.regressors),
             **{n: getattr(model_class, n) for n in ("n_units", "n_nonlinear", "leak_rate")},
         }
-        trial = create_trial(
+        text = TrialText.of(
+            {"key": candidate.key},
             state=TrialState.COMPLETE if candidate.state == "complete" else TrialState.PRUNED,
             value=metrics["rmse"],
             params=params,
@@ -52,5 +53,4 @@ class CandidateStudy:
             },
             intermediate_values=dict(enumerate(candidate.curve)),
         )
-        trial.datetime_start = datetime.fromtimestamp(candidate.timestamp)
-        self._journal.add_trial(trial, {"key": candidate.key}, CANDIDATE_STUDY)
+        self._journal.add_trial(text, (candidate.timestamp, time.time()), {}, CANDIDATE_STUDY)

@@ -1,8 +1,8 @@
 """Correlations of a run's errors, and how large chance alone would make them."""
 
 import numpy as np
-from scipy.signal import correlate
 
+from narxsearch.data.filters import lagged_products
 from narxsearch.data.gaps import mean_of
 from narxsearch.data.record import Array
 
@@ -19,7 +19,7 @@ def correlations(errors: Array, other: Array, n_lags: int | None = None) -> Arra
         np.where(flags, values - mean_of(values[flags]), 0) if flags.any() else np.zeros(len(flags))
         for values, flags in zip((errors, other), known, strict=True)
     )
-    products = correlate(first, second)[len(first) - 1 :][:n_lags]
+    products = lagged_products(first, second)[: min(n_lags, len(first))]
     shares = [flags.mean() for flags in known]
     scale = np.sqrt((first @ first) * (second @ second) * min(shares) / max(*shares, 1e-300))
     return products / scale if scale > 0 else np.zeros(len(products))

@@ -7,11 +7,11 @@ import json
 import logging
 import os
 import shutil
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from optuna.distributions import BaseDistribution, distribution_to_json
-from optuna.trial import FrozenTrial
 
 from narxsearch.errors import NarxError
 
@@ -19,8 +19,32 @@ from narxsearch.errors import NarxError
 STUDY_NAME, VERSION = "narxsearch", 2
 _CREATE_STUDY, _SET_SYSTEM_ATTRIBUTE, _CREATE_TRIAL = 0, 3, 4
 _MINIMISE = 1
+_ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
 log = logging.getLogger(__name__)
+
+
+class TrialText(NamedTuple):
+    """Most of a trial's line, as members of JSON objects, so that a worker can prepare it."""
+
+    fields: str
+    record: str
+
+    @classmethod
+    def of(
+        cls,
+        record: dict[str, Any],
+        params: dict[str, Any],
+        distributions: dict[str, BaseDistribution],
+        **fields: Any,
+    ) -> "TrialText":
+        """`fields` are further ones of Optuna's `FrozenTrial`."""
+        # By identity, since hashing a distribution costs as much as encoding it.
+        distinct = {id(distribution): distribution for distribution in distributions.values()}
+        texts = {key: distribution_to_json(distribution) for key, distribution in distinct.items()}
+        fields["distributions"] = {name: texts[id(d)] for name, d in distributions.items()}
+        fields["params"] = {n: distributions[n].to_internal_repr(v) for n, v in params.items()}
+        return cls(_members(values=None, **fields), _members(**record))
 
 
 class Journal:
@@ -31,9 +55,8 @@ class Journal:
         # Each study's name and its trials' records, in the order of Optuna's study ids.
         self._studies: list[tuple[str, list[dict[str, Any]]]] = []
         self.notes: dict[str, Any] = {}
-        self._encoded: dict[int, tuple[BaseDistribution, str]] = {}
-        # Lines that the disk has refused so far.
-        self.unwritten = bytearray()
+        # Lines that wait for the next, or that the disk has refused so far.
+        self.unwritten, self._is_refused = bytearray(), False
         # The format in which the journal was begun.
         self.first_version, self._size = VERSION, 0
         if path is not None and path.exists():
@@ -58,32 +81,25 @@ class Journal:
 
     def note(self, key: str, value: Any) -> None:
         self.notes[key] = value
-        self._append(_SET_SYSTEM_ATTRIBUTE, study_id=0, system_attr={key: value})
+        self._append(_SET_SYSTEM_ATTRIBUTE, _members(study_id=0, system_attr={key: value}))
 
     def add_trial(
-        self, trial: FrozenTrial, record: dict[str, Any], study: str = STUDY_NAME
+        self,
+        text: TrialText,
+        times: tuple[float, float],
+        record: dict[str, Any],
+        study: str = STUDY_NAME,
+        *,
+        more_follow: bool = False,
     ) -> None:
-        if self.path is None:
-            return
-        assert trial.datetime_start is not None
-        assert trial.datetime_complete is not None
-        distributions = trial.distributions
-        self._append(
-            _CREATE_TRIAL,
-            study_id=self._study_id(study),
-            state=trial.state,
-            value=trial.value,
-            values=None,
-            datetime_start=trial.datetime_start.astimezone().isoformat(),
-            datetime_complete=trial.datetime_complete.astimezone().isoformat(),
-            distributions={name: self._as_json(d) for name, d in distributions.items()},
-            params={
-                name: distributions[name].to_internal_repr(v) for name, v in trial.params.items()
-            },
-            intermediate_values=trial.intermediate_values,
-            user_attrs=trial.user_attrs,
-            system_attrs={"narxsearch": record},
+        """`record` adds to the text's own. If `more_follow` at once, they share one write."""
+        start, end = (datetime.fromtimestamp(time, UTC).isoformat() for time in times)
+        whole = ",".join(filter(None, (text.record, _members(**record))))
+        members = (
+            f'"study_id":{self._study_id(study)},"datetime_start":"{start}",'
+            f'"datetime_complete":"{end}",{text.fields},"system_attrs":{{"narxsearch":{{{whole}}}}}'
         )
+        self._append(_CREATE_TRIAL, members, more_follow)
 
     def flush(self) -> None:
         """Raises OSError if the disk refuses; the lines then stay in `unwritten`."""
@@ -107,28 +123,25 @@ class Journal:
                 copy.seek(self._size)
             copy.write(self.unwritten)
 
-    def _as_json(self, distribution: BaseDistribution) -> str:
-        # By identity, since hashing a distribution costs as much as the rest of a trial's line.
-        if (key := id(distribution)) not in self._encoded:
-            self._encoded[key] = distribution, distribution_to_json(distribution)
-        return self._encoded[key][1]
-
     def _study_id(self, name: str) -> int:
         if name not in dict(self._studies):
             self._studies.append((name, []))
-            self._append(_CREATE_STUDY, study_name=name, directions=[_MINIMISE])
+            self._append(_CREATE_STUDY, _members(study_name=name, directions=[_MINIMISE]))
         return [known for known, _ in self._studies].index(name)
 
-    def _append(self, operation: int, **fields: Any) -> None:
+    def _append(self, operation: int, members: str, more_follow: bool = False) -> None:
         if self.path is None:
             return
-        was_behind = bool(self.unwritten)
-        line = {"op_code": operation, "worker_id": STUDY_NAME, **fields}
-        self.unwritten += json.dumps(line, separators=(",", ":")).encode() + b"\n"
+        line = f'{{"op_code":{operation},"worker_id":"{STUDY_NAME}",{members}}}\n'
+        self.unwritten += line.encode()
+        if more_follow:
+            return
+        was_refused, self._is_refused = self._is_refused, False
         try:
             self.flush()
         except OSError as error:
-            if not was_behind:
+            self._is_refused = True
+            if not was_refused:
                 log.warning(
                     "Cannot write %s (%s). The search goes on, and keeps its results in memory "
                     "until they can be written.",
@@ -153,3 +166,7 @@ class Journal:
                 except (ValueError, LookupError, TypeError):
                     raise NarxError(f"{path} is damaged in line {number}") from None
                 self._size += len(line)
+
+
+def _members(**fields: Any) -> str:
+    return _ENCODER.encode(fields)[1:-1]

@@ -11,6 +11,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
+from narxsearch.runtime.journal import TrialText
 from narxsearch.search.space import SearchSpace
 from narxsearch.training.metrics import Scores
 from narxsearch.training.outcome import Outcome
@@ -32,12 +33,9 @@ class Trial:
     def label(self) -> str:
         return f"trial {self.number}"
 
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "model_class": self.model_class.to_dict(),
-            "outcome": self.outcome.to_json(),
-            **{name: getattr(self, name) for name in ("number", "group", "seconds", "timestamp")},
-        }
+    def place(self) -> dict[str, Any]:
+        """What its record holds beside that of `trial_text`."""
+        return {name: getattr(self, name) for name in ("number", "group", "seconds", "timestamp")}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Trial":
@@ -53,15 +51,10 @@ class Trial:
         return FrozenTrial(
             number=self.number,
             trial_id=self.number,
-            state=TrialState.COMPLETE,
-            value=self.outcome.train.set_distance,
             datetime_start=ended,
             datetime_complete=ended,
-            params=space.encode(self.model_class),
-            distributions=space.distributions_with(self.model_class.n_units),
-            user_attrs=self.outcome.attributes(),
             system_attrs={},
-            intermediate_values={},
+            **_optuna_fields(space, self.model_class, self.outcome),
         )
 
     def model(self, problem: Problem) -> Model:
@@ -133,3 +126,19 @@ class SearchListener:
 
 def headline_metrics(train: Scores, validation: Scores) -> dict[str, float]:
     return {"set_distance": train.set_distance, "fit": validation.fit, "rmse": validation.rmse}
+
+
+def trial_text(space: SearchSpace, model_class: ModelClass, outcome: Outcome) -> TrialText:
+    record = {"model_class": model_class.to_dict(), "outcome": outcome.to_json()}
+    return TrialText.of(record, **_optuna_fields(space, model_class, outcome))
+
+
+def _optuna_fields(space: SearchSpace, model_class: ModelClass, outcome: Outcome) -> dict[str, Any]:
+    return {
+        "state": TrialState.COMPLETE,
+        "value": outcome.train.set_distance,
+        "params": space.encode(model_class),
+        "distributions": space.distributions_with(model_class.n_units),
+        "user_attrs": outcome.attributes(),
+        "intermediate_values": {},
+    }

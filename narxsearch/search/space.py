@@ -27,6 +27,10 @@ class SearchSpace:
     max_parameters: int | None = None
     n_outputs: int = 1
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        """Without its distributions, since it goes with every task."""
+        return SearchSpace, (self.candidates, self.ranges, self.max_parameters, self.n_outputs)
+
     @cached_property
     def distributions(self) -> dict[str, BaseDistribution]:
         """All parameters but `n_nonlinear`, whose range depends on `n_units`."""

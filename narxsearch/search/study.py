@@ -12,12 +12,12 @@ import optuna
 
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
-from narxsearch.runtime.journal import STUDY_NAME
+from narxsearch.runtime.journal import STUDY_NAME, TrialText
 from narxsearch.runtime.session import Budget, Session, Stopped
 from narxsearch.search.grid import IncrementalGridSampler
 from narxsearch.search.objective import Objective
 from narxsearch.search.planned import PlannedSampler
-from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial
+from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial, trial_text
 from narxsearch.search.sdrr import SDRRSampler
 from narxsearch.search.settings import Search
 from narxsearch.search.space import SearchSpace
@@ -28,7 +28,7 @@ from narxsearch.training.training_data import TrainingData
 # Optuna's own samplers are asked this many trials at a time, on any number of workers.
 _ASKED_TOGETHER = 8
 # A task holds about this many samples' worth of training, to outweigh its overhead.
-_TASK_SAMPLES = 16_000
+_TASK_SAMPLES, _LARGEST_TASK = 36_000, 16
 _TASKS_AHEAD = 4
 
 
@@ -60,8 +60,12 @@ def search_classes(
     )
 
 
-def train_classes(data: TrainingData, classes: list[ModelClass]) -> list[Outcome]:
-    return [train_class(data.search, model_class) for model_class in classes]
+def train_classes(
+    data: TrainingData, classes: list[ModelClass], space: SearchSpace | None
+) -> list[tuple[Outcome, TrialText | None]]:
+    """Given the `space`, each with its text for the journal, which spares the coordinator."""
+    outcomes = {model_class: train_class(data.search, model_class) for model_class in classes}
+    return [(outcome, space and trial_text(space, c, outcome)) for c, outcome in outcomes.items()]
 
 
 class _Runner:
@@ -89,8 +93,10 @@ class _Runner:
         self._stored = {t.model_class: t for t in map(Trial.from_json, session.journal.records())}
         self.objective.outcomes.update({c: trial.outcome for c, trial in self._stored.items()})
         self._pending: dict[ModelClass, tuple[Any, list[ModelClass]]] = {}
+        # Of the classes that have come back from the workers, and are not yet on record.
+        self._texts: dict[ModelClass, TrialText | None] = {}
         size = _TASK_SAMPLES // len(problem.train.signals) if session.workers.size > 1 else 1
-        self._task_size = min(max(size, 1), 8)
+        self._task_size = min(max(size, 1), _LARGEST_TASK)
         self._work = 0.0
         self._n_asked = self._n_steps_told = 0
 
@@ -119,7 +125,7 @@ class _Runner:
                     self._run_planned(self.sampler)
                 else:
                     self._run_asked(self.study, int(min(_ASKED_TOGETHER, limit - self._n_asked)))
-                if self.best is not None and self.listeners:
+                if self.best is not None and self.listeners and not self._texts:
                     done = max(self._progress(limit), spent)
                     for listener in self.listeners:
                         listener.on_progress("searching", done, self.best.outcome.validation)
@@ -130,14 +136,15 @@ class _Runner:
 
     def _run_planned(self, sampler: PlannedSampler) -> None:
         """Without `ask` and `tell`, which cost several times the coordinator's other work."""
-        ahead = _TASKS_AHEAD * self.session.workers.size * self._task_size
         (model_class,) = sampler.upcoming(1)
         if self.session.workers.are_starting():
             self.objective.outcome(model_class)
-        elif len(self._pending) < min(ahead * 3 // 4, sampler.n_queued):
-            self._submit(sampler.upcoming(ahead), self._task_size)
-        self._submit([model_class], 1)
-        self._collect(model_class)
+        elif model_class not in self.objective.outcomes:
+            ahead = _TASKS_AHEAD * self.session.workers.size * self._task_size
+            if len(self._pending) < min(ahead * 3 // 4, sampler.n_queued):
+                self._submit(sampler.upcoming(ahead), self._task_size)
+            self._submit([model_class], 1)
+            self._collect(model_class)
         self._n_asked += 1
         trial = self._record(model_class, sampler.group_of(model_class))
         sampler.settle(model_class, trial.outcome.train.set_distance)
@@ -150,7 +157,7 @@ class _Runner:
         asked = [study.ask(self.space.distributions) for _ in range(count)]
         classes = [self.space.suggest(trial) for trial in asked]
         self._n_asked += count
-        self._submit(list(dict.fromkeys(classes)), max(count // self.session.workers.size // 2, 1))
+        self._submit(list(dict.fromkeys(classes)), 1)
         for trial, model_class in zip(asked, classes, strict=True):
             self._collect(model_class)
             study.tell(trial, self.objective.score(trial, model_class))
@@ -161,20 +168,21 @@ class _Runner:
         """Short tasks go out only while workers would otherwise run dry."""
         workers = self.session.workers
         unsent = [c for c in classes if c not in self._pending and c not in self.objective.outcomes]
-        hungry = len(classes) - len(unsent) < 2 * workers.size * size
-        if hungry:
-            size = min(size, max(len(classes) // (2 * workers.size), 1))
+        size = min(size, max(len(classes) // (2 * workers.size + 1), 1))
+        hungry = len(classes) - len(unsent) < (workers.size + 1) * size
         for start in range(0, len(unsent), size):
             batch = unsent[start : start + size]
             if len(batch) == size or hungry:
-                future = workers.submit(train_classes, batch)
+                future = workers.submit(
+                    train_classes, batch, self.session.journal.path and self.space
+                )
                 self._pending |= dict.fromkeys(batch, (future, batch))
 
     def _collect(self, model_class: ModelClass) -> None:
         if model_class in self._pending:
             future, batch = self._pending[model_class]
-            for member, outcome in zip(batch, self.session.wait(future), strict=True):
-                self.objective.outcomes[member] = outcome
+            for member, result in zip(batch, self.session.wait(future), strict=True):
+                self.objective.outcomes[member], self._texts[member] = result
                 del self._pending[member]
 
     def _record(self, model_class: ModelClass, group: int) -> Trial:
@@ -184,8 +192,14 @@ class _Runner:
             trial = Trial(
                 len(self.trials), model_class, group, outcome, session.seconds, time.time()
             )
+            text = self._texts.pop(model_class, None)
             if session.journal.path is not None:
-                session.journal.add_trial(trial.frozen(self.space), trial.to_json())
+                session.journal.add_trial(
+                    text or trial_text(self.space, model_class, outcome),
+                    (trial.timestamp, trial.timestamp),
+                    trial.place(),
+                    more_follow=bool(self._texts),
+                )
         self.trials[model_class] = trial
         self._work += trial_cost(model_class, self.objective.problem)
         rank = self.rank(trial)

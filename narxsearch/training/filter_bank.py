@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
-from scipy.signal import lfilter
 
+from narxsearch.data.filters import low_pass
 from narxsearch.data.gaps import mean_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
@@ -125,8 +125,8 @@ def _bank_states(drive: Array, lags: int, poles: Array) -> Array:
     past = np.vstack([np.zeros((lags, drive.shape[1])), drive])
     columns = [past[lags - lag : -lag] for lag in range(1, lags + 1)]
     for pole in poles:
-        columns.append(lfilter([1 - pole], [1, -pole], columns[0], axis=0))
-        columns.append(lfilter([1 - pole], [1, -pole], columns[-1], axis=0))
+        columns.append(low_pass(columns[0], pole))
+        columns.append(low_pass(columns[-1], pole))
     return np.stack(columns, axis=2).reshape(len(drive), -1)
 
 

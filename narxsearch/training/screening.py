@@ -66,7 +66,7 @@ def scenario_distances(
     shared = (*(np.asarray(operand, dtype) for operand in operands), lags, sizes, scratch)
 
     def advance(live: Any, chunks: list[_Chunk], best: float = np.inf) -> Any:
-        for start, stop, initial in chunks:
+        for start, stop, initial in chunks if best < np.inf else _joined(chunks):
             live = live[totals[live] <= best * (1 + margin)]
             if len(live) == 0:
                 break
@@ -104,3 +104,13 @@ def _chunks(tape: Tape, regression: Array, n_units: int, depth: int) -> list[_Ch
             chunks.append(_Chunk(start, min(start + length, end), initial))
         offset = end
     return chunks
+
+
+def _joined(chunks: list[_Chunk]) -> list[_Chunk]:
+    """One for each recording. Every chunk lays its scenarios out anew."""
+    joined = chunks[:1]
+    for chunk in chunks[1:]:
+        if chunk.initial is None:
+            chunk = joined.pop()._replace(stop=chunk.stop)
+        joined.append(chunk)
+    return joined

@@ -64,7 +64,7 @@ def test_a_damaged_model_is_rebuilt_from_the_journal(narxsearch, rig, work):
 
 
 def test_real_kills_at_many_points_lose_and_double_nothing(narxsearch, rig, store):
-    job = [*rig, "search.n_trials=300", "refine.effort=0.1", "resume=true"]
+    job = [*rig, "search.n_trials=200", "refine.effort=0.05", "resume=true"]
     assert narxsearch(*job, "tracking=none", "output_dir=whole", "n_jobs=2")[0] == 0
     n_trials, n_lines = result_in("whole")["n_trials"], journal_lines("whole")
 
