@@ -40,28 +40,30 @@ def command(folder: Path, name: str, *overrides: str) -> tuple[float, float]:
     return time.time() - started, usage.ru_maxrss / 1024
 
 
-def workers_and_tracking(folder: Path) -> None:
-    one, _ = command(folder, "one", *PAPER_WH, "n_jobs=1", "tracking=none")
-    two, _ = command(folder, "two", *PAPER_WH, "n_jobs=2", "tracking=none")
-    tracked, _ = command(folder, "tracked", *PAPER_WH, "n_jobs=2")
-    results = {(folder / name / "trials.csv").read_bytes() for name in ("one", "two", "tracked")}
+def one_and_two_workers(folder: Path, title: str, *keys: str) -> float:
+    """Gives the seconds on two."""
+    whole = [command(folder, n, *keys, "tracking=none", f"n_jobs={n}")[0] for n in "12"]
+    own = [json.loads((folder / n / "result.json").read_text())["seconds"] for n in "12"]
+    results = {(folder / n / "model.json").read_bytes() for n in "12"}
     print(
-        f"two workers: {one / two:.2f} times as fast ({one:.0f} s, {two:.0f} s); "
-        f"same result: {len(results) == 1}"
+        f"{title} on two workers: the search {own[0] / own[1]:.2f} times as fast, the command "
+        f"{whole[0] / whole[1]:.2f} ({whole[1]:.0f} s); same result: {len(results) == 1}"
     )
+    return whole[1]
+
+
+def workers_and_tracking(folder: Path) -> None:
+    untracked = one_and_two_workers(folder, "the paper's search", *PAPER_WH)
+    tracked, _ = command(folder, "tracked", *PAPER_WH, "n_jobs=2")
+    same = {(folder / name / "trials.csv").read_bytes() for name in ("1", "2", "tracked")}
     print(
-        f"every trial in a new MLflow store: {tracked / two:.2f} times the time ({tracked:.0f} s)"
+        f"every trial in a new MLflow store: {tracked / untracked:.2f} times the time "
+        f"({tracked:.0f} s); same trials: {len(same) == 1}"
     )
 
 
 def refining_workers(folder: Path) -> None:
-    keys = ("data=wh_paper", "pipeline=refined", "tracking=none")
-    whole = [command(folder, str(n), *keys, f"n_jobs={n}")[0] for n in (1, 2)]
-    own = [json.loads((folder / n / "result.json").read_text())["seconds"] for n in "12"]
-    print(
-        f"refining on two workers: the search {own[0] / own[1]:.2f} times as fast, "
-        f"the command {whole[0] / whole[1]:.2f} ({whole[1]:.0f} s)"
-    )
+    one_and_two_workers(folder, "refining", "data=wh_paper", "pipeline=refined")
 
 
 def candidates(folder: Path) -> None:

@@ -5,6 +5,7 @@ the dead time, and rises steeply beyond.
 """
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from narxsearch.data.excitation import moves_once
 from narxsearch.data.filters import lagged_products, low_pass
@@ -33,12 +34,14 @@ def estimate_dead_times(recordings: list[Recording]) -> tuple[int | None, ...]:
     if len(scan.targets) < 3 * n_inputs * scan.banks[0].shape[1]:
         return (None,) * n_inputs
     found: list[int | None] = [None] * n_inputs
-    for _ in range(min(n_inputs, 2)):
-        before = [shift or 0 for shift in found]
-        for signal in range(n_inputs):
-            found[signal] = scan.dead_time(signal, [shift or 0 for shift in found])
-        if before == [shift or 0 for shift in found]:
-            break
+    # Threads gain nothing on so many small products, and on a busy machine take ten times as long.
+    with threadpool_limits(1):
+        for _ in range(min(n_inputs, 2)):
+            before = [shift or 0 for shift in found]
+            for signal in range(n_inputs):
+                found[signal] = scan.dead_time(signal, [shift or 0 for shift in found])
+            if before == [shift or 0 for shift in found]:
+                break
     return tuple(found)
 
 
