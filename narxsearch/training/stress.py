@@ -3,6 +3,7 @@
 No measured output exists for them, so a model is compared with its own run on the real record.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,8 @@ _EXCUSED, _STRAY = 2.0, 0.5
 _SHIFT = 2.0
 # So many fresh washouts, after none of which the error may grow by this share of the spread.
 _RESTARTS, _LOST = 32, 0.25
+# Each is repeated with this share of its washout at a corner of the signals' ranges.
+_CORNERED = 0.1
 # An oscillation under a constant input: this large, and not fading to this share in a piece.
 _SWING, _FADING = 0.5, 0.95
 
@@ -64,6 +67,7 @@ class StressTest:
         short = min(self._length, _SHORTEST_PIECE)
         self._restarts = self._anywhere(rng, _RESTARTS, short) if self._runs else []
         restarted = [recordings[r][start : stop + washout] for r, start, stop in self._restarts]
+        restarted += _from_corners(restarted, recordings, math.ceil(washout * _CORNERED), rng)
         self._tapes = [
             Tape(runs, problem.scaling, washout, problem.memory)
             for runs in (recordings, spliced, held, shifted, restarted)
@@ -95,7 +99,9 @@ class StressTest:
             return "oscillates"
         usual_error = _size((own - measured)[self._restarted])
         allowed = _EXCUSED * np.maximum(error, usual_error) + _LOST * self._spread
-        if not (_size(restarted - measured[self._restarted]) <= allowed).all():
+        plain, cornered = (_size(r - measured[self._restarted]) for r in np.split(restarted, 2))
+        # Slow states keep a little of a corner. A unit that is caught in a false state keeps more.
+        if not ((plain <= allowed) & (cornered <= allowed + _STRAY * self._spread)).all():
             return "loses its state in the washout"
         return ""
 
@@ -140,6 +146,19 @@ class StressTest:
         )
         swings = np.minimum(last, np.ptp(parts[-1], axis=1)) > _SWING * self._spread
         return bool((swings & (last > _FADING * before)).any())
+
+
+def _from_corners(
+    runs: list[Recording], recordings: list[Recording], count: int, rng: np.random.Generator
+) -> list[Recording]:
+    """The runs, with each signal at its least or its greatest in the first `count` rows."""
+    values = np.vstack([np.hstack([recording.u, recording.y]) for recording in recordings])
+    ends, cornered = (values.min(axis=0), values.max(axis=0)), []
+    for run in runs:
+        rows = np.hstack([run.u, run.y])
+        rows[:count] = np.where(rng.random(rows.shape[1]) < 0.5, *ends)
+        cornered.append(Recording(*np.hsplit(rows, [run.u.shape[1]])))
+    return cornered
 
 
 def _size(values: Array) -> Array:

@@ -144,6 +144,14 @@ def test_a_model_that_the_washout_cannot_set_fails_it():
     assert stress_test_on(HYSTERESIS).fault(deaf) == "loses its state in the washout"
 
 
+def test_a_false_state_that_only_an_unusual_start_reaches_fails_it():
+    stress = stress_test_on(LAG)
+    # The unit rests at 1, where the model is exact. A low output with a high input tips it.
+    trap = network_of(["z(k)", "u(k)"], 1, [9, 0.3, -1, 1.15, 0], [0.2, 0.9, 0.1, -0.2, 0])
+    np.testing.assert_allclose(stress._real.free_run(trap), stress._real.targets, atol=1e-3)
+    assert stress.fault(trap) == "loses its state in the washout"
+
+
 def test_a_second_attractor_a_slow_instability_and_a_limit_cycle_fail_it():
     stress = stress_test_on(LAG)
     # The washout tips a unit for good. One way the model is exact, and the other way it is not.

@@ -54,7 +54,7 @@ function drawPanel(pen, panel, top, right, view, times) {
   const y = (value) => bottom - ((value - low) / (high - low)) * (bottom - top - TOP);
   Object.assign(pen, { fillStyle: "#e4e4e4", textAlign: "right" });
   for (const place of times) pen.fillRect(x(place), top + TOP, 1, bottom - top - TOP);
-  for (const tick of ticks(low, high, panel.height / 28)) {
+  for (const tick of ticks(low, high, Math.max(panel.height / 28, 5))) {
     pen.fillStyle = "#e4e4e4";
     pen.fillRect(LEFT, y(tick), right - LEFT, 1);
     pen.fillStyle = "#555";
