@@ -73,7 +73,9 @@ def _description(model: Model, name: str, guid: str) -> bytes:
     step = model.sample_time or 1.0
     add(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * step), stepSize=repr(step))
     starts = [*model.scaling.input_offset, *[None] * len(space.output), *[0.0] * space.n_states]
-    kinds = [("input", "discrete")] * space.n_inputs + [("output", "discrete")] * len(space.output)
+    # The FMU samples its inputs itself. Some tools, as FMPy 0.3.22, never set a discrete one.
+    kinds = [("input", "continuous")] * space.n_inputs
+    kinds += [("output", "discrete")] * len(space.output)
     kinds += [("parameter", "fixed")] * space.n_states
     names = [
         *model.signals.inputs,

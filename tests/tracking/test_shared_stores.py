@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import re
 import sqlite3
 import subprocess
 import sys
@@ -99,7 +100,7 @@ def test_the_environment_gives_defaults_and_a_deleted_run_is_named(narxsearch, s
     assert Tracking(uri="http://a", experiment="b").store_uri == "http://a"
 
     del os.environ["MLFLOW_EXPERIMENT_NAME"]
-    assert f"experiments/{search.info.experiment_id}/" in narxsearch("ui")[1]
+    assert re.search(f"experiments/{search.info.experiment_id}[/?]", narxsearch("ui")[1])
     assert (len(opened), client.get_experiment_by_name("narxsearch")) == (1, None)
 
     client.delete_run(search.info.run_id)
