@@ -65,7 +65,10 @@ def train_classes(
 ) -> list[tuple[Outcome, TrialText | None]]:
     """Given the `space`, each with its text for the journal, which spares the coordinator."""
     outcomes = {model_class: train_class(data.search, model_class) for model_class in classes}
-    return [(outcome, space and trial_text(space, c, outcome)) for c, outcome in outcomes.items()]
+    return [
+        (outcome, trial_text(space, model_class, outcome) if space else None)
+        for model_class, outcome in outcomes.items()
+    ]
 
 
 class _Runner:
