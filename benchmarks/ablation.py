@@ -71,7 +71,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "training in several runs": _only("_RUNS", 1),
     "shrinkage": _only("_SHRINKAGES", 0.0),
     "growth": {"refine.tournament._GROWTH_ATTEMPTS": 0},
-    "imitating leaders": {"refine.tournament._IMITATING_SHARE": 0},
     "the observer's start": {"refine.final_model.with_observer": lambda model, *_, **__: model},
     "the stress test": {"training.refinement._PRICE_OF_FAULT": 1},
     "the price of instability": {"training.refinement._PRICE_OF_INSTABILITY": 0},

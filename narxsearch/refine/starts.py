@@ -38,8 +38,7 @@ _BANKS = {
 # A bank needs this many training samples for each of its lags, and each state that it keeps.
 _SAMPLES_PER_LAG, _SAMPLES_PER_STATE = 5, 40
 
-# The choices of a random start, each in order so that it has neighbours. Sizes are the units
-# added, and how many of them are tanh.
+# The choices of a random start. Sizes are the units added, and how many of them are tanh.
 _SIZES = ((1, 1), (2, 2), (3, 2), (4, 3), (6, 4), (8, 5), (11, 7))
 _LEAK_RATES = (1.0, 1.0, 0.5, 0.2)
 _SHRINKAGES = (0.0, 0.02, 0.05, 0.15, 0.5, 2.0)
@@ -66,11 +65,8 @@ class Draw(NamedTuple):
     n_runs: int
 
     @classmethod
-    def at_random(cls, rng: np.random.Generator, like: "Draw | None" = None) -> "Draw":
-        counts = np.array([len(choices) for choices in _CHOICES])
-        if like is None:
-            return cls(*rng.integers(counts).tolist())
-        return cls(*np.clip(like + rng.choice([-1, 0, 0, 0, 1], len(like)), 0, counts - 1).tolist())
+    def at_random(cls, rng: np.random.Generator) -> "Draw":
+        return cls(*rng.integers([len(choices) for choices in _CHOICES]).tolist())
 
     @property
     def fitting(self) -> Fitting:

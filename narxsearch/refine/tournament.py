@@ -37,16 +37,8 @@ _OPENING_SHARE, _LEAST_WORK_FOR_ROUNDS = 0.2, 1.0
 _BROAD_SHARE = 0.25
 # Further leaders who take the turns of those with no move left.
 _RESERVES = 2
-# The shares of random starts that are linear, and at most that imitate a leader.
-_LINEAR_SHARE, _IMITATING_SHARE = 0.15, 0.6
-
-
-class _Origin(NamedTuple):
-    """How a random start was made, so that others can imitate it."""
-
-    # A linear model: its place among its fold's first candidates, which all folds share.
-    base: int
-    draw: Draw
+# The share of random starts that are linear, at first.
+_LINEAR_SHARE = 0.15
 
 
 class _Move(NamedTuple):
@@ -54,7 +46,6 @@ class _Move(NamedTuple):
     # How the new candidate begins, or None if the task continues `source`.
     start: str | None
     source: Candidate | None = None
-    origin: _Origin | None = None
 
 
 class Tournament:
@@ -67,8 +58,7 @@ class Tournament:
         self.roster, self.starts, self.level, self.budget = roster, starts, level, budget
         self.folds = roster.data.levels[level]
         self.pool: list[Candidate] = []
-        self._bases: list[dict[int, Candidate]] = [{} for _ in self.folds]
-        self._origins: dict[Candidate, _Origin] = {}
+        self._bases: list[list[Candidate]] = [[] for _ in self.folds]
         self._growths: Counter[Candidate] = Counter()
         self._rng = np.random.default_rng([roster.data.training.seed, level])
         self._began, self._work = roster.session.seconds, 0.0
@@ -118,7 +108,7 @@ class Tournament:
             for index in best(fold, True)[:_PLAIN_BASES] + best(fold, False):
                 base = made[fold, index].checkpoint.model_class
                 if not base.n_nonlinear and self.starts.allows(Draw(0, 0, 0, 0, 0).enlarged(base)):
-                    self._bases[fold][index] = made[fold, index]
+                    self._bases[fold].append(made[fold, index])
 
     def progress(self) -> float:
         """The share of the budget that is spent."""
@@ -164,7 +154,7 @@ class Tournament:
         may_try = checkpoint.fitting.stops_early and (growths < _GROWTH_ATTEMPTS or has_time)
         if may_try and self.starts.affordable(larger, checkpoint.n_fixed, self.folds[0]):
             task = self._task(leader.split, checkpoint, larger=larger)
-            return _Move(task, "growth", leader, self._origins.get(leader))
+            return _Move(task, "growth", leader)
         return None
 
     def _fresh_start(self, progress: float) -> _Move:
@@ -173,26 +163,17 @@ class Tournament:
         if self.starts.linear and rng.random() < _LINEAR_SHARE * (1 - progress):
             start = self.starts.linear[rng.integers(len(self.starts.linear))]
             return self._first_move(split, start, Draw.at_random(rng).fitting)
-        # Folds differ in difficulty, so starts are compared within one.
-        leaders = ranked(self.pool, int(rng.integers(len(self.folds))))
-        good = [self._origins[c] for c in leaders if c in self._origins][:4]
-        imitate = good and rng.random() < _IMITATING_SHARE * min(2 * progress / _BROAD_SHARE, 1)
-        like = good[rng.integers(len(good))] if imitate else None
-        bases = self._bases[split.fold]
-        index = like.base if like and like.base in bases else self._draw_base(bases)
-        base, draw = bases[index].checkpoint, Draw.at_random(rng, like and like.draw)
+        source = self._draw_base(self._bases[split.fold])
+        base, draw = source.checkpoint, Draw.at_random(rng)
         work = self.budget.work * len(self.roster.data.levels)
         draw = self.starts.within_means(draw, base, work / _STEPS_IN_BUDGET)
         task = self._task(split, base, draw.fitting, draw.enlarged(base.model_class))
-        return _Move(task, "added units", bases[index], _Origin(index, draw))
+        return _Move(task, "added units", source)
 
-    def _draw_base(self, bases: dict[int, Candidate]) -> int:
+    def _draw_base(self, bases: list[Candidate]) -> Candidate:
         """Leaning to the best or, since units bring their own memory, to the smallest."""
         by_size = self._rng.random() < 0.5
-        measures = {
-            i: c.checkpoint.network.n_weights if by_size else c.merit for i, c in bases.items()
-        }
-        order = sorted(bases, key=lambda index: measures[index])
+        order = sorted(bases, key=lambda c: c.checkpoint.network.n_weights if by_size else c.merit)
         return order[int(len(order) * self._rng.random() * self._rng.random())]
 
     def _first_move(self, split: Split, start: Start, fitting: Fitting) -> _Move:
@@ -232,7 +213,7 @@ class Tournament:
         return added
 
     def _apply(self, move: _Move, result: Checkpoint | None) -> Candidate | None:
-        task, start, source, origin = move
+        task, start, source = move
         if start is None:
             assert source is not None
             # Further steps that make it fail the stress test are not kept.
@@ -251,5 +232,4 @@ class Tournament:
             self.roster.prune([candidate])
             return None
         self.pool.append(candidate)
-        self._origins |= {candidate: origin} if origin else {}
         return candidate
