@@ -122,7 +122,7 @@ def ablation_table(errors: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/ablation", source_digest()))
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=2)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     jobs = [(name, seed) for seed in range(options.seeds) for name in (*RECORDS[::-1], *PLANTS)]
