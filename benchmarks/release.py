@@ -59,8 +59,10 @@ def core_time(timer: Timer, cases: list[str], n_jobs: int) -> None:
         table[f"{figure} then"], table[f"{figure} now"] = np.reshape(
             [f[figure] for f in fits], (-1, 2)
         ).T
-        ratio = np.exp(np.log(table[f"{figure} now"] / table[f"{figure} then"]).mean())
-        print(f"{figure}, now over then, geometric mean: {ratio:.3f}")
+    time = np.exp(np.log(table["seconds now"] / table["seconds then"]).mean())
+    # A median, since some of the release's models diverge.
+    error = (table["percent now"] / table["percent then"].fillna(np.inf)).median()
+    print(f"now over then: time {time:.3f} (geometric mean), error {error:.3f} (median)")
     print(to_markdown(table))
 
 
