@@ -12,7 +12,7 @@ from benchmarks.cases import CASES
 from benchmarks.fit_case import test_figures
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine.settings import Refine, Settings
-from narxsearch.report.figures import legend_above, new_figure, to_png
+from narxsearch.report.figures import new_figure, to_png
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training.settings import Training
 
@@ -42,9 +42,10 @@ def draw(axis: Axes, case: str, curves: dict[str, list[tuple[float, float]]]) ->
     for name, points in curves.items():
         style = "default" if name == "narxsearch" else "steps-post"
         axis.loglog(*zip(*points, strict=True), ".-", label=name, drawstyle=style)
-    axis.set(xlabel=f"seconds: {CASES[case].title}")
+    axis.set(xlabel="seconds on one core", title=CASES[case].title, xlim=(0.5, 2 * PEER_SECONDS))
     for scale in (axis.xaxis, axis.yaxis):
         scale.set_major_formatter("{x:g}")
+    axis.xaxis.set_minor_formatter("")
     low, high = axis.get_ylim()
     axis.yaxis.set_minor_formatter("{x:g}" if high < 12 * low else "")
 
@@ -69,12 +70,11 @@ def main() -> None:
                 path,
             ]
             curves[peer] = kept(path, command)["curve"]
-        print(
-            case, {name: [(round(t, 1), round(e, 3)) for t, e in c] for name, c in curves.items()}
-        )
+        for name, points in curves.items():
+            print(case, name, ", ".join(f"{error:.3g}% at {then:.1f} s" for then, error in points))
         draw(axis, case, curves)
     axes[0].set_ylabel("test error, % of the spread")
-    legend_above(axes[0])
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     (options.out / "error_against_time.png").write_bytes(to_png(figure))
 
 
