@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from plants import controlled, lag, noisy, step_response, steps
+from scipy.optimize import least_squares
+from scipy.signal import lfilter
 from support import result_in
 
 from narxsearch import ModelClass, NarxError, NarxSearch, ParameterSet, load_model, train
@@ -82,6 +84,20 @@ def test_a_controllers_answer_to_a_drift_is_not_taken_for_the_plant(rng):
     assert step_response(fitted.model_, 200)[-1] == pytest.approx(2, rel=0.15)
     assert said(fitted, "Feedback", "'u'")
     assert abs(step_response(search(treat={"feedback": False}).fit(u, y).model_, 200)[-1] - 2) > 0.6
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_small_set_point_moves_give_the_likeliest_gain_of_the_true_form(seed):
+    u, y = controlled(np.random.default_rng(seed), 0.9, 0.2, 0.5, integral=0.05, drift=0.3)
+
+    def surprises(weights, drift_pole):
+        gain, pole, offset = weights
+        errors = y - offset - lfilter([0, gain * (1 - pole)], [1, -pole], u)
+        return lfilter([1, -drift_pole], 1, errors)[50:]
+
+    fits = [least_squares(surprises, [2, 0.9, 0], args=[pole]) for pole in (1, np.exp(-1 / 40))]
+    likeliest = min(fits, key=lambda fit: fit.cost).x[0]
+    assert step_response(search().fit(u, y).model_, 400)[-1] == pytest.approx(likeliest, rel=0.1)
 
 
 @pytest.mark.parametrize(("pole", "load"), [(1.0, 1.0), (1.08, 0.0)])

@@ -34,9 +34,9 @@ _MISLEADING_ERROR = 0.42
 
 _MEMORIES_OF_ERROR = (1.0, 0.9, 0.7, 0.4, 0.1)
 # Time constants, and the shares of white noise.
-_KINDS = ((10, 0.1), (10, 1e-3), (40, 0.03), (40, 1e-4), (1e4, 3e-3), (1e4, 3e-4), (1e4, 1e-5))
-_DISTURBANCES = (WHITE, *(Disturbance(time, 1 - white) for time, white in _KINDS))
-_FIRST_FORMS = (Loop(0.1, Disturbance(40, 0.97)), Loop(1.0, Disturbance(40, 0.9999)))
+_KINDS = {10: (0.1, 1e-3), 40: (0.03, 1e-4), 1e4: (3e-3, 3e-4, 1e-5, 1e-7)}
+_DISTURBANCES = (WHITE, *(Disturbance(t, 1 - white) for t in _KINDS for white in _KINDS[t]))
+_FIRST_FORMS = (Loop(0.1, Disturbance(40, 0.97)), Loop(1.0, Disturbance(1e4, 1 - 1e-5)))
 _ORDERS, _DELAYS, _ROUNDS = (1, 2, 3), range(1, 9), 2
 # A plant whose state outlasts this share of the record integrates, as far as the record shows.
 _INTEGRATING, _LONGEST_HORIZON = 0.05, 20
@@ -98,7 +98,9 @@ def _identify(data: TrainingData, parts: list[Recording]) -> Loop:
         network, tape = _linear_fit(problem, regressors), problem.train
         size = math.log(problem.score(network, tape).relative_error + 1e-12)
         size -= form.disturbance.log_scale(len(tape.targets) // len(tape.spans))
-        return size + network.n_weights * math.log(tape.n_values) / tape.n_values / 2, network
+        # Each part of the form is a weight too: a spare one trades off against the plant's gain.
+        n_weights = network.n_weights + (form.memory_of_error < 1) + (form.disturbance != WHITE)
+        return size + n_weights * math.log(tape.n_values) / tape.n_values / 2, network
 
     forms = [Loop(*form) for form in product(_MEMORIES_OF_ERROR, _DISTURBANCES)]
     classes, ends = list(_linear_classes(problem_of(forms[0]), data.dataset.waits)), []

@@ -22,6 +22,8 @@ from narxsearch.training.metrics import DIVERGED, Scores, fit_percent, set_dista
 from narxsearch.training.settings import Training
 from narxsearch.training.tape import Tape
 
+_FORCED_IN_LOOP = 5
+
 
 class Loop(NamedTuple):
     """How a log from a closed loop is fitted and judged: by what a model could not foresee."""
@@ -86,8 +88,10 @@ class Problem:
         return Domain.of(self.train.filled.signals, self.train.n_outputs)
 
     def tape(self, recordings: list[Recording]) -> Tape:
-        kept = self.loop.memory_of_error if self.loop else 1.0
-        return Tape(recordings, self.scaling, self.settings.washout, self.memory, kept)
+        washout, kept = self.settings.washout, self.loop.memory_of_error if self.loop else 1.0
+        # Forcing puts a loop's disturbance into the state. A free run needs time to forget that.
+        n_forced = min(washout, _FORCED_IN_LOOP) if self.loop and kept == 1 else washout
+        return Tape(recordings, self.scaling, washout, self.memory, kept, n_forced)
 
     @property
     def disturbance(self) -> Disturbance:

@@ -42,6 +42,7 @@ class Run(NamedTuple):
 class Tape:
     """Outputs may be NaN. After the washout a run keeps the share `memory_of_error` of each
     error and takes the rest from the measurement, so below 1 it looks only so far ahead.
+    With `n_forced` it does so after that many rows already, and the washout's others go unscored.
     """
 
     def __init__(
@@ -51,9 +52,11 @@ class Tape:
         washout: int,
         memory: int,
         memory_of_error: float = 1.0,
+        n_forced: int | None = None,
     ) -> None:
         self.recordings, self.scaling, self.washout = recordings, scaling, washout
         self.memory, self.memory_of_error = memory, memory_of_error
+        self.n_forced = washout if n_forced is None else n_forced
         self.spans: list[Span] = []
         pieces, stop = [], 0
         for recording in recordings:
@@ -82,7 +85,9 @@ class Tape:
         if not any(np.isnan(recording.y).any() for recording in self.recordings):
             return self
         whole = [Recording(r.u, filled(r.y, self.scaling.output_offset)) for r in self.recordings]
-        return Tape(whole, self.scaling, self.washout, self.memory, self.memory_of_error)
+        return Tape(
+            whole, self.scaling, self.washout, self.memory, self.memory_of_error, self.n_forced
+        )
 
     @cached_property
     def near_measurements(self) -> NDArray[np.bool_]:
@@ -97,8 +102,8 @@ class Tape:
     def kept(self) -> Array:
         """For each row and output, the share of the model's own value that a run feeds back."""
         kept = np.zeros((len(self.signals), self.n_outputs))
-        for _, free_from, stop in self.spans:
-            kept[free_from:stop] = self.memory_of_error
+        for first, _, stop in self.spans:
+            kept[first + self.n_forced : stop] = self.memory_of_error
         return np.where(np.isnan(self.signals[:, : self.n_outputs]), 1.0, kept)
 
     @cached_property

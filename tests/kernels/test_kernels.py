@@ -102,7 +102,7 @@ def test_derivatives_match_finite_differences(
 ):
     network, data, tape, rng = case
     data[0].y[WASHOUT:][rng.random(data[0].y[WASHOUT:].shape) < 0.2 * rng.integers(2)] = np.nan
-    tape = Tape(data, tape.scaling, WASHOUT, 5, memory_of_error)
+    tape = Tape(data, tape.scaling, WASHOUT, 5, memory_of_error, rng.choice([2, WASHOUT]))
     tube, weights = rng.uniform(0, 1, (2, network.n_outputs)) * [[rng.integers(2)], [1]]
     loss = Loss(
         tape,
