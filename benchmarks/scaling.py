@@ -63,7 +63,9 @@ def workers_and_tracking(folder: Path) -> None:
 
 
 def refining_workers(folder: Path) -> None:
-    one_and_two_workers(folder, "refining", "data=wh_paper", "pipeline=refined")
+    for name in ("wh_paper", "wh"):
+        (folder / name).mkdir()
+        one_and_two_workers(folder / name, f"refining {name}", f"data={name}", "pipeline=refined")
 
 
 def candidates(folder: Path) -> None:
