@@ -70,6 +70,13 @@ def test_a_long_dead_time_is_reported_and_searched_around(rng):
     assert fit_of(search(treat={"dead_time": False}).fit(u, y).model_, new, lag(new, 10, 75)) < 95
 
 
+def test_a_long_dead_time_is_no_fault_of_the_model(rng):
+    u = steps(rng, 2500, 20, 100)
+    fitted = search().fit(u, noisy(rng, lag(u, 10, 320)))
+    assert fitted.dead_times_ == {"u": 320}
+    assert not said(fitted, "stress test")
+
+
 @pytest.mark.parametrize("row", [12, 40, 300])
 def test_one_step_gives_the_gain(rng, row):
     u = (np.arange(500) >= row) * 1.0

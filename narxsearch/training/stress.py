@@ -38,7 +38,7 @@ class _Piece(NamedTuple):
 
 
 class StressTest:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, dead_time: int = 0) -> None:
         recordings = problem.train.filled.recordings
         washout = self._washout = problem.settings.washout
         self._real, self._spread = problem.train.filled, problem.spread
@@ -67,7 +67,9 @@ class StressTest:
         short = min(self._length, _SHORTEST_PIECE)
         self._restarts = self._anywhere(rng, _RESTARTS, short) if self._runs else []
         restarted = [recordings[r][start : stop + washout] for r, start, stop in self._restarts]
-        restarted += _from_corners(restarted, recordings, math.ceil(washout * _CORNERED), rng)
+        # A corner must have acted, after any dead time, early in what is left of the washout.
+        n_cornered = math.ceil(max(washout - dead_time, 0) * _CORNERED)
+        restarted += _from_corners(restarted, recordings, n_cornered, rng)
         self._tapes = [
             Tape(runs, problem.scaling, washout, problem.memory)
             for runs in (recordings, spliced, held, shifted, restarted)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from narxsearch.data.dead_time import long_dead_times
 from narxsearch.data.gaps import usual_interval
 from narxsearch.data.record import Array, Dataset, Recording, count_samples
 from narxsearch.data.scaling import Scaling
@@ -99,7 +100,7 @@ class TrainingData:
     def stress(self) -> StressTest:
         data = self.dataset
         parts = informative_parts(estimation_data(data), _LEVEL_SAMPLES[-1], data.washout)
-        return StressTest(self.problem(parts, []))
+        return StressTest(self.problem(parts, []), max(long_dead_times(data), default=0))
 
     def with_band(self, model: Model, errors: Array) -> Model:
         """Unless the errors are not those of a finite free run."""
