@@ -63,6 +63,16 @@ def narxsearch(monkeypatch, capsys):
 
 
 @pytest.fixture
+def undrawn(request, monkeypatch):
+    """Figures are saved blank, unless a browser looks. Drawing is half of a small command."""
+    from matplotlib.figure import Figure
+
+    if "page" not in request.fixturenames:
+        save = Figure.savefig
+        monkeypatch.setattr(Figure, "savefig", lambda _, *a, **k: save(Figure((1, 1)), *a, **k))
+
+
+@pytest.fixture
 def work(monkeypatch):
     """The arguments of every class and task that is trained in this process."""
     done, train_class, run_task = [], study.train_class, roster.run_task

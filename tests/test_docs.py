@@ -54,12 +54,12 @@ def cut_short(words):
         words = [
             re.sub(r"^((?:seed|noise_bound)=)(?:range.*|[\d.]+,.*)", r"\g<1>0", w) for w in words
         ]
-        words += ["seed=0"] * ("experiment=samplers" in words)
+        words += ["seed=0", "search=sdrr,grid"] * ("experiment=samplers" in words)
     return words
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, narxsearch, rig, records, store, monkeypatch):
+def test_examples_run(page, narxsearch, rig, records, store, monkeypatch, undrawn):
     text, fit = page.read_text(), NarxSearch.fit
     brief = {"n_trials": 30, "effort": 0.02, "n_jobs": 1, "timeout": None}
     monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))

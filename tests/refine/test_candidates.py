@@ -11,6 +11,8 @@ from narxsearch import NarxSearch, load_model
 from narxsearch.refine import starts, tournament
 from narxsearch.report.formats import from_csv
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def table_in(folder):
     return from_csv(Path(folder, "candidates.csv"))

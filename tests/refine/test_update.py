@@ -7,6 +7,8 @@ from support import plant, reference_run, result_in, tracked_runs, write_log
 from narxsearch import NarxError, NarxSearch, load_model
 from narxsearch.training.updating import recalibrated
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture(scope="module")
 def old():

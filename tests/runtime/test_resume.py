@@ -25,6 +25,8 @@ from narxsearch import load_model
 from narxsearch.report.formats import from_csv
 from narxsearch.runtime.journal import Journal
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def assert_same_result(folder, other):
     def texts(place):

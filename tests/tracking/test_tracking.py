@@ -32,6 +32,8 @@ from narxsearch.tracking.runs import Run
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.store import Store
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture(params=["sqlite", "postgresql"])
 def tracking(request, store):
