@@ -36,7 +36,9 @@ def log(in_own_folder):
 def old_store():
     needs_at_least("mlflow", "3.18")
     with tarfile.open("store.tar.gz") as archive:
-        archive.extractall("mlruns", filter="data")
+        # Python before 3.11.4 has no filters.
+        archive.extraction_filter = getattr(tarfile, "data_filter", None)
+        archive.extractall("mlruns")
     script = Path("mlruns/mlflow.sql").read_text().replace("{folder}", str(Path.cwd()))
     with sqlite3.connect("mlruns/mlflow.db") as database:
         database.executescript(script)
