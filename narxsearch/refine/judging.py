@@ -9,6 +9,7 @@ from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
 from narxsearch.refine.records import Candidate
+from narxsearch.training.metrics import schwarz_price
 from narxsearch.training.problem import Problem
 from narxsearch.training.refinement import EXACT
 from narxsearch.training.surrogates import consensus
@@ -84,7 +85,7 @@ def plain_criterion(group: list[Candidate], folds: list[Problem]) -> float:
     """With Schwarz's price for each weight: spare lags cancel, and differ only by chance."""
     tapes = (folds[candidate.split.fold].validation for candidate in group)
     n_samples = max(sum(tape.n_values / tape.n_outputs for tape in tapes if tape), 2)
-    price = group[0].checkpoint.network.n_weights * math.log(n_samples) / n_samples / 2
+    price = schwarz_price(group[0].checkpoint.network.n_weights, n_samples)
     return np.mean([math.log(candidate.merit) for candidate in group]) + price
 
 

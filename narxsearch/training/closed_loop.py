@@ -21,6 +21,7 @@ from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor, resolve
 from narxsearch.model.stability import saturated_radius
 from narxsearch.training.disturbance import WHITE, Disturbance
+from narxsearch.training.metrics import schwarz_price
 from narxsearch.training.problem import Loop, Problem
 from narxsearch.training.readout import ReadoutTrainer
 from narxsearch.training.training_data import TrainingData
@@ -100,7 +101,7 @@ def _identify(data: TrainingData, parts: list[Recording]) -> Loop:
         size -= form.disturbance.log_scale(len(tape.targets) // len(tape.spans))
         # Each part of the form is a weight too: a spare one trades off against the plant's gain.
         n_weights = network.n_weights + (form.memory_of_error < 1) + (form.disturbance != WHITE)
-        return size + n_weights * math.log(tape.n_values) / tape.n_values / 2, network
+        return size + schwarz_price(n_weights, tape.n_values), network
 
     forms = [Loop(*form) for form in product(_MEMORIES_OF_ERROR, _DISTURBANCES)]
     classes, ends = list(_linear_classes(problem_of(forms[0]), data.dataset.waits)), []

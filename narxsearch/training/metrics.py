@@ -45,3 +45,8 @@ def rmse(measured: Array, simulated: Array) -> Array:
 def fit_percent(error: Array, spread: Array) -> Array:
     """FIT from each output's RMSE and standard deviation. A constant output has none."""
     return 100 * (1 - error / np.where(spread > 0, spread, np.nan))
+
+
+def schwarz_price(n_weights: int, n_values: float) -> float:
+    """What the weights add to the logarithm of an RMS error, by Schwarz's criterion."""
+    return n_weights * math.log(n_values) / n_values / 2

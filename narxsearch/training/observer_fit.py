@@ -114,9 +114,9 @@ def _varied(noise: _Noise, name: str, value: Any) -> _Noise:
     return noise._replace(**{name: value})
 
 
-def _log_size(errors: Array) -> float:
-    """Of (rows, ..., outputs). NaN is not measured."""
-    return float(np.mean(np.log(np.fmin(rms_of(errors), 1e9) + _NEGLIGIBLE)))
+def _log_sizes(errors: Array) -> Array:
+    """Over the rows of (rows, ..., outputs). NaN is not measured."""
+    return np.log(np.fmin(rms_of(errors), 1e9) + _NEGLIGIBLE)
 
 
 class _Tuner:
@@ -139,9 +139,7 @@ class _Tuner:
         states -= states.mean(axis=0)
         self._spread = states.T @ states / len(states)
         tape = Tape(recordings, model.scaling, model.washout, network.memory)
-        self._free_size = np.log(
-            np.fmin(rms_of(tape.errors(tape.free_run(network))), 1e9) + _NEGLIGIBLE
-        )
+        self._free_size = _log_sizes(tape.errors(tape.free_run(network)))
         errors = errors_ahead(forced, parts, (self.interval,))[:, 0]
         variances = np.fmin(mean_of(errors**2), 1) + _NEGLIGIBLE**2
         self._variances = np.diag(variances / variances.mean())
@@ -165,7 +163,7 @@ class _Tuner:
             return math.inf
         horizons = [min(horizon * self.interval, _LONG_HORIZONS[-1]) for horizon in horizons]
         errors = errors_ahead(self.filter(gains), self.parts, horizons, _ORIGINS)
-        sizes = np.log(np.fmin(rms_of(errors), 1e9) + _NEGLIGIBLE)
+        sizes = _log_sizes(errors)
         return float(np.mean(sizes + _PRICE_OF_HARM * np.maximum(sizes - self._free_size, 0)))
 
     def start_gain(self) -> Array:
@@ -183,7 +181,7 @@ class _Tuner:
             observer.follow(states, signals, rows, washout)
             run = observer.forecast(states, signals, rows + washout, steps, steps)
             errors = np.where(np.isnan(run), np.inf, run) - measured
-            return _log_size(errors.reshape(-1, errors.shape[2]))
+            return float(np.mean(_log_sizes(errors.reshape(-1, errors.shape[2]))))
 
         noises = [
             _varied(_Noise(0.0), name, size)
