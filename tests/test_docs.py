@@ -54,7 +54,7 @@ def cut_short(words):
         words = [
             re.sub(r"^((?:seed|noise_bound)=)(?:range.*|[\d.]+,.*)", r"\g<1>0", w) for w in words
         ]
-        words += ["seed=0", "search=sdrr,grid"] * ("experiment=samplers" in words)
+        words += ["seed=0"] * ("experiment=samplers" in words)
     return words
 
 
