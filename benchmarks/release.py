@@ -33,7 +33,9 @@ class Timer:
         if not self.trees[RELEASE].exists():
             archive = subprocess.check_output(["git", "archive", RELEASE, "narxsearch"], cwd=ROOT)
             with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(self.trees[RELEASE], filter="data")
+                # Python before 3.11.4 has no filters.
+                files.extraction_filter = getattr(tarfile, "data_filter", None)
+                files.extractall(self.trees[RELEASE])
 
     def save(self, case: str, name: str, rows: int | None = None) -> None:
         dataset = CASES[case].read(NOTHING)
