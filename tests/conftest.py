@@ -33,9 +33,12 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # MLflow's own set_tracking_uri writes to the environment.
+    # MLflow keeps the addresses that it is given in the environment, and in globals.
     with patch.dict(os.environ):
         yield
+        if mlflow := sys.modules.get("mlflow"):
+            mlflow.set_tracking_uri(None)
+            mlflow.set_registry_uri(None)
 
 
 @pytest.fixture(scope="session")
