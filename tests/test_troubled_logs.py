@@ -10,7 +10,11 @@ from support import result_in
 
 from narxsearch import ModelClass, NarxError, NarxSearch, ParameterSet, load_model, train
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("undrawn"),
+]
 FILE = ["data=file", "data.path=log.csv", "data.inputs=[valve]", "data.outputs=[level]"]
 BRIEF = ["search.n_trials=40", "refine.effort=0.02", "n_jobs=1", "tracking=none", "output_dir=out"]
 
@@ -77,12 +81,21 @@ def test_a_long_dead_time_is_no_fault_of_the_model(rng):
     assert not said(fitted, "stress test")
 
 
-@pytest.mark.parametrize("row", [12, 40, 300])
+@pytest.mark.parametrize("row", [3, 12, 40, 300])
 def test_one_step_gives_the_gain(rng, row):
     u = (np.arange(500) >= row) * 1.0
     fitted = search().fit(u, 7 + 3 * lag(u, 25, 3) + rng.normal(0, 0.03, 500))
     assert step_response(fitted.model_, 400, level=7)[-1] == pytest.approx(3, rel=0.02)
     assert said(fitted, "'u' is little excited")
+    assert said(fitted, "at rest before the record") == (row < 50)
+
+
+def test_a_plant_that_still_moves_before_the_step_is_not_taken_to_have_rested(rng):
+    u = (np.arange(500) >= 30) * 1.0
+    y = 7 + 3 * lag(u, 25) - np.exp(-np.arange(500) / 25)
+    fitted = search().fit(u, y + rng.normal(0, 0.03, 500))
+    assert not said(fitted, "at rest before the record")
+    assert step_response(fitted.model_, 400, level=7)[-1] == pytest.approx(3, rel=0.03)
 
 
 def test_a_controllers_answer_to_a_drift_is_not_taken_for_the_plant(rng):

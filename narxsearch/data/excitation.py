@@ -11,6 +11,8 @@ _SWALLOWED = 0.3
 _QUARTERS, _NEARLY_ALL, _FEWEST_FOR_LINE = 4, 0.9, 4
 # An input with less of its variance to itself cannot be told from the others.
 _OWN_SHARE = 0.005
+# The share of a step test that should precede the step, and the chance of a trend seen in rest.
+_BEFORE_STEP, _FALSE_TREND = 0.1, 0.01
 
 
 def multilevel_pseudo_random(
@@ -41,12 +43,39 @@ def with_steady_start(recording: Recording, washout: int) -> Recording:
 
     After one step, a single noisy sample would otherwise set the level that the gain starts from.
     """
-    moved = np.abs(recording.u - recording.u[0]) > _MOVE * np.ptp(recording.u, axis=0)
-    still, y = int(np.argmax(moved.any(axis=1))), recording.y.copy()
+    still, y = _first_move(recording), recording.y.copy()
     for column in y.T if still >= washout else ():
         if len(rows := np.flatnonzero(~np.isnan(column[:still]))) >= _FEWEST_FOR_LINE:
             column[:washout] = np.polyval(np.polyfit(rows, column[rows], 1), np.arange(washout))
     return Recording(recording.u, y)
+
+
+def rest_before(recording: Recording, washout: int) -> list[Recording]:
+    """The rest that a step test begins from, if too little of it is logged and nothing denies it.
+
+    Without it, a response to the step cannot be told from one to what went before the record.
+    """
+    still = _first_move(recording)
+    length, before = round(_BEFORE_STEP * len(recording)), recording[:still]
+    if not 0 < still < length or np.isnan(before.y).all(axis=0).any():
+        return []
+    if any(map(_has_trend, before.y.T)):
+        return []
+    levels = (np.nanmean(values, axis=0) for values in (before.u, before.y))
+    return [Recording(*(np.tile(level, (washout + length, 1)) for level in levels))]
+
+
+def _first_move(recording: Recording) -> int:
+    moved = np.abs(recording.u - recording.u[0]) > _MOVE * np.ptp(recording.u, axis=0)
+    return int(np.argmax(moved.any(axis=1)))
+
+
+def _has_trend(values: Array) -> bool:
+    from scipy.stats import linregress
+
+    rows = np.flatnonzero(~np.isnan(values))
+    can_tell = len(rows) >= _FEWEST_FOR_LINE and np.ptp(values[rows]) > 0
+    return bool(can_tell and linregress(rows, values[rows]).pvalue < _FALSE_TREND)
 
 
 def moves_once(recordings: list[Recording]) -> np.ndarray:

@@ -6,7 +6,12 @@ import numpy as np
 
 from narxsearch.data.cleaning import clean_all
 from narxsearch.data.dead_time import estimate_dead_times
-from narxsearch.data.excitation import moves_once, washout_before_moves, with_steady_start
+from narxsearch.data.excitation import (
+    moves_once,
+    rest_before,
+    washout_before_moves,
+    with_steady_start,
+)
 from narxsearch.data.gaps import mean_of, split_at_gaps, spread_of, usual_interval
 from narxsearch.data.record import Dataset, Recording, Signals, count_samples
 from narxsearch.data.splits import interleave, split_tail
@@ -19,6 +24,10 @@ USUAL_WASHOUT = 50
 _LEAST_SCORED = 12
 # A washout sees so many measurements, and lasts so many samples beyond a dead time.
 _MEASUREMENTS_IN_WASHOUT, _AFTER_DEAD_TIME = 3, 20
+_AT_REST = (
+    "Few rows precede the first move, so the plant is taken to have been at rest before the "
+    "record; treat.few_moves=false assumes nothing."
+)
 
 
 @dataclass(frozen=True)
@@ -61,6 +70,7 @@ def divide(
     washout = _washout(train, seen, washout, dead_times, treat, notes)
     train = _long_enough(train, washout + _LEAST_SCORED, "training", notes)
     cut: dict[str, list[Recording]] = {}
+    rests: list[Recording] = []
     interleaved = False
     for name, part in (("test", parts.test), ("validation", parts.validation)):
         if isinstance(part, list):
@@ -68,6 +78,7 @@ def divide(
         elif (
             name == "validation" and treat.few_moves and signals.inputs and moves_once(train).all()
         ):
+            rests = [rest for recording in train for rest in rest_before(recording, washout)]
             steady = [with_steady_start(recording, washout) for recording in train]
             (train, cut[name]), interleaved = interleave(steady, 1 - part, 1, washout), True
             notes.append(
@@ -75,6 +86,7 @@ def divide(
                 "Short blocks throughout it are, which flatters the validation figures; "
                 "treat.few_moves=false holds out the end."
             )
+            notes += [_AT_REST] * bool(rests)
         else:
             train, cut[name] = split_tail(train, part, washout) if part else (train, [])
     for name, part in {"training": train, **cut}.items():
@@ -92,6 +104,7 @@ def divide(
         dead_times=dead_times,
         treat=treat,
         notes=tuple(notes),
+        rests=tuple(rests),
     )
 
 

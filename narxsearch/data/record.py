@@ -102,6 +102,8 @@ class Dataset:
     notes: tuple[str, ...] = ()
     # Only for a user's files.
     origin: Origin | None = None
+    # Not logged, but assumed: the rest before a step test. Refinement fits these too.
+    rests: tuple[Recording, ...] = ()
 
     @property
     def parts(self) -> dict[str, list[Recording]]:

@@ -86,7 +86,7 @@ class TrainingData:
     def joined(self) -> list[Recording]:
         """Training and validation data as one; empty unless a last fit may use both."""
         data = self.dataset
-        return estimation_data(data) if data.validation_is_borrowed else []
+        return [*data.rests, *estimation_data(data)] if data.validation_is_borrowed else []
 
     @cached_property
     def levels(self) -> list[list[Problem]]:
