@@ -67,12 +67,16 @@ def narxsearch(monkeypatch, capsys):
 
 @pytest.fixture
 def undrawn(request, monkeypatch):
-    """Figures are saved blank, unless a browser looks. Drawing is half of a small command."""
+    """The report's figures are blank, unless a browser looks. They are half of a small command."""
     from matplotlib.figure import Figure
 
+    from narxsearch.report import page
+
     if "page" not in request.fixturenames:
-        save = Figure.savefig
-        monkeypatch.setattr(Figure, "savefig", lambda _, *a, **k: save(Figure((1, 1)), *a, **k))
+        blank = page.to_png(Figure((1, 1)))
+        for name in ("front_figure", "progress_figure", "residual_figure", "run_figure"):
+            monkeypatch.setattr(page, name, lambda *_: blank)
+        monkeypatch.setattr(page, "_dynamics", lambda *_: None)
 
 
 @pytest.fixture

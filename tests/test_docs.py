@@ -58,9 +58,9 @@ def cut_short(words):
     return words
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, narxsearch, rig, records, store, monkeypatch, undrawn):
-    text, fit = page.read_text(), NarxSearch.fit
+@pytest.mark.parametrize("doc", PAGES, ids=lambda doc: doc.name)
+def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn):
+    text, fit = doc.read_text(), NarxSearch.fit
     brief = {"n_trials": 30, "effort": 0.02, "n_jobs": 1, "timeout": None}
     monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))
     shutil.copy("rig.csv", "new.csv")
@@ -78,7 +78,7 @@ def test_examples_run(page, narxsearch, rig, records, store, monkeypatch, undraw
             for line in block.replace("\\\n", " ").splitlines():
                 run_line(line, narxsearch, is_tracked="register_as" in line)
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists()
+        assert (doc.parent / target).exists()
 
 
 def test_the_references_name_every_key_and_parameter():

@@ -10,6 +10,8 @@ from support import COMMAND, ROOT, SMALL, result_in, tracked_runs
 from narxsearch.report.formats import from_csv
 from narxsearch.report.paper.recorded import reference
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 SMALL_GRID = [
     "search.grid.n_units=[3,5]",
     "search.grid.spectral_radius=[0.25]",
