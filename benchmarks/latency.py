@@ -46,16 +46,14 @@ def percent(model: Model, u: Array, y: Array) -> float:
     return 100 * np.mean(np.sqrt(np.mean(errors**2, axis=0)) / y.std(axis=0))
 
 
-def compilation(folder: Path) -> None:
-    times, empty = [], os.environ | {"NUMBA_CACHE_DIR": str(folder / "kernels")}
+def compilation(folder: Path, n_jobs: int) -> None:
+    times, empty = [], os.environ | {"NUMBA_CACHE_DIR": str(folder / f"kernels{n_jobs}")}
+    keys = ["tracking=none", "refine.effort=0.02", f"n_jobs={n_jobs}"]
     for name in ("first", "second"):
-        keys, started = (
-            ["tracking=none", "refine.effort=0.02", "n_jobs=1", f"output_dir={name}"],
-            time.time(),
-        )
-        subprocess.run(FIT + keys, cwd=folder, env=empty, check=True, capture_output=True)
+        started, command = time.time(), [*FIT, *keys, f"output_dir={name}{n_jobs}"]
+        subprocess.run(command, cwd=folder, env=empty, check=True, capture_output=True)
         times.append(time.time() - started)
-    print(f"compiling: {times[0] - times[1]:.0f} s, in a command of {times[1]:.0f} s")
+    print(f"compiling, n_jobs={n_jobs}: {times[0] - times[1]:.1f} s more than {times[1]:.1f} s")
 
 
 def first_model(folder: Path) -> None:
@@ -109,7 +107,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         table = pd.DataFrame(np.hstack(many_signals(1, 1, 0)), columns=["u", "y"])
         table.to_csv(Path(scratch, "rig.csv"), index=False)
-        compilation(Path(scratch))
+        for n_jobs in (1, 2):
+            compilation(Path(scratch), n_jobs)
         update()
         first_model(Path(scratch))
     signals()

@@ -34,6 +34,7 @@ from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
 from narxsearch.training.closed_loop import examine_loop, with_loop_dead_times
+from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
 from narxsearch.training.training_data import TrainingData
 
 # The class search's share of the time if refinement follows, and if it does not.
@@ -135,6 +136,9 @@ def run_search(
     if timeout < _LEAST_TIMEOUT_FOR_WORKERS or is_small_update:
         count = 1
     with start_workers(data, count, scheduler) as workers, np.errstate(all="ignore"):
+        if workers.size > 1 and scheduler is None and data.refining:
+            workers.submit(rehearse_refinement)
+            workers.submit(rehearse_observer)
         session = Session(
             workers, journal or Journal(), stop or threading.Event(), timeout, started
         )

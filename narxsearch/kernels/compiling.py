@@ -17,9 +17,9 @@ _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 inlined: Callable[..., Any] = njit(**_OPTIONS, **_INLINED)
 
 
-def kernel(function: Any) -> Any:
+def kernel(function: Any, variant: str = "") -> Any:
     # Numba watches only a function's own file, but it names the cached code after the function.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ = f"{function.__name__}{variant}_{_DIGEST}"
     try:
         return njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # no folder can be written, so each process compiles for itself

@@ -8,6 +8,8 @@ about 4 × states operations for each weight and sample, where a forward pass ta
 
 from typing import Any
 
+import numpy as np
+
 from narxsearch.data.record import Array
 from narxsearch.kernels.compiling import inlined, kernel
 from narxsearch.kernels.lanes import TILE_ROWS, few_count, fma, item, load_few, store
@@ -43,8 +45,7 @@ def _store_tile(array: Array, at: int, stride: int, tile: Any) -> None:
     store(array, at + 3 * stride, tile[3])
 
 
-@kernel
-def differentiate(
+def _differentiate(
     transposed: Array,  # the weights' columns as rows, and spare rows up to a whole tile
     table: Any,
     # Tanh units, output lags, their depth, levels, a chunk's samples and residual lanes.
@@ -163,3 +164,9 @@ def differentiate(
                 )
         slot = (slot + n_lanes) % (jacobian.shape[1] - lanes)
         before, after = after, before
+
+
+# Each has its own cache files: Numba can mix up two signatures that are saved at the same time.
+differentiate: dict[type, Any] = {
+    dtype: kernel(_differentiate, variant=dtype.__name__) for dtype in (np.float32, np.float64)
+}

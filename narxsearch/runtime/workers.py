@@ -5,6 +5,7 @@ A task is a function whose first argument is the held object, which each worker 
 
 import multiprocessing
 import os
+import pickle
 import pkgutil
 import signal
 import sys
@@ -104,8 +105,10 @@ def process_pool(count: int, held: object) -> Iterator[Callable[..., Any]]:
 def _pool(count: int, held: object) -> Iterator[Any]:
     from joblib.externals.loky import ProcessPoolExecutor
 
+    # A process is waited for until it has read its arguments. Bytes need no imports to be read.
+    arguments = pickle.dumps(held), os.getpid()
     pool = ProcessPoolExecutor(
-        count, initializer=_start_process, initargs=(held, os.getpid()), env=ONE_THREAD
+        count, initializer=_start_process, initargs=arguments, env=ONE_THREAD
     )
     try:
         yield pool
@@ -130,12 +133,12 @@ _held: object
 _begun: list[Any] = []
 
 
-def _start_process(held: object, parent: int) -> None:
+def _start_process(pickled: bytes, parent: int) -> None:
     global _held
-    _held = held
     # Ctrl-C reaches the whole process group; the coordinator decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    _held = pickle.loads(pickled)
 
 
 def _call(function: str) -> None:

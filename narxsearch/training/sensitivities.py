@@ -34,7 +34,7 @@ class Sensitivities:
         filters: Array,
         dtype: type,
     ) -> None:
-        self._tape, self._filters = tape, filters
+        self._tape, self._filters, self._differentiate = tape, filters, differentiate[dtype]
         n_weights, n_outputs, n_lags = int(trainable.sum()), tape.n_outputs, network.n_output_lags
         n_rows, n_columns = trainable.shape
         lanes = FEW_LANES * 8 // np.dtype(dtype).itemsize
@@ -72,7 +72,7 @@ class Sensitivities:
         gradient = np.zeros(len(self._jacobian))
         shape = (self._transposed, network.table, self._sizes, self._tiles)
         rows = (run.fed, run.units, residuals, tape.kept, tape.running, self._filters, seeds)
-        differentiate(*shape, *rows, self._signs, *self._room, self._jacobian, gradient)
+        self._differentiate(*shape, *rows, self._signs, *self._room, self._jacobian, gradient)
         return self._jacobian[:, : self._n_slots], gradient
 
     def sketched(self, residuals: Array) -> Array:

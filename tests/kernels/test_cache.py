@@ -37,3 +37,31 @@ def test_the_cache_follows_every_kernel_file_and_may_be_absent():
     (kernels / "__pycache__").touch()
     nowhere = str(lanes.absolute())
     assert probed(HOME=nowhere, XDG_CACHE_HOME=nowhere, NUMBA_CACHE_DIR="") == ["16", "0"]
+
+
+REHEARSED = """
+import numpy as np
+from support import plant
+from narxsearch.data.preparation import Parts, prepare
+from narxsearch.data.record import Recording, Signals
+from narxsearch import NarxSearch
+from narxsearch.kernels.filtering import advance
+from narxsearch.kernels.sensitivities import differentiate
+from narxsearch.pipeline import set_up
+from narxsearch.refine.settings import Settings
+from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
+
+u, y = plant(300, 2, 2)
+data = set_up(prepare(Signals.unnamed(2, 2), Parts([Recording(u, y)])), Settings()).data
+rehearse_observer(data), rehearse_refinement(data)
+print(len(advance.signatures), len(differentiate[np.float32].signatures))
+NarxSearch(n_trials=10, effort=0.01, n_jobs=1).fit(u, y)
+print(len(advance.signatures), len(differentiate[np.float32].signatures))
+"""
+
+
+@pytest.mark.slow
+def test_a_fit_needs_no_other_signatures_than_the_rehearsed_ones():
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+    command = [sys.executable, "-W", "ignore", "-c", REHEARSED]
+    assert subprocess.check_output(command, env=environment, text=True).split() == ["1"] * 4
