@@ -17,8 +17,6 @@ from narxsearch.training.costs import step_cost
 from narxsearch.training.surrogates import surrogate_recordings
 from narxsearch.training.training_data import JOINED
 
-# The share of a timeout at which it ends.
-_ENDS = 0.96
 # Nothing is held out from a refit, so unless the model is plain it takes few steps.
 _FEWEST_STEPS, _MOST_STEPS, _PLAIN_STEPS, _REFIT_SECONDS = 2, 8, 30, 4.0
 # Members closest to the ensemble's consensus, which then learn it, each for this share of the work.
@@ -94,7 +92,7 @@ def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Can
     }
     for nearest in sorted((c for c in gains if gains[c] < _NEAR), key=lambda c: gains[c])[:1]:
         pairs.append((nearest, replace(tasks[nearest], certified=True)))
-    results = roster.train([task for _, task in pairs], roster.session.timeout * _ENDS)
+    results = roster.train([task for _, task in pairs])
     return [
         roster.add(start, parent.label, JOINED, result)
         for (parent, _), result in zip(pairs, results, strict=True)

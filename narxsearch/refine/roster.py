@@ -1,6 +1,7 @@
 """Training candidates on the workers, and keeping the record of them."""
 
 import hashlib
+import math
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -11,6 +12,9 @@ from narxsearch.refine.tasks import Task, run_task
 from narxsearch.runtime.session import Session
 from narxsearch.training.checkpoint import Checkpoint
 from narxsearch.training.training_data import JOINED, Split, TrainingData
+
+# The share of a timeout at which all training has ended.
+_TRAINING_ENDS = 0.96
 
 
 class Roster:
@@ -37,8 +41,9 @@ class Roster:
         for listener in self._listeners:
             listener.on_stage_start(self._stage, name)
 
-    def train(self, tasks: list[Task], until: float) -> list[Checkpoint | None]:
+    def train(self, tasks: list[Task], until: float = math.inf) -> list[Checkpoint | None]:
         """Each task's result, or None if it failed. Tasks end early at `until` seconds."""
+        until = min(until, self.session.timeout * _TRAINING_ENDS)
         tasks = [replace(task, certified=task.certified or self.certified) for task in tasks]
         keyed = [(task.digest(self.data), task) for task in tasks]
         # The longest first, so that the workers end together.

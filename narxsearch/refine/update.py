@@ -33,8 +33,6 @@ _SLOW_ERROR = Disturbance(300, 0.95)
 _SHRINKAGES, _STEPS = (10.0, 1.0, 0.05), 8
 # Each further freedom must lower the held-out error by this share.
 _LEAST_GAIN = 0.03
-# The share of a timeout at which it ends.
-_ENDS = 0.96
 
 
 def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
@@ -68,7 +66,7 @@ def updates(roster: Roster, stored: Model, trial: str) -> Iterator[Selection]:
 
     def tried(task: Task, places: list[Split]) -> list[Candidate]:
         tasks = [replace(task, split=split) for split in places]
-        results = zip(places, roster.train(tasks, roster.session.timeout * _ENDS), strict=True)
+        results = zip(places, roster.train(tasks), strict=True)
         return [roster.add("update", trial, split, result) for split, result in results if result]
 
     def chosen(
