@@ -68,7 +68,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "long ARX starts": _banks(feedback=True),
     "integrator starts": _banks(integrates=True),
     "the loss for disturbances": _only("_DISTURBANCES", WHITE),
-    "training in several runs": _only("_RUNS", 1),
     "shrinkage": _only("_SHRINKAGES", 0.0),
     "growth": {"refine.tournament._GROWTH_ATTEMPTS": 0},
     "the observer's start": {"refine.final_model.with_observer": lambda model, *_, **__: model},

@@ -5,7 +5,6 @@ are never scored, so no sample is scored twice and none is wasted.
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
@@ -55,16 +54,6 @@ def estimation_data(dataset: Dataset) -> list[Recording]:
     if dataset.validation_is_borrowed:
         return _rejoin(dataset.train, dataset.validation, dataset.washout)
     return dataset.train + dataset.validation
-
-
-def cut_up(recordings: list[Recording], count: int, washout: int) -> list[Recording]:
-    """About `count` pieces of equal length, but none much shorter than twice the washout."""
-    length, pieces = max(count_samples(recordings) // count, 2 * washout), []
-    for recording in recordings:
-        n_pieces = max(round((len(recording) - washout) / length), 1)
-        edges = np.linspace(washout, len(recording), n_pieces + 1).astype(int)
-        pieces += [recording[start - washout : stop] for start, stop in pairwise(edges)]
-    return pieces
 
 
 def _rejoin(heads: list[Recording], tails: list[Recording], washout: int) -> list[Recording]:

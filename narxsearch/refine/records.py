@@ -69,7 +69,6 @@ class Candidate:
             "shrinkage": fitting.shrinkage,
             "disturbance_share": fitting.disturbance.share,
             "disturbance_time": fitting.disturbance.time_constant,
-            "n_runs": fitting.n_runs,
         }
 
     def model(self, data: TrainingData) -> Model:

@@ -49,8 +49,7 @@ _DISTURBANCES = (
     Disturbance(300, 0.9),
     Disturbance(300, 0.999),
 )
-_RUNS = (1, 8)
-_CHOICES = (_SIZES, _LEAK_RATES, _SHRINKAGES, _DISTURBANCES, _RUNS)
+_CHOICES = (_SIZES, _LEAK_RATES, _SHRINKAGES, _DISTURBANCES)
 _START_RADIUS = 0.3
 _LEAST_SAMPLES_PER_WEIGHT = 3
 
@@ -62,7 +61,6 @@ class Draw(NamedTuple):
     leak_rate: int
     shrinkage: int
     disturbance: int
-    n_runs: int
 
     @classmethod
     def at_random(cls, rng: np.random.Generator) -> "Draw":
@@ -70,8 +68,7 @@ class Draw(NamedTuple):
 
     @property
     def fitting(self) -> Fitting:
-        disturbance = _DISTURBANCES[self.disturbance]
-        return Fitting(_SHRINKAGES[self.shrinkage], disturbance, _RUNS[self.n_runs])
+        return Fitting(_SHRINKAGES[self.shrinkage], _DISTURBANCES[self.disturbance])
 
     def enlarged(self, base: ModelClass) -> ModelClass:
         return replace(

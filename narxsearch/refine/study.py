@@ -15,7 +15,7 @@ from narxsearch.runtime.journal import Journal, TrialText
 
 CANDIDATE_STUDY = "candidates"
 # Nothing samples from these, so the ranges only have to hold every value.
-_COUNTS = ("stage", "fold", "n_parameters", "n_units", "n_nonlinear", "n_regressors", "n_runs")
+_COUNTS = ("stage", "fold", "n_parameters", "n_units", "n_nonlinear", "n_regressors")
 _NUMBERS = ("shrinkage", "leak_rate", "disturbance_share", "disturbance_time")
 _DISTRIBUTIONS: dict[str, BaseDistribution] = {
     "start": CategoricalDistribution(STARTS),

@@ -107,7 +107,7 @@ class Tournament:
         for fold in folds:
             for index in best(fold, True)[:_PLAIN_BASES] + best(fold, False):
                 base = made[fold, index].checkpoint.model_class
-                if not base.n_nonlinear and self.starts.allows(Draw(0, 0, 0, 0, 0).enlarged(base)):
+                if not base.n_nonlinear and self.starts.allows(Draw(0, 0, 0, 0).enlarged(base)):
                     self._bases[fold].append(made[fold, index])
 
     def progress(self) -> float:

@@ -12,7 +12,7 @@ from narxsearch.search.records import Step, Trial
 _CANDIDATE_COLUMNS = (
     *("candidate", "stage", "fold", "start", "parent", "state", "stress_test", "held_out", "steps"),
     *("set_distance", "fit", "rmse", "n_parameters"),
-    *("shrinkage", "disturbance_share", "disturbance_time", "n_runs"),
+    *("shrinkage", "disturbance_share", "disturbance_time"),
 )
 _NO_CLASS = ModelClass(regressors=(), n_units=0, n_nonlinear=0)
 

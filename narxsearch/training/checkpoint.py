@@ -29,8 +29,6 @@ class Fitting(NamedTuple):
     # The pull towards its first weights.
     shrinkage: float = 0.0
     disturbance: Disturbance = WHITE
-    # The training data is cut into about this many runs, each with its own washout.
-    n_runs: int = 1
     # Whether the held-out error picks the step that is kept, rather than the training error.
     stops_early: bool = True
 

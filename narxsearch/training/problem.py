@@ -9,7 +9,6 @@ import numpy as np
 
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
-from narxsearch.data.splits import cut_up
 from narxsearch.errors import NarxError
 from narxsearch.kernels.free_run import weigh_errors
 from narxsearch.model.domain import Domain
@@ -59,7 +58,6 @@ class Problem:
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
         self.scaling = standard if settings.family.standardise else identity
         self.recordings, self.train = train, self.tape(train)
-        self._in_runs = {1: self.train}
         self.validation = self.tape(validation) if validation else None
 
         n_outputs, scale = len(signals.outputs), self.scaling.output_scale
@@ -96,12 +94,6 @@ class Problem:
     @property
     def disturbance(self) -> Disturbance:
         return self.loop.disturbance if self.loop else WHITE
-
-    def in_runs(self, count: int) -> Tape:
-        """The training data cut into about `count` runs, each with a washout of its own."""
-        if count not in self._in_runs:
-            self._in_runs[count] = self.tape(cut_up(self.recordings, count, self.settings.washout))
-        return self._in_runs[count]
 
     def network(self, model_class: ModelClass) -> Network:
         return build_network(model_class, self.signals, self.settings.family)

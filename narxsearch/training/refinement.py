@@ -184,7 +184,7 @@ def _loss(problem: Problem, checkpoint: Checkpoint) -> Loss:
     network, fitting = checkpoint.network, checkpoint.fitting
     trainable = checkpoint.trainable(problem.settings.family.bias)
     loss = Loss(
-        problem.in_runs(fitting.n_runs),
+        problem.train,
         trainable,
         np.zeros_like(problem.tube),
         problem.relative_weights,

@@ -13,7 +13,6 @@ from support import plant
 from narxsearch import ModelClass
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.scaling import Scaling
-from narxsearch.data.splits import cut_up
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import resolve
 from narxsearch.training import refinement
@@ -100,7 +99,7 @@ def test_a_bank_finds_what_a_few_lags_cannot(system, bank, order):
     y += rng.normal(0, 0.003 * y.std(), y.shape)
     problem = problem_of([(u[:3000], y[:3000])], [(u[3000:], y[3000:])])
     start = BankStart(linear("u(k+1)", n_units=order), bank)
-    first = refinement.started(problem, start, Fitting(n_runs=8))
+    first = refinement.started(problem, start, Fitting())
     result = refinement.refined(problem, first, 15, np.inf)
     arx = ClassStart(linear("z(k)", "z(k-1)", "u(k)", "u(k-1)"), "least_squares")
     errors = [
@@ -108,13 +107,6 @@ def test_a_bank_finds_what_a_few_lags_cannot(system, bank, order):
     ]
     assert result.network.n_units == order
     assert errors[0] < min(0.02, errors[1] / 3)
-
-
-@given(st.integers(30, 500), st.integers(1, 20), st.integers(1, 12))
-def test_runs_score_every_sample_once(length, washout, count):
-    rows = np.arange(length)[:, None]
-    pieces = cut_up([Recording(rows, rows)], count, washout)
-    np.testing.assert_array_equal(np.vstack([p.y[washout:] for p in pieces]), rows[washout:])
 
 
 def network_of(regressors, n_nonlinear, *rows):
