@@ -80,6 +80,9 @@ class Draw(NamedTuple):
         )
 
 
+SMALLEST_DRAW = Draw(size=0, leak_rate=0, shrinkage=0, disturbance=0)
+
+
 class StartSpace:
     """The starts that suit `problem`, the first fold, within the limits on size and `work`."""
 

@@ -11,7 +11,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.refine.judging import plain_criterion, ranked, team_size
 from narxsearch.refine.records import Candidate
 from narxsearch.refine.roster import Roster
-from narxsearch.refine.starts import Draw, StartSpace
+from narxsearch.refine.starts import SMALLEST_DRAW, Draw, StartSpace
 from narxsearch.refine.tasks import Task
 from narxsearch.runtime.session import Budget
 from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
@@ -107,7 +107,7 @@ class Tournament:
         for fold in folds:
             for index in best(fold, True)[:_PLAIN_BASES] + best(fold, False):
                 base = made[fold, index].checkpoint.model_class
-                if not base.n_nonlinear and self.starts.allows(Draw(0, 0, 0, 0).enlarged(base)):
+                if not base.n_nonlinear and self.starts.allows(SMALLEST_DRAW.enlarged(base)):
                     self._bases[fold].append(made[fold, index])
 
     def progress(self) -> float:

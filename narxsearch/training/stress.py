@@ -23,6 +23,8 @@ _PLACES = 16
 _EXCUSED, _STRAY = 2.0, 0.5
 # A disturbed state, in spreads of the output. An integrator keeps it, but nothing may add to it.
 _SHIFT = 2.0
+# A disturbed speed, in spreads over a piece. A mass that integrates its speed keeps some of it.
+_PUSH = 1.0
 # So many fresh washouts, after none of which the error may grow by this share of the spread.
 _RESTARTS, _LOST = 32, 0.25
 # Each is repeated with this share of its washout at a corner of the signals' ranges.
@@ -63,6 +65,12 @@ class StressTest:
         longest_run = max(recordings, key=len)
         shift = _SHIFT * problem.spread * problem.scaling.output_scale
         shifted = [Recording(longest_run.u, longest_run.y + sign * shift) for sign in (0, 1, -1)]
+        # The spliced runs' first pieces, after a washout that ends in place but at another speed.
+        self._push = _PUSH * problem.spread / max(self._length, 1)
+        tilt = np.arange(1 - washout, self._length + 1)[:, None] * problem.scaling.output_scale
+        pushed = [
+            Recording(r.u[: len(tilt)], r.y[: len(tilt)] + self._push * tilt) for r in spliced
+        ]
         # Short runs from anywhere: a user's run may begin where the record never did.
         short = min(self._length, _SHORTEST_PIECE)
         self._restarts = self._anywhere(rng, _RESTARTS, short) if self._runs else []
@@ -72,7 +80,7 @@ class StressTest:
         restarted += _from_corners(restarted, recordings, n_cornered, rng)
         self._tapes = [
             Tape(runs, problem.scaling, washout, problem.memory)
-            for runs in (recordings, spliced, held, shifted, restarted)
+            for runs in (recordings, spliced, held, shifted, pushed, restarted)
             if runs
         ]
         self._real = self._tapes.pop(0)
@@ -85,13 +93,14 @@ class StressTest:
         """What is wrong with the network, or nothing."""
         if not self._runs:
             return ""
-        spliced, held, (usual, *shifted), restarted = (
+        spliced, held, (usual, *shifted), pushed, restarted = (
             tape.free_run(network).reshape(len(tape.spans), -1, tape.n_outputs)
             for tape in self._tapes
         )
         own = self._real.free_run(network)
         error, measured = rmse(self._real.targets, own), self._real.targets
-        if self._strays(spliced, own, error):
+        coasted = (pushed - spliced[:, : self._length])[:, self._length // 2 :]
+        if self._strays(spliced, own, error, np.median(_size(coasted), axis=0) / self._push):
             return "latches or drifts"
         for run in shifted:
             late = (run - usual)[len(run) // 2 :]
@@ -127,14 +136,19 @@ class StressTest:
         ending = self._measured[before.recording][before.stop - self._past : before.stop]
         return ending - self._measured[after.recording][after.start - self._past : after.start]
 
-    def _strays(self, runs: Array, own: Array, error: Array) -> bool:
-        """Arrays here are (runs, pieces, samples, outputs)."""
+    def _strays(self, runs: Array, own: Array, error: Array, coasting: Array) -> bool:
+        """Arrays here are (runs, pieces, samples, outputs).
+
+        `coasting` is how far the model carries a change of speed: in samples of that speed.
+        """
         starts, length = self._starts[..., None], self._length
         past, late = np.arange(-self._past, 0), np.arange(length // 2, length)
         jumps = own[starts[:, :-1] + length + past] - own[starts[:, 1:] + past]
         jumps = np.pad(jumps, ((0, 0), (1, 0), (0, 0), (0, 0)))
         excused = np.sqrt(error**2 + np.cumsum(_size(jumps) ** 2, axis=1))
         kept = np.abs(np.cumsum(jumps[:, :, -1], axis=1))
+        speeds = np.abs(np.diff(jumps[:, :, -2:], axis=2)).sum(axis=2)
+        kept += _EXCUSED * np.minimum(coasting, length) * np.cumsum(speeds, axis=1)
         strayed = runs.reshape(_RUNS, _PIECES, length, -1)[:, :, length // 2 :] - own[starts + late]
         allowed = np.maximum(_EXCUSED * excused, kept) + _STRAY * self._spread
         return not (_size(strayed) <= allowed).all()

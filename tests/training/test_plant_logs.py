@@ -131,6 +131,17 @@ def test_a_true_model_passes_the_stress_test(system):
     assert stress_test_on(system).fault(system) == ""
 
 
+@given(st.floats(20, 400), st.integers(0, 99))
+def test_a_true_mass_passes_it_however_far_it_coasts(time_constant, seed):
+    rng, pole = np.random.default_rng(seed), np.exp(-1 / time_constant)
+    angles = np.arange(8000)[:, None] * 2 * np.pi / rng.uniform(1500, 5000, 3)
+    y = np.sin(angles + rng.uniform(0, 6, 3)).sum(axis=1, keepdims=True)
+    force = y[2:] - (1 + pole) * y[1:-1] + pole * y[:-2]
+    mass = network_of(["z(k)", "z(k-1)", "u(k)"], 0, [1 + pole, -pole, force.std(), 0, 0])
+    problem = problem_of([(force / force.std(), y[1:-1])], scaling=Scaling.identity(1, 1))
+    assert StressTest(problem).fault(mass) == ""
+
+
 def test_a_model_that_the_washout_cannot_set_fails_it():
     deaf = network_of(["u(k)"], 1, [2, 1.5, 0, 0], [1, 0, 0, 0])
     assert stress_test_on(HYSTERESIS).fault(deaf) == "loses its state in the washout"
