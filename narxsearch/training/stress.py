@@ -29,7 +29,7 @@ _PUSH = 1.0
 _RESTARTS, _LOST = 32, 0.25
 # Each is repeated with this share of its washout at a corner of the signals' ranges.
 _CORNERED = 0.1
-# An oscillation under a constant input: this large, and not fading to this share in a piece.
+# An oscillation under a constant input is this large. What keeps this share over a piece lasts.
 _SWING, _FADING = 0.5, 0.95
 
 
@@ -54,13 +54,15 @@ class StressTest:
         runs_free = not (problem.loop and problem.loop.horizon)
         self.applies = self._length >= 2 and bool(problem.signals.inputs) and runs_free
         self._runs = [self._splice(rng) for _ in range(_RUNS)] if self.applies else []
-        spliced, held = [], []
+        spliced, held, resumed = [], [], 2 * self._length
         for pieces in self._runs:
             parts = [recordings[r][start + washout : stop + washout] for r, start, stop in pieces]
             start = recordings[pieces[0].recording][pieces[0].start : pieces[0].start + washout]
             u, y = (np.vstack([getattr(p, name) for p in (start, *parts)]) for name in "uy")
             spliced.append(Recording(u, y))
-            held.append(Recording(u[np.minimum(np.arange(len(u)), washout)], y))
+            # The first input is held, and then the run's first two pieces follow after all.
+            rows = np.r_[np.minimum(np.arange(len(u)), washout), washout + np.arange(resumed)]
+            held.append(Recording(u[rows], y[rows]))
         # Real inputs, after a washout whose outputs are shifted, often out of their range.
         longest_run = max(recordings, key=len)
         shift = _SHIFT * problem.spread * problem.scaling.output_scale
@@ -106,8 +108,11 @@ class StressTest:
             late = (run - usual)[len(run) // 2 :]
             if not (_size(late) <= _EXCUSED * error + (_SHIFT + _STRAY) * self._spread).all():
                 return "runs away"
+        held, resumed = np.split(held, [spliced.shape[1]], axis=1)
         if self._oscillates(held):
             return "oscillates"
+        if self._stays_away(resumed - spliced[:, : resumed.shape[1]], shifted - usual):
+            return "latches or drifts"
         usual_error = _size((own - measured)[self._restarted])
         allowed = _EXCUSED * np.maximum(error, usual_error) + _LOST * self._spread
         plain, cornered = (_size(r - measured[self._restarted]) for r in np.split(restarted, 2))
@@ -152,6 +157,16 @@ class StressTest:
         strayed = runs.reshape(_RUNS, _PIECES, length, -1)[:, :, length // 2 :] - own[starts + late]
         allowed = np.maximum(_EXCUSED * excused, kept) + _STRAY * self._spread
         return not (_size(strayed) <= allowed).all()
+
+    def _stays_away(self, resumed: Array, shifted: Array) -> bool:
+        """Whether a held input leaves it far off for good, though it is no integrator.
+
+        Both are differences from the undisturbed runs.
+        """
+        before, last = map(_size, np.split(resumed, 2, axis=1))
+        kept = _size(shifted[:, self._length : 2 * self._length]).min(axis=0)
+        is_stuck = (last > _SHIFT * self._spread) & (last > _FADING * before)
+        return bool((is_stuck & (kept < _STRAY * self._spread)).any())
 
     def _oscillates(self, runs: Array) -> bool:
         # Travel beyond the net change is zero for a ramp, or for a slow approach.

@@ -155,6 +155,15 @@ def test_a_false_state_that_only_an_unusual_start_reaches_fails_it():
     assert stress.fault(trap) == "loses its state in the washout"
 
 
+def test_a_false_state_that_only_a_long_hold_reaches_fails_it():
+    stress = stress_test_on(LAG)
+    # A slow unit averages the input. Once that is low, a second one tips and holds itself there.
+    tipping, slow = [6, 12, 0, 0, 1, 0], [0, 0.995, 0, 0.005, 0, 0]
+    trap = network_of(["z(k)", "u(k)"], 1, tipping, slow, [0.2, 0, 0.9, 0.1, -0.2, 0])
+    np.testing.assert_allclose(stress._real.free_run(trap), stress._real.targets, atol=0.05)
+    assert stress.fault(trap) == "latches or drifts"
+
+
 def test_a_second_attractor_a_slow_instability_and_a_limit_cycle_fail_it():
     stress = stress_test_on(LAG)
     # The washout tips a unit for good. One way the model is exact, and the other way it is not.
