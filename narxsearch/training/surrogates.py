@@ -12,9 +12,10 @@ from narxsearch.training.problem import Problem
 
 # Surrogate samples for each real one, and the most there are, since they cost as much to fit.
 _SURROGATES_PER_SAMPLE, _MOST_SAMPLES = 9, 20_000
-_PIECES = 4
-_STRETCH = 0.15
-_LONGEST_RUN = 2500
+_PIECES, _LONGEST_PIECE = 6, 625
+# Pieces reach beyond the record, in size and in how long they dwell. Where a student is not
+# taught, it does as chance has it.
+_STRETCH, _SLOWEST = 0.5, 4
 
 
 def consensus(runs: Array) -> Array:
@@ -46,24 +47,29 @@ def surrogate_recordings(
 def _surrogate_inputs(
     recordings: list[Recording], washout: int, size: float, rng: np.random.Generator
 ) -> list[Recording]:
-    """In turn: pieces of the real inputs, shuffled, reversed and stretched; and the real inputs.
+    """In turn: pieces of the real inputs, shuffled and varied; and the real inputs.
 
     The latter begin anywhere, which teaches a model to find its state in any washout.
     """
     mean = np.concatenate([recording.u for recording in recordings]).mean(axis=0)
-    length = int(np.clip(max(map(len, recordings)) // 8, 20, _LONGEST_RUN // _PIECES))
+    length = int(np.clip(max(map(len, recordings)) // 8, 20, _LONGEST_PIECE))
 
     def piece(size: int) -> Recording:
         recording = recordings[rng.integers(len(recordings))]
         start = rng.integers(max(len(recording) - size, 0) + 1)
         return recording[start : start + size]
 
+    def varied() -> Array:
+        slowness = rng.choice([1, _SLOWEST ** rng.random()])
+        u = piece(int(length / slowness) + 1).u[:: rng.choice([-1, 1])] - mean
+        u = u.take((np.arange(length) / slowness).astype(int), axis=0, mode="clip")
+        return mean + u * (1 + rng.uniform(-1, 1) * _STRETCH)
+
     surrogates: list[Recording] = []
     while count_samples(surrogates) < size:
         start = piece(washout)
-        inputs = [piece(length).u[:: rng.choice([-1, 1])] - mean for _ in range(_PIECES)]
-        u = np.vstack([start.u, *(mean + x * (1 + rng.uniform(-1, 1) * _STRETCH) for x in inputs)])
+        u = np.vstack([start.u, *(varied() for _ in range(_PIECES))])
         surrogates.append(Recording(u, np.pad(start.y, ((0, len(u) - washout), (0, 0)))))
-        real = piece(washout + _PIECES * length * 3 // 4)
+        real = piece(washout + _PIECES * length // 2)
         surrogates.append(Recording(real.u, real.y.copy()))
     return surrogates
