@@ -3,7 +3,8 @@
 import argparse
 import os
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -98,14 +99,29 @@ def _search(arguments: list[str]) -> None:
 
             return suggest_command(files)
         arguments = overrides
-    from narxsearch.runtime.workers import head_start
-
-    # Only a guess, since the config is not composed yet. A wrong one costs a little time.
-    is_tracked = not {"tracking=none", "-m", "--multirun", "--cfg"} & set(arguments)
-    with head_start("narxsearch.tracking.writer:import_mlflow") if is_tracked else nullcontext():
+    with _processes_begun(arguments):
         from narxsearch.cli.launch import launch
 
         launch(arguments)
+
+
+@contextmanager
+def _processes_begun(arguments: list[str]) -> Iterator[None]:
+    """By a guess, since the config is not composed yet. A wrong one costs a little time."""
+    from narxsearch.runtime.workers import head_start, worker_count
+
+    keys = dict(argument.partition("=")[::2] for argument in arguments)
+    is_one_job = not any(key.startswith("-") for key in keys)
+    with ExitStack() as stack:
+        if is_one_job and keys.get("tracking") != "none":
+            task = "narxsearch.tracking.writer:import_mlflow"
+            stack.enter_context(head_start("background", 1, task))
+        with suppress(ValueError, NarxError):
+            count = worker_count(int(keys.get("n_jobs", -1)))
+            if is_one_job and count > 1 and "scheduler" not in keys:
+                modules = "narxsearch.search.study", "narxsearch.refine.tasks"
+                stack.enter_context(head_start("workers", count, *modules))
+        yield
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -11,16 +11,17 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import Any, NamedTuple
+from contextlib import closing, contextmanager, suppress
+from typing import Any, Literal, NamedTuple
 
 from threadpoolctl import threadpool_limits
 
 from narxsearch.errors import NarxError
 
 ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+Role = Literal["workers", "background"]
 
 
 class Workers(NamedTuple):
@@ -65,55 +66,65 @@ def start_workers(held: object, count: int, scheduler: str | None) -> Iterator[W
 
 
 @contextmanager
-def head_start(function: str) -> Iterator[None]:
-    """Begins the process that `background` will want, and has it call "module:function".
+def head_start(role: Role, count: int, *names: str) -> Iterator[None]:
+    """Begins the processes that `process_pool` will want. They load each "module", and call each
+    "module:function".
 
     A command spends its first seconds on imports, with the other cores idle.
     """
-    with _pool(1, None) as pool:
-        pool.submit(_call, function)
-        _begun.append(pool)
+    with closing(_Pool(count, names)) as pool:
+        _begun[role] = pool
         try:
             yield
         finally:
-            _begun.clear()
+            _begun.pop(role, None)
 
 
 @contextmanager
 def background(held: object) -> Iterator[Callable[..., Any]]:
     """As one process of a pool; or a thread, where a process may not start others."""
-    if _begun:
-        pool = _begun.pop()
-        pool.submit(_take_over, held, dict(os.environ), os.getcwd())
-        yield lambda *call: pool.submit(_run_task, *call)
-    elif multiprocessing.current_process().daemon:
+    if multiprocessing.current_process().daemon:
         with ThreadPoolExecutor(1) as thread:
             yield lambda task, *arguments: thread.submit(task, held, *arguments)
     else:
-        with process_pool(1, held) as submit:
+        with process_pool(1, held, "background") as submit:
             yield submit
 
 
 @contextmanager
-def process_pool(count: int, held: object) -> Iterator[Callable[..., Any]]:
+def process_pool(count: int, held: object, role: Role = "workers") -> Iterator[Callable[..., Any]]:
     """Gives submit(method, *arguments), which calls a method of `held` in one of the processes."""
-    with _pool(count, held) as pool:
-        yield lambda *call: pool.submit(_run_task, *call)
+    if role in _begun and _begun[role].count != count:
+        _begun.pop(role).close()
+    with closing(_begun.pop(role) if role in _begun else _Pool(count)) as pool:
+        pool.hand_over(held)
+        yield lambda *call: pool.executor.submit(_run_task, *call)
 
 
-@contextmanager
-def _pool(count: int, held: object) -> Iterator[Any]:
-    from joblib.externals.loky import ProcessPoolExecutor
+class _Pool:
+    """Processes that start at once, and take tasks when they have been handed what they hold."""
 
-    # A process is waited for until it has read its arguments. Bytes need no imports to be read.
-    arguments = pickle.dumps(held), os.getpid()
-    pool = ProcessPoolExecutor(
-        count, initializer=_start_process, initargs=arguments, env=ONE_THREAD
-    )
-    try:
-        yield pool
-    finally:
-        pool.shutdown(kill_workers=True)
+    def __init__(self, count: int, names: Sequence[str] = ()) -> None:
+        from joblib.externals.loky import ProcessPoolExecutor
+        from joblib.externals.loky.backend import get_context
+
+        self.count, self._inbox = count, get_context().Queue()
+        self._inbox.cancel_join_thread()
+        arguments = os.getpid(), names, self._inbox
+        self.executor = ProcessPoolExecutor(
+            count, initializer=_start_process, initargs=arguments, env=ONE_THREAD
+        )
+        # The first task starts them.
+        self.executor.submit(os.getpid)
+
+    def hand_over(self, held: object) -> None:
+        parcel = dict(os.environ) | ONE_THREAD, os.getcwd(), pickle.dumps(held)
+        for _ in range(self.count):
+            self._inbox.put(parcel)
+
+    def close(self) -> None:
+        self.executor.shutdown(kill_workers=True)
+        self._inbox.close()
 
 
 class _Deferred(Future[Any]):
@@ -130,26 +141,23 @@ class _Deferred(Future[Any]):
 
 
 _held: object
-_begun: list[Any] = []
+_begun: dict[Role, _Pool] = {}
 
 
-def _start_process(pickled: bytes, parent: int) -> None:
+def _start_process(parent: int, names: Sequence[str], inbox: Any) -> None:
     global _held
     # Ctrl-C reaches the whole process group; the coordinator decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-    _held = pickle.loads(pickled)
-
-
-def _call(function: str) -> None:
-    pkgutil.resolve_name(function)()
-
-
-def _take_over(held: object, environment: dict[str, str], folder: str) -> None:
-    global _held
-    _held = held
+    # What fails here fails again in a task, which reports it.
+    with suppress(Exception):
+        for found in map(pkgutil.resolve_name, names):
+            if callable(found):
+                found()
+    environment, folder, pickled = inbox.get()
     os.environ.update(environment)
     os.chdir(folder)
+    _held = pickle.loads(pickled)
 
 
 def _exit_with(parent: int) -> None:

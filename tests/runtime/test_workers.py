@@ -1,0 +1,24 @@
+"""Processes that are begun before what they will hold is known."""
+
+import os
+import sys
+
+import pytest
+
+from narxsearch.runtime.workers import head_start, process_pool
+
+
+def report(held):
+    return held, "colorsys" in sys.modules, os.getcwd(), os.environ.get("SET_LATER")
+
+
+@pytest.mark.parametrize(("begun", "is_used"), [(2, True), (1, False)])
+def test_a_pool_takes_over_begun_processes_if_they_are_as_many(
+    begun, is_used, tmp_path, monkeypatch
+):
+    with head_start("workers", begun, "colorsys", "no_such_module"):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setenv("SET_LATER", "yes")
+        with process_pool(2, [1, 2]) as submit:
+            for future in [submit(report) for _ in range(4)]:
+                assert future.result() == ([1, 2], is_used, str(tmp_path), "yes")
