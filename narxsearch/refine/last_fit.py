@@ -14,6 +14,7 @@ from narxsearch.refine.tasks import Task
 from narxsearch.training.checkpoint import Fitting
 from narxsearch.training.contraction import least_gain
 from narxsearch.training.costs import step_cost
+from narxsearch.training.problem import Problem
 from narxsearch.training.surrogates import surrogate_recordings
 from narxsearch.training.training_data import JOINED
 
@@ -49,12 +50,7 @@ def distil(roster: Roster, selection: Selection) -> Selection:
         return selection
     roster.begin_stage("ensemble")
     problem, rng = data[JOINED], np.random.default_rng(data.training.seed)
-    # With little effort, a fold's best may never have found what another fold's did.
-    errors = {
-        m: problem.score(m.checkpoint.network, problem.train).relative_error
-        for m in selection.members
-    }
-    members = [m for m in errors if not errors[m] > _WORST_TEACHER * min(errors.values())]
+    members = _teachers(selection.members, problem)
     networks = [member.checkpoint.network for member in members]
     taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
     tape, tasks = problem.tape(data.joined + unseen), {}
@@ -76,6 +72,16 @@ def distil(roster: Roster, selection: Selection) -> Selection:
             surrogates=(taught, unseen),
         )
     return _with_best(roster, replace(selection, best=closest[0]), _train(roster, "student", tasks))
+
+
+def _teachers(members: list[Candidate], problem: Problem) -> list[Candidate]:
+    """With little effort, a fold's best may never have found what another fold's did.
+
+    The best sound member sets the bar, so that those which fail the stress test cannot oust it.
+    """
+    errors = {m: problem.score(m.checkpoint.network, problem.train).relative_error for m in members}
+    best = min(members, key=lambda m: (bool(m.checkpoint.fault), errors[m]))
+    return [m for m in members if not errors[m] > _WORST_TEACHER * errors[best]]
 
 
 def _is_ensemble(roster: Roster, selection: Selection) -> bool:
