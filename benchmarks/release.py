@@ -79,7 +79,7 @@ def wiener_hammerstein(timer: Timer) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("outputs/release"))
+    parser.add_argument("--out", type=Path, default=Path("outputs/release", source_digest()))
     parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--jobs", type=int, default=worker_count(-1))
     options = parser.parse_args()

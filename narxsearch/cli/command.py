@@ -118,7 +118,9 @@ def _processes_begun(arguments: list[str]) -> Iterator[None]:
             stack.enter_context(head_start("background", 1, task))
         with suppress(ValueError, NarxError):
             count = worker_count(int(keys.get("n_jobs", -1)))
-            if is_one_job and count > 1 and "scheduler" not in keys:
+            # With any of these, the search may do without local workers.
+            is_unsure = keys.keys() & {"scheduler", "timeout", "start_from"}
+            if is_one_job and count > 1 and not is_unsure:
                 modules = "narxsearch.search.study", "narxsearch.refine.tasks"
                 stack.enter_context(head_start("workers", count, *modules))
         yield

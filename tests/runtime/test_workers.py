@@ -2,9 +2,12 @@
 
 import os
 import sys
+from contextlib import nullcontext
 
 import pytest
 
+from narxsearch.cli import command
+from narxsearch.runtime import workers
 from narxsearch.runtime.workers import head_start, process_pool
 
 
@@ -22,3 +25,16 @@ def test_a_pool_takes_over_begun_processes_if_they_are_as_many(
         with process_pool(2, [1, 2]) as submit:
             for future in [submit(report) for _ in range(4)]:
                 assert future.result() == ([1, 2], is_used, str(tmp_path), "yes")
+
+
+@pytest.mark.parametrize(
+    ("key", "begun"),
+    [("seed=1", ["workers"]), ("timeout=5", []), ("start_from=a.json", []), ("scheduler=a", [])],
+)
+def test_the_command_begins_only_workers_that_it_is_sure_to_use(key, begun, monkeypatch):
+    roles = []
+    monkeypatch.setattr(workers, "head_start", lambda role, *_: nullcontext(roles.append(role)))
+    monkeypatch.setattr("narxsearch.cli.launch.launch", lambda arguments: None)
+    monkeypatch.setattr(sys, "argv", ["narxsearch", "n_jobs=2", "tracking=none", key])
+    command.main()
+    assert roles == begun
