@@ -72,7 +72,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "growth": {"refine.tournament._GROWTH_ATTEMPTS": 0},
     "the observer's start": {"refine.final_model.with_observer": lambda model, *_, **__: model},
     "the stress test": {"training.refinement._PRICE_OF_FAULT": 1},
-    "the price of instability": {"training.refinement._PRICE_OF_INSTABILITY": 0},
 }
 
 

@@ -28,9 +28,6 @@ _PRICE_OF_SIGNAL = 0.015
 # One that fails the stress test gives way to any with up to this multiple of its error. If there
 # is none, the data itself shows that behaviour.
 _PRICE_OF_FAULT = 2.0
-# A model held stable only by its tanh units often validates well and then fails on new inputs.
-# The fewer samples a weight has, the less such a model is believed.
-_PRICE_OF_INSTABILITY = 15
 # Between rare measurements a model could do anything unseen, so the calmer is preferred.
 _PRICE_OF_TRAVEL, _MOSTLY_MEASURED = 2.0, 0.5
 # A task ends after this many steps without a better one, and its second half must gain this share.
@@ -117,11 +114,7 @@ def refined(
             if step.barrier and step.barrier.level == 1
             else None
         )
-        merit = (
-            math.inf
-            if certified and scales is None
-            else _merit(problem, step.network, relative, merits[-1])
-        )
+        merit = math.inf if certified and scales is None else _merit(step.network, relative)
         if merit < merits[-1]:
             best = replace(
                 checkpoint, network=step.network, damping=step.damping, contraction=scales
@@ -166,7 +159,7 @@ def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
 def judged(problem: Problem, stress: StressTest, checkpoint: Checkpoint) -> Checkpoint:
     network = checkpoint.network
     (train, validation), fault = problem.scores(network), stress.fault(network)
-    merit = _merit(problem, network, validation.relative_error) * (_PRICE_OF_FAULT if fault else 1)
+    merit = _merit(network, validation.relative_error) * (_PRICE_OF_FAULT if fault else 1)
     merit *= _unseen_travel(problem, network) ** _PRICE_OF_TRAVEL
     return replace(checkpoint, train=train, validation=validation, merit=merit, fault=fault)
 
@@ -197,19 +190,12 @@ def _loss(problem: Problem, checkpoint: Checkpoint) -> Loss:
     if network.n_nonlinear or not fitting.stops_early or problem.loop:
         return loss
     # A linear model can fit a trend with a growing mode, which then ruins any longer run.
-    limit = max(_widest_radius(problem), saturated_radius(network))
+    limit = max(1 + 1 / len(problem.train.targets), saturated_radius(network))
     return replace(loss, allows=lambda moved: saturated_radius(moved) <= limit)
 
 
-def _widest_radius(problem: Problem) -> float:
-    return 1 + 1 / len(problem.train.targets)
-
-
-def _merit(problem: Problem, network: Network, error: float, to_beat: float = math.inf) -> float:
+def _merit(network: Network, error: float) -> float:
     # Direct feedthrough complicates a control loop, so it is priced as a signal of its own.
     inputs = {(signal, delay == 0) for signal, delay in network.regressors}
     price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(inputs)
-    merit = max(error, EXACT) * math.exp(price)
-    if merit < to_beat and not problem.loop and saturated_radius(network) > _widest_radius(problem):
-        merit *= 1 + _PRICE_OF_INSTABILITY * network.n_weights / problem.train.n_values
-    return merit
+    return max(error, EXACT) * math.exp(price)
