@@ -25,6 +25,7 @@ from narxsearch.search.study import train_classes
 from narxsearch.training.settings import Training
 
 PAPER_WH = ("experiment=paper_wh", "search.restarts=24")
+TURNS = 3
 
 
 def command(folder: Path, name: str, *overrides: str) -> tuple[float, float]:
@@ -41,21 +42,25 @@ def command(folder: Path, name: str, *overrides: str) -> tuple[float, float]:
 
 
 def one_and_two_workers(folder: Path, title: str, *keys: str) -> float:
-    """Gives the seconds on two."""
-    whole = [command(folder, n, *keys, "tracking=none", f"n_jobs={n}")[0] for n in "12"]
-    own = [json.loads((folder / n / "result.json").read_text())["seconds"] for n in "12"]
-    results = {(folder / n / "model.json").read_bytes() for n in "12"}
+    """Gives the seconds on two. They take turns, since the machine's speed drifts."""
+    runs = [(f"{n_jobs}-{turn}", n_jobs) for turn in range(TURNS) for n_jobs in (1, 2)]
+    whole = [command(folder, name, *keys, "tracking=none", f"n_jobs={n}")[0] for name, n in runs]
+    own = [json.loads((folder / name / "result.json").read_text())["seconds"] for name, _ in runs]
+    results = {(folder / name / "model.json").read_bytes() for name, _ in runs}
+    search, everything = (np.divide(times[::2], times[1::2]) for times in (own, whole))
+    seconds = float(np.median(whole[1::2]))
     print(
-        f"{title} on two workers: the search {own[0] / own[1]:.2f} times as fast, the command "
-        f"{whole[0] / whole[1]:.2f} ({whole[1]:.0f} s); same result: {len(results) == 1}"
+        f"{title} on two workers: the search {np.median(search):.2f} times as fast "
+        f"({search.min():.2f} to {search.max():.2f}), the command {np.median(everything):.2f} "
+        f"({seconds:.0f} s); same result: {len(results) == 1}"
     )
-    return whole[1]
+    return seconds
 
 
 def workers_and_tracking(folder: Path) -> None:
     untracked = one_and_two_workers(folder, "the paper's search", *PAPER_WH)
     tracked, _ = command(folder, "tracked", *PAPER_WH, "n_jobs=2")
-    same = {(folder / name / "trials.csv").read_bytes() for name in ("1", "2", "tracked")}
+    same = {(folder / name / "trials.csv").read_bytes() for name in ("1-0", "2-0", "tracked")}
     print(
         f"every trial in a new MLflow store: {tracked / untracked:.2f} times the time "
         f"({tracked:.0f} s); same trials: {len(same) == 1}"
@@ -107,7 +112,7 @@ class _Clock(Listener):
 
 def coordinator(folder: Path) -> None:
     settings = Settings(
-        search=Search(restarts=24, n_trials=3000),
+        search=Search(restarts=24),
         training=Training(noise_bound=0.005),
         refine=Refine(enabled=False),
     )
