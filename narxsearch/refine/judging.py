@@ -26,17 +26,18 @@ def choose(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]
     The last of them is the best on the last fold, which is the data set's own split.
     """
     linear, size = best_linear(candidates, folds), team_size(len(folds))
-    teams = [ranked(candidates, fold)[:size] for fold in range(len(folds))]
+    teams = [
+        team({c: c.merit for c in ranked(candidates, fold)}, size) for fold in range(len(folds))
+    ]
     if not all(teams):
         return linear
-    teams = [[c for c in team if c.merit <= _WORST_MEMBER * team[0].merit] for team in teams]
-    members = [candidate for team in teams for candidate in reversed(team)]
+    members = [candidate for own in teams for candidate in reversed(own)]
     if not linear:
         return members
     plain = [held_out_errors(folds[c.split.fold], c.checkpoint.network) for c in linear]
     rich = [
-        consensus(np.array([held_out_errors(fold, c.checkpoint.network) for c in team]))
-        for fold, team in zip(folds, teams, strict=True)
+        consensus(np.array([held_out_errors(fold, c.checkpoint.network) for c in own]))
+        for fold, own in zip(folds, teams, strict=True)
     ]
     # The luckiest of many models gains something on noise alone: more, the slower errors vary.
     chance = 0.02 + 6 / independent_samples(np.concatenate(plain) / folds[0].spread)
@@ -59,6 +60,12 @@ def independent_errors(members: list[Candidate], folds: list[Problem]) -> float:
     bests = {member.split.fold: member.checkpoint.network for member in members}
     errors = [held_out_errors(folds[fold], network) for fold, network in bests.items()]
     return independent_samples(np.concatenate(errors) / folds[0].spread)
+
+
+def team(errors: dict[Candidate, float], size: int = _MEMBERS_PER_FOLD) -> list[Candidate]:
+    """The best of one fold, best first."""
+    best = sorted(errors, key=lambda candidate: errors[candidate])[:size]
+    return [c for c in best if errors[c] <= _WORST_MEMBER * errors[best[0]]]
 
 
 def team_size(n_folds: int) -> int:
@@ -117,8 +124,8 @@ def honest_errors(members: list[Candidate], pool: list[Candidate], folds: list[P
         halves = np.array_split(runs, 2, axis=1)
         for scored, judging in (halves, halves[::-1]):
             sizes = np.mean(rms_of(judging, axis=1) / fold.spread, axis=1)
-            team = np.argsort(sizes * prices, kind="stable")[: team_size(len(folds))]
-            errors.append(consensus(scored[team]))
+            best = np.argsort(sizes * prices, kind="stable")[: team_size(len(folds))]
+            errors.append(consensus(scored[best]))
     return np.vstack(errors)
 
 

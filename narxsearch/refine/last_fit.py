@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.record import count_samples
+from narxsearch.refine.ensemble import teachers
 from narxsearch.refine.judging import are_plain
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.roster import Roster
@@ -14,16 +15,15 @@ from narxsearch.refine.tasks import Task
 from narxsearch.training.checkpoint import Fitting
 from narxsearch.training.contraction import least_gain
 from narxsearch.training.costs import step_cost
-from narxsearch.training.problem import Problem
+from narxsearch.training.refinement import is_bounded
 from narxsearch.training.surrogates import surrogate_recordings
 from narxsearch.training.training_data import JOINED
 
 # Nothing is held out from a refit, so unless the model is plain it takes few steps.
 _FEWEST_STEPS, _MOST_STEPS, _PLAIN_STEPS, _REFIT_SECONDS = 2, 8, 30, 4.0
 # Members closest to the ensemble's consensus, which then learn it, each for this share of the work.
-_STUDENTS, _STUDENT_SHARE = 4, 0.02
+_STUDENTS, _STUDENT_SHARE = 2, 0.04
 _FEWEST_STUDENT_STEPS, _MOST_STUDENT_STEPS = 4, 40
-_WORST_TEACHER = 2.0
 # A model that contracts is as good as another up to this multiple of its error. One whose loop
 # gain is over `_NEAR` would lose more than that on the way there.
 _WORTH_OF_CERTIFICATE, _NEAR = 1.02, 2.0
@@ -44,22 +44,25 @@ def refit(roster: Roster, selection: Selection) -> Selection:
 
 
 def distil(roster: Roster, selection: Selection) -> Selection:
-    """One model learns the members' consensus. It is judged on surrogates that it has not seen."""
+    """One model learns an ensemble's consensus. It is judged on surrogates that it has not seen."""
     data = roster.data
     if not data.joined or not _is_ensemble(roster, selection):
         return selection
     roster.begin_stage("ensemble")
     problem, rng = data[JOINED], np.random.default_rng(data.training.seed)
-    members = _teachers(selection.members, problem)
+    members = teachers(selection.members, roster.candidates, problem)
     networks = [member.checkpoint.network for member in members]
     taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
     tape, tasks = problem.tape(data.joined + unseen), {}
 
-    def distance(member: Candidate) -> float:
-        return problem.score(member.checkpoint.network, tape).relative_error
+    def fitness(member: Candidate) -> tuple[bool, bool, float]:
+        """Sound members go first, and of those the ones that no input can blow up."""
+        network = member.checkpoint.network
+        distance = problem.score(network, tape).relative_error
+        return bool(member.checkpoint.fault), not is_bounded(network, problem), distance
 
-    # Sound members go first. If no student is sound, the first of them is the result.
-    closest = sorted(members, key=lambda m: (bool(m.checkpoint.fault), distance(m)))
+    # If no student is sound, the first of these is the result.
+    closest = sorted(members, key=fitness)
     for member in closest[:_STUDENTS]:
         start = member.checkpoint
         cost = step_cost(start.model_class, start.n_fixed, problem, count_samples(taught))
@@ -72,16 +75,6 @@ def distil(roster: Roster, selection: Selection) -> Selection:
             surrogates=(taught, unseen),
         )
     return _with_best(roster, replace(selection, best=closest[0]), _train(roster, "student", tasks))
-
-
-def _teachers(members: list[Candidate], problem: Problem) -> list[Candidate]:
-    """With little effort, a fold's best may never have found what another fold's did.
-
-    The best sound member sets the bar, so that those which fail the stress test cannot oust it.
-    """
-    errors = {m: problem.score(m.checkpoint.network, problem.train).relative_error for m in members}
-    best = min(members, key=lambda m: (bool(m.checkpoint.fault), errors[m]))
-    return [m for m in members if not errors[m] > _WORST_TEACHER * errors[best]]
 
 
 def _is_ensemble(roster: Roster, selection: Selection) -> bool:

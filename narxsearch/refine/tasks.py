@@ -66,7 +66,9 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
                 start = replace(start, anchor=anchor, fitting=fitting, damping=FIRST_DAMPING)
             if task.larger is not None:
                 start = refinement.grown(problem, start, task.larger, task.seed)
-            result = refinement.refined(problem, start, task.steps, deadline, task.certified)
+            result = refinement.refined(
+                problem, start, task.steps, deadline, task.certified, bounded=bool(task.surrogates)
+            )
             if task.certified and result.contraction is None:
                 return None
             result = refinement.judged(problem, data.stress, refinement.levelled(problem, result))

@@ -91,19 +91,25 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
 
 
 def refined(
-    problem: Problem, checkpoint: Checkpoint, steps: int, deadline: float, certified: bool = False
+    problem: Problem,
+    checkpoint: Checkpoint,
+    steps: int,
+    deadline: float,
+    certified: bool = False,
+    *,
+    bounded: bool = False,
 ) -> Checkpoint:
     """Up to `steps` on the squared error, which unlike the tube sees every error.
 
     The best step comes back, unscored; the start counts as one. If it must be `certified`,
-    only steps that contract count.
+    only steps that contract count. If `bounded`, no step makes it more able to blow up.
     """
     network, shown = checkpoint.network, problem.validation or problem.train
     judge = shown if checkpoint.fitting.stops_early else problem.train
     measures = {tape: problem.measure(network, tape) for tape in {judge, shown}}
     barrier = Barrier.around(network, checkpoint.contraction or ()) if certified else None
     steps *= time.time() < deadline and not (certified and barrier is None)
-    path = descend(network, _loss(problem, checkpoint), checkpoint.damping, barrier)
+    path = descend(network, _loss(problem, checkpoint, bounded), checkpoint.damping, barrier)
     first = Step(network, math.inf, checkpoint.damping, barrier)
     best, merits, losses = replace(checkpoint, contraction=None), [math.inf], [math.inf] * 3
     curve: list[float] = []
@@ -159,9 +165,22 @@ def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
 def judged(problem: Problem, stress: StressTest, checkpoint: Checkpoint) -> Checkpoint:
     network = checkpoint.network
     (train, validation), fault = problem.scores(network), stress.fault(network)
-    merit = _merit(network, validation.relative_error) * (_PRICE_OF_FAULT if fault else 1)
+    merit = with_fault(_merit(network, validation.relative_error), fault)
     merit *= _unseen_travel(problem, network) ** _PRICE_OF_TRAVEL
     return replace(checkpoint, train=train, validation=validation, merit=merit, fault=fault)
+
+
+def with_fault(error: float, fault: str) -> float:
+    return error * (_PRICE_OF_FAULT if fault else 1)
+
+
+def is_bounded(network: Network, problem: Problem) -> bool:
+    """Whether its runs can grow no faster than an integrator's, as far as the record can tell."""
+    return saturated_radius(network) <= _neutral_radius(problem)
+
+
+def _neutral_radius(problem: Problem) -> float:
+    return 1 + 1 / len(problem.train.targets)
 
 
 def _unseen_travel(problem: Problem, network: Network) -> float:
@@ -173,7 +192,7 @@ def _unseen_travel(problem: Problem, network: Network) -> float:
     return float(np.fmax(np.mean(ratios), 1))
 
 
-def _loss(problem: Problem, checkpoint: Checkpoint) -> Loss:
+def _loss(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
     network, fitting = checkpoint.network, checkpoint.fitting
     trainable = checkpoint.trainable(problem.settings.family.bias)
     loss = Loss(
@@ -187,10 +206,10 @@ def _loss(problem: Problem, checkpoint: Checkpoint) -> Loss:
         problem.loop.disturbance if problem.loop else fitting.disturbance,
         _ROUGH_ERROR**2 if fitting.stops_early else math.inf,
     )
-    if network.n_nonlinear or not fitting.stops_early or problem.loop:
-        return loss
     # A linear model can fit a trend with a growing mode, which then ruins any longer run.
-    limit = max(1 + 1 / len(problem.train.targets), saturated_radius(network))
+    if not bounded and (network.n_nonlinear or not fitting.stops_early or problem.loop):
+        return loss
+    limit = max(_neutral_radius(problem), saturated_radius(network))
     return replace(loss, allows=lambda moved: saturated_radius(moved) <= limit)
 
 

@@ -179,3 +179,24 @@ def test_a_second_attractor_a_slow_instability_and_a_limit_cycle_fail_it():
     assert stress_test_on(growing).fault(growing) == "runs away"
     cycling = network_of(["z(k)", "u(k)"], 1, [-3, 0, 0, 0.1, 0], [0.7, 0.9, 0.1, 0, 0])
     assert stress.fault(cycling) == "oscillates"
+
+
+def test_a_bounded_model_stays_so_even_where_growth_would_fit_better():
+    u = np.repeat(np.random.default_rng(0).normal(size=(50, 1)), 10, axis=0)
+    y = lfilter([0, 0.1], [1, -1.006], np.tanh(u), axis=0)
+    problem = problem_of([(u, y)])
+    start = refinement.started(problem, ClassStart(linear("z(k)", "u(k)")), Fitting())
+    weights = np.array([[0.95, 0.01, 0, 0]])
+    start = replace(start, network=start.network.with_weights(weights), anchor=weights)
+    start = refinement.grown(
+        problem, start, replace(start.model_class, n_units=1, n_nonlinear=1), seed=0
+    )
+    with np.errstate(all="ignore"):
+        free, held = (
+            refinement.refined(problem, start, 30, np.inf, bounded=bounded).network
+            for bounded in (False, True)
+        )
+    # With its tanh unit saturated, the loop is the weight on z(k) alone.
+    assert held.readout[0, 1] <= 1 + 1 / 480 < free.readout[0, 1]
+    assert refinement.is_bounded(held, problem)
+    assert not refinement.is_bounded(free, problem)
