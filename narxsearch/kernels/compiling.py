@@ -10,7 +10,8 @@ from numba import njit
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 _DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:10]
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+# No kernel makes an array, so none is compiled to count references to them.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 # Python never calls these, so no time goes into compiling a way for it to.
 _INLINED: dict[str, Any] = {"forceinline": True, "no_cpython_wrapper": True}
 

@@ -13,7 +13,7 @@ import numpy as np
 from llvmlite import ir
 from numba import config, extending, types
 from numba.core import cgutils, codegen
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 from narxsearch.data.record import Array
 from narxsearch.kernels.compiling import inlined
@@ -161,15 +161,21 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, a: Any, b: Any) -> Any:
+    """Not by `overload`, which would compile a function for each pair of types."""
+
+    def parts(a: Any, b: Any) -> Any:
         return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b), a, b)
 
-    def select(a, b):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature
+    def result(a: Any, b: Any) -> Any:
         has_lanes = isinstance(a, _LanesType) or isinstance(b, _LanesType)
-        return (lambda a, b: apply(a, b)) if has_lanes else None
+        return parts(a, b)[0] if has_lanes else None
 
-    overload(python_operator)(select)
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return parts(*signature.args)[1](context, builder, signature, arguments)
+
+    extending.type_callable(python_operator)(lambda typing: result)
+    for kinds in (_LanesType, _LanesType), (_LanesType, types.Float), (types.Float, _LanesType):
+        extending.lower_builtin(python_operator, *kinds)(generate)
 
 
 _define_operator(operator.add, "fadd")

@@ -89,15 +89,18 @@ def predict_rows(
     state: Array,
     signals: Array,
     known_from: Any,  # for each output value, the row from which it is known
+    whole_from: Any,  # the last of those in each row
     first: int,
     steps: int,
-) -> Array:
-    predicted, scratch, branch = signals.copy(), signals.copy(), state.copy()
-    network, no_trace = (columns, table, n_units, n_outputs), np.zeros((0, 0))
+    predicted: Array,  # this and `scratch` are copies of `signals`, and `branch` is one of `state`
+    scratch: Array,
+    branch: Array,
+) -> None:
+    network, no_trace = (columns, table, n_units, n_outputs), scratch[:0]
     # `state` has run up to this row, on values that no later measurement will change.
     settled = first - 1
     for origin in range(first, len(signals)):
-        while settled < origin and known_from[settled].max() < origin:
+        while settled < origin and whole_from[settled] < origin:
             for output in range(n_outputs):
                 scratch[settled, output] = signals[settled, output]
             run_rows(*network, state, 1.0, scratch, settled, origin, settled + 1, no_trace)
@@ -118,4 +121,3 @@ def predict_rows(
                 predicted[first - 1, output] = scratch[first - 1, output]
         if stop == len(signals):
             break
-    return predicted

@@ -48,4 +48,7 @@ class Simulator:
         outputs[:] = bridged(outputs, longest_gap)
         known_from = np.zeros((len(signals), n_outputs), np.int64)
         known_from[first:] = np.where(np.isnan(outputs), 0, following + first)
-        return predict_rows(*self._arguments, signals, known_from, first + 1, steps)
+        rooms = signals.copy(), signals.copy(), self._arguments[4].copy()
+        known = known_from, known_from.max(axis=1)
+        predict_rows(*self._arguments, signals, *known, first + 1, steps, *rooms)
+        return rooms[0]
