@@ -15,6 +15,7 @@ from support import plant, tracked_runs
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, pipeline
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Recording, Signals
+from narxsearch.refine import last_fit
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.search import study
 from narxsearch.search.settings import AUTOMATIC_SEARCH
@@ -188,6 +189,40 @@ def test_test_data_changes_no_choice():
     first, second = (searched(d, SETTINGS).model for d in (data, other))
     np.testing.assert_array_equal(first.network.weights, second.network.weights)
     np.testing.assert_array_equal(first.band, second.band)
+
+
+def test_validation_data_of_its_own_gives_an_ensemble_and_is_not_trained_on(monkeypatch):
+    own, trained_on, refined = Recording(NEW_U[:300], NEW_Y[:300]), [], refinement.refined
+
+    def watched(problem, *arguments, **options):
+        trained_on.extend(recording.y for recording in problem.recordings)
+        return refined(problem, *arguments, **options)
+
+    monkeypatch.setattr(refinement, "refined", watched)
+    data = prepare(Signals.unnamed(1, 1), Parts([Recording(U, Y)], [own]))
+    result = searched(data, replace(SETTINGS, refine=Refine(effort=0.1)))
+    assert result.candidates[int(result.ancestry[0].split()[1])].start == "student"
+    assert not result.saw_validation
+    assert np.isin(Y, np.vstack(trained_on)).all()
+    assert not np.isin(own.y, np.vstack(trained_on)).any()
+    assert noise_share(result.model, NEW_U[300:], NEW_Y[300:]) < 1.5
+
+
+def test_growth_that_the_record_can_barely_show_is_not_left_in_a_student(monkeypatch):
+    eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=0, n_nonlinear=0)
+
+    def growing(chosen, candidates, whole):
+        start = refinement.started(whole, ClassStart(eta), Fitting())
+        network = start.network.with_weights(np.array([[1 + 0.5 / len(U), 1e-3, 0, 0]]))
+        chosen[0].checkpoint = replace(start, network=network)
+        return chosen[:1]
+
+    monkeypatch.setattr(last_fit, "teachers", growing)
+    monkeypatch.setattr(last_fit, "_FEWEST_STUDENT_STEPS", 0)
+    monkeypatch.setattr(last_fit, "_MOST_STUDENT_STEPS", 0)
+    result = searched(dataset(len(U)), replace(SETTINGS, refine=Refine(effort=0.1)))
+    (student,) = (c for c in result.candidates if c.start == "student")
+    assert student.checkpoint.network.readout[0, 0] == pytest.approx(1, abs=1e-12)
 
 
 def test_a_long_record_is_searched_in_part_and_refined_whole():

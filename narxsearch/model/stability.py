@@ -57,3 +57,11 @@ def saturated_radius(network: Network) -> float:
     """The loop's spectral radius with every tanh saturated. Below 1, no run can blow up."""
     tanh = network.n_nonlinear
     return spectral_radius(loop_matrix(network)[tanh:, tanh:])
+
+
+def without_growth(network: Network) -> Network:
+    """With all the poles of that loop shrunk alike, until none is outside the unit circle."""
+    lags = network.regressors[: network.n_output_lags]
+    ages = np.zeros(network.weights.shape[1])
+    ages[: network.n_units + len(lags)] = [1] * network.n_units + [lag.delay for lag in lags]
+    return network.with_weights(network.weights / max(saturated_radius(network), 1) ** ages)

@@ -13,6 +13,7 @@ from narxsearch.training.metrics import schwarz_price
 from narxsearch.training.problem import Problem
 from narxsearch.training.refinement import EXACT
 from narxsearch.training.surrogates import consensus
+from narxsearch.training.training_data import TrainingData
 
 # An ensemble takes this many from each fold, if they are within this factor of the fold's best.
 _MEMBERS_PER_FOLD = 6
@@ -20,12 +21,12 @@ _WORST_MEMBER = 1.5
 _WIDEST_LINEAR_MARGIN = 0.06
 
 
-def choose(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]:
-    """The best plain linear class on each fold, unless the best of all clearly beat it.
+def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list[Candidate]:
+    """The best plain linear class on each fold, unless teams of `size` clearly beat it.
 
     The last of them is the best on the last fold, which is the data set's own split.
     """
-    linear, size = best_linear(candidates, folds), team_size(len(folds))
+    linear = best_linear(candidates, folds)
     teams = [
         team({c: c.merit for c in ranked(candidates, fold)}, size) for fold in range(len(folds))
     ]
@@ -68,8 +69,8 @@ def team(errors: dict[Candidate, float], size: int = _MEMBERS_PER_FOLD) -> list[
     return [c for c in best if errors[c] <= _WORST_MEMBER * errors[best[0]]]
 
 
-def team_size(n_folds: int) -> int:
-    return _MEMBERS_PER_FOLD if n_folds > 1 else 1
+def team_size(data: TrainingData) -> int:
+    return _MEMBERS_PER_FOLD if data.gives_ensemble else 1
 
 
 def ranked(candidates: list[Candidate], fold: int) -> list[Candidate]:
@@ -105,7 +106,9 @@ def gain(new: list[Array], old: list[Array], problem: Problem) -> float:
     return 1 - np.exp(np.mean([np.log(size(a) / size(b)) for a, b in zip(new, old, strict=True)]))
 
 
-def honest_errors(members: list[Candidate], pool: list[Candidate], folds: list[Problem]) -> Array:
+def honest_errors(
+    members: list[Candidate], pool: list[Candidate], folds: list[Problem], size: int
+) -> Array:
     """Errors on every held-out row, by models that were not chosen for that row.
 
     The members won on those rows, partly by luck. So each half of a fold is scored by the team
@@ -124,7 +127,7 @@ def honest_errors(members: list[Candidate], pool: list[Candidate], folds: list[P
         halves = np.array_split(runs, 2, axis=1)
         for scored, judging in (halves, halves[::-1]):
             sizes = np.mean(rms_of(judging, axis=1) / fold.spread, axis=1)
-            best = np.argsort(sizes * prices, kind="stable")[: team_size(len(folds))]
+            best = np.argsort(sizes * prices, kind="stable")[:size]
             errors.append(consensus(scored[best]))
     return np.vstack(errors)
 

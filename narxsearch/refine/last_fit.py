@@ -1,4 +1,4 @@
-"""The last fit, on training and validation data together."""
+"""The last fit, on the training data and any validation data that was borrowed from it."""
 
 import math
 from dataclasses import replace
@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.record import count_samples
+from narxsearch.model.stability import without_growth
 from narxsearch.refine.ensemble import teachers
 from narxsearch.refine.judging import are_plain
 from narxsearch.refine.records import Candidate, Selection
@@ -31,7 +32,7 @@ _STUDENT_FITTING = Fitting(shrinkage=0.05)
 
 
 def refit(roster: Roster, selection: Selection) -> Selection:
-    """Where the folds gave no ensemble, the best model goes on; it is kept if it stays sound."""
+    """Where there is no ensemble, the best model goes on; it is kept if it stays sound."""
     if not roster.data.joined or _is_ensemble(roster, selection):
         return selection
     roster.begin_stage("last fit")
@@ -46,14 +47,14 @@ def refit(roster: Roster, selection: Selection) -> Selection:
 def distil(roster: Roster, selection: Selection) -> Selection:
     """One model learns an ensemble's consensus. It is judged on surrogates that it has not seen."""
     data = roster.data
-    if not data.joined or not _is_ensemble(roster, selection):
+    if not _is_ensemble(roster, selection):
         return selection
     roster.begin_stage("ensemble")
     problem, rng = data[JOINED], np.random.default_rng(data.training.seed)
     members = teachers(selection.members, roster.candidates, problem)
     networks = [member.checkpoint.network for member in members]
     taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
-    tape, tasks = problem.tape(data.joined + unseen), {}
+    tape, tasks = problem.tape(problem.recordings + unseen), {}
 
     def fitness(member: Candidate) -> tuple[bool, bool, float]:
         """Sound members go first, and of those the ones that no input can blow up."""
@@ -65,6 +66,9 @@ def distil(roster: Roster, selection: Selection) -> Selection:
     closest = sorted(members, key=fitness)
     for member in closest[:_STUDENTS]:
         start = member.checkpoint
+        # What the record cannot tell from an integrator would still blow up on a longer run.
+        if is_bounded(start.network, problem):
+            start = replace(start, network=without_growth(start.network))
         cost = step_cost(start.model_class, start.n_fixed, problem, count_samples(taught))
         steps = _STUDENT_SHARE * default_work(data.n_samples) / cost
         tasks[member] = Task(

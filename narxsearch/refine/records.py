@@ -46,7 +46,7 @@ class Candidate:
 
     @property
     def held_out(self) -> bool:
-        """Whether `fit` and `rmse` are on data that it was not trained on."""
+        """Whether it was judged on data held out from it, as no model of the last fit is."""
         return self.split != JOINED
 
     @property

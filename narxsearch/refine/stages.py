@@ -11,6 +11,7 @@ from narxsearch.refine.judging import (
     independent_errors,
     ranked,
     team_merit,
+    team_size,
 )
 from narxsearch.refine.last_fit import distil, refit
 from narxsearch.refine.records import Candidate, Refinement, Selection
@@ -66,7 +67,7 @@ def tournaments(
         is_last = level == len(data.levels) - 1
         roster.end_stage(selection.best, selection.members if is_last else promoted)
     assert selection is not None
-    errors = honest_errors(selection.members, pool, folds)
+    errors = honest_errors(selection.members, pool, folds, team_size(data))
     yield (selection := replace(selection, held_out_errors=errors))
     for step in _FINISHING_STEPS:
         yield (selection := step(roster, selection))
@@ -82,7 +83,7 @@ def _budget(roster: Roster, level: int, effort: float) -> Budget:
 def _rounds(tournament: Tournament, least: float) -> Iterator[list[Candidate]]:
     """Those chosen after each round. It spends at `least` this share of its budget."""
     roster, history = tournament.roster, []
-    while members := choose(tournament.pool, tournament.folds):
+    while members := choose(tournament.pool, tournament.folds, team_size(roster.data)):
         yield members
         best, progress = members[-1], tournament.progress()
         done = (tournament.level + min(progress, 1)) / len(roster.data.levels)

@@ -29,7 +29,7 @@ class Task:
     seed: int = 0
     # Whether only a network that contracts is a result.
     certified: bool = False
-    # Further recordings beside the joined data: those to fit, and those to judge by.
+    # Further recordings beside the split's own: those to fit, and those to judge by.
     surrogates: tuple[list[Recording], list[Recording]] | None = None
 
     def size(self, data: TrainingData) -> float:
@@ -56,7 +56,7 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
     if time.time() >= deadline and not isinstance(start, Checkpoint) and fitting != PLAIN:
         return None
     if task.surrogates:
-        problem = data.problem(*(data.joined + more for more in task.surrogates))
+        problem = data.problem(*(problem.recordings + more for more in task.surrogates))
     try:
         with np.errstate(all="ignore"):
             if not isinstance(start, Checkpoint):

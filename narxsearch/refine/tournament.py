@@ -206,7 +206,7 @@ class Tournament:
         self._work += sum(result.work if result else 0.01 for result in results)
         added = [self._apply(move, result) for move, result in zip(moves, results, strict=True)]
         # Merits only fall, so whoever is this far behind can never move or be chosen again.
-        contenders = max(self._width(1.0) + _RESERVES, team_size(len(self.folds)))
+        contenders = max(self._width(1.0) + _RESERVES, team_size(self.roster.data))
         for fold in range(len(self.folds)):
             behind = ranked(self.pool, fold)[contenders:]
             self.roster.prune(c for c in behind if c.checkpoint.fitting.stops_early)

@@ -36,4 +36,4 @@ class SearchResult:
 
     @property
     def saw_validation(self) -> bool:
-        return self.fitted_on.validation is None
+        return self.fitted_on.validation is None and bool(self.data.joined)

@@ -33,7 +33,7 @@ class Split(NamedTuple):
     fold: int
 
 
-# Training and validation data together, with nothing held out.
+# All that may be trained on, with nothing held out.
 JOINED = Split(-1, 0)
 
 
@@ -91,10 +91,15 @@ class TrainingData:
     @cached_property
     def levels(self) -> list[list[Problem]]:
         """The folds of each level: several, or on a long record one that grows."""
-        if 0 < sum(np.sum(~np.isnan(r.y)) for r in self.joined) < _MOST_FOLDED_VALUES:
+        if self.joined and self._is_short:
             return [self.folded(_FOLDS)]
         sizes = [size for size in _LEVEL_SAMPLES if 2 * size < count_samples(self.dataset.train)]
         return [*([self.subset(size)] for size in sizes), [self.whole]]
+
+    @property
+    def gives_ensemble(self) -> bool:
+        """Only a first level tries many starts, and a long record gains nothing from them."""
+        return self._is_short and len(self.levels) == 1
 
     @cached_property
     def stress(self) -> StressTest:
@@ -139,7 +144,12 @@ class TrainingData:
 
     @cached_property
     def _joined_problem(self) -> Problem:
-        return self.problem(self.joined, [])
+        return self.problem(self.joined or self.dataset.train, [])
+
+    @cached_property
+    def _is_short(self) -> bool:
+        recordings = self.joined or self.dataset.train
+        return sum(np.sum(~np.isnan(r.y)) for r in recordings) < _MOST_FOLDED_VALUES
 
     def subset(self, size: int) -> Problem:
         data = self.dataset

@@ -15,6 +15,7 @@ from narxsearch.data.record import Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import resolve
+from narxsearch.model.stability import without_growth
 from narxsearch.training import refinement
 from narxsearch.training.checkpoint import Fitting
 from narxsearch.training.disturbance import WHITE, Disturbance
@@ -200,3 +201,20 @@ def test_a_bounded_model_stays_so_even_where_growth_would_fit_better():
     assert held.readout[0, 1] <= 1 + 1 / 480 < free.readout[0, 1]
     assert refinement.is_bounded(held, problem)
     assert not refinement.is_bounded(free, problem)
+
+
+@given(st.integers(0, 2**31), st.floats(0.05, 1.5))
+def test_taking_growth_away_shrinks_every_pole_alike_and_only_if_one_grows(seed, size):
+    weights = np.random.default_rng(seed).normal(0, size, (3, 7))
+    weights[2, -1] = 0
+    network = network_of(["z(k)", "z(k-2)", "u(k)"], 1, *weights)
+
+    def poles(network):
+        """Of [the linear unit, z(k), z(k-1), z(k-2)], written out."""
+        unit, readout = ([w[1], w[2], 0, w[3]] for w in network.weights[1:])
+        unit = np.array(unit) + network.weights[1, -1] * np.array(readout)
+        return np.sort(np.abs(np.linalg.eigvals([unit, readout, [0, 1, 0, 0], [0, 0, 1, 0]])))
+
+    before, calm = poles(network), without_growth(network)
+    np.testing.assert_allclose(poles(calm), before / max(before[-1], 1), atol=1e-7)
+    np.testing.assert_array_equal(calm.weights[:, 4:], weights[:, 4:])
