@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -43,16 +44,24 @@ def command(folder: Path, name: str, *overrides: str) -> tuple[float, float]:
 
 def one_and_two_workers(folder: Path, title: str, *keys: str) -> float:
     """Gives the seconds on two. They take turns, since the machine's speed drifts."""
-    runs = [(f"{n_jobs}-{turn}", n_jobs) for turn in range(TURNS) for n_jobs in (1, 2)]
-    whole = [command(folder, name, *keys, "tracking=none", f"n_jobs={n}")[0] for name, n in runs]
-    own = [json.loads((folder / name / "result.json").read_text())["seconds"] for name, _ in runs]
-    results = {(folder / name / "model.json").read_bytes() for name, _ in runs}
-    search, everything = (np.divide(times[::2], times[1::2]) for times in (own, whole))
-    seconds = float(np.median(whole[1::2]))
+
+    def run(name: str, n_jobs: int) -> tuple[float, float]:
+        """The seconds of the search, and of the whole command."""
+        whole, _ = command(folder, name, *keys, "tracking=none", f"n_jobs={n_jobs}")
+        return json.loads((folder / name / "result.json").read_text())["seconds"], whole
+
+    times = np.array([[run(f"{n}-{turn}", n) for n in (1, 2)] for turn in range(TURNS)])
+    search, everything = (times[:, 0] / times[:, 1]).T
+    # Busy cores slow each other, so searches that share nothing show what the machine allows.
+    with ThreadPoolExecutor(2) as pool:
+        apart = np.mean([own for own, _ in pool.map(run, ("left", "right"), (1, 1))])
+    results = {path.read_bytes() for path in folder.glob("*/model.json")}
+    seconds = float(np.median(times[:, 1, 1]))
     print(
         f"{title} on two workers: the search {np.median(search):.2f} times as fast "
         f"({search.min():.2f} to {search.max():.2f}), the command {np.median(everything):.2f} "
-        f"({seconds:.0f} s); same result: {len(results) == 1}"
+        f"({seconds:.0f} s); two separate searches {2 * np.median(times[:, 0, 0]) / apart:.2f}; "
+        f"same result: {len(results) == 1}"
     )
     return seconds
 
