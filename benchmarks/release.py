@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.accuracy import Record, kept, source_digest
+from benchmarks.accuracy import SEEDS, Record, kept, source_digest
 from benchmarks.cases import CASES
 from narxsearch.data.record import Recording
 from narxsearch.data.splits import estimation_data
@@ -69,8 +69,10 @@ def core_time(timer: Timer, cases: list[str], n_jobs: int) -> None:
 
 
 def wiener_hammerstein(timer: Timer) -> None:
-    for version, seeds in zip(timer.trees, (1, 3), strict=True):
-        fits = [timer.fit(version, "wh", 2, seed) for seed in range(seeds)]
+    turns = [
+        [timer.fit(version, "wh", 2, seed) for version in timer.trees] for seed in range(SEEDS)
+    ]
+    for version, fits in zip(timer.trees, zip(*turns, strict=True), strict=True):
         seconds, rmse = (
             np.median([fit[name] for fit in fits]) for name in ("wall_seconds", "rmse")
         )
