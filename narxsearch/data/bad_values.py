@@ -109,7 +109,10 @@ def spikes(output: Array, inputs: Array) -> np.ndarray:
     found &= ~(np.r_[is_long, False] | np.r_[False, is_long])
     if found.any() and inputs.shape[1]:
         drive = filled(inputs, 0)
-        found &= ~_from_inputs(heights, drive, rows, int(np.median(waits)))
+        # What the median takes from an output answers to what it would take from the inputs.
+        pulses = drive - median_filter(drive, (2 * _LONGEST_SPIKE + 1, 1), mode="nearest")
+        for cause in (drive, pulses):
+            found &= ~_from_inputs(heights, cause, rows, int(np.median(waits)))
         if peaks := [a + np.abs(heights[a:b]).argmax() for a, b in runs_of(suspect)]:
             found &= ~_after_pulses(drive, rows[peaks])[rows]
     flags[rows[found]] = True

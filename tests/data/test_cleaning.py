@@ -9,6 +9,7 @@ from plants import lag, noisy, steps
 
 from narxsearch import NarxError
 from narxsearch.data.arrays import as_recordings
+from narxsearch.data.bad_values import spikes
 from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.data.cleaning import clean
 from narxsearch.data.dead_time import estimate_dead_times
@@ -17,6 +18,7 @@ from narxsearch.data.files import load_files
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.resampling import resample
 from narxsearch.data.treatments import EVERYTHING, Treat
+from narxsearch.model.synthetic import synthetic_dataset
 
 SIGNALS, SEEDS = Signals(("valve",), ("level",)), st.integers(0, 10_000)
 
@@ -42,6 +44,12 @@ def test_codes_and_spikes_are_named_by_column_and_row(seed, value):
     assert "'level'" in notes
     assert f"row(s) {', '.join(map(str, rows))}," in notes
     assert cleaned(u, y, Treat(bad_values=False))[1:] == ([], "")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_fast_plants_answer_to_a_short_hold_is_no_spike(seed):
+    for (recording,) in synthetic_dataset(seed).parts.values():
+        assert not spikes(recording.y[:, 0], recording.u).any()
 
 
 @given(SEEDS, st.integers(15, 120))
