@@ -84,7 +84,7 @@ def spikes(output: Array, inputs: Array) -> np.ndarray:
     values = output[rows]
     if len(values) < 4 * _NEIGHBOURS or np.ptp(values) == 0:
         return flags
-    smooth, changes = median_filter(values, 2 * _LONGEST_SPIKE + 1, mode="nearest"), np.diff(values)
+    smooth, changes = _without_peaks(values), np.diff(values)
     # A coarse sensor may stand still for most of the time, and then flicker by one count.
     usual = max(1.5 * np.median(np.abs(changes)), np.abs(changes[changes != 0]).min())
     least = max(_SHARPNESS * usual, _LEAST_HEIGHT * smooth.std())
@@ -110,13 +110,17 @@ def spikes(output: Array, inputs: Array) -> np.ndarray:
     if found.any() and inputs.shape[1]:
         drive = filled(inputs, 0)
         # What the median takes from an output answers to what it would take from the inputs.
-        pulses = drive - median_filter(drive, (2 * _LONGEST_SPIKE + 1, 1), mode="nearest")
+        pulses = drive - np.apply_along_axis(_without_peaks, 0, drive)
         for cause in (drive, pulses):
             found &= ~_from_inputs(heights, cause, rows, int(np.median(waits)))
         if peaks := [a + np.abs(heights[a:b]).argmax() for a, b in runs_of(suspect)]:
             found &= ~_after_pulses(drive, rows[peaks])[rows]
     flags[rows[found]] = True
     return flags
+
+
+def _without_peaks(values: Array) -> Array:
+    return median_filter(values, 2 * _LONGEST_SPIKE + 1, mode="nearest")
 
 
 def _after_pulses(inputs: Array, peaks: np.ndarray) -> np.ndarray:
@@ -126,7 +130,7 @@ def _after_pulses(inputs: Array, peaks: np.ndarray) -> np.ndarray:
     """
     excused = np.zeros(len(inputs), bool)
     for values in inputs.T:
-        sizes = np.abs(values - median_filter(values, 2 * _LONGEST_SPIKE + 1, mode="nearest"))
+        sizes = np.abs(values - _without_peaks(values))
         is_pulse = sizes > np.quantile(sizes, 1 - _PULSE_SHARE)
         for lag in range(_INPUT_LAGS + 1):
             follows = np.roll(is_pulse, lag)
