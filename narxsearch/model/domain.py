@@ -8,8 +8,8 @@ import numpy as np
 
 from narxsearch.data.record import Array
 
-# Beyond the range by this share of it, an input is warned of.
-RANGE_MARGIN = 0.1
+# Beyond the range by this share of it, an input is warned of. Outputs overshoot, so they get more.
+RANGE_MARGIN, OUTPUT_MARGIN = 0.1, 0.5
 # A signal that leaves its range by some share of it adds this times that share of an output's range
 # to the error's standard deviation.
 _ERROR_PER_EXCESS = 0.3

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -17,7 +17,7 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
-from narxsearch.model.domain import RANGE_MARGIN, Domain
+from narxsearch.model.domain import OUTPUT_MARGIN, RANGE_MARGIN, Domain
 from narxsearch.model.dynamics import Dynamics
 from narxsearch.model.equation import write_equation
 from narxsearch.model.filter import Filter
@@ -61,7 +61,7 @@ class Model:
     refined: bool = False
     # Half-widths of the free-run band at `bands.COVERAGES`, as (coverages, outputs).
     band: Array | None = None
-    # Without one, the band has one width and no input is warned of.
+    # Without one, the band has one width and no range is warned of.
     domain: Domain | None = None
     # The observer's. Without them, a measurement takes the place of the model's own output.
     gains: Gains | None = None
@@ -316,21 +316,32 @@ class Model:
         lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
         if len(lost):
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
-        for message in self._inputs_out_of_range(signals[self.network.memory :]):
+        rows, first = signals[self.network.memory :], self.network.n_outputs
+        used = sorted({r.signal for r in self.network.regressors if r.signal >= first})
+        messages = list(self._out_of_range(rows, "input", used, RANGE_MARGIN))
+        # An output that strays for either of those reasons is no news.
+        if not (messages or len(lost)):
+            messages += self._out_of_range(rows, "output", range(first), OUTPUT_MARGIN)
+        for message in messages:
             warnings.warn(message, stacklevel=3)
         return outputs[:, 0] if outputs.shape[1] == 1 and np.asarray(like).ndim == 1 else outputs
 
-    def _inputs_out_of_range(self, signals: Array) -> Iterator[str]:
+    def _out_of_range(
+        self, signals: Array, role: str, watched: Iterable[int], margin: float
+    ) -> Iterator[str]:
         if self.domain is None:
             return
         first, scaling = self.network.n_outputs, self.scaling
-        outside = self.domain.excess(signals) > RANGE_MARGIN
-        ends = np.array([self.domain.low, self.domain.high])[:, first:]
-        for signal in sorted({r.signal for r in self.network.regressors if r.signal >= first}):
+        outside = self.domain.excess(signals) > margin
+        outputs, inputs = np.hsplit(np.array([self.domain.low, self.domain.high]), [first])
+        ends = np.hstack(
+            [scaling.restore_outputs(outputs), inputs * scaling.input_scale + scaling.input_offset]
+        )
+        for signal in watched:
             if len(rows := np.flatnonzero(outside[:, signal])):
-                low, high = (ends * scaling.input_scale + scaling.input_offset)[:, signal - first]
+                low, high = ends[:, signal]
                 yield (
-                    f"the input {self.signals.names[signal]!r} is outside its training range of "
+                    f"the {role} {self.signals.names[signal]!r} is outside its training range of "
                     f"{low:.4g} to {high:.4g} in {len(rows)} row(s), from row {rows[0]}"
                 )
 

@@ -96,6 +96,19 @@ def test_inputs_outside_the_training_range_are_warned_of_and_widen_the_band(mode
     np.testing.assert_allclose(width[-1], usual[-1], rtol=0.01)
 
 
+def test_an_output_that_usual_inputs_take_far_from_the_data_is_warned_of():
+    u = np.tile(np.repeat([1.0, -1.0], 10), 10)
+    eta = ModelClass(regressors=["z(k)", "u(k+1)"], n_units=0, n_nonlinear=0)
+    level = train(eta, u, 100 + np.cumsum(u), method="least_squares", washout=1).model
+    with warnings.catch_warnings(action="error"):
+        level.simulate(np.ones(11), [104.5])
+    with pytest.warns(UserWarning, match=r"output 'z' .* 100 to 110 in 9 row.*row 11"):
+        level.simulate(np.ones(20), [104.5])
+    with pytest.warns(UserWarning, match="input 'u'") as caught:
+        level.simulate(np.full(20, 5.0), [104.5])
+    assert len(caught) == 1
+
+
 def test_an_integrators_band_widens_as_a_random_walk_does():
     u, y = plant(300)[0], np.cumsum(plant(300)[0], axis=0)
     eta = ModelClass(regressors=["z(k)", "u(k+1)"], n_units=0, n_nonlinear=0)

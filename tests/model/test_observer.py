@@ -163,6 +163,7 @@ def test_coloured_noise_is_foreseen_as_well_as_it_can_be_and_bands_hold():
 
 @pytest.mark.parametrize("every", [1, 5])
 @pytest.mark.parametrize("pole", [0.9, 1.0])
+@pytest.mark.filterwarnings("ignore:the output 'z' is outside")
 def test_a_load_that_training_never_saw_leaves_no_offset(pole, every):
     rng = np.random.default_rng(0)
     u = np.diff(np.repeat(rng.normal(size=300), 5), prepend=0)
