@@ -31,5 +31,8 @@ class Scaling:
     def outputs(self, y: Array) -> Array:
         return (y - self.output_offset) / self.output_scale
 
+    def restore_inputs(self, u: Array) -> Array:
+        return u * self.input_scale + self.input_offset
+
     def restore_outputs(self, z: Array) -> Array:
         return z * self.output_scale + self.output_offset

@@ -88,7 +88,7 @@ class Dynamics:
         space, curves = StateSpace.of(self._network, self._scaling), []
         cycles = np.geomspace(0.5 / self._length, 0.5, _FREQUENCIES)
         for experiment in self._experiments:
-            u = experiment.inputs * self._scaling.input_scale + self._scaling.input_offset
+            u = self._scaling.restore_inputs(experiment.inputs)
             a, b, c, d = space.linearise(u, experiment.state)
             gains = _transfer(a, b[:, experiment.input], c, cycles) + d[:, experiment.input]
             for output, gain in enumerate(gains.T):

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Integral
@@ -17,7 +17,7 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
-from narxsearch.model.domain import OUTPUT_MARGIN, RANGE_MARGIN, Domain
+from narxsearch.model.domain import Domain
 from narxsearch.model.dynamics import Dynamics
 from narxsearch.model.equation import write_equation
 from narxsearch.model.filter import Filter
@@ -31,6 +31,7 @@ from narxsearch.model.observer import (
     prediction_bands,
     scaled_signals,
 )
+from narxsearch.model.range_warnings import range_warnings
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
 from narxsearch.model.state_space import Linearisation, StateSpace, past_values
@@ -316,34 +317,9 @@ class Model:
         lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
         if len(lost):
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
-        rows, first = signals[self.network.memory :], self.network.n_outputs
-        used = sorted({r.signal for r in self.network.regressors if r.signal >= first})
-        messages = list(self._out_of_range(rows, "input", used, RANGE_MARGIN))
-        # An output that strays for either of those reasons is no news.
-        if not (messages or len(lost)):
-            messages += self._out_of_range(rows, "output", range(first), OUTPUT_MARGIN)
-        for message in messages:
+        for message in range_warnings(self, signals[self.network.memory :], len(lost) > 0):
             warnings.warn(message, stacklevel=3)
         return outputs[:, 0] if outputs.shape[1] == 1 and np.asarray(like).ndim == 1 else outputs
-
-    def _out_of_range(
-        self, signals: Array, role: str, watched: Iterable[int], margin: float
-    ) -> Iterator[str]:
-        if self.domain is None:
-            return
-        first, scaling = self.network.n_outputs, self.scaling
-        outside = self.domain.excess(signals) > margin
-        outputs, inputs = np.hsplit(np.array([self.domain.low, self.domain.high]), [first])
-        ends = np.hstack(
-            [scaling.restore_outputs(outputs), inputs * scaling.input_scale + scaling.input_offset]
-        )
-        for signal in watched:
-            if len(rows := np.flatnonzero(outside[:, signal])):
-                low, high = ends[:, signal]
-                yield (
-                    f"the {role} {self.signals.names[signal]!r} is outside its training range of "
-                    f"{low:.4g} to {high:.4g} in {len(rows)} row(s), from row {rows[0]}"
-                )
 
 
 def _one_each(u: Any, y: Any, role: str) -> Any:

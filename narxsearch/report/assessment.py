@@ -205,7 +205,7 @@ class Assessment:
         inputs = tape.scored(tape.signals)[:, n_outputs:]
         shown = [self._shown_run(tape), problem.shown_run(self.baseline, tape)]
         simulated, baseline = map(scaling.restore_outputs, shown)
-        inputs, half_width = inputs * scaling.input_scale + scaling.input_offset, None
+        inputs, half_width = scaling.restore_inputs(inputs), None
         if self.model.band is not None:
             runs = zip(tape.by_span(inputs), tape.by_span(simulated), strict=True)
             half_width = np.vstack([self.model.half_widths(*run, COVERAGE) for run in runs])
