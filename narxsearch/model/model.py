@@ -317,8 +317,12 @@ class Model:
         lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
         if len(lost):
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
-        for message in range_warnings(self, signals[self.network.memory :], len(lost) > 0):
-            warnings.warn(message, stacklevel=3)
+        if self.domain is not None:
+            run, names = signals[self.network.memory :], self.signals.names
+            for message in range_warnings(
+                run, self.domain, self.network, self.scaling, names, has_diverged=len(lost) > 0
+            ):
+                warnings.warn(message, stacklevel=3)
         return outputs[:, 0] if outputs.shape[1] == 1 and np.asarray(like).ndim == 1 else outputs
 
 

@@ -1,34 +1,37 @@
 """Warnings of a run that leaves the ranges that training saw."""
 
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.model.domain import OUTPUT_MARGIN, RANGE_MARGIN
+from narxsearch.data.scaling import Scaling
+from narxsearch.model.domain import OUTPUT_MARGIN, RANGE_MARGIN, Domain
+from narxsearch.model.network import Network
 
-if TYPE_CHECKING:
-    from narxsearch.model.model import Model
 
-
-def range_warnings(model: "Model", run: Array, has_diverged: bool) -> list[str]:
+def range_warnings(
+    run: Array,
+    domain: Domain,
+    network: Network,
+    scaling: Scaling,
+    names: Sequence[str],
+    has_diverged: bool,
+) -> list[str]:
     """The rows of `run` are scaled [outputs, inputs]."""
-    if (domain := model.domain) is None:
-        return []
-    first, scaling, excess = model.network.n_outputs, model.scaling, domain.excess(run)
+    first, excess = network.n_outputs, domain.excess(run)
     outputs, inputs = np.hsplit(np.array([domain.low, domain.high]), [first])
     low, high = np.hstack([scaling.restore_outputs(outputs), scaling.restore_inputs(inputs)])
 
     def outside(role: str, signals: Iterable[int], margin: float) -> list[str]:
         return [
-            f"the {role} {model.signals.names[i]!r} is outside its training range of "
+            f"the {role} {names[i]!r} is outside its training range of "
             f"{low[i]:.4g} to {high[i]:.4g} in {len(rows)} row(s), from row {rows[0]}"
             for i in signals
             if len(rows := np.flatnonzero(excess[:, i] > margin))
         ]
 
-    used = sorted({r.signal for r in model.network.regressors if r.signal >= first})
+    used = sorted({r.signal for r in network.regressors if r.signal >= first})
     messages = outside("input", used, RANGE_MARGIN)
     # An output that strays for either of those reasons is no news.
     return messages if messages or has_diverged else outside("output", range(first), OUTPUT_MARGIN)
