@@ -61,8 +61,6 @@ def _only(name: str, value: Any) -> dict[str, Any]:
 ABLATIONS: dict[str, dict[str, Any]] = {
     "nothing": {},
     "the student": {"refine.last_fit._STUDENTS": 0},
-    "teachers by the whole record": {"refine.ensemble.team": lambda errors: []},
-    "shifted surrogates": {"training.surrogates._SHIFT": 0.0},
     "the preference for a plain linear class": {"refine.judging._WIDEST_LINEAR_MARGIN": -np.inf},
     "folds and their ensemble": {"training.training_data._MOST_FOLDED_VALUES": 0},
     "the class search": {"pipeline._SEARCH_WORK": 1e-9},
@@ -92,7 +90,7 @@ def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:
     for ablation in (ablation for ablation in ABLATIONS if ablation not in errors):
         changes = ABLATIONS[ablation]
         # A task that is asked for again gives the same result, unless training itself is changed.
-        is_same = all(target.startswith(("refine.", "training.surrogates.")) for target in changes)
+        is_same = all(target.startswith("refine.") for target in changes)
         with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
             for target, value in changes.items():
                 stack.enter_context(patch(f"narxsearch.{target}", value))

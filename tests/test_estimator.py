@@ -211,7 +211,7 @@ def test_validation_data_of_its_own_gives_an_ensemble_and_is_not_trained_on(monk
 def test_growth_that_the_record_can_barely_show_is_not_left_in_a_student(monkeypatch):
     eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=0, n_nonlinear=0)
 
-    def growing(chosen, candidates, whole):
+    def growing(chosen, whole):
         start = refinement.started(whole, ClassStart(eta), Fitting())
         network = start.network.with_weights(np.array([[1 + 0.5 / len(U), 1e-3, 0, 0]]))
         chosen[0].checkpoint = replace(start, network=network)

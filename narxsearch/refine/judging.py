@@ -27,9 +27,7 @@ def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list
     The last of them is the best on the last fold, which is the data set's own split.
     """
     linear = best_linear(candidates, folds)
-    teams = [
-        team({c: c.merit for c in ranked(candidates, fold)}, size) for fold in range(len(folds))
-    ]
+    teams = [_team(ranked(candidates, fold)[:size]) for fold in range(len(folds))]
     if not all(teams):
         return linear
     members = [candidate for own in teams for candidate in reversed(own)]
@@ -63,10 +61,8 @@ def independent_errors(members: list[Candidate], folds: list[Problem]) -> float:
     return independent_samples(np.concatenate(errors) / folds[0].spread)
 
 
-def team(errors: dict[Candidate, float], size: int = _MEMBERS_PER_FOLD) -> list[Candidate]:
-    """The best of one fold, best first."""
-    best = sorted(errors, key=lambda candidate: errors[candidate])[:size]
-    return [c for c in best if errors[c] <= _WORST_MEMBER * errors[best[0]]]
+def _team(leaders: list[Candidate]) -> list[Candidate]:
+    return [c for c in leaders if c.merit <= _WORST_MEMBER * leaders[0].merit]
 
 
 def team_size(data: TrainingData) -> int:

@@ -51,7 +51,7 @@ def distil(roster: Roster, selection: Selection) -> Selection:
         return selection
     roster.begin_stage("ensemble")
     problem, rng = data[JOINED], np.random.default_rng(data.training.seed)
-    members = teachers(selection.members, roster.candidates, problem)
+    members = teachers(selection.members, problem)
     networks = [member.checkpoint.network for member in members]
     taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
     tape, tasks = problem.tape(problem.recordings + unseen), {}

@@ -165,13 +165,9 @@ def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
 def judged(problem: Problem, stress: StressTest, checkpoint: Checkpoint) -> Checkpoint:
     network = checkpoint.network
     (train, validation), fault = problem.scores(network), stress.fault(network)
-    merit = with_fault(_merit(network, validation.relative_error), fault)
+    merit = _merit(network, validation.relative_error) * (_PRICE_OF_FAULT if fault else 1)
     merit *= _unseen_travel(problem, network) ** _PRICE_OF_TRAVEL
     return replace(checkpoint, train=train, validation=validation, merit=merit, fault=fault)
-
-
-def with_fault(error: float, fault: str) -> float:
-    return error * (_PRICE_OF_FAULT if fault else 1)
 
 
 def is_bounded(network: Network, problem: Problem) -> bool:

@@ -16,9 +16,6 @@ _PIECES, _LONGEST_PIECE = 6, 625
 # Pieces reach beyond the record, in size and in how long they dwell. Where a student is not
 # taught, it does as chance has it.
 _STRETCH, _SLOWEST = 0.5, 4
-# New data is seldom at the record's levels. So half of the recordings are moved by this many
-# standard deviations of each signal.
-_SHIFT = 0.3
 
 
 def consensus(runs: Array) -> Array:
@@ -54,8 +51,7 @@ def _surrogate_inputs(
 
     The latter begin anywhere, which teaches a model to find its state in any washout.
     """
-    inputs, outputs = (np.concatenate([getattr(r, name) for r in recordings]) for name in "uy")
-    mean, spreads = inputs.mean(axis=0), (inputs.std(axis=0), outputs.std(axis=0))
+    mean = np.concatenate([recording.u for recording in recordings]).mean(axis=0)
     length = int(np.clip(max(map(len, recordings)) // 8, 20, _LONGEST_PIECE))
 
     def piece(size: int) -> Recording:
@@ -69,10 +65,6 @@ def _surrogate_inputs(
         u = u.take((np.arange(length) / slowness).astype(int), axis=0, mode="clip")
         return mean + u * (1 + rng.uniform(-1, 1) * _STRETCH)
 
-    def moved(recording: Recording) -> Recording:
-        u, y = (rng.normal(0, _SHIFT * spread) for spread in spreads)
-        return Recording(recording.u + u, recording.y + y)
-
     surrogates: list[Recording] = []
     while count_samples(surrogates) < size:
         start = piece(washout)
@@ -80,4 +72,4 @@ def _surrogate_inputs(
         surrogates.append(Recording(u, np.pad(start.y, ((0, len(u) - washout), (0, 0)))))
         real = piece(washout + _PIECES * length // 2)
         surrogates.append(Recording(real.u, real.y.copy()))
-    return [moved(recording) if rng.random() < 0.5 else recording for recording in surrogates]
+    return surrogates
