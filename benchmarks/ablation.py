@@ -1,7 +1,7 @@
 """What each mechanism earns: `make ablation` switches them off, one at a time.
 
 No test part is read. Errors are on simulated plants, and on the last 30% of the estimation part
-of short records. Each finished record is kept, so a run that is cut short goes on from there.
+of every short record. Each finished fit is kept, so a run that is cut short goes on from there.
 """
 
 import argparse
@@ -17,12 +17,12 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from benchmarks.accuracy import source_digest
+from benchmarks.accuracy import SHORT_RECORD, source_digest
 from benchmarks.cases import CASES
-from benchmarks.fit_case import test_figures
 from benchmarks.plants import PLANTS
+from narxsearch import Model
 from narxsearch.data.preparation import Parts, prepare
-from narxsearch.data.record import Dataset
+from narxsearch.data.record import Dataset, Recording, count_samples
 from narxsearch.data.splits import estimation_data
 from narxsearch.data.treatments import NOTHING
 from narxsearch.pipeline import run_search, set_up
@@ -35,10 +35,6 @@ from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training.disturbance import WHITE
 from narxsearch.training.settings import Training
 
-RECORDS = (
-    *("tanks", "dryer", "furnace", "ballbeam", "heating_system", "hydraulic_actuator"),
-    *("radiator_room", "leaf_river", "two_tanks_wigren"),
-)
 EFFORT = 0.3
 # One run that blows up must not decide a mean.
 WORST_PERCENT = 200
@@ -75,11 +71,25 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 }
 
 
+def short_records() -> list[str]:
+    sizes = {n: count_samples(estimation_data(case.read(NOTHING))) for n, case in CASES.items()}
+    return [name for name, size in sizes.items() if size < SHORT_RECORD]
+
+
 def dataset_of(name: str, seed: int) -> Dataset:
     if name in PLANTS:
         return PLANTS[name].dataset(seed)
     whole = CASES[name].read(NOTHING)
     return prepare(whole.signals, Parts(estimation_data(whole), test=0.3), whole.washout)
+
+
+def percent_error(model: Model, part: list[Recording]) -> float:
+    """Over the measured values: a removed spike leaves a gap, but a run that diverges counts."""
+    washout = model.washout
+    measured = np.vstack([r.y[washout:] for r in part])
+    run = np.vstack([model.simulate(r.u, r.y[:washout])[washout:] for r in part])
+    rmse = np.sqrt(np.mean((run - measured) ** 2, axis=0, where=~np.isnan(measured)))
+    return float(np.fmin(100 * np.mean(rmse / np.nanstd(measured, axis=0)), WORST_PERCENT))
 
 
 def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:
@@ -96,8 +106,7 @@ def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:
                 stack.enter_context(patch(f"narxsearch.{target}", value))
             blind = set_up(replace(dataset, tests={}), settings)
             model = run_search(blind, journal=shared if is_same else None).model
-            percent = test_figures(model, dataset.tests["test"])["percent"]
-        errors[ablation] = float(np.fmin(percent, WORST_PERCENT))
+            errors[ablation] = percent_error(model, dataset.tests["test"])
         path.write_text(json.dumps(errors))
     return errors
 
@@ -120,10 +129,11 @@ def ablation_table(errors: pd.DataFrame) -> pd.DataFrame:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/ablation", source_digest()))
-    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--seeds", type=int, default=4)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
-    jobs = [(name, seed) for seed in range(options.seeds) for name in (*RECORDS[::-1], *PLANTS)]
+    names = [*short_records()[::-1], *PLANTS]
+    jobs = [(name, seed) for seed in range(options.seeds) for name in names]
     rows = Parallel(-1)(delayed(errors_of)(*job, options.out) for job in jobs)
     table = ablation_table(pd.DataFrame(rows, index=[name for name, _ in jobs])[list(ABLATIONS)])
     write_files(options.out, table_files("ablation", table))
