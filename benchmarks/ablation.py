@@ -35,7 +35,6 @@ from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training.disturbance import WHITE
 from narxsearch.training.settings import Training
 
-EFFORT = 0.3
 # One run that blows up must not decide a mean.
 WORST_PERCENT = 200
 
@@ -92,12 +91,14 @@ def percent_error(model: Model, part: list[Recording]) -> float:
     return float(np.fmin(100 * np.mean(rmse / np.nanstd(measured, axis=0)), WORST_PERCENT))
 
 
-def errors_of(name: str, seed: int, folder: Path) -> dict[str, float]:
+def errors_of(
+    name: str, seed: int, effort: float, rows: list[str], folder: Path
+) -> dict[str, float]:
     path, dataset, shared = folder / f"{name}-{seed}.json", dataset_of(name, seed), Journal()
     errors = json.loads(path.read_text()) if path.exists() else {}
     training = Training(method="gauss_newton", seed=seed)
-    settings = Settings(search=AUTOMATIC_SEARCH, training=training, refine=Refine(effort=EFFORT))
-    for ablation in (ablation for ablation in ABLATIONS if ablation not in errors):
+    settings = Settings(search=AUTOMATIC_SEARCH, training=training, refine=Refine(effort=effort))
+    for ablation in (ablation for ablation in rows if ablation not in errors):
         changes = ABLATIONS[ablation]
         # A task that is asked for again gives the same result, unless training itself is changed.
         is_same = all(target.startswith("refine.") for target in changes)
@@ -130,14 +131,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/ablation", source_digest()))
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--first-seed", type=int, default=0, help="to confirm a row on fresh seeds")
+    parser.add_argument("--effort", type=float, default=0.3)
+    parser.add_argument("--only", nargs="+", choices=list(ABLATIONS), default=list(ABLATIONS))
     options = parser.parse_args()
-    options.out.mkdir(parents=True, exist_ok=True)
-    names = [*short_records()[::-1], *PLANTS]
-    jobs = [(name, seed) for seed in range(options.seeds) for name in names]
-    rows = Parallel(-1)(delayed(errors_of)(*job, options.out) for job in jobs)
-    table = ablation_table(pd.DataFrame(rows, index=[name for name, _ in jobs])[list(ABLATIONS)])
-    write_files(options.out, table_files("ablation", table))
-    print((options.out / "ablation.md").read_text())
+    folder = options.out / f"effort-{options.effort:g}"
+    folder.mkdir(parents=True, exist_ok=True)
+    names, rows = [*short_records()[::-1], *PLANTS], list(dict.fromkeys(["nothing", *options.only]))
+    jobs = [(name, options.first_seed + seed) for seed in range(options.seeds) for name in names]
+    errors = Parallel(-1)(delayed(errors_of)(*job, options.effort, rows, folder) for job in jobs)
+    table = ablation_table(pd.DataFrame(errors, index=[name for name, _ in jobs])[rows])
+    write_files(folder, table_files("ablation", table))
+    print((folder / "ablation.md").read_text())
 
 
 if __name__ == "__main__":
