@@ -21,6 +21,7 @@ from benchmarks.accuracy import SHORT_RECORD, source_digest
 from benchmarks.cases import CASES
 from benchmarks.plants import PLANTS
 from narxsearch import Model
+from narxsearch.data.gaps import spread_of
 from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Dataset, Recording, count_samples
 from narxsearch.data.splits import estimation_data
@@ -33,6 +34,7 @@ from narxsearch.report.outputs import write_files
 from narxsearch.runtime.journal import Journal
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training.disturbance import WHITE
+from narxsearch.training.metrics import rmse
 from narxsearch.training.settings import Training
 
 # One run that blows up must not decide a mean.
@@ -87,8 +89,7 @@ def percent_error(model: Model, part: list[Recording]) -> float:
     washout = model.washout
     measured = np.vstack([r.y[washout:] for r in part])
     run = np.vstack([model.simulate(r.u, r.y[:washout])[washout:] for r in part])
-    rmse = np.sqrt(np.mean((run - measured) ** 2, axis=0, where=~np.isnan(measured)))
-    return float(np.fmin(100 * np.mean(rmse / np.nanstd(measured, axis=0)), WORST_PERCENT))
+    return float(np.fmin(100 * np.mean(rmse(measured, run) / spread_of(measured)), WORST_PERCENT))
 
 
 def errors_of(
