@@ -26,11 +26,11 @@ from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Dataset, Recording, count_samples
 from narxsearch.data.splits import estimation_data
 from narxsearch.data.treatments import NOTHING
+from narxsearch.files import FileGuard
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine import starts
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.formats import table_files
-from narxsearch.report.outputs import write_files
 from narxsearch.runtime.journal import Journal
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.training.disturbance import WHITE
@@ -142,7 +142,7 @@ def main() -> None:
     jobs = [(name, options.first_seed + seed) for seed in range(options.seeds) for name in names]
     errors = Parallel(-1)(delayed(errors_of)(*job, options.effort, rows, folder) for job in jobs)
     table = ablation_table(pd.DataFrame(errors, index=[name for name, _ in jobs])[rows])
-    write_files(folder, table_files("ablation", table))
+    FileGuard("benchmark", force=True).write_all(folder, table_files("ablation", table))
     print((folder / "ablation.md").read_text())
 
 

@@ -21,8 +21,8 @@ from benchmarks.peers import PEERS
 from narxsearch.data.record import count_samples
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.treatments import NOTHING
+from narxsearch.files import FileGuard
 from narxsearch.report.formats import table_files
-from narxsearch.report.outputs import write_files
 from narxsearch.runtime.workers import ONE_THREAD, worker_count
 
 # Short records are more a matter of luck, so they get more seeds.
@@ -209,7 +209,7 @@ def main() -> None:
     if options.certified:
         tables["certified"] = certified_table(folder, fits)
     for name, content in tables.items():
-        write_files(folder, table_files(name, content))
+        FileGuard("benchmark", force=True).write_all(folder, table_files(name, content))
         print((folder / f"{name}.md").read_text())
 
 

@@ -22,4 +22,4 @@ hydra:
     dir: ${output_dir}
   callbacks:
     summary:
-      _target_: narxsearch.cli.sweep.SweepSummary
+      _target_: narxsearch.cli.sweep_summary.SweepSummary

@@ -17,9 +17,11 @@ from sklearn.utils.validation import check_is_fitted
 from narxsearch.data.arrays import LARGEST_VALUE, as_recordings, column_names, is_several
 from narxsearch.data.gaps import split_at_gaps
 from narxsearch.data.preparation import Parts, prepare
+from narxsearch.data.reading.units import units_in_names
 from narxsearch.data.record import Dataset
 from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
+from narxsearch.files import FileGuard
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import given_model
 from narxsearch.pipeline import Setup, run_search, set_up
@@ -54,7 +56,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         noise_bound: Any = None,
         output_lags: int = 10,
         input_lags: int = 10,
-        feedthrough: bool = True,
+        feedthrough: bool | str = "auto",
         washout: int | None = None,
         validation_fraction: float = 0.25,
         search: str = "sdrr",
@@ -195,7 +197,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         held_out = (
             as_recordings(*validation, signals)[0] if validation else self.validation_fraction
         )
-        return prepare(signals, Parts(recordings, held_out), self.washout, Treat.of(self.treat))
+        dataset = prepare(signals, Parts(recordings, held_out), self.washout, Treat.of(self.treat))
+        numbers = [name for name in signals.names if name in signals.columns + signals.outputs]
+        return replace(dataset, units=units_in_names(numbers))
 
     def _settings(self) -> Settings:
         # NumPy's own numbers cannot be written as JSON.
@@ -247,7 +251,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             result.model.save(Path(folder, "rehearsal.json"))
             tracker.prepare_to_finish(Path(folder, "rehearsal.json"))
             tracker.wait_for_run_id()
-            summary, names = write_outputs(result, Path(folder), run_id=tracker.run_id)
+            summary, names = write_outputs(
+                result, Path(folder), FileGuard("search"), run_id=tracker.run_id
+            )
             tracker.flush(threading.Event())
             tracker.finish(result, summary, [Path(folder, name) for name in names])
         self.run_id_ = tracker.run_id

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from narxsearch.data.dead_time import describe_dead_times, long_dead_times
+from narxsearch.data.feedthrough import inputs_with_feedthrough
 from narxsearch.data.record import Dataset, count_samples
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
@@ -30,7 +31,7 @@ from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Budget, Session
 from narxsearch.runtime.workers import start_workers, worker_count
 from narxsearch.search.records import ClassSearch
-from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.search.settings import AUTOMATIC_SEARCH, Search
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
 from narxsearch.training.closed_loop import examine_loop, with_loop_dead_times
@@ -97,7 +98,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         )
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
     # In a loop, an input that moves with the output is the controller's answer to it.
-    regressors = offered(feedthrough=search.feedthrough and loop is None)
+    regressors = offered(feedthrough=_direct_inputs(dataset, search) if loop is None else ())
     space = SearchSpace(regressors, ranges, settings.max_parameters, len(signals.outputs))
     smallest = ModelClass(regressors=regressors[:1], n_units=ranges.n_units[0], n_nonlinear=0)
     if not space.fits(smallest):
@@ -109,6 +110,13 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         most = max(_LARGEST_BRIEF_READOUT, space.n_outputs * (len(signals.names) + 1))
         space = replace(space, max_parameters=min(most, settings.max_parameters or most))
     return Setup(dataset, settings, data, space, notes, parent)
+
+
+def _direct_inputs(dataset: Dataset, search: Search) -> Sequence[int]:
+    """The inputs for which u(k+1) is offered."""
+    if search.feedthrough == "auto" and search.input_lags:
+        return inputs_with_feedthrough(dataset.train)
+    return range(len(dataset.signals.inputs)) if search.feedthrough else ()
 
 
 def run_search(

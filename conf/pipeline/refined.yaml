@@ -4,7 +4,7 @@ defaults:
   - override /training: gauss_newton
 
 search:
-  feedthrough: true
+  feedthrough: auto
   restarts: 2
   ranges:
     n_units: [0, 8]

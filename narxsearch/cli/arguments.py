@@ -1,11 +1,9 @@
 """What the subcommands' flags have in common."""
 
 import re
-from pathlib import Path
 from typing import Any
 
 from narxsearch.data.reading.table import FileFormat, Key
-from narxsearch.errors import NarxError
 
 
 def as_key(text: str) -> Key | None:
@@ -25,8 +23,3 @@ def with_flags(message: str) -> str:
         lambda m: f"{m[1]}--{m[2].replace('_', '-')}{' ' * len(m[3])}",
         message,
     )
-
-
-def refuse_overwriting(out: Path | None, *sources: Path) -> None:
-    if out is not None and any(out.resolve() == source.resolve() for source in sources):
-        raise NarxError(f"--out {out} would overwrite a file that is being read")

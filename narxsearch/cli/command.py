@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
-from narxsearch.cli.overrides import FORMAT_FLAGS, fit_arguments
+from narxsearch.cli.overrides import FORMAT_FLAGS, fit_arguments, with_override
 from narxsearch.errors import NarxError
 from narxsearch.version import __version__
 
@@ -36,6 +36,7 @@ Choices:
 
 Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_from
 
+--force replaces what output_dir holds, but never a file that is read.
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
 fit, inspect, simulate, export and ui each have a --help.
 """
@@ -49,6 +50,7 @@ What a file leaves open:
   --time COLUMN  --sample-time STEP  --resample STEP  --missing VALUE...
   --decimal point|comma  --separator CHARACTER  --encoding NAME  --sheet NAME
 
+--force replaces what output_dir holds, but never a file that is read.
 Keys, such as: output_dir=fit timeout=60 max_parameters=50 data.test=new.csv tracking=none
 """
 _MODULES = {
@@ -88,6 +90,8 @@ def _dispatch(arguments: list[str]) -> None:
 
 
 def _search(arguments: list[str]) -> None:
+    is_forced = "--force" in arguments
+    arguments = [argument for argument in arguments if argument != "--force"]
     first = arguments[0] if arguments else "-"
     is_file = not first.startswith("-") and ("=" not in first or Path(first).exists())
     if is_file and not (first.startswith("~") and not os.path.exists(os.path.expanduser(first))):
@@ -99,6 +103,8 @@ def _search(arguments: list[str]) -> None:
 
             return suggest_command(files)
         arguments = overrides
+    if is_forced:
+        arguments = with_override(arguments, "force=true")
     with _processes_begun(arguments):
         from narxsearch.cli.launch import launch
 
@@ -165,11 +171,19 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("--precision", choices=("double", "float"), default="double")
     export.add_argument("--name", help="the prefix of C identifiers; default: the file's stem")
     export.add_argument(
+        "--sample-time", metavar="STEP", help="such as 10ms, for a model whose log gave no unit"
+    )
+    export.add_argument(
         "--function",
         choices=("step", "update", "forecast"),
         default="step",
         help="for CasADi: the model's step, or one of its observer's",
     )
+
+    for command in (simulate, export):
+        command.add_argument(
+            "--force", action="store_true", help="replace a file that this command did not write"
+        )
 
     ui = commands.add_parser("ui", description="Serve the MLflow UI on loopback.")
     ui.add_argument("--uri", help="default: $MLFLOW_TRACKING_URI, or mlruns/mlflow.db")

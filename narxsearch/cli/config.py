@@ -2,7 +2,7 @@
 
 import dataclasses
 import typing
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.data.files import load_files
 from narxsearch.data.preparation import Parts, prepare
+from narxsearch.data.reading.sources import find_paths
 from narxsearch.data.reading.table import FileFormat
 from narxsearch.data.record import Dataset
 from narxsearch.data.treatments import Treat
@@ -78,6 +79,7 @@ class Config:
     scheduler: str | None = None
     output_dir: str = "outputs/${now:%Y-%m-%d_%H-%M-%S_%f}"
     resume: bool = False
+    force: bool = False
 
     def __post_init__(self) -> None:
         tables, sampler, training = self.report.tables, self.search.sampler, self.training
@@ -101,11 +103,19 @@ class Config:
     def recorded(self) -> dict[str, Any]:
         """The resolved config, without a password that the tracking address may hold."""
         values, uri = dataclasses.asdict(self), self.tracking.uri
+        # A config that is used again must not replace files unasked.
+        del values["force"]
         for name in _PLAIN:
             del values["training"][name]
         values["tracking"]["uri"] = uri and public(uri)
         values["tracking"]["experiment"] = self.tracking.experiment_name
         return values
+
+    def files_read(self) -> list[Path]:
+        """The logs of every part, and the model to start from."""
+        given = [self.start_from, self.data.path, self.data.validation, self.data.test]
+        names = [name for each in given for name in (each if isinstance(each, list) else [each])]
+        return find_paths([str(name) for name in names if name is not None])
 
     def settings(self) -> Settings:
         training = dataclasses.replace(self.training, noise_bound=self.noise_bound, seed=self.seed)
@@ -118,7 +128,8 @@ class Config:
             max_parameters=self.max_parameters,
         )
 
-    def dataset(self) -> Dataset:
+    def dataset(self, units: Mapping[str, str] | None = None) -> Dataset:
+        """Signals in files are converted to `units`, where given."""
         data, treat = self.data, self.treat
         require_choice("data.name", data.name, ("synthetic", "file", *BENCHMARKS))
         if data.name == "file":
@@ -126,7 +137,13 @@ class Config:
             paths = [str(path) for path in _listed(data, "path")]
             columns = _listed(data, "inputs"), _listed(data, "outputs")
             return load_files(
-                paths, *columns, **parts, washout=self.washout, options=data, treat=treat
+                paths,
+                *columns,
+                **parts,
+                washout=self.washout,
+                options=data,
+                treat=treat,
+                units=units,
             )
         for name, default in vars(Data()).items():
             is_used = name == "name" or (name, data.name) == ("n_samples", "synthetic")
@@ -166,7 +183,7 @@ def _schema(settings: Any) -> Any:
             kind = list[typing.get_args(kind)[0]]  # type: ignore[misc]
             made = field(default_factory=list(default).copy)
         else:
-            kind = Any if len(typing.get_args(kind)) > 2 else kind
+            kind = Any if len(set(typing.get_args(kind)) - {type(None)}) > 1 else kind
             made = field(default=default)
         fields.append((name, kind, made))
     return dataclasses.make_dataclass(settings.__name__, fields)

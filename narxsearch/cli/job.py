@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -16,20 +16,19 @@ from narxsearch.cli.config import Config
 from narxsearch.cli.console import ProgressBar, console, print_places, print_summary, progress_bar
 from narxsearch.cli.output_folder import (
     STUDY_FILE,
-    began_untreated,
+    as_begun,
     claim,
     earlier_results,
     earlier_run_id,
     flatten,
+    require_same_clock,
     rescuing,
+    search_identity,
 )
-from narxsearch.data.record import Dataset
-from narxsearch.data.treatments import NOTHING
-from narxsearch.files import write_atomically
-from narxsearch.model.model_file import given_model
+from narxsearch.files import FileGuard
+from narxsearch.model.model_file import given_model, model_to_json
 from narxsearch.pipeline import run_search, set_up
-from narxsearch.refine.settings import Settings
-from narxsearch.report.outputs import write_outputs
+from narxsearch.report.outputs import output_paths, write_outputs
 from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import to_json
 from narxsearch.runtime.journal import Journal
@@ -41,36 +40,57 @@ from narxsearch.tracking.tracker import Tracker, parent_tags
 _SECONDS_AROUND_SEARCH = 7.0
 # Keys that a resume may change, which MLflow's parameters must not.
 _UNLOGGED = ("tracking.", "n_jobs", "scheduler", "resume", "output_dir")
+_BLIND_FOLDER = "unknown_reservoir"
 
 
 class StopRequest(threading.Event):
     exit_code = 1
 
 
+class WorkersLost(SystemExit):
+    """The job stopped though nobody asked it to, so a sweep goes on with the next."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(1)
+        self.reason = reason
+
+
 def run_job(
-    config: Config, folder: Path, tags: dict[str, str], *, quiet: bool = False
+    config: Config,
+    folder: Path,
+    tags: dict[str, str],
+    config_files: Sequence[Path] = (),
+    *,
+    quiet: bool = False,
 ) -> dict[str, Any]:
     """Returns what `result.json` holds. An interrupted job exits, with its best model written."""
-    started, settings = time.time(), config.settings()
+    started = time.time()
     worker_count(config.n_jobs)
     parent = given_model(config.start_from, "start_from")
-    if config.resume and began_untreated(folder):
-        config = replace(config, treat=NOTHING)
+    if config.resume:
+        config = as_begun(config, folder)
+    settings = config.settings()
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(visible=not quiet))
-        dataset = config.dataset()
+        dataset = config.dataset(parent.units if parent else None)
         if dataset.origin is not None and not quiet:
             console(stderr=True).print(dataset.origin.describe())
+        guard = FileGuard("search", [*config.files_read(), *config_files], config.force)
         setup = set_up(dataset, settings, parent)
         # Until now there was nothing to keep, so a signal simply ended the process.
         stop = stack.enter_context(_stop_on_signals())
         for note in setup.notes:
             bar.warn(note)
-        journal = stack.enter_context(claim(folder, dataset, settings, config.resume, parent))
+        paths = [folder / "config.yaml", *output_paths(folder, settings, config.report.tables)]
+        paths += [folder / _BLIND_FOLDER / "model.json"] * config.report.unknown_reservoir
+        identity = search_identity(dataset, settings, parent)
+        journal = stack.enter_context(claim(folder, guard, paths, identity, config.resume))
         stack.enter_context(rescuing(journal))
-        finished = earlier_results(folder, journal) if settings.refine.enabled else None
+        finished = earlier_results(folder, journal, guard) if settings.refine.enabled else None
+        if finished is not None:
+            require_same_clock(finished.model, dataset, folder)
         earlier_id = earlier_run_id(folder)
-        write_atomically(folder / "config.yaml", yaml.safe_dump(config.recorded(), sort_keys=False))
+        guard.write(folder / "config.yaml", yaml.safe_dump(config.recorded(), sort_keys=False))
         tracker = stack.enter_context(_tracker(config, journal, tags | parent_tags(parent)))
         search = partial(run_search, n_jobs=config.n_jobs, scheduler=config.scheduler, stop=stop)
         try:
@@ -85,7 +105,7 @@ def run_job(
             # A journal of an earlier format does not hold all that its files say.
             if finished is None or not journal.is_outdated:
                 summary, names = _write_results(
-                    config, result, folder, search, bar, tracker, earlier_id
+                    config, result, folder, guard, search, bar, tracker, earlier_id
                 )
             else:
                 summary, names = finished.summary, finished.names
@@ -106,7 +126,7 @@ def run_job(
         tracker.flush(stop)
         if tracker.run_id not in (None, summary["run_id"]):  # the store came back only now
             summary["run_id"] = tracker.run_id
-            write_atomically(folder / "result.json", to_json(summary))
+            guard.write(folder / "result.json", to_json(summary))
         tracker.finish(result, summary, [folder / name for name in (*names, "config.yaml")])
         bar.show("stopped" if result.stopped else "done", 1)
     if not quiet:
@@ -124,23 +144,24 @@ def _write_results(
     config: Config,
     result: SearchResult,
     folder: Path,
+    guard: FileGuard,
     search: Callable[..., SearchResult],
     bar: ProgressBar,
     tracker: Tracker,
     earlier_id: str | None,
 ) -> tuple[dict[str, Any], list[str]]:
-    result.model.save(folder / "model.json")
+    guard.write(folder / "model.json", model_to_json(result.model))
     extra = {}
     if config.report.unknown_reservoir and not result.stopped:
         bar.show("searching on another reservoir")
-        other = folder / "unknown_reservoir"
-        extra["unknown_reservoir"] = _search_blind(search, result.dataset, result.settings, other)
+        other = folder / _BLIND_FOLDER
+        extra["unknown_reservoir"] = _search_blind(search, result, other, guard, config.resume)
     bar.show("writing the report")
     tracker.wait_for_run_id()
     if not result.stopped:
         tracker.prepare_to_finish(folder / "model.json")
     run_id = tracker.run_id or earlier_id
-    return write_outputs(result, folder, config.report.tables, run_id=run_id, **extra)
+    return write_outputs(result, folder, guard, config.report.tables, run_id=run_id, **extra)
 
 
 def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
@@ -161,17 +182,22 @@ def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
 
 
 def _search_blind(
-    search: Callable[..., SearchResult], dataset: Dataset, settings: Settings, folder: Path
+    search: Callable[..., SearchResult],
+    first: SearchResult,
+    folder: Path,
+    guard: FileGuard,
+    resume: bool,
 ) -> dict[str, Any]:
     """The same search on a reservoir that did not generate the data."""
+    dataset, settings = first.dataset, first.settings
     family = settings.training.family
     family = replace(family, reservoir_seed=family.reservoir_seed + 1)
     settings = replace(settings, training=replace(settings.training, family=family))
-    with claim(folder, dataset, settings, resume=True) as journal:
+    with claim(folder, guard, [], search_identity(dataset, settings), resume) as journal:
         result = search(set_up(dataset, settings), journal=journal)
     if result.stopped:
         raise Stopped(result.stopped)
-    result.model.save(folder / "model.json")
+    guard.write(folder / "model.json", model_to_json(result.model))
     fit = result.stages[-1].validation.fit
     return {"model_class": result.model.model_class.to_dict(), "fit": fit}
 
@@ -182,7 +208,7 @@ def _exit_stopped(reason: str, folder: Path, stop: StopRequest) -> None:
         f"The search stopped because {reason}.{kept} To go on, repeat the command with "
         f"resume=true output_dir={folder}"
     )
-    raise SystemExit(stop.exit_code)
+    raise SystemExit(stop.exit_code) if stop.is_set() else WorkersLost(reason)
 
 
 @contextmanager

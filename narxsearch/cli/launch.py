@@ -17,7 +17,8 @@ from yaml import YAMLError
 from narxsearch.cli.config import CONFIG_FOLDER, Config, config_keys, register_schema
 from narxsearch.cli.job import run_job
 from narxsearch.cli.overrides import protected
-from narxsearch.cli.sweep import job_tags, run_sweep_job
+from narxsearch.cli.sweep import config_files, job_tags, run_sweep_job
+from narxsearch.cli.sweep_summary import summarising_failures
 from narxsearch.errors import NarxError
 
 
@@ -27,8 +28,10 @@ def launch(arguments: list[str]) -> None:
     sys.argv = ["narxsearch", *(protected(argument, is_sweep) for argument in arguments)]
     # Hydra then raises its errors rather than printing them in its own way.
     os.environ["HYDRA_FULL_ERROR"] = "1"
+    main = hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")
     try:
-        hydra.main(config_path=str(CONFIG_FOLDER), config_name="config", version_base="1.3")(_run)()
+        with summarising_failures():
+            main(_run)()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise NarxError(_explain(error)) from None
 
@@ -40,7 +43,8 @@ def _run(composed: DictConfig) -> None:
         return
     try:
         config = Config.parse(composed)
-        run_job(config, Path(config.output_dir).expanduser(), job_tags(current))
+        folder = Path(config.output_dir).expanduser()
+        run_job(config, folder, job_tags(current), config_files(current))
     except NarxError as error:
         # Hydra would add a line of its own to an exception.
         raise SystemExit(f"error: {error}") from None

@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
+from narxsearch.cli.config import Config
 from narxsearch.data.record import Dataset
+from narxsearch.data.treatments import NOTHING
 from narxsearch.errors import NarxError
-from narxsearch.files import write_atomically
+from narxsearch.files import FileGuard
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model, model_digest
 from narxsearch.refine.settings import Settings
 from narxsearch.runtime.journal import VERSION, Journal
 
 STUDY_FILE = "study.log"
+_STEP = "the step"
 _RESULTS = ("model.json", "result.json", "trials.csv", "candidates.csv", "front.csv", "report.html")
 # Old and new. A search that an earlier release began with the old default resumes with the new.
 _CHANGED_DEFAULTS = {"refine.max_units": (24, 40)}
@@ -28,33 +31,100 @@ _EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
 @contextmanager
 def claim(
-    folder: Path, dataset: Dataset, settings: Settings, resume: bool, parent: Model | None = None
+    folder: Path,
+    guard: FileGuard,
+    paths: list[Path],
+    identity: dict[str, Any],
+    resume: bool,
 ) -> Iterator[Journal]:
-    """The folder's journal, whose note "search" is the search's key."""
+    """Lock the folder, and check that the search may write its `paths` there.
+
+    Yields the folder's journal, whose note "search" is the search's key. `identity` is from
+    `search_identity`, and must be as before on a resume.
+    """
+    study = folder / STUDY_FILE
+    guard.check(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock", timeout=1):
-            present = [name for name in (STUDY_FILE, *_RESULTS) if (folder / name).exists()]
-            if present and not (resume and STUDY_FILE in present):
-                way = "add resume=true to go on with it, or " * (STUDY_FILE in present)
-                raise NarxError(
-                    f"{folder} already holds a search ({', '.join(present)}); "
-                    f"{way}choose another output_dir"
-                )
-            journal = Journal(folder / STUDY_FILE)
-            _check_identity(journal, dataset, settings, parent, folder)
+            if resume and _is_journal(study):
+                _adopt_earlier_files(folder, guard, paths)
+                guard.check(*paths)
+            else:
+                _clear(folder, guard, paths)
+            journal = Journal(study)
+            _check_identity(journal, identity, folder)
             yield journal
     except Timeout:
         raise NarxError(f"another search is running in {folder}") from None
 
 
-def began_untreated(folder: Path) -> bool:
-    """Whether the search there is from before data was treated, and so must go on without."""
-    if not (folder / STUDY_FILE).exists():
+def _is_journal(path: Path) -> bool:
+    start = b'{"op_code"'
+    if not path.is_file():
         return False
+    with path.open("rb") as file:
+        return start.startswith(file.read(len(start)))
+
+
+def _adopt_earlier_files(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
+    """For a resume: a search that is older than the ledger, or was copied without it."""
+    if not guard.has_written(folder / "config.yaml"):
+        guard.adopt(*paths)
+    model = folder / "model.json"
+    if model.is_file() and not guard.owns(model) and model.resolve() not in guard.reads:
+        # It was damaged or edited. The journal holds all that is needed to make it again.
+        _copy_aside(model, guard)
+        guard.adopt(model)
+
+
+def _clear(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
+    """For a new search: refuse, or with `force` remove, what an earlier one left."""
+    study = folder / STUDY_FILE
+    present = [name for name in _RESULTS if guard.owns(folder / name)]
+    if _is_journal(study):
+        present.insert(0, STUDY_FILE)
+    if present and not guard.force:
+        way = "add resume=true to go on with it, " * (STUDY_FILE in present)
+        raise NarxError(
+            f"{folder} already holds a search ({', '.join(present)}); "
+            f"{way}choose another output_dir, or add --force to replace it"
+        )
+    guard.check(study, *paths)
+    # These three would be taken for this search's own.
+    for name in (STUDY_FILE, "model.json", "result.json"):
+        (folder / name).unlink(missing_ok=True)
+    for path in [*paths, *(folder / name for name in _EARLIER_FILES)]:
+        guard.remove(path)
+
+
+def _copy_aside(model: Path, guard: FileGuard) -> None:
+    guard.write(model.with_name("model_before_resume.json"), model.read_bytes())
+
+
+def as_begun(config: Config, folder: Path) -> Config:
+    """A search that an earlier release began goes on with that release's choices."""
+    if not _is_journal(folder / STUDY_FILE):
+        return config
     with (folder / STUDY_FILE).open("rb") as lines:
         settings = next((line for line in lines if b'"system_attr":{"settings":' in line), None)
-    return settings is not None and b'"treat.' not in settings
+    if settings is None:
+        return config
+    if b'"treat.' not in settings:
+        config = dataclasses.replace(config, treat=NOTHING)
+    if _STEP.encode() not in settings and config.search.feedthrough == "auto":
+        search = dataclasses.replace(config.search, feedthrough=True)
+        config = dataclasses.replace(config, search=search)
+    return config
+
+
+def require_same_clock(model: Model, dataset: Dataset, folder: Path) -> None:
+    """For a finished search whose journal is too old to hold the step."""
+    if dataset.step and not (model.sampling and model.sampling.matches(dataset.step)):
+        raise NarxError(
+            f"cannot resume the search in {folder}: {_STEP} was {model.sample_time} and is "
+            f"{dataset.sample_time}"
+        )
 
 
 class Finished(NamedTuple):
@@ -63,7 +133,7 @@ class Finished(NamedTuple):
     names: list[str]
 
 
-def earlier_results(folder: Path, journal: Journal) -> Finished | None:
+def earlier_results(folder: Path, journal: Journal, guard: FileGuard) -> Finished | None:
     """What was finished here. Its model stays, even if another CPU would replay it differently.
 
     The model that an earlier release left on being stopped is copied aside, since this one
@@ -81,10 +151,10 @@ def earlier_results(folder: Path, journal: Journal) -> Finished | None:
         # The journal holds all that is needed to rebuild a damaged model.
         with suppress(NarxError):
             return Finished(load_model(model), summary, names)
-        write_atomically(folder / "model_before_resume.json", model.read_bytes())
+        _copy_aside(model, guard)
         return None
     if journal.is_outdated:
-        write_atomically(folder / "model_before_resume.json", model.read_bytes())
+        _copy_aside(model, guard)
     return None
 
 
@@ -128,15 +198,22 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _check_identity(
-    journal: Journal, dataset: Dataset, settings: Settings, parent: Model | None, folder: Path
-) -> None:
+def search_identity(
+    dataset: Dataset, settings: Settings, parent: Model | None = None
+) -> dict[str, Any]:
+    """All that decides a search's result, by the names under which a change is reported."""
     now = flatten(dataclasses.asdict(settings)) | {"training.washout": dataset.washout}
     now |= flatten({"treat": dataclasses.asdict(dataset.treat)})
     for name in ("noise_bound", "seed", "washout"):
         now[name] = now.pop(f"training.{name}")
     now["start_from"] = parent and model_digest(parent)
-    now = json.loads(json.dumps(now | {"the data's hash": dataset.fingerprint()}))
+    now["the data's hash"] = dataset.fingerprint()
+    now[_STEP] = dataset.step and str(dataset.step)
+    now["the signals' units"] = dataset.units
+    return json.loads(json.dumps(now))
+
+
+def _check_identity(journal: Journal, now: dict[str, Any], folder: Path) -> None:
     if "settings" not in journal.notes:
         journal.note("settings", now)
     if "search" not in journal.notes:

@@ -54,6 +54,13 @@ def fit_arguments(arguments: list[str]) -> tuple[list[str], list[str] | None]:
     return lists["path"], [*options, "data=file", *keys, *(w for w in rest if w not in options)]
 
 
+def with_override(arguments: list[str], override: str) -> list[str]:
+    """Beside the other overrides, since Hydra takes them only in one piece."""
+    places = (i for i, argument in enumerate(arguments) if _OVERRIDE.fullmatch(argument))
+    first = next(places, 0)
+    return [*arguments[:first], override, *arguments[first:]]
+
+
 def protected(argument: str, is_sweep: bool) -> str:
     """Unquoted, Hydra would read 2024_01 as a number, drop a backslash, or refuse a space."""
     if (match := _ASSIGNMENT.fullmatch(argument)) is None:

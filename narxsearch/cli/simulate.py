@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from narxsearch.cli.arguments import as_key, file_format, refuse_overwriting, with_flags
+from narxsearch.cli.arguments import as_key, file_format, with_flags
 from narxsearch.data.gaps import usable_rows
 from narxsearch.data.log import Log, describe_origin
-from narxsearch.data.reading.sources import naming
+from narxsearch.data.reading.sources import find_paths, naming
 from narxsearch.data.reading.table import FileFormat, Table
+from narxsearch.data.reading.units import split_unit, units_in_names
 from narxsearch.data.record import Recording
-from narxsearch.data.selection import SAME_STEP, log_from_table, only_source, open_table
+from narxsearch.data.selection import log_from_table, only_source, open_table
 from narxsearch.data.treatments import Treat
+from narxsearch.data.units import require_same_step
 from narxsearch.errors import NarxError
-from narxsearch.files import write_atomically
+from narxsearch.files import FileGuard
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
 from narxsearch.report.formats import to_csv
@@ -37,9 +39,12 @@ def simulate(
     untreated: bool,
     inputs: list[str] | None,
     outputs: list[str] | None,
+    force: bool,
     **options: Any,
 ) -> None:
-    refuse_overwriting(out, model, file)
+    guard = FileGuard("simulate", [model, *find_paths([file])], force)
+    if out is not None:
+        guard.check(out)
     loaded, treat = load_model(model), Treat.of(not untreated)
     try:
         layout = file_format(options)
@@ -47,7 +52,7 @@ def simulate(
         table = open_table(only_source(file), names, layout)
         with naming(file):
             log = _read_signals(table, loaded, inputs, outputs, layout)
-            log = log.cleaned(treat)
+            log = log.cleaned(treat, trust_inputs=True)
     except NarxError as error:
         raise NarxError(with_flags(str(error))) from None
     u, y = log.recording.u, log.recording.y
@@ -73,7 +78,7 @@ def simulate(
     if out is None:
         sys.stdout.write(text)
     else:
-        write_atomically(out, text)
+        guard.write(out, text)
 
 
 def _read_signals(
@@ -86,10 +91,12 @@ def _read_signals(
     names = model.signals
     # A model fitted on plain arrays calls its outputs z, where a file would say y.
     spellings = names.outputs, [re.sub(r"^z(?=\d*$)", "y", name) for name in names.outputs]
-    found: Sequence[str] = next((s for s in spellings if all(map(table.matching, s))), [])
+    spelled = ([_in_any_unit(table, name) for name in spelling] for spelling in spellings)
+    found: Sequence[str] = next((s for s in spelled if all(map(table.matching, s))), [])
+    own_inputs = [_in_any_unit(table, name) for name in names.columns]
     keys: list[Any] = [
         [as_key(k) for k in given] if given else own
-        for given, own in ((inputs, names.columns), (outputs, found))
+        for given, own in ((inputs, own_inputs), (outputs, found))
     ]
     try:
         chosen = [name for name, _ in table.select_all(keys[0])]
@@ -107,13 +114,20 @@ def _read_signals(
         )
     if np.isnan(log.recording.y).all(axis=0).any():
         log = log_from_table(table, keys[0], [], options, modes)
-    step, fitted = log.sample_time, model.sample_time
-    if step and fitted and abs(step / fitted - 1) > SAME_STEP:
-        log.notes.append(
-            f"The file is sampled every {step:g}, but the model was fitted at {fitted:g}; "
-            f"set data.resample={fitted:g} to bring it to that step."
-        )
-    return log
+    require_same_step(log.step, model.sampling)
+    # An earlier release's model has units only in its names.
+    units = units_in_names(names.names) | dict(model.units)
+    pairs = [*zip(log.signals.inputs, names.inputs, strict=True)]
+    pairs += zip(log.signals.outputs, names.outputs, strict=False)
+    return log.in_units({asked: units[own] for asked, own in pairs if own in units})
+
+
+def _in_any_unit(table: Table, name: str) -> str:
+    """What to ask the table for: `valve [bar]` may be there as `valve [MPa]`."""
+    stem = split_unit(name)[0]
+    if table.matching(name) or not units_in_names([name]):
+        return name
+    return stem if len(table.matching(stem)) == 1 else name
 
 
 def _run(

@@ -4,12 +4,14 @@ import os
 import subprocess
 import sys
 import warnings
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 from urllib.parse import urlencode
 
-from narxsearch.cli.arguments import refuse_overwriting
 from narxsearch.errors import NarxError
+from narxsearch.export.sample_time import with_sample_time
+from narxsearch.files import FileGuard
 from narxsearch.model.model_file import load_model
 from narxsearch.tracking.failures import describe_failure
 from narxsearch.tracking.passwords import public
@@ -17,36 +19,47 @@ from narxsearch.tracking.settings import Tracking
 
 
 def export(
-    model: Path, to: str, out: Path, precision: str, name: str | None, function: str
+    model: Path,
+    to: str,
+    out: Path,
+    precision: str,
+    name: str | None,
+    function: str,
+    sample_time: str | None,
+    force: bool,
 ) -> None:
-    from narxsearch.export.c_source import to_c
-    from narxsearch.export.casadi_function import to_casadi
-    from narxsearch.export.fmu import to_fmu
-    from narxsearch.export.matlab_function import to_matlab
-    from narxsearch.export.onnx_graph import to_onnx
+    from narxsearch.export.c_source import c_files
+    from narxsearch.export.casadi_function import casadi_bytes
+    from narxsearch.export.fmu import fmu_bytes
+    from narxsearch.export.matlab_function import matlab_text
+    from narxsearch.export.onnx_graph import onnx_bytes
 
-    refuse_overwriting(out, model)
     if precision != "double" and to in ("fmu", "matlab"):
         raise NarxError(f"--to {to} is always in double precision")
     if function != "step" and to != "casadi":
         raise NarxError("--function goes with --to casadi; the C export has the observer anyway")
+    guard = FileGuard("export", [model], force)
+    guard.check(out)
     loaded = load_model(model)
-    if to == "c":
-        print("Wrote {} and {}".format(*to_c(loaded, out, precision=precision, name=name)))
-    elif to == "casadi":
-        made = to_casadi(loaded, function)
-        out.parent.mkdir(parents=True, exist_ok=True)
-        made.save(str(out))
-        print(f"Wrote {out}; open it with casadi.Function.load")
-    elif to == "fmu":
-        with warnings.catch_warnings(record=True) as caught:
-            print(f"Wrote {to_fmu(loaded, out, name=name)}")
-        for warning in caught:
-            print(f"warning: {warning.message}", file=sys.stderr)
-    elif to == "onnx":
-        print(f"Wrote {to_onnx(loaded, out, precision=precision)}")
-    else:
-        print(f"Wrote {to_matlab(loaded, out)}")
+    if sample_time is not None:
+        loaded = with_sample_time(loaded, sample_time)
+    files: Mapping[Path, str | bytes]
+    with warnings.catch_warnings(record=True) as caught:
+        if to == "c":
+            files = c_files(loaded, out, precision, name)
+        elif to == "casadi":
+            files = {out: casadi_bytes(loaded, function)}
+        elif to == "fmu":
+            files = {out: fmu_bytes(loaded, out, name)}
+        elif to == "onnx":
+            files = {out: onnx_bytes(loaded, precision)}
+        else:
+            files = {out: matlab_text(loaded, out)}
+    guard.write_all(out.parent, {file.name: content for file, content in files.items()})
+    advice = "; open it with casadi.Function.load" if to == "casadi" else ""
+    print(f"Wrote {' and '.join(map(str, files))}{advice}")
+    for warning in caught:
+        print(f"warning: {warning.message}", file=sys.stderr)
 
 
 def ui(uri: str | None, port: int) -> None:

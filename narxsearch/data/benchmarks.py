@@ -95,7 +95,14 @@ def _dataset(
 ) -> Dataset:
     dataset = prepare(Signals.unnamed(1, 1), parts, washout, treat)
     further = {name: [recording] for name, recording in tests.items()}
-    return replace(dataset, tests=dataset.tests | further, sample_time=sample_time, unit=unit)
+    return replace(
+        dataset,
+        tests=dataset.tests | further,
+        sample_time=sample_time,
+        time_unit="s",
+        units={"z": unit} if unit else {},
+        unit=unit,
+    )
 
 
 def _wiener_hammerstein(treat: Treat = EVERYTHING, *, paper: bool = False) -> Dataset:

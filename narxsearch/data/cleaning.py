@@ -13,8 +13,13 @@ LONGEST_BRIDGE = 5
 _LISTED_ROWS = 20
 
 
-def clean(recording: Recording, signals: Signals, treat: Treat) -> tuple[Recording, list[str]]:
-    """Row for row, with NaN where there is nothing to believe."""
+def clean(
+    recording: Recording, signals: Signals, treat: Treat, *, trust_inputs: bool = False
+) -> tuple[Recording, list[str]]:
+    """Row for row, with NaN where there is nothing to believe.
+
+    With `trust_inputs`, as for inputs that may be a plan, every finite input stays as it is.
+    """
     values, n_outputs = np.hstack([recording.y, recording.u]), len(signals.outputs)
     for empty in np.flatnonzero(np.isnan(values).all(axis=0)):
         raise NarxError(f"column {signals.names[empty]!r} has no values")
@@ -29,7 +34,8 @@ def clean(recording: Recording, signals: Signals, treat: Treat) -> tuple[Recordi
             )
             values[flags, column] = np.nan
 
-    for column in range(values.shape[1]) if treat.bad_values else ():
+    n_doubted = n_outputs if trust_inputs else values.shape[1]
+    for column in range(n_doubted) if treat.bad_values else ():
         is_output = column < n_outputs
         flags = error_codes(values[:, column], u if is_output else y, is_output=is_output)
         codes = abridged([f"{code:g}" for code in np.unique(values[flags, column])])

@@ -1,7 +1,7 @@
 """A user's files as a data set."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,9 +11,8 @@ from narxsearch.data.log import Log, describe_origin
 from narxsearch.data.preparation import Parts, divide
 from narxsearch.data.reading.sources import find_sources, naming
 from narxsearch.data.reading.table import FileFormat, Key, bare
-from narxsearch.data.reading.units import seconds_in
 from narxsearch.data.record import Dataset, Recording
-from narxsearch.data.selection import SAME_STEP, find_modes, log_from_table, open_table
+from narxsearch.data.selection import find_modes, log_from_table, open_table
 from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.errors import NarxError
 
@@ -33,8 +32,12 @@ def load_files(
     washout: int | None = None,
     options: FileFormat | None = None,
     treat: Treat = EVERYTHING,
+    units: Mapping[str, str] | None = None,
 ) -> Dataset:
-    """Each file is a recording. Ranges count rows from 0, end excluded, in every file."""
+    """Each file is a recording. Ranges count rows from 0, end excluded, in every file.
+
+    `units` are those of a model that the data is for; signals are converted to them.
+    """
     notes: list[str] = []
     logs: list[tuple[str, Log]] = []
     layout = options or FileFormat()
@@ -47,7 +50,7 @@ def load_files(
             with naming(source.name):
                 log = log_from_table(tables[source.name], inputs, outputs, layout, modes)
                 check_signals(log.signals)
-                log = log.cleaned(treat)
+                log = log.in_units(units or {}).cleaned(treat)
                 more = log.notes + _compare(log, logs)
             logs.append((source.short_name, log))
             notes.extend(f"{source.short_name}: {note}" for note in more)
@@ -76,7 +79,13 @@ def load_files(
     parts = Parts(data, part("validation"), part("test"))
     dataset = divide(main[0].signals, parts, washout, treat, notes)
     origin = describe_origin(logs, treat)
-    return replace(dataset, sample_time=origin.sample_time, origin=origin)
+    return replace(
+        dataset,
+        sample_time=origin.sample_time,
+        time_unit=origin.time_unit or None,
+        units={name: unit for _, log in logs for name, unit in log.units.items()},
+        origin=origin,
+    )
 
 
 def _as_range(name: str, part: Part) -> tuple[int, int | None] | None:
@@ -123,10 +132,8 @@ def _compare(log: Log, earlier: list[tuple[str, Log]]) -> list[str]:
                 if bare(name) in names:
                     raise NarxError(f"the names differ. {differing}; choose the columns by name")
                 notes.append(f"{differing} here. They are taken as the same signal.")
-        if log.sample_time and other.sample_time:
-            units = [seconds_in(each.time_unit) for each in (log, other)]
-            ratio = units[0] / units[1] if units[0] and units[1] else 1
-            if abs(ratio * log.sample_time / other.sample_time - 1) > SAME_STEP:
+        if log.step and other.step:
+            if not log.step.matches(other.step):
                 steps = (f"{each.sample_time:g} {each.time_unit}".strip() for each in (log, other))
                 raise NarxError(
                     "it is sampled every {}, but {file} every {}; ".format(*steps, file=file)

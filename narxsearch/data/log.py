@@ -1,6 +1,6 @@
 """One file's chosen columns as signals, with what its clock says about them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
@@ -12,6 +12,8 @@ from narxsearch.data.cleaning import LONGEST_BRIDGE, clean
 from narxsearch.data.gaps import abridged, runs_of, usable_rows
 from narxsearch.data.record import Origin, Recording, Signals
 from narxsearch.data.treatments import Treat
+from narxsearch.data.units import Step, conversion
+from narxsearch.errors import NarxError
 
 
 @dataclass(frozen=True)
@@ -36,16 +38,43 @@ class Log:
     # Rows that the next one replaces.
     repeats: list[int] = field(default_factory=list)
 
+    @property
+    def step(self) -> Step | None:
+        return Step(self.sample_time, self.time_unit or None) if self.sample_time else None
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of each signal that has one. In `m[0]` the brackets hold a position."""
+        found = {name: self.columns.get(name, ("", ""))[1] for name in self.signals.names}
+        return {name: unit for name, unit in found.items() if unit and not unit.isdigit()}
+
+    def in_units(self, wanted: Mapping[str, str]) -> "Log":
+        """With each signal converted, where both its own unit and the `wanted` one are known."""
+        values = np.hstack([self.recording.y, self.recording.u])
+        columns, notes = dict(self.columns), list(self.notes)
+        for name, unit in self.units.items():
+            own_name, target = columns[name][0], wanted.get(name, unit)
+            if (found := conversion(unit, target)) is None:
+                raise NarxError(
+                    f"{own_name!r} is in {unit!r}, which cannot be converted to the model's "
+                    f"{target!r}; convert the column, and name it with that unit"
+                )
+            columns[name] = own_name, target
+            if found != (1, 0):
+                place = self.signals.names.index(name)
+                values[:, place] = values[:, place] * found[0] + found[1]
+                notes.append(f"Converted {own_name!r} from {unit} to the model's {target}.")
+        y, u = np.hsplit(values, [len(self.signals.outputs)])
+        return replace(self, recording=Recording(u, y), columns=columns, notes=notes)
+
     def with_bridges(self, treat: Treat) -> "Log":
         bridges = {r: n for r, n in self.breaks.items() if treat.gaps and 0 < n <= LONGEST_BRIDGE}
         breaks = {row: count for row, count in self.breaks.items() if row not in bridges}
         return replace(self, breaks=breaks, bridges=bridges)
 
-    def cleaned(self, treat: Treat) -> "Log":
-        log, (recording, notes) = (
-            self.with_bridges(treat),
-            clean(self.recording, self.signals, treat),
-        )
+    def cleaned(self, treat: Treat, *, trust_inputs: bool = False) -> "Log":
+        log = self.with_bridges(treat)
+        recording, notes = clean(self.recording, self.signals, treat, trust_inputs=trust_inputs)
         return replace(log, recording=recording, notes=log.notes + log.describe_breaks() + notes)
 
     def describe_breaks(self) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from narxsearch.data.treatments import NOTHING, Treat
+from narxsearch.data.units import Step
 
 Array = NDArray[np.float64]
 
@@ -98,6 +99,10 @@ class Dataset:
     dead_times: tuple[int | None, ...] = ()
     treat: Treat = NOTHING
     sample_time: float | None = None
+    time_unit: str | None = None
+    # Of each signal whose unit is known.
+    units: dict[str, str] = field(default_factory=dict)
+    # In which errors are reported.
     unit: str = ""
     notes: tuple[str, ...] = ()
     # Only for a user's files.
@@ -109,6 +114,10 @@ class Dataset:
     def parts(self) -> dict[str, list[Recording]]:
         parts = {"train": self.train, "validation": self.validation, **self.tests}
         return {name: part for name, part in parts.items() if part}
+
+    @property
+    def step(self) -> Step | None:
+        return Step(self.sample_time, self.time_unit) if self.sample_time else None
 
     @property
     def waits(self) -> list[int]:

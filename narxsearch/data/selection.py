@@ -16,9 +16,11 @@ from narxsearch.data.reading.long_table import widened
 from narxsearch.data.reading.numbers import as_numbers, as_text, is_switch, readings
 from narxsearch.data.reading.sizes import require_shape, require_size
 from narxsearch.data.reading.sources import Source, find_sources, naming
+from narxsearch.data.reading.stamps import Times
 from narxsearch.data.reading.table import Column, FileFormat, Key, Table
 from narxsearch.data.reading.timing import (
     analyse_timing,
+    given_step,
     parse_step,
     runs_backwards,
     suggest_resampling,
@@ -28,7 +30,6 @@ from narxsearch.data.resampling import resample
 from narxsearch.errors import NarxError
 
 Modes = tuple[tuple[str, tuple[str, ...]], ...]
-SAME_STEP = 0.01
 # An input that is empty in more of its rows was logged only on a change.
 _MOSTLY_EMPTY = 0.5
 
@@ -95,6 +96,7 @@ def log_from_table(
     for name, note in {clock.column.name: clock.times.note for clock in clocks}.items():
         notes += [f"Read the time column {name!r} {note}."] * bool(note)
     if options.resample is not None:
+        clocks = clocks or _stated_clocks(_with_step(log, table, options), len(parts))
         return _resampled(log, parts, clocks, options.resample)
     _require_one_clock(columns, clocks)
     values = np.hstack([np.empty((n_rows, 0)), *parts])
@@ -170,12 +172,23 @@ def _with_step(log: Log, table: Table, options: FileFormat) -> Log:
     if options.sample_time is None:
         is_stated = log.sample_time is None and table.step
         return replace(log, sample_time=table.step, time_unit="s") if is_stated else log
-    step, found = parse_step("sample_time", options.sample_time), log.sample_time
-    if found and abs(step / found - 1) > SAME_STEP:
-        note = f"The time column's step is {found:g}, but data.sample_time={step:g} is used."
+    step = given_step("sample_time", options.sample_time)
+    if log.step and not step.matches(log.step):
+        note = (
+            f"The time column's step is {log.step.size:g}, but "
+            f"data.sample_time={options.sample_time} is used."
+        )
         log = replace(log, notes=[*log.notes, note], time_unit="")
-    has_unit = str(options.sample_time)[-1].isalpha()
-    return replace(log, sample_time=step, time_unit="s" if has_unit else log.time_unit)
+    return replace(log, sample_time=step.size, time_unit=step.unit or log.time_unit)
+
+
+def _stated_clocks(log: Log, count: int) -> list[Clock]:
+    """For rows whose step is known, though they have no time column."""
+    if log.sample_time is None:
+        return []
+    times = Times(log.sample_time * np.arange(log.rows_in_file), unit=log.time_unit)
+    name = f"time [{log.time_unit}]" if log.time_unit else "time"
+    return [Clock(Column.of(name, pd.Series(times.values)), times)] * max(count, 1)
 
 
 def _require_filled_inputs(log: Log) -> None:
@@ -192,9 +205,13 @@ def _require_filled_inputs(log: Log) -> None:
 
 def _resampled(log: Log, parts: list[Array], clocks: list[Clock], wanted: float | str) -> Log:
     if not clocks or np.isnan(clocks[0].times.values).all():
-        raise NarxError("data.resample needs a time column, and none was found; set data.time")
+        raise NarxError(
+            "data.resample needs a time column, and none was found; set data.time or data.sample_time"
+        )
     first, axes, n_outputs = clocks[0], _on_one_axis(clocks), len(log.signals.outputs)
-    step = parse_step("resample", wanted, first.times.unit)
+    # A step with a unit says that a clock without one counts seconds.
+    unit = first.times.unit or given_step("resample", wanted).unit or ""
+    step = parse_step("resample", wanted, unit)
     times, values = axes[0], parts
     if any(clock is not first for clock in clocks):
         times = np.unique(np.concatenate(axes))
@@ -217,7 +234,7 @@ def _resampled(log: Log, parts: list[Array], clocks: list[Clock], wanted: float 
         recording=even,
         notes=[*log.notes, note],
         sample_time=step,
-        time_unit=first.times.unit,
+        time_unit=unit,
         time_column=first.column.name,
         stamps=stamps,
         breaks=dict.fromkeys(breaks.tolist(), 0),

@@ -1,1 +1,1 @@
-"""A model as C or CasADi."""
+"""A model for other tools: C, CasADi, FMI, ONNX and MATLAB."""

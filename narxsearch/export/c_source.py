@@ -14,6 +14,7 @@ from narxsearch.model.model import Model
 from narxsearch.model.state_space import past_values
 
 _LARGEST_FLOAT, _SMALLEST_FLOAT = 3e38, 1.2e-38
+_SIGNATURE = b"/* A NARX echo state network, exported by narxsearch."
 
 
 def to_c(
@@ -22,10 +23,24 @@ def to_c(
     *,
     precision: str = "double",
     name: str | None = None,
+    force: bool = False,
 ) -> tuple[Path, Path]:
-    """Write `path` and a header beside it. Identifiers start with `name`, or the file's stem."""
+    """Write `path` and a header beside it. Identifiers start with `name`, or the file's stem.
+
+    A header that narxsearch did not write is replaced only with `force`.
+    """
+    files = c_files(model, Path(path), precision, name)
+    source, header = files
+    if header.is_file() and not (force or header.read_bytes().startswith(_SIGNATURE)):
+        raise NarxError(f"{header} exists, and narxsearch did not write it; force=True replaces it")
+    for file in (header, source):
+        write_atomically(file, files[file], force=force)
+    return source, header
+
+
+def c_files(model: Model, source: Path, precision: str, name: str | None) -> dict[Path, str]:
+    """The texts of `source` and of its header."""
     require_choice("precision", precision, ("double", "float"))
-    source = Path(path)
     if source.suffix != ".c" or not re.fullmatch(r"[\w .+-]+", source.name):
         raise NarxError(f"name the C file like model.c, in letters and digits, not {source.name!r}")
     prefix = identifier(source, name)
@@ -58,8 +73,5 @@ def to_c(
         "header": header.name,
         "real": precision,
     }
-    files = {header: "model.h.jinja", source: "model.c.jinja"}
-    texts = {file: environment.get_template(t).render(context) for file, t in files.items()}
-    for file, text in texts.items():
-        write_atomically(file, text)
-    return source, header
+    files = {source: "model.c.jinja", header: "model.h.jinja"}
+    return {file: environment.get_template(t).render(context) for file, t in files.items()}

@@ -1,5 +1,7 @@
 """A model's step, and its observer's, as CasADi functions."""
 
+import tempfile
+from pathlib import Path
 from typing import Any
 
 from narxsearch.data.record import Array
@@ -34,6 +36,14 @@ def to_casadi(model: Model, function: str = "step") -> Any:
     return casadi.Function(
         "step", [x, u], [following, _times(casadi, space.output, v)], ["x", "u"], ["x_next", "y"]
     )
+
+
+def casadi_bytes(model: Model, function: str) -> bytes:
+    """The file that `casadi.Function.load` opens."""
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "function.casadi")
+        to_casadi(model, function).save(str(file))
+        return file.read_bytes()
 
 
 def _observer(casadi: Any, model: Model, function: str) -> Any:

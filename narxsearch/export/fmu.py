@@ -3,11 +3,6 @@
 import io
 import os
 import re
-import shlex
-import shutil
-import subprocess
-import sys
-import tempfile
 import uuid
 import warnings
 import zipfile
@@ -15,42 +10,63 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from narxsearch.errors import NarxError
+from narxsearch.export.fmu_binary import build_binary
+from narxsearch.export.sample_time import with_sample_time
 from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import model_digest
 from narxsearch.version import __version__
 
-_PLATFORMS = {"linux": ("linux", ".so"), "darwin": ("darwin", ".dylib"), "win32": ("win", ".dll")}
 # What XML, or a variable's name in FMI, cannot hold.
 _UNWRITABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
-def to_fmu(model: Model, path: str | os.PathLike[str], *, name: str | None = None) -> Path:
-    """It holds C source, and a binary if there is a compiler: $CC, cc, gcc or clang."""
-    file = Path(path)
+def to_fmu(
+    model: Model,
+    path: str | os.PathLike[str],
+    *,
+    name: str | None = None,
+    sample_time: float | str | None = None,
+) -> Path:
+    """Write an FMU with C source, and with a binary if there is a compiler.
+
+    Its time is in seconds. For a model whose log gave no unit of time, `sample_time` is the step,
+    in seconds or as text such as "10ms".
+    """
+    if sample_time is not None:
+        model = with_sample_time(model, sample_time)
+    write_atomically(path, fmu_bytes(model, Path(path), name))
+    return Path(path)
+
+
+def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
     if file.suffix != ".fmu":
         raise NarxError(f"name the FMU like model.fmu, not {file.name!r}")
-    name, guid = (
-        identifier(file, name),
-        f"{{{uuid.uuid5(uuid.NAMESPACE_OID, model_digest(model))}}}",
-    )
+    name = identifier(file, name)
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, model_digest(model))}}}"
+    step = model.sampling.seconds if model.sampling else None
+    if step is None:
+        step = model.sample_time or 1.0
+        warnings.warn(
+            f"The model's log gave no unit of time, so the FMU takes a sample every {step:g} s. "
+            "If that is wrong, give the step, as in --sample-time 10ms or sample_time='10ms'.",
+            stacklevel=3,
+        )
     context = {"model": model, "space": model.state_space(), "name": name, "guid": guid}
-    context["has_feedthrough"] = any(regressor.delay == 0 for regressor in model.network.regressors)
-    source = templates().get_template("fmu.c.jinja").render(context)
+    source = templates().get_template("fmu.c.jinja").render(context, step=step)
     files = {
-        "modelDescription.xml": _description(model, name, guid),
+        "modelDescription.xml": _description(model, name, guid, step),
         f"sources/{name}.c": source.encode(),
     }
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as zipped:
-        for member, content in (files | _binary(source, name)).items():
+        for member, content in (files | build_binary(source, name)).items():
             zipped.writestr(member, content)
-    write_atomically(file, archive.getvalue())
-    return file
+    return archive.getvalue()
 
 
-def _description(model: Model, name: str, guid: str) -> bytes:
+def _description(model: Model, name: str, guid: str, step: float) -> bytes:
     """Value references count the inputs, the outputs, and then the state's start values."""
     space, add = model.state_space(), ElementTree.SubElement
     root = ElementTree.Element(
@@ -70,7 +86,11 @@ def _description(model: Model, name: str, guid: str) -> bytes:
     )
     interface = add(root, "CoSimulation", dict.fromkeys(abilities, "true"), modelIdentifier=name)
     add(add(interface, "SourceFiles"), "File", name=f"{name}.c")
-    step = model.sample_time or 1.0
+    units = {signal: _UNWRITABLE.sub(" ", unit) for signal, unit in model.units.items()}
+    if units:
+        definitions = add(root, "UnitDefinitions")
+        for unit in dict.fromkeys(units.values()):
+            add(definitions, "Unit", name=unit)
     add(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * step), stepSize=repr(step))
     starts = [*model.scaling.input_offset, *[None] * len(space.output), *[0.0] * space.n_states]
     # The FMU samples its inputs itself. Some tools, as FMPy 0.3.22, never set a discrete one.
@@ -86,6 +106,7 @@ def _description(model: Model, name: str, guid: str) -> bytes:
     for reference, (own, (causality, variability), start) in enumerate(
         zip(names, kinds, starts, strict=True)
     ):
+        details = {"unit": units[own]} if own in units and causality != "parameter" else {}
         own = _UNWRITABLE.sub(" ", own) or "_"
         while own in taken:
             own += "_"
@@ -98,46 +119,13 @@ def _description(model: Model, name: str, guid: str) -> bytes:
             causality=causality,
             variability=variability,
         )
-        add(variable, "Real", {} if start is None else {"start": repr(float(start))})
+        add(variable, "Real", details | ({} if start is None else {"start": repr(float(start))}))
     structure = add(root, "ModelStructure")
-    for part in (add(structure, "Outputs"), add(structure, "InitialUnknowns")):
-        for output in range(len(space.output)):
-            add(part, "Unknown", index=str(space.n_inputs + output + 1))
+    outputs, initial = add(structure, "Outputs"), add(structure, "InitialUnknowns")
+    for index, weights in enumerate(space.output, start=space.n_inputs + 1):
+        # Without this list, an importer sees an algebraic loop in every feedback connection.
+        direct = " ".join(str(i + 1) for i in weights[space.n_states : -1].nonzero()[0])
+        add(outputs, "Unknown", index=str(index), dependencies=direct)
+        add(initial, "Unknown", index=str(index))
     ElementTree.indent(root)
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
-
-
-def _binary(source: str, name: str) -> dict[str, bytes]:
-    named = shlex.split(os.environ.get("CC", ""), posix=os.name != "nt")
-    compiler = named or [found for c in ("cc", "gcc", "clang") if (found := shutil.which(c))][:1]
-    if not compiler or sys.platform not in _PLATFORMS:
-        warnings.warn("No C compiler was found, so the FMU holds only its source.", stacklevel=3)
-        return {}
-    system, suffix = _PLATFORMS[sys.platform]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "model.c").write_text(source, encoding="ascii")
-        options = [
-            "-std=c99",
-            "-O2",
-            "-shared",
-            "-fPIC",
-            "-DWITHOUT_FMI_HEADERS",
-            "model.c",
-            "-o",
-            f"model{suffix}",
-            "-lm",
-        ]
-        try:
-            subprocess.run(
-                [*compiler, *options], cwd=folder, check=True, capture_output=True, text=True
-            )
-        except (OSError, subprocess.CalledProcessError) as error:
-            cause = (getattr(error, "stderr", "") or str(error)).strip()[-300:]
-            warnings.warn(
-                f"{compiler[0]} failed, so the FMU holds only its source: {cause}", stacklevel=3
-            )
-            return {}
-        bits = 64 if sys.maxsize > 2**32 else 32
-        return {
-            f"binaries/{system}{bits}/{name}{suffix}": Path(folder, f"model{suffix}").read_bytes()
-        }

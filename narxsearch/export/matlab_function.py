@@ -17,11 +17,14 @@ k output transition u v x y"""
 
 def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
     """Write `[y, x] = NAME(u, x)`, where NAME is the file's stem."""
-    file = Path(path)
+    write_atomically(path, matlab_text(model, Path(path)))
+    return Path(path)
+
+
+def matlab_text(model: Model, file: Path) -> str:
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}\.m", file.name) or file.stem in _TAKEN.split():
         raise NarxError(
             f"MATLAB names a function after its file: name it like tank.m, not {file.name!r}"
         )
     context = {"model": model, "space": model.state_space(), "name": file.stem}
-    write_atomically(file, templates().get_template("model.m.jinja").render(context))
-    return file
+    return templates().get_template("model.m.jinja").render(context)

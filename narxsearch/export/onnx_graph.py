@@ -17,6 +17,11 @@ _OPSET, _IR_VERSION = 13, 7
 
 def to_onnx(model: Model, path: str | os.PathLike[str], *, precision: str = "double") -> Path:
     """Write (x, u) → (x_next, y), which equals `model.step`. All four are vectors."""
+    write_atomically(path, onnx_bytes(model, precision))
+    return Path(path)
+
+
+def onnx_bytes(model: Model, precision: str) -> bytes:
     try:
         from onnx import helper, numpy_helper
     except ImportError:
@@ -63,7 +68,8 @@ def to_onnx(model: Model, path: str | os.PathLike[str], *, precision: str = "dou
         "inputs": model.signals.inputs,
         "outputs": model.signals.outputs,
         "sample_time": model.sample_time,
+        "time_unit": model.time_unit,
+        "units": dict(model.units),
     }
     helper.set_model_props(graph, {name: json.dumps(value) for name, value in about.items()})
-    write_atomically(path, graph.SerializeToString())
-    return Path(path)
+    return graph.SerializeToString()

@@ -1,6 +1,7 @@
 """What the exports that write source code share."""
 
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -16,12 +17,20 @@ def templates() -> Environment:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(literals=literals, comment=harmless)
+    environment.filters.update(literals=literals, comment=harmless, with_unit=with_unit)
     return environment
 
 
 def literals(values: Array) -> str:
     return ", ".join(repr(float(value)) for value in values)
+
+
+def with_unit(signal: str, units: Mapping[str, str]) -> str:
+    """In words where a comment could not hold the unit's signs."""
+    if signal not in units:
+        return signal
+    words = {"/": " per ", "*": " ", "^": "", "°": "deg", "µ": "u", "μ": "u", "²": "2", "³": "3"}
+    return f"{signal}, in {units[signal].translate(str.maketrans(words))}"
 
 
 def harmless(text: str) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 from narxsearch.data.arrays import check_signals, with_modes
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
-from narxsearch.errors import NarxError, require_integer, require_number
+from narxsearch.data.units import TIME_UNITS
+from narxsearch.errors import NarxError, require_choice, require_integer, require_number
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.bands import COVERAGES
 from narxsearch.model.domain import Domain
@@ -41,6 +42,10 @@ def encode(model: Any) -> str:
         "band": None if model.band is None else model.band.tolist(),
     }
     # Optional, and ignored by a release that does not know it.
+    if model.time_unit:
+        fields["time_unit"] = model.time_unit
+    if model.units:
+        fields["units"] = dict(model.units)
     if model.signals.modes:
         fields["modes"] = dict(model.signals.modes)
     if (domain := model.domain) is not None:
@@ -96,6 +101,8 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
     require_integer("washout", fields["washout"], 0, MAX_ROWS)
     if fields["sample_time"] is not None:
         require_number("sample_time", fields["sample_time"], 0, ends="()")
+    if fields.get("time_unit") is not None:
+        require_choice("time_unit", fields["time_unit"], TIME_UNITS)
     sizes = {name: _numbers(fields, name, n_outputs) for name in ("noise_bound", "error_bound")}
     if fields["band"] is not None:
         sizes["band"] = _numbers(fields, "band", len(COVERAGES), n_outputs)
@@ -109,6 +116,8 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         network=network,
         washout=fields["washout"],
         sample_time=fields["sample_time"],
+        time_unit=fields.get("time_unit"),
+        units=_units(fields.get("units", {}), signals),
         **sizes,
         refined=bool(fields["refined"]),
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
@@ -150,6 +159,14 @@ def _domain(fields: dict[str, Any], n_signals: int) -> Domain:
         if not low[signal] <= start < stop <= high[signal]:
             raise NarxError("a gap lies outside its signal's range")
     return Domain(low, high, fields["horizon"], gaps)
+
+
+def _units(units: Any, signals: Signals) -> dict[str, str]:
+    if not isinstance(units, dict) or not all(
+        name in signals.names and isinstance(unit, str) and unit for name, unit in units.items()
+    ):
+        raise NarxError("units must give a text for some of the signals")
+    return units
 
 
 def _names(fields: dict[str, Any], key: str) -> tuple[str, ...]:

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
@@ -14,6 +14,7 @@ from narxsearch.data.arrays import as_inputs, as_matrix, is_several
 from narxsearch.data.gaps import bridged, neighbours
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.units import Step
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
@@ -56,6 +57,10 @@ class Model:
     network: Network
     washout: int
     sample_time: float | None
+    # The unit of `sample_time`: "ns", "us", "ms", "s", "min", "h" or "d"; None if the log gave none.
+    time_unit: str | None = None
+    # The unit of each signal for which the log gave one.
+    units: Mapping[str, str] = field(default_factory=dict)
     # w̄, and the feasible set's αλ + w̄, for each output.
     noise_bound: Array
     error_bound: Array
@@ -66,6 +71,15 @@ class Model:
     domain: Domain | None = None
     # The observer's. Without them, a measurement takes the place of the model's own output.
     gains: Gains | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A model that was pickled before it knew its units has none.
+        vars(self).update({"units": {}} | state)
+
+    @property
+    def sampling(self) -> Step | None:
+        """`sample_time` together with `time_unit`."""
+        return Step(self.sample_time, self.time_unit) if self.sample_time else None
 
     @property
     def n_parameters(self) -> int:

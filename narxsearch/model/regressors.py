@@ -1,7 +1,7 @@
 """Regressors: delayed signals, written `z(k-1)`, `u2(k)` or `valve(k+1)`."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -55,20 +55,21 @@ def candidates(
     signals: Signals,
     output_lags: int,
     input_lags: int,
-    feedthrough: bool = False,
+    feedthrough: Collection[int] = (),
     dead_times: Sequence[int] = (),
 ) -> tuple[str, ...]:
-    """The paper's set Φ(n_z, n_u), for every signal; `feedthrough` adds u(k+1).
+    """The paper's set Φ(n_z, n_u), for every signal.
 
-    An input with a dead time also has as many lags around it.
+    The inputs whose indices are in `feedthrough` also have u(k+1). An input with a dead time also
+    has as many lags around it.
     """
     n_outputs = len(signals.outputs)
     output_delays = range(1, output_lags + 1)
     delays = [set(output_delays)] * n_outputs
-    for dead_time in dead_times or [0] * len(signals.inputs):
+    for index, dead_time in enumerate(dead_times or [0] * len(signals.inputs)):
         first = max(dead_time + 1 - input_lags // 2, 1)
         around = range(first, min(first + input_lags, MAX_LAG + 1))
-        delays.append({*range(0 if feedthrough else 1, input_lags + 1), *around})
+        delays.append({*range(0 if index in feedthrough else 1, input_lags + 1), *around})
     return tuple(
         Regressor(signal, delay).name(signals)
         for signal in range(len(signals.names))

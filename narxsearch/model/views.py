@@ -1,6 +1,6 @@
 """Curves of a model, as a table or a figure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,11 @@ class View:
         import pandas as pd
 
         return pd.concat(map(pd.DataFrame, self.curves), ignore_index=True)
+
+    def rescaled(self, factor: float, x_label: str) -> "View":
+        """The same curves, with the x axis in another unit."""
+        curves = [curve | {self.x: curve[self.x] * factor} for curve in self.curves]
+        return replace(self, curves=curves, x_label=x_label)
 
     def plot(self, figure: Any = None) -> Any:
         """A Matplotlib figure with a panel for each input and output that are linked, up to 18.

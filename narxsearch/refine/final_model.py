@@ -54,10 +54,13 @@ def equipped(
             model = with_observer(model, fitted_on.recordings, errors, refit_start=refit_start)
     if parent is None or model.domain is None:
         return model
+    timed = model if model.time_unit or not parent.sample_time else parent
     return replace(
         model,
         domain=model.domain.joined(parent.domain),
-        sample_time=model.sample_time or parent.sample_time,
+        sample_time=timed.sample_time,
+        time_unit=timed.time_unit,
+        units={**parent.units, **model.units},
         washout=max(model.washout, parent.washout),
     )
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.record import Dataset
-from narxsearch.data.selection import SAME_STEP
+from narxsearch.data.units import require_same_step
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.refine.judging import held_out_errors
@@ -42,12 +42,7 @@ def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
             f"start_from has the inputs {list(own.inputs)} and the outputs {list(own.outputs)}, "
             f"but the data has {list(new.inputs)} and {list(new.outputs)}"
         )
-    steps = parent.sample_time, dataset.sample_time
-    if steps[0] and steps[1] and abs(steps[1] / steps[0] - 1) > SAME_STEP:
-        raise NarxError(
-            f"start_from was fitted at a step of {steps[0]:g}, but the data's is {steps[1]:g}; "
-            f"set data.resample={steps[0]:g}"
-        )
+    require_same_step(dataset.step, parent.sampling, "start_from")
     if not (settings.refine.enabled and settings.training.family.standardise):
         raise NarxError("start_from needs refinement, on standardised data: use pipeline=refined")
     if parent.n_parameters > (settings.max_parameters or parent.n_parameters):

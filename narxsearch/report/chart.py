@@ -15,7 +15,6 @@ MOST_SIGNALS_DRAWN = 8
 _MOST_VALUES = 600_000
 # Values are stored in 16 bits, and the highest stands for a missing one.
 _MISSING = 2**16 - 1
-_UNITS = {"s": (("d", 86400), ("h", 3600), ("min", 60))}
 
 
 class TimeAxis(NamedTuple):
@@ -24,19 +23,11 @@ class TimeAxis(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset, n_samples: int) -> "TimeAxis":
-        """A long stretch of seconds is told in a larger unit."""
-        step, unit = dataset.sample_time, time_unit(dataset)
-        if step is None:
+        """In a unit that suits a stretch of `n_samples`."""
+        if dataset.step is None:
             return cls(1.0, "sample")
-        larger = (pair for pair in _UNITS.get(unit, ()) if n_samples * step > 10 * pair[1])
-        unit, size = next(larger, (unit, 1))
-        return cls(step / size, f"time, {unit}" if unit else "time")
-
-
-def time_unit(dataset: Dataset) -> str:
-    if dataset.sample_time is None:
-        return "samples"
-    return dataset.origin.time_unit if dataset.origin else "s"
+        size, unit = dataset.step.suited_to(n_samples)
+        return cls(size, f"time, {unit}" if unit else "time")
 
 
 def output_range(run: PartRun, output: int) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The files that a search leaves behind."""
 
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from narxsearch.files import write_atomically
+from narxsearch.files import FileGuard
 from narxsearch.model.model_file import model_to_json
 from narxsearch.model.synthetic import true_model
+from narxsearch.refine.settings import Settings
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.formats import to_csv
 from narxsearch.report.page import report_files
@@ -25,21 +27,32 @@ PAPER_TABLES: dict[str, Callable[[Recorded], dict[str, str | bytes]]] = {
     "table2": searches.table2,
     "histograms": comparisons.histograms,
 }
+_PAPER_FILES = {
+    "table1": "validation.csv table1.csv table1.md classes.csv classes.md readout.csv readout.md "
+    "input.png simulation.png",
+    "wh": "validation.csv classes.csv classes.md readout.csv readout.md simulation.png",
+    "table2": "table2.csv table2.md",
+    "histograms": "comparison.csv comparison.md histograms.png",
+}
 
 
-def write_files(folder: Path, files: dict[str, str | bytes]) -> list[str]:
-    for name, content in files.items():
-        write_atomically(folder / name, content)
-    return list(files)
+def output_paths(folder: Path, settings: Settings, tables: str | None = None) -> list[Path]:
+    """All that `write_outputs` may replace, which is known before the search."""
+    names = ["model.json", "result.json", "trials.csv", "front.csv"]
+    names += ["report.html", "validation.png", "progress.png"]
+    names += ["candidates.csv"] * settings.refine.enabled
+    names += ["steps.csv"] * (settings.search.sampler == "sdrr")
+    for table in _paper_tables(settings, tables):
+        names += _PAPER_FILES[table].split()
+    return [*(folder / name for name in names), *_front_paths(folder)]
 
 
 def write_outputs(
-    result: SearchResult, folder: Path, tables: str | None = None, **extra: Any
+    result: SearchResult, folder: Path, guard: FileGuard, tables: str | None = None, **extra: Any
 ) -> tuple[dict[str, Any], list[str]]:
     """The summary, and the names of the files. The model comes first: it matters most."""
-    names = write_files(folder, {"model.json": model_to_json(result.model)})
-    names += _write_front(result, folder)
-    training = result.settings.training
+    names = guard.write_all(folder, {"model.json": model_to_json(result.model)})
+    names += _write_front(result, folder, guard)
     trials = trials_table(result.classes.trials, result.settings.search.sampler)
     with np.errstate(all="ignore"):
         assessment = Assessment(result)
@@ -53,23 +66,31 @@ def write_outputs(
             files["validation.csv"] = to_csv(_validation_series(assessment, tables == "table1"))
         if not result.stopped:
             files |= report_files(assessment, summary, trials)
-        names += write_files(folder, files | {"result.json": to_json(summary)})
-        methods = {training.method, *training.compare}
-        compared = "least_squares" in methods and len(methods) > 1
-        for name in {tables, "histograms" if compared else None}:
-            if name is not None and not result.stopped:
-                names += write_files(folder, PAPER_TABLES[name](Recorded(folder)))
+        names += guard.write_all(folder, files | {"result.json": to_json(summary)})
+        if not result.stopped:
+            for name in _paper_tables(result.settings, tables):
+                names += guard.write_all(folder, PAPER_TABLES[name](Recorded(folder)))
     return summary, names
 
 
-def _write_front(result: SearchResult, folder: Path) -> list[str]:
+def _paper_tables(settings: Settings, asked: str | None) -> list[str]:
+    methods = {settings.training.method, *settings.training.compare}
+    is_compared = "least_squares" in methods and len(methods) > 1
+    return sorted(name for name in {asked, "histograms" if is_compared else None} if name)
+
+
+def _front_paths(folder: Path) -> list[Path]:
+    return [p for p in folder.glob("front/model_*.json") if re.fullmatch(r"model_\d+", p.stem)]
+
+
+def _write_front(result: SearchResult, folder: Path, guard: FileGuard) -> list[str]:
     table = front_table(result.front)
     files = {f"front/model_{m.n_parameters}.json": model_to_json(m) for m in table.pop("model")}
     table.insert(2, "file", list(files))
-    write_files(folder, {**files, "front.csv": to_csv(table)})
+    guard.write_all(folder, {**files, "front.csv": to_csv(table)})
     # An interrupted search may have left the models of an earlier front.
-    for path in set(folder.glob("front/model_*.json")) - {folder / name for name in files}:
-        path.unlink()
+    for path in set(_front_paths(folder)) - {folder / name for name in files}:
+        guard.remove(path)
     return ["front.csv", *["front"] * bool(files)]
 
 

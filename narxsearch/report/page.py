@@ -3,16 +3,16 @@
 import base64
 import hashlib
 import math
-from dataclasses import replace
 from importlib.resources import files
 from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from narxsearch.data.units import TIME_UNITS
 from narxsearch.model.model import Model
 from narxsearch.report.assessment import COVERAGE, Assessment
-from narxsearch.report.chart import MOST_SIGNALS_DRAWN, TimeAxis, chart_data, time_unit
+from narxsearch.report.chart import MOST_SIGNALS_DRAWN, TimeAxis, chart_data
 from narxsearch.report.figures import (
     front_figure,
     progress_figure,
@@ -45,7 +45,7 @@ def report_files(
         notes=result.notes,
         unit=dataset.unit,
         washout=dataset.washout,
-        time_unit=time_unit(dataset),
+        step=model.sampling and model.sampling.suited_to(5),
         origin=dataset.origin,
         coverage=COVERAGE,
         runs=runs,
@@ -56,7 +56,7 @@ def report_files(
         validation=validation,
         script=script,
         script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        dynamics=_dynamics(model, time_unit(dataset)) if model.signals.inputs else None,
+        dynamics=_dynamics(model) if model.signals.inputs else None,
         unseen=unseen,
         residuals={name: residual_figure(runs[unseen], i, model.signals) for i, name in outputs},
         progress=progress,
@@ -67,19 +67,22 @@ def report_files(
     return {"report.html": page, "validation.png": validation, "progress.png": progress}
 
 
-def _dynamics(model: Model, unit: str) -> dict[str, Any]:
+def _dynamics(model: Model) -> dict[str, Any]:
     steps, bode, static = model.step_response(), model.frequency_response(), model.static_curve()
-    if model.sample_time and unit:
-        steps, bode = (
-            replace(steps, x_label=f"time, {unit}"),
-            replace(bode, x_label="Hz" if unit == "s" else f"cycles per {unit}"),
-        )
+    table, unit = model.dynamics(), "" if model.sampling else "samples"
+    if model.sampling and model.sampling.unit:
+        step = model.sampling.suited_to(steps.to_pandas()["time"].max() / model.sampling.size)
+        scale, unit = step.size / model.sampling.size, str(step.unit)
+        table[["settling_time", "dead_time"]] *= scale
+        steps = steps.rescaled(scale, f"time, {unit}")
+        if TIME_UNITS[unit] <= 1:
+            bode = bode.rescaled(1 / TIME_UNITS[model.sampling.unit], "Hz")
+        else:
+            bode = bode.rescaled(1 / scale, f"cycles per {unit}")
     has_rest = static.to_pandas()["value"].notna().any()
     return {
-        "pairs": [
-            (*pair, rows)
-            for pair, rows in model.dynamics().groupby(["input", "output"], sort=False)
-        ],
+        "time_unit": unit,
+        "pairs": [(*pair, rows) for pair, rows in table.groupby(["input", "output"], sort=False)],
         "steps": to_png(steps.plot()),
         "bode": to_png(bode.plot()),
         "static": to_png(static.plot()) if has_rest else None,

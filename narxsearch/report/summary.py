@@ -77,7 +77,11 @@ def _data(dataset: Dataset) -> dict[str, Any]:
         return asdict(dataset.origin)
     parts = [*estimation_data(dataset), *(r for part in dataset.tests.values() for r in part)]
     sizes = {"rows": count_samples(parts), "recordings": len(parts)}
-    return sizes | {"time_column": None, "sample_time": dataset.sample_time}
+    return sizes | {
+        "time_column": None,
+        "sample_time": dataset.sample_time,
+        "time_unit": dataset.time_unit or "",
+    }
 
 
 def _per_output(values: np.ndarray) -> float | list[float]:

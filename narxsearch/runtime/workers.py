@@ -110,7 +110,8 @@ class _Pool:
 
         self.count, self._inbox = count, get_context().Queue()
         self._inbox.cancel_join_thread()
-        arguments = os.getpid(), names, self._inbox
+        self._places = get_context().Semaphore(count)
+        arguments = os.getpid(), names, self._inbox, self._places
         self.executor = ProcessPoolExecutor(
             count, initializer=_start_process, initargs=arguments, env=ONE_THREAD
         )
@@ -144,8 +145,16 @@ _held: object
 _begun: dict[Role, _Pool] = {}
 
 
-def _start_process(parent: int, names: Sequence[str], inbox: Any) -> None:
+def _start_process(parent: int, names: Sequence[str], inbox: Any, places: Any) -> None:
     global _held
+    from joblib.externals.loky import process_executor
+
+    # With psutil, loky retires a process that has grown by 300 MB, and has no option against it.
+    # These must last: each is handed its parcel once, and the MLflow writer has a state.
+    process_executor._USE_PSUTIL = False
+    if not places.acquire(False):
+        # This breaks the pool, where waiting for a parcel would hang the search.
+        raise RuntimeError("a worker was replaced")
     # Ctrl-C reaches the whole process group; the coordinator decides what happens.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()

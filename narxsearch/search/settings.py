@@ -84,7 +84,8 @@ class Search:
     sampler: str = "sdrr"
     output_lags: int = 10
     input_lags: int = 10
-    feedthrough: bool = False
+    # Whether to offer u(k+1). With "auto", it is offered for the inputs whose data show it.
+    feedthrough: bool | str = False
     ranges: Ranges = field(default_factory=Ranges)
     grid: Grid = field(default_factory=Grid)
     stopping: Stopping = field(default_factory=Stopping)
@@ -96,6 +97,10 @@ class Search:
 
     def __post_init__(self) -> None:
         require_choice("search.sampler", self.sampler, SAMPLERS)
+        if self.feedthrough not in (True, False, "auto"):
+            raise NarxError(
+                f"search.feedthrough must be true, false or auto, not {self.feedthrough!r}"
+            )
         require_integer("search.output_lags", self.output_lags, 0, MAX_LAG)
         require_integer("search.input_lags", self.input_lags, 0 if self.feedthrough else 1, MAX_LAG)
         require_integer("search.restarts", self.restarts, 1, 100_000)
@@ -105,7 +110,7 @@ class Search:
 
 # The class search that comes before refinement: short, small and with linear classes in it.
 AUTOMATIC_SEARCH = Search(
-    feedthrough=True,
+    feedthrough="auto",
     ranges=Ranges(n_units=(0, 8), leak_rate=(0.1, 1.0)),
     stopping=Stopping(max_iterations=14, tolerance=1e-14, prune_tolerance=0.02, patience=2),
     restarts=2,

@@ -5,20 +5,24 @@ import tempfile
 from pathlib import Path
 
 from narxsearch.errors import NarxError
-from narxsearch.report.outputs import PAPER_TABLES, write_files
+from narxsearch.files import FileGuard
+from narxsearch.report.outputs import PAPER_TABLES
 from narxsearch.report.paper.comparisons import samplers
 from narxsearch.report.paper.recorded import FILES, Recorded
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import quieten_mlflow
 
 
-def rebuild(tables: str, run_id: str, tracking: Tracking, folder: Path) -> list[str]:
+def rebuild(
+    tables: str, run_id: str, tracking: Tracking, folder: Path, force: bool = False
+) -> list[str]:
     """`tables` is one of the paper's, or "samplers" with the id of a sweep's run."""
     if tracking.database is not None and not tracking.database.exists():
         raise NarxError(f"there is no MLflow store at {tracking.database}; set --uri")
     quieten_mlflow()
     from narxsearch.tracking.store import download
 
+    guard = FileGuard("rebuild", force=force)
     with tempfile.TemporaryDirectory() as scratch:
 
         def recorded(run_id: str) -> Recorded:
@@ -27,9 +31,9 @@ def rebuild(tables: str, run_id: str, tracking: Tracking, folder: Path) -> list[
             return Recorded(place)
 
         if tables != "samplers":
-            return write_files(folder, PAPER_TABLES[tables](recorded(run_id)))
+            return guard.write_all(folder, PAPER_TABLES[tables](recorded(run_id)))
         jobs = recorded(run_id).table("summary").run_id.dropna()
-        return write_files(folder, samplers([recorded(job) for job in jobs]))
+        return guard.write_all(folder, samplers([recorded(job) for job in jobs]))
 
 
 def main(tables: str, description: str | None) -> None:
@@ -39,9 +43,11 @@ def main(tables: str, description: str | None) -> None:
         "--uri", help="the MLflow store; default: $MLFLOW_TRACKING_URI, or mlruns/mlflow.db"
     )
     parser.add_argument("--out", type=Path, default=Path("outputs", tables))
+    parser.add_argument("--force", action="store_true", help="replace files that it did not write")
     options = parser.parse_args()
     try:
-        names = rebuild(tables, options.run_id, Tracking(uri=options.uri), options.out)
+        tracking = Tracking(uri=options.uri)
+        names = rebuild(tables, options.run_id, tracking, options.out, options.force)
     except NarxError as error:
         raise SystemExit(f"error: {error}") from None
     print(f"Files in {options.out}: {', '.join(names)}")

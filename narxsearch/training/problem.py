@@ -9,6 +9,7 @@ import numpy as np
 
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.units import Step
 from narxsearch.errors import NarxError
 from narxsearch.kernels.free_run import weigh_errors
 from narxsearch.model.domain import Domain
@@ -49,11 +50,12 @@ class Problem:
         memory: int,
         *,
         scaling: Scaling | None = None,
-        sample_time: float | None = None,
+        step: Step | None = None,
+        units: dict[str, str] | None = None,
         loop: Loop | None = None,
     ) -> None:
         self.signals, self.settings, self.memory = signals, settings, memory
-        self.sample_time, self.loop = sample_time, loop
+        self.step, self.units, self.loop = step, units or {}, loop
         standard = scaling or Scaling.standardising(train)
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
         self.scaling = standard if settings.family.standardise else identity
@@ -166,7 +168,9 @@ class Problem:
             scaling=self.scaling,
             network=network,
             washout=self.settings.washout,
-            sample_time=self.sample_time,
+            sample_time=self.step.size if self.step else None,
+            time_unit=self.step.unit if self.step else None,
+            units=self.units,
             noise_bound=self.noise_bound,
             error_bound=bound * self.scaling.output_scale,
             refined=refined,

@@ -138,7 +138,8 @@ class TrainingData:
             self.training,
             self.memory,
             scaling=self.scaling,
-            sample_time=data.sample_time,
+            step=data.step,
+            units=data.units,
             loop=self.loop,
         )
 

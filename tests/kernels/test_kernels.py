@@ -32,7 +32,7 @@ def cases(draw, max_units=36, lengths=(90, 41)):
     rng = np.random.default_rng(draw(st.integers(0, 10_000)))
     n_inputs, n_outputs = draw(st.integers(1, 3)), draw(st.integers(1, 3))
     signals, n_units = Signals.unnamed(n_inputs, n_outputs), draw(st.integers(0, max_units))
-    names = [name for name in candidates(signals, 5, 3, feedthrough=True) if rng.random() < 0.4]
+    names = [name for name in candidates(signals, 5, 3, feedthrough=range(9)) if rng.random() < 0.4]
     weights = rng.normal(size=(n_units + n_outputs, n_units + len(names) + 1 + n_outputs))
     weights *= 0.4 / np.sqrt(weights.shape[1])
     weights[n_units:, -n_outputs:] = 0

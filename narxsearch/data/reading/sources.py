@@ -53,9 +53,14 @@ def naming(name: object) -> Iterator[None]:
         raise NarxError(f"{name}: it is damaged, or of an unknown format ({error})") from None
 
 
+def find_paths(names: Sequence[str | Path]) -> list[Path]:
+    """The files on disk that names, folders and patterns stand for."""
+    return [path for name in names for path in _paths(Path(name).expanduser())]
+
+
 def find_sources(names: Sequence[str | Path]) -> list[Source]:
     found = []
-    for path in (path for name in names for path in _paths(Path(name).expanduser())):
+    for path in find_paths(names):
         with naming(path):
             found += _unpacked(Source(str(path), partial(_from_disk, path)), path.stat().st_size)
     return found

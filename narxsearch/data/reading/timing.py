@@ -11,6 +11,7 @@ from narxsearch.data.gaps import name_rows
 from narxsearch.data.reading.table import Column
 from narxsearch.data.reading.units import seconds_in
 from narxsearch.data.record import Array
+from narxsearch.data.units import Step
 from narxsearch.errors import NarxError
 
 _EVEN, _MOST_JITTER, _HOLE = 0.01, 0.3, 1.5
@@ -34,12 +35,17 @@ def parse_step(key: str, step: float | str, unit: str = "") -> float:
     try:
         value = float(step)
     except (TypeError, ValueError):
-        match = re.fullmatch(r"(\d*\.?\d*)\s*([^\d\s]+)", str(step).strip())
+        match = re.fullmatch(r"(\d*\.?\d*(?:[eE][+-]?\d+)?)\s*([^\d\s]+)", str(step).strip())
         amount = pd.to_numeric(match[1] or "1", errors="coerce") if match else np.nan
         value = amount * (seconds_in(match[2] if match else "") or 0) / (seconds_in(unit) or 1)
     if not 0 < value < np.inf:
         raise NarxError(f"data.{key} must be a step like 0.5, 10s or 15min, not {step!r}")
     return float(f"{value:.12g}")
+
+
+def given_step(key: str, step: float | str) -> Step:
+    """In seconds if it has a unit, as "250ms" does."""
+    return Step(parse_step(key, step), "s" if str(step).strip()[-1].isalpha() else None)
 
 
 def runs_backwards(times: Array) -> bool:

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+from narxsearch.data.units import TIME_UNITS
+
 _BRACKETS = re.compile(r"(.*?)\s*[\[(]([^\[\]()]*)[\])]\s*", re.DOTALL)
 _UNIT = re.compile(
     r"[^a-z]*|[kmµμunc]?(?:s|v|a|m|g|l|n|w|k|c|h|pa|hz|bar|ah|wh|nm|ohm)|.{0,4}[/°].{0,4}"
@@ -36,6 +38,12 @@ def split_unit(name: str) -> tuple[str, str]:
     return (stem, unit.strip()) if stem and unit and is_unit(unit.strip()) else (name, "")
 
 
+def units_in_names(names: Sequence[str]) -> dict[str, str]:
+    """For names like `level [m]`. In `m[0]` the brackets hold a position."""
+    found = {name: split_unit(name)[1] for name in names}
+    return {name: unit for name, unit in found.items() if unit and not unit.isdigit()}
+
+
 def is_unit(text: str) -> bool:
     return bool(_UNIT.fullmatch(text) or re.fullmatch(r"[\[(].*[\])]", text))
 
@@ -48,8 +56,7 @@ def time_unit(labels: Sequence[str]) -> str:
     """That with which one of a column's labels ends, as in `Time/s` and `time_us`; or none."""
     words = (re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+", label)[-1:] for label in labels)
     unit = next((last[0] for last in words if last and seconds_in(last[0])), "")
-    symbols = ("s", "ms", "us", "ns", "min", "h", "d")
-    return next((symbol for symbol in symbols if seconds_in(symbol) == seconds_in(unit)), "")
+    return next((symbol for symbol, size in TIME_UNITS.items() if size == seconds_in(unit)), "")
 
 
 def stated_step(rows: Sequence[Sequence[str]]) -> float | None:

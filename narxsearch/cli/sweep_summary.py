@@ -1,0 +1,170 @@
+"""The table at a sweep's end, which is written even if jobs were killed."""
+
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import pandas as pd
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+from rich import box
+from rich.table import Table
+
+from narxsearch.cli.console import console
+from narxsearch.cli.sweep import JOB_FILE, SUMMARY_FILES, UNFINISHED, log_run, public_overrides
+from narxsearch.errors import NarxError
+from narxsearch.files import FileGuard
+from narxsearch.report.formats import number, table_files
+from narxsearch.report.paper.comparisons import samplers
+from narxsearch.report.paper.recorded import Recorded
+from narxsearch.tracking.failures import describe_failure
+from narxsearch.tracking.passwords import withheld
+
+
+@dataclass
+class _Sweep:
+    """The sweep under way. It is kept apart from the callback, which is pickled for each job."""
+
+    config: DictConfig | None = None
+    # The overrides of each job that a cluster was given, by its number.
+    submitted: dict[int, list[str]] = field(default_factory=dict)
+    cleanups: ExitStack = field(default_factory=ExitStack)
+
+
+_sweep = _Sweep()
+
+
+class SweepSummary(Callback):
+    """Hydra only warns of a callback's exception, so these end the command by `SystemExit`."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        # Hydra is about to save this config, with any password that a config file gave it.
+        if config.tracking.uri and not OmegaConf.is_interpolation(config.tracking, "uri"):
+            config.tracking.uri = withheld(config.tracking.uri)
+        try:
+            _check_folder(Path(config.hydra.sweep.dir), config.force)
+        except NarxError as error:
+            raise SystemExit(f"error: {error}") from None
+        _sweep.config = config
+        if "submitit" in config.hydra.launcher._target_:
+            _sweep.cleanups.enter_context(_waiting_for_every_job())
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        _summarise(config)
+
+
+@contextmanager
+def summarising_failures() -> Iterator[None]:
+    """Hydra calls `on_multirun_end` only if the launcher returns, and a killed job stops that."""
+    global _sweep
+    _sweep = _Sweep()
+    with _sweep.cleanups:
+        try:
+            yield
+        except Exception as error:
+            if _sweep.config is not None and not isinstance(error, HydraException):
+                console(stderr=True).print(f"warning: {describe_failure(error)}")
+                _summarise(_sweep.config)
+            raise
+
+
+@contextmanager
+def _waiting_for_every_job() -> Iterator[None]:
+    """Hydra's launcher gives up at the first job without a result, and has no hook to wait."""
+    from submitit import AutoExecutor
+
+    submit = AutoExecutor.map_array
+
+    def submit_and_wait(executor: Any, launcher: Any, *arguments: Any) -> Any:
+        jobs = submit(executor, launcher, *arguments)
+        overrides, _, numbers, *_ = arguments
+        _sweep.submitted.update(zip(numbers, overrides, strict=True))
+        for job in jobs:
+            job.wait()
+        return jobs
+
+    with patch.object(AutoExecutor, "map_array", submit_and_wait):
+        yield
+
+
+def _check_folder(folder: Path, force: bool) -> None:
+    guard = FileGuard("sweep", force=force)
+    saved_config = folder / "multirun.yaml"
+    summaries = [folder / name for name in SUMMARY_FILES]
+    # Hydra writes that file itself, so it is known by the callback that it names.
+    if saved_config.is_file() and b"narxsearch.cli.sweep" in saved_config.read_bytes():
+        if not guard.has_written(saved_config):  # the sweep is older than the ledger
+            guard.adopt(*summaries)
+        guard.adopt(saved_config)
+    guard.check(saved_config, *summaries)
+    guard.write(saved_config, f"# {__name__}\n")
+
+
+def _summarise(config: DictConfig) -> None:
+    folder = Path(config.hydra.sweep.dir)
+    jobs = _jobs(folder)
+    if not jobs:
+        return
+    shared = set.intersection(*(set(job["overrides"]) for job in jobs))
+    runs = {job["job"]: Recorded(job["folder"]) for job in jobs if job["error"] is None}
+    table = pd.DataFrame(_row(job, shared, runs.get(job["job"])) for job in jobs)
+    files = table_files("summary", table)
+    if len({run.result["sampler"] for run in runs.values()}) > 1:
+        files |= samplers(list(runs.values()))
+    _print(table)
+    reads = [Path(path) for job in jobs for path in job.get("reads", [])]
+    try:
+        names = FileGuard("sweep", reads, config.force).write_all(folder, files)
+    except NarxError as error:
+        raise SystemExit(f"error: {error}") from None
+    tags = {"kind": "sweep", "sweep": folder.name}
+    log_run(config, f"sweep {folder.name}", tags, "FINISHED", [folder / name for name in names])
+    console().print(f"Files in {folder}: {', '.join(files)}, and a folder for each job")
+    if len(runs) < len(jobs):
+        raise SystemExit(f"error: {len(jobs) - len(runs)} of {len(jobs)} jobs failed")
+
+
+def _jobs(folder: Path) -> list[dict[str, Any]]:
+    """Each job's record, in order. One that was killed before it began has left none."""
+    jobs = {
+        job: {"job": job, "overrides": public_overrides(overrides), "error": UNFINISHED}
+        for job, overrides in _sweep.submitted.items()
+    }
+    for path in sorted(filter(FileGuard("search").owns, folder.rglob(JOB_FILE))):
+        record = json.loads(path.read_bytes())
+        jobs[record["job"]] = record | {"folder": path.parent}
+    return [jobs[job] for job in sorted(jobs)]
+
+
+def _row(job: dict[str, Any], shared: set[str], run: Recorded | None) -> dict[str, Any]:
+    row = {
+        "job": job["job"],
+        "overrides": " ".join(item for item in job["overrides"] if item not in shared),
+        "status": "failed" if run is None else "finished",
+    }
+    if run is None:
+        return row | {"error": job["error"]}
+    metrics = run.result["metrics"]
+    return row | {
+        "set_distance": metrics["train"]["set_distance"],
+        "fit": metrics["validation"]["fit"],
+        "rmse": metrics["validation"]["rmse"],
+        "test_rmse": metrics["test"].get("rmse"),
+        "n_trials": run.result["n_trials"],
+        **{name: run.result["model_class"][name] for name in ("n_units", "n_nonlinear")},
+        "regressors": ", ".join(run.result["model_class"]["regressors"]),
+        "run_id": run.result["run_id"],
+    }
+
+
+def _print(table: pd.DataFrame) -> None:
+    names = [n for n in ("job", "overrides", "status", "fit", "rmse", "test_rmse") if n in table]
+    shown = Table(*names, box=box.SIMPLE_HEAD)
+    for row in table[names].itertuples(index=False):
+        shown.add_row(*(number(cell) if isinstance(cell, float) else str(cell) for cell in row))
+    console().print(shown)

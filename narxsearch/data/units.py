@@ -1,0 +1,108 @@
+"""Converting signals between units, and comparing sample times across them."""
+
+import re
+from functools import cache
+from typing import Any, NamedTuple
+
+from narxsearch.errors import NarxError
+
+# The units that a model's time may have, and their seconds.
+TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
+# Steps that differ by less than this share are the same.
+SAME_STEP = 0.01
+# Pint evaluates arithmetic, so it sees only products and ratios of words with small powers.
+_WORD = r"(?:[^\W\d]|[°%])+(?:\^?-?\d)?"
+_PLAIN_UNIT = re.compile(rf"(?:1|{_WORD})(?: ?[/*·. ] ?{_WORD}){{0,4}}")
+# Loggers mean these, where Pint would read coulomb, farad and a textile unit.
+_AS_LOGGED = {"C": "degC", "F": "degF", "deg C": "degC", "deg F": "degF", "Nm": "N*m"}
+
+
+class Step(NamedTuple):
+    """A sample time. `unit` is one of `TIME_UNITS`, or None where the log gave none."""
+
+    size: float
+    unit: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.size:g} {self.unit or '(no unit is given)'}"
+
+    @property
+    def seconds(self) -> float | None:
+        return self.size * TIME_UNITS[self.unit] if self.unit else None
+
+    def matches(self, other: "Step") -> bool:
+        """In seconds if both have a unit, and otherwise as bare numbers."""
+        if self.seconds and other.seconds:
+            return abs(self.seconds / other.seconds - 1) <= SAME_STEP
+        return abs(self.size / other.size - 1) <= SAME_STEP
+
+    def suited_to(self, n_samples: float) -> "Step":
+        """The same step, in the largest unit of which `n_samples` span at least five."""
+        if self.seconds is None:
+            return self
+        span = self.seconds * n_samples
+        unit = max(
+            (u for u in TIME_UNITS if span >= 5 * TIME_UNITS[u]),
+            key=TIME_UNITS.__getitem__,
+            default="ns",
+        )
+        return Step(self.seconds / TIME_UNITS[unit], unit)
+
+
+def require_same_step(given: Step | None, fitted: Step | None, model: str = "the model") -> None:
+    """Refuse data at another step than a model's, naming the option that mends it."""
+    if given is None or fitted is None or given.matches(fitted):
+        return
+    fault = f"the data is sampled every {given}, but {model} was fitted at a step of {fitted}"
+    size = f"{fitted.size:.9g}"
+    if given.unit and fitted.unit:
+        raise NarxError(f"{fault}; set data.resample={size}{fitted.unit} to bring it to that step")
+    raise NarxError(
+        f"{fault}. If both count in one unit, set data.resample={size}; if the two steps are "
+        f"really the same, set data.sample_time={size}{fitted.unit or ''}"
+    )
+
+
+def conversion(unit: str, wanted: str) -> tuple[float, float] | None:
+    """The factor and offset that take a value in `unit` to `wanted`; None if there are none.
+
+    >>> conversion("MPa", "bar")
+    (10.0, 0.0)
+    """
+    if unit == wanted:
+        return 1.0, 0.0
+    source, target = _parse(unit), _parse(wanted)
+    if source is None or target is None:
+        # Case tells mV from MV, but not Bar from bar.
+        is_alike = unit.casefold() == wanted.casefold() and {unit[0], wanted[0]} != {"m", "M"}
+        return (1.0, 0.0) if is_alike else None
+    registry = _registry()
+    # Unlike dimensions, root units keep radians, so that rpm is never taken to Hz by way of 2π.
+    if registry.get_root_units(source)[1] != registry.get_root_units(target)[1]:
+        return None
+    try:
+        zero, one, two = (registry.Quantity(x, source).m_as(target) for x in (0.0, 1e6, 2e6))
+    except (TypeError, ArithmeticError):
+        return None
+    if not abs((two - one) / (one - zero) - 1) < 1e-9:  # such as decibels
+        return None
+    return float(f"{(one - zero) / 1e6:.13g}"), float(f"{zero:.13g}")
+
+
+def _parse(unit: str) -> Any:
+    text = _AS_LOGGED.get(unit, unit).replace("º", "°")
+    if not _PLAIN_UNIT.fullmatch(text):
+        return None
+    text = re.sub(r"(?<=[^\W\d])\^?(-?\d)", r"**\1", text).replace(".", "*")
+    try:
+        return _registry().parse_units(text)
+    except Exception:  # Pint has several, of unrelated types
+        return None
+
+
+@cache
+def _registry() -> Any:
+    """Building it takes a good part of a second, so only units that differ cause that."""
+    import pint
+
+    return pint.UnitRegistry()
