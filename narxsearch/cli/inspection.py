@@ -83,9 +83,11 @@ def _describe(source: Source, options: FileFormat) -> list[str]:
         lines = _describe_time(source, table, list(values), options)
         rows = [["", "column", "rows", "least", "greatest", "remarks"]]
         for position, column in enumerate(table.columns):
-            name = " ".join(column.name.split()) + f" [{column.stated_unit}]" * bool(
-                column.stated_unit
-            )
+            name = " ".join(column.name.split())
+            if column.stated_unit and not name.rstrip("])").endswith(
+                tuple(c + column.stated_unit for c in " [(")
+            ):
+                name += f" [{column.stated_unit}]"
             figures = (
                 _figures(column, values)
                 if column in values

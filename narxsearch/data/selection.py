@@ -96,14 +96,14 @@ def log_from_table(
     for name, note in {clock.column.name: clock.times.note for clock in clocks}.items():
         notes += [f"Read the time column {name!r} {note}."] * bool(note)
     if options.resample is not None:
-        clocks = clocks or _stated_clocks(_with_step(log, table, options), len(parts))
+        clocks = clocks or _stated_clocks(_with_step(log, table, columns, options), len(parts))
         return _resampled(log, parts, clocks, options.resample)
     _require_one_clock(columns, clocks)
     values = np.hstack([np.empty((n_rows, 0)), *parts])
     log = replace(log, recording=Recording(values[:, len(y) :], values[:, : len(y)]))
     log = _timed(log, clocks[0]) if clocks else replace(log, breaks=table.holes)
     _require_filled_inputs(log)
-    return _with_step(log, table, options)
+    return _with_step(log, table, columns, options)
 
 
 def _positions_that_are_names(table: Table, keys: list[Key]) -> list[str]:
@@ -167,11 +167,14 @@ def _is_plain(clock: Clock) -> bool:
     return bool(readings(first)) and not clock.times.is_dated
 
 
-def _with_step(log: Log, table: Table, options: FileFormat) -> Log:
+def _with_step(log: Log, table: Table, columns: list[Column], options: FileFormat) -> Log:
     """`data.sample_time` has the last word, and a header the last but one."""
     if options.sample_time is None:
-        is_stated = log.sample_time is None and table.step
-        return replace(log, sample_time=table.step, time_unit="s") if is_stated else log
+        if log.sample_time is not None:
+            return log
+        if table.step:
+            return replace(log, sample_time=table.step, time_unit="s")
+        return _with_variable_step(log, columns)
     step = given_step("sample_time", options.sample_time)
     if log.step and not step.matches(log.step):
         note = (
@@ -182,11 +185,24 @@ def _with_step(log: Log, table: Table, options: FileFormat) -> Log:
     return replace(log, sample_time=step.size, time_unit=step.unit or log.time_unit)
 
 
+def _with_variable_step(log: Log, columns: list[Column]) -> Log:
+    """From a variable like `Ts`. No format ties one to the signals, so all must agree."""
+    steps = {name: step for column in columns for name, step in column.steps.items()}
+    if not steps:
+        return log
+    listed = ", ".join(f"{name!r} ({step:g} s)" for name, step in steps.items())
+    if not np.allclose(list(steps.values()), first := next(iter(steps.values())), 1e-6, 0):
+        note = f"The step is unknown, since {listed} disagree; set data.sample_time."
+        return replace(log, notes=[*log.notes, note])
+    notes = [*log.notes, f"Took the step from {listed}."]
+    return replace(log, sample_time=first, time_unit="s", notes=notes)
+
+
 def _stated_clocks(log: Log, count: int) -> list[Clock]:
     """For rows whose step is known, though they have no time column."""
     if log.sample_time is None:
         return []
-    times = Times(log.sample_time * np.arange(log.rows_in_file), unit=log.time_unit)
+    times = Times(log.sample_time * np.arange(log.rows_in_file, dtype=float), unit=log.time_unit)
     name = f"time [{log.time_unit}]" if log.time_unit else "time"
     return [Clock(Column.of(name, pd.Series(times.values)), times)] * max(count, 1)
 
@@ -206,7 +222,8 @@ def _require_filled_inputs(log: Log) -> None:
 def _resampled(log: Log, parts: list[Array], clocks: list[Clock], wanted: float | str) -> Log:
     if not clocks or np.isnan(clocks[0].times.values).all():
         raise NarxError(
-            "data.resample needs a time column, and none was found; set data.time or data.sample_time"
+            "data.resample needs a time column, and none was found; "
+            "set data.time or data.sample_time"
         )
     first, axes, n_outputs = clocks[0], _on_one_axis(clocks), len(log.signals.outputs)
     # A step with a unit says that a clock without one counts seconds.

@@ -10,7 +10,7 @@ from narxsearch.model.model import Model
 
 def with_sample_time(model: Model, sample_time: float | str) -> Model:
     """`model` with this step, which is in seconds unless it names a unit, as "10ms" does."""
-    size, unit = given_step(sample_time)
+    size, unit = given_step("sample_time", sample_time)
     step = Step(size, unit or "s")
     if model.sampling and model.time_unit and not step.matches(model.sampling):
         raise NarxError(f"the model was fitted at a step of {model.sampling}, not of {step}")

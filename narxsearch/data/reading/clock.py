@@ -18,7 +18,8 @@ from narxsearch.data.reading.stamps import (
     is_stamp,
 )
 from narxsearch.data.reading.table import Column, FileFormat, Table, bare, simplified
-from narxsearch.data.reading.units import seconds_in, time_unit
+from narxsearch.data.reading.timing import parse_step
+from narxsearch.data.reading.units import is_compound, seconds_in, time_unit, words_in
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
@@ -26,7 +27,10 @@ from narxsearch.errors import NarxError
 _CERTAIN_NAME = re.compile(
     r"(elapsed|sample)?(time|timestamp|datetime|date|zeit|temps|tiempo)(s|ms|sec|min|h|utc)?|epoch"
 )
-_LIKELY_NAME = re.compile(r"time|zeit|elapsed|stamp|clock|^(t|ts|tout|x|xvalue|xaxis|year)$")
+_TIME_WORD = re.compile(r"(time|zeit|elapsed|clock).*|.*(time|zeit|stamp)s?", re.I)
+_SHORT_NAMES = ("t", "ts", "tout", "x", "xvalue", "xaxis", "year")
+# How clearly a column's labels say that it is the time. A hint is an ending, as in `T_min`.
+_NAMED, _HINTED, _UNNAMED = range(3)
 _MILLISECONDS = re.compile(r"milli\w*|ms|msecs?")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 # From 1970 to 2100, as a spreadsheet counts days.
@@ -45,20 +49,28 @@ def find_clocks(table: Table, options: FileFormat, signals: list[Column]) -> lis
     """One for each signal, mostly the same; or none."""
     if options.time is None:
         return []
+    owners = [signal for signal in signals if signal.clock]
+    found, note = [], ""
+    if options.time == "auto" and (not owners or table.has_default_clocks):
+        found = _by_content(table, options, signals)
+        if owners:
+            found = [c for c in found if _naming(c) == _NAMED or c.head.cells.dtype.kind in "mM"]
+            note = (
+                "" if found else "as 1, which may be only a default; data.sample_time sets the step"
+            )
     if options.time != "auto":
         column = table.select(options.time)[0][1]
         chosen = [_completed(table, column, signals)] * len(signals)
-    elif any(signal.clock for signal in signals):
-        owners = [signal for signal in signals if signal.clock]
+    elif owners and not found:
         alike = ([s, *(o for o in owners if o.n_rows == s.n_rows), *owners] for s in signals)
         chosen = [next(owner.clock for owner in some if owner.clock) for some in alike]
     else:
-        chosen = _by_content(table, options, signals)
+        chosen = found
     clocks = {}
     for column in dict.fromkeys(chosen):
-        times = read_times(table, column, options)
-        is_found = options.time == "auto" and not any(signal.clock for signal in signals)
-        clocks[column] = Clock(column, times, is_found and _is_counter(column, times))
+        times = _settled(column, read_times(table, column, options), options)
+        times = times._replace(note=times.note or note)
+        clocks[column] = Clock(column, times, bool(found) and _is_counter(column, times))
     for signal, column in zip(signals, chosen, strict=False):
         if signal.n_rows != column.n_rows:
             raise NarxError(
@@ -73,13 +85,31 @@ def read_times(table: Table, column: Column, options: FileFormat) -> Times:
         return _through_clock_changes(from_moments(column.cells))
     if not is_stamp(_first_cell(column)):
         return _from_numbers(column, as_numbers(table, column, FileFormat(decimal=options.decimal)))
-    times = from_text(text := as_text(column))
+    text = as_text(column)
+    times = from_text(text, " ".join([column.name, column.stated_unit, *column.aliases]))
     for row in np.flatnonzero(np.isnan(times.values) & (text != "").to_numpy(bool))[:1]:
         raise NarxError(
             f"the time column {column.name!r} has {text[row][:40]!r} in {column.place(row)}, which "
             "is no time like the others; correct it, or set data.time=null"
         )
     return _through_clock_changes(times)
+
+
+def _settled(column: Column, times: Times, options: FileFormat) -> Times:
+    """Of the two ways to read times like 12:30, the one that is nearer to `data.sample_time`."""
+    steps = np.abs(np.diff(times.values[~np.isnan(times.values)]))
+    if not times.is_ambiguous or not steps.any():
+        return times
+    # Stamps may be coarser than the step, and then they repeat.
+    step = float(np.median(steps) or np.mean(steps))
+    if options.sample_time is None:
+        raise NarxError(
+            f"the time column {column.name!r} has times like {_first_cell(column)!r}; set "
+            f"data.sample_time={step / 60:g}s if they are minutes and seconds, or "
+            f"data.sample_time={step / 60:g}min if they are hours and minutes"
+        )
+    is_minutes = parse_step("sample_time", options.sample_time) < step / np.sqrt(60)
+    return times._replace(values=times.values / 60) if is_minutes else times
 
 
 def _by_content(table: Table, options: FileFormat, signals: list[Column]) -> list[Column]:
@@ -118,29 +148,36 @@ def _rank(table: Table, column: Column, options: FileFormat) -> tuple[float, ...
     if not is_one_way:
         return (2, 0, 0) if len(steps) and (is_moment or is_certain) else None
     unevenness, stuck = irregularity(times.values), 1 - len(moves) / len(steps)
-    is_named = is_moment or is_certain or _is_named(column)
+    naming = _NAMED if is_moment or is_certain else _naming(column)
     if not (is_moment or is_certain):
         # A totaliser rises too, but unevenly, or in fits; and a ramp may fall.
-        is_other = bool(column.unit) and seconds_in(column.unit) is None and not is_named
+        has_other_unit = bool(column.unit) and not time_unit([column.unit])
+        is_other = naming != _NAMED and (has_other_unit or is_compound(column.name))
         is_exact = np.mean(np.isclose(steps, np.median(steps), rtol=1e-3, atol=0)) >= _ONE_WAY
         is_steady = is_exact and moves[0] > 0 and stuck < _EVEN
-        is_plausible = (is_named or is_first) and (
-            stuck < _EVEN or (is_named and unevenness < _EVEN)
+        is_plausible = (stuck < _EVEN and (naming == _NAMED or is_first)) or (
+            unevenness < _EVEN and naming != _UNNAMED
         )
         if is_other or not (is_steady or is_plausible):
             return None
-    return _is_counter(column, times), not is_named, round(unevenness + stuck, 2)
+    return _is_counter(column, times), naming, round(unevenness + stuck, 2)
 
 
-def _is_named(column: Column) -> bool:
+def _naming(column: Column) -> int:
     labels = [column.name, *column.aliases]
-    return bool(time_unit(labels)) or any(_LIKELY_NAME.search(bare(label)) for label in labels)
+    has_word = any(_TIME_WORD.fullmatch(word) for label in labels for word in words_in(label))
+    # `h` and `min` may be a height and a minimum, but `SECONDS` is no more than a unit.
+    is_spelled = any(seconds_in(x) and bare(x) not in ("s", "h", "d", "min") for x in labels)
+    is_short = any(bare(label) in _SHORT_NAMES for label in labels)
+    if has_word or is_spelled or is_short or time_unit([column.unit]):
+        return _NAMED
+    return _HINTED if time_unit(labels) else _UNNAMED
 
 
 def _is_counter(column: Column, times: Times) -> bool:
     values = times.values[~np.isnan(times.values)]
     labels = [bare(label) for label in (column.name, *column.aliases)]
-    is_time = times.unit or (_is_named(column) and "sequence" not in labels)
+    is_time = times.unit or (_naming(column) == _NAMED and "sequence" not in labels)
     if is_time or len(values) < 2 or (values % 1).any() or values[0] > 1e9:
         return False
     return bool(abs(np.median(np.diff(values))) == 1)

@@ -5,11 +5,13 @@ import weakref
 from typing import Any
 
 import h5py
+import numpy as np
 
 from narxsearch.data.reading.sizes import require_shape, require_size
 from narxsearch.data.reading.sources import Source
 from narxsearch.data.reading.table import FileFormat, Table
-from narxsearch.data.reading.variables import Opaque, from_variables
+from narxsearch.data.reading.units import seconds_in
+from narxsearch.data.reading.variables import Described, Opaque, from_variables
 
 _DEEPEST, _LONGEST_TEXT, _MOST_ITEMS, _LARGEST_CHUNK = 20, 1000, 2000, 2**29
 
@@ -24,8 +26,7 @@ def read(source: Source, options: FileFormat) -> Table:
 
 def _plain(node: Any, file: h5py.File, seen: dict[Any, Any], depth: int = 0) -> Any:
     """Groups as dicts, and arrays of references as lists. A node is visited once."""
-    kind = node.attrs.get("MATLAB_class", b"")
-    kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
+    kind = _text(node, "MATLAB_class")
     if "MATLAB_object_decode" in node.attrs:
         return Opaque(kind)
     if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs or depth > _DEEPEST:
@@ -45,7 +46,7 @@ def _plain(node: Any, file: h5py.File, seen: dict[Any, Any], depth: int = 0) -> 
         return (
             [dict(zip(names, v, strict=True)) for v in zip(*fields.values(), strict=True)]
             if is_array
-            else fields
+            else _scalars(node) | fields
         )
     if not isinstance(node, h5py.Dataset) or node.shape is None or node.external or node.is_virtual:
         return None
@@ -57,4 +58,24 @@ def _plain(node: Any, file: h5py.File, seen: dict[Any, Any], depth: int = 0) -> 
         seen[object()] = node
         references = node[()].ravel() if node.size <= _MOST_ITEMS else ()
         return [_plain(file[ref], file, seen, depth + 1) if ref else None for ref in references]
-    return node
+    return Described(node, _text(node, "units", "unit"), _scalars(node))
+
+
+def _text(node: Any, *names: str) -> str:
+    """The first of these attributes that the node has, or nothing."""
+    values = np.ravel(next((node.attrs[name] for name in names if name in node.attrs), ""))
+    first = next(iter(values), "")
+    return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
+
+
+def _scalars(node: Any) -> dict[str, Any]:
+    """The attributes that are one number. The unit of `dt` is in `dt_units`, or a group's `units`."""
+    found = {}
+    for name in node.attrs:
+        stored = node.attrs.get_id(name)
+        if stored.shape in ((), (1,)) and stored.dtype.kind in "iuf":
+            shared = _text(node, "time_units", "time_unit", "units", "unit")
+            # A signal's own `units` are no time, and say nothing of its step.
+            unit = _text(node, f"{name}_units", f"{name}_unit") or shared * bool(seconds_in(shared))
+            found[name] = Described(np.asarray(node.attrs[name]), unit, {})
+    return found

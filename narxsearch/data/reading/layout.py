@@ -117,14 +117,10 @@ def build_table(
 ) -> Table:
     """`body` holds text, and its index the line numbers. `above` is all that comes before it."""
     headers = [[cell.strip() for cell in row] + [""] * body.shape[1] for row in headers]
-    is_blank, repeats = np.ones(len(body), bool), np.ones((len(headers), len(body)), bool)
-    for position, label in enumerate(body):
-        cells = body[label].str.strip()
-        is_blank &= (cells == "").to_numpy(bool)
-        for flags, row in zip(repeats, headers, strict=True):
-            flags &= flags.any() and (cells == row[position]).to_numpy(bool)
-    is_repeat = repeats[[any(kind_of(c) == "text" for c in row) for row in headers]].any(axis=0)
-    repeated, body = body.index[is_repeat], body[~is_blank & ~is_repeat]
+    worded = [row for row in headers if any(kind_of(cell) == "text" for cell in row)]
+    repeated = sorted(line for row in worded for line in _lines_like(body, row))
+    if dropped := [*repeated, *_lines_like(body, [""] * body.shape[1])]:
+        body = body.drop(index=dropped)
     lines = body.index.to_numpy()
     rows, counts = np.unique(np.searchsorted(lines, sorted(empty_rows)), return_counts=True)
     holes = dict(zip(rows.tolist(), counts.tolist(), strict=True))
@@ -140,7 +136,8 @@ def build_table(
             body[label].reset_index(drop=True),
             units[position].strip("[]()") if units else "",
         )
-        columns.append(Column.of(name, cells, aliases=labels[1:], stated_unit=unit, lines=lines))
+        column = Column.of(name, cells, aliases=labels[1:], stated_unit=unit, lines=lines)
+        columns.append(_on_one_line(column))
     while columns and columns[-1].name == unnamed(len(columns) - 1):
         if (columns[-1].cells.str.strip() != "").any():
             break
@@ -152,6 +149,26 @@ def build_table(
         step=stated_step(above),
         holes={row: count for row, count in sorted(holes.items()) if 0 < row < len(body)},
     )
+
+
+def _lines_like(body: pd.DataFrame, row: list[str]) -> list[int]:
+    """The lines whose cells are those of `row`."""
+    places = np.arange(len(body))
+    for label, wanted in zip(body, row, strict=False):
+        cells = body[label] if len(places) == len(body) else body[label].iloc[places]
+        places = places[(cells.str.strip() == wanted).to_numpy(bool)]
+    return body.index[places].tolist()
+
+
+def _on_one_line(column: Column) -> Column:
+    """A spreadsheet's header cell often has the name in one line and the unit in the next."""
+    parts = [part.strip() for part in column.name.splitlines() if part.strip()]
+    if len(parts) > 1:
+        column.name = " ".join(parts)
+        if is_unit(parts[-1]) and not parts[-1].isdigit():
+            column.aliases.append(" ".join(parts[:-1]))
+            column.stated_unit = column.stated_unit or parts[-1].strip("[]()")
+    return column
 
 
 def _likeness_to_names(row: list[str]) -> tuple[bool, int]:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from narxsearch.data.reading.clock import find_clocks, read_times
+from narxsearch.data.reading.clock import find_clocks
 from narxsearch.data.reading.layout import kind_of
 from narxsearch.data.reading.numbers import as_text
 from narxsearch.data.reading.table import Column, FileFormat, Key, Table, bare
@@ -61,7 +61,7 @@ def _pivot(
             f"its signals are values of the column {tags.name!r}, so it needs a time column and "
             f"one column of values, named like 'Value'; {table.listing()}"
         )
-    times = read_times(table, clock, options)
+    times = clocks[0].times
     moments = pd.Series(times.values)
     if times.is_dated:
         moments = pd.Timestamp(times.origin, unit="s") + pd.to_timedelta(moments, "s")

@@ -6,12 +6,15 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import compute
 
 from narxsearch.data.arrays import LARGEST_VALUE, describe_unusable
 from narxsearch.data.reading.table import Column, FileFormat, Table
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
+TEXT = pd.StringDtype("pyarrow")
 MISSING = frozenset(
     ["", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--"]
 )
@@ -76,6 +79,8 @@ def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
     ]
     if cells.dtype.kind in "biuf":
         values = cells.to_numpy(dtype=float, na_value=np.nan)
+    elif (plain := _all_plain(cells, options.decimal or table.decimal)) is not None:
+        values = plain
     else:
         text = as_text(column)
         text = (
@@ -101,8 +106,23 @@ def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
 
 def as_text(column: Column) -> pd.Series:
     """Stripped text, which is empty where a value is missing."""
-    text = column.cells.astype("string").fillna("").str.strip()
+    text = column.cells.astype(TEXT).fillna("").str.strip()
     return text.mask(text.str.lower().isin(MISSING), "")
+
+
+def _all_plain(cells: pd.Series, decimal: str | None) -> Array | None:
+    """The values, at a parser's speed, if each cell is empty or a number with the file's mark."""
+    text = compute.ascii_trim_whitespace(pa.array(cells.astype(TEXT)))
+    if decimal == "comma":
+        if compute.any(compute.match_substring(text, ".")).as_py():
+            return None
+        text = compute.replace_substring(text, ",", ".")
+    if compute.any(is_empty := compute.equal(text, "")).as_py():
+        text = compute.if_else(is_empty, None, text)
+    try:
+        return np.array(text.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
 
 
 def _parse(table: Table, column: Column, text: pd.Series, decimal: str | None) -> Array:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,10 @@ _STAMP = (
 _COMPACT = r"^(\d{8})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z?)$"
 # Hours ahead of the zone's winter time, which is all that steps depend on.
 _SUMMER = re.compile(r"[CEW]EST|BST|MESZ|[ECMPA]DT|A[EC]DT|NZDT|AKDT", re.I)
+_MINUTES_FIRST = re.compile(r"(?<![a-z:])(?:mm?|min\w*)[:_ ]?(?:ss|sec\w*|(?<=:)s)(?![a-z])", re.I)
+_HOURS_FIRST = re.compile(
+    r"(?<![a-z])(?:hh?|hrs?|hours?)[:_ ]?(?:mm|min\w*|(?<=:)m)(?![a-z:])", re.I
+)
 _EPOCH = pd.Timestamp(0)
 
 
@@ -43,6 +48,8 @@ class Times(NamedTuple):
     is_dated: bool = False
     is_local: bool = False
     note: str = ""
+    # Times like 12:30, taken as hours and minutes, that may as well be minutes and seconds.
+    is_ambiguous: bool = False
 
 
 def is_stamp(cell: str) -> bool:
@@ -75,8 +82,10 @@ def from_moments(cells: pd.Series) -> Times:
     return Times(values, origin, "s", is_dated, is_dated and first.tz is None)
 
 
-def from_text(text: pd.Series) -> Times:
-    """NaN where a cell is no time like the others."""
+def from_text(text: pd.Series, label: str = "") -> Times:
+    """NaN where a cell is no time like the others. The column's `label` may name the fields."""
+    if (moments := _from_iso(text)) is not None:
+        return from_moments(moments)
     cells = compute.replace_substring_regex(
         pa.array(text, pa.string()), _COMPACT, r"\1 \2:\3:\4\5\6"
     )
@@ -101,7 +110,9 @@ def from_text(text: pd.Series) -> Times:
     codes, dates = field("date")
     if not any(dates):
         is_short = np.isnan(seconds).all() and np.isnan(afternoon).all()
-        return _undated(whole, fraction, bool(is_short))
+        if is_short and _MINUTES_FIRST.search(label):
+            return _undated(whole / 60, fraction, is_short=False, period=HOUR)
+        return _undated(whole, fraction, bool(is_short) and not _HOURS_FIRST.search(label))
     is_local = not any(field("zone")[1] + field("offset")[1])
     readings = [DAY * day[codes] + np.nan_to_num(whole) for day in _days(dates)]
     # Of day-first and month-first, the true one reads every row and spaces them evenly.
@@ -111,21 +122,35 @@ def from_text(text: pd.Series) -> Times:
     return Times(best - origin + np.nan_to_num(fraction), origin, "s", True, is_local)
 
 
-def _undated(whole: Array, fraction: Array, is_short: bool) -> Times:
-    known, note, period = ~np.isnan(whole), "", DAY
+def _from_iso(text: pd.Series) -> pd.Series | None:
+    """Arrow's parser, for a column that is all ISO 8601 with a time of day; or None."""
+    if not re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:", next(iter(text), "")):
+        return None
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            return pa.array(text, pa.string()).cast(pa.timestamp("ns", zone)).to_pandas()
+    return None
+
+
+def _undated(whole: Array, fraction: Array, is_short: bool, period: int = DAY) -> Times:
+    """Times of day and durations. `is_short` ones have two fields, like 12:30."""
+    known = ~np.isnan(whole)
+    note, is_ambiguous = "", False
     if is_short and known.any():
-        if not np.isnan(fraction).all() or DAY < np.nanmax(whole) < 60 * HOUR:
-            whole, period, note = (
-                whole / 60,
-                HOUR,
-                "as minutes and seconds" * np.isnan(fraction).all().item(),
-            )
+        if not np.isnan(fraction).all():
+            whole, period = whole / 60, HOUR
+        elif DAY < np.nanmax(whole) < 60 * HOUR:
+            whole, period, note = whole / 60, HOUR, "as minutes and seconds"
         else:
-            note = "as hours and minutes; for minutes and seconds, set data.sample_time"
+            # Only a time of day goes on evenly through 24:00.
+            steps = np.diff(whole[known])
+            leaps = np.abs(steps) > DAY / 2
+            through = DAY - np.abs(steps[leaps])
+            is_ambiguous = not np.any(np.abs(through) <= np.abs(steps[~leaps]).max(initial=0))
     values = whole + np.nan_to_num(fraction)
     if known.any() and np.nanmax(whole) <= period:
         values[known] = np.unwrap(values[known], period=period)
-    return Times(values, unit="s", note=note)
+    return Times(values, unit="s", note=note, is_ambiguous=is_ambiguous)
 
 
 def _offset(text: str) -> float:

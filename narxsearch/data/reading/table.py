@@ -54,6 +54,8 @@ class Column:
     stated_unit: str = ""
     # Its own time column, where the format gives it one.
     clock: "Column | None" = None
+    # The steps in seconds that variables beside it state, by the variable's name.
+    steps: dict[str, float] = field(default_factory=dict)
     # Each row's line in a text file or sheet, counted from 1.
     lines: np.ndarray | None = None
 
@@ -88,8 +90,10 @@ class Table:
     # The decimal mark that the file as a whole suggests.
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
-    # The step in seconds, if a header or a variable gives it.
+    # The step in seconds, if a header gives it.
     step: float | None = None
+    # Whether the columns' own clocks may be a writer's default, so that a time column goes first.
+    has_default_clocks: bool = False
     # Rows after empty ones, and how many those were; 0 after a repeated header.
     holes: dict[int, int] = field(default_factory=dict)
     # What the file holds that cannot be read, with how to save it instead.

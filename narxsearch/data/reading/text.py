@@ -2,13 +2,11 @@
 
 import codecs
 import csv
-import io
 import re
-from itertools import islice
 
 import numpy as np
-import pandas as pd
 
+from narxsearch.data.reading.cells import read_cells
 from narxsearch.data.reading.layout import (
     COMMENT,
     SAMPLE_ROWS,
@@ -30,6 +28,9 @@ _BYTE_ORDER_MARKS = {
 }
 _SEPARATORS = {"tab": "\t", "comma": ",", "whitespace": " "}
 _ROWS_BEFORE_CUT = 20
+# A cell in quotes that goes over a few lines, and what stands for its line breaks meanwhile.
+_BROKEN_CELL = re.compile(r'(?<![^,;\t|\n])"(?:(?:[^"\n]|"")*\n){1,9}(?:[^"\n]|"")*"(?![^,;\t|\n])')
+_BREAK = "\u2028"
 
 
 def read(source: Source, options: FileFormat) -> Table:
@@ -47,7 +48,8 @@ def load_text(source: Source, options: FileFormat) -> str:
 
 
 def parse_text(text: str, options: FileFormat) -> Table:
-    lines = [line.rstrip("\n") for line in islice(io.StringIO(text[: 2**24]), SAMPLE_ROWS)]
+    text = _one_line_a_row(text)
+    lines = text[: 2**24].removesuffix("\n").split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
     separator = _SEPARATORS.get(options.separator or "", options.separator) or _separator(lines)
     require_shape(0, max((line.count(separator) for line in lines if separator != " "), default=0))
     rows = [_split(line, separator) for line in lines]
@@ -69,8 +71,8 @@ def parse_text(text: str, options: FileFormat) -> Table:
         width = max([width, *map(len, headers)])
     body, notes = _without_ending(text.split("\n", start)[-1], start, separator, data_rows)
     body = _without_preambles(body, lines[:start], header_rows)
-    frame = _read_body(body, start, separator, width)
-    table = build_table(frame, above, headers, _separators_only(body, start, separator))
+    frame, empty_rows = read_cells(body, start, separator, width)
+    table = build_table(frame, above, headers, empty_rows)
     if headers and max(map(len, headers)) < len(table.columns):
         raise NarxError(
             f"its header names {max(map(len, headers))} column(s), but its rows have "
@@ -104,6 +106,14 @@ def _decode_line(line: bytes) -> str:
         return line.decode()
     except UnicodeDecodeError:
         return line.decode("cp1252", errors="replace")
+
+
+def _one_line_a_row(text: str) -> str:
+    """Join the lines of quoted cells. Empty lines follow, so that line numbers stay true."""
+    if not any(_BROKEN_CELL.search(part) for part in (text[: 2**16], text[-(2**16) :])):
+        return text
+    joined = _BROKEN_CELL.sub(lambda cell: cell[0].replace("\n", _BREAK), text)
+    return "\n".join(line + "\n" * line.count(_BREAK) for line in joined.split("\n"))
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -170,43 +180,3 @@ def _without_preambles(body: str, top: list[str], header_rows: list[int]) -> str
         for earlier in range(max(index - first, 0), index):
             lines[earlier] *= re.sub(r"\d+", "0", lines[earlier]) not in shapes
     return "\n".join(lines)
-
-
-def _separators_only(body: str, start: int, separator: str) -> set[int]:
-    """The lines that are rows of empty cells. A line with nothing on it is only spacing."""
-    found, line, counted = set(), start + 1, 0
-    for match in re.finditer(
-        rf'\n(?:""|[ ])*{re.escape(separator)}[{re.escape(separator)} "]*(?=\n)',
-        body * (separator != " "),
-    ):
-        line, counted = line + body.count("\n", counted, match.end()), match.end()
-        found.add(line)
-    return found
-
-
-def _read_body(body: str, start: int, separator: str, width: int) -> pd.DataFrame:
-    # Comments become empty lines, so that line numbers stay true.
-    body = re.sub(rf"(?m)^{COMMENT.pattern}.*$", "", body)
-    try:
-        frame = pd.read_csv(
-            io.StringIO("\n" + body),
-            sep=r"\s+" if separator == " " else separator,
-            header=None,
-            # One spare column takes a trailing separator, or shows a row that is too long.
-            names=range(width + 1),
-            dtype="string",
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        ).fillna("")
-    except pd.errors.ParserError as error:
-        line = re.search(r"(?:line|row) (\d+)", str(error))
-        place = f"near line {int(line[1]) + start - 1}" if line else "somewhere"
-        raise NarxError(f"{place} it has too many values or an open quote") from None
-    frame.index += start
-    for line in frame.index[(frame[width].str.strip() != "").to_numpy(bool)][:1]:
-        raise NarxError(f"line {line} has more than the {width} values of the other rows")
-    if separator == " ":
-        # Nothing shows which value a short row lacks, so all of them count as missing.
-        frame.loc[(frame[width - 1] == "") & (frame[0] != ""), :] = "nan"
-    return frame.drop(columns=width)

@@ -52,11 +52,26 @@ def seconds_in(unit: str) -> float | None:
     return _SECONDS.get(unicodedata.normalize("NFKC", unit).strip("[]() ").lower())
 
 
+def words_in(label: str) -> list[str]:
+    """Runs of letters, also split where the case changes, as in `runTimeMs`."""
+    return re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+", label)
+
+
 def time_unit(labels: Sequence[str]) -> str:
     """That with which one of a column's labels ends, as in `Time/s` and `time_us`; or none."""
-    words = (re.findall(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+", label)[-1:] for label in labels)
-    unit = next((last[0] for last in words if last and seconds_in(last[0])), "")
-    return next((symbol for symbol, size in TIME_UNITS.items() if size == seconds_in(unit)), "")
+    sizes = (seconds_in(words[-1]) for x in labels if (words := words_in(x)) and not is_compound(x))
+    size = next(filter(None, sizes), None)
+    return next((symbol for symbol, own in TIME_UNITS.items() if own == size), "")
+
+
+def is_compound(label: str) -> bool:
+    """Whether it ends with a product or ratio of another unit and a time: `Amp-hr`, `flow l/min`."""
+    words = words_in(label)
+    if len(words) < 2 or not seconds_in(words[-1]):
+        return False
+    # In `X (s)`, the brackets hold the whole unit.
+    is_whole = bool(re.search(rf"[\[(]\s*{words[-1]}\s*[\])]\s*$", label))
+    return not is_whole and (is_unit(words[-2]) or words[-2].lower() == "per")
 
 
 def stated_step(rows: Sequence[Sequence[str]]) -> float | None:

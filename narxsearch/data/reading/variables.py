@@ -21,6 +21,14 @@ class Opaque(NamedTuple):
     kind: str
 
 
+class Described(NamedTuple):
+    """An array with HDF5's attributes: its unit, and scalars of which one may be its step."""
+
+    array: Any
+    unit: str
+    scalars: dict[str, "float | Described"]
+
+
 def from_variables(variables: Mapping[str, Any], transposed: bool = False) -> Table:
     """Vectors are columns. A matrix `m` gives m[0], m[1], …, along its shorter side.
 
@@ -28,13 +36,31 @@ def from_variables(variables: Mapping[str, Any], transposed: bool = False) -> Ta
     """
     walk = _Walk(transposed)
     columns = [c for name, value in variables.items() for c in walk.columns(value, name)]
-    return Table(columns, step=stated_step(walk.settings), unreadable=walk.unreadable)
+    return Table(_with_steps(columns, variables, ""), unreadable=walk.unreadable)
+
+
+def _with_steps(columns: list[Column], fields: Mapping[str, Any], path: str) -> list[Column]:
+    """Give the steps that a group's scalars state to its columns, unless a nearer group has any."""
+    steps = {}
+    for name, value in fields.items():
+        array, unit = value[:2] if isinstance(value, Described) else (value, "")
+        if isinstance(array, int | float) or _is_single_number(array):
+            amount = float(np.asarray(array[()] if hasattr(array, "dtype") else array).ravel()[0])
+            if step := stated_step([[name, f"{amount!r} {unit}".strip()]]):
+                steps[f"{path}.{name}".lstrip(".")] = step
+    for column in columns:
+        column.steps = column.steps or steps
+    return columns
+
+
+def _is_single_number(value: Any) -> bool:
+    shape = getattr(value, "shape", None)
+    return shape is not None and set(shape) <= {1} and value.dtype.kind in "iuf"
 
 
 class _Walk:
     def __init__(self, transposed: bool) -> None:
         self.transposed, self.n_columns = transposed, 0
-        self.settings: list[list[str]] = []
         self.unreadable: list[str] = []
 
     def columns(self, value: Any, path: str, label: str = "") -> Iterator[Column]:
@@ -43,8 +69,14 @@ class _Walk:
                 f"{path!r} is a MATLAB {value.kind}, which only MATLAB can read; save it with "
                 "writetimetable or writetable, or save its signals as plain arrays"
             )
+        elif isinstance(value, Described):
+            for column in _with_steps(
+                list(self.columns(value.array, path, label)), value.scalars, path
+            ):
+                column.stated_unit = value.unit
+                yield column
         elif isinstance(value, Mapping):
-            yield from self._struct(value, path)
+            yield from _with_steps(list(self._struct(value, path)), value, path)
         elif isinstance(value, list):
             for index, item in enumerate(value, 1):
                 for column in self.columns(item, f"{path}({index})"):
@@ -52,8 +84,6 @@ class _Walk:
                     if column.aliases and not column.matrix:
                         column.name, column.aliases = column.aliases[0], [column.name]
                     yield column
-        elif isinstance(value, int | float):
-            self.settings += [[path.rpartition(".")[2], repr(float(value))], []]
         elif hasattr(value, "dtype") and value.dtype.names:
             for name in value.dtype.names:
                 part = value.fields(name) if hasattr(value, "fields") else value[name]
@@ -79,8 +109,6 @@ class _Walk:
     def _array(self, array: Any, path: str, label: str) -> Iterator[Column]:
         axes = [axis for axis, size in enumerate(array.shape) if size != 1]
         axes = sorted(axes[:: -1 if self.transposed else 1], key=lambda axis: -array.shape[axis])
-        if not axes:
-            yield from self.columns(float(np.asarray(array[()]).ravel()[0]), path)
         if len(axes) not in (1, 2) or 0 in array.shape:
             return
         n_rows, width = array.shape[axes[0]], array.shape[axes[1]] if len(axes) == 2 else 1
