@@ -57,7 +57,7 @@ class Model:
     network: Network
     washout: int
     sample_time: float | None
-    # The unit of `sample_time`: "ns", "us", "ms", "s", "min", "h" or "d"; None if the log gave none.
+    # The unit of `sample_time`: "ns", "us", "ms", "s", "min", "h" or "d", if the log gave one.
     time_unit: str | None = None
     # The unit of each signal for which the log gave one.
     units: Mapping[str, str] = field(default_factory=dict)

@@ -149,7 +149,7 @@ def _rank(table: Table, column: Column, options: FileFormat) -> tuple[float, ...
         return (2, 0, 0) if len(steps) and (is_moment or is_certain) else None
     unevenness, stuck = irregularity(times.values), 1 - len(moves) / len(steps)
     naming = _NAMED if is_moment or is_certain else _naming(column)
-    if not (is_moment or is_certain):
+    if not (is_moment or is_certain or _is_spelled_unit(column)):
         # A totaliser rises too, but unevenly, or in fits; and a ramp may fall.
         has_other_unit = bool(column.unit) and not time_unit([column.unit])
         is_other = naming != _NAMED and (has_other_unit or is_compound(column.name))
@@ -166,12 +166,16 @@ def _rank(table: Table, column: Column, options: FileFormat) -> tuple[float, ...
 def _naming(column: Column) -> int:
     labels = [column.name, *column.aliases]
     has_word = any(_TIME_WORD.fullmatch(word) for label in labels for word in words_in(label))
-    # `h` and `min` may be a height and a minimum, but `SECONDS` is no more than a unit.
-    is_spelled = any(seconds_in(x) and bare(x) not in ("s", "h", "d", "min") for x in labels)
     is_short = any(bare(label) in _SHORT_NAMES for label in labels)
-    if has_word or is_spelled or is_short or time_unit([column.unit]):
+    if has_word or _is_spelled_unit(column) or is_short or time_unit([column.unit]):
         return _NAMED
     return _HINTED if time_unit(labels) else _UNNAMED
+
+
+def _is_spelled_unit(column: Column) -> bool:
+    """`h` and `min` may be a height and a minimum, but `SECONDS` can only be a time."""
+    labels = [bare(label) for label in (column.name, *column.aliases)]
+    return any(seconds_in(label) and label not in ("s", "h", "d", "min") for label in labels)
 
 
 def _is_counter(column: Column, times: Times) -> bool:

@@ -69,7 +69,7 @@ def _text(node: Any, *names: str) -> str:
 
 
 def _scalars(node: Any) -> dict[str, Any]:
-    """The attributes that are one number. The unit of `dt` is in `dt_units`, or a group's `units`."""
+    """The attributes that are one number. The unit of `dt` is in `dt_units` or `units`."""
     found = {}
     for name in node.attrs:
         stored = node.attrs.get_id(name)

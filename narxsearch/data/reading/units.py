@@ -65,7 +65,7 @@ def time_unit(labels: Sequence[str]) -> str:
 
 
 def is_compound(label: str) -> bool:
-    """Whether it ends with a product or ratio of another unit and a time: `Amp-hr`, `flow l/min`."""
+    """Whether it ends with a product or ratio of another unit and a time: `Amp-hr`, `l/min`."""
     words = words_in(label)
     if len(words) < 2 or not seconds_in(words[-1]):
         return False
