@@ -74,6 +74,7 @@ speed: install
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.latency
+	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.release
 
 # Numba keeps its compiled kernels in these folders.
