@@ -124,7 +124,8 @@ def _on_one_axis(clocks: list[Clock]) -> list[Array]:
 
 
 def _require_one_clock(columns: list[Column], clocks: list[Clock]) -> None:
-    times = _on_one_axis(clocks)
+    is_shared = all(clock is clocks[0] for clock in clocks)
+    times = [] if is_shared else _on_one_axis(clocks)
     for column, own in zip(columns, times, strict=False):
         step = np.median(np.abs(np.diff(own[~np.isnan(own)]))) if np.isfinite(own).sum() > 1 else 0
         if len(own) != len(times[0]) or not np.allclose(own, times[0], 0, step / 2.1, True):
@@ -163,7 +164,7 @@ def _timed(log: Log, clock: Clock) -> Log:
 
 def _is_plain(clock: Clock) -> bool:
     """Whether its cells are simply its values."""
-    first = next(iter(as_text(clock.column.head)), "")
+    first = next(iter(as_text(clock.column.head).iloc[:1]), "")
     return bool(readings(first)) and not clock.times.is_dated
 
 

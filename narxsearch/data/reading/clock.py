@@ -11,6 +11,7 @@ from narxsearch.data.reading.stamps import (
     DAY,
     HOUR,
     Times,
+    from_iso,
     from_moments,
     from_text,
     has_date,
@@ -85,6 +86,8 @@ def read_times(table: Table, column: Column, options: FileFormat) -> Times:
         return _through_clock_changes(from_moments(column.cells))
     if not is_stamp(_first_cell(column)):
         return _from_numbers(column, as_numbers(table, column, FileFormat(decimal=options.decimal)))
+    if (moments := from_iso(column.cells)) is not None:
+        return _through_clock_changes(from_moments(moments))
     text = as_text(column)
     times = from_text(text, " ".join([column.name, column.stated_unit, *column.aliases]))
     for row in np.flatnonzero(np.isnan(times.values) & (text != "").to_numpy(bool))[:1]:
@@ -97,8 +100,10 @@ def read_times(table: Table, column: Column, options: FileFormat) -> Times:
 
 def _settled(column: Column, times: Times, options: FileFormat) -> Times:
     """Of the two ways to read times like 12:30, the one that is nearer to `data.sample_time`."""
+    if not times.is_ambiguous:
+        return times
     steps = np.abs(np.diff(times.values[~np.isnan(times.values)]))
-    if not times.is_ambiguous or not steps.any():
+    if not steps.any():
         return times
     # Stamps may be coarser than the step, and then they repeat.
     step = float(np.median(steps) or np.mean(steps))
@@ -124,14 +129,19 @@ def _by_content(table: Table, options: FileFormat, signals: list[Column]) -> lis
     places = {column: place for place, column in enumerate(table.columns)}
     before = [[c for c in ranks if places[c] < places[signal]][-1:] for signal in signals]
     own = [some[0] for some in before if some]
+    if len(own) == len(signals) and len(set(own)) > 1 and _are_alike(own, signals):
+        return [_completed(table, clock, signals) for clock in own]
+    return [_completed(table, min(ranks, key=lambda c: ranks[c]), signals)] * max(len(signals), 1)
+
+
+def _are_alike(clocks: list[Column], signals: list[Column]) -> bool:
+    """Whether all hold dates, or have one name apart from their signal's."""
     kinds = {
         is_stamp(_first_cell(clock))
         or re.sub(r"[\W\d]", "", simplified(clock.name).replace(bare(signal.name), ""))
-        for clock, signal in zip(own, signals, strict=False)
+        for clock, signal in zip(clocks, signals, strict=True)
     }
-    if len(own) == len(signals) and len(set(own)) > 1 and len(kinds) == 1:
-        return [_completed(table, clock, signals) for clock in own]
-    return [_completed(table, min(ranks, key=lambda c: ranks[c]), signals)] * max(len(signals), 1)
+    return len(kinds) == 1
 
 
 def _rank(table: Table, column: Column, options: FileFormat) -> tuple[float, ...] | None:
@@ -179,10 +189,11 @@ def _is_spelled_unit(column: Column) -> bool:
 
 
 def _is_counter(column: Column, times: Times) -> bool:
-    values = times.values[~np.isnan(times.values)]
     labels = [bare(label) for label in (column.name, *column.aliases)]
-    is_time = times.unit or (_naming(column) == _NAMED and "sequence" not in labels)
-    if is_time or len(values) < 2 or (values % 1).any() or values[0] > 1e9:
+    if times.unit or (_naming(column) == _NAMED and "sequence" not in labels):
+        return False
+    values = times.values[~np.isnan(times.values)]
+    if len(values) < 2 or (values % 1).any() or values[0] > 1e9:
         return False
     return bool(abs(np.median(np.diff(values))) == 1)
 
@@ -206,7 +217,7 @@ def _from_numbers(column: Column, values: Array) -> Times:
             return Times(
                 np.round((values - known[0]) * DAY, 2), unit="s", note="as a spreadsheet's days"
             )
-    if not len(known) or (known % 1).any() or known.min() < 0 or known.max() > 1e15:
+    if not len(known) or (known != known.round()).any() or known.min() < 0 or known.max() > 1e15:
         return times
     digits = len(str(int(known.max())))
     if digits in (8, 12, 14) and 19 <= known[0] // 10 ** (digits - 2) <= 20:
@@ -273,7 +284,7 @@ def _from_calendar(table: Table, free: list[Column], options: FileFormat) -> Col
 def _through_clock_changes(times: Times) -> Times:
     """A leap of one hour, early on a Sunday in spring or autumn, is the clock's alone."""
     steps = np.diff(times.values)
-    if not times.is_local or not np.isfinite(steps).any():
+    if not times.is_local or not np.isfinite(steps).any() or np.ptp(steps) == 0:
         return times
     usual, values, rows = np.nanmedian(steps), times.values.copy(), []
     leaps = np.abs(np.abs(steps - usual) - HOUR) <= 0.3 * abs(usual)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from narxsearch.data.reading.numbers import MISSING, evident_decimal, readings
+from narxsearch.data.reading.numbers import MISSING, evident_decimal, is_number
 from narxsearch.data.reading.stamps import is_stamp
 from narxsearch.data.reading.table import Column, Table, unnamed
 from narxsearch.data.reading.units import is_unit, stated_step
@@ -27,7 +27,7 @@ def kind_of(cell: str) -> str:
     cell = cell.strip()
     if cell.lower() in MISSING:
         return "empty"
-    return "number" if readings(cell) else "moment" if is_stamp(cell) else "text"
+    return "number" if is_number(cell) else "moment" if is_stamp(cell) else "text"
 
 
 def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
@@ -115,7 +115,7 @@ def find_footer(
 def build_table(
     body: pd.DataFrame, above: list[list[str]], headers: list[list[str]], empty_rows: set[int]
 ) -> Table:
-    """`body` holds text, and its index the line numbers. `above` is all that comes before it."""
+    """`body` holds stripped text, indexed by line. `above` is all that comes before it."""
     headers = [[cell.strip() for cell in row] + [""] * body.shape[1] for row in headers]
     worded = [row for row in headers if any(kind_of(cell) == "text" for cell in row)]
     repeated = sorted(line for row in worded for line in _lines_like(body, row))
@@ -139,7 +139,7 @@ def build_table(
         column = Column.of(name, cells, aliases=labels[1:], stated_unit=unit, lines=lines)
         columns.append(_on_one_line(column))
     while columns and columns[-1].name == unnamed(len(columns) - 1):
-        if (columns[-1].cells.str.strip() != "").any():
+        if (columns[-1].cells != "").any():
             break
         columns.pop()
     return Table(
@@ -156,7 +156,7 @@ def _lines_like(body: pd.DataFrame, row: list[str]) -> list[int]:
     places = np.arange(len(body))
     for label, wanted in zip(body, row, strict=False):
         cells = body[label] if len(places) == len(body) else body[label].iloc[places]
-        places = places[(cells.str.strip() == wanted).to_numpy(bool)]
+        places = places[(cells == wanted).to_numpy(bool)]
     return body.index[places].tolist()
 
 

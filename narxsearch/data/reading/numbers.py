@@ -58,6 +58,10 @@ def readings(cell: str) -> set[str]:
     return {decimal for decimal, pattern in _NUMBER.items() if pattern.fullmatch(text)}
 
 
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER["point"].fullmatch(cell) or readings(cell))
+
+
 def evident_decimal(cells: Iterable[str]) -> str | None:
     """The mark that most of the telling cells use: 0,5 tells, while 12 and 1,234 do not."""
     votes = [marks.pop() for marks in map(readings, cells) if len(marks) == 1]
@@ -112,17 +116,24 @@ def as_text(column: Column) -> pd.Series:
 
 def _all_plain(cells: pd.Series, decimal: str | None) -> Array | None:
     """The values, at a parser's speed, if each cell is empty or a number with the file's mark."""
-    text = compute.ascii_trim_whitespace(pa.array(cells.astype(TEXT)))
+    text = pa.array(cells.astype(TEXT))
     if decimal == "comma":
-        if compute.any(compute.match_substring(text, ".")).as_py():
-            return None
-        text = compute.replace_substring(text, ",", ".")
+        text = pa.chunked_array(map(_with_marks_swapped, pa.chunked_array(text).chunks), text.type)
     if compute.any(is_empty := compute.equal(text, "")).as_py():
         text = compute.if_else(is_empty, None, text)
     try:
         return np.array(text.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
+
+
+def _with_marks_swapped(text: pa.Array) -> pa.Array:
+    """Commas for points and the reverse, in the array's bytes. No cell changes its length."""
+    valid, offsets, content = text.buffers()
+    swapped = pa.py_buffer(content.to_pybytes().translate(bytes.maketrans(b".,", b",.")))
+    return pa.Array.from_buffers(
+        text.type, len(text), [valid, offsets, swapped], offset=text.offset
+    )
 
 
 def _parse(table: Table, column: Column, text: pd.Series, decimal: str | None) -> Array:

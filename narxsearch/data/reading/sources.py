@@ -11,6 +11,8 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from narxsearch.data.reading.sizes import require_shape, require_size
 from narxsearch.errors import NarxError
 
@@ -70,13 +72,21 @@ def is_binary(head: bytes) -> bool:
     return bool(_CONTROL_BYTES.search(head))
 
 
+def count_line_ends(content: bytes) -> int:
+    """In any system's style. NumPy counts faster than `bytes.count`."""
+    codes = np.frombuffer(content, np.uint8)
+    return max(
+        (int(np.count_nonzero(codes == end)) for end in b"\n\r" if end in content), default=0
+    )
+
+
 def count_lines(file: IO[bytes] | Any) -> None:
     """Refuses a stream that is too large, without keeping any of it."""
     n_bytes, n_lines, is_text = 0, 0, None
     while block := file.read(BLOCK_BYTES):
         is_text = not is_binary(block[:HEAD_BYTES]) if is_text is None else is_text
         n_bytes += len(block)
-        n_lines += is_text and max(block.count(b"\n"), block.count(b"\r"))
+        n_lines += is_text and count_line_ends(block)
         require_size(n_bytes)
         require_shape(n_lines - 1, 1)
 

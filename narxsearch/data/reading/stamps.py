@@ -84,8 +84,6 @@ def from_moments(cells: pd.Series) -> Times:
 
 def from_text(text: pd.Series, label: str = "") -> Times:
     """NaN where a cell is no time like the others. The column's `label` may name the fields."""
-    if (moments := _from_iso(text)) is not None:
-        return from_moments(moments)
     cells = compute.replace_substring_regex(
         pa.array(text, pa.string()), _COMPACT, r"\1 \2:\3:\4\5\6"
     )
@@ -122,13 +120,13 @@ def from_text(text: pd.Series, label: str = "") -> Times:
     return Times(best - origin + np.nan_to_num(fraction), origin, "s", True, is_local)
 
 
-def _from_iso(text: pd.Series) -> pd.Series | None:
+def from_iso(text: pd.Series) -> pd.Series | None:
     """Arrow's parser, for a column that is all ISO 8601 with a time of day; or None."""
-    if not re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:", next(iter(text), "")):
+    if not re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:", str(text.iloc[0])):
         return None
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
-            return pa.array(text, pa.string()).cast(pa.timestamp("ns", zone)).to_pandas()
+            return pa.array(text).cast(pa.timestamp("ns", zone)).to_pandas()
     return None
 
 

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from itertools import islice
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from narxsearch.data.reading.layout import (
     kind_of,
 )
 from narxsearch.data.reading.sizes import require_shape, require_size
-from narxsearch.data.reading.sources import Source, count_lines
+from narxsearch.data.reading.sources import Source, count_line_ends, count_lines
 from narxsearch.data.reading.table import FileFormat, Table
 from narxsearch.errors import NarxError
 
@@ -28,6 +29,7 @@ _BYTE_ORDER_MARKS = {
 }
 _SEPARATORS = {"tab": "\t", "comma": ",", "whitespace": " "}
 _ROWS_BEFORE_CUT = 20
+_LINE = re.compile(r".*\n|.+")
 # A cell in quotes that goes over a few lines, and what stands for its line breaks meanwhile.
 _BROKEN_CELL = re.compile(r'(?<![^,;\t|\n])"(?:(?:[^"\n]|"")*\n){1,9}(?:[^"\n]|"")*"(?![^,;\t|\n])')
 _BREAK = "\u2028"
@@ -44,12 +46,14 @@ def load_text(source: Source, options: FileFormat) -> str:
         count_lines(file)
         file.seek(0)
         text = decode(file.read(), options.encoding)
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\0", "").rstrip("\x1a")
 
 
 def parse_text(text: str, options: FileFormat) -> Table:
     text = _one_line_a_row(text)
-    lines = text[: 2**24].removesuffix("\n").split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    lines = [line[0].removesuffix("\n") for line in islice(_LINE.finditer(text), SAMPLE_ROWS)]
     separator = _SEPARATORS.get(options.separator or "", options.separator) or _separator(lines)
     require_shape(0, max((line.count(separator) for line in lines if separator != " "), default=0))
     rows = [_split(line, separator) for line in lines]
@@ -147,7 +151,8 @@ def _without_ending(
     """Without a footer, or a last line that the logger did not finish."""
     tail = body.rsplit("\n", SAMPLE_ROWS)
     kept = [tail.pop(0)] if len(tail) > SAMPLE_ROWS else []
-    rows, last = [_split(line, separator) for line in tail], start + body.count("\n") + 1
+    rows = [_split(line, separator) for line in tail]
+    last = start + count_line_ends(body.encode()) + 1
     end, notes = find_footer(usual, rows, range(last - len(rows) + 1, last + 1))
     if end == len(rows) and _is_cut(tail[-1], rows[-1], rows[-1 - _ROWS_BEFORE_CUT : -1]):
         end, notes = end - 1, [f"Left out line {last}, which has no line end and looks cut off."]

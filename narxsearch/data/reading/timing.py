@@ -16,6 +16,8 @@ from narxsearch.errors import NarxError
 
 _EVEN, _MOST_JITTER, _HOLE = 0.01, 0.3, 1.5
 _FINEST_GRID = 10
+# Steps that differ by a smaller share differ only in how floats round.
+_EXACT = 1e-6
 # Shares of the rows: those that may follow a hole, and those whose stamp may be wrong.
 _MOST_HOLES, _MOST_SLIPS = 0.1, 0.02
 
@@ -73,6 +75,8 @@ def analyse_timing(column: Column, times: Array) -> Timing | None:
     steps, name = np.diff(times), f"the time column {column.name!r}"
     if not np.isfinite(steps).any():
         return None
+    if np.ptp(steps) < _EXACT * steps[0]:
+        return Timing(_tidy(steps.mean()), {})
     if (rounded := _rounded(name, times)) is not None:
         return rounded
     if (step := float(np.nanmedian(steps))) <= 0:
@@ -103,10 +107,14 @@ def analyse_timing(column: Column, times: Array) -> Timing | None:
         )
     if repeated.any():
         notes.append(f"Left out {name_rows(repeated)}: the next row has the same time.")
-    mean = step * ratios[~broken & ~odd].mean()
-    # A date in seconds, or a single-precision clock, has fewer true digits than a float shows.
-    mean = next(near for n in (3, 6, 12) if abs((near := float(f"{mean:.{n}g}")) / mean - 1) < 1e-6)
+    mean = _tidy(step * ratios[~broken & ~odd].mean())
     return Timing(mean, _breaks(ratios, broken), np.flatnonzero(repeated).tolist(), notes)
+
+
+def _tidy(step: float) -> float:
+    """A date in seconds, or a single-precision clock, has fewer true digits than a float shows."""
+    rounded = (float(f"{step:.{digits}g}") for digits in (3, 6, 12))
+    return next(near for near in rounded if abs(near / step - 1) < _EXACT)
 
 
 def _breaks(ratios: Array, broken: np.ndarray) -> dict[int, int]:
