@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from narxsearch.data.reading.numbers import as_numbers, as_text
+from narxsearch.data.reading.numbers import TEXT, as_numbers, as_text
 from narxsearch.data.reading.stamps import (
     DAY,
     HOUR,
@@ -86,7 +86,7 @@ def read_times(table: Table, column: Column, options: FileFormat) -> Times:
         return _through_clock_changes(from_moments(column.cells))
     if not is_stamp(_first_cell(column)):
         return _from_numbers(column, as_numbers(table, column, FileFormat(decimal=options.decimal)))
-    if (moments := from_iso(column.cells)) is not None:
+    if (moments := from_iso(column.cells.astype(TEXT))) is not None:
         return _through_clock_changes(from_moments(moments))
     text = as_text(column)
     times = from_text(text, " ".join([column.name, column.stated_unit, *column.aliases]))
