@@ -164,8 +164,8 @@ def _timed(log: Log, clock: Clock) -> Log:
 
 def _is_plain(clock: Clock) -> bool:
     """Whether its cells are simply its values."""
-    first = next(iter(as_text(clock.column.head).iloc[:1]), "")
-    return bool(readings(first)) and not clock.times.is_dated
+    first = clock.column.head.cells.iloc[:1]
+    return any(readings(str(cell)) for cell in first) and not clock.times.is_dated
 
 
 def _with_step(log: Log, table: Table, columns: list[Column], options: FileFormat) -> Log:

@@ -9,25 +9,23 @@ from pyarrow import csv
 
 from narxsearch.data.reading.layout import COMMENT
 from narxsearch.data.reading.numbers import TEXT
-from narxsearch.data.reading.sources import count_line_ends
 from narxsearch.errors import NarxError
 
-# Arrow is fastest on blocks that fit the processor's cache, unless they hold only a few rows.
-_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN = 2**20, 2**13
+# A block must hold the longest line, and each one costs some time for every column.
+_BLOCK_BYTES = 2**24
 
 
 def read_cells(body: str, start: int, separator: str, width: int) -> tuple[pd.DataFrame, set[int]]:
     """Parse `body`, which follows `start` lines of the file and has `width` cells in a row.
 
-    Returns the stripped cells, indexed by their line in the file, and the lines that hold only
-    separators.
+    Returns the cells, indexed by their line in the file, and the lines that hold only separators.
     """
     frame = _read_regular(body, start, separator, width)
     if frame is None:
         frame = _read_ragged(body, start, separator, width)
-    if not body.isascii() or any(space in body for space in " \t\v\f" if space != separator):
-        frame = frame.apply(lambda cells: cells.str.strip())
-    return frame, _separators_only(body, start, separator) if frame[0].eq("").any() else set()
+    elif not frame[0].str.strip().eq("").any():
+        return frame, set()
+    return frame, _separators_only(body, start, separator)
 
 
 def _read_regular(body: str, start: int, separator: str, width: int) -> pd.DataFrame | None:
@@ -35,11 +33,10 @@ def _read_regular(body: str, start: int, separator: str, width: int) -> pd.DataF
     if separator == " " or not separator.isascii() or ('"' in body and f'{separator} "' in body):
         return None
     names = [str(position) for position in range(width)]
-    content, block = body.encode(), max(_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN * width)
     try:
         cells = csv.read_csv(
-            pa.py_buffer(content),
-            csv.ReadOptions(column_names=names, block_size=block, use_threads=False),
+            pa.py_buffer(body.encode()),
+            csv.ReadOptions(column_names=names, block_size=_BLOCK_BYTES, use_threads=False),
             csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
             csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
         )
@@ -47,10 +44,10 @@ def _read_regular(body: str, start: int, separator: str, width: int) -> pd.DataF
         return None
     frame = cells.to_pandas(types_mapper=lambda _: TEXT).set_axis(range(width), axis=1)
     frame.index += start + 1
-    n_lines = count_line_ends(content) + (not body.endswith("\n"))
+    n_lines = body.count("\n") + (not body.endswith("\n"))
     has_comments = any(mark in body for mark in "#%/`~") and frame[0].str.match(" *[#%/`~]").any()
     # Arrow lets an open quote run on over the rows that follow.
-    is_whole = len(frame) == n_lines and ('"' not in body or body.count('"') % 2 == 0)
+    is_whole = len(frame) == n_lines and body.count('"') % 2 == 0
     return frame if is_whole and not has_comments else None
 
 

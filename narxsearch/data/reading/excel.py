@@ -132,4 +132,4 @@ def _text(cell: Any) -> str:
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if cell is None else str(cell).strip()
+    return "" if cell is None else str(cell)

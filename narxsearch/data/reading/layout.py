@@ -115,7 +115,7 @@ def find_footer(
 def build_table(
     body: pd.DataFrame, above: list[list[str]], headers: list[list[str]], empty_rows: set[int]
 ) -> Table:
-    """`body` holds stripped text, indexed by line. `above` is all that comes before it."""
+    """`body` holds text, and its index the line numbers. `above` is all that comes before it."""
     headers = [[cell.strip() for cell in row] + [""] * body.shape[1] for row in headers]
     worded = [row for row in headers if any(kind_of(cell) == "text" for cell in row)]
     repeated = sorted(line for row in worded for line in _lines_like(body, row))
@@ -139,7 +139,7 @@ def build_table(
         column = Column.of(name, cells, aliases=labels[1:], stated_unit=unit, lines=lines)
         columns.append(_on_one_line(column))
     while columns and columns[-1].name == unnamed(len(columns) - 1):
-        if (columns[-1].cells != "").any():
+        if (columns[-1].cells.str.strip() != "").any():
             break
         columns.pop()
     return Table(
@@ -156,7 +156,9 @@ def _lines_like(body: pd.DataFrame, row: list[str]) -> list[int]:
     places = np.arange(len(body))
     for label, wanted in zip(body, row, strict=False):
         cells = body[label] if len(places) == len(body) else body[label].iloc[places]
-        places = places[(cells == wanted).to_numpy(bool)]
+        places = places[(cells.str.strip() == wanted).to_numpy(bool)]
+        if not len(places):
+            break
     return body.index[places].tolist()
 
 

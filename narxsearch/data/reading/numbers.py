@@ -116,24 +116,17 @@ def as_text(column: Column) -> pd.Series:
 
 def _all_plain(cells: pd.Series, decimal: str | None) -> Array | None:
     """The values, at a parser's speed, if each cell is empty or a number with the file's mark."""
-    text = pa.array(cells.astype(TEXT))
+    text = compute.ascii_trim_whitespace(pa.array(cells.astype(TEXT)))
     if decimal == "comma":
-        text = pa.chunked_array(map(_with_marks_swapped, pa.chunked_array(text).chunks), text.type)
+        if compute.any(compute.match_substring(text, ".")).as_py():
+            return None
+        text = compute.replace_substring(text, ",", ".")
     if compute.any(is_empty := compute.equal(text, "")).as_py():
         text = compute.if_else(is_empty, None, text)
     try:
         return np.array(text.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
-
-
-def _with_marks_swapped(text: pa.Array) -> pa.Array:
-    """Commas for points and the reverse, in the array's bytes. No cell changes its length."""
-    valid, offsets, content = text.buffers()
-    swapped = pa.py_buffer(content.to_pybytes().translate(bytes.maketrans(b".,", b",.")))
-    return pa.Array.from_buffers(
-        text.type, len(text), [valid, offsets, swapped], offset=text.offset
-    )
 
 
 def _parse(table: Table, column: Column, text: pd.Series, decimal: str | None) -> Array:

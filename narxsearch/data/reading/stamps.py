@@ -73,11 +73,11 @@ def irregularity(values: Array) -> float:
 
 def from_moments(cells: pd.Series) -> Times:
     """From pandas' own dates and durations."""
-    if (known := cells.dropna()).empty:
+    if not (is_known := cells.notna().to_numpy()).any():
         return Times(np.full(len(cells), np.nan))
-    is_dated, first = cells.dtype.kind == "M", known.iloc[0]
+    is_dated, first = cells.dtype.kind == "M", cells.iloc[is_known.argmax()]
     first = first - pd.Timedelta(microseconds=first.microsecond) if is_dated else first
-    values = (cells - first).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+    values = (cells - first).to_numpy("m8[ns]") / np.timedelta64(1, "s")
     origin = first.timestamp() if is_dated else first.total_seconds()
     return Times(values, origin, "s", is_dated, is_dated and first.tz is None)
 

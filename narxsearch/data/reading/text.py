@@ -3,11 +3,12 @@
 import codecs
 import csv
 import re
-from itertools import islice
+from dataclasses import replace
 
 import numpy as np
 
 from narxsearch.data.reading.cells import read_cells
+from narxsearch.data.reading.clean_text import first_and_last_lines, read_like_sample
 from narxsearch.data.reading.layout import (
     COMMENT,
     SAMPLE_ROWS,
@@ -17,7 +18,7 @@ from narxsearch.data.reading.layout import (
     kind_of,
 )
 from narxsearch.data.reading.sizes import require_shape, require_size
-from narxsearch.data.reading.sources import Source, count_line_ends, count_lines
+from narxsearch.data.reading.sources import Source, count_lines
 from narxsearch.data.reading.table import FileFormat, Table
 from narxsearch.errors import NarxError
 
@@ -29,32 +30,51 @@ _BYTE_ORDER_MARKS = {
 }
 _SEPARATORS = {"tab": "\t", "comma": ",", "whitespace": " "}
 _ROWS_BEFORE_CUT = 20
-_LINE = re.compile(r".*\n|.+")
 # A cell in quotes that goes over a few lines, and what stands for its line breaks meanwhile.
 _BROKEN_CELL = re.compile(r'(?<![^,;\t|\n])"(?:(?:[^"\n]|"")*\n){1,9}(?:[^"\n]|"")*"(?![^,;\t|\n])')
 _BREAK = "\u2028"
 
 
 def read(source: Source, options: FileFormat) -> Table:
-    return parse_text(load_text(source, options), options)
+    content = _load(source)
+    return _read_clean(content, options) or parse_text(_as_text(content, options), options)
 
 
 def load_text(source: Source, options: FileFormat) -> str:
+    return _as_text(_load(source), options)
+
+
+def _load(source: Source) -> bytes:
     with source.open() as file:
         require_size(file.seek(0, 2))
         file.seek(0)
         count_lines(file)
         file.seek(0)
-        text = decode(file.read(), options.encoding)
-    if "\r" in text:
-        text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\0", "").rstrip("\x1a")
+        return file.read()
+
+
+def _as_text(content: bytes, options: FileFormat) -> str:
+    text = decode(content, options.encoding)
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
+
+
+def _read_clean(content: bytes, options: FileFormat) -> Table | None:
+    """A long table with nothing but rows below its header; or None."""
+    if options.encoding or not (lines := first_and_last_lines(content)):
+        return None
+    text = _as_text(b"".join(lines), options)
+    separator = _separator(text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS], options)
+    try:
+        sample = parse_text(text, replace(options, separator=separator))
+    except NarxError:  # the whole file will name the right line
+        return None
+    return read_like_sample(content, lines, sample, separator, options.decimal or sample.decimal)
 
 
 def parse_text(text: str, options: FileFormat) -> Table:
     text = _one_line_a_row(text)
-    lines = [line[0].removesuffix("\n") for line in islice(_LINE.finditer(text), SAMPLE_ROWS)]
-    separator = _SEPARATORS.get(options.separator or "", options.separator) or _separator(lines)
+    lines = text[: 2**24].removesuffix("\n").split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS]
+    separator = _separator(lines, options)
     require_shape(0, max((line.count(separator) for line in lines if separator != " "), default=0))
     rows = [_split(line, separator) for line in lines]
     require_shape(0, max(map(len, rows), default=0))
@@ -129,8 +149,10 @@ def _split(line: str, separator: str) -> list[str]:
         raise NarxError(f"it is not a table ({error})") from None
 
 
-def _separator(lines: list[str]) -> str:
+def _separator(lines: list[str], options: FileFormat) -> str:
     """The separator under which the later lines hold the most numbers and the least text."""
+    if options.separator:
+        return _SEPARATORS.get(options.separator, options.separator)
     lines = [line for line in lines if re.search(r"\d", line) and not COMMENT.match(line)]
     lines = [line[:2000] for line in lines[len(lines) // 2 :][-20:]]
     scores = {}
@@ -152,7 +174,7 @@ def _without_ending(
     tail = body.rsplit("\n", SAMPLE_ROWS)
     kept = [tail.pop(0)] if len(tail) > SAMPLE_ROWS else []
     rows = [_split(line, separator) for line in tail]
-    last = start + count_line_ends(body.encode()) + 1
+    last = start + body.count("\n") + 1
     end, notes = find_footer(usual, rows, range(last - len(rows) + 1, last + 1))
     if end == len(rows) and _is_cut(tail[-1], rows[-1], rows[-1 - _ROWS_BEFORE_CUT : -1]):
         end, notes = end - 1, [f"Left out line {last}, which has no line end and looks cut off."]
