@@ -25,6 +25,7 @@ from narxsearch.cli.output_folder import (
     rescuing,
     search_identity,
 )
+from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
 from narxsearch.model.model_file import given_model, model_to_json
 from narxsearch.pipeline import run_search, set_up
@@ -137,6 +138,8 @@ def run_job(
         console(stderr=True).print(f"warning: {tracker.describe_loss(way)}")
     if result.stopped:
         _exit_stopped(result.stopped, folder, stop)
+    if tracker.failure is not None and config.tracking.register_as is not None:
+        raise NarxError(f"the model is in {folder}, but it was not registered: {tracker.failure}")
     return summary
 
 

@@ -11,7 +11,7 @@ from mlflow.utils.file_utils import local_file_uri_to_path
 from mlflow.utils.uri import append_to_uri_path, is_local_uri
 
 from narxsearch.tracking.runs import Run
-from narxsearch.tracking.store import Store
+from narxsearch.tracking.store import USER_TAG, Store
 
 _METRIC = {"key", "value", "timestamp", "run_uuid", "step", "is_nan"}
 _PAIR = {"key", "value", "run_uuid"}
@@ -20,13 +20,12 @@ _SAME_IN_ALL_RUNS = {
     "source_name": "",
     "source_version": "",
     "entry_point_name": "",
-    "user_id": "unknown",
     "lifecycle_stage": "active",
     "deleted_time": None,
 }
 _OWN = ("run_uuid", "name", "status", "start_time", "end_time", "artifact_uri", "experiment_id")
 SCHEMA = {
-    "runs": {*_SAME_IN_ALL_RUNS, *_OWN},
+    "runs": {*_SAME_IN_ALL_RUNS, *_OWN, "user_id"},
     "tags": _PAIR,
     "params": _PAIR,
     "metrics": _METRIC,
@@ -37,6 +36,7 @@ SCHEMA = {
 class BulkWriter:
     def __init__(self, store: Store, engine: sql.Engine, tables: Any) -> None:
         self.experiment, self.engine, self.tables = store.experiment, engine, tables
+        self.user_tag = store.user_tag
 
     @classmethod
     def open(cls, store: Store) -> "BulkWriter | None":
@@ -67,9 +67,10 @@ class BulkWriter:
                 (folder / "model.json").write_text(run.model_json, encoding="utf-8")
             time, experiment = run.milliseconds, int(self.experiment.experiment_id)
             own = (run_id, run.name, run.status, time, time, artifacts, experiment)
-            rows["runs"].append(dict(zip(_OWN, own, strict=True)) | _SAME_IN_ALL_RUNS)
+            shared = _SAME_IN_ALL_RUNS | {"user_id": self.user_tag[USER_TAG]}
+            rows["runs"].append(dict(zip(_OWN, own, strict=True)) | shared)
             for table, pairs in (
-                ("tags", run.tags | {"mlflow.runName": run.name}),
+                ("tags", run.tags | self.user_tag | {"mlflow.runName": run.name}),
                 ("params", run.params),
             ):
                 rows[table] += [

@@ -1,6 +1,7 @@
 """An MLflow store, through its public client."""
 
 import logging
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,8 @@ from filelock import FileLock
 from mlflow.entities import Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
 from mlflow.tracking import MlflowClient
+from mlflow.tracking.context.default_context import DefaultRunContext
+from mlflow.utils.credentials import read_mlflow_creds
 
 from narxsearch.errors import NarxError
 from narxsearch.tracking.runs import Run
@@ -20,6 +23,7 @@ from narxsearch.tracking.settings import LONGEST_NAME, Tracking
 # MLflow's UI opens an experiment with this tag on its run table.
 _KIND = {"mlflow.experimentKind": "custom_model_development"}
 _PAGE = 5000
+USER_TAG = "mlflow.user"
 
 
 def _nothing(record: logging.LogRecord) -> bool:
@@ -47,12 +51,16 @@ def connect(settings: Tracking, *, create: bool = False) -> MlflowClient:
     logging.getLogger("alembic.runtime.migration").addFilter(_nothing)
     if settings.is_sql:
         prepare_database(settings, create=create)
-    return MlflowClient(settings.store_uri, settings.store_uri)
+    registry = os.environ.get("MLFLOW_REGISTRY_URI") or settings.store_uri
+    return MlflowClient(settings.store_uri, registry)
 
 
 class Store:
     def __init__(self, settings: Tracking) -> None:
         self.settings, self.uri, self.is_sql = settings, settings.store_uri, settings.is_sql
+        # Who MLflow's fluent API would name: the server's login, or else the system's.
+        user = read_mlflow_creds().username or DefaultRunContext().tags()[USER_TAG]
+        self.user_tag = {USER_TAG: user}
         if (database := settings.database) is None:
             self._open()
             return
@@ -75,7 +83,8 @@ class Store:
 
     def create(self, run: Run) -> str:
         identity, name = self.experiment.experiment_id, run.name[:LONGEST_NAME]
-        return self.client.create_run(identity, run.milliseconds, run.tags, name).info.run_id
+        tags = run.tags | self.user_tag
+        return self.client.create_run(identity, run.milliseconds, tags, name).info.run_id
 
     def complete(self, run_id: str, run: Run) -> None:
         """Safe to repeat after a kill halfway."""

@@ -21,7 +21,7 @@ from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import group_name
 from narxsearch.runtime.workers import background
 from narxsearch.search.records import Step, Trial
-from narxsearch.tracking.failures import LastingFailure, describe_failure
+from narxsearch.tracking.failures import LastingFailure, TrackingFailure, describe_failure
 from narxsearch.tracking.runs import Run, as_text, class_params
 from narxsearch.tracking.schema import surely_works
 from narxsearch.tracking.settings import Tracking
@@ -34,6 +34,8 @@ BATCH = 500
 _SECONDS_BETWEEN_BATCHES = 2.0
 _SECONDS_BEFORE_RETRY = 10.0
 _SECONDS_AFTER_STOP = 20.0
+# Before each try. Closing is safe to repeat.
+_SECONDS_BEFORE_CLOSING = (0, 1, 3, 8)
 _LIBRARIES = ("numpy", "scipy", "numba", "optuna", "mlflow", "cvxpy")
 
 log = logging.getLogger(__name__)
@@ -190,13 +192,19 @@ class Tracker(Listener, ExitStack):
         if closing.status == "FINISHED" and self._n_sent < len(self._items):
             closing = Closing(status="KILLED")
             self.failure = "stopped before every run was sent"
-        try:
-            self._submit(Writer.close, closing).result()
-        except Exception as error:
-            self.failure, self.failure_lasts = (
-                describe_failure(error),
-                isinstance(error, LastingFailure),
-            )
+        earlier = self.failure
+        for pause in _SECONDS_BEFORE_CLOSING if closing.status == "FINISHED" else [0]:
+            time.sleep(pause)
+            try:
+                self._submit(Writer.close, closing).result()
+            except Exception as error:
+                self.failure = describe_failure(error)
+                self.failure_lasts = isinstance(error, LastingFailure)
+                if self.failure_lasts or not isinstance(error, TrackingFailure):
+                    return
+            else:
+                self.failure = earlier
+                return
 
     def _offer(self, ended: Trial | Candidate) -> None:
         if self.settings.trials == "all" or ended.label in self._wanted:

@@ -126,7 +126,10 @@ class Writer:
 
     def close(self, closing: Closing) -> None:
         with self._connected() as store:
+            from narxsearch.tracking.entities import log_datasets
+
             run_id = self._ids["search"]
+            log_datasets(store.client, run_id, self.data.dataset)
             # Metrics with the same time, step and value are stored once.
             first = store.client.get_run(run_id).info.start_time
             finished = closing.status == "FINISHED"
@@ -144,9 +147,7 @@ class Writer:
             for key in self._ids.keys() - self._complete - {"search"}:
                 store.client.set_terminated(self._ids[key], "FINISHED" if finished else "KILLED")
             if finished:
-                self._log_model(
-                    store, run_id, next(f for f in closing.files if f.name == "model.json")
-                )
+                self._log_model(store, run_id, closing)
             store.client.set_terminated(run_id, closing.status)
 
     def _parent_run(self, store: "Store", run_id: str) -> dict[str, str]:
@@ -222,23 +223,19 @@ class Writer:
     def _save_model(self, model_file: Path, folder: Path) -> None:
         from narxsearch.tracking.pyfunc import save_mlflow_model
 
-        save_mlflow_model(model_file, self.data.dataset.train[0].u[:_EXAMPLE_ROWS], folder)
+        dataset = self.data.dataset
+        clock = dataset.origin.time_column if dataset.origin else None
+        save_mlflow_model(model_file, dataset.train[0].u[:_EXAMPLE_ROWS], folder, clock)
 
-    def _log_model(self, store: "Store", run_id: str, model_file: Path) -> None:
-        client, name = store.client, self.settings.register_as
+    def _log_model(self, store: "Store", run_id: str, closing: Closing) -> None:
+        from narxsearch.tracking.entities import log_model, register
+
+        model_file = next(file for file in closing.files if file.name == "model.json")
         with tempfile.TemporaryDirectory() as scratch:
-            self._save_model(model_file, Path(scratch, "model"))
-            client.log_artifacts(run_id, str(Path(scratch, "model")), "model")
-        if name is None:
-            return
-        if not any(v.name == name for v in client.search_model_versions(f"run_id = '{run_id}'")):
-            try:
-                client.create_registered_model(name)
-            except Exception as error:
-                if getattr(error, "error_code", "") != "RESOURCE_ALREADY_EXISTS":
-                    raise
-            source = f"{client.get_run(run_id).info.artifact_uri}/model"
-            client.create_model_version(name, source, run_id)
+            self._save_model(model_file, folder := Path(scratch, "model"))
+            logged = log_model(store.client, run_id, folder, closing.params)
+        if self.settings.register_as is not None:
+            register(store.client, logged, self.settings.register_as)
 
 
 @contextlib.contextmanager

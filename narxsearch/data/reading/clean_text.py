@@ -23,7 +23,8 @@ _UNUSUAL = (b"#", b"%", b"`", b"~", b"\0")
 
 def first_and_last_lines(content: bytes) -> list[bytes]:
     """With their line ends. Empty if there is little else."""
-    lines, end = [], 0
+    lines: list[bytes] = []
+    end = 0
     while len(lines) < SAMPLE_ROWS and (line := _LINE.match(content, end)):
         lines.append(line[0])
         end = line.end()
