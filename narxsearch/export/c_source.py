@@ -11,6 +11,7 @@ from narxsearch.errors import NarxError, require_choice
 from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
+from narxsearch.model.short_start import SETTLING_ROWS
 from narxsearch.model.state_space import past_values
 
 _LARGEST_FLOAT, _SMALLEST_FLOAT = 3e38, 1.2e-38
@@ -56,7 +57,7 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
 
     environment = templates()
     environment.filters.update({"literals": floats} if precision == "float" else {})
-    past = past_values(network.regressors)
+    past, start_gains = past_values(network.regressors), model.short_start.gains
     context = {
         "model": model,
         "network": network,
@@ -64,9 +65,9 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
         "scales": scales,
         "past": past,
         "filter": model.filter,
-        "start_gain": None
-        if model.filter.gains.forces_start(network)
-        else model.filter.gains.start,
+        # C has no empty arrays.
+        "start_gains": start_gains if start_gains.size else np.zeros((1, 1, network.n_outputs)),
+        "settling_rows": SETTLING_ROWS,
         "slots": {regressor: index for index, regressor in enumerate(past)},
         "name": prefix,
         "NAME": prefix.upper(),

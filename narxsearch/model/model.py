@@ -33,6 +33,7 @@ from narxsearch.model.observer import (
     scaled_signals,
 )
 from narxsearch.model.range_warnings import range_warnings
+from narxsearch.model.short_start import ShortStart, is_short
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
 from narxsearch.model.state_space import Linearisation, StateSpace, past_values
@@ -90,8 +91,8 @@ class Model:
         """The free run: a row for each row of `u`, of which the first are `y_init` itself.
 
         Without `y_init` the model starts at rest, at the training data's means. NaN in it is not
-        measured. For a model without inputs, `u` may be the number of rows.
-        A list of recordings gives a list of runs.
+        measured. From fewer rows than the washout, the state is estimated. For a model without
+        inputs, `u` may be the number of rows. A list of recordings gives a list of runs.
         """
         if is_several(u):
             starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
@@ -149,6 +150,15 @@ class Model:
         """The observer's equations."""
         gains = self.gains or Gains.forcing(self.network)
         return Filter(self.network, gains, len(self.signals.inputs), self.washout)
+
+    @cached_property
+    def short_start(self) -> ShortStart:
+        """How the state is estimated from fewer measured rows than the washout."""
+        # A normal error is within one standard deviation 68% of the time.
+        error = self.error_bound / 2 if self.band is None else bands.half_width(self.band, 0.68)
+        noise = np.clip(np.nan_to_num(error / self.scaling.output_scale), 1e-3, 1e3)
+        n_inputs, gain = len(self.signals.inputs), self.filter.gains.start
+        return ShortStart.of(self.network, n_inputs, gain, noise, self.washout)
 
     def simulate_band(self, u: Any, y_init: Any = None, coverage: float = 0.9) -> tuple[Any, Any]:
         """Lower and upper edges around the free run that hold `coverage` of the samples."""
@@ -278,17 +288,17 @@ class Model:
         network, gains = self.network, self.gains
         simulator, first = Simulator(network), network.memory
         rows = signals[first : first + count]
-        if (
-            gains is None
-            or gains.forces_start(network)
-            or np.isnan(rows[:, : network.n_outputs]).all()
-        ):
+        outputs = rows[:, : network.n_outputs]
+        if is_short(outputs, self.washout):
+            state, outputs[:] = self.short_start.follow(rows)
+        elif gains is None or gains.forces_start(network) or np.isnan(outputs).all():
             simulator.run(signals, first, first + count, first + count)
             return simulator, first + count
-        plain = Gains(start=gains.start, tracking=0 * gains.tracking)
-        starter = Filter(network, plain, len(self.signals.inputs), count)
-        (state,) = states = starter.at_rest()
-        rows[:, : network.n_outputs] = starter.follow(states, rows, np.zeros(1, int), count)[0]
+        else:
+            plain = Gains(start=gains.start, tracking=0 * gains.tracking)
+            starter = Filter(network, plain, len(self.signals.inputs), count)
+            (state,) = states = starter.at_rest()
+            outputs[:] = starter.follow(states, rows, np.zeros(1, int), count)[0]
         simulator.units[:] = state[: network.n_units]
         for value, (signal, delay) in zip(
             state[network.n_units :], past_values(network.regressors), strict=False
