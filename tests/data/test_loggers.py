@@ -131,11 +131,6 @@ def changed(row, by):
         (changed(70, 0.4), 0.5, "row(s) 70"),
         (changed(70, -0.5), 0.5, "row(s) 70"),
         (
-            pd.date_range("2025", periods=200, freq="1min").strftime("%H:%M"),
-            60,
-            "hours and minutes",
-        ),
-        (
             pd.date_range("2025", periods=200, freq="10s").strftime("%M:%S"),
             10,
             "minutes and seconds",

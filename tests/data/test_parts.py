@@ -74,7 +74,8 @@ def test_splits_score_every_sample_once(length, washout, share):
 )
 def test_real_files_read_as_they_are(records, name, keys, n_rows, first):
     log = read_log(records / name, keys[:1], keys[1:], FileFormat())
-    assert (len(log.recording), log.notes) == (n_rows, [])
+    assert len(log.recording) == n_rows
+    assert log.notes == ["Took the step from 'Ts' (4 s)."] * name.endswith(".mat")
     assert log.recording.u[0, 0] == pytest.approx(first)
 
 

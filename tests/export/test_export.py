@@ -17,11 +17,11 @@ from narxsearch.data.record import Signals
 U, Y = plant(300, 2, 2, seed=1)
 
 
-def run_in_c(u, y, n_measured, dtype=np.float64, library="plant"):
-    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion", "-O2"]
-    subprocess.run(
-        ["gcc", *flags, "-shared", "-fPIC", "plant.c", "-o", f"{library}.so", "-lm"], check=True
-    )
+def run_in_c(u, y, n_measured, dtype=np.float64, library="plant", optimise="-O2"):
+    flags = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wdouble-promotion"]
+    # Linking with -ffast-math would change how this whole process rounds.
+    subprocess.run(["gcc", *flags, optimise, "-fPIC", "-c", "plant.c"], check=True)
+    subprocess.run(["gcc", "-shared", "plant.o", "-o", f"{library}.so", "-lm"], check=True)
     library = ctypes.CDLL(str(Path(f"{library}.so").absolute()))
     state, u, z = ctypes.create_string_buffer(b"x" * 9999), u.astype(dtype), y.astype(dtype)
     z[n_measured:] = 0
@@ -32,7 +32,7 @@ def run_in_c(u, y, n_measured, dtype=np.float64, library="plant"):
     return z
 
 
-@pytest.mark.parametrize("n_measured", [0, 2, 20])
+@pytest.mark.parametrize("n_measured", [0, 1, 2, 19, 20, 35])
 @pytest.mark.parametrize(
     ("precision", "dtype", "tolerance"), [("double", np.float64, 1e-9), ("float", np.float32, 1e-4)]
 )
@@ -44,6 +44,28 @@ def test_c_matches_python(narxsearch, model, precision, dtype, tolerance, n_meas
     assert code == 0
     expected = model.simulate(U, Y[:n_measured])
     np.testing.assert_allclose(run_in_c(U, Y, n_measured, dtype), expected, atol=tolerance, rtol=0)
+
+
+@pytest.mark.parametrize(("precision", "dtype"), [("double", np.float64), ("float", np.float32)])
+def test_c_skips_what_is_not_measured_under_fast_math(observed, precision, dtype):
+    to_c(observed, "plant.c", precision=precision)
+    holed, observer = Y.copy(), observed.observer()
+    holed[4:25] = np.nan
+    run = run_in_c(U, holed, 25, dtype, optimise="-Ofast")
+    np.testing.assert_allclose(run[25:], observed.simulate(U, holed[:25])[25:], atol=1e-3)
+    library, state = (
+        ctypes.CDLL(str(Path("plant.so").absolute())),
+        ctypes.create_string_buffer(9999),
+    )
+    library.plant_observer_init(state)
+    for u, y in zip(U[:40].astype(dtype), holed.astype(dtype), strict=False):
+        observer.update(u, y)
+        library.plant_observer_update(
+            state, u.ctypes, None if np.isnan(y[0]) and u[0] > 0 else y.ctypes
+        )
+    planned, forecast = U[40:43].astype(dtype), np.zeros((3, 2), dtype)
+    library.plant_observer_forecast(state, planned.ctypes, 3, forecast.ctypes)
+    np.testing.assert_allclose(forecast, observer.forecast(U[40:43]), atol=1e-3)
 
 
 def test_a_refined_model_of_real_data_matches_in_c_and_casadi(records, narxsearch):

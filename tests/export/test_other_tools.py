@@ -1,11 +1,13 @@
 """Each export is run by a program that is not ours."""
 
 import ctypes
+import re
 import shutil
 import subprocess
 import zipfile
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import fmpy
 import numpy as np
@@ -18,6 +20,7 @@ from support import plant, require
 
 from narxsearch import ModelClass, NarxError, to_c, to_casadi, to_fmu, to_matlab, to_onnx, train
 from narxsearch.data.record import Signals
+from narxsearch.export import fmu_binary
 
 U, Y = plant(60, 2, 2, seed=1)
 HOSTILE = Signals(('a"/><b> & ]]>', "%}\nerror('x') */"), ("initial_state[1]", "é\t\x01'"))
@@ -35,7 +38,12 @@ def case(request, observed):
     if request.param in CLASSES:
         model = train(CLASSES[request.param], u, Y, method="least_squares", washout=5).model
     state = model.initial_state(u[:10], Y[:10])
-    return replace(model, sample_time=0.1), u[10:], state, model.simulate(u, Y[:10])[10:]
+    return (
+        replace(model, sample_time=100, time_unit="ms"),
+        u[10:],
+        state,
+        model.simulate(u, Y[:10])[10:],
+    )
 
 
 def test_fmpy_validates_and_simulates_the_fmu(case):
@@ -53,18 +61,51 @@ def test_fmpy_validates_and_simulates_the_fmu(case):
         path, stop_time=4.9, input=table, start_values=dict(zip(starts, state, strict=True))
     )
     found = np.column_stack([result[name] for name in outputs])
-    # FMI 2 reads an output after the step, so one with feedthrough shows a sample later.
-    is_late = any(regressor.delay == 0 for regressor in model.network.regressors)
-    np.testing.assert_allclose(
-        found[1:] if is_late else found[:-1], expected[:-1], atol=1e-9, rtol=0
-    )
+    # FMPy reads outputs before it sets the next inputs, so a feedthrough term has the held one.
+    direct = model.linearise(u[0], state).D
+    late = np.diff(u, axis=0, prepend=u[:1]) @ direct.T
+    np.testing.assert_allclose(found, expected - late, atol=1e-9, rtol=0)
+    for output, row in zip(fmpy.read_model_description(path).outputs, direct, strict=True):
+        assert [variable.name for variable in output.dependencies] == list(inputs[row != 0])
+
+
+def test_an_fmu_keeps_time_under_jitter_and_says_when_it_has_no_unit(observed):
+    with pytest.warns(UserWarning, match="no unit of time"):
+        to_fmu(observed, "rig.fmu")
+    zipfile.ZipFile(to_fmu(observed, "rig.fmu", sample_time="10ms")).extractall()
+    guid = fmpy.read_model_description(".").guid
+    fmu = FMU2Slave(guid=guid, unzipDirectory=str(Path.cwd()), modelIdentifier="rig")
+    fmu.instantiate()
+    fmu.setupExperiment(startTime=0.0)
+    times = 0.01 * (np.arange(61) + np.r_[0, np.random.default_rng(0).uniform(-0.01, 0.01, 60)])
+    for u, expected, time, step in zip(
+        U, observed.simulate(U), times, np.diff(times), strict=False
+    ):
+        fmu.setReal([0, 1], u)
+        np.testing.assert_allclose(fmu.getReal([2, 3]), expected, atol=1e-9, rtol=0)
+        fmu.doStep(time, step)
+    fmu.freeInstance()
+
+
+@pytest.mark.parametrize(("target", "folder"), [("i686", "win32"), ("x86_64", "win64")])
+def test_a_windows_binary_lands_in_its_own_folder_with_its_runtime(monkeypatch, target, folder):
+    compiler = f"{target}-w64-mingw32-gcc"
+    require(shutil.which(compiler), "MinGW is not installed")
+    monkeypatch.setenv("CC", compiler)
+    monkeypatch.setattr(fmu_binary, "sys", SimpleNamespace(platform="win32"))
+    model = train(CLASSES["delayed"], U, Y, method="least_squares", washout=5).model
+    archive = zipfile.ZipFile(to_fmu(model, "rig.fmu", sample_time=1))
+    command = [f"{target}-w64-mingw32-objdump", "-p", archive.extract(f"binaries/{folder}/rig.dll")]
+    listing = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert set(re.findall(r"DLL Name: (\S+)", listing)) == {"KERNEL32.dll", "msvcrt.dll"}
+    assert re.search(r"\bfmi2DoStep$", listing, re.MULTILINE)
 
 
 @pytest.mark.parametrize("share", [0.25, 1, 3])
 def test_the_fmu_builds_from_source_and_takes_any_step(observed, monkeypatch, share):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.warns(UserWarning, match="only its source"):
-        zipfile.ZipFile(to_fmu(observed, "rig.fmu")).extractall()
+        zipfile.ZipFile(to_fmu(observed, "rig.fmu", sample_time=1)).extractall()
     Path("binaries/linux64").mkdir(parents=True)
     flags = [
         "-std=c99",

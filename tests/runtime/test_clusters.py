@@ -5,9 +5,11 @@ import threading
 import time
 from pathlib import Path
 
+import pandas as pd
 import pytest
-from support import COMMAND, journal_lines, result_in, running, wait_until
+from support import COMMAND, SMALL, journal_lines, result_in, running, wait_until
 
+from narxsearch.pipeline import run_search
 from narxsearch.runtime import session
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.workers import start_workers
@@ -25,6 +27,29 @@ def test_a_preempted_job_resumes():
     assert any("preempted" in path.read_text() for path in Path("out/.submitit").rglob("*.out"))
     assert result_in("out/0")["status"] == "finished"
     assert Path("out/0/study.log").read_bytes().startswith(begun)
+
+
+def test_a_killed_job_is_listed_in_the_sweeps_summary():
+    job = ["-m", "seed=0,1", "cluster=local", "tracking=none", *SMALL, "output_dir=out"]
+    with running([*COMMAND, *job], stderr=subprocess.PIPE, text=True) as sweep:
+        wait_until(Path("out/0/study.log").exists, sweep)
+        os.kill(int(Path("out/0/.cluster_job").read_text()), signal.SIGKILL)
+        assert "Traceback" not in sweep.communicate(timeout=240)[1]
+    summary = pd.read_csv("out/summary.csv")
+    assert (sweep.returncode, summary.status.tolist()) == (1, ["failed", "finished"])
+
+
+def test_a_job_that_loses_its_workers_does_not_end_the_sweep(narxsearch, undrawn, monkeypatch):
+    def search(setup, **options):
+        if not lost:
+            lost.append(setup)
+            raise session.Stopped("a worker died")
+        return run_search(setup, **options)
+
+    lost = []
+    monkeypatch.setattr("narxsearch.cli.job.run_search", search)
+    assert narxsearch("-m", "seed=0,1", "tracking=none", *SMALL, "output_dir=out")[0] == 1
+    assert pd.read_csv("out/summary.csv").status.tolist() == ["failed", "finished"]
 
 
 @pytest.mark.parametrize(

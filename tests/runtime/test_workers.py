@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from contextlib import nullcontext
 
 import pytest
@@ -38,3 +39,20 @@ def test_the_command_begins_only_workers_that_it_is_sure_to_use(key, begun, monk
     monkeypatch.setattr(sys, "argv", ["narxsearch", "n_jobs=2", "tracking=none", key])
     command.main()
     assert roles == begun
+
+
+def grow(held):
+    """By more than the limit at which loky retires a process, which it looks at each second."""
+    from joblib.externals.loky import process_executor
+
+    process_executor._MAX_MEMORY_LEAK_SIZE = 20e6
+    held.append(b"x" * 40_000_000)
+    time.sleep(1.2)
+    return os.getpid(), len(held)
+
+
+@pytest.mark.slow
+def test_a_worker_that_grows_stays_and_keeps_what_it_holds():
+    with process_pool(1, []) as submit:
+        found = [submit(grow).result(timeout=60) for _ in range(3)]
+    assert found == [(found[0][0], count) for count in (1, 2, 3)]

@@ -1,16 +1,20 @@
+import getpass
 import json
+import multiprocessing
 import os
 import sqlite3
 import subprocess
 import sys
 import urllib.request
 import uuid
+from dataclasses import replace
 from pathlib import Path
 
 import mlflow
 import numpy as np
 import pandas as pd
 import pytest
+from mlflow.protos.databricks_pb2 import TEMPORARILY_UNAVAILABLE
 from support import (
     COMMAND,
     SMALL,
@@ -26,6 +30,7 @@ from support import (
 
 from narxsearch import load_model
 from narxsearch.report.formats import from_csv
+from narxsearch.tracking import tracker
 from narxsearch.tracking.bulk import BulkWriter
 from narxsearch.tracking.pyfunc import save_mlflow_model
 from narxsearch.tracking.runs import Run
@@ -92,6 +97,16 @@ def test_a_search_is_wholly_on_record(narxsearch, tracking):
         np.testing.assert_array_equal(logged.predict(u), load_model("out/model.json").simulate(u))
         assert logged.input_example.shape == (10, 1)
     assert not list(Path().rglob("*.pkl"))
+
+    (entity,) = client.search_logged_models([search.info.experiment_id])
+    assert (str(entity.status), entity.source_run_id) == ("READY", result["run_id"])
+    assert {m.key: m.value for m in entity.metrics}["test.fit"] == search.data.metrics["test.fit"]
+    assert mlflow.pyfunc.load_model(entity.model_uri).metadata.model_id == entity.model_id
+    assert client.get_model_version(name, "1").source == entity.artifact_location
+    parts = [used.dataset for used in client.get_run(result["run_id"]).inputs.dataset_inputs]
+    assert {part.name for part in parts} == {"train", "validation", "test"}
+    assert len({part.digest for part in parts}) == 3
+    assert {run.info.user_id for some in runs.values() for run in some} == {getpass.getuser()}
 
 
 def test_the_bulk_path_and_the_public_client_give_identical_runs(tracking):
@@ -177,16 +192,63 @@ def test_mlflow_serves_the_model(model, tmp_path):
     serve = ["models", "serve", "-m", "logged", "--env-manager", "local", "--host", "127.0.0.1"]
     rows = [[*u[t], *(y[t] if t < 20 else [None] * 2)] for t in range(40)]
     body = json.dumps({"dataframe_split": {"columns": ["u1", "u2", "z1", "z2"], "data": rows}})
-    request = urllib.request.Request(
-        f"http://127.0.0.1:{port}/invocations", body.encode(), {"Content-Type": "application/json"}
-    )
+    table = pd.DataFrame(rows, columns=["u1", "u2", "z1", "z2"]).to_csv(index=False)
+    address = f"http://127.0.0.1:{port}/invocations"
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with running([sys.executable, "-m", "mlflow", *serve, "--port", port], port):
-        answer = json.load(
-            urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
-        )
-    np.testing.assert_allclose(
-        pd.DataFrame(answer["predictions"]), model.simulate(u, y[:20]), atol=1e-12
-    )
+        for content, kind in ((body, "application/json"), (table, "text/csv")):
+            request = urllib.request.Request(address, content.encode(), {"Content-Type": kind})
+            run = pd.DataFrame(json.load(opener.open(request))["predictions"])
+            np.testing.assert_allclose(run, model.simulate(u, y[:20]), atol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_mlflow_model_states_its_units_and_refuses_another_step(model, tmp_path):
+    replace(model, sample_time=2.0, time_unit="min", units={"u1": "bar"}).save("model.json")
+    u = pd.DataFrame({"u1": [0, 1, 1, 0], "u2": [True, False, True, True]})
+    save_mlflow_model(tmp_path / "model.json", u.to_numpy(float), tmp_path / "logged", "t [min]")
+    logged = mlflow.pyfunc.load_model("logged")
+    assert logged.metadata.metadata == {
+        "sample_time": 2,
+        "time_unit": "min",
+        "units": {"u1": "bar"},
+    }
+    for minutes in (2, 1):
+        dates = pd.date_range("2025", periods=4, freq=f"{minutes}min")
+        numbers = u.assign(**{"t [min]": minutes * np.arange(4)})
+        for table in (numbers, u.assign(time=dates.astype(str)), u.set_axis(dates)):
+            if minutes == 2:
+                np.testing.assert_array_equal(logged.predict(table), model.simulate(u))
+                continue
+            with pytest.raises(Exception, match="a row every 2 min"):
+                logged.predict(table)
+
+
+def test_the_registry_may_be_elsewhere(narxsearch, store, monkeypatch):
+    monkeypatch.setenv("MLFLOW_REGISTRY_URI", registry := f"sqlite:///{Path.cwd()}/registry.db")
+    assert narxsearch(*SMALL, "search.n_trials=4", "tracking.register_as=tank")[0] == 0
+    for uri, names in ((registry, ["tank"]), (store, [])):
+        found = mlflow.MlflowClient(store, uri).search_model_versions()
+        assert [version.name for version in found] == names
+
+
+@pytest.mark.parametrize(("n_failures", "code", "n_models"), [(1, 0, 1), (99, 1, 0)])
+def test_a_failed_close_is_tried_again(narxsearch, store, monkeypatch, n_failures, code, n_models):
+    def upload(*arguments):
+        calls.append(arguments)
+        if len(calls) <= n_failures:
+            raise mlflow.MlflowException("503", TEMPORARILY_UNAVAILABLE)
+        real(*arguments)
+
+    calls, real = [], mlflow.MlflowClient.log_model_artifacts
+    monkeypatch.setattr(mlflow.MlflowClient, "log_model_artifacts", upload)
+    monkeypatch.setattr(tracker, "_SECONDS_BEFORE_CLOSING", (0, 0, 0))
+    # A daemon's writer is a thread, which sees these patches.
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    assert narxsearch(*SMALL, "search.n_trials=4", "tracking.register_as=tank")[0] == code
+    client, runs = tracked_runs(store)
+    assert len(client.search_model_versions()) == n_models
+    assert len(client.search_logged_models([runs["search"][0].info.experiment_id])) == 1
 
 
 def test_the_ui_shows_runs_comparisons_and_figures(narxsearch, store, page):
