@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from narxsearch.data.dead_time import describe_dead_times, long_dead_times
-from narxsearch.data.feedthrough import inputs_with_feedthrough
+from narxsearch.data.feedthrough import inputs_needed_at_once
 from narxsearch.data.record import Dataset, count_samples
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
@@ -115,7 +115,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
 def _direct_inputs(dataset: Dataset, search: Search) -> Sequence[int]:
     """The inputs for which u(k+1) is offered."""
     if search.feedthrough == "auto" and search.input_lags:
-        return inputs_with_feedthrough(dataset.train)
+        return inputs_needed_at_once(dataset.train)
     return range(len(dataset.signals.inputs)) if search.feedthrough else ()
 
 

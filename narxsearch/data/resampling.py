@@ -8,6 +8,7 @@ from narxsearch.limits import MAX_ROWS
 
 # So many steps without a row, and so many times the longest usual wait, mean a stopped logger.
 _SILENT_STEPS, _SILENT_WAITS = 1000, 50
+_LEAST_WAITS = 10
 
 
 def resample(
@@ -44,12 +45,19 @@ def _held(at: Array, values: Array, n_rows: int) -> Array:
     if len(at) == 0:
         return np.full(n_rows, np.nan)
     edges = np.arange(n_rows + 1.0)
+    waits = np.diff(at)
+    # A signal logged in every step ends when it stops, unlike one logged on a change.
+    is_sampled = (
+        len(waits) >= _LEAST_WAITS and np.ptp(waits) < 0.1 * waits.mean() and waits.mean() <= 1.1
+    )
+    end = at[-1] + 1 if is_sampled else np.inf
     latest = np.maximum(np.searchsorted(at, edges, side="right") - 1, 0)
     offsets = values - values[0]
     areas = np.r_[0, np.cumsum(offsets[:-1] * np.diff(at))][latest]
     means = values[0] + np.diff(areas + offsets[latest] * (edges - at[latest]))
     is_steady = np.searchsorted(at, edges[1:], side="left") - 1 == latest[:-1]
-    return np.where(edges[1:] > at[0], np.where(is_steady, values[latest[:-1]], means), np.nan)
+    is_known = (edges[1:] > at[0]) & (edges[:-1] < end)
+    return np.where(is_known, np.where(is_steady, values[latest[:-1]], means), np.nan)
 
 
 def _measured(at: Array, values: Array, n_rows: int) -> Array:

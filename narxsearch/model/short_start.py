@@ -18,8 +18,9 @@ from narxsearch.model.state_space import StateSpace, past_values
 SETTLING_ROWS = 3
 # The table ends here, to keep exports small. Later rows have the gain of a full start.
 _TABLE_ROWS = 30
-# Back over one washout, an input may have wandered by this many of its standard deviations.
-_WANDER = 4.0
+# Back over one washout, an input may have wandered by this many of its standard deviations. That
+# is vague on purpose, so that the rows decide.
+_WANDER = 20.0
 
 
 def is_short(measured: Array, washout: int) -> bool:

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import threading
-import time
 from collections import OrderedDict
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
@@ -51,7 +50,7 @@ class PlannedSampler(BaseSampler):
         self._waiting: dict[ModelClass, list[_Running]] = {}
         self._assigned: dict[int, tuple[ModelClass, dict[str, Any]]] = {}
         self._latest: ModelClass | None = None
-        self._lock = threading.Lock()
+        self._lock = threading.Condition()
         # Trials that this sampler did not hand out, and whose end it has yet to see.
         self._unseen: set[int] = set()
         self._n_seen, self._is_shared = 0, False
@@ -94,7 +93,8 @@ class PlannedSampler(BaseSampler):
             taken = self._catch_up(study, trial.number)
             # Only what others are running is left, so their results may bring more.
             while self._queue and self._queue.keys() <= taken:
-                time.sleep(_POLL_SECONDS)
+                # Without the lock meanwhile, since the other may be a thread that waits for it.
+                self._lock.wait(_POLL_SECONDS)
                 taken = self._catch_up(study, trial.number)
             # With nothing new to try, as when threads run ahead, the latest class is repeated.
             if self._queue:

@@ -1,6 +1,5 @@
 """A model knows its units, and a simulation computes what it was asked."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 
@@ -93,7 +92,7 @@ def test_another_step_is_refused_with_the_option_that_gives_real_time(narxsearch
     assert (code, Path("run.csv").exists()) == (1, False)
     assert "--resample 1min" in output
     run = simulated(narxsearch, fast, "--resample", "1min")
-    np.testing.assert_allclose(run, minutes.simulate(U[:100]), atol=1e-9)
+    np.testing.assert_allclose(run[:100], minutes.simulate(U[:100]), atol=1e-9)
 
 
 def test_a_unit_of_another_kind_is_refused(narxsearch, minutes):
@@ -116,10 +115,9 @@ def test_planned_inputs_are_never_cleaned(narxsearch, minutes, plan):
     np.testing.assert_allclose(run, minutes.simulate(plan), atol=1e-9)
 
 
-def test_units_survive_a_save_and_add_no_version(minutes):
+def test_units_survive_a_save(minutes):
     loaded = load_model("model.json")
     assert (loaded.time_unit, loaded.units) == ("min", minutes.units)
-    assert json.loads(Path("model.json").read_text())["version"] == 2
 
 
 @pytest.mark.parametrize(

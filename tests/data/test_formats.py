@@ -42,7 +42,7 @@ def test_tdms_channels_are_paired_by_their_start_times():
         read()
     recording = read(resample=0.01).recording
     both = ~np.isnan(recording.y[:, 0] + recording.u[:, 0])
-    assert both.sum() >= 149
+    assert both.sum() == 150
     np.testing.assert_allclose(recording.u[both], recording.y[both], atol=1e-9)
 
 
@@ -131,5 +131,5 @@ def test_hdf5_signals_take_the_step_and_units_beside_them():
         file["slow/dt"].attrs["units"] = file["timed/time"].attrs["units"] = "ms"
         file["noted"].attrs["dt"] = 2.0
     for group, seconds in (("timed", 0.005), ("fast", 0.001), ("slow", 0.01), ("noted", 2)):
-        log = read("log", [f"{group}/u"], [f"{group}/y"])
-        assert (log.step.seconds, log.units) == (pytest.approx(seconds), {f"{group}/u": "bar"})
+        log = read("log", [f"{group}.u"], [f"{group}.y"])
+        assert (log.step.seconds, log.units) == (pytest.approx(seconds), {f"{group}.u": "bar"})

@@ -191,7 +191,7 @@ def test_the_observer_matches_in_c_and_casadi(case):
 
 
 def test_the_command_writes_each_and_refuses_names_that_cannot_work(narxsearch, observed):
-    observed.save("model.json")
+    replace(observed, sample_time=1.0, time_unit="s").save("model.json")
     for kind, name in (("fmu", "a/rig.fmu"), ("onnx", "rig.onnx"), ("matlab", "rig.m")):
         assert narxsearch("export", "model.json", "--to", kind, "--out", name) == (
             0,

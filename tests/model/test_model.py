@@ -32,7 +32,10 @@ def test_a_free_run_matches_numpy_and_depends_on_no_earlier_call(model):
 
 @pytest.mark.parametrize("steps", [1, 5, 500])
 def test_a_prediction_is_a_free_run_from_that_many_samples_back(model, steps):
-    expected = [model.simulate(U, Y[: max(t - steps + 1, 1)])[t] for t in range(len(U))]
+    # With a washout of one row, every start is a full one.
+    expected = [
+        replace(model, washout=1).simulate(U, Y[: max(t - steps + 1, 1)])[t] for t in range(len(U))
+    ]
     np.testing.assert_allclose(model.predict(U, Y, steps=steps), expected, atol=1e-12)
 
 

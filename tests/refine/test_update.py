@@ -65,9 +65,8 @@ def test_the_run_names_its_parent_and_a_resume_needs_the_same_one(narxsearch, ri
     assert second.data.tags["parent_run"] == first.info.run_id
     assert second.data.params["start_from"] == "first/model.json"
     assert load_model("second/model.json").model_class == load_model("first/model.json").model_class
-    code, said = narxsearch(
-        *rig, "start_from=second/model.json", "output_dir=second", "resume=true"
-    )
+    load_model("second/model.json").save("other.json")
+    code, said = narxsearch(*rig, "start_from=other.json", "output_dir=second", "resume=true")
     assert (code, "start_from was" in said) == (1, True)
     code, said = narxsearch(
         *update, "data.inputs=[level]", "data.outputs=[valve]", "output_dir=third"

@@ -28,7 +28,7 @@ def rebuilt(monkeypatch):
     def check(script, run_id):
         monkeypatch.setattr(sys, "argv", [script, run_id, "--out", "again"])
         runpy.run_path(str(ROOT / f"experiments/{script}.py"), run_name="__main__")
-        files = list(Path("again").iterdir())
+        files = list(Path("again").glob("[!.]*"))
         assert len(files) > 1
         for path in files:
             assert path.read_bytes() == Path("out", path.name).read_bytes()
