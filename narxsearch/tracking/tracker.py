@@ -175,6 +175,7 @@ class Tracker(Listener, ExitStack):
                 },
                 best_trials=list(best.values()),
                 files=files,
+                dataset=result.dataset,
             )
         )
 

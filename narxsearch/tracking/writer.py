@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.search.records import Trial
@@ -67,6 +68,8 @@ class Closing:
     # Each restart's or order's best trial.
     best_trials: list[Trial] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
+    # With the test parts, which the writer has not been given before.
+    dataset: Dataset | None = None
 
 
 class Writer:
@@ -129,7 +132,7 @@ class Writer:
             from narxsearch.tracking.entities import log_datasets
 
             run_id = self._ids["search"]
-            log_datasets(store.client, run_id, self.data.dataset)
+            log_datasets(store.client, run_id, closing.dataset or self.data.dataset)
             # Metrics with the same time, step and value are stored once.
             first = store.client.get_run(run_id).info.start_time
             finished = closing.status == "FINISHED"

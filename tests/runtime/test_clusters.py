@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 from support import COMMAND, SMALL, journal_lines, result_in, running, wait_until
 
@@ -33,7 +34,9 @@ def test_a_killed_job_is_listed_in_the_sweeps_summary():
     job = ["-m", "seed=0,1", "cluster=local", "tracking=none", *SMALL, "output_dir=out"]
     with running([*COMMAND, *job], stderr=subprocess.PIPE, text=True) as sweep:
         wait_until(Path("out/0/study.log").exists, sweep)
-        os.kill(int(Path("out/0/.cluster_job").read_text()), signal.SIGKILL)
+        # The job's id is that of the process that watches over it.
+        for task in psutil.Process(int(Path("out/0/.cluster_job").read_text())).children():
+            task.kill()
         assert "Traceback" not in sweep.communicate(timeout=240)[1]
     summary = pd.read_csv("out/summary.csv")
     assert (sweep.returncode, summary.status.tolist()) == (1, ["failed", "finished"])

@@ -1,6 +1,5 @@
 import getpass
 import json
-import multiprocessing
 import os
 import sqlite3
 import subprocess
@@ -9,6 +8,7 @@ import urllib.request
 import uuid
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import mlflow
 import numpy as np
@@ -243,8 +243,9 @@ def test_a_failed_close_is_tried_again(narxsearch, store, monkeypatch, n_failure
     calls, real = [], mlflow.MlflowClient.log_model_artifacts
     monkeypatch.setattr(mlflow.MlflowClient, "log_model_artifacts", upload)
     monkeypatch.setattr(tracker, "_SECONDS_BEFORE_CLOSING", (0, 0, 0))
-    # A daemon's writer is a thread, which sees these patches.
-    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    # In a thread, the writer sees these patches.
+    as_daemon = SimpleNamespace(current_process=lambda: SimpleNamespace(daemon=True))
+    monkeypatch.setattr("narxsearch.runtime.workers.multiprocessing", as_daemon)
     assert narxsearch(*SMALL, "search.n_trials=4", "tracking.register_as=tank")[0] == code
     client, runs = tracked_runs(store)
     assert len(client.search_model_versions()) == n_models

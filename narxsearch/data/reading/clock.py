@@ -54,6 +54,9 @@ def find_clocks(table: Table, options: FileFormat, signals: list[Column]) -> lis
     found, note = [], ""
     if options.time == "auto" and (not owners or table.has_default_clocks):
         found = _by_content(table, options, signals)
+        # A step that is stated beside the signals goes before a clock from another group.
+        if any(s.steps and s.steps != c.steps for s, c in zip(signals, found, strict=False)):
+            found = []
         if owners:
             found = [c for c in found if _naming(c) == _NAMED or c.head.cells.dtype.kind in "mM"]
             note = (
