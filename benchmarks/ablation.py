@@ -22,10 +22,10 @@ from benchmarks.cases import CASES
 from benchmarks.plants import PLANTS
 from narxsearch import Model
 from narxsearch.data.gaps import spread_of
-from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Dataset, Recording, count_samples
 from narxsearch.data.splits import estimation_data
 from narxsearch.data.treatments import NOTHING
+from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.files import FileGuard
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine import starts

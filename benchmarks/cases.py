@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.data.benchmarks import BENCHMARKS
-from narxsearch.data.files import load_files
-from narxsearch.data.preparation import Parts, prepare
-from narxsearch.data.reading.table import Key
 from narxsearch.data.record import Dataset, Recording, Signals
 from narxsearch.data.treatments import EVERYTHING, NOTHING, Treat
+from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.errors import NarxError
+from narxsearch.io.benchmarks import BENCHMARKS
+from narxsearch.io.files import load_files
+from narxsearch.io.reading.table import Key
 
 
 class Case(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from narxsearch import ModelClass, train
-from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.data.record import Array, Recording
+from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.model.network import Network
 from narxsearch.report.paper.recorded import reference
 from narxsearch.training.descent import Loss

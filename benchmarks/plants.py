@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Array, Dataset, Recording, Signals
+from narxsearch.diagnosis.preparation import Parts, prepare
 
 _TRAINING_SAMPLES, _TEST_SAMPLES = 900, 3000
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from narxsearch.data.reading.table import FileFormat
-from narxsearch.data.selection import read_log
+from narxsearch.io.reading.table import FileFormat
+from narxsearch.io.selection import read_log
 
 # Rows, columns, whether the clock holds dates, and how the file is saved.
 CASES: dict[str, tuple[int, int, bool, dict[str, Any]]] = {

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from narxsearch.data.benchmarks import BENCHMARKS
+from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.pipeline import run_search, set_up
 from narxsearch.refine.records import Listener
 from narxsearch.refine.settings import Refine, Settings

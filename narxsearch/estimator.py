@@ -16,12 +16,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from narxsearch.data.arrays import LARGEST_VALUE, as_recordings, column_names, is_several
 from narxsearch.data.gaps import split_at_gaps
-from narxsearch.data.preparation import Parts, prepare
-from narxsearch.data.reading.units import units_in_names
+from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset
 from narxsearch.data.treatments import Treat
+from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.io.reading.units import units_in_names
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import given_model
 from narxsearch.pipeline import Setup, run_search, set_up
@@ -33,6 +34,7 @@ from narxsearch.report.tables import candidates_table, front_table, trials_table
 from narxsearch.search.objective import Objective
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.tracking.settings import Tracking
+from narxsearch.training.known import Known
 from narxsearch.training.settings import Training
 
 
@@ -48,6 +50,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     max_parameters: int | None = None
     start_from: Any = None
     treat: Any = True
+    known: Any = None
     tracking_experiment: str | None = None
 
     def __init__(
@@ -69,6 +72,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         max_parameters: int | None = None,
         start_from: Any = None,
         treat: Any = True,
+        known: Any = None,
         random_state: Any = 0,
         n_jobs: int | None = -1,
         timeout: float | None = None,
@@ -92,6 +96,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.max_parameters = max_parameters
         self.start_from = start_from
         self.treat = treat
+        self.known = known
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.timeout = timeout
@@ -112,7 +117,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         else:
             result = self._run_tracked(setup)
         if result.stopped:
-            result.notes.append(f"The search stopped early, because {result.stopped}.")
+            result.notes.append(
+                Note("stopped", f"The search stopped early, because {result.stopped}.")
+            )
         self.model_, self.study_ = result.model, result.classes.study
         self.trials_ = trials_table(result.classes.trials, self.search)
         self.candidates_, self.front_ = (
@@ -228,6 +235,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             certified=own.certified,
             timeout=own.timeout,
             max_parameters=own.max_parameters,
+            known=Known.of(self.known),
         )
 
     def _run_tracked(self, setup: Setup) -> SearchResult:
@@ -258,5 +266,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             tracker.finish(result, summary, [Path(folder, name) for name in names])
         self.run_id_ = tracker.run_id
         if tracker.failure is not None:
-            result.notes.append(f"MLflow is missing part of this search ({tracker.failure}).")
+            result.notes.append(
+                Note("tracking", f"MLflow is missing part of this search ({tracker.failure}).")
+            )
         return result

@@ -6,18 +6,21 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from narxsearch.data.dead_time import describe_dead_times, long_dead_times
-from narxsearch.data.feedthrough import inputs_needed_at_once
+from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset, count_samples
+from narxsearch.data.scaling import Scaling
+from narxsearch.diagnosis.dead_time import describe_dead_times, long_dead_times
+from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.regressors import candidates, resolve
-from narxsearch.refine.final_model import equipped, final_model
+from narxsearch.refine.evidence import Evidence
+from narxsearch.refine.examination import constraints, describe_criterion, examine
+from narxsearch.refine.final_model import equipped, final_model, with_intervals
 from narxsearch.refine.format_1 import REFINING_AGAIN, StoredRefinement
 from narxsearch.refine.front import find_front
 from narxsearch.refine.records import Listener, Refinement, Stage, ancestry
@@ -34,7 +37,6 @@ from narxsearch.search.records import ClassSearch
 from narxsearch.search.settings import AUTOMATIC_SEARCH, Search
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
-from narxsearch.training.closed_loop import examine_loop, with_loop_dead_times
 from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
 from narxsearch.training.training_data import TrainingData
 
@@ -63,42 +65,56 @@ class Setup:
     notes: list[str]
     # The model to update, instead of refining fresh starts.
     parent: Model | None = None
+    # None where there is no input or no refinement.
+    evidence: Evidence | None = None
 
 
 def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
-    """Shrink the lags to suit the record; the notes say so."""
+    """Shrink the lags to suit the record, and take account of it. The notes say what was found."""
     if parent is not None:
         check_parent(parent, dataset, settings)
     search, signals, notes = settings.search, dataset.signals, list(dataset.notes)
+    scaling = parent.scaling if parent else Scaling.standardising(dataset.train)
+    known = constraints(settings, dataset, scaling)
+    if known and known.dead_times:
+        times = (
+            known.dead_times.get(*pair) for pair in enumerate(dataset.dead_times or dataset.waits)
+        )
+        dataset = replace(dataset, dead_times=tuple(times))
     scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
     room = min(
         scored // (_SAMPLES_PER_REGRESSOR * len(signals.names)), max(map(len, dataset.train)) // 3
     )
     lags = [min(lag, max(room, 2)) for lag in (search.output_lags, search.input_lags)]
     if lags != [search.output_lags, search.input_lags] and parent is None:
-        notes.append(f"The record is short, so lags reach back {max(lags)} samples at most.")
+        text = f"The record is short, so lags reach back {max(lags)} samples at most."
+        notes.append(Note("short_record", text))
     usable = dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
     training = replace(settings.training, washout=dataset.washout)
-    waits = long_dead_times(dataset, lags[1])
-    offered = partial(candidates, signals, lags[0], lags[1], dead_times=waits)
-    memory = max([1, *lags, *(regressor.delay for regressor in resolve(offered(), signals))])
-    memory, scaling = (
-        (max(memory, parent.network.memory), parent.scaling) if parent else (memory, None)
+    waits, direct = long_dead_times(dataset, lags[1]), _direct_inputs(dataset, search)
+    offered = resolve(candidates(signals, lags[0], lags[1], direct, waits), signals)
+    least = (
+        {len(signals.outputs) + i: time + 1 for i, time in known.dead_times.items()}
+        if known
+        else {}
     )
-    data = TrainingData(usable, training, memory, settings.refine.enabled, scaling=scaling)
-    loop, more = examine_loop(data) if dataset.treat.feedback else (None, [])
-    if loop is not None:
-        data, dataset = data.in_loop(loop), with_loop_dead_times(dataset, loop)
+    regressors = tuple(r.name(signals) for r in offered if r.delay >= least.get(r.signal, 0))
+    memory = max([1, *lags, *(r.delay for r in offered), parent.network.memory if parent else 1])
+    data = TrainingData(
+        usable, training, memory, settings.refine.enabled, scaling=scaling, known=known
+    )
+    evidence, more = examine(data, settings, direct, is_update=parent is not None)
     notes += more + describe_dead_times(dataset, lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         notes.append(
-            f"noise_bound={training.noise_bound} is so wide beside the output's range that almost "
-            "every class fits within it, and the search cannot tell them apart. Lower it, or leave "
-            "it unset."
+            Note(
+                "wide_noise_bound",
+                f"noise_bound={training.noise_bound} is so wide beside the output's range that almost "
+                "every class fits within it, and the search cannot tell them apart. Lower it, or leave "
+                "it unset.",
+            )
         )
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
-    # In a loop, an input that moves with the output is the controller's answer to it.
-    regressors = offered(feedthrough=_direct_inputs(dataset, search) if loop is None else ())
     space = SearchSpace(regressors, ranges, settings.max_parameters, len(signals.outputs))
     smallest = ModelClass(regressors=regressors[:1], n_units=ranges.n_units[0], n_nonlinear=0)
     if not space.fits(smallest):
@@ -109,7 +125,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     if _is_brief(settings) and len(regressors) * space.n_outputs > _LARGEST_BRIEF_READOUT:
         most = max(_LARGEST_BRIEF_READOUT, space.n_outputs * (len(signals.names) + 1))
         space = replace(space, max_parameters=min(most, settings.max_parameters or most))
-    return Setup(dataset, settings, data, space, notes, parent)
+    return Setup(dataset, settings, data, space, notes, parent, evidence)
 
 
 def _direct_inputs(dataset: Dataset, search: Search) -> Sequence[int]:
@@ -159,6 +175,9 @@ def run_search(
             notes += more
         first = classes.best.model(data.search)
         searched = Stage(0, "search", first, *data.whole.scores(first.network), classes.seconds)
+        selection = refinement.selection
+        data = data.under(selection.criterion if selection else data.criterion)
+        notes += describe_criterion(data, setup.evidence)
         label, model, fitted_on, errors = final_model(
             data, classes, refinement.selection, settings.certified
         )
@@ -170,10 +189,16 @@ def run_search(
             model = equipped(
                 data, model, errors, setup.parent, None if refinement.stopped else fitted_on
             )
+            if setup.evidence and selection and not refinement.stopped:
+                model = with_intervals(model, setup.evidence, selection, setup.parent)
         for listener in listeners if refinement.candidates else ():
             listener.on_leader(lineage)
         fault = data.stress.fault((finished_model or model).network)
-        front = find_front(data, classes.trials, refinement.candidates)
+        if not refinement.stopped and data.fault_by_knowledge((finished_model or model).network):
+            raise NarxError(
+                "found no model that obeys what is known; raise max_parameters, or loosen known"
+            )
+        front = find_front(setup.data, classes.trials, refinement.candidates)
     return SearchResult(
         model=finished_model or model,
         dataset=setup.dataset,
@@ -190,6 +215,9 @@ def run_search(
         notes=notes,
         seconds=session.seconds,
         stopped=refinement.stopped,
+        comparisons=[*setup.dataset.comparisons, *(selection.comparisons if selection else ())],
+        account=setup.evidence.account if setup.evidence else None,
+        parent=setup.parent,
     )
 
 
@@ -222,15 +250,19 @@ def _refine(
     stored = StoredRefinement.read(journal, data)
     if journal.is_outdated and (is_finished or stored.is_finished):
         return stored.restore(listeners), []
-    notes = [REFINING_AGAIN] if any(stored.results) else []
+    notes: list[str] = [Note("refined_again", REFINING_AGAIN)] if any(stored.results) else []
     for note in notes:
         log.warning(note)
     journal.upgrade()
     roster = Roster(session, data, listeners, len(stored.ends), setup.settings.certified)
     if setup.parent is not None:
-        return refine(roster, updates(roster, setup.parent, classes.best.label)), notes
+        return refine(
+            roster, updates(roster, setup.parent, classes.best.label, setup.evidence)
+        ), notes
     settings = setup.settings.refine
     space = replace(setup.space, max_parameters=setup.settings.max_parameters)
     work = default_work(data.n_samples) * max(settings.effort, 1)
     starts = StartSpace(classes, space, data.levels[0][0], settings.max_units, data.dataset, work)
-    return refine(roster, tournaments(roster, starts, settings.effort, stored.leaders())), notes
+    return refine(
+        roster, tournaments(roster, starts, settings.effort, stored.leaders(), setup.evidence)
+    ), notes

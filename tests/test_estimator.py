@@ -13,8 +13,8 @@ from sklearn.preprocessing import StandardScaler
 from support import plant, tracked_runs
 
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, pipeline
-from narxsearch.data.preparation import Parts, prepare
 from narxsearch.data.record import Recording, Signals
+from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.refine import last_fit
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.search import study

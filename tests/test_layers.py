@@ -5,7 +5,7 @@ from support import ROOT
 
 BASE = {"errors", "files", "limits", "version"}
 LAYERS = [
-    *("data", "kernels", "model", "training", "runtime", "search", "refine"),
+    *("data", "diagnosis", "io", "kernels", "model", "training", "runtime", "search", "refine"),
     *("export", "report", "tracking", "pipeline", "estimator", "cli", "__main__", "__init__"),
 ]
 HOMES = {

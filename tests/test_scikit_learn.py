@@ -7,7 +7,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from support import plant
 
 from narxsearch import NarxSearch, load_model
-from narxsearch.data import preparation
+from narxsearch.diagnosis import preparation
 
 ORDER, SHORT = "an output depends on the rows before it", "no model can be fitted to a dozen rows"
 UNSUITED = {

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from narxsearch.data.reading.table import FileFormat, Key
+from narxsearch.io.reading.table import FileFormat, Key
 
 
 def as_key(text: str) -> Key | None:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 from narxsearch.cli.overrides import FORMAT_FLAGS, fit_arguments, with_override
@@ -23,6 +24,7 @@ Examples:
   narxsearch experiment=paper_wh              one of the paper's experiments
   narxsearch -m seed=0,1,2 search=sdrr,tpe    a sweep
   narxsearch simulate model.json new.csv --out simulated.csv
+  narxsearch check model.json new.csv         does the model still hold?
   narxsearch export model.json --to c --out model.c      or fmu, onnx, matlab, casadi
   narxsearch ui                               compare runs in MLflow
 
@@ -38,7 +40,7 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_f
 
 --force replaces what output_dir holds, but never a file that is read.
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
-fit, inspect, simulate, export and ui each have a --help.
+fit, inspect, simulate, check, export and ui each have a --help.
 """
 FIT_HELP = """\
 usage: narxsearch fit FILE... --inputs A B --outputs C [KEY=VALUE ...]
@@ -56,6 +58,7 @@ Keys, such as: output_dir=fit timeout=60 max_parameters=50 data.test=new.csv tra
 _MODULES = {
     "inspect": "inspection",
     "simulate": "simulate",
+    "check": "check",
     "export": "subcommands",
     "ui": "subcommands",
 }
@@ -103,6 +106,8 @@ def _search(arguments: list[str]) -> None:
 
             return suggest_command(files)
         arguments = overrides
+    # Hydra asks for a plus before a key that the config lacks, as a signal's name is.
+    arguments = ["++" * a.startswith(("known.gains", "known.dead_times")) + a for a in arguments]
     if is_forced:
         arguments = with_override(arguments, "force=true")
     with _processes_begun(arguments):
@@ -148,14 +153,22 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--coverage", type=float, help="add a band, such as 0.9")
     simulate.add_argument("--from-rest", action="store_true", help="ignore measured outputs")
     simulate.add_argument("--untreated", action="store_true", help="keep bad values, split at gaps")
-    for name in ("inputs", "outputs"):
-        simulate.add_argument(f"--{name}", nargs="+", metavar="COLUMN", help="by name or position")
+
+    check = commands.add_parser(
+        "check",
+        description="Say whether a model still holds on new logs, and what has changed. The exit "
+        "code is 0 if it holds, and 1 if not.",
+    )
+    check.add_argument("model", type=Path)
+    check.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    for command, name in product((simulate, check), ("inputs", "outputs")):
+        command.add_argument(f"--{name}", nargs="+", metavar="COLUMN", help="by name or position")
 
     inspect = commands.add_parser(
         "inspect", description="Show a file's columns, time, gaps and suspect rows, without a fit."
     )
     inspect.add_argument("files", type=Path, nargs="+", metavar="FILE")
-    for command in (simulate, inspect):
+    for command in (simulate, check, inspect):
         for name in (*FORMAT_FLAGS, "missing"):
             command.add_argument(
                 f"--{name.replace('_', '-')}",

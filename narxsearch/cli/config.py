@@ -10,14 +10,14 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from narxsearch.data.benchmarks import BENCHMARKS
-from narxsearch.data.files import load_files
-from narxsearch.data.preparation import Parts, prepare
-from narxsearch.data.reading.sources import find_paths
-from narxsearch.data.reading.table import FileFormat
 from narxsearch.data.record import Dataset
 from narxsearch.data.treatments import Treat
+from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.errors import NarxError, require_choice, require_integer
+from narxsearch.io.benchmarks import BENCHMARKS
+from narxsearch.io.files import load_files
+from narxsearch.io.reading.sources import find_paths
+from narxsearch.io.reading.table import FileFormat
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.synthetic import synthetic_dataset
 from narxsearch.refine.settings import Refine, Settings
@@ -25,6 +25,7 @@ from narxsearch.report.outputs import PAPER_TABLES
 from narxsearch.search.settings import Search
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
+from narxsearch.training.known import Known
 from narxsearch.training.settings import Training
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
@@ -66,6 +67,7 @@ class Config:
     training: Training = field(default_factory=Training)
     refine: Refine = field(default_factory=Refine)
     treat: Treat = field(default_factory=Treat)
+    known: Known = field(default_factory=Known)
     tracking: Tracking = field(default_factory=Tracking)
     report: Report = field(default_factory=Report)
     noise_bound: Any = None
@@ -126,6 +128,7 @@ class Config:
             certified=self.certified,
             timeout=self.timeout,
             max_parameters=self.max_parameters,
+            known=self.known,
         )
 
     def dataset(self, units: Mapping[str, str] | None = None) -> Dataset:
@@ -179,6 +182,8 @@ def _schema(settings: Any) -> Any:
         if dataclasses.is_dataclass(kind):
             kind = _schema(kind)
             made = field(default_factory=kind)
+        elif typing.get_origin(kind) is dict:
+            made = field(default_factory=dict)
         elif typing.get_origin(kind) is Sequence:
             kind = list[typing.get_args(kind)[0]]  # type: ignore[misc]
             made = field(default_factory=list(default).copy)

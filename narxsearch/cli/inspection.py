@@ -8,19 +8,19 @@ import numpy as np
 
 from narxsearch.cli.arguments import file_format, with_flags
 from narxsearch.cli.shell import as_command
-from narxsearch.data.bad_values import error_codes, spikes
 from narxsearch.data.gaps import name_rows
-from narxsearch.data.log import describe_origin
-from narxsearch.data.reading.clock import find_clocks
-from narxsearch.data.reading.numbers import as_numbers, as_text, readings
-from narxsearch.data.reading.sources import Source, find_sources, naming
-from narxsearch.data.reading.stamps import is_stamp
-from narxsearch.data.reading.table import Column, FileFormat, Table
 from narxsearch.data.record import Array
-from narxsearch.data.selection import log_from_table, open_table
-from narxsearch.data.stale_values import frozen_rows, held_rows
 from narxsearch.data.treatments import EVERYTHING
+from narxsearch.diagnosis.bad_values import error_codes, spikes
+from narxsearch.diagnosis.stale_values import frozen_rows, held_rows
 from narxsearch.errors import NarxError
+from narxsearch.io.log import describe_origin
+from narxsearch.io.reading.clock import find_clocks
+from narxsearch.io.reading.numbers import as_numbers, as_text, readings
+from narxsearch.io.reading.sources import Source, find_sources, naming
+from narxsearch.io.reading.stamps import is_stamp
+from narxsearch.io.reading.table import Column, FileFormat, Table
+from narxsearch.io.selection import log_from_table, open_table
 
 # Values that are looked at in all: a larger file shows each column's first rows.
 _MOST_VALUES, _WITNESSES, _SHOWN_WORDS = 2_000_000, 8, 4
@@ -89,7 +89,7 @@ def _describe(source: Source, options: FileFormat) -> list[str]:
             ):
                 name += f" [{column.stated_unit}]"
             figures = (
-                _figures(column, values)
+                _figures(values[column])
                 if column in values
                 else ["", "", faults.get(column) or _words(column)]
             )
@@ -123,25 +123,19 @@ def _describe_time(
     return [origin.describe(), *(f"warning: {note}" for note in notes)]
 
 
-def _figures(column: Column, values: dict[Column, Array]) -> list[str]:
-    own = values[column].copy()
-    others = [
-        v
-        for c, v in values.items()
-        if c is not column and len(v) == len(own) and np.isfinite(v).any()
-    ]
-    witnesses = np.column_stack([np.empty((len(own), 0)), *others[:_WITNESSES]])
+def _figures(values: Array) -> list[str]:
+    own = values.copy()
     known = own[~np.isnan(own)]
     if not len(known):
         return ["", "", "empty"]
     suspects = {
         "missing": np.isnan(own),
-        "error code": error_codes(own, witnesses, is_output=False),
+        "error code": np.any(error_codes(own), axis=0),
     }
     own[suspects["error code"]] = np.nan
     # Steps and pulses are what an input is meant to do.
-    if np.mean(np.diff(known) != 0) > 0.5 and not held_rows(own, witnesses).any():
-        suspects |= {"frozen": frozen_rows(own, witnesses), "spike": spikes(own, witnesses)}
+    if np.mean(np.diff(known) != 0) > 0.5 and not held_rows(own).any():
+        suspects |= {"frozen": frozen_rows(own), "spike": spikes(own)}
     remarks = [f"{kind} in {name_rows(rows)}" for kind, rows in suspects.items() if rows.any()]
     remarks += ["constant"] * bool(known.min() == known.max())
     return [f"{known.min():.6g}", f"{known.max():.6g}", "; ".join(remarks)]

@@ -206,6 +206,9 @@ def search_identity(
     now |= flatten({"treat": dataclasses.asdict(dataset.treat)})
     for name in ("noise_bound", "seed", "washout"):
         now[name] = now.pop(f"training.{name}")
+    # Its keys are the user's own names, so it is compared as a whole.
+    stated = {name: now.pop(name) for name in list(now) if name.startswith("known.")}
+    now["known"] = {name: value for name, value in stated.items() if value not in (None, (), [])}
     now["start_from"] = parent and model_digest(parent)
     now["the data's hash"] = dataset.fingerprint()
     now[_STEP] = dataset.step and str(dataset.step)
@@ -220,7 +223,8 @@ def _check_identity(journal: Journal, now: dict[str, Any], folder: Path) -> None
         journal.note("search", uuid.uuid4().hex)
     # A key that is newer than the journal had its default then.
     defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings())))) | {
-        "start_from": None
+        "start_from": None,
+        "known": {},
     }
     before = {name: defaults[name] for name in now if name in defaults} | journal.notes["settings"]
     excused = _CHANGED_DEFAULTS if journal.first_version < VERSION else {}

@@ -1,9 +1,7 @@
 """`narxsearch simulate`: a stored model on a file's inputs."""
 
-import re
 import sys
 import warnings
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,18 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from narxsearch.cli.arguments import as_key, file_format, with_flags
+from narxsearch.cli.arguments import file_format, with_flags
+from narxsearch.cli.model_log import read_signals
 from narxsearch.data.gaps import usable_rows
-from narxsearch.data.log import Log, describe_origin
-from narxsearch.data.reading.sources import find_paths, naming
-from narxsearch.data.reading.table import FileFormat, Table
-from narxsearch.data.reading.units import split_unit, units_in_names
 from narxsearch.data.record import Recording
-from narxsearch.data.selection import log_from_table, only_source, open_table
 from narxsearch.data.treatments import Treat
-from narxsearch.data.units import require_same_step
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.io.log import Log, describe_origin
+from narxsearch.io.reading.sources import find_paths, naming
+from narxsearch.io.selection import only_source, open_table
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
 from narxsearch.report.formats import to_csv
@@ -51,7 +47,7 @@ def simulate(
         names = [*(inputs or loaded.signals.columns), *(outputs or loaded.signals.outputs)]
         table = open_table(only_source(file), names, layout)
         with naming(file):
-            log = _read_signals(table, loaded, inputs, outputs, layout)
+            log = read_signals(table, loaded, inputs, outputs, layout)
             log = log.cleaned(treat, trust_inputs=True)
     except NarxError as error:
         raise NarxError(with_flags(str(error))) from None
@@ -79,55 +75,6 @@ def simulate(
         sys.stdout.write(text)
     else:
         guard.write(out, text)
-
-
-def _read_signals(
-    table: Table,
-    model: Model,
-    inputs: list[str] | None,
-    outputs: list[str] | None,
-    options: FileFormat,
-) -> Log:
-    names = model.signals
-    # A model fitted on plain arrays calls its outputs z, where a file would say y.
-    spellings = names.outputs, [re.sub(r"^z(?=\d*$)", "y", name) for name in names.outputs]
-    spelled = ([_in_any_unit(table, name) for name in spelling] for spelling in spellings)
-    found: Sequence[str] = next((s for s in spelled if all(map(table.matching, s))), [])
-    own_inputs = [_in_any_unit(table, name) for name in names.columns]
-    keys: list[Any] = [
-        [as_key(k) for k in given] if given else own
-        for given, own in ((inputs, own_inputs), (outputs, found))
-    ]
-    try:
-        chosen = [name for name, _ in table.select_all(keys[0])]
-        renamed = dict(zip(names.columns, chosen, strict=False))
-        modes = tuple((renamed.get(name, name), labels) for name, labels in names.modes)
-        log = log_from_table(table, keys[0], keys[1], options, modes)
-    except NarxError as error:
-        hint = "; --inputs and --outputs choose columns" * ("there is no column" in str(error))
-        raise NarxError(f"{error}{hint}") from None
-    n_outputs = len(log.signals.outputs)
-    if len(log.signals.inputs) != len(names.inputs) or n_outputs not in (0, len(names.outputs)):
-        raise NarxError(
-            f"the model needs the inputs {list(names.columns)} and "
-            f"the outputs {list(names.outputs)}"
-        )
-    if np.isnan(log.recording.y).all(axis=0).any():
-        log = log_from_table(table, keys[0], [], options, modes)
-    require_same_step(log.step, model.sampling)
-    # An earlier release's model has units only in its names.
-    units = units_in_names(names.names) | dict(model.units)
-    pairs = [*zip(log.signals.inputs, names.inputs, strict=True)]
-    pairs += zip(log.signals.outputs, names.outputs, strict=False)
-    return log.in_units({asked: units[own] for asked, own in pairs if own in units})
-
-
-def _in_any_unit(table: Table, name: str) -> str:
-    """What to ask the table for: `valve [bar]` may be there as `valve [MPa]`."""
-    stem = split_unit(name)[0]
-    if table.matching(name) or not units_in_names([name]):
-        return name
-    return stem if len(table.matching(stem)) == 1 else name
 
 
 def _run(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from narxsearch.data.notes import Comparison
 from narxsearch.data.treatments import NOTHING, Treat
 from narxsearch.data.units import Step
 
@@ -18,12 +19,19 @@ class Recording:
 
     u: Array
     y: Array
+    # The outputs before suspect values were left out, if they have been screened.
+    logged: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: slice) -> "Recording":
-        return Recording(self.u[rows], self.y[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> "Recording":
+        return Recording(
+            self.u[rows], self.y[rows], None if self.logged is None else self.logged[rows]
+        )
+
+    def as_logged(self) -> "Recording":
+        return Recording(self.u, self.y if self.logged is None else self.logged)
 
 
 @dataclass(frozen=True)
@@ -109,6 +117,10 @@ class Dataset:
     origin: Origin | None = None
     # Not logged, but assumed: the rest before a step test. Refinement fits these too.
     rests: tuple[Recording, ...] = ()
+    # The test parts without their suspect values, where they had any. `tests` are as logged.
+    screened_tests: dict[str, list[Recording]] = field(default_factory=dict)
+    # The evidence for and against each treatment that was proposed.
+    comparisons: tuple[Comparison, ...] = ()
 
     @property
     def parts(self) -> dict[str, list[Recording]]:

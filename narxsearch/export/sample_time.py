@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from narxsearch.data.reading.timing import given_step
 from narxsearch.data.units import Step
 from narxsearch.errors import NarxError
+from narxsearch.io.reading.timing import given_step
 from narxsearch.model.model import Model
 
 

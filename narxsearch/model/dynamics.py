@@ -13,6 +13,7 @@ from narxsearch.model.domain import Domain
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.state_space import StateSpace
+from narxsearch.model.uncertainty import Uncertainty, normal_quantile
 from narxsearch.model.views import View
 
 # As shares of an input's range.
@@ -25,6 +26,10 @@ _RAMP = 0.35
 # The dead time ends when the response moves at this share of its greatest speed.
 _MOVING = 0.1
 _SAMPLES_IF_UNSETTLED, _FREQUENCIES, _CURVE_POINTS = 200, 200, 21
+# An effect is determined if its interval at this coverage is within this share of it; or within
+# this share of the output's standard deviation, for one of the input's.
+_JUDGED_AT, _DETERMINED, _NEGLIGIBLE = 0.9, 0.3, 0.05
+_MOST_OF_WAY = 0.8
 # In the outputs' standard deviations.
 _ROUNDING, _RUNAWAY = 1e-10, 1e6
 
@@ -48,10 +53,12 @@ class Dynamics:
         signals: Signals,
         domain: Domain | None,
         sample_time: float | None,
+        uncertainty: Uncertainty | None = None,
     ) -> None:
         if not signals.inputs:
             raise NarxError("this model has no input, so it has no response to one")
         self._network, self._scaling, self._signals = network, scaling, signals
+        self._uncertainty = uncertainty
         self._step, self._is_timed = sample_time or 1.0, sample_time is not None
         # Without a known range, that of a uniform input.
         ends = np.outer([-1, 1], np.full(len(signals.names), 3**0.5))
@@ -60,13 +67,15 @@ class Dynamics:
         self._is_switch = np.array([name not in signals.columns for name in signals.inputs])
         self._usual = np.where(self._is_switch, self._low, np.clip(0, self._low, self._high))
         length = _RUNS_IN_RECORD * domain.horizon if domain and domain.horizon else _USUAL_RUN
-        self._length = int(np.clip(length, _SHORTEST_RUN + 4 * network.memory, _LONGEST_RUN))
+        self.length = int(np.clip(length, _SHORTEST_RUN + 4 * network.memory, _LONGEST_RUN))
 
-    def table(self) -> Any:
+    def table(self, coverage: float) -> Any:
         import pandas as pd
 
         rows = [
-            self._labels(experiment, output) | self._figures(response)
+            self._labels(experiment, output)
+            | self._figures(response)
+            | self._certainty(experiment, output, coverage)
             for experiment in self._experiments
             for output, response in enumerate(experiment.response.T)
         ]
@@ -74,19 +83,32 @@ class Dynamics:
             ["input", "output"], key=self._places, ignore_index=True
         )
 
-    def step_response(self) -> View:
+    def step_response(self, coverage: float) -> View:
         curves = []
         for experiment in self._experiments:
             alike = (e.response for e in self._experiments if e.input == experiment.input)
             count = max(_samples_shown(column) for response in alike for column in response.T)
             for output, response in enumerate(experiment.response[:count].T):
                 values = {"time": np.arange(len(response)) * self._step, "response": response}
+                width = normal_quantile(coverage) * self._errors(experiment, output)[:count]
+                values |= {"low": response - width, "high": response + width}
                 curves.append(self._labels(experiment, output) | values)
         return View(curves, "time", ("response",), "time" if self._is_timed else "samples")
 
+    def scaled_responses(self, times: np.ndarray) -> Array:
+        """As (3 levels, times, inputs, outputs). One that has run away keeps its last value."""
+        scaling = self._scaling
+        found = np.zeros((len(_LEVELS), len(times), len(self._low), self._network.n_outputs))
+        for column, point, _, _, response in self._experiments:
+            if len(response):
+                scaled = response * scaling.input_scale[column] / scaling.output_scale
+                levels = _level_of(point) if point in _LEVELS else slice(None)
+                found[levels, :, column] = scaled[np.minimum(times, len(response) - 1)]
+        return found
+
     def frequency_response(self) -> View:
         space, curves = StateSpace.of(self._network, self._scaling), []
-        cycles = np.geomspace(0.5 / self._length, 0.5, _FREQUENCIES)
+        cycles = np.geomspace(0.5 / self.length, 0.5, _FREQUENCIES)
         for experiment in self._experiments:
             u = self._scaling.restore_inputs(experiment.inputs)
             a, b, c, d = space.linearise(u, experiment.state)
@@ -104,7 +126,7 @@ class Dynamics:
         for column, name in enumerate(self._signals.inputs):
             shares = np.linspace(0, 1, 2 if self._is_switch[column] else _CURVE_POINTS)
             inputs = np.array([self._inputs_at(column, share) for share in shares])
-            runs = (self._run(np.tile(u, (self._length, 1)))[0] for u in inputs)
+            runs = (self._run(np.tile(u, (self.length, 1)))[0] for u in inputs)
             rests = np.array([np.where(_is_at_rest(run), run[-1], np.nan) for run in runs])
             levels = inputs[:, column] * scaling.input_scale[column] + scaling.input_offset[column]
             for output, values in zip(
@@ -123,10 +145,10 @@ class Dynamics:
         for point, share in ({"off": 0.0} if is_switch else _LEVELS).items():
             before = self._inputs_at(column, share)
             size = (1 if is_switch else _STEP) * (self._high - self._low)[column] or _STEP
-            run, state = self._run(np.tile(before, (self._length, 1)))
+            run, state = self._run(np.tile(before, (self.length, 1)))
             # A model that never comes to rest is stepped while it is still within its data.
-            lead = self._length if _is_at_rest(run).all() else self._network.memory
-            held = np.tile(before, (lead + self._length, 1))
+            lead = self.length if _is_at_rest(run).all() else self._network.memory
+            held = np.tile(before, (lead + self.length, 1))
             stepped = held.copy()
             stepped[lead:, column] += size
             change = (self._run(stepped)[0] - self._run(held)[0])[lead:]
@@ -135,7 +157,7 @@ class Dynamics:
             response = (
                 change * self._scaling.output_scale / size / self._scaling.input_scale[column]
             )
-            state = state if lead == self._length else self._run(held[:lead])[1]
+            state = state if lead == self.length else self._run(held[:lead])[1]
             yield _Experiment(column, point, before, state, response)
 
     def _inputs_at(self, column: int, share: float) -> Array:
@@ -165,6 +187,41 @@ class Dynamics:
     def _places(self, names: Any) -> Any:
         return names.map(self._signals.names.index)
 
+    def _errors(self, experiment: _Experiment, output: int) -> Array:
+        """The standard error of each sample of its response; NaN if that is not known."""
+        length, column, scaling = len(experiment.response), experiment.input, self._scaling
+        if self._uncertainty is None:
+            return np.full(length, np.nan)
+        errors = self._uncertainty.error(_level_of(experiment.point), column, output, length)
+        return errors * scaling.output_scale[output] / scaling.input_scale[column]
+
+    def _certainty(self, experiment: _Experiment, output: int, coverage: float) -> dict[str, Any]:
+        response, errors = experiment.response[:, output], self._errors(experiment, output)
+        if len(response) < 2:
+            unknown = ("gain_low", "gain_high", "ramp", "ramp_low", "ramp_high")
+            return dict.fromkeys(unknown, np.nan) | {"determined": False}
+        sides = np.array([-1, 1]) * normal_quantile(coverage)
+        gains, rates = response[-1] + sides * errors[-1], np.zeros(3)
+        shown = _samples_shown(response) if response.any() else _SAMPLES_IF_UNSETTLED
+        shown = min(max(shown, 2), len(response))
+        if _ramps(response):
+            half = shown // 2
+            rate = (response[shown - 1] - response[half - 1]) / (shown - half)
+            rates = (rate + np.r_[0, sides] * errors[shown - 1] / shown) / self._step
+            gains = np.where(np.isnan(gains), np.nan, np.copysign(np.inf, rates[1:]))
+        # It is judged where it has made most of its way. The last part is always less sure.
+        sizes = np.abs(response[:shown])
+        sample = np.argmax(sizes >= _MOST_OF_WAY * sizes.max()) if sizes.any() else shown - 1
+        width = normal_quantile(_JUDGED_AT) * errors[max(int(sample), shown // 4)]
+        column, scaling = experiment.input, self._scaling
+        negligible = _NEGLIGIBLE * scaling.output_scale[output] / scaling.input_scale[column]
+        return {
+            "gain_low": gains[0],
+            "gain_high": gains[1],
+            **dict(zip(("ramp", "ramp_low", "ramp_high"), rates, strict=True)),
+            "determined": bool(width <= max(_DETERMINED * sizes.max(), negligible)),
+        }
+
     def _figures(self, response: Array) -> dict[str, float]:
         if not response.any():
             return {"gain": 0.0, "settling_time": np.nan, "dead_time": np.nan}
@@ -177,6 +234,11 @@ class Dynamics:
             "settling_time": settling * self._step,
             "dead_time": max(int(np.argmax(speeds >= _MOVING * speeds.max())) - 1, 0) * self._step,
         }
+
+
+def _level_of(point: str) -> int:
+    """A switch has only one."""
+    return list(_LEVELS).index(point) if point in _LEVELS else 1
 
 
 def _ramps(response: Array) -> bool:

@@ -18,6 +18,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import resolve
 from narxsearch.model.stability import feedback_matrix
+from narxsearch.model.uncertainty import Uncertainty
 
 # Version 2 adds the observer. A model without one is still written as version 1.
 FORMAT, VERSION = "narxsearch-model", 2
@@ -54,6 +55,8 @@ def encode(model: Any) -> str:
             del fields["domain"]["gaps"]
     if model.gains is not None:
         fields["observer"] = {k: np.asarray(v).tolist() for k, v in vars(model.gains).items()}
+    if model.uncertainty is not None:
+        fields["uncertainty"] = {k: v.tolist() for k, v in vars(model.uncertainty).items()}
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n  " + ",\n  ".join(lines) + "\n}\n"
 
@@ -122,7 +125,19 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         refined=bool(fields["refined"]),
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
         gains=_gains(fields["observer"], network, n_inputs) if fields["version"] > 1 else None,
+        uncertainty=_uncertainty(fields.get("uncertainty"), n_inputs, n_outputs),
     )
+
+
+def _uncertainty(fields: dict[str, Any] | None, *sizes: int) -> Uncertainty | None:
+    if fields is None:
+        return None
+    times = _numbers(fields, "times", len(fields["times"]))
+    errors = _numbers(fields, "errors", 3, len(times), *sizes)
+    factors = _numbers(fields, "factors", len(fields["factors"]), len(times), *sizes)
+    if not len(times) or times[0] < 0 or (np.diff(times) <= 0).any() or (errors < 0).any():
+        raise NarxError("the uncertainty's times do not rise, or an error is negative")
+    return Uncertainty(times, errors, factors, _numbers(fields, "usual", sizes[1]))
 
 
 def _gains(fields: dict[str, Any], network: Network, n_inputs: int) -> Gains:

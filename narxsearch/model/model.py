@@ -37,6 +37,7 @@ from narxsearch.model.short_start import ShortStart, is_short
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
 from narxsearch.model.state_space import Linearisation, StateSpace, past_values
+from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 
 # A run that strays this many standard deviations from the data has diverged.
@@ -72,6 +73,8 @@ class Model:
     domain: Domain | None = None
     # The observer's. Without them, a measurement takes the place of the model's own output.
     gains: Gains | None = None
+    # Without it, responses have no interval.
+    uncertainty: Uncertainty | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A model that was pickled before it knew its units has none.
@@ -185,7 +188,10 @@ class Model:
             return np.broadcast_to(width, run.shape)
         rows = np.hstack([self.scaling.outputs(run), self.scaling.inputs(inputs)])
         pole, memory = saturated_radius(self.network), max(self.washout, 1)
-        return scale * self.domain.widened(width / scale, coverage, rows, pole, memory)
+        widths = self.domain.widened(width / scale, coverage, rows, pole, memory)
+        if self.uncertainty is not None:
+            widths = self.uncertainty.widened(widths, rows[:, len(scale) :], coverage)
+        return scale * widths
 
     def with_band(self, errors: Array, horizon: int) -> "Model":
         """This model with a band from the errors of free runs that were `horizon` samples long."""
@@ -248,21 +254,21 @@ class Model:
         """A, B, C, D about `state` and `u`; without `state`, about the equilibrium for `u`."""
         return self.state_space().linearise(self._one_input(u), state)
 
-    def step_response(self) -> View:
+    def step_response(self, coverage: float = 0.9) -> View:
         """Each output's change for a unit of each input's, at its low, middle and high level."""
-        return self._dynamics.step_response()
+        return self.responses.step_response(coverage)
 
     def frequency_response(self) -> View:
         """Gain and phase of the linearised model at those operating points: a Bode plot."""
-        return self._dynamics.frequency_response()
+        return self.responses.frequency_response()
 
     def static_curve(self) -> View:
         """Where each output comes to rest, over each input's range."""
-        return self._dynamics.static_curve()
+        return self.responses.static_curve()
 
-    def dynamics(self) -> Any:
-        """A DataFrame of gain, settling time and dead time, by input, output and level."""
-        return self._dynamics.table()
+    def dynamics(self, coverage: float = 0.9) -> Any:
+        """A DataFrame of gains with their intervals, and of times, by input, output and level."""
+        return self.responses.table(coverage)
 
     def equation(self) -> str:
         return write_equation(self.network, self.scaling, self.signals)
@@ -280,8 +286,10 @@ class Model:
         return self.equation()
 
     @cached_property
-    def _dynamics(self) -> Dynamics:
-        return Dynamics(self.network, self.scaling, self.signals, self.domain, self.sample_time)
+    def responses(self) -> Dynamics:
+        """The step experiments behind `dynamics` and the views."""
+        known = self.domain, self.sample_time, self.uncertainty
+        return Dynamics(self.network, self.scaling, self.signals, *known)
 
     def _started(self, signals: Array, count: int) -> tuple[Simulator, int]:
         """After `count` measured rows, and the next row. Their outputs become the estimates."""

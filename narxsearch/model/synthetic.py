@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from narxsearch.data.excitation import multilevel_pseudo_random
-from narxsearch.data.record import Dataset, Recording, Signals
+from narxsearch.data.record import Array, Dataset, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
@@ -48,3 +47,12 @@ def synthetic_dataset(seed: int, n_samples: int = 2000) -> Dataset:
         return [Recording(u, system.simulate(u) + rng.uniform(-NOISE_BOUND, NOISE_BOUND, u.shape))]
 
     return Dataset(system.signals, experiment(), experiment(), {"test": experiment()})
+
+
+def multilevel_pseudo_random(
+    n_samples: int, amplitude: float, longest_hold: int, rng: np.random.Generator
+) -> Array:
+    """Random levels within ±amplitude, each held for 1 to `longest_hold` samples: (samples, 1)."""
+    levels = rng.uniform(-amplitude, amplitude, n_samples)
+    holds = rng.integers(1, longest_hold + 1, n_samples)
+    return np.repeat(levels, holds)[:n_samples, None]

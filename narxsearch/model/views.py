@@ -80,6 +80,19 @@ class View:
         values = curve[self.ys[0]][np.isfinite(curve[self.ys[0]])]
         return len(values) > 0 and bool(np.ptp(values) > 0 or (values[0] and "point" in curve))
 
+    def _shade(self, axis: Any, curves: list[dict[str, Any]]) -> None:
+        """Any intervals. A very wide one is cut off, or the curves would be flat lines."""
+        shaded = [curve for curve in curves if np.isfinite(curve.get("low", np.nan)).any()]
+        bottom, top = axis.get_ylim()
+        for curve in shaded:
+            colour = _COLOURS.get(curve["point"], "#0072b2")
+            axis.fill_between(
+                curve[self.x], curve["low"], curve["high"], color=colour, alpha=0.15, lw=0
+            )
+        if shaded and any(curve[self.ys[0]].any() for curve in shaded):
+            room = 2 * (top - bottom)
+            axis.set_ylim(np.clip(axis.get_ylim(), bottom - room, top + room))
+
     def _draw(self, panels: Any, pair: tuple[str, str], curves: list[dict[str, Any]]) -> None:
         source, output = map(plain, pair)
         for axis, name in zip(panels, self.ys, strict=True):
@@ -92,6 +105,7 @@ class View:
                     color=_COLOURS.get(point or "", "#0072b2"),
                     label=label,
                 )
+            self._shade(axis, curves)
             axis.set_ylabel(_AXIS_LABELS.get(name, output))
             axis.spines[["top", "right"]].set_visible(False)
             axis.grid(alpha=0.25)

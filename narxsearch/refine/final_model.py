@@ -9,6 +9,8 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
+from narxsearch.refine.evidence import Evidence
+from narxsearch.refine.intervals import uncertainty_of
 from narxsearch.refine.records import Selection
 from narxsearch.search.records import ClassSearch
 from narxsearch.training.certificates import certify
@@ -35,7 +37,7 @@ def final_model(
     if certified and not certify(model):
         label, model, fitted_on = _first_certified(data, classes, selection)
         errors = None
-    if errors is None or data.loop:
+    if errors is None:
         assert data.whole.validation is not None
         errors = data.whole.shown_errors(model.network, data.whole.validation)
     return label, model, fitted_on, errors * data.whole.scaling.output_scale
@@ -47,7 +49,7 @@ def equipped(
     """`errors` are the held-out ones. Without `fitted_on`, as in a hurry, it gets no observer."""
     model = data.with_band(model, errors)
     # The paper starts its runs by forcing, and no free run can judge an unstable plant's start.
-    refit_start = data.refining and not (data.loop and data.loop.horizon)
+    refit_start = data.refining and not (data.criterion.horizon)
     if fitted_on is not None:
         # A model that diverges is still a result, and its report says so.
         with suppress(np.linalg.LinAlgError):
@@ -63,6 +65,21 @@ def equipped(
         units={**parent.units, **model.units},
         washout=max(model.washout, parent.washout),
     )
+
+
+def with_intervals(
+    model: Model, evidence: Evidence, selection: Selection, parent: Model | None
+) -> Model:
+    """An update that has left the responses as they were keeps what was known of them."""
+    if parent is not None and parent.uncertainty is not None:
+        times = parent.uncertainty.times.astype(int)
+        before, after = (each.responses.scaled_responses(times) for each in (parent, model))
+        if (
+            np.median(np.abs(after - before) - parent.uncertainty.errors / 10, axis=(0, 1)) <= 0
+        ).all():
+            return replace(model, uncertainty=parent.uncertainty)
+    rivals = [c.checkpoint.network for c in selection.members if c is not selection.best]
+    return replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
 
 
 def _first_certified(

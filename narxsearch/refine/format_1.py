@@ -62,7 +62,10 @@ class StoredRefinement:
                     now = min(level, len(data.levels) - 1)
                     from_end = len(folds) - candidate.split.fold
                     best[Split(now, len(data.levels[now]) - from_end)] = candidate.checkpoint
-        return {split: judged(data[split], data.stress, start) for split, start in best.items()}
+        return {
+            split: judged(data[split], data.stress.fault(start.network), start)
+            for split, start in best.items()
+        }
 
     def restore(self, listeners: Sequence[Listener]) -> Refinement:
         """The stages and the selection of a finished search, without any training."""

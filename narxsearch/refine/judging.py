@@ -135,6 +135,6 @@ def held_out_errors(problem: Problem, network: Network) -> Array:
     errors = tape.errors(tape.free_run(network))
     return (
         np.where(tape.known, problem.disturbance.whitened(errors, tape), np.nan)
-        if problem.loop
+        if problem.criterion.predicts
         else errors
     )

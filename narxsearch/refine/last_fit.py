@@ -33,7 +33,7 @@ _STUDENT_FITTING = Fitting(shrinkage=0.05)
 
 def refit(roster: Roster, selection: Selection) -> Selection:
     """Where there is no ensemble, the best model goes on; it is kept if it stays sound."""
-    if not roster.data.joined or _is_ensemble(roster, selection):
+    if not roster.data.joined or _is_ensemble(selection):
         return selection
     roster.begin_stage("last fit")
     start, steps = selection.best.checkpoint, _PLAIN_STEPS
@@ -47,7 +47,7 @@ def refit(roster: Roster, selection: Selection) -> Selection:
 def distil(roster: Roster, selection: Selection) -> Selection:
     """One model learns an ensemble's consensus. It is judged on surrogates that it has not seen."""
     data = roster.data
-    if not _is_ensemble(roster, selection):
+    if not _is_ensemble(selection):
         return selection
     roster.begin_stage("ensemble")
     problem, rng = data[JOINED], np.random.default_rng(data.training.seed)
@@ -81,10 +81,9 @@ def distil(roster: Roster, selection: Selection) -> Selection:
     return _with_best(roster, replace(selection, best=closest[0]), _train(roster, "student", tasks))
 
 
-def _is_ensemble(roster: Roster, selection: Selection) -> bool:
-    """A student learns free runs, which in a closed loop are not what is fitted."""
+def _is_ensemble(selection: Selection) -> bool:
     members = selection.members
-    return len(members) > 1 and not are_plain(members) and roster.data.loop is None
+    return len(members) > 1 and not are_plain(members)
 
 
 def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Candidate]:

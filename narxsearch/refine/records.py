@@ -3,17 +3,19 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array
 from narxsearch.model.model import Model
 from narxsearch.search.records import SearchListener, headline_metrics
 from narxsearch.training.checkpoint import Checkpoint
+from narxsearch.training.criterion import FREE_RUN, Criterion
 from narxsearch.training.metrics import Scores
 from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 # How a candidate can begin. docs/tracking.md describes each.
 STARTS = (
     *("class", "arx", "long arx", "filter bank", "integrator", "added units", "growth"),
-    *("more data", "refit", "student", "stored", "update"),
+    *("more data", "refit", "student", "stored", "update", "box-jenkins"),
 )
 
 
@@ -94,6 +96,9 @@ class Selection:
     runners_up: list[Candidate]
     # What to expect on new data, in scaled units, once the members are final.
     held_out_errors: Array | None = None
+    # What `best` was fitted by, and the comparison that decided it.
+    criterion: Criterion = FREE_RUN
+    comparisons: tuple[Comparison, ...] = ()
 
 
 @dataclass(frozen=True)

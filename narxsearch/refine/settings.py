@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from narxsearch.errors import require_integer, require_number
 from narxsearch.limits import MAX_UNITS
 from narxsearch.search.settings import Search
+from narxsearch.training.known import Known
 from narxsearch.training.settings import Training
 
 
@@ -41,6 +42,7 @@ class Settings:
     timeout: float | None = None
     # The most weights that any model tried may have.
     max_parameters: int | None = None
+    known: Known = field(default_factory=Known)
 
     def __post_init__(self) -> None:
         if self.max_parameters is not None:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
+from narxsearch.refine.choice_of_criterion import reconsidered
+from narxsearch.refine.evidence import Evidence
 from narxsearch.refine.judging import (
     best_linear,
     choose,
@@ -46,7 +48,11 @@ def refine(roster: Roster, selections: Iterator[Selection]) -> Refinement:
 
 
 def tournaments(
-    roster: Roster, starts: StartSpace, effort: float, stored: dict[Split, Checkpoint]
+    roster: Roster,
+    starts: StartSpace,
+    effort: float,
+    stored: dict[Split, Checkpoint],
+    evidence: Evidence | None,
 ) -> Iterator[Selection]:
     data = roster.data
     promoted: list[Candidate] = []
@@ -71,6 +77,8 @@ def tournaments(
     yield (selection := replace(selection, held_out_errors=errors))
     for step in _FINISHING_STEPS:
         yield (selection := step(roster, selection))
+    if evidence is not None:
+        yield reconsidered(roster, selection, evidence, starts)
 
 
 def _budget(roster: Roster, level: int, effort: float) -> Budget:

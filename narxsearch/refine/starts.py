@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.data.dead_time import long_dead_times
 from narxsearch.data.record import Dataset
+from narxsearch.diagnosis.dead_time import long_dead_times
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.regressors import resolve
 from narxsearch.search.records import ClassSearch, Trial
@@ -110,9 +110,6 @@ class StartSpace:
         linear = [*[c for c in varied if c.n_units == 0][:_FINALISTS], *classes.ladder, *ranked[:2]]
         self._lags = list(dict.fromkeys(c.regressors for c in [*linear, *self._finalists[:2]]))
         self._lags += [lags for lags in self._first_order() if lags not in self._lags]
-        if problem.loop:
-            # Few rows tell linear classes apart there, so the one that the likelihood chose stands.
-            self._lags = [space.canonical(_linear(problem.loop.regressors)).regressors]
         self.linear = [s for s in (*self._arx(), *self._banks()) if self.allows(s.model_class)]
         # With many signals, the budget cannot pay for the larger ones.
         costs = [self._cost(start.model_class) for start in self.linear]

@@ -13,6 +13,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.training import refinement
 from narxsearch.training.checkpoint import FIRST_DAMPING, PLAIN, Checkpoint, Fitting
 from narxsearch.training.costs import step_cost
+from narxsearch.training.criterion import FREE_RUN, Criterion
 from narxsearch.training.starts import Start
 from narxsearch.training.training_data import Split, TrainingData
 
@@ -31,6 +32,7 @@ class Task:
     certified: bool = False
     # Further recordings beside the split's own: those to fit, and those to judge by.
     surrogates: tuple[list[Recording], list[Recording]] | None = None
+    criterion: Criterion = FREE_RUN
 
     def size(self, data: TrainingData) -> float:
         """What it would cost if it took all its steps."""
@@ -45,12 +47,15 @@ class Task:
             return value.to_json() if isinstance(value, Checkpoint) else value.to_dict()
 
         fields = vars(self) | {"split": data[self.split].digest}
+        if self.criterion == FREE_RUN:
+            del fields["criterion"]  # as in the journals of version 0.1
         text = json.dumps(fields, default=plain, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
 def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] | None:
     """The best checkpoint as JSON, or None if training fails numerically or cannot begin."""
+    data = data.under(task.criterion)
     problem, start, fitting = data[task.split], task.origin, task.fitting
     # Out of time, only the plain linear classes are still built, so that there is a result.
     if time.time() >= deadline and not isinstance(start, Checkpoint) and fitting != PLAIN:
@@ -71,7 +76,9 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
             )
             if task.certified and result.contraction is None:
                 return None
-            result = refinement.judged(problem, data.stress, refinement.levelled(problem, result))
+            result = refinement.levelled(problem, result)
+            fault = data.fault_by_knowledge(result.network) or data.stress.fault(result.network)
+            result = refinement.judged(problem, fault, result)
     except np.linalg.LinAlgError:
         return None
     return result.to_json() if np.isfinite(result.network.weights).all() else None

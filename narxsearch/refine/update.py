@@ -8,14 +8,18 @@ import numpy as np
 
 from narxsearch.data.record import Dataset
 from narxsearch.data.units import require_same_step
+from narxsearch.diagnosis.excitation import followers, narrow_band
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
-from narxsearch.refine.judging import held_out_errors
+from narxsearch.model.stability import saturated_radius
+from narxsearch.refine.changes import changes_in
+from narxsearch.refine.evidence import Evidence
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.settings import Settings
 from narxsearch.refine.tasks import Task
 from narxsearch.training.checkpoint import Fitting
+from narxsearch.training.criterion import FREE_RUN, Criterion
 from narxsearch.training.disturbance import Disturbance
 from narxsearch.training.training_data import JOINED, Split, TrainingData
 from narxsearch.training.updating import StoredStart
@@ -27,6 +31,7 @@ _RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
     (("output gain", "output offset"), ("input gain", "input offset")),
     (("output gain", "output offset", "input gain", "input offset"),),
 )
+_OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offset",),))
 # A short record's washout leaves the slow states wrong, which must not pass for a change.
 _SLOW_ERROR = Disturbance(300, 0.95)
 # Then all weights may move, ever more freely.
@@ -52,9 +57,12 @@ def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
         )
 
 
-def updates(roster: Roster, stored: Model, trial: str) -> Iterator[Selection]:
+def updates(
+    roster: Roster, stored: Model, trial: str, evidence: Evidence | None
+) -> Iterator[Selection]:
     """`trial` is the label of the class search's trial that the candidates are filed under."""
-    data = roster.data
+    criterion, may_move = _what_the_log_tells(stored, evidence)
+    data = roster.data.under(criterion)
     roster.begin_stage("update")
     splits = [Split(0, fold) for fold in range(len(data.levels[0]))]
     whole = JOINED if data.joined else splits[-1]
@@ -85,20 +93,25 @@ def updates(roster: Roster, stored: Model, trial: str) -> Iterator[Selection]:
         StoredStart(stored.model_class, stored.network.weights.tolist(), ()),
         Fitting(disturbance=_SLOW_ERROR, stops_early=False),
     )
-    task = Task(split=whole, steps=0, origin=start, fitting=fitting)
+    task = Task(split=whole, steps=0, origin=start, fitting=fitting, criterion=criterion)
     groups = [
         [replace(task, origin=start._replace(free=free)) for free in group]
-        for group in _RECALIBRATIONS
+        for group in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
     ]
     task, last = chosen(groups, [whole], held_out=False)
     freer = [
-        [replace(task, steps=_STEPS, fitting=fitting._replace(shrinkage=s))] for s in _SHRINKAGES
+        [replace(task, steps=_STEPS, fitting=fitting._replace(shrinkage=s))]
+        for s in _SHRINKAGES * may_move
     ]
     task, members = chosen([[task], *freer], splits, held_out=True)
     if not members:
         return
-    errors = [held_out_errors(data[c.split], c.checkpoint.network) for c in members]
-    selection = Selection(members[-1], members, members[-1:], np.vstack(errors))
+    problems = [data[member.split] for member in members]
+    errors = [
+        problem.shown_errors(member.checkpoint.network, problem.validation or problem.train)
+        for problem, member in zip(problems, members, strict=True)
+    ]
+    selection = Selection(members[-1], members, members[-1:], np.vstack(errors), criterion)
     for best in tried(task, [whole]) if task.steps else last:
         if best.merit < math.inf and (members[-1].checkpoint.fault or not best.checkpoint.fault):
             selection = replace(selection, best=best)
@@ -106,12 +119,30 @@ def updates(roster: Roster, stored: Model, trial: str) -> Iterator[Selection]:
     yield selection
 
 
+def _what_the_log_tells(stored: Model, evidence: Evidence | None) -> tuple[Criterion, bool]:
+    """The criterion, and whether the responses may move.
+
+    Under feedback, or with inputs that cannot tell a response, they move only for a clear change.
+    """
+    if evidence is None or not evidence.data.dataset.treat.feedback:
+        return FREE_RUN, True
+    account = evidence.account
+    is_controlled = bool(account.fed_back) or "controller" in account.laws
+    inputs = np.vstack([part.u for part in account.parts])
+    if not (is_controlled or narrow_band(account.parts).any() or followers(inputs).any()):
+        return FREE_RUN, True
+    has_changed = any(change.is_clear for change in changes_in(stored, evidence.recordings))
+    is_unsteady = saturated_radius(stored.network) > 1 - 1 / len(inputs)
+    predicts = is_controlled and (has_changed or is_unsteady)
+    return evidence.criterion if predicts else FREE_RUN, has_changed
+
+
 def _error(data: TrainingData, team: list[Candidate], held_out: bool) -> float:
     squares = []
     for candidate in team:
         problem = data[candidate.split]
         tape = problem.validation if held_out and problem.validation else problem.train
-        disturbance = problem.disturbance if problem.loop else _SLOW_ERROR
+        disturbance = problem.disturbance if problem.criterion.predicts else _SLOW_ERROR
         scores = problem.score_run(tape.free_run(candidate.checkpoint.network), tape, disturbance)
         squares.append(scores.relative_error**2)
     return math.sqrt(np.mean(squares))

@@ -9,6 +9,7 @@ import numpy as np
 
 from narxsearch.data.gaps import mean_of, rms_of, spread_of
 from narxsearch.data.record import Array
+from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
@@ -82,7 +83,25 @@ class Assessment:
     @property
     def horizon(self) -> int | None:
         """The samples ahead that all figures are for, if they are not those of the free run."""
-        return self.problem.loop.horizon if self.problem.loop else None
+        return self.problem.criterion.horizon
+
+    @property
+    def is_closed_loop(self) -> bool:
+        account = self.result.account
+        return bool(self.problem.criterion.predicts and account and account.fed_back)
+
+    @cached_property
+    def responses(self) -> Any:
+        """A row of `Model.dynamics` for each input and output, or None without intervals."""
+        return None if self.model.uncertainty is None else middle_rows(self.model)
+
+    @property
+    def is_well_determined(self) -> bool:
+        """Whether the log fixes every response, and the model's errors are disturbances."""
+        account = self.result.account
+        if account is None or self.responses is None or not self.responses.determined.all():
+            return False
+        return self.problem.criterion.predicts or account.is_whole
 
     @cached_property
     def unseen(self) -> Unseen:
@@ -91,7 +110,7 @@ class Assessment:
         if name == "test" or not result.saw_validation:
             scores, baseline = self.runs[name].scores, self.runs[name].baseline_scores
             return Unseen(name, scores.fit, baseline.fit, scores.relative_error)
-        folds = [self.problem] if self.problem.loop else result.data.levels[-1]
+        folds = [self.problem] if self.problem.criterion.predicts else result.data.levels[-1]
         baseline_errors = np.vstack(
             [
                 fold.shown_errors(_least_squares(fold, self.baseline), fold.validation)
@@ -172,6 +191,11 @@ class Assessment:
             n: getattr(run.scores, n) for n in ("set_distance", "fit", "rmse")
         }
         metrics |= {"arx_fit": run.baseline_scores.fit, "arx_rmse": run.baseline_scores.rmse}
+        if screened := self.result.dataset.screened_tests.get(part):
+            robust = self._run(self.problem.tape(screened))
+            n_left_out = np.isnan(robust.measured).sum() - np.isnan(run.measured).sum()
+            metrics |= {"screened_fit": robust.scores.fit, "screened_rmse": robust.scores.rmse}
+            metrics["screened_out"] = int(n_left_out)
         if run.half_width is not None:
             metrics["band_coverage"] = float(
                 np.mean((np.abs(run.errors) <= run.half_width)[~np.isnan(run.measured)])
@@ -218,6 +242,11 @@ class Assessment:
             problem.score_run(shown[1], tape),
             half_width,
         )
+
+
+def middle_rows(model: Model) -> Any:
+    table = model.dynamics(COVERAGE)
+    return table[table.point.isin(["middle", "off"])].drop(columns="point")
 
 
 def _least_squares(problem: Problem, network: Network) -> Network:

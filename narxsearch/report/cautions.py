@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from narxsearch.data.excitation import followers, moves_once
+from narxsearch.data.notes import Note
 from narxsearch.data.splits import estimation_data
+from narxsearch.diagnosis.excitation import followers, moves_once
 from narxsearch.model.domain import RANGE_MARGIN
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.residuals import chance_limit, correlations
+from narxsearch.report.responses import moved_by_update, undetermined_effects
 
 POOR_FIT = 50
 _OVERFIT_RATIO = 2.0
@@ -19,29 +21,47 @@ _PLAIN_CORRELATION = 0.2
 
 
 def cautions(assessment: Assessment) -> list[str]:
-    checks = (_unsound, _inaccurate, _missed_dynamics, _idle_inputs, _inputs_out_of_range)
+    checks = (
+        _unsound,
+        undetermined_effects,
+        moved_by_update,
+        _inaccurate,
+        _missed_dynamics,
+        _idle_inputs,
+        _inputs_out_of_range,
+    )
     return [finding for check in checks for finding in check(assessment)]
 
 
 def _unsound(assessment: Assessment) -> Iterator[str]:
     for name, run in assessment.runs.items():
         if run.scores.rmse == np.inf:
-            yield f"The model diverges on the {name} data. Do not use it on inputs like these."
+            yield Note(
+                "diverges",
+                f"The model diverges on the {name} data. Do not use it on inputs like these.",
+            )
     if fault := assessment.result.fault:
-        yield (
+        yield Note(
+            "stress_test",
             f"Failed the stress test: the model {fault} on inputs much like the training "
-            "data's. Unless the plant does so too, trust only short runs."
+            "data's. Unless the plant does so too, trust only short runs.",
         )
 
 
 def _inaccurate(assessment: Assessment) -> Iterator[str]:
     name, fit, baseline_fit, relative_error = assessment.unseen
-    in_loop, train = assessment.problem.loop is not None, assessment.runs["train"].scores
-    if -np.inf < fit < POOR_FIT:
+    in_loop, train = assessment.problem.criterion.predicts, assessment.runs["train"].scores
+    if -np.inf < fit < POOR_FIT and assessment.is_well_determined:
+        yield Note(
+            "large_disturbances",
+            f"Large disturbances: FIT is {fit:.0f}% on the {name} data, since much of what the outputs "
+            "do does not come from the inputs. Judge this model by its responses.",
+        )
+    elif -np.inf < fit < POOR_FIT:
         advice = (
             "The inputs explain little of the output; look for a missing input or a disturbance."
         )
-        if in_loop:
+        if assessment.is_closed_loop:
             advice = (
                 "No run on the inputs alone shows the disturbances that the controller worked "
                 "against, so judge this model by its step response."
@@ -50,20 +70,22 @@ def _inaccurate(assessment: Assessment) -> Iterator[str]:
             advice = "Without inputs, only the near future can be foreseen; use predict."
         elif not assessment.result.dataset.treat.dead_time:
             advice = advice.replace("input or", "input, a longer dead time or")
-        yield f"Poor fit: FIT is {fit:.0f}% on the {name} data. {advice}"
+        yield Note("poor_fit", f"Poor fit: FIT is {fit:.0f}% on the {name} data. {advice}")
     if in_loop:
         return
     # A part with a wider range than the training data's has larger errors for that reason alone.
     error = min(relative_error, 1 - fit / 100)
     if np.inf > error > _OVERFIT_RATIO * max(train.relative_error, _NEGLIGIBLE):
-        yield (
+        yield Note(
+            "overfit",
             f"Possible overfit: the {name} error is {error:.1%} of the output's spread, against "
-            f"{train.relative_error:.1%} in training. More data, or more varied data, would help."
+            f"{train.relative_error:.1%} in training. More data, or more varied data, would help.",
         )
     if 100 - fit > max((1 - _LEAST_GAIN) * (100 - baseline_fit), 1e-4):
-        yield (
+        yield Note(
+            "no_better_than_linear",
             f"No better than linear: on the {name} data a plain ARX model has FIT "
-            f"{baseline_fit:.1f}%, against this model's {fit:.1f}%."
+            f"{baseline_fit:.1f}%, against this model's {fit:.1f}%.",
         )
 
 
@@ -71,7 +93,10 @@ def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
     """In a loop, errors and inputs correlate through the controller, whatever the model."""
     part = "test" if "test" in assessment.runs else "validation"
     run, signals = assessment.runs[part], assessment.model.signals
-    if assessment.problem.loop or not _NEGLIGIBLE / 10 < run.scores.relative_error < np.inf:
+    if (
+        assessment.problem.criterion.predicts
+        or not _NEGLIGIBLE / 10 < run.scores.relative_error < np.inf
+    ):
         return
     for name, values in zip(signals.inputs, run.inputs.T, strict=True):
         found = [
@@ -81,9 +106,10 @@ def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
             and size > chance_limit(errors, values)
         ]
         for size, output in sorted(found)[-1:]:
-            yield (
+            yield Note(
+                "missed_dynamics",
                 f"The residuals of {output!r} on the {part} data correlate with the input {name!r} "
-                f"(up to {size:.2f}), so the model misses part of its effect."
+                f"(up to {size:.2f}), so the model misses part of its effect.",
             )
 
 
@@ -99,14 +125,16 @@ def _idle_inputs(assessment: Assessment) -> Iterator[str]:
         lack = "moves almost only together with other inputs" * bool(follows[i]) or lack
         if assessment.effects[i] <= least:
             lack = lack or f"spans only {values[:, i].min():.4g} to {values[:, i].max():.4g} here"
-            yield (
+            yield Note(
+                "unused_input",
                 f"The input {name!r} is unused by the model. Either it has no effect, or it is too "
-                f"little excited to tell: it {lack}."
+                f"little excited to tell: it {lack}.",
             )
         elif lack:
-            yield (
+            yield Note(
+                "little_excited",
                 f"The input {name!r} is little excited: it {lack}. The model cannot tell what "
-                "other moves of it would do."
+                "other moves of it would do.",
             )
 
 
@@ -119,7 +147,8 @@ def _inputs_out_of_range(assessment: Assessment) -> Iterator[str]:
         for i, name in enumerate(assessment.model.signals.inputs):
             values, margin = runs[part].inputs[:, i], RANGE_MARGIN * (high[i] - low[i])
             if values.min() < low[i] - margin or values.max() > high[i] + margin:
-                yield (
+                yield Note(
+                    "out_of_range",
                     f"The {part} input {name!r} spans {values.min():.4g} to {values.max():.4g}, "
-                    f"outside the training range of {low[i]:.4g} to {high[i]:.4g}."
+                    f"outside the training range of {low[i]:.4g} to {high[i]:.4g}.",
                 )

@@ -74,6 +74,7 @@ def _dynamics(model: Model) -> dict[str, Any]:
         step = model.sampling.suited_to(steps.to_pandas()["time"].max() / model.sampling.size)
         scale, unit = step.size / model.sampling.size, str(step.unit)
         table[["settling_time", "dead_time"]] *= scale
+        table[["ramp", "ramp_low", "ramp_high"]] /= scale
         steps = steps.rescaled(scale, f"time, {unit}")
         if TIME_UNITS[unit] <= 1:
             bode = bode.rescaled(1 / TIME_UNITS[model.sampling.unit], "Hz")
@@ -82,6 +83,7 @@ def _dynamics(model: Model) -> dict[str, Any]:
     has_rest = static.to_pandas()["value"].notna().any()
     return {
         "time_unit": unit,
+        "per": "sample" if unit == "samples" else unit or "unit of time",
         "pairs": [(*pair, rows) for pair, rows in table.groupby(["input", "output"], sort=False)],
         "steps": to_png(steps.plot()),
         "bode": to_png(bode.plot()),

@@ -1,8 +1,11 @@
 """All that a search found: what reports and tracking are made from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array, Dataset
+from narxsearch.diagnosis.account import Account
 from narxsearch.model.model import Model
 from narxsearch.refine.front import FrontPoint
 from narxsearch.refine.records import Candidate, Stage
@@ -33,6 +36,11 @@ class SearchResult:
     seconds: float
     # Why the search ended early, if it did.
     stopped: str | None = None
+    # The evidence on each treatment and on the criterion.
+    comparisons: Sequence[Comparison] = ()
+    account: Account | None = None
+    # The model that was updated.
+    parent: Model | None = None
 
     @property
     def saw_validation(self) -> bool:

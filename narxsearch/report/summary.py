@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
+from narxsearch.data.notes import code_of
 from narxsearch.data.record import Dataset, count_samples
 from narxsearch.data.splits import estimation_data
-from narxsearch.report.assessment import Assessment
+from narxsearch.report.assessment import Assessment, middle_rows
 from narxsearch.report.cautions import cautions
 from narxsearch.report.tables import group_name
 from narxsearch.search.records import headline_metrics
@@ -19,6 +20,7 @@ from narxsearch.search.records import headline_metrics
 def summarise(assessment: Assessment) -> dict[str, Any]:
     result, model = assessment.result, assessment.model
     parts, statuses = assessment.runs, [trial.outcome.status for trial in result.classes.trials]
+    notes = result.notes + cautions(assessment)
     summary = {
         "status": "interrupted" if result.stopped else "finished",
         "model_class": model.model_class.to_dict(),
@@ -29,7 +31,12 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "last_fit_saw_validation": result.saw_validation,
         "held_out_rmse": rms_of(result.held_out_errors).mean(),
         "horizon": assessment.horizon,
-        "closed_loop": result.data.loop is not None,
+        "closed_loop": assessment.is_closed_loop,
+        "criterion": result.data.criterion.name,
+        "comparisons": [comparison._asdict() for comparison in result.comparisons],
+        "responses": []
+        if assessment.responses is None
+        else assessment.responses.to_dict("records"),
         "dead_times": dict(zip(model.signals.inputs, result.dataset.dead_times, strict=False)),
         "stress_test": result.fault or ("passed" if result.data.stress.applies else "not run"),
         "noise_bound_estimate": _per_output(assessment.noise_estimate),
@@ -50,9 +57,12 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "data": _data(result.dataset),
         "data_hash": result.dataset.fingerprint(),
         "seconds": result.seconds,
-        "warnings": result.notes + cautions(assessment),
+        "warnings": notes,
+        "notes": [{"code": code_of(note), "text": str(note)} for note in notes],
         "run_id": None,
     }
+    if result.parent is not None and model.signals.inputs:
+        summary["responses_before"] = middle_rows(result.parent).to_dict("records")
     if not result.stopped:
         summary["feasible_set"] = {k: _per_output(v) for k, v in assessment.feasible_set.items()}
         summary["certificates"] = assessment.certificates

@@ -31,7 +31,18 @@ def verdict(assessment: Assessment, cautions: list[str]) -> Verdict:
             "This data cannot judge the model.",
             f"An output never moves in the {name} data.",
         )
-    if fit < POOR_FIT:
+    responses = assessment.responses
+    n_open = 0 if responses is None else int((~responses.determined).sum())
+    if n_open and (n_open == len(responses) or fit >= POOR_FIT):
+        kind = "bad" if n_open == len(responses) else "warning"
+        which = (
+            f"{n_open} of its {len(responses)} responses" if len(responses) > 1 else "its response"
+        )
+        headline = f"However this model fits, the log does not determine {which}."
+    elif fit < _USEFUL_FIT and assessment.is_well_determined and not assessment.result.fault:
+        kind = "warning" if cautions else "fine"
+        headline = "This model's responses are well determined, though disturbances are large."
+    elif fit < POOR_FIT:
         kind, headline = "bad", "This model explains little of what the plant does."
     elif assessment.result.fault:
         kind, headline = "bad", "This model fits the data, but may go wrong in a long run."

@@ -5,6 +5,7 @@ import math
 import platform
 import threading
 import time
+from collections import Counter
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from importlib.metadata import version
@@ -171,6 +172,7 @@ class Tracker(Listener, ExitStack):
                     "data_hash": summary["data_hash"],
                     "model_digest": model_digest(result.model),
                     **summary["certificates"],
+                    "criterion": summary.get("criterion", "free run"),
                     **lineage,
                 },
                 best_trials=list(best.values()),
@@ -257,12 +259,21 @@ def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
     metrics |= {name: parts["validation"][name] for name in ("fit", "rmse")}
     counts = ("n_trials", "n_diverged", "n_candidates", "n_parameters")
     metrics |= {name: summary.get(name) for name in counts}
+    metrics |= {
+        "n_undetermined": sum(not row["determined"] for row in summary.get("responses", ()))
+    }
     per_output = summary["feasible_set"] | {"noise_bound_estimate": summary["noise_bound_estimate"]}
     steps = [
         (name, value, step)
         for name, values in per_output.items()
         for step, value in enumerate(np.ravel(values))
     ]
+    seen: Counter[str] = Counter()
+    for row in summary.get("comparisons", ()):
+        name = row["proposal"]
+        figures = {"without": row["without"], "with": row["with_it"], "kept": float(row["kept"])}
+        steps += [(f"{name}.{key}", value, seen[name]) for key, value in figures.items()]
+        seen[name] += 1
     # A summary that was read from its file has None for what is not finite, or newer than it.
     points = [(name, value, 0) for name, value in metrics.items()] + steps
     return [point for point in points if point[1] is not None]

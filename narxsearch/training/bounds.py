@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.arrays import as_inputs, as_matrix, as_recordings
-from narxsearch.data.cleaning import clean_all
 from narxsearch.data.gaps import split_at_gaps
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.treatments import Treat
+from narxsearch.diagnosis.cleaning import clean_all
 from narxsearch.errors import NarxError
 from narxsearch.model.equation import feature_names, unscaled_weights
 from narxsearch.model.model import Model
@@ -38,7 +38,7 @@ class ParameterSet:
     ) -> None:
         self.model, network = model, model.network
         chosen, logged = Treat.of(treat), as_recordings(u, y, model.signals)[0]
-        recordings, self.notes = clean_all(logged, model.signals, chosen)
+        recordings, self.notes, _ = clean_all(logged, model.signals, chosen)
         recordings = [r for r in split_at_gaps(recordings, chosen.gaps) if len(r) > model.washout]
         self.error_bound = model.error_bound if error_bound is None else error_bound
         self.error_bound = np.broadcast_to(np.asarray(self.error_bound, float), network.n_outputs)

@@ -44,7 +44,7 @@ class Bank(NamedTuple):
     integrates: bool = False
 
 
-class _System(NamedTuple):
+class System(NamedTuple):
     """x⁺ = a x + b [u; 1], with the output c x + d [u; 1]."""
 
     a: Array
@@ -78,17 +78,17 @@ def reduced_network(
     system = _truncated(full, states, model_class.n_units - n_levels)
     if not bank.integrates:
         errors = tape.free_run(system.network(regressors)) - tape.filled.targets
-        return system.network(regressors, _kalman_gain(system, errors, washout))
+        return system.network(regressors, kalman_gain(system, errors, washout))
     # Only the levels follow the measurements: two kinds of slow state could not be told apart.
     (a, b, c, d), identity = system, np.eye(n_levels)
     gain = np.vstack([0 * c.T, min(_SETTLING / washout, 1) * identity])
-    system = _System(block_diag(a, pole * identity), np.vstack([b, sums]), np.c_[c, identity], d)
+    system = System(block_diag(a, pole * identity), np.vstack([b, sums]), np.c_[c, identity], d)
     return system.network(regressors, gain)
 
 
 def _regress(
     tape: Tape, regressors: tuple[Regressor, ...], bank: Bank, disturbance: Disturbance
-) -> tuple[_System, Array, Array]:
+) -> tuple[System, Array, Array]:
     """The whole bank's free run, its states on the tape, and what the levels sum of [u; 1]."""
     n_outputs, n_signals = tape.n_outputs, tape.signals.shape[1]
     first = 0 if bank.feedback else n_outputs
@@ -117,7 +117,7 @@ def _regress(
     constant = mean_of(tape.targets - features @ weights.T) * (not bank.integrates)
     d = np.c_[d, constant]
     # In the free run, the prediction takes the measured output's place.
-    system = _System(a + feedback @ c, b + feedback @ d, c, d)
+    system = System(a + feedback @ c, b + feedback @ d, c, d)
     return system, features[:, : len(a)], sums / len(tape.targets) ** 0.5
 
 
@@ -130,7 +130,7 @@ def _bank_states(drive: Array, lags: int, poles: Array) -> Array:
     return np.stack(columns, axis=2).reshape(len(drive), -1)
 
 
-def _truncated(system: _System, states: Array, order: int) -> _System:
+def _truncated(system: System, states: Array, order: int) -> System:
     """Balanced between what the data excites and what the outputs show; states have unit size."""
     a, b, c, d = system
     excited, shown = states.T @ states / len(states), solve_discrete_lyapunov(a.T, c.T @ c)
@@ -143,10 +143,10 @@ def _truncated(system: _System, states: Array, order: int) -> _System:
     if len(kept) == 0:
         raise np.linalg.LinAlgError("no state is both excited and seen")
     expand, reduce = roots[0] @ right[kept].T, (roots[1] @ left[:, kept] / strengths[kept]).T
-    return _System(reduce @ a @ expand, reduce @ b, c @ expand, d)
+    return System(reduce @ a @ expand, reduce @ b, c @ expand, d)
 
 
-def _kalman_gain(system: _System, errors: Array, washout: int) -> Array:
+def kalman_gain(system: System, errors: Array, washout: int) -> Array:
     """By which measured outputs set the slow states. Errors that last count for less."""
     a, _, c, _ = system
     lasting = [min(len(column) / independent_samples(column), washout) for column in errors.T]

@@ -3,7 +3,6 @@
 import hashlib
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,25 +16,13 @@ from narxsearch.model.model import DIVERGENCE, Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.reservoir import build_network
+from narxsearch.training.criterion import FREE_RUN, Criterion
 from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.metrics import DIVERGED, Scores, fit_percent, set_distance
 from narxsearch.training.settings import Training
 from narxsearch.training.tape import Tape
 
 _FORCED_IN_LOOP = 5
-
-
-class Loop(NamedTuple):
-    """How a log from a closed loop is fitted and judged: by what a model could not foresee."""
-
-    # As in `Tape`.
-    memory_of_error: float
-    disturbance: Disturbance
-    # The linear class that explains the log best, and the size of its largest pole.
-    regressors: tuple[str, ...] = ()
-    radius: float = 0.0
-    # If the plant would not stay in range by itself, the samples over which errors are shown.
-    horizon: int | None = None
 
 
 class Problem:
@@ -52,10 +39,10 @@ class Problem:
         scaling: Scaling | None = None,
         step: Step | None = None,
         units: dict[str, str] | None = None,
-        loop: Loop | None = None,
+        criterion: Criterion = FREE_RUN,
     ) -> None:
         self.signals, self.settings, self.memory = signals, settings, memory
-        self.step, self.units, self.loop = step, units or {}, loop
+        self.step, self.units, self.criterion = step, units or {}, criterion
         standard = scaling or Scaling.standardising(train)
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
         self.scaling = standard if settings.family.standardise else identity
@@ -88,14 +75,16 @@ class Problem:
         return Domain.of(self.train.filled.signals, self.train.n_outputs)
 
     def tape(self, recordings: list[Recording]) -> Tape:
-        washout, kept = self.settings.washout, self.loop.memory_of_error if self.loop else 1.0
+        washout, kept = self.settings.washout, self.criterion.memory_of_error
         # Forcing puts a loop's disturbance into the state. A free run needs time to forget that.
-        n_forced = min(washout, _FORCED_IN_LOOP) if self.loop and kept == 1 else washout
+        n_forced = (
+            min(washout, _FORCED_IN_LOOP) if self.criterion.predicts and kept == 1 else washout
+        )
         return Tape(recordings, self.scaling, washout, self.memory, kept, n_forced)
 
     @property
     def disturbance(self) -> Disturbance:
-        return self.loop.disturbance if self.loop else WHITE
+        return self.criterion.disturbance
 
     def network(self, model_class: ModelClass) -> Network:
         return build_network(model_class, self.signals, self.settings.family)
@@ -141,12 +130,12 @@ class Problem:
 
     def shown_run(self, network: Network, tape: Tape) -> Array:
         """What a user is shown: the free run, or where that is no measure, a prediction."""
-        if self.loop is None:
+        if not self.criterion.predicts:
             return tape.free_run(network)
         free = Tape(tape.recordings, tape.scaling, tape.washout, tape.memory)
         return (
-            free.predicted(network, self.loop.horizon)
-            if self.loop.horizon
+            free.predicted(network, self.criterion.horizon)
+            if self.criterion.horizon
             else free.free_run(network)
         )
 

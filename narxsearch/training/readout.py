@@ -65,7 +65,7 @@ class ReadoutTrainer:
     def _best_scenario(self, tape: Tape) -> Trained:
         """Algorithm 2. Single precision screens; double precision has the last word."""
         problem, (readouts, share_kept) = self.problem, self.scenarios
-        if tape.has_gaps or problem.loop:
+        if tape.has_gaps or problem.criterion.predicts:
             # The fast kernel needs a free run on measurements in every row.
             best = min(readouts, key=lambda readout: self._distance(readout, tape))
             return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)

@@ -18,7 +18,6 @@ from narxsearch.training.costs import step_cost
 from narxsearch.training.descent import Loss, Step, descend
 from narxsearch.training.problem import Problem
 from narxsearch.training.starts import BankStart, Start
-from narxsearch.training.stress import StressTest
 
 # Errors below this share of the output's spread are rounding, and count as equal.
 EXACT = 1e-7
@@ -152,9 +151,7 @@ def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
     network = checkpoint.network
     constants = np.zeros(network.weights.shape, bool)
     constants[network.n_units :, network.n_features - 1] = problem.settings.family.bias
-    if not (
-        problem.loop and problem.loop.horizon and problem.disturbance.share and constants.any()
-    ):
+    if not (problem.criterion.horizon and problem.disturbance.share and constants.any()):
         return checkpoint
     loss = Loss(problem.train, constants, np.zeros_like(problem.tube), problem.relative_weights)
     for step in islice(descend(network, loss, 1e-9, bend=False), _LEVELLING_STEPS):
@@ -162,9 +159,9 @@ def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
     return checkpoint
 
 
-def judged(problem: Problem, stress: StressTest, checkpoint: Checkpoint) -> Checkpoint:
+def judged(problem: Problem, fault: str, checkpoint: Checkpoint) -> Checkpoint:
     network = checkpoint.network
-    (train, validation), fault = problem.scores(network), stress.fault(network)
+    train, validation = problem.scores(network)
     merit = _merit(network, validation.relative_error) * (_PRICE_OF_FAULT if fault else 1)
     merit *= _unseen_travel(problem, network) ** _PRICE_OF_TRAVEL
     return replace(checkpoint, train=train, validation=validation, merit=merit, fault=fault)
@@ -199,11 +196,13 @@ def _loss(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Lo
         # A prior's pull falls as the data grow; shrinkage is quoted for 500 samples.
         fitting.shrinkage * 500 / max(problem.train.n_values, 500),
         checkpoint.anchor[trainable],
-        problem.loop.disturbance if problem.loop else fitting.disturbance,
+        problem.criterion.disturbance if problem.criterion.predicts else fitting.disturbance,
         _ROUGH_ERROR**2 if fitting.stops_early else math.inf,
     )
     # A linear model can fit a trend with a growing mode, which then ruins any longer run.
-    if not bounded and (network.n_nonlinear or not fitting.stops_early or problem.loop):
+    if not bounded and (
+        network.n_nonlinear or not fitting.stops_early or problem.criterion.predicts
+    ):
         return loss
     limit = max(_neutral_radius(problem), saturated_radius(network))
     return replace(loss, allows=lambda moved: saturated_radius(moved) <= limit)

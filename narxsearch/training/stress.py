@@ -51,7 +51,7 @@ class StressTest:
         self._past = max(min(washout, longest // 4), 1)
         rng = np.random.default_rng(problem.settings.seed)
         # No free run of an unstable plant stays in range, and without inputs all runs are alike.
-        runs_free = not (problem.loop and problem.loop.horizon)
+        runs_free = not (problem.criterion.horizon)
         self.applies = self._length >= 2 and bool(problem.signals.inputs) and runs_free
         self._runs = [self._splice(rng) for _ in range(_RUNS)] if self.applies else []
         spliced, held, resumed = [], [], 2 * self._length

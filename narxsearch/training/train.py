@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from narxsearch.data.arrays import as_recordings
-from narxsearch.data.cleaning import clean_all
 from narxsearch.data.gaps import split_at_gaps
-from narxsearch.data.preparation import check_columns, fitting_washout
 from narxsearch.data.record import Signals, count_samples
 from narxsearch.data.treatments import Treat
+from narxsearch.diagnosis.cleaning import clean_all
+from narxsearch.diagnosis.preparation import check_columns, fitting_washout
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
@@ -57,7 +57,7 @@ def train(
     """
     recordings, signals = as_recordings(u, y)
     chosen = Treat.of(treat)
-    recordings, notes = clean_all(recordings, signals, chosen)
+    recordings, notes, _ = clean_all(recordings, signals, chosen)
     recordings = split_at_gaps(recordings, chosen.gaps)
     for note in notes:
         warnings.warn(note, stacklevel=2)

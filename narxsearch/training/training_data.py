@@ -6,14 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.data.dead_time import long_dead_times
 from narxsearch.data.gaps import usual_interval
 from narxsearch.data.record import Array, Dataset, Recording, count_samples
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import estimation_data, folds, informative_parts
+from narxsearch.diagnosis.dead_time import long_dead_times
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.model import Model
-from narxsearch.training.problem import Loop, Problem
+from narxsearch.model.network import Network
+from narxsearch.training.criterion import FREE_RUN, Criterion
+from narxsearch.training.known import Constraints
+from narxsearch.training.problem import Problem
 from narxsearch.training.settings import Training
 from narxsearch.training.stress import StressTest
 
@@ -44,10 +47,13 @@ class TrainingData:
         training: Training,
         memory: int,
         refining: bool,
-        loop: Loop | None = None,
+        criterion: Criterion = FREE_RUN,
         scaling: Scaling | None = None,
+        known: Constraints | None = None,
     ) -> None:
-        self.dataset, self.loop = replace(dataset, tests={}), loop
+        self.dataset = replace(dataset, tests={}, screened_tests={})
+        self.criterion, self.known = criterion, known
+        self._others: dict[Criterion, TrainingData] = {criterion: self}
         self.training, self.memory, self.refining = training, memory, refining
         self.scaling = scaling or Scaling.standardising(dataset.train)
 
@@ -57,8 +63,9 @@ class TrainingData:
             self.training,
             self.memory,
             self.refining,
-            self.loop,
+            self.criterion,
             self.scaling,
+            self.known,
         )
 
     def __getitem__(self, split: Split) -> Problem:
@@ -110,7 +117,7 @@ class TrainingData:
     def with_band(self, model: Model, errors: Array) -> Model:
         """Unless the errors are not those of a finite free run."""
         is_usable = not (np.isinf(errors).any() or np.isnan(errors).all(axis=0).any())
-        is_free_run = not (self.loop and self.loop.horizon)
+        is_free_run = not self.criterion.horizon
         if not (is_usable and is_free_run):
             return model
         # Errors that last show their size poorly, so it is raised by its own standard error too.
@@ -118,10 +125,16 @@ class TrainingData:
         is_raised = model.refined and model.domain is not None
         return model.with_band(errors * (1 + doubt * is_raised), self.horizon)
 
-    def in_loop(self, loop: Loop) -> "TrainingData":
-        return TrainingData(
-            self.dataset, self.training, self.memory, self.refining, loop, self.scaling
-        )
+    def under(self, criterion: Criterion) -> "TrainingData":
+        """The same data, to be fitted and judged by another criterion."""
+        if criterion not in self._others:
+            same = self.dataset, self.training, self.memory, self.refining
+            self._others[criterion] = TrainingData(*same, criterion, self.scaling, self.known)
+        return self._others[criterion]
+
+    def fault_by_knowledge(self, network: Network) -> str:
+        """What a network does against what the user knows, or nothing."""
+        return self.known.fault(network, self._joined_problem.domain) if self.known else ""
 
     def folded(self, count: int) -> list[Problem]:
         cuts = folds(
@@ -140,7 +153,7 @@ class TrainingData:
             scaling=self.scaling,
             step=data.step,
             units=data.units,
-            loop=self.loop,
+            criterion=self.criterion,
         )
 
     @cached_property

@@ -43,7 +43,7 @@ class StoredStart(NamedTuple):
         zeros = np.r_[
             scaling.output_offset / scaling.output_scale, scaling.input_offset / scaling.input_scale
         ]
-        disturbance = problem.disturbance if problem.loop else disturbance
+        disturbance = problem.disturbance if problem.criterion.predicts else disturbance
 
         def moved(values: Array) -> Network:
             changes = np.zeros(free.shape)

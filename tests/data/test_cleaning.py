@@ -9,15 +9,14 @@ from plants import lag, noisy, steps
 
 from narxsearch import NarxError
 from narxsearch.data.arrays import as_recordings
-from narxsearch.data.bad_values import spikes
-from narxsearch.data.benchmarks import BENCHMARKS
-from narxsearch.data.cleaning import clean
-from narxsearch.data.dead_time import estimate_dead_times
-from narxsearch.data.feedback import feedback_strengths
-from narxsearch.data.files import load_files
 from narxsearch.data.record import Recording, Signals
-from narxsearch.data.resampling import resample
 from narxsearch.data.treatments import EVERYTHING, Treat
+from narxsearch.diagnosis.cleaning import clean
+from narxsearch.diagnosis.dead_time import estimate_dead_times
+from narxsearch.diagnosis.feedback import feedback_strengths
+from narxsearch.io.benchmarks import BENCHMARKS
+from narxsearch.io.files import load_files
+from narxsearch.io.resampling import resample
 from narxsearch.model.synthetic import synthetic_dataset
 
 SIGNALS, SEEDS = Signals(("valve",), ("level",)), st.integers(0, 10_000)
@@ -30,7 +29,7 @@ def log(seed, n=900):
 
 
 def cleaned(u, y, treat=EVERYTHING):
-    recording, notes = clean(Recording(u[:, None], y[:, None]), SIGNALS, treat)
+    recording, notes, _ = clean(Recording(u[:, None], y[:, None]), SIGNALS, treat)
     return recording.u[:, 0], np.flatnonzero(np.isnan(recording.y)).tolist(), " ".join(notes)
 
 
@@ -49,7 +48,7 @@ def test_codes_and_spikes_are_named_by_column_and_row(seed, value):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_fast_plants_answer_to_a_short_hold_is_no_spike(seed):
     for (recording,) in synthetic_dataset(seed).parts.values():
-        assert not spikes(recording.y[:, 0], recording.u).any()
+        assert cleaned(recording.u[:, 0], recording.y[:, 0])[1] == []
 
 
 @given(SEEDS, st.integers(15, 120))

@@ -3,8 +3,8 @@ import pytest
 from scipy.signal import lfilter
 from support import plant
 
-from narxsearch.data.feedthrough import inputs_needed_at_once, inputs_with_feedthrough
 from narxsearch.data.record import Recording
+from narxsearch.diagnosis.feedthrough import inputs_needed_at_once, inputs_with_feedthrough
 
 
 def recording(seed, direct, bend=np.tanh, delay=1):

@@ -12,8 +12,8 @@ from scipy.io import savemat
 from support import plant
 
 from narxsearch import NarxError
-from narxsearch.data.reading.table import FileFormat
-from narxsearch.data.selection import read_log
+from narxsearch.io.reading.table import FileFormat
+from narxsearch.io.selection import read_log
 
 U, Y = (signal[:, 0] for signal in plant(200))
 TIMES = np.arange(200) / 100

@@ -18,10 +18,10 @@ from scipy.io import savemat
 from support import plant
 
 from narxsearch import NarxError, load_model
-from narxsearch.data.files import load_files
-from narxsearch.data.reading import parquet, sizes
-from narxsearch.data.reading.table import FileFormat
-from narxsearch.data.selection import read_log
+from narxsearch.io.files import load_files
+from narxsearch.io.reading import parquet, sizes
+from narxsearch.io.reading.table import FileFormat
+from narxsearch.io.selection import read_log
 
 U, Y = (np.round(signal[:, 0], 4) for signal in plant(200))
 TABLE = pd.DataFrame({"time": np.arange(200) / 2, "valve": U, "level": Y})

@@ -14,13 +14,13 @@ from hypothesis import strategies as st
 from support import free_port, plant
 
 from narxsearch import NarxError
-from narxsearch.data import benchmarks
-from narxsearch.data.files import load_files
-from narxsearch.data.reading.table import FileFormat
 from narxsearch.data.record import Recording
-from narxsearch.data.selection import read_log
 from narxsearch.data.splits import estimation_data, folds, split_tail
 from narxsearch.data.treatments import NOTHING
+from narxsearch.io import benchmarks
+from narxsearch.io.files import load_files
+from narxsearch.io.reading.table import FileFormat
+from narxsearch.io.selection import read_log
 
 U, Y = (np.round(signal[:, 0], 4) for signal in plant(120))
 TABLE = pd.DataFrame({"time": np.arange(120) / 4, "valve": U, "level": Y})

@@ -10,10 +10,10 @@ from scipy.io import savemat
 from support import plant
 
 from narxsearch import NarxError
-from narxsearch.data.reading.numbers import as_numbers
-from narxsearch.data.reading.table import FileFormat
-from narxsearch.data.reading.text import parse_text
-from narxsearch.data.selection import read_log
+from narxsearch.io.reading.numbers import as_numbers
+from narxsearch.io.reading.table import FileFormat
+from narxsearch.io.reading.text import parse_text
+from narxsearch.io.selection import read_log
 
 U, Y = (np.round(signal[:, 0], 4) for signal in plant(120))
 TABLE = pd.DataFrame({"time": np.arange(120) / 4, "valve": U, "level": Y})

@@ -12,9 +12,9 @@ from layouts import csv
 from support import plant
 
 from narxsearch import NarxError
-from narxsearch.data.reading import text
-from narxsearch.data.reading.table import FileFormat
-from narxsearch.data.selection import read_log
+from narxsearch.io.reading import text
+from narxsearch.io.reading.table import FileFormat
+from narxsearch.io.selection import read_log
 
 U, Y = (np.round(signal[:, 0], 4) for signal in plant(1500))
 ROWS, DATES = np.arange(1500), pd.date_range("2025-06-01", periods=1500, freq="2s")

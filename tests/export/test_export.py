@@ -11,8 +11,8 @@ import pytest
 from support import ROOT, plant
 
 from narxsearch import ModelClass, NarxError, NarxSearch, to_c, to_casadi, train
-from narxsearch.data.benchmarks import BENCHMARKS
 from narxsearch.data.record import Signals
+from narxsearch.io.benchmarks import BENCHMARKS
 
 U, Y = plant(300, 2, 2, seed=1)
 

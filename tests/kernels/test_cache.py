@@ -42,7 +42,7 @@ def test_the_cache_follows_every_kernel_file_and_may_be_absent():
 REHEARSED = """
 import numpy as np
 from support import plant
-from narxsearch.data.preparation import Parts, prepare
+from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.data.record import Recording, Signals
 from narxsearch import NarxSearch
 from narxsearch.kernels.filtering import advance

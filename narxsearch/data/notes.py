@@ -1,0 +1,40 @@
+"""What a user is told: notes with stable codes, and the comparisons behind each decision."""
+
+from typing import NamedTuple, Self
+
+
+class Note(str):
+    """A message, whose `code` a script can rely on. docs/logs.md lists the codes."""
+
+    code: str
+
+    def __new__(cls, code: str, text: str) -> Self:
+        note = super().__new__(cls, text)
+        note.code = code
+        return note
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.code, str(self)
+
+
+def code_of(note: str) -> str:
+    """A plain text is about how a file was read."""
+    return note.code if isinstance(note, Note) else "file"
+
+
+def placed(place: str, note: str) -> Note:
+    """The note, led by the name of the file or recording that it is about."""
+    return Note(code_of(note), f"{place}: {note}")
+
+
+class Comparison(NamedTuple):
+    """Two fits of the same rows, without and with a proposal.
+
+    Each figure is a negative log-likelihood per row, so 0.1 less is like 10% less error.
+    """
+
+    proposal: str
+    signal: str
+    without: float
+    with_it: float
+    kept: bool

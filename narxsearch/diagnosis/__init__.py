@@ -1,0 +1,1 @@
+"""What a log can and cannot tell, from quick models of it."""

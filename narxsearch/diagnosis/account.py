@@ -1,0 +1,97 @@
+"""One account of a log: a linear plant, a disturbance and noise, and which inputs are fed back."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from narxsearch.data.gaps import filled
+from narxsearch.data.record import Array, Recording
+from narxsearch.diagnosis.box_jenkins import BoxJenkins
+from narxsearch.diagnosis.control_law import Law, control_laws
+from narxsearch.diagnosis.feedback import answering_inputs, feedback_strengths
+from narxsearch.diagnosis.feedthrough import inputs_with_feedthrough
+from narxsearch.diagnosis.identification import Choices, Identified, identify
+from narxsearch.diagnosis.probe import smooth_features
+from narxsearch.diagnosis.series import Series
+
+# The share of an input's surprises that the outputs take away, if it is fed back.
+_STRENGTH = 0.4
+# In standard deviations of the test for what the account leaves out.
+_MISFIT = 4.0
+
+
+@dataclass(frozen=True)
+class Account:
+    """All is in scaled units.
+
+    Attributes:
+        parts: The recordings that it is of.
+        fits: A model of each output.
+        fed_back: The inputs that answer to the outputs.
+        is_tight: Whether one of them is mostly a controller's doing.
+    """
+
+    parts: list[Recording]
+    fits: list[Identified]
+    fed_back: list[int]
+    is_tight: bool
+
+    @classmethod
+    def of(
+        cls,
+        parts: list[Recording],
+        choices: list[Choices],
+        closed_loop: bool | None,
+        thorough: bool,
+    ) -> "Account":
+        """`choices` are for each output. An input may keep a delay of 0 unless it is fed back."""
+        series = [Series(parts, output) for output in range(len(choices))]
+        fed_back: set[int] = set()
+        is_tight = False
+        if closed_loop is not False:
+            whole = [Recording(part.u, filled(part.y, 0)) for part in parts]
+            fed_back = set(np.flatnonzero(feedback_strengths(whole) >= _STRENGTH).tolist())
+            answering, inputs = answering_inputs(whole), np.vstack([part.u for part in parts])
+            switched = [index for index in answering if len(np.unique(inputs[:, index])) <= 3]
+            is_tight = bool(fed_back or switched or closed_loop)
+            fed_back |= set(answering)
+
+        if closed_loop and not fed_back:
+            fed_back = set(range(series[0].n_inputs))
+        direct = set(inputs_with_feedthrough(parts)) - fed_back
+        fits = [
+            identify(own, allowed.with_direct(direct), thorough)
+            for own, allowed in zip(series, choices, strict=True)
+        ]
+        return cls(parts, fits, sorted(fed_back), is_tight)
+
+    @property
+    def models(self) -> list[BoxJenkins]:
+        return [fit.best for fit in self.fits]
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        return control_laws(self.parts)
+
+    @cached_property
+    def is_whole(self) -> bool:
+        """Whether nothing shows the plant to be more than this: slower, faster or nonlinear."""
+        found = []
+        for output, model in enumerate(self.models):
+            parts = [part for part in self.parts if not np.isnan(part.y[:, output]).all()]
+            features = np.vstack([smooth_features(part.u) for part in parts])
+            found.append(model.misfit(features[model.series.measured]))
+        return max(found) < _MISFIT
+
+    @property
+    def cost(self) -> float:
+        return sum(fit.cost for fit in self.fits)
+
+    def step_responses(self, length: int) -> Array:
+        """As (samples, inputs, outputs)."""
+        return np.stack([model.step_responses(length) for model in self.models], axis=-1)
+
+    def step_doubts(self, length: int, times: np.ndarray) -> list[Array]:
+        """For each output, independent errors of those at `times`, as (any, times, inputs)."""
+        return [fit.step_doubts(length)[:, times] for fit in self.fits]

@@ -1,0 +1,327 @@
+"""The Box–Jenkins model of one output, and its fit by the prediction error method.
+
+    (1 - a q⁻¹) y = Σ (b₀ + b₁ q⁻¹) q⁻ᵈ / F(q) u + level + C(q) / D(q) e
+
+F, C and D are of second order, so C / D can be a slow or drifting disturbance plus noise. The fit
+is consistent under any feedback (Ljung, System Identification, chapter 13). All is in scaled units.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.diagnosis.series import Series, Timeline
+
+# The ends of a noise parameter, of log(1 - the poles' product), and of log F(1).
+_NOISE_LIMIT, _LAG_LIMITS = 6.0, ((-7.0, 0.6), (-16.0, 1.3))
+# Weak priors keep what the log does not fix finite. These are their standard deviations, for the
+# parameters above and for the size of each linear term in the output's standard deviations.
+_SHAPE_PRIOR, _LINEAR_PRIOR = 5.0, 30.0
+# Errors below this are rounding.
+_EXACT = 1e-7
+_BLOCKS = 40
+
+
+@dataclass(frozen=True)
+class Form:
+    """The choices that are not fitted by descent."""
+
+    # Each input's d, which is 0 with feedthrough.
+    delays: tuple[int, ...]
+    # Whether each F has a root at 1.
+    integrates: bool = False
+    # Whether a is free, which an unstable plant needs.
+    shared_pole: bool = False
+    # Whether C = D = 1, which makes it a fit of the free run.
+    white: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class BoxJenkins:
+    """A model on its data. What enters linearly is solved for, given the rest.
+
+    Attributes:
+        shape: Two parameters for D, two for C, and two for each F.
+        weights: Of each measurement's error.
+        extra: Further regressors, as (measurements, any).
+        pinned: The value that an input's gain, or an integrator's rate, is held at.
+    """
+
+    series: Series
+    form: Form
+    shape: Array
+    weights: Array | float = 1.0
+    extra: Array | None = None
+    pinned: tuple[tuple[int, float], ...] = ()
+
+    @cached_property
+    def denominators(self) -> Array:
+        """F = (1 - q⁻¹)² + α q⁻¹ (1 - q⁻¹) + β q⁻¹ for each input, as (inputs, 3)."""
+        alpha, beta = np.exp(self.shape[4:].reshape(-1, 2).T)
+        beta = np.minimum(beta, 3.999 - 2 * alpha) * (not self.form.integrates)
+        return np.column_stack([np.ones(len(alpha)), alpha + beta - 2, 1 - alpha])
+
+    @cached_property
+    def noise(self) -> tuple[Array, Array]:
+        """D and C, from reflection coefficients, which keep their roots inside the unit circle."""
+        pairs = np.tanh(self.shape[:4]).reshape(2, 2) * (not self.form.white)
+        first, second = (np.array([1, -a * (1 - b), -b]) for a, b in pairs)
+        return first, second
+
+    @property
+    def numerators(self) -> Array:
+        """b₀ and b₁, as (inputs, 2). The regression has their sum, and the factor of the change."""
+        total, change = self._per_input[:, :2].T
+        return np.column_stack([total + change, -change])
+
+    @property
+    def pole(self) -> float:
+        return float(self.linear[self._n_driving + 1]) if self.form.shared_pole else 0.0
+
+    @property
+    def gains(self) -> Array:
+        """Each input's static gain, or an integrator's rate."""
+        return self._per_input[:, 0] / self._gain_factors / (1 - self.pole)
+
+    @property
+    def extra_places(self) -> np.ndarray:
+        """Of the factors of `extra` in `linear`."""
+        count = 0 if self.extra is None else self.extra.shape[1]
+        return self._n_driving + 1 + self.form.shared_pole + np.arange(count)
+
+    @cached_property
+    def linear(self) -> Array:
+        columns, target = self._whitened[:, 1:], self._whitened[:, 0]
+        values, free = np.zeros(columns.shape[1]), self._is_free
+        for index, gain in self.pinned:
+            values[index * self._width] = gain * self._gain_factors[index]
+        gram, moments = columns.T @ columns, columns.T @ (target - columns @ values)
+        gram, variance = gram[np.ix_(free, free)], np.mean(np.diff(target) ** 2) / 2
+        scale = np.sqrt(gram.diagonal()) + 1e-150
+        # The prior counts against the errors' variance, which only a first solution gives.
+        for _ in range(2):
+            ridge = np.diag(variance * self._precisions[free] / scale**2 + 1e-13)
+            values[free] = np.linalg.solve(
+                gram / np.outer(scale, scale) + ridge, moments[free] / scale
+            )
+            values[free] /= scale
+            variance = np.mean((target - columns @ values) ** 2)
+        return values
+
+    @cached_property
+    def innovations(self) -> Array:
+        """The weighted prediction errors."""
+        return self._whitened[:, 0] - self._whitened[:, 1:] @ self.linear
+
+    @cached_property
+    def residuals(self) -> Array:
+        """What the plant leaves to the disturbance."""
+        columns = self._columns
+        return self.series.y - columns @ self.linear[: columns.shape[1]]
+
+    @cached_property
+    def variance(self) -> float:
+        return float(np.mean(self.innovations**2)) + _EXACT**2
+
+    @cached_property
+    def cost(self) -> float:
+        """The negative logarithm of likelihood times prior."""
+        try:
+            priors = self._precisions @ self.linear**2 + np.sum(self.shape**2) / _SHAPE_PRIOR**2
+        except np.linalg.LinAlgError:
+            return np.inf
+        cost = (len(self.innovations) * np.log(self.variance) + priors) / 2
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    def descended(self, steps: int, tolerance: float = 0.05) -> "BoxJenkins":
+        """After Levenberg–Marquardt steps on `shape`, until one gains less than `tolerance`."""
+        model, damping, count = self, 1.0, len(self.shape)
+        limits = np.vstack([[[-_NOISE_LIMIT, _NOISE_LIMIT]] * 4, *[_LAG_LIMITS] * (count // 2 - 2)])
+        for _ in range(steps if self.cost < np.inf else 0):
+            jacobian, curvature = model._local_model
+            gradient = jacobian.T @ model.innovations / model.variance
+            gradient[:count] -= model.shape / _SHAPE_PRIOR**2
+            gradient[count:] = 0
+            for _ in range(8):
+                dampings = np.pad(np.full(count, damping), (0, len(gradient) - count))
+                step = _solved(curvature + np.diag(dampings), gradient)[:count]
+                step /= max(np.abs(step).max() / 2, 1)
+                moved = replace(model, shape=np.clip(model.shape + step, *limits.T))
+                if moved.cost < model.cost:
+                    break
+                damping *= 8
+            else:
+                break
+            model, gain, damping = moved, model.cost - moved.cost, damping / 5
+            if gain < tolerance:
+                break
+        return model
+
+    def reweighted(self) -> "BoxJenkins":
+        """With the weights of Student's t, so that a few large errors do not decide the fit."""
+        errors = self.innovations / self.weights
+        weights = (1 + errors**2 / (9 * np.mean(errors**2) + _EXACT**2)) ** -0.5
+        return replace(self, weights=weights)
+
+    @cached_property
+    def uncertainty(self) -> Array:
+        """Rows whose squares sum to the covariance of [shape; linear].
+
+        That is the inverse of the Gauss–Newton matrix. Where the model is wrong, blocks of the
+        record disagree by more than it says, and then their spread counts.
+        """
+        jacobian, curvature = self._local_model
+        scale = np.sqrt(curvature.diagonal())
+        sizes, directions = np.linalg.eigh(curvature / np.outer(scale, scale))
+        root = directions / np.sqrt(np.maximum(sizes, 1e-14)) / scale[:, None]
+        edges = np.unique(np.linspace(0, len(jacobian), _BLOCKS, endpoint=False).astype(int))
+        scores = np.add.reduceat(jacobian * self.innovations[:, None], edges) @ root / self.variance
+        spreads, directions = np.linalg.eigh(scores.T @ scores)
+        rows = (root @ directions * np.sqrt(np.maximum(spreads, 1))).T
+        result = np.zeros((len(rows), len(self.shape) + len(self.linear)))
+        result[:, np.r_[np.ones(len(self.shape), bool), self._is_free]] = rows
+        return result
+
+    def misfit(self, features: Array) -> float:
+        """The Lagrange multiplier test of further `features` of the plant, in standard deviations.
+
+        Near 0 if the model needs none of them.
+        """
+        line, (poles, zeros) = self.series.measurements, self.noise
+        own = self._local_model[0]
+        new = line.over(zeros, line.times(poles, features)) * np.reshape(self.weights, (-1, 1))
+        both = np.c_[self.innovations, new]
+        own = own / (np.linalg.norm(own, axis=0) + 1e-300)
+        both -= own @ np.linalg.lstsq(own, both, rcond=1e-9)[0]
+        basis, sizes, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
+        basis = basis[:, sizes > 1e-8 * sizes[0]]
+        explained = np.sum((both[:, 0] @ basis) ** 2) / self.variance
+        return float((explained - basis.shape[1]) / np.sqrt(2 * basis.shape[1]))
+
+    def step_responses(self, length: int) -> Array:
+        """As (samples, inputs), from the sample of the step on."""
+        return self._step_slopes(length)[0]
+
+    def step_doubts(self, length: int) -> Array:
+        """Independent errors of `step_responses`, of one standard deviation each: (any, …)."""
+        _, slopes = self._step_slopes(length)
+        count, rows = len(self.shape), self.uncertainty
+        doubts = np.zeros((len(rows), length, self.series.n_inputs))
+        for index in range(self.series.n_inputs):
+            first = count + index * self._width
+            places = [4 + 2 * index, 5 + 2 * index, first, first + 1, count + self._n_driving + 1]
+            places = places[: 4 + self.form.shared_pole]
+            doubts[..., index] = rows[:, places] @ slopes[index][:, : len(places)].T
+        return doubts
+
+    def _step_slopes(self, length: int) -> tuple[Array, list[Array]]:
+        """The responses, and each one's derivatives by its own parameters and the shared pole."""
+        line, responses, slopes = Timeline([length]), [], []
+        shared = [1, -self.pole, 0]
+        for index, denominator in enumerate(self.denominators):
+            step = line.delayed(np.ones(length), self.form.delays[index])
+            terms = line.over(denominator, np.c_[step, step - line.delayed(step, 1)])
+            terms = line.over(shared, terms)
+            response = terms @ self._per_input[index, :2]
+            by_pole = line.over(shared, line.delayed(response, 1))
+            responses.append(response)
+            slopes.append(np.c_[self._by_lags(line, index, response), terms, by_pole])
+        return np.reshape(responses, (-1, length)).T, slopes
+
+    def _by_lags(self, line: Timeline, index: int, response: Array) -> Array:
+        """The derivatives of an input's `response` by its two parameters in `shape`."""
+        _, first, second = denominator = self.denominators[index]
+        last = line.delayed(line.over(denominator, response), 1)
+        return -np.c_[(1 - second) * (last - line.delayed(last, 1)), (1 + first + second) * last]
+
+    @property
+    def _width(self) -> int:
+        """Linear parameters of each input: its numerator, and its state in each recording."""
+        return 2 + self.series.rows.pulses.shape[1]
+
+    @property
+    def _n_driving(self) -> int:
+        return self._width * self.series.n_inputs
+
+    @property
+    def _per_input(self) -> Array:
+        return self.linear[: self._n_driving].reshape(-1, self._width)
+
+    @property
+    def _gain_factors(self) -> Array:
+        denominators = self.denominators
+        return 1 - denominators[:, 2] if self.form.integrates else denominators.sum(axis=1)
+
+    @cached_property
+    def _is_free(self) -> np.ndarray:
+        is_free = np.ones(self._whitened.shape[1] - 1, bool)
+        is_free[[index * self._width for index, _ in self.pinned]] = False
+        return is_free
+
+    @cached_property
+    def _columns(self) -> Array:
+        series, rows, parts = self.series, self.series.rows, []
+        for u, delay, lags in zip(series.u.T, self.form.delays, self.denominators, strict=True):
+            now = rows.held(u, delay)
+            parts.append(rows.over(lags, np.c_[now, now - rows.held(now, 1), rows.pulses]))
+        parts.append((rows.ages if self.form.integrates else np.ones(len(rows)))[:, None])
+        parts = [part[series.measured] for part in parts] if series.has_gaps else parts
+        parts += [rows.held(series.y, 1)[:, None]] if self.form.shared_pole else []
+        return np.hstack(parts + ([] if self.extra is None else [self.extra]))
+
+    @cached_property
+    def _precisions(self) -> Array:
+        sizes = np.mean(self._columns**2, axis=0)
+        return np.pad(sizes, (0, self._whitened.shape[1] - 1 - len(sizes))) / _LINEAR_PRIOR**2
+
+    @cached_property
+    def _whitened(self) -> Array:
+        """The output, the linear terms, and the disturbance's own starts."""
+        signals = np.c_[self.series.y, self._columns]
+        if not self.form.white:
+            line, (poles, zeros) = self.series.measurements, self.noise
+            signals = line.over(zeros, np.c_[line.times(poles, signals), line.pulses])
+        return signals * np.reshape(self.weights, (-1, 1))
+
+    @cached_property
+    def _local_model(self) -> tuple[Array, Array]:
+        """How the prediction moves with [shape; free linear], and the Gauss–Newton matrix."""
+        series, line, (poles, zeros) = self.series, self.series.measurements, self.noise
+        by_lags: list[Array] = [np.zeros((len(series.u), 0))]
+        for index, factors in enumerate(self._per_input):
+            now = series.rows.held(series.u[:, index], self.form.delays[index])
+            drive = np.c_[now, now - series.rows.held(now, 1), series.rows.pulses] @ factors
+            response = series.rows.over(self.denominators[index], drive)
+            by_lags.append(self._by_lags(series.rows, index, response))
+            # A pinned gain ties the numerator to the denominator.
+            if index in dict(self.pinned):
+                tied = series.rows.over(self.denominators[index], now) * factors[0]
+                by_lags[-1][:, 0 if self.form.integrates else 1] += tied
+        by_noise = []
+        for (a, b), values in zip(
+            np.tanh(self.shape[:4]).reshape(2, 2),
+            (self.residuals, -self.innovations / self.weights),
+            strict=True,
+        ):
+            once, twice = line.delayed(values, 1), line.delayed(values, 2)
+            by_noise += [(1 - a**2) * (1 - b) * once, (1 - b**2) * (twice - a * once)]
+        plant = line.times(poles, np.hstack(by_lags)[series.measured])
+        shaped = line.over(zeros, np.c_[np.transpose(by_noise) * (not self.form.white), plant])
+        jacobian = np.c_[
+            shaped * np.reshape(self.weights, (-1, 1)), self._whitened[:, 1:][:, self._is_free]
+        ]
+        priors = np.r_[np.full(len(self.shape), _SHAPE_PRIOR**-2), self._precisions[self._is_free]]
+        return jacobian, jacobian.T @ jacobian / self.variance + np.diag(priors + 1e-100)
+
+
+def lag_shape(time_constant: float) -> list[float]:
+    """The two parameters of F for a single lag."""
+    return [0.0, float(np.log(-np.expm1(-1 / time_constant)))]
+
+
+def _solved(matrix: Array, vector: Array) -> Array:
+    scale = np.sqrt(matrix.diagonal())
+    balanced = matrix / np.outer(scale, scale) + 1e-13 * np.eye(len(scale))
+    return np.linalg.solve(balanced, vector / scale) / scale

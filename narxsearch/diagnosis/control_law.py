@@ -1,0 +1,55 @@
+"""Whether a log shows nothing but its controller: an input that is a linear law of the outputs."""
+
+from typing import Literal
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from narxsearch.data.record import Array, Recording
+from narxsearch.diagnosis.feedback import SMOOTH
+
+# "controller" is certain. A "static" law could as well be a plant without any lag.
+Law = Literal["controller", "static", ""]
+_OWN_LAGS, _ORDER, _FEWEST_ROWS = 10, 3, 100
+# A law leaves this share of what the input's own past cannot foresee, which is about rounding.
+_EXACT = 0.15
+# A set point that moves leaves errors that are this many times the usual, or this correlated.
+_LEAP, _LASTING = 6.0, 0.3
+
+
+def control_laws(recordings: list[Recording]) -> list[Law]:
+    """For each input of scaled recordings. Where the set point moves, there is no exact law."""
+    n_inputs, n_outputs = recordings[0].u.shape[1], recordings[0].y.shape[1]
+    usable = [np.c_[r.y, r.u] for r in recordings if len(r) > _OWN_LAGS]
+    windows = [sliding_window_view(values, _OWN_LAGS + 1, axis=0) for values in usable]
+    rows = np.concatenate([np.empty((0, n_inputs + n_outputs, _OWN_LAGS + 1)), *windows])
+    rows = rows[~np.isnan(rows).any(axis=(1, 2))]
+    if len(rows) < _FEWEST_ROWS:
+        return [""] * n_inputs
+    return [_law(rows[:, n_outputs + index], rows[:, :n_outputs]) for index in range(n_inputs)]
+
+
+def _law(u: Array, y: Array) -> Law:
+    """`u` is (rows, samples) and `y` (rows, outputs, samples), with the present sample last."""
+    changes = np.diff(u)
+    unforeseen = _errors(u[:, :-1], u[:, -1]).std()
+    if unforeseen < SMOOTH or np.median(np.abs(changes[:, -1])) == 0:
+        return ""
+
+    def is_exact(target: Array, *features: Array) -> bool:
+        errors = _errors(np.hstack([part.reshape(len(u), -1) for part in features]), target)
+        size = errors.std() + 1e-9
+        is_white = np.mean(errors[1:] * errors[:-1]) < _LASTING * size**2
+        return bool(size < _EXACT * unforeseen and np.abs(errors).max() < _LEAP * size and is_white)
+
+    if is_exact(u[:, -1], y[..., -1 - _ORDER : -1], u[:, -1 - _ORDER : -1]):
+        return "controller"
+    if is_exact(u[:, -1], y[..., -2:]):
+        return "static"
+    # Integral action. As a plant, its inverse would have no static gain at all.
+    return "controller" if is_exact(changes[:, -1], y[..., -_ORDER:], changes[:, -2]) else ""
+
+
+def _errors(features: Array, target: Array) -> Array:
+    features = np.c_[features, np.ones(len(target))]
+    return target - features @ np.linalg.lstsq(features, target)[0]

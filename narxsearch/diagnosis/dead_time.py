@@ -1,0 +1,229 @@
+"""Each input's dead time: the shift at which a small bank of its filters best gives the outputs.
+
+A bank can delay an input a little, but never advance it. So its error falls as the shift nears
+the dead time, and rises steeply beyond.
+"""
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from narxsearch.data.filters import lagged_products, low_pass
+from narxsearch.data.gaps import filled, mean_of, spread_of
+from narxsearch.data.notes import Comparison, Note
+from narxsearch.data.record import Array, Dataset, Recording, Signals, count_samples
+from narxsearch.data.scaling import Scaling
+from narxsearch.diagnosis.excitation import moves_once
+from narxsearch.diagnosis.identification import Choices, identify
+from narxsearch.diagnosis.series import Series, scaled_parts
+from narxsearch.limits import MAX_LAG
+
+_MOST_ROWS, _MOST_VALUES = 20_000, 60_000
+# Beyond the dead time, lags must fit under the limit too.
+_LONGEST = MAX_LAG - 100
+_FASTEST, _SPACING, _GRID_RATIO = 2.0, 3.0, 1.15
+# A dead time that ordinary lags cannot reach must cut the error on held-out rows to this share.
+_CLEAR_GAIN, USUAL_REACH, _FOLDS = 0.85, 8, 5
+# An input that cuts the error by less has no dead time to speak of.
+_LEAST_EFFECT = 0.98
+# Errors this correlated from one measurement to the next are a drift.
+_DRIFTING = 0.7
+# The log-likelihood that a dead time must gain, in Schwarz's prices for two weights.
+_LEAST_EVIDENCE = 3.0
+
+
+def estimate_dead_times(recordings: list[Recording]) -> tuple[int | None, ...]:
+    """Samples beyond the one that any sampled plant takes; None where an input shows no effect."""
+    n_inputs = recordings[0].u.shape[1]
+    if n_inputs == 0:
+        return ()
+    scan = _Scan(recordings)
+    if len(scan.targets) < 3 * n_inputs * scan.banks[0].shape[1]:
+        return (None,) * n_inputs
+    found: list[int | None] = [None] * n_inputs
+    # Threads gain nothing on so many small products, and on a busy machine take ten times as long.
+    with threadpool_limits(1):
+        for _ in range(min(n_inputs, 2)):
+            before = [shift or 0 for shift in found]
+            for signal in range(n_inputs):
+                found[signal] = scan.dead_time(signal, [shift or 0 for shift in found])
+            if before == [shift or 0 for shift in found]:
+                break
+    return tuple(found)
+
+
+def proven_dead_times(
+    recordings: list[Recording], signals: Signals
+) -> tuple[tuple[int | None, ...], list[Comparison]]:
+    """The estimates, without any long one that a model of the disturbance can do without."""
+    times, comparisons = list(estimate_dead_times(recordings)), []
+    if max([0, *filter(None, times)]) < USUAL_REACH:
+        return tuple(times), []
+    parts = scaled_parts(recordings, Scaling.standardising(recordings), max(filter(None, times)))
+
+    def cost(waits: list[int | None]) -> float:
+        delays = [delays_around(wait, only=True) for wait in waits]
+        fits = (
+            identify(Series(parts, output), Choices(delays), thorough=False).best
+            for output in range(len(signals.outputs))
+        )
+        return float(np.mean([np.log(fit.variance) / 2 for fit in fits]))
+
+    least = _LEAST_EVIDENCE * np.log(n_rows := count_samples(parts)) / n_rows
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        with_all = cost(times)
+        for index in [i for i, time in enumerate(times) if (time or 0) >= USUAL_REACH]:
+            fewer = [*times[:index], 0, *times[index + 1 :]]
+            without = cost(fewer)
+            kept = bool(with_all < without - least)
+            comparisons.append(
+                Comparison("dead_time", signals.inputs[index], without, with_all, kept)
+            )
+            times, with_all = (times, with_all) if kept else (fewer, without)
+    return tuple(times), comparisons
+
+
+def delays_around(dead_time: int | None, *, only: bool = False) -> list[int]:
+    """The delays for a Box–Jenkins model to try: the usual ones, or `only` those of a long wait."""
+    usual = [1, 2, 3, 5, USUAL_REACH]
+    if (dead_time or 0) < USUAL_REACH:
+        return usual
+    assert dead_time is not None
+    return [dead_time + 1 + change for change in (0, -1, -2, -4, 1)] + usual * (not only)
+
+
+def long_dead_times(dataset: Dataset, input_lags: int = USUAL_REACH) -> list[int]:
+    """Those that the usual lags would miss, and 0 for the others."""
+    return [time * (time >= min(USUAL_REACH, input_lags)) for time in dataset.waits]
+
+
+def describe_dead_times(dataset: Dataset, input_lags: int) -> list[str]:
+    return [
+        Note(
+            "dead_time",
+            f"The input {name!r} acts after a dead time of about {time} samples, so lags around "
+            "that are searched too; treat.dead_time=false leaves them out.",
+        )
+        for name, time in zip(
+            dataset.signals.inputs, long_dead_times(dataset, input_lags), strict=True
+        )
+        if time
+    ]
+
+
+class _Scan:
+    def __init__(self, recordings: list[Recording]) -> None:
+        longest, room = (
+            max(map(len, recordings)),
+            min(_MOST_ROWS, _MOST_VALUES // recordings[0].u.shape[1]),
+        )
+        self.longest = min(longest // 3, _LONGEST)
+        count = int(np.log(max(min(longest, room) / 8 / _FASTEST, 1)) / np.log(_SPACING)) + 1
+        poles, pad = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(count))), self.longest + 2
+        inputs, outputs, start_ups = [], [], []
+        for recording in sorted(recordings, key=len, reverse=True):
+            if len(part := recording[:room]):
+                room -= len(part)
+                inputs.append(np.pad(part.u, ((pad, 0), (0, 0)), "edge"))
+                outputs.append(np.pad(part.y, ((pad, 0), (0, 0)), constant_values=np.nan))
+                start_ups.append(np.arange(-pad, len(part)))
+        self.inputs, self.outputs = np.vstack(inputs), np.vstack(outputs)
+        self.outputs = (self.outputs - mean_of(self.outputs)) / (spread_of(self.outputs) + 1e-300)
+        age = np.concatenate(start_ups)
+        self.rows = np.flatnonzero(~np.isnan(self.outputs).all(axis=1))
+        self.targets = filled(self.outputs, 0)[self.rows]
+        # A level, and the fading of whatever state the plant began in.
+        self.free = np.column_stack([pole ** age[self.rows] for pole in (1.0, *poles)])
+        # Held-out rows take turns if no stretch could be spared.
+        turns = len(self.rows) // 10 if moves_once(recordings).any() else 1
+        self.folds = np.arange(len(self.rows)) * _FOLDS * max(turns, 1) // len(self.rows) % _FOLDS
+        self.banks = [
+            np.vstack([_bank(u[:, signal] - column.mean(), poles) for u in inputs])
+            / (column.std() or 1)
+            for signal, column in enumerate(self.inputs.T)
+        ]
+
+    def dead_time(
+        self, signal: int, shifts: list[int], lasting: float = 0.0, expected: int = 0
+    ) -> int | None:
+        """A second look takes the share `lasting` of each error to last, and has an `expected`."""
+
+        def fresh(rows: Array) -> Array:
+            return np.vstack([0 * rows[:1], rows[1:] - lasting * rows[:-1]]) if lasting else rows
+
+        others = [self._shifted(i, shift) for i, shift in enumerate(shifts) if i != signal]
+        basis, targets = _orthonormal(fresh(np.hstack([self.free, *others]))), fresh(self.targets)
+        rest, sizes = targets - basis @ (basis.T @ targets), {}
+
+        def own(shift: int) -> Array:
+            features = fresh(self._shifted(signal, shift))
+            return features - basis @ (basis.T @ features)
+
+        def size(shift: int) -> float:
+            if shift not in sizes:
+                features = own(shift)
+                sizes[shift] = _size(rest - features @ _solve(features, rest))
+            return sizes[shift]
+
+        grid = np.geomspace(
+            1, self.longest + 1, 2 + int(np.log(self.longest + 1) / np.log(_GRID_RATIO))
+        )
+        best = min(sorted({*(grid.astype(int) - 1).tolist(), self._echo(signal)}), key=size)
+        for stride in (max(best // 16, 1), max(best // 64, 1), 1):
+            near = range(best - 3 * stride, best + 4 * stride, stride)
+            best = min((shift for shift in near if 0 <= shift <= self.longest), key=size)
+        # The bank imitates the last few samples of a dead time, so the error is flat before it.
+        allowed = size(best) * (1 + 4 / len(rest))
+        while best < self.longest and size(best + 1) <= allowed:
+            best += 1
+        error, needed = (
+            self._held_out_size(own(best), rest),
+            _LEAST_EFFECT if abs(best - expected) < expected / 2 else _CLEAR_GAIN,
+        )
+        if best >= USUAL_REACH and error > needed * self._held_out_size(own(0), rest):
+            best = min(range(USUAL_REACH), key=size)
+            error = self._held_out_size(own(best), rest)
+        elif best >= USUAL_REACH and not lasting:
+            # Some shift or other fits a drift by chance, but not the drift's increments too.
+            errors = rest - own(best) @ _solve(own(best), rest)
+            if (share := np.sum(errors[1:] * errors[:-1]) / np.sum(errors**2)) > _DRIFTING:
+                return self.dead_time(signal, shifts, share, best)
+        return int(best) if error < _LEAST_EFFECT * _size(rest) else None
+
+    def _held_out_size(self, features: Array, targets: Array) -> float:
+        errors = []
+        for held_out in (self.folds == fold for fold in range(_FOLDS)):
+            weights = _solve(features[~held_out], targets[~held_out])
+            errors.append(targets[held_out] - features[held_out] @ weights)
+        return _size(np.vstack(errors))
+
+    def _shifted(self, signal: int, shift: int) -> Array:
+        return self.banks[signal][self.rows - shift - 1]
+
+    def _echo(self, signal: int) -> int:
+        """Where changes correlate best. With fast inputs, the grid can step over the dead time."""
+        u, y = np.diff(self.inputs[:, signal]), np.diff(filled(self.outputs, 0), axis=0)
+        products = lagged_products(y, u[:, None])[1 : min(self.longest + 2, len(u))]
+        return int(np.abs(products).max(axis=1).argmax())
+
+
+def _bank(u: Array, poles: Array) -> Array:
+    columns = [u, np.r_[u[0], u[:-1]]]
+    for pole in poles:
+        for source in (0, -1):
+            columns.append(low_pass(columns[source] - u[0], pole) + u[0])
+    return np.column_stack(columns)
+
+
+def _orthonormal(features: Array) -> Array:
+    strengths, directions = np.linalg.eigh(features.T @ features)
+    kept = strengths > 1e-10 * strengths[-1]
+    return features @ (directions[:, kept] / np.sqrt(strengths[kept]))
+
+
+def _solve(features: Array, targets: Array) -> Array:
+    gram = features.T @ features + 1e-7 * len(features) * np.eye(features.shape[1])
+    return np.asarray(np.linalg.solve(gram, features.T @ targets), float)
+
+
+def _size(errors: Array) -> float:
+    return float(np.exp(np.log(np.mean(errors**2, axis=0) + 1e-12).mean() / 2))

@@ -1,0 +1,80 @@
+"""Which inputs move an output within the same sample."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import chdtrc
+
+from narxsearch.data.record import Array, Recording
+
+_LAGS, _ROWS_PER_WEIGHT, _MOST_ROWS, _MOST_WEIGHTS = 10, 4, 10_000, 200
+_POWERS = (1, 2, 3)
+# The chance that an input without feedthrough is taken to have it.
+_FALSE_ALARM = 1e-3
+
+
+def inputs_with_feedthrough(recordings: list[Recording]) -> list[int]:
+    """The inputs whose present value helps to predict an output, beyond all that came before."""
+    return _significant(recordings, 0, _POWERS)
+
+
+def inputs_needed_at_once(recordings: list[Recording]) -> list[int]:
+    """The inputs for which a network needs the regressor u(k+1).
+
+    Besides those with feedthrough, these are the ones whose very first effect is nonlinear. Units
+    act a sample after they hear an input, so they must hear it that much sooner.
+    """
+    return sorted({*inputs_with_feedthrough(recordings), *_significant(recordings, 1, _POWERS[1:])})
+
+
+def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...]) -> list[int]:
+    """Wald tests of each input's `powers` at this lag, in a regression on the past samples."""
+    n_inputs, n_outputs = recordings[0].u.shape[1], recordings[0].y.shape[1]
+    n_rows, width = min(sum(map(len, recordings)), _MOST_ROWS), len(_POWERS) * n_inputs + 1
+    lags = int(np.clip(min(n_rows // _ROWS_PER_WEIGHT, _MOST_WEIGHTS) // width, 2, _LAGS))
+    places = 1 + n_inputs * (np.array(powers) - 1)
+    found: set[int] = set()
+    for output in range(n_outputs if n_inputs else 0):
+        rows = _windows(recordings, output, lags)
+        if len(rows) <= rows.shape[1] * rows.shape[2] + 1:
+            continue
+        is_known = np.tile(np.arange(lags + 1) < lags, (width, 1))
+        is_known[places[0] :, lags - lag] = False
+        known = np.c_[rows[:, is_known], np.ones(len(rows))]
+        new = np.c_[rows[:, 0, -1], rows[:, 1:, lags - lag]]
+        new -= known @ np.linalg.lstsq(known, new, rcond=1e-10)[0]
+        for index in range(n_inputs):
+            if p_value(new[:, places + index], new[:, 0]) < _FALSE_ALARM / n_outputs:
+                found.add(index)
+    return sorted(found)
+
+
+def _windows(recordings: list[Recording], output: int, lags: int) -> Array:
+    """Standardised [output, inputs, their powers], as (rows, signals, lags + 1), oldest first."""
+    pooled = np.vstack([np.c_[r.y[:, output], r.u] for r in recordings])
+    mean, size = np.nanmean(pooled, axis=0), np.nanstd(pooled, axis=0)
+    parts = [np.empty((0, len(_POWERS) * (len(mean) - 1) + 1, lags + 1))]
+    for recording in recordings:
+        if len(recording) > lags:
+            signals = (np.c_[recording.y[:, output], recording.u] - mean) / np.where(size, size, 1)
+            signals = np.hstack([signals[:, :1], *(signals[:, 1:] ** power for power in _POWERS)])
+            windows = sliding_window_view(signals, lags + 1, axis=0)
+            parts.append(windows[:: -(-len(pooled) // _MOST_ROWS)])
+    rows = np.concatenate(parts)
+    return rows[~np.isnan(rows[:, 0]).any(axis=1)]
+
+
+def p_value(columns: Array, target: Array) -> float:
+    """Of the hypothesis that `columns` do not explain `target`.
+
+    Errors are largest where an input steps, so the covariance is MacKinnon and White's HC3.
+    """
+    basis, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+    basis = basis[:, sizes > 1e-8 * np.sqrt(len(target))]
+    if not basis.size:
+        return 1.0
+    effects = basis.T @ target
+    errors = (target - basis @ effects) / np.maximum(1 - np.sum(basis**2, axis=1), 1e-6)
+    # No row counts as more exact than the average one, and none as exact.
+    variances = np.maximum(errors**2, np.mean(errors**2)) + 1e-20
+    statistic = effects @ np.linalg.solve((basis.T * variances) @ basis, effects)
+    return float(chdtrc(len(effects), statistic))

@@ -1,0 +1,223 @@
+"""Choosing the form of a Box–Jenkins model: dead times, an integrator, an unstable pole."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form, lag_shape
+from narxsearch.diagnosis.series import Series
+
+# D and C to start from: a drift under noise, a smooth disturbance under noise, and a brief one.
+NOISES = ([3.0, 0.0, 0.5, 0.0], [4.3, -2.0, 2.3, -1.0], [0.5, 0.0, 0.0, 0.0])
+_FIRST_STEPS, _FEW_STEPS, _LAST_STEPS = 15, 6, 40
+# The likelihood has several peaks, so the descent starts again from so many random moves.
+_HOPS = 6
+# An integrator's rate differs from zero by so many standard errors.
+_CLEAR = 4.0
+# In standard errors.
+_FARTHEST_RIVAL = 3.0
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What a model of one output may be.
+
+    Attributes:
+        delays: For each input, the delays to try. The first is the usual one.
+        integrates: Whether the output integrates, or None to find out.
+        gains: For each input, the least and the greatest gain.
+        rates: Likewise, if the output integrates.
+    """
+
+    delays: Sequence[Sequence[int]]
+    integrates: bool | None = None
+    gains: Array | None = None
+    rates: Array | None = None
+
+    def with_direct(self, inputs: set[int]) -> "Choices":
+        """Only these `inputs` keep a delay of 0."""
+        delays = [[d for d in own if d or i in inputs] for i, own in enumerate(self.delays)]
+        return replace(self, delays=delays)
+
+
+@dataclass(frozen=True)
+class Identified:
+    """The chosen model, and the others that were fitted, each with its excess of cost."""
+
+    best: BoxJenkins
+    rivals: list[tuple[BoxJenkins, float]]
+
+    @property
+    def cost(self) -> float:
+        """Without the weights, so that it compares with that of another fit."""
+        return replace(self.best, weights=1.0).cost
+
+    def step_doubts(self, length: int) -> Array:
+        """Independent errors of the best one's step responses, as (any, samples, inputs).
+
+        A rival that is z standard errors less likely shows that the error is at least its
+        distance over z. For each input, the rival that shows the most is added.
+        """
+        own, doubts = self.best.step_responses(length), self.best.step_doubts(length)
+        if not self.rivals:
+            return doubts
+        shown = np.array(
+            [
+                (rival.step_responses(length) - own) / np.sqrt(2 * max(excess, 1))
+                for rival, excess in self.rivals
+            ]
+        )
+        shown = np.nan_to_num(shown, posinf=0, neginf=0)
+        # As a share of the error at each time, so that no one time scale decides.
+        shares = np.abs(shown) / (np.linalg.norm(doubts, axis=0) + 1e-12)
+        places = np.unique(np.geomspace(1, length, 20).astype(int) - 1)
+        strongest = np.log1p(shares[:, places] ** 2).sum(axis=1).argmax(axis=0)
+        return np.concatenate([doubts, shown[np.unique(strongest)]])
+
+
+def identify(series: Series, choices: Choices, thorough: bool = True) -> Identified:
+    """Fit several forms, and choose among them by Schwarz's criterion.
+
+    Unless it is `thorough`, there is one start, and dead times stay as its scan found them.
+    """
+    price = np.log(len(series.y)) / 2
+    fits: list[BoxJenkins] = []
+
+    def criterion(model: BoxJenkins) -> float:
+        form = model.form
+        n_late = sum(d != usual[0] for d, usual in zip(form.delays, choices.delays, strict=True))
+        return model.cost + price * (n_late + 2 * form.shared_pole - form.integrates)
+
+    def tried(start: BoxJenkins, steps: int = _FIRST_STEPS) -> BoxJenkins:
+        """The best so far."""
+        fit = start.descended(steps)
+        is_unfounded = fit.form.shared_pole and fit.pole <= 1
+        is_unfounded |= fit.form.integrates and not (choices.integrates or _ramps(fit))
+        if not fits or (fit.cost < np.inf and not is_unfounded):
+            fits.append(fit)
+        return min(fits, key=criterion)
+
+    for noise in NOISES[: None if thorough else 1]:
+        best = tried(_scanned(series, choices, noise))
+    # A dead time that a scan took by chance would otherwise stay.
+    if (usual := Form(tuple(d[0] for d in choices.delays), best.form.integrates)) != best.form:
+        best = tried(replace(best, form=usual))
+    if choices.integrates is None and not series.has_gaps and _seems_unstable(series):
+        shape = np.r_[NOISES[-1], lag_shape(0.3) * series.n_inputs]
+        best = tried(BoxJenkins(series, replace(usual, shared_pole=True), shape), _LAST_STEPS)
+    rng = np.random.default_rng(0)
+    for hop in range(_HOPS * thorough):
+        best = tried(_hopped(best, NOISES[hop % len(NOISES)], rng))
+        # Halfway, so that the last hops start from the right dead times.
+        for index, direction in product(range(series.n_inputs), (-1, 1)) if hop == 2 else ():
+            before = None
+            while before is not best and (later := _shifted(best, index, direction, choices)):
+                before, best = best, tried(later, _FEW_STEPS)
+    best = tried(best, _LAST_STEPS)
+    if choices.integrates is None and not best.form.shared_pole:
+        form = replace(best.form, integrates=True)
+        quick = np.r_[best.shape[:4], np.zeros(2 * series.n_inputs)]
+        own = np.where(np.arange(len(quick)) % 2, quick, best.shape)
+        for shape in (own, quick)[: 1 + thorough]:
+            best = tried(replace(best, form=form, shape=shape), _LAST_STEPS)
+    rivals = [
+        (fit, min(fit.cost - best.cost, criterion(fit) - criterion(best)))
+        for fit in fits
+        if fit is not best and not (fit.form.shared_pole or best.form.shared_pole)
+    ]
+    rivals = [(fit, excess) for fit, excess in rivals if excess < _FARTHEST_RIVAL**2 / 2]
+    robust = best.reweighted().descended(_FIRST_STEPS)
+    bounds = choices.rates if best.form.integrates else choices.gains
+    return Identified(robust if bounds is None else _within(robust, bounds), rivals)
+
+
+def _hopped(model: BoxJenkins, noise: list[float], rng: np.random.Generator) -> BoxJenkins:
+    lags = model.shape[4:] + rng.normal(size=len(model.shape) - 4)
+    return replace(model, shape=np.r_[noise, np.minimum(lags, 0)])
+
+
+def _shifted(model: BoxJenkins, index: int, by: int, choices: Choices) -> BoxJenkins | None:
+    """With one input's delay changed, or None if that is not allowed."""
+    delays = list(model.form.delays)
+    delays[index] += by
+    if not min(choices.delays[index]) <= delays[index] <= max(choices.delays[index]):
+        return None
+    return replace(model, form=replace(model.form, delays=tuple(delays)))
+
+
+def _within(model: BoxJenkins, bounds: Array) -> BoxJenkins:
+    """With each gain that leaves its bounds held at the nearer one, and the rest fitted again."""
+    for _ in bounds:
+        nearest = np.clip(model.gains, *bounds.T)
+        free = (index for index in range(len(bounds)) if index not in dict(model.pinned))
+        if (index := next((i for i in free if nearest[i] != model.gains[i]), None)) is None:
+            break
+        pinned = (*model.pinned, (index, float(nearest[index]) * (1 - model.pole)))
+        model = replace(model, pinned=pinned).descended(_LAST_STEPS)
+    return model
+
+
+def _scanned(series: Series, choices: Choices, noise: list[float]) -> BoxJenkins:
+    """A start with this disturbance, and for each input the best lag and delay on a grid."""
+    rows, line = series.rows, series.measurements
+    integrates = bool(choices.integrates)
+    form = Form(tuple(delays[0] for delays in choices.delays), integrates)
+    lags = np.geomspace(1, max(rows.ages.max() / 8, 2), 6)
+    shapes = np.array([lag_shape(lag) for lag in lags])
+    model = BoxJenkins(series, form, np.r_[noise, np.tile(shapes[2], series.n_inputs)])
+    poles, zeros = model.noise
+
+    def whitened(values: Array) -> Array:
+        return line.over(zeros, line.times(poles, values))
+
+    def responses(index: int, delay: int, pole: float) -> Array:
+        lags = np.convolve([1, -pole], [1, -1.0 * integrates])
+        return rows.over(
+            lags, rows.held(series.u[:, index], delay) - rows.held(series.u[:, index], len(rows))
+        )
+
+    ages = rows.ages[series.measured]
+    starts = [np.exp(-ages / lag) for lag in (*lags[1::2], np.inf)] + [ages] * integrates
+    fixed = np.c_[whitened(np.transpose(starts)), line.over(zeros, line.pulses)]
+    grids = [
+        whitened(
+            np.column_stack(
+                [responses(index, d, np.exp(-1 / lag)) for d in delays for lag in lags]
+            )[series.measured]
+        )
+        for index, delays in enumerate(choices.delays)
+    ]
+    target, chosen = whitened(series.y), [2] * series.n_inputs
+    for index in list(range(series.n_inputs)) * min(series.n_inputs, 2):
+        others = [grid[:, chosen[i]] for i, grid in enumerate(grids) if i != index]
+        basis = np.linalg.qr(np.column_stack([fixed, *others]))[0]
+        own, rest = (x - basis @ (basis.T @ x) for x in (grids[index], target))
+        left = rest @ rest - (rest @ own) ** 2 / (np.sum(own**2, axis=0) + 1e-100)
+        is_late = np.arange(len(left)) >= len(lags)
+        costs = len(rest) * np.log(np.maximum(left, 1e-100)) + np.log(len(rest)) * is_late
+        chosen[index] = int(costs.argmin())
+    places, picks = np.divmod(np.array(chosen, int), len(lags))
+    delays = tuple(own[place] for own, place in zip(choices.delays, places, strict=True))
+    # An integrator's lag is the other pole.
+    shape = np.r_[noise, (shapes[picks, ::-1] if integrates else shapes[picks]).ravel()]
+    return BoxJenkins(series, replace(form, delays=delays), shape)
+
+
+def _ramps(model: BoxJenkins) -> bool:
+    """Whether a rate is clearly not zero, and soon most of the response. Else it imitates a lag."""
+    length = max(int(model.series.rows.ages.max()), 2)
+    doubts = np.linalg.norm(model.step_doubts(length)[:, -1], axis=0)
+    early = max(length // 20, 2)
+    shares = model.step_responses(early)[-1] / (model.gains * early)
+    return bool(((np.abs(model.gains) * length > _CLEAR * doubts) & (np.abs(shares - 1) < 1)).any())
+
+
+def _seems_unstable(series: Series, order: int = 3) -> bool:
+    """Whether a least-squares ARX model has a real pole outside the unit circle."""
+    signals, rows = np.c_[series.y, series.u], series.rows
+    past = np.hstack([rows.held(signals, lag + 1) for lag in range(order)])
+    factors = np.linalg.lstsq(np.c_[past, np.ones(len(past))], series.y)[0]
+    return bool(factors[: -1 : signals.shape[1]].sum() > 1)

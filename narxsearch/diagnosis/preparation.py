@@ -1,0 +1,210 @@
+"""Recordings as they come, to a checked and split data set."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from narxsearch.data.gaps import mean_of, split_at_gaps, spread_of, usual_interval
+from narxsearch.data.notes import Note
+from narxsearch.data.record import Dataset, Recording, Signals, count_samples
+from narxsearch.data.splits import interleave, split_tail
+from narxsearch.data.treatments import EVERYTHING, Treat
+from narxsearch.diagnosis.cleaning import clean_all
+from narxsearch.diagnosis.dead_time import proven_dead_times
+from narxsearch.diagnosis.excitation import (
+    moves_once,
+    rest_before,
+    washout_before_moves,
+    with_steady_start,
+)
+from narxsearch.errors import NarxError, require_integer, require_number
+
+MIN_SAMPLES = 30
+USUAL_WASHOUT = 50
+# A recording scores at least this many samples, so that each of its parts gets one.
+_LEAST_SCORED = 12
+# A washout sees so many measurements, and lasts so many samples beyond a dead time.
+_MEASUREMENTS_IN_WASHOUT, _AFTER_DEAD_TIME = 3, 20
+_AT_REST = Note(
+    "at_rest",
+    "Few rows precede the first move, so the plant is taken to have been at rest before the "
+    "record; treat.few_moves=false assumes nothing.",
+)
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Validation and test data: recordings of their own, or a share of the end of `data`."""
+
+    data: list[Recording]
+    validation: float | list[Recording] = 0.25
+    test: float | list[Recording] = 0.0
+
+
+def prepare(
+    signals: Signals, parts: Parts, washout: int | None = None, treat: Treat = EVERYTHING
+) -> Dataset:
+    notes, comparisons, cleaned = [], [], {}
+    for name, part in vars(parts).items():
+        if isinstance(part, list):
+            share = parts.test if name == "data" and isinstance(parts.test, float) else 0.0
+            label = name * (name != "data")
+            cleaned[name], said, compared = clean_all(part, signals, treat, label, share)
+            notes += said
+            comparisons += compared
+    dataset = divide(signals, replace(parts, **cleaned), washout, treat, notes)
+    return replace(dataset, comparisons=(*comparisons, *dataset.comparisons))
+
+
+def divide(
+    signals: Signals, parts: Parts, washout: int | None, treat: Treat, notes: list[str]
+) -> Dataset:
+    """Split clean recordings at gaps, fit the washout to them, cut the parts and check them."""
+    train = split_at_gaps(parts.data, treat.gaps)
+    for column, name in enumerate(signals.outputs):
+        if (count := sum(np.sum(~np.isnan(r.y[:, column])) for r in train)) < MIN_SAMPLES:
+            raise NarxError(
+                f"too few samples: {name!r} has {count} sample(s) that can be used, "
+                f"and at least {MIN_SAMPLES} are needed"
+            )
+    for name, part in (("test", parts.test), ("validation", parts.validation)):
+        if not isinstance(part, list):
+            require_number(f"the {name} share", part, 0, 0.9, "[]" if name == "test" else "(]")
+    share = 0 if isinstance(parts.test, list) else parts.test
+    seen = [r[: max(round(len(r) * (1 - share)), 1)] for r in train]
+    dead_times, comparisons = proven_dead_times(seen, signals) if treat.dead_time else ((), [])
+    washout = _washout(train, seen, washout, dead_times, treat, notes)
+    train = _long_enough(train, washout + _LEAST_SCORED, "training", notes)
+    cut: dict[str, list[Recording]] = {}
+    rests: list[Recording] = []
+    interleaved = False
+    for name, part in (("test", parts.test), ("validation", parts.validation)):
+        if isinstance(part, list):
+            cut[name] = _long_enough(split_at_gaps(part, treat.gaps), washout + 2, name, notes)
+        elif (
+            name == "validation" and treat.few_moves and signals.inputs and moves_once(train).all()
+        ):
+            rests = [rest for recording in train for rest in rest_before(recording, washout)]
+            steady = [with_steady_start(recording, washout) for recording in train]
+            (train, cut[name]), interleaved = interleave(steady, 1 - part, 1, washout), True
+            notes.append(
+                Note(
+                    "few_moves",
+                    "The inputs move in only one stretch of the record, so no stretch can be held out. "
+                    "Short blocks throughout it are, which flatters the validation figures; "
+                    "treat.few_moves=false holds out the end.",
+                )
+            )
+            notes += [_AT_REST] * bool(rests)
+        else:
+            train, cut[name] = split_tail(train, part, washout) if part else (train, [])
+    for name, part in {"training": train, **cut}.items():
+        if part and sum(np.sum(~np.isnan(r.y[washout:]).all(axis=1)) for r in part) < 2:
+            raise NarxError(f"too few samples: the {name} part has under 2 after its washout")
+    check_columns(train, signals)
+    logged = [recording.as_logged() for recording in cut["test"]]
+    was_screened = any(
+        np.isnan(a.y).sum() > np.isnan(b.y).sum() for a, b in zip(cut["test"], logged, strict=True)
+    )
+    return Dataset(
+        signals,
+        train,
+        cut["validation"],
+        {"test": logged} if logged else {},
+        validation_is_borrowed=not isinstance(parts.validation, list),
+        validation_is_interleaved=interleaved,
+        washout=washout,
+        dead_times=dead_times,
+        treat=treat,
+        notes=tuple(notes),
+        rests=tuple(rests),
+        screened_tests={"test": cut["test"]} if was_screened else {},
+        comparisons=tuple(comparisons),
+    )
+
+
+def fitting_washout(recordings: list[Recording]) -> int:
+    """The usual washout, or a tenth of the recording that a typical sample lies in."""
+    return int(np.clip(_typical_length(recordings) // 10, 2, USUAL_WASHOUT))
+
+
+def _typical_length(recordings: list[Recording]) -> float:
+    lengths = np.array([1, *map(len, recordings)])
+    return float(np.median(np.repeat(lengths, lengths)))
+
+
+def _washout(
+    whole: list[Recording],
+    recordings: list[Recording],
+    given: int | None,
+    dead_times: tuple[int | None, ...],
+    treat: Treat,
+    notes: list[str],
+) -> int:
+    """`recordings` lack the test rows of `whole`, of which only the lengths count."""
+    if given is not None:
+        require_integer("washout", given, 0)
+        # Lags need a measured first sample to start from.
+        return max(int(given), 1)
+    usual, dead_time = fitting_washout(whole), max([0, *filter(None, dead_times)])
+    needed = max(
+        _MEASUREMENTS_IN_WASHOUT * (usual_interval([r.y for r in recordings]) - 1),
+        dead_time + min(_AFTER_DEAD_TIME, dead_time),
+    )
+    washout = max(usual, min(needed, int(_typical_length(recordings) // 3)))
+    if treat.few_moves and (shorter := washout_before_moves(recordings, washout)) < washout:
+        notes.append(
+            Note(
+                "few_moves",
+                f"An input does much of its moving in the first {washout} rows, so the washout is cut "
+                f"to {shorter}; treat.few_moves=false leaves it.",
+            )
+        )
+        return shorter
+    return washout
+
+
+def check_columns(train: list[Recording], signals: Signals) -> None:
+    values = np.concatenate([np.hstack([recording.y, recording.u]) for recording in train])
+    # By columns, along which all of this works.
+    values = np.asfortranarray(values)
+    spreads = spread_of(values)
+    for name, cells, spread in zip(signals.names, values.T, spreads, strict=True):
+        if len(column := cells[~np.isnan(cells)]) == 0:
+            raise NarxError(f"column {name!r} has no values in the training rows")
+        if spread <= 1e-15 * np.abs(column).max() or column.min() == column.max():
+            raise NarxError(
+                f"column {name!r} is constant ({column[0]:g}) in all {len(column)} training rows, "
+                "so nothing can be learnt from it; leave it out or choose other rows"
+            )
+    values = np.nan_to_num((values - mean_of(values)) / spreads)
+    correlations = np.triu(np.abs(values.T @ values) / len(values), 1)
+    for first, second in np.argwhere(correlations > 1 - 1e-13):
+        # An output that is a multiple of an input is a static gain, not a copy, unless it is equal.
+        pair = [np.hstack([train[0].y, train[0].u])[:, i] for i in (first, second)]
+        if first < len(signals.outputs) <= second and not np.array_equal(pair[0], pair[1]):
+            continue
+        raise NarxError(
+            f"column {signals.names[second]!r} duplicates {signals.names[first]!r} in all "
+            f"{len(values)} training rows, apart from any scale and offset; leave one out"
+        )
+
+
+def _long_enough(
+    recordings: list[Recording], least: int, part: str, notes: list[str]
+) -> list[Recording]:
+    kept = [recording for recording in recordings if len(recording) >= least]
+    if not kept:
+        raise NarxError(
+            f"too few samples: the {part} data's longest unbroken stretch has "
+            f"{max(map(len, recordings), default=0)} rows, and its washout needs {least}"
+        )
+    if len(kept) < len(recordings):
+        notes.append(
+            Note(
+                "split",
+                f"Left out {len(recordings) - len(kept)} stretch(es) of {part} data shorter than "
+                f"{least} samples, {count_samples(recordings) - count_samples(kept)} samples in all.",
+            )
+        )
+    return kept

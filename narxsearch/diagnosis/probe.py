@@ -1,0 +1,90 @@
+"""A quick nonlinear model of one output, to ask what the inputs can explain.
+
+It is a ridge regression on delays and low-pass filters of the inputs, and on bends of those.
+"""
+
+import numpy as np
+
+from narxsearch.data.filters import lagged_products, low_pass
+from narxsearch.data.gaps import filled
+from narxsearch.data.record import Array
+
+_TIME_CONSTANTS = (2, 6, 18, 54, 162)
+_LAGS, _STEPS, _BENDS = 4, 16, 60
+_FOLDS, _BLOCKS_PER_FOLD = 5, 4
+_RIDGES = (1e-7, 1e-5, 1e-3, 1e-1, 10.0)
+
+
+class Probe:
+    """For one recording. Only the rows `may_fit` are ever learnt from."""
+
+    def __init__(self, inputs: Array, output: Array, may_fit: np.ndarray) -> None:
+        self.output, self._may_fit = output, may_fit & ~np.isnan(output)
+        self._features = _features(filled(inputs, 0), filled(output[:, None], 0)[:, 0])
+        self._folds = np.arange(len(output)) * _FOLDS * _BLOCKS_PER_FOLD // len(output) % _FOLDS
+
+    def errors(self, left_out: np.ndarray | None = None) -> Array:
+        """The error in every row, of a fit that has seen neither its block nor those `left_out`."""
+        used = self._may_fit if left_out is None else self._may_fit & ~left_out
+        features, errors = self._features, np.zeros((len(self.output), len(_RIDGES)))
+        target = self.output - (self.output[used].mean() if used.any() else 0)
+        parts = [used & (self._folds == fold) for fold in range(_FOLDS)]
+        grams = np.array([features[rows].T @ features[rows] for rows in parts])
+        moments = np.array([target[rows] @ features[rows] for rows in parts])
+        for fold in range(_FOLDS):
+            sizes, directions = np.linalg.eigh(grams.sum(axis=0) - grams[fold])
+            pulls = np.add.outer(sizes, np.multiply(_RIDGES, max(used.sum(), 1)))
+            moment = directions.T @ (moments.sum(axis=0) - moments[fold])
+            rows = self._folds == fold
+            errors[rows] = target[rows, None] - features[rows] @ directions @ (
+                moment[:, None] / pulls
+            )
+        return errors[:, np.abs(errors[used]).sum(axis=0).argmin()]
+
+
+def smooth_features(inputs: Array) -> Array:
+    """Low-pass filters of scaled inputs, their squares, and filters of their squares and product."""
+    columns = []
+    for values in (*inputs.T, *inputs.T**2, inputs.prod(axis=1)):
+        earlier = _delayed(values, 1)
+        columns += [
+            low_pass(earlier - values[0], np.exp(-1 / lag)) + values[0]
+            for lag in _TIME_CONSTANTS[:-1]
+        ]
+    linear = np.transpose(columns[: inputs.shape[1] * (len(_TIME_CONSTANTS) - 1)])
+    return np.c_[np.transpose(columns), linear**2]
+
+
+def _features(inputs: Array, output: Array) -> Array:
+    n_rows, n_inputs = inputs.shape
+    linear, steps = [np.arange(n_rows, dtype=float)], []
+    for values in inputs.T:
+        late = _delayed(values, _echo(values, output))
+        linear += [_delayed(values, lag) for lag in range(_LAGS + 1)]
+        linear += [_delayed(late, 1), late, np.cumsum(_delayed(values, 1) - values.mean())]
+        for source in (values, late):
+            change = _delayed(source, 1) - source[0]
+            linear += [low_pass(change, np.exp(-1 / lag)) for lag in _TIME_CONSTANTS]
+        # A plant may switch at some level of an input.
+        edges = np.quantile(values, np.linspace(0, 1, max(_STEPS // n_inputs, 2), endpoint=False))
+        steps += [_delayed(values, lag) > edge for edge in np.unique(edges) for lag in (0, 1)]
+    base = np.transpose(linear)
+    base = (base - base.mean(axis=0)) / (base.std(axis=0) + 1e-300)
+    rng = np.random.default_rng(0)
+    # Each bend hears about two of the filters, and never the clock.
+    mixes = rng.normal(size=(base.shape[1] - 1, _BENDS * bool(n_inputs)))
+    mixes *= rng.random(mixes.shape) * len(mixes) < 2
+    bends = np.tanh(base[:, 1:] @ mixes + rng.normal(size=mixes.shape[1]))
+    return np.column_stack([np.ones(n_rows), base, bends, *steps])
+
+
+def _delayed(values: Array, lag: int) -> Array:
+    return values[np.maximum(np.arange(len(values)) - lag, 0)]
+
+
+def _echo(values: Array, output: Array) -> int:
+    """The delay, less one, at which the output's changes are most like the input's."""
+    products = lagged_products(
+        np.diff(output, prepend=output[0]), np.diff(values, prepend=values[0])
+    )
+    return max(int(np.abs(products[: len(values) // 3 + 1]).argmax()) - 1, 0)

@@ -1,0 +1,160 @@
+"""Whether suspect values are faults. A value that a model can explain is data.
+
+The rest are left out only if the fit without them is clearly better on the same rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from narxsearch.data.gaps import filled, runs_of
+from narxsearch.data.record import Array
+from narxsearch.diagnosis.probe import Probe
+
+# A fault is this many standard deviations of the model's error.
+_UNLIKELY = 3.0
+# A model that has learnt from the other suspects explains one if it gives this share of it.
+_EXPLAINED = 0.3
+# Fewer errors by this share are a clearly better fit.
+_CLEAR_GAIN = 0.1
+# A long recording is judged in stretches, and a short one cannot be judged at all.
+_STRETCH, _FEWEST_ROWS = 20_000, 30
+# An input is judged by the outputs, which takes more rows. They answer within so many.
+_FEWEST_FOR_INPUTS, _REACH = 100, 12
+
+
+class Finding(NamedTuple):
+    """The rows to leave out, and each fit's negative log-likelihood per row."""
+
+    rows: np.ndarray
+    without: float = np.nan
+    with_it: float = np.nan
+
+
+def faulty_outputs(
+    output: Array, inputs: Array, suspects: np.ndarray, may_fit: np.ndarray
+) -> Finding:
+    """Of the `suspects`, the runs that no fit explains, if leaving them out pays for naming them."""
+    faults, costs, n_rows = np.zeros(len(output), bool), np.zeros(2), 0
+    for rows in _stretches(suspects, output):
+        probe = Probe(inputs[rows], output[rows], _enough(may_fit[rows]))
+        known = ~np.isnan(output[rows])
+        untreated, doubted = probe.errors(), suspects[rows][known]
+        own = np.zeros(len(known), bool)
+        own[known] = _unexplained(
+            output[rows][known], untreated[known], probe.errors(suspects[rows])[known], doubted
+        )
+        own &= ~_after_new_inputs(inputs[rows], own)
+        treated = probe.errors(own)[known & ~own]
+        # A fault could be any value in the range, and each run's two ends must be named.
+        naming = own.sum() * np.log(np.ptp(output[rows][known]) + 1e-300)
+        naming += 2 * len(runs_of(own[known])) * np.log(known.sum())
+        pair = known.sum() * _cost(untreated[known]), len(treated) * _cost(treated) + naming
+        faults[rows] = own & (pair[1] < pair[0])
+        costs, n_rows = costs + pair, n_rows + known.sum()
+    return Finding(faults, *(costs / n_rows if n_rows else (np.nan, np.nan)))
+
+
+def stale_outputs(
+    output: Array, inputs: Array, repeats: np.ndarray, may_fit: np.ndarray
+) -> Finding:
+    """The `repeats`, if the fresh values are fitted clearly better without them."""
+    for rows in _stretches(repeats, output)[:1]:
+        probe = Probe(inputs[rows], output[rows], _enough(may_fit[rows]))
+        fresh = ~repeats[rows] & ~np.isnan(output[rows])
+        errors = probe.errors()
+        # Values that are held grow more wrong until the next one comes.
+        stalest = np.r_[fresh[1:], False] & repeats[rows]
+        treated = probe.errors(repeats[rows])
+        without, with_it = _cost(errors[fresh | stalest]), _cost(treated[fresh])
+        return Finding(repeats & (with_it < without - _CLEAR_GAIN), without, with_it)
+    return Finding(np.zeros(len(output), bool))
+
+
+def faulty_inputs(
+    outputs: Array, inputs: Array, column: int, suspects: np.ndarray, may_fit: np.ndarray
+) -> tuple[float, float]:
+    """The costs of the outputs in the other rows, with an input as logged and with it mended."""
+    mended, costs = inputs.copy(), [np.zeros((2, 0))]
+    mended[suspects, column] = np.nan
+    mended = filled(mended, 0)
+    for rows in _stretches(suspects, inputs[:, column]):
+        for output in outputs[rows].T:
+            if (judged := ~suspects[rows] & ~np.isnan(output)).sum() >= _FEWEST_FOR_INPUTS:
+                probes = (Probe(u[rows], output, _enough(may_fit[rows])) for u in (inputs, mended))
+                costs.append(np.array([[_cost(probe.errors()[judged])] for probe in probes]))
+    without, with_it = np.hstack(costs).mean(axis=1) if len(costs) > 1 else (np.nan, np.nan)
+    return float(without), float(with_it)
+
+
+def is_clear_gain(before: float, after: float) -> bool:
+    return after < before - _CLEAR_GAIN
+
+
+def _unexplained(
+    values: Array, untreated: Array, treated: Array, suspects: np.ndarray
+) -> np.ndarray:
+    """The runs of `suspects` that stand out from the errors around them, in both fits."""
+    flags, n_explained, n_left = np.zeros(len(values), bool), 0, 0
+    changes = np.abs(np.diff(values))
+    # A coarse sensor is wrong by a count without any fault.
+    count = np.quantile(changes[changes > 0], 0.1) if changes.any() else 0.0
+    trusted = np.where(suspects, np.nan, treated)
+    usual: dict[int, float] = {}
+    if suspects.all():
+        return flags
+    around = [filled(np.where(suspects, np.nan, e)[:, None])[:, 0] for e in (untreated, treated)]
+    for start, stop in runs_of(suspects):
+        lag = 2 ** int(np.log2(max((stop - start) // 2, 1)))
+        for each in {1, lag} - usual.keys():
+            moves = (trusted[each:] - trusted[:-each]) ** 2
+            usual[each] = np.sqrt(np.nanmean(moves) / 2) if np.isfinite(moves).any() else np.inf
+        heights = [
+            errors[start:stop] - level[start:stop]
+            for errors, level in zip((untreated, treated), around, strict=True)
+        ]
+        # The whole run may stand out, or the leap that ends it.
+        own, other = (np.sqrt(np.mean(height**2)) for height in heights)
+        if other < _UNLIKELY * usual[lag] + count:
+            own, other = (abs(height[-1]) for height in heights)
+            if other < 2 * _UNLIKELY * usual[1] + count:
+                continue
+        if own < (1 - _EXPLAINED) * other:
+            n_explained += 1
+        else:
+            flags[start:stop], n_left = True, n_left + 1
+    # Where the inputs give most such values, they give the others too, only less exactly.
+    return flags & (n_left > n_explained)
+
+
+def _after_new_inputs(inputs: Array, suspects: np.ndarray) -> np.ndarray:
+    """The runs that follow inputs far beyond all the others. No fit can say what those would do."""
+    near, excused = maximum_filter1d(suspects, 2 * _REACH + 1), np.zeros(len(suspects), bool)
+    if near.all():
+        return excused
+    inputs = filled(inputs, 0)
+    low, high = inputs[~near].min(axis=0), inputs[~near].max(axis=0)
+    is_new = (np.maximum(low - inputs, inputs - high) > (high - low) / 2).any(axis=1)
+    for start, stop in runs_of(suspects):
+        excused[start:stop] = is_new[max(start - _REACH, 0) : start + 1].any()
+    return excused
+
+
+def _cost(errors: Array) -> float:
+    """Of normal errors with their own variance."""
+    return float(np.log(2 * np.pi * np.e * np.mean(errors**2) + 1e-300) / 2) if len(errors) else 0
+
+
+def _stretches(suspects: np.ndarray, values: Array) -> list[slice]:
+    edges = np.linspace(0, len(suspects), -(-len(suspects) // _STRETCH) + 1).astype(int)
+    return [
+        rows
+        for rows in map(slice, edges, edges[1:])
+        if suspects[rows].any() and np.sum(~np.isnan(values[rows])) >= _FEWEST_ROWS
+    ]
+
+
+def _enough(may_fit: np.ndarray) -> np.ndarray:
+    """A stretch of nothing but test rows is judged by itself, which cannot sway the training."""
+    return may_fit if may_fit.sum() >= _FEWEST_ROWS else np.ones(len(may_fit), bool)

@@ -1,0 +1,100 @@
+"""One output and its inputs, with several recordings end to end, and linear filters along them."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import lapack
+
+from narxsearch.data.gaps import usual_interval
+from narxsearch.data.record import Array, Recording
+from narxsearch.data.scaling import Scaling
+
+_MOST_ROWS = 4000
+# Each recording adds two first states for each input.
+_MOST_STARTS = 24
+
+
+def scaled_parts(recordings: list[Recording], scaling: Scaling, memory: int) -> list[Recording]:
+    """As much of the recordings as a quick model needs, scaled. `memory` is a washout or delay."""
+    size = _MOST_ROWS * usual_interval([recording.y for recording in recordings])
+    longest = max(recordings, key=len)
+    if len(longest) > size:
+        # One long window shows slow responses, which several short ones would not.
+        starts = range(0, len(longest) - size + 1, max(size // 2, 1))
+        windows = (longest[start : start + max(size, 4 * memory)] for start in starts)
+        recordings = [max(windows, key=lambda window: scaling.inputs(window.u).std(axis=0).prod())]
+    most = max(_MOST_STARTS // max(len(scaling.input_scale), 1), 2)
+    parts = sorted(recordings, key=len, reverse=True)[:most]
+    count = np.searchsorted(np.cumsum([len(part) for part in parts]), size) + 1
+    return [Recording(scaling.inputs(part.u), scaling.outputs(part.y)) for part in parts[:count]]
+
+
+class Timeline:
+    """Rows whose `ages` count from the start of their recording. No filter reaches across one."""
+
+    def __init__(self, lengths: list[int]) -> None:
+        self.ages = np.concatenate([np.arange(length) for length in lengths])
+        self.starts = np.flatnonzero(self.ages == 0)
+        self._reaches = np.array([np.roll(self.ages >= lag, -lag) for lag in range(3)])
+
+    def __len__(self) -> int:
+        return len(self.ages)
+
+    def delayed(self, values: Array, lag: int) -> Array:
+        """Zero before a recording's start."""
+        result = np.zeros_like(values)
+        result[lag:] = values[: max(len(values) - lag, 0)]
+        for start in self.starts[1:]:
+            result[start : start + lag] = 0
+        return result
+
+    def held(self, values: Array, lag: int) -> Array:
+        """Delayed, with a recording's first value before its start."""
+        return values[np.arange(len(self)) - np.minimum(self.ages, lag)]
+
+    def times(self, polynomial: ArrayLike, values: Array) -> Array:
+        """`values` filtered by 1 + a q⁻¹ + b q⁻², which `polynomial` gives as [1, a, b]."""
+        _, first, second = np.asarray(polynomial)
+        return values + first * self.delayed(values, 1) + second * self.delayed(values, 2)
+
+    def over(self, polynomial: ArrayLike, values: Array) -> Array:
+        """`values` filtered by its inverse, from rest."""
+        bands = np.asarray(polynomial)[:, None] * self._reaches
+        solved = lapack.dtbtrs(bands, values.reshape(len(self), -1), uplo="L", diag="U")[0]
+        return solved.reshape(values.shape)
+
+    @cached_property
+    def pulses(self) -> Array:
+        """One in each recording's first and second row. Through a filter they give any start."""
+        pulses = np.zeros((len(self), 2 * len(self.starts)))
+        for column, row in enumerate(np.add.outer(self.starts, [0, 1]).ravel()):
+            pulses[min(row, len(self) - 1), column] = 1
+        return pulses
+
+
+class Series:
+    """The `output` of scaled recordings. `rows` is their timeline, and `measurements` that of y.
+
+    Attributes:
+        u: The inputs in all rows, as (rows, inputs).
+        y: The output, in the rows `measured` only.
+    """
+
+    def __init__(self, recordings: list[Recording], output: int) -> None:
+        counts = [int(np.sum(~np.isnan(recording.y[:, output]))) for recording in recordings]
+        kept = [recording for recording, count in zip(recordings, counts, strict=True) if count]
+        values = np.concatenate([recording.y[:, output] for recording in kept])
+        self.u = np.vstack([recording.u for recording in kept])
+        self.measured = np.flatnonzero(~np.isnan(values))
+        self.y = values[self.measured]
+        self.rows = Timeline([len(recording) for recording in kept])
+        self.measurements = Timeline([count for count in counts if count])
+
+    @property
+    def n_inputs(self) -> int:
+        return self.u.shape[1]
+
+    @property
+    def has_gaps(self) -> bool:
+        return len(self.y) < len(self.u)

@@ -1,0 +1,139 @@
+"""One file's chosen columns as signals, with what its clock says about them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from narxsearch.data.gaps import abridged, runs_of, usable_rows
+from narxsearch.data.notes import Comparison, Note
+from narxsearch.data.record import Origin, Recording, Signals
+from narxsearch.data.treatments import Treat
+from narxsearch.data.units import Step, conversion
+from narxsearch.diagnosis.cleaning import LONGEST_BRIDGE, clean
+from narxsearch.errors import NarxError
+
+
+@dataclass(frozen=True)
+class Log:
+    """Row for row, oldest first, with NaN where a value is missing."""
+
+    signals: Signals
+    recording: Recording
+    notes: list[str]
+    # The file's own name and unit for each column that was asked for.
+    columns: dict[str, tuple[str, str]]
+    rows_in_file: int
+    sample_time: float | None = None
+    time_unit: str = ""
+    time_column: str | None = None
+    # That column's cells, as a pandas Series.
+    stamps: Any = None
+    # Each row that does not follow on, and how many rows are absent before it; 0 if unknown.
+    breaks: dict[int, int] = field(default_factory=dict)
+    # Breaks that are short enough to run through.
+    bridges: dict[int, int] = field(default_factory=dict)
+    # Rows that the next one replaces.
+    repeats: list[int] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
+
+    @property
+    def step(self) -> Step | None:
+        return Step(self.sample_time, self.time_unit or None) if self.sample_time else None
+
+    @property
+    def units(self) -> dict[str, str]:
+        """Of each signal that has one. In `m[0]` the brackets hold a position."""
+        found = {name: self.columns.get(name, ("", ""))[1] for name in self.signals.names}
+        return {name: unit for name, unit in found.items() if unit and not unit.isdigit()}
+
+    def in_units(self, wanted: Mapping[str, str]) -> "Log":
+        """With each signal converted, where both its own unit and the `wanted` one are known."""
+        values = np.hstack([self.recording.y, self.recording.u])
+        columns, notes = dict(self.columns), list(self.notes)
+        for name, unit in self.units.items():
+            own_name, target = columns[name][0], wanted.get(name, unit)
+            if (found := conversion(unit, target)) is None:
+                raise NarxError(
+                    f"{own_name!r} is in {unit!r}, which cannot be converted to the model's "
+                    f"{target!r}; convert the column, and name it with that unit"
+                )
+            columns[name] = own_name, target
+            if found != (1, 0):
+                place = self.signals.names.index(name)
+                values[:, place] = values[:, place] * found[0] + found[1]
+                notes.append(f"Converted {own_name!r} from {unit} to the model's {target}.")
+        y, u = np.hsplit(values, [len(self.signals.outputs)])
+        return replace(self, recording=Recording(u, y), columns=columns, notes=notes)
+
+    def with_bridges(self, treat: Treat) -> "Log":
+        bridges = {r: n for r, n in self.breaks.items() if treat.gaps and 0 < n <= LONGEST_BRIDGE}
+        breaks = {row: count for row, count in self.breaks.items() if row not in bridges}
+        return replace(self, breaks=breaks, bridges=bridges)
+
+    def cleaned(self, treat: Treat, **options: Any) -> "Log":
+        """`options` are those of `clean`."""
+        log = self.with_bridges(treat)
+        recording, notes, comparisons = clean(self.recording, self.signals, treat, **options)
+        notes = log.notes + log.describe_breaks() + notes
+        return replace(log, recording=recording, notes=notes, comparisons=comparisons)
+
+    def describe_breaks(self) -> list[str]:
+        def before(rows: dict[int, int]) -> str:
+            where = "the time column" if self.time_column else "the rows"
+            return f"{where}, before row(s) {abridged(list(map(str, rows)))}, counted from 0"
+
+        split = (
+            f"Split at {len(self.breaks)} hole(s) or jump(s) in {before(self.breaks)}. No lag "
+            "reaches across a gap."
+        )
+        bridged = (
+            f"Bridged {len(self.bridges)} short hole(s) in {before(self.bridges)}: inputs hold, "
+            "and the model runs through; treat.gaps=false splits the recording there."
+        )
+        notes = {Note("split", split): self.breaks, Note("bridged", bridged): self.bridges}
+        return [note for note, rows in notes.items() if rows]
+
+    def stretches(self, usable: ArrayLike) -> list[slice]:
+        """The runs of `usable` rows, cut again where time jumps."""
+        found, breaks = [], np.array(list(self.breaks), dtype=int)
+        for start, stop in runs_of(usable):
+            edges = [start, *breaks[(breaks > start) & (breaks < stop)], stop]
+            found += [slice(*ends) for ends in pairwise(edges)]
+        return found
+
+    def runs(self, usable: np.ndarray) -> Iterator[tuple[np.ndarray, Recording]]:
+        """Each stretch with its short holes filled, and the row that each of its own comes from."""
+        counts = np.ones(len(self.recording), int)
+        counts[self.repeats] = 0
+        counts[[row - 1 for row in self.bridges]] += np.array(list(self.bridges.values()), int)
+        for stretch in self.stretches(usable):
+            sources = np.repeat(np.arange(stretch.start, stretch.stop), counts[stretch])
+            piece = self.recording[sources]
+            for outputs in (piece.y, piece.as_logged().y):
+                outputs[1:][np.diff(sources) == 0] = np.nan
+            if len(sources):
+                yield sources, piece
+
+    def pieces(self, rows: np.ndarray | None = None) -> list[Recording]:
+        usable = np.ones(len(self.recording), bool) if rows is None else rows
+        return [piece for _, piece in self.runs(usable)]
+
+
+def describe_origin(logs: list[tuple[str, Log]], treat: Treat) -> Origin:
+    first = logs[0][1]
+    timed = next((log for _, log in logs if log.sample_time), first)
+    return Origin(
+        files=tuple(name for name, _ in logs),
+        rows=sum(log.rows_in_file for _, log in logs),
+        recordings=sum(
+            len(log.stretches(usable_rows(log.recording, treat.gaps))) for _, log in logs
+        ),
+        time_column=timed.time_column,
+        sample_time=timed.sample_time,
+        time_unit=timed.time_unit,
+        columns={name: own for name, (own, _) in first.columns.items()},
+    )

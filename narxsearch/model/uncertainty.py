@@ -1,0 +1,62 @@
+"""How well a model's step responses are known, and what that doubt does to a run."""
+
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+from scipy import fft
+
+from narxsearch.data.record import Array
+from narxsearch.errors import require_number
+
+# A longer run is averaged down to so many rows, since only slow errors add up.
+_MOST_ROWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """In scaled units, at `times` samples after a step. Between those it is interpolated.
+
+    Attributes:
+        errors: Standard errors at an input's low, middle and high level, as (3, times, inputs,
+            outputs).
+        factors: Independent errors of all the responses together, as (any, times, inputs, outputs).
+        usual: The variance that those give each output on the training inputs. The band holds it.
+    """
+
+    times: Array
+    errors: Array
+    factors: Array
+    usual: Array
+
+    def error(self, level: int, column: int, output: int, length: int) -> Array:
+        """The standard error of one response, in each of its first samples."""
+        return np.interp(np.arange(length), self.times, self.errors[level, :, column, output])
+
+    def variances(self, inputs: Array) -> Array:
+        """Of each output in each row of a run, from the errors of the responses alone."""
+        block = -(-len(inputs) // _MOST_ROWS)
+        starts = np.arange(0, len(inputs), block)
+        means = np.add.reduceat(inputs, starts) / np.diff(starts, append=len(inputs))[:, None]
+        size = fft.next_fast_len(2 * len(starts), real=True)
+        steps = fft.rfft(np.diff(means, axis=0, prepend=0), size, axis=0)
+        # Each time's weight in the interpolation, as a filter.
+        hats = [np.interp(starts, self.times, unit) for unit in np.eye(len(self.times))]
+        filters = fft.rfft(np.transpose(hats), size, axis=0)
+        variances = np.zeros((len(starts), len(self.usual)))
+        for factor in self.factors:
+            responses = np.tensordot(filters, factor, 1)
+            errors = fft.irfft(np.einsum("fi,fio->fo", steps, responses), size, axis=0)
+            variances += errors[: len(starts)] ** 2
+        return np.repeat(variances, block, axis=0)[: len(inputs)]
+
+    def widened(self, widths: Array, inputs: Array, coverage: float) -> Array:
+        """A band's half-widths, with what these `inputs` ask beyond those of training."""
+        excess = np.maximum(self.variances(inputs) - self.usual, 0)
+        return np.hypot(widths, normal_quantile(coverage) * np.sqrt(excess))
+
+
+def normal_quantile(coverage: float) -> float:
+    """The standard errors to each side that hold this share."""
+    require_number("coverage", coverage, 0, 1, "()")
+    return NormalDist().inv_cdf((1 + coverage) / 2)

@@ -1,0 +1,121 @@
+"""After the fit of the free run: whether the evidence calls for the prediction error instead."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.notes import Comparison
+from narxsearch.data.record import Array
+from narxsearch.model.bands import independent_samples
+from narxsearch.model.network import Network
+from narxsearch.refine.evidence import Evidence
+from narxsearch.refine.judging import held_out_errors
+from narxsearch.refine.records import Candidate, Selection
+from narxsearch.refine.roster import Roster
+from narxsearch.refine.starts import Draw, StartSpace
+from narxsearch.refine.tasks import Task
+from narxsearch.training.checkpoint import PLAIN, Fitting
+from narxsearch.training.training_data import JOINED, Split
+from narxsearch.training.updating import StoredStart
+
+# A model predicts clearly better than another if its error is less by this share.
+_CLEARLY = 0.05
+# As a share of the outputs' spread.
+_MISLEADING_ERROR = 1 / 3
+# The sizes of the units that are added to the account's plant, and how they are trained.
+_DRAWS = [Draw(size, leak_rate=0, shrinkage=0, disturbance=0) for size in (0, 1, 2, 3)]
+_STEPS, _FITTING = 25, Fitting(shrinkage=0.05)
+
+
+def reconsidered(
+    roster: Roster, selection: Selection, evidence: Evidence, starts: StartSpace
+) -> Selection:
+    """The selection, or the account's plant in its place, with the comparison that decided."""
+    data, network = roster.data, selection.best.checkpoint.network
+    disobeys = bool(data.fault_by_knowledge(network))
+    is_misled = False
+    if data.dataset.treat.feedback:
+        comparison = _compared(evidence, network, selection)
+        selection, is_misled = replace(selection, comparisons=(comparison,)), comparison.kept
+    if not (is_misled or disobeys):
+        return selection
+    roster.begin_stage("prediction error")
+    fitted = _fitted(roster, evidence, starts, selection.best.label)
+    if not is_misled:
+        # Of all that obey, the one with the best free run.
+        pool = [*selection.members, *selection.runners_up, *fitted[:1]]
+        sound = [c for c in pool if not data.fault_by_knowledge(c.checkpoint.network)]
+        errors = {c: evidence.free_run_error(c.checkpoint.network).mean() for c in sound}
+        if (best := min(sound, key=errors.__getitem__, default=selection.best)) not in fitted:
+            roster.end_stage(best)
+            return replace(selection, best=best)
+    if not fitted:
+        roster.end_stage(selection.best)
+        return replace(selection, comparisons=(comparison._replace(kept=False),))
+    sizes = {c: np.log(evidence.prediction_error(c.checkpoint.network)).mean() for c in fitted}
+    best = min(fitted, key=lambda c: sizes[c] + _CLEARLY * (c is not fitted[0]))
+    roster.end_stage(best)
+    # So few weights fit held-out rows as they do the others.
+    problem = data.under(evidence.criterion)[JOINED]
+    errors_shown = problem.shown_errors(best.checkpoint.network, problem.train)
+    return Selection(best, [best], [best], errors_shown, evidence.criterion, selection.comparisons)
+
+
+def _compared(evidence: Evidence, network: Network, selection: Selection) -> Comparison:
+    """The account is taken if it stands as a description, and the network's response differs."""
+    account, data = evidence.account, evidence.data
+    # Through a controller, the present input gives the output away. Both may then see it.
+    direct = [s - network.n_outputs for s, delay in network.regressors if delay == 0]
+    direct = [index for index in direct if index in account.fed_back]
+    own, linear = (
+        float(np.log(evidence.prediction_error(each, direct)).mean())
+        for each in (network, evidence.linear)
+    )
+    assert selection.held_out_errors is not None
+    is_kept = _account_stands(evidence, own - linear, selection.held_out_errors)
+    is_kept = (is_kept and evidence.differs(network)) or bool(data.known and data.known.closed_loop)
+    signals = ", ".join(data.dataset.signals.outputs)
+    return Comparison("prediction_error", signals, own, linear, bool(is_kept))
+
+
+def _account_stands(evidence: Evidence, lead: float, errors: Array) -> bool:
+    """`lead` is how much better it predicts than the network, whose held-out `errors` these are."""
+    account, data = evidence.account, evidence.data
+    excess = np.log(evidence.prediction_error(evidence.linear) / evidence.long_arx_error()).mean()
+    if lead < -_CLEARLY or excess > _CLEARLY:
+        return False
+    if not account.fed_back:
+        # Then a free run on held-out rows is a fair judge.
+        rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in data.levels[-1]])
+        loss = np.log(rms_of(rivals) / rms_of(errors)).mean()
+        is_as_good = loss < _CLEARLY + independent_samples(errors) ** -0.5
+        return account.is_whole and bool(is_as_good or lead > 3 * _CLEARLY)
+    # Giving up the free run takes a loop that could have kept such a plant in range.
+    if evidence.criterion.horizon and not account.is_tight:
+        return False
+    # A free run's bias comes from what it cannot explain, so a small error leaves little room.
+    return account.is_whole or lead > _CLEARLY or bool(rms_of(errors).mean() > _MISLEADING_ERROR)
+
+
+def _fitted(roster: Roster, evidence: Evidence, starts: StartSpace, parent: str) -> list[Candidate]:
+    """The account's plant as it is, and then with units added. None if it is too large."""
+    data, model_class = roster.data, evidence.linear_class
+    if not starts.allows(model_class):
+        return []
+    origin = StoredStart(model_class, evidence.linear.weights.tolist(), ())
+    task = Task(split=JOINED, steps=0, origin=origin, fitting=PLAIN, criterion=evidence.criterion)
+    if (checkpoint := roster.train([task])[0]) is None:
+        return []
+    fitted = [roster.add("box-jenkins", parent, JOINED, checkpoint)]
+    split = Split(0, len(data.levels[0]) - 1)
+    task = replace(task, split=split, steps=_STEPS, origin=checkpoint, fitting=_FITTING)
+    tasks = [
+        replace(task, larger=larger, seed=data.training.seed + number)
+        for number, draw in enumerate(_DRAWS)
+        if starts.affordable(larger := draw.enlarged(model_class), 0, data[split])
+    ]
+    for result in filter(None, roster.train(tasks)):
+        candidate = roster.add("added units", fitted[0].label, split, result)
+        fitted += [candidate] * (not result.fault)
+    return fitted

@@ -1,0 +1,95 @@
+"""What the log leaves open about the responses, why, and which test would settle it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from narxsearch.data.gaps import abridged, rms_of
+from narxsearch.data.notes import Note
+from narxsearch.data.splits import estimation_data
+from narxsearch.diagnosis.excitation import moves_once, narrow_band
+from narxsearch.report.assessment import Assessment, middle_rows
+
+# Inputs move together if they are this correlated.
+_TOGETHER = 0.95
+# A test moves the output by so many times its usual error, and the input by a share of its range.
+_ABOVE_ERRORS, _SHARES = 5, (0.25, 1.0)
+_SHORTEST_HOLD = 20
+
+
+def undetermined_effects(assessment: Assessment) -> Iterator[str]:
+    if (responses := assessment.responses) is None:
+        return
+    for name, rows in responses[~responses.determined].groupby("input", sort=False):
+        column = assessment.model.signals.inputs.index(name)
+        outputs = abridged([repr(output) for output in rows.output])
+        text = (
+            f"Not determined: the effect of {name!r} on {outputs}, since "
+            f"{_cause(assessment, column)}. {_test(assessment, column, rows.iloc[0])}"
+        )
+        yield Note("not_determined", text)
+
+
+def moved_by_update(assessment: Assessment) -> Iterator[str]:
+    """The gains that have left the interval of the model before."""
+    if assessment.result.parent is None or assessment.responses is None:
+        return
+    before = middle_rows(assessment.result.parent).itertuples()
+    for old, new in zip(before, assessment.responses.itertuples(), strict=True):
+        kind = "ramp" if old.ramp or new.ramp else "gain"
+        low, high, value = (
+            getattr(old, f"{kind}_low"),
+            getattr(old, f"{kind}_high"),
+            getattr(new, kind),
+        )
+        if not low <= value <= high and not np.isclose(value, getattr(old, kind), 0.01, 0):
+            text = (
+                f"The update moved the {kind} of {old.input!r} → {old.output!r} from "
+                f"{getattr(old, kind):.3g} to {value:.3g}."
+            )
+            yield Note("updated", text)
+
+
+def _cause(assessment: Assessment, column: int) -> str:
+    account, names = assessment.result.account, assessment.model.signals.inputs
+    assert account is not None
+    inputs = np.vstack([part.u for part in account.parts])
+    likeness = np.abs(np.atleast_2d(np.corrcoef(inputs.T))[column]) * (
+        np.arange(len(names)) != column
+    )
+    if any(account.laws):
+        law = names[next(index for index, law in enumerate(account.laws) if law)]
+        return (
+            f"{law!r} is a fixed function of the outputs. Unless the plant has no lag at all, which "
+            "known.closed_loop=false declares, this model is only a controller's inverse"
+        )
+    if narrow_band(account.parts)[column]:
+        return "it holds one frequency only"
+    if likeness.max() > _TOGETHER:
+        return f"it moves together with {names[np.nanargmax(likeness)]!r}"
+    if column in account.fed_back and account.is_tight:
+        return "a controller moves it, and the set point moves too little"
+    if moves_once(account.parts)[column]:
+        return "it moves in only one stretch of the record"
+    return "it moves too little, or too briefly, beside the disturbances"
+
+
+def _test(assessment: Assessment, column: int, row: Any) -> str:
+    model, result = assessment.model, assessment.result
+    recordings, step = estimation_data(result.dataset), model.sample_time or 1
+    span = np.ptp(np.concatenate([recording.u[:, column] for recording in recordings]))
+    error = rms_of(result.held_out_errors)[model.signals.outputs.index(row.output)]
+    wanted = _ABOVE_ERRORS * error / abs(row.gain) if row.gain else np.inf
+    size = np.clip(np.nan_to_num(wanted, nan=np.inf), *np.multiply(_SHARES, span))
+    longest = max(map(len, recordings)) / 4
+    samples = np.nan_to_num(row.settling_time / step, nan=longest, posinf=longest)
+    samples = max(samples, model.washout, _SHORTEST_HOLD)
+    hold = f"{samples:.0f} samples"
+    if model.sampling and model.sampling.unit:
+        suited = model.sampling.suited_to(samples)
+        hold = f"{samples * suited.size:.3g} {suited.unit}"
+    return (
+        f"To settle it, step {row.input!r} alone by {size:.2g} {model.units.get(row.input, '')}".rstrip()
+        + f", up and down, and hold it for {hold} each time, four times or more."
+    )

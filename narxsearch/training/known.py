@@ -1,0 +1,164 @@
+"""What the user knows of the plant, and whether a network obeys it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from narxsearch.data.record import Array, Dataset
+from narxsearch.data.scaling import Scaling
+from narxsearch.data.units import Step
+from narxsearch.errors import NarxError, require_choice, require_integer
+from narxsearch.io.reading.table import bare
+from narxsearch.io.reading.timing import given_step
+from narxsearch.limits import MAX_LAG
+from narxsearch.model.domain import Domain
+from narxsearch.model.network import Network
+from narxsearch.model.simulation import Simulator, with_history
+
+DISOBEYS = "goes against what is known"
+# Bounds are tested at so many levels of the input with the others at their means, and at so many
+# random places in the range of all.
+_LEVELS, _PLACES = 21, 12
+_RUN, _NUDGE, _ROUNDING = 1500, 0.01, 1e-9
+# An integrator keeps this share of its rate through a run, and a lag loses more than the second.
+_KEPT_RATE, _RAMPING = 0.98, 0.35
+
+
+@dataclass(frozen=True, kw_only=True)
+class Known:
+    """As the user states it, by name and in the data's units."""
+
+    # {output: {input: [low, high]}}: a static gain, or an integrator's rate. None is an open end.
+    gains: dict[str, Any] = field(default_factory=dict)
+    integrating: Sequence[str] = ()
+    # {input: samples}, or a time with its unit, such as "30s".
+    dead_times: dict[str, Any] = field(default_factory=dict)
+    closed_loop: bool | None = None
+
+    @classmethod
+    def of(cls, choice: Any) -> "Known":
+        """From None, or a mapping of the fields."""
+        if not isinstance(choice, Mapping | None):
+            raise NarxError(f"known must be like {{'closed_loop': True}}, not {choice!r}")
+        for name in choice or ():
+            require_choice("a key of known", name, list(vars(cls())))
+        return cls(**choice or {})
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.closed_loop, bool | None):
+            raise NarxError(f"known.closed_loop must be true or false, not {self.closed_loop!r}")
+        if not all(isinstance(each, Mapping) for each in (self.gains, self.dead_times)) or not all(
+            isinstance(each, Mapping) for each in self.gains.values()
+        ):
+            raise NarxError(
+                "give known.gains.OUTPUT.INPUT=[low,high] and known.dead_times.INPUT=SAMPLES"
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """The same by position, in samples and scaled units.
+
+    Attributes:
+        gains: The least and the greatest, as (outputs, inputs, 2).
+        rates: Likewise, for an output that integrates.
+    """
+
+    gains: Array
+    rates: Array
+    integrating: tuple[int, ...]
+    dead_times: dict[int, int]
+    closed_loop: bool | None
+
+    @classmethod
+    def of(cls, known: Known, dataset: Dataset, scaling: Scaling) -> "Constraints":
+        inputs, outputs = dataset.signals.inputs, dataset.signals.outputs
+        gains = np.tile([-np.inf, np.inf], (len(outputs), len(inputs), 1))
+        for output, bounds in known.gains.items():
+            for name, ends in bounds.items():
+                place = _place(output, outputs, "output"), _place(name, inputs, "input")
+                gains[place] = _ends(f"known.gains.{output}.{name}", ends)
+        gains *= (scaling.input_scale / scaling.output_scale[:, None])[..., None]
+        names = [known.integrating] if isinstance(known.integrating, str) else known.integrating
+        dead_times = {
+            _place(name, inputs, "input"): _samples(f"known.dead_times.{name}", time, dataset.step)
+            for name, time in known.dead_times.items()
+        }
+        integrating = tuple(_place(name, outputs, "output") for name in names)
+        rates = gains * (dataset.sample_time or 1)
+        return cls(gains, rates, integrating, dead_times, known.closed_loop)
+
+    @property
+    def restrict(self) -> bool:
+        return bool(np.isfinite(self.gains).any() or self.integrating or self.dead_times)
+
+    def fault(self, network: Network, domain: Domain) -> str:
+        """`DISOBEYS`, if the network does so anywhere in the inputs' range; or nothing."""
+        p = network.n_outputs
+        if any(d <= self.dead_times.get(s - p, -1) for s, d in network.regressors if s >= p):
+            return DISOBEYS
+        low, high, rng = domain.low[p:], domain.high[p:], np.random.default_rng(0)
+        must_ramp = np.isin(np.arange(p), self.integrating)
+        ramps_at_all = np.zeros(p, bool)
+        for column in np.flatnonzero(np.isfinite(self.gains).any(axis=(0, 2)) | must_ramp.any()):
+            places = np.tile(np.clip(0, low, high), (_LEVELS, 1))
+            places[:, column] = np.linspace(low[column], high[column], _LEVELS)
+            others = rng.uniform(low, high, (_PLACES * (len(low) > 1), len(low)))
+            for place in np.vstack([places, others]):
+                nudge = _NUDGE * (high - low) * (np.arange(len(low)) == column)
+                early, middle, late = _responses(network, place, nudge)
+                ramps = np.abs(late - middle) > _RAMPING * np.abs(late)
+                rate = (late - middle) / (_RUN / 2)
+                ramps_at_all |= ramps & (
+                    np.abs(rate * _RUN / 4 / (middle - early) - 1) < 1 - _KEPT_RATE
+                )
+                value = np.where(ramps, rate, late)
+                least, most = np.where(
+                    ramps[:, None], self.rates[:, column], self.gains[:, column]
+                ).T
+                slack = _ROUNDING + 1e-6 * np.abs(value)
+                if not ((value >= least - slack) & (value <= most + slack)).all():
+                    return DISOBEYS
+        return DISOBEYS * bool((must_ramp & ~ramps_at_all).any())
+
+
+def _responses(network: Network, inputs: Array, nudge: Array) -> Array:
+    """How the outputs differ after a quarter, half and all of a run, for a unit of the nudge."""
+    ends = []
+    for level in (inputs, inputs + nudge):
+        rows = np.tile(np.r_[np.zeros(network.n_outputs), level], (_RUN + network.memory, 1))
+        signals = with_history(rows, network.memory)
+        Simulator(network).run(signals, network.memory, network.memory, len(signals))
+        ends.append(signals[[-1 - 3 * _RUN // 4, -1 - _RUN // 2, -1], : network.n_outputs])
+    return (ends[1] - ends[0]) / nudge.sum()
+
+
+def _place(name: Any, names: tuple[str, ...], role: str) -> int:
+    for alike in (str, bare):
+        if len(found := [i for i, own in enumerate(names) if alike(own) == alike(str(name))]) == 1:
+            return found[0]
+    raise NarxError(f"known names the {role} {name!r}, but the {role}s are {list(names)}")
+
+
+def _ends(key: str, ends: Any) -> tuple[float, float]:
+    is_pair = isinstance(ends, Sequence | np.ndarray) and len(ends) == 2
+    if is_pair and all(isinstance(end, Real | None) and not isinstance(end, bool) for end in ends):
+        low = -math.inf if ends[0] is None else float(ends[0])
+        high = math.inf if ends[1] is None else float(ends[1])
+        if low <= high and low < math.inf and high > -math.inf:
+            return low, high
+    raise NarxError(f"{key} must be [low, high], with null for an open end, not {ends!r}")
+
+
+def _samples(key: str, time: Any, step: Step | None) -> int:
+    if isinstance(time, str):
+        seconds = Step(*given_step("sample_time", time)).seconds
+        if not (seconds and step and step.seconds):
+            raise NarxError(f"{key}={time} needs a unit, and a log with one; or give it in samples")
+        time = round(seconds / step.seconds)
+    require_integer(key, time, 0, MAX_LAG - 100)
+    return int(time)
