@@ -104,14 +104,18 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         usable, training, memory, settings.refine.enabled, scaling=scaling, known=known
     )
     evidence, more = examine(data, settings, direct, is_update=parent is not None)
+    if evidence and evidence.account.is_tight and dataset.dead_times:
+        # An estimate that ignores the feedback is biased.
+        delays = np.min([model.form.delays for model in evidence.account.models], axis=0)
+        dataset = replace(dataset, dead_times=tuple((delays - 1).clip(0).tolist()))
     notes += more + describe_dead_times(dataset, lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         notes.append(
             Note(
                 "wide_noise_bound",
-                f"noise_bound={training.noise_bound} is so wide beside the output's range that almost "
-                "every class fits within it, and the search cannot tell them apart. Lower it, or leave "
-                "it unset.",
+                f"noise_bound={training.noise_bound} is so wide beside the output's range that "
+                "almost every class fits within it, and the search cannot tell them apart. Lower "
+                "it, or leave it unset.",
             )
         )
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges

@@ -19,9 +19,9 @@ def noisy(rng, y, share=0.01):
     return y + rng.normal(0, share * y.std(), y.shape)
 
 
-def controlled(rng, pole, gain, proportional, integral=0.0, load=0.0, drift=0.0, n=2000):
+def controlled(rng, pole, gain, proportional, integral=0.0, load=0.0, drift=0.0, n=2000, moves=1):
     """The log of x⁺ = pole x + gain (u + a load), y = x + a drift, under PI control."""
-    target, total, x = 2 * steps(rng, n, 30, 90) - 1, 0.0, 0.0
+    target, total, x = moves * (2 * steps(rng, n, 30, 90) - 1), 0.0, 0.0
     loads = load * lag(np.r_[0, rng.normal(size=n - 1)], 25)
     offsets = np.cumsum(rng.normal(0, drift, n)) + rng.normal(0, 0.01, n)
     u, y = np.zeros((2, n))

@@ -12,6 +12,7 @@ from narxsearch.diagnosis.control_law import Law, control_laws
 from narxsearch.diagnosis.feedback import answering_inputs, feedback_strengths
 from narxsearch.diagnosis.feedthrough import inputs_with_feedthrough
 from narxsearch.diagnosis.identification import Choices, Identified, identify
+from narxsearch.diagnosis.inference import misfit, step_responses
 from narxsearch.diagnosis.probe import smooth_features
 from narxsearch.diagnosis.series import Series
 
@@ -78,10 +79,10 @@ class Account:
     def is_whole(self) -> bool:
         """Whether nothing shows the plant to be more than this: slower, faster or nonlinear."""
         found = []
-        for output, model in enumerate(self.models):
+        for output, model in enumerate(fit.full for fit in self.fits):
             parts = [part for part in self.parts if not np.isnan(part.y[:, output]).all()]
             features = np.vstack([smooth_features(part.u) for part in parts])
-            found.append(model.misfit(features[model.series.measured]))
+            found.append(misfit(model, features[model.series.measured]))
         return max(found) < _MISFIT
 
     @property
@@ -90,7 +91,7 @@ class Account:
 
     def step_responses(self, length: int) -> Array:
         """As (samples, inputs, outputs)."""
-        return np.stack([model.step_responses(length) for model in self.models], axis=-1)
+        return np.stack([step_responses(model, length) for model in self.models], axis=-1)
 
     def step_doubts(self, length: int, times: np.ndarray) -> list[Array]:
         """For each output, independent errors of those at `times`, as (any, times, inputs)."""

@@ -21,7 +21,6 @@ _NOISE_LIMIT, _LAG_LIMITS = 6.0, ((-7.0, 0.6), (-16.0, 1.3))
 _SHAPE_PRIOR, _LINEAR_PRIOR = 5.0, 30.0
 # Errors below this are rounding.
 _EXACT = 1e-7
-_BLOCKS = 40
 
 
 @dataclass(frozen=True)
@@ -34,8 +33,9 @@ class Form:
     integrates: bool = False
     # Whether a is free, which an unstable plant needs.
     shared_pole: bool = False
-    # Whether C = D = 1, which makes it a fit of the free run.
-    white: bool = False
+    # Inputs whose b₁ is 0, and of those the ones whose F is of first order.
+    no_zero: tuple[int, ...] = ()
+    one_lag: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class BoxJenkins:
         shape: Two parameters for D, two for C, and two for each F.
         weights: Of each measurement's error.
         extra: Further regressors, as (measurements, any).
-        pinned: The value that an input's gain, or an integrator's rate, is held at.
+        pinned: Inputs whose response is held as it is, each with its two linear parameters.
     """
 
     series: Series
@@ -54,7 +54,7 @@ class BoxJenkins:
     shape: Array
     weights: Array | float = 1.0
     extra: Array | None = None
-    pinned: tuple[tuple[int, float], ...] = ()
+    pinned: tuple[tuple[int, Array], ...] = ()
 
     @cached_property
     def denominators(self) -> Array:
@@ -66,37 +66,37 @@ class BoxJenkins:
     @cached_property
     def noise(self) -> tuple[Array, Array]:
         """D and C, from reflection coefficients, which keep their roots inside the unit circle."""
-        pairs = np.tanh(self.shape[:4]).reshape(2, 2) * (not self.form.white)
+        pairs = np.tanh(self.shape[:4]).reshape(2, 2)
         first, second = (np.array([1, -a * (1 - b), -b]) for a, b in pairs)
         return first, second
 
     @property
     def numerators(self) -> Array:
         """b₀ and b₁, as (inputs, 2). The regression has their sum, and the factor of the change."""
-        total, change = self._per_input[:, :2].T
+        total, change = self.per_input[:, :2].T
         return np.column_stack([total + change, -change])
 
     @property
     def pole(self) -> float:
-        return float(self.linear[self._n_driving + 1]) if self.form.shared_pole else 0.0
+        return float(self.linear[self.n_driving + 1]) if self.form.shared_pole else 0.0
 
     @property
     def gains(self) -> Array:
         """Each input's static gain, or an integrator's rate."""
-        return self._per_input[:, 0] / self._gain_factors / (1 - self.pole)
+        return self.per_input[:, 0] / self._gain_factors / (1 - self.pole)
 
     @property
     def extra_places(self) -> np.ndarray:
         """Of the factors of `extra` in `linear`."""
         count = 0 if self.extra is None else self.extra.shape[1]
-        return self._n_driving + 1 + self.form.shared_pole + np.arange(count)
+        return self.n_driving + 1 + self.form.shared_pole + np.arange(count)
 
     @cached_property
     def linear(self) -> Array:
         columns, target = self._whitened[:, 1:], self._whitened[:, 0]
-        values, free = np.zeros(columns.shape[1]), self._is_free
-        for index, gain in self.pinned:
-            values[index * self._width] = gain * self._gain_factors[index]
+        values, free = np.zeros(columns.shape[1]), self.is_free
+        for index, factors in self.pinned:
+            values[index * self.width :][:2] = factors
         gram, moments = columns.T @ columns, columns.T @ (target - columns @ values)
         gram, variance = gram[np.ix_(free, free)], np.mean(np.diff(target) ** 2) / 2
         scale = np.sqrt(gram.diagonal()) + 1e-150
@@ -140,10 +140,11 @@ class BoxJenkins:
         model, damping, count = self, 1.0, len(self.shape)
         limits = np.vstack([[[-_NOISE_LIMIT, _NOISE_LIMIT]] * 4, *[_LAG_LIMITS] * (count // 2 - 2)])
         for _ in range(steps if self.cost < np.inf else 0):
-            jacobian, curvature = model._local_model
+            jacobian, curvature = model.local_model
             gradient = jacobian.T @ model.innovations / model.variance
             gradient[:count] -= model.shape / _SHAPE_PRIOR**2
             gradient[count:] = 0
+            gradient[4:count] *= model._free_lags.ravel()
             for _ in range(8):
                 dampings = np.pad(np.full(count, damping), (0, len(gradient) - count))
                 step = _solved(curvature + np.diag(dampings), gradient)[:count]
@@ -159,95 +160,45 @@ class BoxJenkins:
                 break
         return model
 
+    def without_zero(self, index: int) -> "BoxJenkins":
+        return replace(self, form=replace(self.form, no_zero=(*self.form.no_zero, index)))
+
+    def with_one_lag(self, index: int, pole: float) -> "BoxJenkins":
+        """With one input's response a single lag, which starts at this pole."""
+        shape = self.shape.copy()
+        shape[4 + 2 * index :][:2] = 0, np.log(np.clip(1 - pole, 1e-6, 1))
+        form = replace(self.form, one_lag=(*self.form.one_lag, index))
+        return replace(self, form=form, shape=shape).without_zero(index)
+
+    def with_gain(self, index: int, gain: float) -> "BoxJenkins":
+        """With one input's whole response scaled to this gain or rate, and held there."""
+        factors = self.per_input[index, :2] * gain / self.gains[index]
+        return replace(self, pinned=(*self.pinned, (index, factors)))
+
     def reweighted(self) -> "BoxJenkins":
         """With the weights of Student's t, so that a few large errors do not decide the fit."""
         errors = self.innovations / self.weights
         weights = (1 + errors**2 / (9 * np.mean(errors**2) + _EXACT**2)) ** -0.5
         return replace(self, weights=weights)
 
-    @cached_property
-    def uncertainty(self) -> Array:
-        """Rows whose squares sum to the covariance of [shape; linear].
-
-        That is the inverse of the Gauss–Newton matrix. Where the model is wrong, blocks of the
-        record disagree by more than it says, and then their spread counts.
-        """
-        jacobian, curvature = self._local_model
-        scale = np.sqrt(curvature.diagonal())
-        sizes, directions = np.linalg.eigh(curvature / np.outer(scale, scale))
-        root = directions / np.sqrt(np.maximum(sizes, 1e-14)) / scale[:, None]
-        edges = np.unique(np.linspace(0, len(jacobian), _BLOCKS, endpoint=False).astype(int))
-        scores = np.add.reduceat(jacobian * self.innovations[:, None], edges) @ root / self.variance
-        spreads, directions = np.linalg.eigh(scores.T @ scores)
-        rows = (root @ directions * np.sqrt(np.maximum(spreads, 1))).T
-        result = np.zeros((len(rows), len(self.shape) + len(self.linear)))
-        result[:, np.r_[np.ones(len(self.shape), bool), self._is_free]] = rows
-        return result
-
-    def misfit(self, features: Array) -> float:
-        """The Lagrange multiplier test of further `features` of the plant, in standard deviations.
-
-        Near 0 if the model needs none of them.
-        """
-        line, (poles, zeros) = self.series.measurements, self.noise
-        own = self._local_model[0]
-        new = line.over(zeros, line.times(poles, features)) * np.reshape(self.weights, (-1, 1))
-        both = np.c_[self.innovations, new]
-        own = own / (np.linalg.norm(own, axis=0) + 1e-300)
-        both -= own @ np.linalg.lstsq(own, both, rcond=1e-9)[0]
-        basis, sizes, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
-        basis = basis[:, sizes > 1e-8 * sizes[0]]
-        explained = np.sum((both[:, 0] @ basis) ** 2) / self.variance
-        return float((explained - basis.shape[1]) / np.sqrt(2 * basis.shape[1]))
-
-    def step_responses(self, length: int) -> Array:
-        """As (samples, inputs), from the sample of the step on."""
-        return self._step_slopes(length)[0]
-
-    def step_doubts(self, length: int) -> Array:
-        """Independent errors of `step_responses`, of one standard deviation each: (any, …)."""
-        _, slopes = self._step_slopes(length)
-        count, rows = len(self.shape), self.uncertainty
-        doubts = np.zeros((len(rows), length, self.series.n_inputs))
-        for index in range(self.series.n_inputs):
-            first = count + index * self._width
-            places = [4 + 2 * index, 5 + 2 * index, first, first + 1, count + self._n_driving + 1]
-            places = places[: 4 + self.form.shared_pole]
-            doubts[..., index] = rows[:, places] @ slopes[index][:, : len(places)].T
-        return doubts
-
-    def _step_slopes(self, length: int) -> tuple[Array, list[Array]]:
-        """The responses, and each one's derivatives by its own parameters and the shared pole."""
-        line, responses, slopes = Timeline([length]), [], []
-        shared = [1, -self.pole, 0]
-        for index, denominator in enumerate(self.denominators):
-            step = line.delayed(np.ones(length), self.form.delays[index])
-            terms = line.over(denominator, np.c_[step, step - line.delayed(step, 1)])
-            terms = line.over(shared, terms)
-            response = terms @ self._per_input[index, :2]
-            by_pole = line.over(shared, line.delayed(response, 1))
-            responses.append(response)
-            slopes.append(np.c_[self._by_lags(line, index, response), terms, by_pole])
-        return np.reshape(responses, (-1, length)).T, slopes
-
-    def _by_lags(self, line: Timeline, index: int, response: Array) -> Array:
+    def by_lags(self, line: Timeline, index: int, response: Array) -> Array:
         """The derivatives of an input's `response` by its two parameters in `shape`."""
         _, first, second = denominator = self.denominators[index]
         last = line.delayed(line.over(denominator, response), 1)
         return -np.c_[(1 - second) * (last - line.delayed(last, 1)), (1 + first + second) * last]
 
     @property
-    def _width(self) -> int:
+    def width(self) -> int:
         """Linear parameters of each input: its numerator, and its state in each recording."""
         return 2 + self.series.rows.pulses.shape[1]
 
     @property
-    def _n_driving(self) -> int:
-        return self._width * self.series.n_inputs
+    def n_driving(self) -> int:
+        return self.width * self.series.n_inputs
 
     @property
-    def _per_input(self) -> Array:
-        return self.linear[: self._n_driving].reshape(-1, self._width)
+    def per_input(self) -> Array:
+        return self.linear[: self.n_driving].reshape(-1, self.width)
 
     @property
     def _gain_factors(self) -> Array:
@@ -255,9 +206,18 @@ class BoxJenkins:
         return 1 - denominators[:, 2] if self.form.integrates else denominators.sum(axis=1)
 
     @cached_property
-    def _is_free(self) -> np.ndarray:
+    def is_free(self) -> np.ndarray:
         is_free = np.ones(self._whitened.shape[1] - 1, bool)
-        is_free[[index * self._width for index, _ in self.pinned]] = False
+        for index, _ in self.pinned:
+            is_free[index * self.width :][:2] = False
+        is_free[[index * self.width + 1 for index in self.form.no_zero]] = False
+        return is_free
+
+    @cached_property
+    def _free_lags(self) -> np.ndarray:
+        """Of each input's two parameters in `shape`."""
+        is_free = np.ones((self.series.n_inputs, 2), bool)
+        is_free[list(self.form.one_lag), 0] = is_free[list(dict(self.pinned))] = False
         return is_free
 
     @cached_property
@@ -280,25 +240,20 @@ class BoxJenkins:
     def _whitened(self) -> Array:
         """The output, the linear terms, and the disturbance's own starts."""
         signals = np.c_[self.series.y, self._columns]
-        if not self.form.white:
-            line, (poles, zeros) = self.series.measurements, self.noise
-            signals = line.over(zeros, np.c_[line.times(poles, signals), line.pulses])
+        line, (poles, zeros) = self.series.measurements, self.noise
+        signals = line.over(zeros, np.c_[line.times(poles, signals), line.pulses])
         return signals * np.reshape(self.weights, (-1, 1))
 
     @cached_property
-    def _local_model(self) -> tuple[Array, Array]:
+    def local_model(self) -> tuple[Array, Array]:
         """How the prediction moves with [shape; free linear], and the Gauss–Newton matrix."""
         series, line, (poles, zeros) = self.series, self.series.measurements, self.noise
         by_lags: list[Array] = [np.zeros((len(series.u), 0))]
-        for index, factors in enumerate(self._per_input):
+        for index, factors in enumerate(self.per_input):
             now = series.rows.held(series.u[:, index], self.form.delays[index])
             drive = np.c_[now, now - series.rows.held(now, 1), series.rows.pulses] @ factors
             response = series.rows.over(self.denominators[index], drive)
-            by_lags.append(self._by_lags(series.rows, index, response))
-            # A pinned gain ties the numerator to the denominator.
-            if index in dict(self.pinned):
-                tied = series.rows.over(self.denominators[index], now) * factors[0]
-                by_lags[-1][:, 0 if self.form.integrates else 1] += tied
+            by_lags.append(self.by_lags(series.rows, index, response) * self._free_lags[index])
         by_noise = []
         for (a, b), values in zip(
             np.tanh(self.shape[:4]).reshape(2, 2),
@@ -308,11 +263,11 @@ class BoxJenkins:
             once, twice = line.delayed(values, 1), line.delayed(values, 2)
             by_noise += [(1 - a**2) * (1 - b) * once, (1 - b**2) * (twice - a * once)]
         plant = line.times(poles, np.hstack(by_lags)[series.measured])
-        shaped = line.over(zeros, np.c_[np.transpose(by_noise) * (not self.form.white), plant])
+        shaped = line.over(zeros, np.c_[np.transpose(by_noise), plant])
         jacobian = np.c_[
-            shaped * np.reshape(self.weights, (-1, 1)), self._whitened[:, 1:][:, self._is_free]
+            shaped * np.reshape(self.weights, (-1, 1)), self._whitened[:, 1:][:, self.is_free]
         ]
-        priors = np.r_[np.full(len(self.shape), _SHAPE_PRIOR**-2), self._precisions[self._is_free]]
+        priors = np.r_[np.full(len(self.shape), _SHAPE_PRIOR**-2), self._precisions[self.is_free]]
         return jacobian, jacobian.T @ jacobian / self.variance + np.diag(priors + 1e-100)
 
 

@@ -106,10 +106,10 @@ class _Cleaner:
         finding = screening.stale_outputs(output, self.u, held_rows(output), self.may_fit)
         if self._record("held_outputs", column, finding).any():
             output[finding.rows] = np.nan
+            interval = usual_interval([output[:, None]])
             text = (
-                f"{self.names[column]!r} is measured about every {usual_interval([output[:, None]])} "
-                "rows and repeated between, so only its fresh values are scored; "
-                "treat.held_outputs=false scores all."
+                f"{self.names[column]!r} is measured about every {interval} rows and repeated "
+                "between, so only its fresh values are scored; treat.held_outputs=false scores all."
             )
             self.notes.append(Note("held_outputs", text))
 

@@ -15,6 +15,8 @@ _OWN_LAGS, _ORDER, _FEWEST_ROWS = 10, 3, 100
 _EXACT = 0.15
 # A set point that moves leaves errors that are this many times the usual, or this correlated.
 _LEAP, _LASTING = 6.0, 0.3
+# Standard errors.
+_CLEAR = 5.0
 
 
 def control_laws(recordings: list[Recording]) -> list[Law]:
@@ -46,8 +48,17 @@ def _law(u: Array, y: Array) -> Law:
         return "controller"
     if is_exact(u[:, -1], y[..., -2:]):
         return "static"
-    # Integral action. As a plant, its inverse would have no static gain at all.
-    return "controller" if is_exact(changes[:, -1], y[..., -_ORDER:], changes[:, -2]) else ""
+    if not is_exact(changes[:, -1], y[..., -_ORDER:], changes[:, -2]):
+        return ""
+    # Integral action sums the outputs' level and never the input's. A plant that answers within
+    # the sample needs the input's level, or neither.
+    moves = np.diff(y[..., -_ORDER:]).reshape(len(u), -1)
+    floor = (1e-3 * unforeseen) ** 2
+    bare, summing, leaking = (
+        len(u) * np.log(_errors(np.column_stack([moves, *levels]), changes[:, -1]).var() + floor)
+        for levels in ([], [y[..., -1]], [y[..., -1], u[:, -2]])
+    )
+    return "controller" if bare - summing > _CLEAR**2 > summing - leaking else ""
 
 
 def _errors(features: Array, target: Array) -> Array:

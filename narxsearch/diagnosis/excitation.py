@@ -2,10 +2,14 @@
 
 import numpy as np
 
+from narxsearch.data.filters import low_pass
+from narxsearch.data.gaps import filled, mean_of
 from narxsearch.data.record import Array, Recording
 
 # A move is a change by this share of an input's range.
 _MOVE = 0.1
+# The pole of a filter that takes noise off an output.
+_SMOOTHING = 0.9
 # The share of an input's variance that a washout may hide.
 _SWALLOWED = 0.5
 _QUARTERS, _NEARLY_ALL, _FEWEST_FOR_LINE = 4, 0.9, 4
@@ -28,6 +32,23 @@ def washout_before_moves(recordings: list[Recording], washout: int) -> int:
     moves = (np.abs(r.u - r.u[0]) > _MOVE * np.ptp(inputs, axis=0) for r in recordings)
     firsts = [np.flatnonzero(moved[:, is_hidden].any(axis=1))[:1] for moved in moves]
     return int(min([washout, *(np.concatenate(firsts) // 3 + 1)]))
+
+
+def is_step_test(recordings: list[Recording], washout: int) -> bool:
+    """Whether all that happens lies in one stretch, so that no other can be held out.
+
+    Outputs that still answer to what went before the record give another stretch.
+    """
+    if not moves_once(recordings).all():
+        return False
+    for recording in recordings:
+        still = _first_move(recording)
+        # Unless the inputs move only in what would be held out.
+        if 2 * washout < still < (1 - 1 / _QUARTERS) * len(recording):
+            smooth = low_pass(filled(recording.y - mean_of(recording.y[:washout]), 0), _SMOOTHING)
+            if (np.ptp(smooth[:still], axis=0) > _MOVE * np.ptp(smooth, axis=0)).any():
+                return False
+    return True
 
 
 def with_steady_start(recording: Recording, washout: int) -> Recording:

@@ -8,6 +8,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form, lag_shape
+from narxsearch.diagnosis.inference import step_doubts, step_responses
 from narxsearch.diagnosis.series import Series
 
 # D and C to start from: a drift under noise, a smooth disturbance under noise, and a brief one.
@@ -45,9 +46,16 @@ class Choices:
 
 @dataclass(frozen=True)
 class Identified:
-    """The chosen model, and the others that were fitted, each with its excess of cost."""
+    """The models that were fitted.
+
+    Attributes:
+        best: The chosen one, without what the log does not call for.
+        full: The same with all its parameters. Its errors allow for those being needed after all.
+        rivals: The others, each with its excess of cost.
+    """
 
     best: BoxJenkins
+    full: BoxJenkins
     rivals: list[tuple[BoxJenkins, float]]
 
     @property
@@ -61,13 +69,11 @@ class Identified:
         A rival that is z standard errors less likely shows that the error is at least its
         distance over z. For each input, the rival that shows the most is added.
         """
-        own, doubts = self.best.step_responses(length), self.best.step_doubts(length)
-        if not self.rivals:
-            return doubts
+        own, doubts = step_responses(self.best, length), step_doubts(self.full, length)
         shown = np.array(
             [
-                (rival.step_responses(length) - own) / np.sqrt(2 * max(excess, 1))
-                for rival, excess in self.rivals
+                (step_responses(rival, length) - own) / np.sqrt(2 * max(excess, 1))
+                for rival, excess in [(self.full, 0), *self.rivals]
             ]
         )
         shown = np.nan_to_num(shown, posinf=0, neginf=0)
@@ -129,9 +135,17 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
         if fit is not best and not (fit.form.shared_pole or best.form.shared_pole)
     ]
     rivals = [(fit, excess) for fit, excess in rivals if excess < _FARTHEST_RIVAL**2 / 2]
-    robust = best.reweighted().descended(_FIRST_STEPS)
+    robust = full = best.reweighted().descended(_FIRST_STEPS)
+    for index in range(series.n_inputs * thorough):
+        # Either of its two poles may be the one that a zero has cancelled.
+        starts = [robust.with_one_lag(index, abs(p)) for p in np.roots(robust.denominators[index])]
+        simpler = [start.descended(_FIRST_STEPS) for start in (*starts, robust.without_zero(index))]
+        robust = min(
+            [robust, *simpler],
+            key=lambda fit: fit.cost - price * (len(fit.form.no_zero) + len(fit.form.one_lag)),
+        )
     bounds = choices.rates if best.form.integrates else choices.gains
-    return Identified(robust if bounds is None else _within(robust, bounds), rivals)
+    return Identified(robust if bounds is None else _within(robust, bounds), full, rivals)
 
 
 def _hopped(model: BoxJenkins, noise: list[float], rng: np.random.Generator) -> BoxJenkins:
@@ -155,8 +169,7 @@ def _within(model: BoxJenkins, bounds: Array) -> BoxJenkins:
         free = (index for index in range(len(bounds)) if index not in dict(model.pinned))
         if (index := next((i for i in free if nearest[i] != model.gains[i]), None)) is None:
             break
-        pinned = (*model.pinned, (index, float(nearest[index]) * (1 - model.pole)))
-        model = replace(model, pinned=pinned).descended(_LAST_STEPS)
+        model = model.with_gain(index, float(nearest[index])).descended(_LAST_STEPS)
     return model
 
 
@@ -209,9 +222,9 @@ def _scanned(series: Series, choices: Choices, noise: list[float]) -> BoxJenkins
 def _ramps(model: BoxJenkins) -> bool:
     """Whether a rate is clearly not zero, and soon most of the response. Else it imitates a lag."""
     length = max(int(model.series.rows.ages.max()), 2)
-    doubts = np.linalg.norm(model.step_doubts(length)[:, -1], axis=0)
+    doubts = np.linalg.norm(step_doubts(model, length)[:, -1], axis=0)
     early = max(length // 20, 2)
-    shares = model.step_responses(early)[-1] / (model.gains * early)
+    shares = step_responses(model, early)[-1] / (model.gains * early)
     return bool(((np.abs(model.gains) * length > _CLEAR * doubts) & (np.abs(shares - 1) < 1)).any())
 
 

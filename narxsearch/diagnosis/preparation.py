@@ -12,7 +12,7 @@ from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.diagnosis.cleaning import clean_all
 from narxsearch.diagnosis.dead_time import proven_dead_times
 from narxsearch.diagnosis.excitation import (
-    moves_once,
+    is_step_test,
     rest_before,
     washout_before_moves,
     with_steady_start,
@@ -82,7 +82,10 @@ def divide(
         if isinstance(part, list):
             cut[name] = _long_enough(split_at_gaps(part, treat.gaps), washout + 2, name, notes)
         elif (
-            name == "validation" and treat.few_moves and signals.inputs and moves_once(train).all()
+            name == "validation"
+            and treat.few_moves
+            and signals.inputs
+            and is_step_test(train, washout)
         ):
             rests = [rest for recording in train for rest in rest_before(recording, washout)]
             steady = [with_steady_start(recording, washout) for recording in train]
@@ -90,8 +93,8 @@ def divide(
             notes.append(
                 Note(
                     "few_moves",
-                    "The inputs move in only one stretch of the record, so no stretch can be held out. "
-                    "Short blocks throughout it are, which flatters the validation figures; "
+                    "The inputs move in only one stretch of the record, so no stretch can be held "
+                    "out. Short blocks throughout it are, which flatters the validation figures; "
                     "treat.few_moves=false holds out the end.",
                 )
             )
@@ -156,8 +159,8 @@ def _washout(
         notes.append(
             Note(
                 "few_moves",
-                f"An input does much of its moving in the first {washout} rows, so the washout is cut "
-                f"to {shorter}; treat.few_moves=false leaves it.",
+                f"An input does much of its moving in the first {washout} rows, so the washout is "
+                f"cut to {shorter}; treat.few_moves=false leaves it.",
             )
         )
         return shorter
@@ -200,11 +203,12 @@ def _long_enough(
             f"{max(map(len, recordings), default=0)} rows, and its washout needs {least}"
         )
     if len(kept) < len(recordings):
+        n_lost = count_samples(recordings) - count_samples(kept)
         notes.append(
             Note(
                 "split",
                 f"Left out {len(recordings) - len(kept)} stretch(es) of {part} data shorter than "
-                f"{least} samples, {count_samples(recordings) - count_samples(kept)} samples in all.",
+                f"{least} samples, {n_lost} samples in all.",
             )
         )
     return kept

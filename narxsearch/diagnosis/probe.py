@@ -43,7 +43,7 @@ class Probe:
 
 
 def smooth_features(inputs: Array) -> Array:
-    """Low-pass filters of scaled inputs, their squares, and filters of their squares and product."""
+    """Filters of scaled inputs, those squared, and filters of the inputs' squares and product."""
     columns = []
     for values in (*inputs.T, *inputs.T**2, inputs.prod(axis=1)):
         earlier = _delayed(values, 1)

@@ -35,7 +35,7 @@ class Finding(NamedTuple):
 def faulty_outputs(
     output: Array, inputs: Array, suspects: np.ndarray, may_fit: np.ndarray
 ) -> Finding:
-    """Of the `suspects`, the runs that no fit explains, if leaving them out pays for naming them."""
+    """The runs of `suspects` that no fit explains, if leaving them out pays for naming them."""
     faults, costs, n_rows = np.zeros(len(output), bool), np.zeros(2), 0
     for rows in _stretches(suspects, output):
         probe = Probe(inputs[rows], output[rows], _enough(may_fit[rows]))

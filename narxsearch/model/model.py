@@ -33,10 +33,11 @@ from narxsearch.model.observer import (
     scaled_signals,
 )
 from narxsearch.model.range_warnings import range_warnings
-from narxsearch.model.short_start import ShortStart, is_short
+from narxsearch.model.short_start import ShortStart
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
-from narxsearch.model.state_space import Linearisation, StateSpace, past_values
+from narxsearch.model.starting import started
+from narxsearch.model.state_space import Linearisation, StateSpace
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 
@@ -292,27 +293,8 @@ class Model:
         return Dynamics(self.network, self.scaling, self.signals, *known)
 
     def _started(self, signals: Array, count: int) -> tuple[Simulator, int]:
-        """After `count` measured rows, and the next row. Their outputs become the estimates."""
-        network, gains = self.network, self.gains
-        simulator, first = Simulator(network), network.memory
-        rows = signals[first : first + count]
-        outputs = rows[:, : network.n_outputs]
-        if is_short(outputs, self.washout):
-            state, outputs[:] = self.short_start.follow(rows)
-        elif gains is None or gains.forces_start(network) or np.isnan(outputs).all():
-            simulator.run(signals, first, first + count, first + count)
-            return simulator, first + count
-        else:
-            plain = Gains(start=gains.start, tracking=0 * gains.tracking)
-            starter = Filter(network, plain, len(self.signals.inputs), count)
-            (state,) = states = starter.at_rest()
-            outputs[:] = starter.follow(states, rows, np.zeros(1, int), count)[0]
-        simulator.units[:] = state[: network.n_units]
-        for value, (signal, delay) in zip(
-            state[network.n_units :], past_values(network.regressors), strict=False
-        ):
-            signals[first + count - delay, signal] = value
-        return simulator, first + count
+        own = self.network, self.gains, lambda: self.short_start, self.washout
+        return started(*own, signals, count)
 
     def _one_input(self, u: Any) -> Any:
         if self.signals.modes and any(

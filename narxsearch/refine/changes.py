@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from narxsearch.data.filters import low_pass
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form
 from narxsearch.diagnosis.control_law import control_laws
 from narxsearch.diagnosis.identification import NOISES
+from narxsearch.diagnosis.inference import covariance_rows
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.model.model import Model
 from narxsearch.model.stability import saturated_radius
@@ -22,7 +24,8 @@ from narxsearch.training.tape import Tape
 _CLEAR, _MATERIAL = 3.0, 0.1
 # An effect below this share of the output's spread is too small to have changed.
 _NEGLIGIBLE = 0.02
-_NUDGE, _STEPS = 0.05, 30
+_KINDS = ("gain", "time constant", "delay")
+_NUDGE, _STEPS, _LONGEST_LAG = 0.05, 30, 1000
 # The share of its own error that the run of an unstable model keeps.
 _MEMORY_IF_UNSTABLE = 0.1
 
@@ -31,7 +34,7 @@ class Change(NamedTuple):
     """Of one input's effect on one output.
 
     Attributes:
-        kind: "gain", as a share of the model's, or "lag", in samples.
+        kind: One of `_KINDS`. A delay is in samples, and the others are shares of the model's.
         is_clear: Whether it is beyond both chance and what the model itself is unsure of.
     """
 
@@ -44,8 +47,10 @@ class Change(NamedTuple):
 
     def __str__(self) -> str:
         pair, width = f"{self.input!r} → {self.output!r}", 1.645 * self.error
-        if self.kind == "gain":
-            return f"The gain of {pair} is {1 + self.size:.2f} ± {width:.2f} times the model's."
+        if self.kind != "delay":
+            return (
+                f"The {self.kind} of {pair} is {1 + self.size:.2f} ± {width:.2f} times the model's."
+            )
         way = "later" if self.size > 0 else "sooner"
         return f"The response of {pair} comes {abs(self.size):.2g} ± {width:.2g} samples {way}."
 
@@ -69,10 +74,12 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
     tape = tape_of([part.u for part in parts])
     run, columns = tape.free_run(network), []
     mean = np.vstack([part.u for part in parts]).mean(axis=0)
-    for unit in np.eye(len(mean)):
+    for unit, pole in zip(np.eye(len(mean)), _poles(model), strict=True):
+        lagging = [low_pass(part.u - part.u[0], pole) + part.u[0] - part.u for part in parts]
+        slower = [p.u + _NUDGE * unit * lag for p, lag in zip(parts, lagging, strict=True)]
         larger = [part.u + _NUDGE * unit * (part.u - mean) for part in parts]
         later = [p.u - _NUDGE * unit * np.diff(p.u, axis=0, prepend=p.u[:1]) for p in parts]
-        columns += [(tape_of(u).free_run(network) - run) / _NUDGE for u in (larger, later)]
+        columns += [(tape_of(u).free_run(network) - run) / _NUDGE for u in (larger, slower, later)]
     effects, errors = np.stack(columns, axis=1), tape.targets - run
     if not (np.abs(effects) < 1e6).all():
         return []
@@ -85,21 +92,26 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         fit = min((start.descended(_STEPS) for start in starts), key=lambda fit: fit.cost)
         fit = fit.reweighted().descended(_STEPS)
         sizes = fit.linear[fit.extra_places]
-        spreads = np.linalg.norm(fit.uncertainty[:, len(fit.shape) + fit.extra_places], axis=0)
+        spreads = np.linalg.norm(covariance_rows(fit)[:, len(fit.shape) + fit.extra_places], axis=0)
         swings = rms_of(extra - extra.mean(axis=0))
         for place, (size, error) in enumerate(zip(sizes, spreads, strict=True)):
-            column, is_lag = divmod(place, 2)
-            if (whole := swings[2 * column]) > _NEGLIGIBLE:
+            column, kind = divmod(place, len(_KINDS))
+            if (whole := swings[place - kind]) > _NEGLIGIBLE:
                 # As shares of the input's whole effect.
                 share, doubt = np.array([abs(size), error]) * swings[place] / whole
                 is_clear = share > max(
                     _CLEAR * np.hypot(doubt, doubts[column, output] / 2), _MATERIAL
                 )
-                kind = "lag" if is_lag else "gain"
                 found.append(
-                    Change(signals.inputs[column], name, kind, size, error, bool(is_clear))
+                    Change(signals.inputs[column], name, _KINDS[kind], size, error, bool(is_clear))
                 )
     return found
+
+
+def _poles(model: Model) -> Array:
+    """For each input, that of a lag which is as quick as its strongest response."""
+    responses = np.abs(model.responses.scaled_responses(np.arange(_LONGEST_LAG))[1]).max(axis=-1)
+    return np.exp(-1 / np.maximum((responses >= 0.63 * responses.max(axis=0)).argmax(axis=0), 1))
 
 
 def _own_doubts(model: Model) -> Array:

@@ -90,7 +90,7 @@ def _account_stands(evidence: Evidence, lead: float, errors: Array) -> bool:
         rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in data.levels[-1]])
         loss = np.log(rms_of(rivals) / rms_of(errors)).mean()
         is_as_good = loss < _CLEARLY + independent_samples(errors) ** -0.5
-        return account.is_whole and bool(is_as_good or lead > 3 * _CLEARLY)
+        return account.is_whole and evidence.is_sure and bool(is_as_good or lead > 3 * _CLEARLY)
     # Giving up the free run takes a loop that could have kept such a plant in range.
     if evidence.criterion.horizon and not account.is_tight:
         return False

@@ -32,6 +32,7 @@ _SETTLINGS = 5
 _LAGS = 12
 # Two responses differ if they are so many standard errors apart, and by this share of the larger.
 _APART, _MATERIAL = 2.0, 0.1
+_SURE = 0.15
 
 
 class Evidence:
@@ -112,16 +113,27 @@ class Evidence:
         past = np.hstack([line.held(signals, lag + 1) for lag in range(lags)])
         return np.array([_left_over(past, y, line.ages >= lags) for y in tape.targets.T])
 
-    def differs(self, network: Network) -> bool:
-        """Hausman's test: whether a response is further from the account's than chance allows."""
-        recording = max(self.recordings, key=len)
-        start = max(self.data.dataset.washout, len(recording) // 4)
-        length = int(min((len(recording) - start) // 4, 3 / max(self._growth, 1e-9))) + 1
-        times = np.unique(np.geomspace(1, length, 12).astype(int) - 1)
-        linear = self.account.step_responses(length)[times]
+    @cached_property
+    def is_sure(self) -> bool:
+        """Whether the account's responses are all known to a modest share of the largest."""
+        *_, linear, errors = self._steps
+        return bool((errors[-1] < _SURE * np.abs(linear).max(axis=(0, 1))).all())
+
+    @cached_property
+    def _steps(self) -> tuple[int, np.ndarray, Array, Array]:
+        """A row of the log to step from, times after it, and the account's responses and errors."""
+        n_rows = max(map(len, self.recordings))
+        start = max(self.data.dataset.washout, n_rows // 4)
+        length = int(min((n_rows - start) // 4, 3 / max(self._growth, 1e-9))) + 1
+        times = np.unique(np.geomspace(1, length, 12).round().astype(int) - 1)
         doubts = self.account.step_doubts(length, times)
         errors = np.stack([np.linalg.norm(own, axis=0) for own in doubts], axis=-1)
-        own = self._responses(network, recording[: start + length], start)[times]
+        return start, times, self.account.step_responses(length)[times], errors
+
+    def differs(self, network: Network) -> bool:
+        """Hausman's test: whether a response is further from the account's than chance allows."""
+        (start, times, linear, errors), recording = self._steps, max(self.recordings, key=len)
+        own = self._responses(network, recording[: start + times[-1] + 1], start)[times]
         sizes = np.maximum(np.abs(own).max(axis=0), np.abs(linear).max(axis=0))
         # An input of next to no effect has nothing to be wrong about.
         sizes = np.maximum(sizes, _MATERIAL * sizes.max(axis=0))

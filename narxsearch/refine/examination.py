@@ -63,11 +63,11 @@ def examine(
     governed = [n for n, law in laws.items() if law == "controller" or (law and known.closed_loop)]
     if governed and evidence.may_show_controller and dataset.treat.feedback and not is_update:
         raise NarxError(
-            f"the input {governed[0]!r} is a fixed linear law of the outputs, as under a controller "
-            "whose set point never moves. The only model on offer is the controller's inverse, so "
-            f"none is returned. To identify the plant, step the set point or add steps to "
-            f"{governed[0]!r}: at least five times the usual swing, held until the output has "
-            "settled, four times or more. If the loop was really open, set known.closed_loop=false"
+            f"the input {governed[0]!r} is a fixed linear law of the outputs, as under a "
+            "controller whose set point never moves. The only model on offer is the controller's "
+            "inverse, so none is returned. To identify the plant, step the set point by five times "
+            "the output's usual swing or more, and hold it until the output has settled, four "
+            "times or more. If the loop was really open, set known.closed_loop=false"
         )
     return evidence, [*notes]
 

@@ -54,8 +54,8 @@ def _inaccurate(assessment: Assessment) -> Iterator[str]:
     if -np.inf < fit < POOR_FIT and assessment.is_well_determined:
         yield Note(
             "large_disturbances",
-            f"Large disturbances: FIT is {fit:.0f}% on the {name} data, since much of what the outputs "
-            "do does not come from the inputs. Judge this model by its responses.",
+            f"Large disturbances: FIT is {fit:.0f}% on the {name} data, since much of what the "
+            "outputs do does not come from the inputs. Judge this model by its responses.",
         )
     elif -np.inf < fit < POOR_FIT:
         advice = (

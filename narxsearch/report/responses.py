@@ -61,8 +61,8 @@ def _cause(assessment: Assessment, column: int) -> str:
     if any(account.laws):
         law = names[next(index for index, law in enumerate(account.laws) if law)]
         return (
-            f"{law!r} is a fixed function of the outputs. Unless the plant has no lag at all, which "
-            "known.closed_loop=false declares, this model is only a controller's inverse"
+            f"{law!r} is a fixed function of the outputs. Unless the plant has no lag at all, "
+            "which known.closed_loop=false declares, this model is only a controller's inverse"
         )
     if narrow_band(account.parts)[column]:
         return "it holds one frequency only"
@@ -89,7 +89,8 @@ def _test(assessment: Assessment, column: int, row: Any) -> str:
     if model.sampling and model.sampling.unit:
         suited = model.sampling.suited_to(samples)
         hold = f"{samples * suited.size:.3g} {suited.unit}"
+    amount = f"{size:.2g} {model.units.get(row.input, '')}".rstrip()
     return (
-        f"To settle it, step {row.input!r} alone by {size:.2g} {model.units.get(row.input, '')}".rstrip()
-        + f", up and down, and hold it for {hold} each time, four times or more."
+        f"To settle it, step {row.input!r} alone by {amount}, up and down, and hold it for {hold} "
+        "each time, four times or more."
     )

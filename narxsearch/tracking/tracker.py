@@ -259,9 +259,8 @@ def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
     metrics |= {name: parts["validation"][name] for name in ("fit", "rmse")}
     counts = ("n_trials", "n_diverged", "n_candidates", "n_parameters")
     metrics |= {name: summary.get(name) for name in counts}
-    metrics |= {
-        "n_undetermined": sum(not row["determined"] for row in summary.get("responses", ()))
-    }
+    if responses := summary.get("responses"):
+        metrics["n_undetermined"] = sum(not row["determined"] for row in responses)
     per_output = summary["feasible_set"] | {"noise_bound_estimate": summary["noise_bound_estimate"]}
     steps = [
         (name, value, step)

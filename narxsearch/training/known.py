@@ -18,12 +18,14 @@ from narxsearch.limits import MAX_LAG
 from narxsearch.model.domain import Domain
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator, with_history
+from narxsearch.model.stability import saturated_radius
 
 DISOBEYS = "goes against what is known"
 # Bounds are tested at so many levels of the input with the others at their means, and at so many
 # random places in the range of all.
 _LEVELS, _PLACES = 21, 12
-_RUN, _NUDGE, _ROUNDING = 1500, 0.01, 1e-9
+_RUN, _TIME_CONSTANTS = (1500, 100_000), 20
+_NUDGE, _ROUNDING = 0.01, 1e-9
 # An integrator keeps this share of its rate through a run, and a lag loses more than the second.
 _KEPT_RATE, _RAMPING = 0.98, 0.35
 
@@ -102,19 +104,23 @@ class Constraints:
         if any(d <= self.dead_times.get(s - p, -1) for s, d in network.regressors if s >= p):
             return DISOBEYS
         low, high, rng = domain.low[p:], domain.high[p:], np.random.default_rng(0)
+        # Long enough for the slowest lag to settle, if it is not an integrator.
+        radius = saturated_radius(network)
+        slowest = 1 / (1 - radius) if radius < 1 - 1e-9 else 0
+        length = 4 * int(np.clip(_TIME_CONSTANTS * slowest, *_RUN) / 4)
         must_ramp = np.isin(np.arange(p), self.integrating)
         ramps_at_all = np.zeros(p, bool)
         for column in np.flatnonzero(np.isfinite(self.gains).any(axis=(0, 2)) | must_ramp.any()):
             places = np.tile(np.clip(0, low, high), (_LEVELS, 1))
             places[:, column] = np.linspace(low[column], high[column], _LEVELS)
             others = rng.uniform(low, high, (_PLACES * (len(low) > 1), len(low)))
-            for place in np.vstack([places, others]):
+            for place in np.vstack([places, others])[: None if network.n_nonlinear else 1]:
                 nudge = _NUDGE * (high - low) * (np.arange(len(low)) == column)
-                early, middle, late = _responses(network, place, nudge)
+                early, middle, late = _responses(network, place, nudge, length)
                 ramps = np.abs(late - middle) > _RAMPING * np.abs(late)
-                rate = (late - middle) / (_RUN / 2)
+                rate = (late - middle) / (length / 2)
                 ramps_at_all |= ramps & (
-                    np.abs(rate * _RUN / 4 / (middle - early) - 1) < 1 - _KEPT_RATE
+                    np.abs(rate * length / 4 / (middle - early) - 1) < 1 - _KEPT_RATE
                 )
                 value = np.where(ramps, rate, late)
                 least, most = np.where(
@@ -126,14 +132,14 @@ class Constraints:
         return DISOBEYS * bool((must_ramp & ~ramps_at_all).any())
 
 
-def _responses(network: Network, inputs: Array, nudge: Array) -> Array:
+def _responses(network: Network, inputs: Array, nudge: Array, length: int) -> Array:
     """How the outputs differ after a quarter, half and all of a run, for a unit of the nudge."""
     ends = []
     for level in (inputs, inputs + nudge):
-        rows = np.tile(np.r_[np.zeros(network.n_outputs), level], (_RUN + network.memory, 1))
+        rows = np.tile(np.r_[np.zeros(network.n_outputs), level], (length + network.memory, 1))
         signals = with_history(rows, network.memory)
         Simulator(network).run(signals, network.memory, network.memory, len(signals))
-        ends.append(signals[[-1 - 3 * _RUN // 4, -1 - _RUN // 2, -1], : network.n_outputs])
+        ends.append(signals[[-1 - 3 * length // 4, -1 - length // 2, -1], : network.n_outputs])
     return (ends[1] - ends[0]) / nudge.sum()
 
 

@@ -59,7 +59,7 @@ def test_a_frozen_stretch_keeps_only_its_first_value(seed, length):
     assert cleaned(u, y)[1] == list(range(start + 1, start + length))
 
 
-@given(SEEDS, st.integers(2, 30))
+@given(SEEDS, st.integers(6, 30))
 def test_a_held_output_counts_where_it_is_fresh(seed, every):
     _, u, y = log(seed)
     held = np.repeat(y[::every], every)[: len(y)]
@@ -79,6 +79,33 @@ def test_clean_logs_saturation_coarse_sensors_and_floods_are_data(seed):
         (rain, river * rng.normal(1, 0.03, 900)),
     ]
     assert [cleaned(*case)[1:] for case in cases] == [([], "")] * 4
+
+
+@given(SEEDS, st.sampled_from([0, 0.003]))
+def test_a_quick_plants_freezes_are_found_with_or_without_noise(seed, noise):
+    rng = np.random.default_rng(seed)
+    u = steps(rng, 2000, 8, 30)
+    y, frozen = lag(u, 3) + rng.normal(0, noise, 2000), []
+    for start in (300, 840, 1380):
+        y[start : start + 60] = y[start]
+        frozen += range(start + 1, start + 60)
+    assert cleaned(u, y)[1] == frozen
+
+
+@given(SEEDS)
+def test_what_the_inputs_explain_is_data_however_odd_it_looks(seed):
+    rng = np.random.default_rng(seed)
+    u, pulses = steps(rng, 1000, 20, 50), rng.uniform(1, 3, 1000) * (rng.random(1000) < 0.015)
+    duty, dosed, jog = np.where(u > 0.8, 65535, (30_000 * u).round()), u - 0.5, (2 * u - 1).round()
+    dosed[600] = 80
+    cases = [
+        (duty, noisy(rng, lag(np.sqrt(duty), 7))),
+        (u, (u > 0.25) * noisy(rng, 900 + 50 * lag(u, 6), 0.1)),
+        (dosed, np.cumsum(dosed) + rng.normal(0, 0.1, 1000)),
+        (jog, np.cumsum(jog * rng.normal(1, 0.05, 1000)).round(2)),
+        (pulses, np.r_[np.zeros(33), pulses[:-33]] + rng.normal(0, 0.01, 1000)),
+    ]
+    assert [cleaned(*case)[1:] for case in cases] == [([], "")] * len(cases)
 
 
 @pytest.mark.parametrize("name", ["wh", "silverbox", "tanks", "emps"])

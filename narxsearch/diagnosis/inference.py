@@ -1,0 +1,104 @@
+"""What a fitted Box–Jenkins model says of the step responses, and how surely."""
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.diagnosis.box_jenkins import BoxJenkins
+from narxsearch.diagnosis.series import Timeline
+
+# The record is cut into so many blocks, to see how far they disagree.
+_BLOCKS = 40
+# An input with less of its variance to itself moves with others.
+_OWN_SHARE = 0.5
+
+
+def covariance_rows(model: BoxJenkins) -> Array:
+    """Rows whose squares sum to the covariance of [shape; linear].
+
+    That is the inverse of the Gauss–Newton matrix. Where the model is wrong, blocks of the
+    record disagree by more than it says, and then their spread counts.
+    """
+    jacobian, curvature = model.local_model
+    scale = np.sqrt(curvature.diagonal())
+    sizes, directions = np.linalg.eigh(curvature / np.outer(scale, scale))
+    root = directions / np.sqrt(np.maximum(sizes, 1e-14)) / scale[:, None]
+    edges = np.unique(np.linspace(0, len(jacobian), _BLOCKS, endpoint=False).astype(int))
+    scores = np.add.reduceat(jacobian * model.innovations[:, None], edges) @ root / model.variance
+    spreads, directions = np.linalg.eigh(scores.T @ scores)
+    rows = (root @ directions * np.sqrt(np.maximum(spreads, 1))).T
+    result = np.zeros((len(rows), len(model.shape) + len(model.linear)))
+    result[:, np.r_[np.ones(len(model.shape), bool), model.is_free]] = rows
+    return result
+
+
+def misfit(model: BoxJenkins, features: Array) -> float:
+    """The Lagrange multiplier test of further `features` of the plant, in standard deviations.
+
+    Near 0 if the model needs none of them.
+    """
+    line, (poles, zeros) = model.series.measurements, model.noise
+    own = model.local_model[0]
+    new = line.over(zeros, line.times(poles, features)) * np.reshape(model.weights, (-1, 1))
+    both = np.c_[model.innovations, new]
+    own = own / (np.linalg.norm(own, axis=0) + 1e-300)
+    both -= own @ np.linalg.lstsq(own, both, rcond=1e-9)[0]
+    basis, sizes, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
+    basis = basis[:, sizes > 1e-8 * sizes[0]]
+    explained = np.sum((both[:, 0] @ basis) ** 2) / model.variance
+    return float((explained - basis.shape[1]) / np.sqrt(2 * basis.shape[1]))
+
+
+def step_responses(model: BoxJenkins, length: int) -> Array:
+    """As (samples, inputs), from the sample of the step on."""
+    return _step_slopes(model, length)[0]
+
+
+def step_doubts(model: BoxJenkins, length: int) -> Array:
+    """Independent errors of `step_responses`, of one standard deviation each: (any, …)."""
+    _, slopes = _step_slopes(model, length)
+    count, rows = len(model.shape), covariance_rows(model)
+    doubts = np.zeros((len(rows), length, model.series.n_inputs))
+    for index in range(model.series.n_inputs):
+        first = count + index * model.width
+        places = [4 + 2 * index, 5 + 2 * index, first, first + 1, count + model.n_driving + 1]
+        places = places[: 4 + model.form.shared_pole]
+        doubts[..., index] = rows[:, places] @ slopes[index][:, : len(places)].T
+    return np.concatenate([doubts, _swaps(model, length)])
+
+
+def _swaps(model: BoxJenkins, length: int) -> Array:
+    """The errors of taking one input's effect for that of others which move with it.
+
+    The Gauss–Newton matrix misses these if the fit gave the inputs different lags.
+    """
+    series, (poles, zeros), rows = model.series, model.noise, []
+    inputs, responses = series.u - series.u.mean(axis=0), step_responses(model, length)
+    for index in range(series.n_inputs if series.n_inputs > 1 else 0):
+        mix = np.linalg.lstsq(np.delete(inputs, index, axis=1), inputs[:, index])[0]
+        mix = np.insert(-mix, index, 1)
+        if (own := inputs @ mix).var() > _OWN_SHARE * inputs[:, index].var():
+            continue
+        strongest = int(np.argmax(np.abs(mix) * np.abs(responses).max(axis=0)))
+        now = series.rows.held(own, model.form.delays[strongest])
+        drive = np.c_[now, series.rows.held(now, 1)] @ model.numerators[strongest]
+        effect = series.rows.over(model.denominators[strongest], drive)[series.measured]
+        line = series.measurements
+        size = np.linalg.norm(line.over(zeros, line.times(poles, effect))) + 1e-150
+        rows.append(np.outer(responses[:, strongest], mix) * np.sqrt(model.variance) / size)
+    return np.reshape(rows, (-1, length, series.n_inputs))
+
+
+def _step_slopes(model: BoxJenkins, length: int) -> tuple[Array, list[Array]]:
+    """The responses, and each one's derivatives by its own parameters and the shared pole."""
+    line, responses = Timeline([length]), []
+    slopes: list[Array] = []
+    shared = [1.0, -model.pole, 0.0]
+    for index, denominator in enumerate(model.denominators):
+        step = line.delayed(np.ones(length), model.form.delays[index])
+        terms = line.over(denominator, np.c_[step, step - line.delayed(step, 1)])
+        terms = line.over(shared, terms)
+        response = terms @ model.per_input[index, :2]
+        by_pole = line.over(shared, line.delayed(response, 1))
+        responses.append(response)
+        slopes.append(np.column_stack([model.by_lags(line, index, response), terms, by_pole]))
+    return np.reshape(responses, (-1, length)).T, slopes
