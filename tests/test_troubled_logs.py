@@ -117,7 +117,11 @@ def test_small_set_point_moves_give_the_likeliest_gain_of_the_true_form(seed):
 
     fits = [least_squares(surprises, [2, 0.9, 0], args=[pole]) for pole in (1, np.exp(-1 / 40))]
     likeliest = min(fits, key=lambda fit: fit.cost).x[0]
-    assert step_response(search().fit(u, y).model_, 400)[-1] == pytest.approx(likeliest, rel=0.1)
+    model = search().fit(u, y).model_
+    gain, row = step_response(model, 400)[-1], model.dynamics().iloc[1]
+    # The model is not told the disturbance's form, so it may also come nearer to the truth.
+    assert gain == pytest.approx(likeliest, rel=0.1) or abs(gain - 2) < abs(likeliest - 2)
+    assert row.gain_low < likeliest < row.gain_high
 
 
 @pytest.mark.parametrize(("pole", "load"), [(1.0, 1.0), (1.08, 0.0)])

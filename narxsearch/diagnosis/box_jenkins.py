@@ -253,7 +253,8 @@ class BoxJenkins:
             now = series.rows.held(series.u[:, index], self.form.delays[index])
             drive = np.c_[now, now - series.rows.held(now, 1), series.rows.pulses] @ factors
             response = series.rows.over(self.denominators[index], drive)
-            by_lags.append(self.by_lags(series.rows, index, response) * self._free_lags[index])
+            slopes = self.by_lags(series.rows, index, response)
+            by_lags.append(np.where(self._free_lags[index], slopes, 0.0))
         by_noise = []
         for (a, b), values in zip(
             np.tanh(self.shape[:4]).reshape(2, 2),

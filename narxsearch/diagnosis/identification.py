@@ -13,6 +13,8 @@ from narxsearch.diagnosis.series import Series
 
 # D and C to start from: a drift under noise, a smooth disturbance under noise, and a brief one.
 NOISES = ([3.0, 0.0, 0.5, 0.0], [4.3, -2.0, 2.3, -1.0], [0.5, 0.0, 0.0, 0.0])
+# Time constants to start from, in samples.
+_FIRST_LAGS = (10, 30)
 _FIRST_STEPS, _FEW_STEPS, _LAST_STEPS = 15, 6, 40
 # The likelihood has several peaks, so the descent starts again from so many random moves.
 _HOPS = 6
@@ -111,6 +113,12 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
     # A dead time that a scan took by chance would otherwise stay.
     if (usual := Form(tuple(d[0] for d in choices.delays), best.form.integrates)) != best.form:
         best = tried(replace(best, form=usual))
+    for noise, lag in zip(NOISES[: 2 * thorough], _FIRST_LAGS, strict=False):
+        # Single lags have fewer false peaks, and lead the full form to the right one.
+        simple = BoxJenkins(series, best.form, np.r_[noise, best.shape[4:]])
+        for index in range(series.n_inputs):
+            simple = simple.with_one_lag(index, np.exp(-1 / lag) * (not best.form.integrates))
+        best = tried(replace(simple.descended(_LAST_STEPS), form=best.form))
     if choices.integrates is None and not series.has_gaps and _seems_unstable(series):
         shape = np.r_[NOISES[-1], lag_shape(0.3) * series.n_inputs]
         best = tried(BoxJenkins(series, replace(usual, shared_pole=True), shape), _LAST_STEPS)
