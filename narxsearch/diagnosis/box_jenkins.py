@@ -226,7 +226,7 @@ class BoxJenkins:
         for u, delay, lags in zip(series.u.T, self.form.delays, self.denominators, strict=True):
             now = rows.held(u, delay)
             parts.append(rows.over(lags, np.c_[now, now - rows.held(now, 1), rows.pulses]))
-        parts.append((rows.ages if self.form.integrates else np.ones(len(rows)))[:, None])
+        parts.append(np.where(self.form.integrates, rows.ages, 1.0)[:, None])
         parts = [part[series.measured] for part in parts] if series.has_gaps else parts
         parts += [rows.held(series.y, 1)[:, None]] if self.form.shared_pole else []
         return np.hstack(parts + ([] if self.extra is None else [self.extra]))

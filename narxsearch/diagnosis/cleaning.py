@@ -120,7 +120,7 @@ class _Cleaner:
         frozen = frozen_rows(np.where(codes, np.nan, output))
         peaks = spikes(np.where(codes | frozen, np.nan, output))
         finding = screening.faulty_outputs(output, self.u, codes | frozen | peaks, self.may_fit)
-        finding = finding._replace(rows=finding.rows | silent_rows(output, frozen))
+        finding = finding._replace(rows=finding.rows | silent_rows(output, self.u, frozen))
         faults = self._record("bad_values", column, finding)
         self.discard_codes(column, codes & faults)
         self._discard(column, frozen & faults, "frozen", "is frozen")

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import orth
 from scipy.special import chdtrc
 
 from narxsearch.data.record import Array, Recording
@@ -41,9 +42,16 @@ def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...])
         is_known[places[0] :, lags - lag] = False
         known = np.c_[rows[:, is_known], np.ones(len(rows))]
         new = np.c_[rows[:, 0, -1], rows[:, 1:, lags - lag]]
-        new -= known @ np.linalg.lstsq(known, new, rcond=1e-10)[0]
+        basis = orth(known, 1e-10)
+        new -= basis @ (basis.T @ new)
         for index in range(n_inputs):
-            if p_value(new[:, places + index], new[:, 0]) < _FALSE_ALARM / n_outputs:
+            columns = new[:, places + index]
+            if lag:
+                # Its effect may also depend on the output, or on another input.
+                others = np.delete(rows[:, : 1 + n_inputs, -1 - lag], 1 + index, axis=1)
+                products = others * rows[:, [1 + index], -1 - lag]
+                columns = np.c_[columns, products - basis @ (basis.T @ products)]
+            if p_value(columns, new[:, 0]) < _FALSE_ALARM / n_outputs:
                 found.add(index)
     return sorted(found)
 

@@ -14,7 +14,7 @@ _COUNTS = 4
 _SHORTEST_FREEZE, _UNUSUAL = 8, 3
 # A noisy sensor repeats itself in under this share of its rows. Its bends turn in 73% of them, and
 # those of a random walk in 67%.
-_QUIET, _TURNS = 0.005, 0.69
+_QUIET, _WHITE_NOISE, _ANY_NOISE = 0.005, 0.69, 0.6
 
 
 def held_rows(output: Array) -> np.ndarray:
@@ -51,7 +51,7 @@ def frozen_rows(output: Array) -> np.ndarray:
     return flags
 
 
-def silent_rows(output: Array, frozen: np.ndarray) -> np.ndarray:
+def silent_rows(output: Array, inputs: Array, frozen: np.ndarray) -> np.ndarray:
     """Of the `frozen` stretches, those that the sensor's own noise rules out.
 
     At zero, or at a level that it comes back to, a plant may rest without any noise.
@@ -61,10 +61,12 @@ def silent_rows(output: Array, frozen: np.ndarray) -> np.ndarray:
         return flags
     # White noise turns a signal's curvature round in most samples; a smooth signal in few.
     bends = np.diff(changes)
-    if np.mean(bends[1:] * bends[:-1] < 0) < _TURNS:
-        return flags
+    turns = np.mean(bends[1:] * bends[:-1] < 0)
     runs = runs_of(frozen)
     levels = output[[start for start, _ in runs]]
     for (start, stop), level in zip(runs, levels, strict=True):
-        flags[start:stop] = level != 0 and np.sum(levels == level) == 1
+        # What only wanders while it is driven may stand still while the inputs do.
+        is_driven = (np.ptp(inputs[start : stop - 1], axis=0) > 0).any()
+        is_noisy = turns > (_ANY_NOISE if is_driven else _WHITE_NOISE)
+        flags[start:stop] = is_noisy and level != 0 and np.sum(levels == level) == 1
     return flags

@@ -29,3 +29,6 @@ def test_units_get_the_present_input_only_for_a_first_effect_that_is_nonlinear()
         found = [inputs_needed_at_once([recording(seed, 0, **options)]) for seed in range(30)]
         assert found.count([]) >= 29
     assert inputs_needed_at_once([Recording(*plant(400))]) == [0]
+    u = plant(400, 2)[0]
+    product = lfilter([0, 0.2], [1, -0.8], u.prod(axis=1))
+    assert inputs_needed_at_once([Recording(u, product[:, None])]) == [0, 1]
