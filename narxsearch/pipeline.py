@@ -104,7 +104,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         usable, training, memory, settings.refine.enabled, scaling=scaling, known=known
     )
     evidence, more = examine(data, settings, direct, is_update=parent is not None)
-    if evidence and evidence.account.is_tight and dataset.dead_times:
+    if evidence and evidence.account.controlled and dataset.dead_times:
         # An estimate that ignores the feedback is biased.
         delays = np.min([model.form.delays for model in evidence.account.models], axis=0)
         dataset = replace(dataset, dead_times=tuple((delays - 1).clip(0).tolist()))

@@ -131,7 +131,7 @@ def run_job(
         tracker.finish(result, summary, [folder / name for name in (*names, "config.yaml")])
         bar.show("stopped" if result.stopped else "done", 1)
     if not quiet:
-        print_summary(result.model.describe(), summary, dataset.unit, result.notes)
+        print_summary(result.model.describe(), summary, dataset.unit, setup.notes)
         print_places(folder, [*names, STUDY_FILE], config.tracking, tracker.run_id)
     if tracker.failure is not None:
         way = f"the same command with resume=true output_dir={folder} sends the rest"

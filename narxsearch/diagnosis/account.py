@@ -30,13 +30,13 @@ class Account:
         parts: The recordings that it is of.
         fits: A model of each output.
         fed_back: The inputs that answer to the outputs.
-        is_tight: Whether one of them is mostly a controller's doing.
+        controlled: Those of them that are mostly a controller's doing.
     """
 
     parts: list[Recording]
     fits: list[Identified]
     fed_back: list[int]
-    is_tight: bool
+    controlled: list[int]
 
     @classmethod
     def of(
@@ -49,23 +49,23 @@ class Account:
         """`choices` are for each output. An input may keep a delay of 0 unless it is fed back."""
         series = [Series(parts, output) for output in range(len(choices))]
         fed_back: set[int] = set()
-        is_tight = False
+        controlled: set[int] = set()
         if closed_loop is not False:
             whole = [Recording(part.u, filled(part.y, 0)) for part in parts]
             fed_back = set(np.flatnonzero(feedback_strengths(whole) >= _STRENGTH).tolist())
             answering, inputs = answering_inputs(whole), np.vstack([part.u for part in parts])
             switched = [index for index in answering if len(np.unique(inputs[:, index])) <= 3]
-            is_tight = bool(fed_back or switched or closed_loop)
+            controlled = fed_back | set(switched)
             fed_back |= set(answering)
 
-        if closed_loop and not fed_back:
-            fed_back = set(range(series[0].n_inputs))
+        if closed_loop and not controlled:
+            controlled = fed_back = fed_back or set(range(series[0].n_inputs))
         direct = set(inputs_with_feedthrough(parts)) - fed_back
         fits = [
             identify(own, allowed.with_direct(direct), thorough)
             for own, allowed in zip(series, choices, strict=True)
         ]
-        return cls(parts, fits, sorted(fed_back), is_tight)
+        return cls(parts, fits, sorted(fed_back), sorted(controlled))
 
     @property
     def models(self) -> list[BoxJenkins]:

@@ -92,7 +92,7 @@ def _account_stands(evidence: Evidence, lead: float, errors: Array) -> bool:
         is_as_good = loss < _CLEARLY + independent_samples(errors) ** -0.5
         return account.is_whole and evidence.is_sure and bool(is_as_good or lead > 3 * _CLEARLY)
     # Giving up the free run takes a loop that could have kept such a plant in range.
-    if evidence.criterion.horizon and not account.is_tight:
+    if evidence.criterion.horizon and not account.controlled:
         return False
     # A free run's bias comes from what it cannot explain, so a small error leaves little room.
     return account.is_whole or lead > _CLEARLY or bool(rms_of(errors).mean() > _MISLEADING_ERROR)

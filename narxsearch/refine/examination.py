@@ -76,7 +76,8 @@ def describe_criterion(data: TrainingData, evidence: Evidence | None) -> list[st
     """Notes on a fit by the prediction error."""
     if evidence is None or not data.criterion.predicts:
         return []
-    names = ", ".join(repr(data.dataset.signals.inputs[i]) for i in evidence.account.fed_back)
+    answering = evidence.account.controlled or evidence.account.fed_back
+    names = ", ".join(repr(data.dataset.signals.inputs[index]) for index in answering)
     cause = f"Feedback: the input {names} answers to the outputs, as in a closed loop."
     text = (
         f"{cause if names else 'The outputs have a slow disturbance.'} So the model is fitted to "

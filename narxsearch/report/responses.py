@@ -68,7 +68,7 @@ def _cause(assessment: Assessment, column: int) -> str:
         return "it holds one frequency only"
     if likeness.max() > _TOGETHER:
         return f"it moves together with {names[np.nanargmax(likeness)]!r}"
-    if column in account.fed_back and account.is_tight:
+    if column in account.controlled:
         return "a controller moves it, and the set point moves too little"
     if moves_once(account.parts)[column]:
         return "it moves in only one stretch of the record"
