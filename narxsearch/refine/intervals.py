@@ -10,6 +10,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.excitation import narrow_band
+from narxsearch.model.bands import half_width
 from narxsearch.model.model import Model
 from narxsearch.model.network import Network
 from narxsearch.model.uncertainty import Uncertainty
@@ -51,14 +52,18 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     # Here any model is only one of many that fit alike, whatever its own errors say.
     is_blind = narrow_band(account.parts) | evidence.may_show_controller
     errors[:, :, is_blind] = np.maximum(errors, 1 + np.abs(own))[:, :, is_blind]
-    uncertainty = Uncertainty(
-        times.astype(float),
-        _rounded(_bounded(errors)),
-        _rounded(factors),
-        np.zeros(network.n_outputs),
+    uncertainty = Uncertainty(times.astype(float), errors, factors, np.zeros(network.n_outputs))
+    recordings = evidence.data.joined or evidence.data.dataset.train
+    usual = np.vstack([uncertainty.variances(model.scaling.inputs(r.u)) for r in recordings]).mean(
+        axis=0
     )
-    variances = np.vstack([uncertainty.variances(part.u) for part in account.parts])
-    return replace(uncertainty, usual=variances.mean(axis=0))
+    # On the training inputs, wrong responses can cause no more than the errors that were seen.
+    limits = np.ones(network.n_outputs)
+    if model.band is not None:
+        seen = half_width(model.band, 0.68) / model.scaling.output_scale
+        limits = np.fmin(seen / np.sqrt(usual), 1)
+    stored = _rounded(_bounded(errors)), _rounded(factors * limits), _rounded(usual * limits**2)
+    return Uncertainty(uncertainty.times, *stored)
 
 
 def _bounded(values: Array) -> Array:

@@ -26,8 +26,8 @@ DISOBEYS = "goes against what is known"
 _LEVELS, _PLACES = 21, 12
 _RUN, _TIME_CONSTANTS = (1500, 100_000), 20
 _NUDGE, _ROUNDING = 0.01, 1e-9
-# An integrator keeps this share of its rate through a run, and a lag loses more than the second.
-_KEPT_RATE, _RAMPING = 0.98, 0.35
+# A response that makes this share of its way in the second half of a run ramps.
+_RAMPING = 0.35
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,38 +108,34 @@ class Constraints:
         radius = saturated_radius(network)
         slowest = 1 / (1 - radius) if radius < 1 - 1e-9 else 0
         length = 4 * int(np.clip(_TIME_CONSTANTS * slowest, *_RUN) / 4)
-        must_ramp = np.isin(np.arange(p), self.integrating)
-        ramps_at_all = np.zeros(p, bool)
+        must_ramp, is_ramped = np.isin(np.arange(p), self.integrating), np.zeros(p, bool)
         for column in np.flatnonzero(np.isfinite(self.gains).any(axis=(0, 2)) | must_ramp.any()):
             places = np.tile(np.clip(0, low, high), (_LEVELS, 1))
             places[:, column] = np.linspace(low[column], high[column], _LEVELS)
             others = rng.uniform(low, high, (_PLACES * (len(low) > 1), len(low)))
-            for place in np.vstack([places, others])[: None if network.n_nonlinear else 1]:
-                nudge = _NUDGE * (high - low) * (np.arange(len(low)) == column)
-                early, middle, late = _responses(network, place, nudge, length)
-                ramps = np.abs(late - middle) > _RAMPING * np.abs(late)
-                rate = (late - middle) / (length / 2)
-                ramps_at_all |= ramps & (
-                    np.abs(rate * length / 4 / (middle - early) - 1) < 1 - _KEPT_RATE
-                )
-                value = np.where(ramps, rate, late)
-                least, most = np.where(
-                    ramps[:, None], self.rates[:, column], self.gains[:, column]
-                ).T
-                slack = _ROUNDING + 1e-6 * np.abs(value)
-                if not ((value >= least - slack) & (value <= most + slack)).all():
-                    return DISOBEYS
-        return DISOBEYS * bool((must_ramp & ~ramps_at_all).any())
+            places = np.vstack([places, others])[: None if network.n_nonlinear else 1]
+            nudge = _NUDGE * (high - low) * (np.arange(len(low)) == column)
+            middle, late = np.swapaxes(
+                [_responses(network, u, nudge, length) for u in places], 0, 1
+            )
+            ramps = np.abs(late - middle) > _RAMPING * np.abs(late)
+            values = np.where(ramps, (late - middle) / (length / 2), late)
+            bounds = np.where(ramps[..., None], self.rates[:, column], self.gains[:, column])
+            slack = _ROUNDING + 1e-6 * np.abs(values)
+            if not ((values >= bounds[..., 0] - slack) & (values <= bounds[..., 1] + slack)).all():
+                return DISOBEYS
+            is_ramped |= ramps.all(axis=0)
+        return DISOBEYS * bool((must_ramp & ~is_ramped).any())
 
 
 def _responses(network: Network, inputs: Array, nudge: Array, length: int) -> Array:
-    """How the outputs differ after a quarter, half and all of a run, for a unit of the nudge."""
+    """How the outputs differ after half and all of a run, for a unit of the nudge."""
     ends = []
     for level in (inputs, inputs + nudge):
         rows = np.tile(np.r_[np.zeros(network.n_outputs), level], (length + network.memory, 1))
         signals = with_history(rows, network.memory)
         Simulator(network).run(signals, network.memory, network.memory, len(signals))
-        ends.append(signals[[-1 - 3 * length // 4, -1 - length // 2, -1], : network.n_outputs])
+        ends.append(signals[[-1 - length // 2, -1], : network.n_outputs])
     return (ends[1] - ends[0]) / nudge.sum()
 
 
