@@ -153,3 +153,10 @@ def test_a_folder_of_version_2_opens_whole(narxsearch, work, log):
     assert narxsearch(*FINISHED, "refine.last_fit=false", "tracking=none", "output_dir=two")[0] == 0
     assert 2 not in map(len, work), "no class is trained again"
     assert contents("two")["model.json"] == before["model.json"]
+
+
+def test_a_model_with_units_and_intervals_keeps_them():
+    folder = ROOT / "tests/samples/model_with_intervals"
+    model, expected = load_model(folder / "model.json"), pd.read_csv(folder / "gains.csv")
+    assert (model.time_unit, model.units) == ("min", {"valve": "bar"})
+    np.testing.assert_allclose(model.dynamics()[expected.columns], expected, rtol=1e-6)
