@@ -77,10 +77,8 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     scaling = parent.scaling if parent else Scaling.standardising(dataset.train)
     known = constraints(settings, dataset, scaling)
     if known and known.dead_times:
-        times = (
-            known.dead_times.get(*pair) for pair in enumerate(dataset.dead_times or dataset.waits)
-        )
-        dataset = replace(dataset, dead_times=tuple(times))
+        estimates = enumerate(dataset.dead_times or dataset.waits)
+        dataset = replace(dataset, dead_times=tuple(known.dead_times.get(*e) for e in estimates))
     scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
     room = min(
         scored // (_SAMPLES_PER_REGRESSOR * len(signals.names)), max(map(len, dataset.train)) // 3
@@ -93,12 +91,8 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     training = replace(settings.training, washout=dataset.washout)
     waits, direct = long_dead_times(dataset, lags[1]), _direct_inputs(dataset, search)
     offered = resolve(candidates(signals, lags[0], lags[1], direct, waits), signals)
-    least = (
-        {len(signals.outputs) + i: time + 1 for i, time in known.dead_times.items()}
-        if known
-        else {}
-    )
-    regressors = tuple(r.name(signals) for r in offered if r.delay >= least.get(r.signal, 0))
+    offered = tuple(r for r in offered if not (known and known.is_too_soon(r)))
+    regressors = tuple(regressor.name(signals) for regressor in offered)
     memory = max([1, *lags, *(r.delay for r in offered), parent.network.memory if parent else 1])
     data = TrainingData(
         usable, training, memory, settings.refine.enabled, scaling=scaling, known=known
@@ -260,13 +254,11 @@ def _refine(
     journal.upgrade()
     roster = Roster(session, data, listeners, len(stored.ends), setup.settings.certified)
     if setup.parent is not None:
-        return refine(
-            roster, updates(roster, setup.parent, classes.best.label, setup.evidence)
-        ), notes
+        selections = updates(roster, setup.parent, classes.best.label, setup.evidence)
+        return refine(roster, selections), notes
     settings = setup.settings.refine
     space = replace(setup.space, max_parameters=setup.settings.max_parameters)
     work = default_work(data.n_samples) * max(settings.effort, 1)
     starts = StartSpace(classes, space, data.levels[0][0], settings.max_units, data.dataset, work)
-    return refine(
-        roster, tournaments(roster, starts, settings.effort, stored.leaders(), setup.evidence)
-    ), notes
+    selections = tournaments(roster, starts, settings.effort, stored.leaders(), setup.evidence)
+    return refine(roster, selections), notes

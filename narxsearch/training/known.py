@@ -17,6 +17,7 @@ from narxsearch.io.reading.timing import given_step
 from narxsearch.limits import MAX_LAG
 from narxsearch.model.domain import Domain
 from narxsearch.model.network import Network
+from narxsearch.model.regressors import Regressor
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
 
@@ -98,10 +99,14 @@ class Constraints:
     def restrict(self) -> bool:
         return bool(np.isfinite(self.gains).any() or self.integrating or self.dead_times)
 
+    def is_too_soon(self, regressor: Regressor) -> bool:
+        """Whether it would let an input act within its dead time."""
+        return regressor.delay <= self.dead_times.get(regressor.signal - len(self.gains), -1)
+
     def fault(self, network: Network, domain: Domain) -> str:
         """`DISOBEYS`, if the network does so anywhere in the inputs' range; or nothing."""
         p = network.n_outputs
-        if any(d <= self.dead_times.get(s - p, -1) for s, d in network.regressors if s >= p):
+        if any(map(self.is_too_soon, network.regressors)):
             return DISOBEYS
         low, high, rng = domain.low[p:], domain.high[p:], np.random.default_rng(0)
         # Long enough for the slowest lag to settle, if it is not an integrator.
