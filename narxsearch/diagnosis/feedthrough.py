@@ -9,8 +9,9 @@ from narxsearch.data.record import Array, Recording
 
 _LAGS, _ROWS_PER_WEIGHT, _MOST_ROWS, _MOST_WEIGHTS = 10, 4, 10_000, 200
 _POWERS = (1, 2, 3)
-# The chance that an input without feedthrough is taken to have it.
-_FALSE_ALARM = 1e-3
+# The chances that an input is wrongly taken to have feedthrough, and a nonlinear first effect.
+# The latter only offers a regressor, and to miss it costs more.
+_FALSE_ALARMS = (1e-3, 0.02)
 
 
 def inputs_with_feedthrough(recordings: list[Recording]) -> list[int]:
@@ -51,7 +52,7 @@ def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...])
                 others = np.delete(rows[:, : 1 + n_inputs, -1 - lag], 1 + index, axis=1)
                 products = others * rows[:, [1 + index], -1 - lag]
                 columns = np.c_[columns, products - basis @ (basis.T @ products)]
-            if p_value(columns, new[:, 0]) < _FALSE_ALARM / n_outputs:
+            if p_value(columns, new[:, 0]) < _FALSE_ALARMS[lag] / n_outputs:
                 found.add(index)
     return sorted(found)
 

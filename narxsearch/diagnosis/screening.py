@@ -143,7 +143,7 @@ def _after_new_inputs(inputs: Array, suspects: np.ndarray) -> np.ndarray:
 
 def _cost(errors: Array) -> float:
     """Of normal errors with their own variance."""
-    return float(np.log(2 * np.pi * np.e * np.mean(errors**2) + 1e-300) / 2) if len(errors) else 0
+    return float((1 + np.log(2 * np.pi * np.mean(errors**2) + 1e-300)) / 2) if errors.size else 0
 
 
 def _stretches(suspects: np.ndarray, values: Array) -> list[slice]:
