@@ -39,7 +39,14 @@ def run_line(line, narxsearch, is_tracked):
     elif words[0] != "narxsearch":
         subprocess.run(words, check=True)
     else:
-        if words[1:2] not in (["simulate"], ["inspect"], ["export"], ["--help"], ["--cfg"]):
+        if words[1:2] not in (
+            ["simulate"],
+            ["check"],
+            ["inspect"],
+            ["export"],
+            ["--help"],
+            ["--cfg"],
+        ):
             words = [*cut_short(words), *BRIEF, *["tracking=none"] * (not is_tracked)]
         code, output = narxsearch(*words[1:])
         assert code == 0, f"{line}\n{output}"

@@ -189,6 +189,15 @@ def test_check_says_whether_a_model_holds_and_what_changed(narxsearch, known_pla
     assert code == (words != "holds.")
 
 
+def test_check_finds_an_integrators_changed_rate(narxsearch):
+    fit(*controlled(np.random.default_rng(0), 1.0, 0.2, 1.2, load=0.3)).model_.save("model.json")
+    for rate, expected in ((0.2, 0), (0.14, 1)):
+        u, y = controlled(np.random.default_rng(1), 1.0, rate, 1.2, load=0.3)
+        write_log("new.csv", u[:, None], y[:, None], ("u", "z"))
+        code, output = narxsearch("check", "model.json", "new.csv")
+        assert (code, "is 0.7" in output or "is 0.69" in output) == (expected, expected), output
+
+
 def test_check_needs_the_outputs(narxsearch, known_plant):
     known_plant.save("model.json")
     pd.DataFrame({"u": open_loop(0)[0]}).to_csv("new.csv", index=False)

@@ -25,7 +25,9 @@ _CLEAR, _MATERIAL = 3.0, 0.1
 # An effect below this share of the output's spread is too small to have changed.
 _NEGLIGIBLE = 0.02
 _KINDS = ("gain", "time constant", "delay")
-_NUDGE, _STEPS, _LONGEST_LAG = 0.05, 30, 1000
+_NUDGE, _STEPS = 0.05, 30
+# A time constant can be told if it fits into the log so many times.
+_SETTLINGS = 8
 # The share of its own error that the run of an unstable model keeps.
 _MEMORY_IF_UNSTABLE = 0.1
 
@@ -74,7 +76,7 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
     tape = tape_of([part.u for part in parts])
     run, columns = tape.free_run(network), []
     mean = np.vstack([part.u for part in parts]).mean(axis=0)
-    for unit, pole in zip(np.eye(len(mean)), _poles(model), strict=True):
+    for unit, pole in zip(np.eye(len(mean)), _poles(model, max(map(len, parts))), strict=True):
         lagging = [low_pass(part.u - part.u[0], pole) + part.u[0] - part.u for part in parts]
         slower = [p.u + _NUDGE * unit * lag for p, lag in zip(parts, lagging, strict=True)]
         larger = [part.u + _NUDGE * unit * (part.u - mean) for part in parts]
@@ -96,7 +98,7 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         swings = rms_of(extra - extra.mean(axis=0))
         for place, (size, error) in enumerate(zip(sizes, spreads, strict=True)):
             column, kind = divmod(place, len(_KINDS))
-            if (whole := swings[place - kind]) > _NEGLIGIBLE:
+            if (whole := swings[place - kind]) > _NEGLIGIBLE and swings[place] > 1e-9 * whole:
                 # As shares of the input's whole effect.
                 share, doubt = np.array([abs(size), error]) * swings[place] / whole
                 is_clear = share > max(
@@ -108,10 +110,14 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
     return found
 
 
-def _poles(model: Model) -> Array:
-    """For each input, that of a lag which is as quick as its strongest response."""
-    responses = np.abs(model.responses.scaled_responses(np.arange(_LONGEST_LAG))[1]).max(axis=-1)
-    return np.exp(-1 / np.maximum((responses >= 0.63 * responses.max(axis=0)).argmax(axis=0), 1))
+def _poles(model: Model, n_rows: int) -> Array:
+    """For each input, that of a lag which is as quick as its strongest response.
+
+    It is 0 where the log cannot tell a slower response from a weaker one, as for an integrator.
+    """
+    responses = np.abs(model.responses.scaled_responses(np.arange(n_rows))[1]).max(axis=-1)
+    lags = np.maximum((responses >= 0.63 * responses.max(axis=0)).argmax(axis=0), 1)
+    return np.exp(-1 / lags) * (lags < min(n_rows, model.responses.length) / _SETTLINGS)
 
 
 def _own_doubts(model: Model) -> Array:

@@ -27,7 +27,7 @@ def test_feedthrough_is_found_only_where_the_plant_has_it(direct, expected):
 def test_units_get_the_present_input_only_for_a_first_effect_that_is_nonlinear():
     for options in ({"bend": np.positive}, {"delay": 3}):
         found = [inputs_needed_at_once([recording(seed, 0, **options)]) for seed in range(30)]
-        assert found.count([]) >= 29
+        assert found.count([]) >= 27  # each of the two inputs is tested at the 2% level
     assert inputs_needed_at_once([Recording(*plant(400))]) == [0]
     u = plant(400, 2)[0]
     product = lfilter([0, 0.2], [1, -0.8], u.prod(axis=1))
