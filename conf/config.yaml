@@ -3,6 +3,7 @@ defaults:
   - schema
   - _self_
   - search: sdrr
+  - family: esn
   - training: scenario
   - tracking: mlflow
   - pipeline: paper

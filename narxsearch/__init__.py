@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from narxsearch.export.fmu import to_fmu
     from narxsearch.export.matlab_function import to_matlab
     from narxsearch.export.onnx_graph import to_onnx
+    from narxsearch.export.sympy_equations import to_sympy
     from narxsearch.model.model import Model
     from narxsearch.model.model_class import ModelClass
     from narxsearch.model.model_file import load_model
@@ -41,6 +42,7 @@ __all__ = [
     "to_fmu",
     "to_matlab",
     "to_onnx",
+    "to_sympy",
     "train",
 ]
 
@@ -60,6 +62,7 @@ _MODULES = {
     "to_fmu": "export.fmu",
     "to_matlab": "export.matlab_function",
     "to_onnx": "export.onnx_graph",
+    "to_sympy": "export.sympy_equations",
     "train": "training.train",
 }
 

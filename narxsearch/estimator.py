@@ -52,6 +52,10 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     treat: Any = True
     known: Any = None
     tracking_experiment: str | None = None
+    family: Any = "esn"
+    degree: int | None = None
+    terms: Any = None
+    size_tolerance: float = Refine.size_tolerance
 
     def __init__(
         self,
@@ -60,6 +64,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         output_lags: int = 10,
         input_lags: int = 10,
         feedthrough: bool | str = "auto",
+        family: Any = "esn",
+        degree: int | None = None,
+        terms: Any = None,
         washout: int | None = None,
         validation_fraction: float = 0.25,
         search: str = "sdrr",
@@ -68,6 +75,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         training: str = "gauss_newton",
         refine: bool = True,
         effort: float = 1.0,
+        size_tolerance: float = Refine.size_tolerance,
         certified: bool = False,
         max_parameters: int | None = None,
         start_from: Any = None,
@@ -84,6 +92,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.output_lags = output_lags
         self.input_lags = input_lags
         self.feedthrough = feedthrough
+        self.family = family
+        self.degree = degree
+        self.terms = terms
         self.washout = washout
         self.validation_fraction = validation_fraction
         self.search = search
@@ -92,6 +103,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.training = training
         self.refine = refine
         self.effort = effort
+        self.size_tolerance = size_tolerance
         self.certified = certified
         self.max_parameters = max_parameters
         self.start_from = start_from
@@ -225,17 +237,20 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             output_lags=own.output_lags,
             input_lags=own.input_lags,
             feedthrough=own.feedthrough,
+            degree=own.degree,
+            terms=() if own.terms is None else own.terms,
             restarts=own.restarts,
             n_trials=own.n_trials,
         )
         return Settings(
             search=search,
             training=Training(method=own.training, noise_bound=own.noise_bound, seed=seed),
-            refine=Refine(enabled=own.refine, effort=own.effort),
+            refine=Refine(enabled=own.refine, effort=own.effort, size_tolerance=own.size_tolerance),
             certified=own.certified,
             timeout=own.timeout,
             max_parameters=own.max_parameters,
             known=Known.of(self.known),
+            family=own.family,
         )
 
     def _run_tracked(self, setup: Setup) -> SearchResult:

@@ -17,10 +17,12 @@ from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import candidates, resolve
+from narxsearch.model.names import is_term, resolve, resolve_one
+from narxsearch.model.regressors import candidates
+from narxsearch.model.terms import Term
 from narxsearch.refine.evidence import Evidence
 from narxsearch.refine.examination import constraints, describe_criterion, examine
-from narxsearch.refine.final_model import equipped, final_model, with_intervals
+from narxsearch.refine.final_model import equipped, final_model, finished_front, with_intervals
 from narxsearch.refine.format_1 import REFINING_AGAIN, StoredRefinement
 from narxsearch.refine.front import find_front
 from narxsearch.refine.records import Listener, Refinement, Stage, ancestry
@@ -33,8 +35,9 @@ from narxsearch.report.result import SearchResult
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Budget, Session
 from narxsearch.runtime.workers import start_workers, worker_count
+from narxsearch.search.offer import offer
 from narxsearch.search.records import ClassSearch
-from narxsearch.search.settings import AUTOMATIC_SEARCH, Search
+from narxsearch.search.settings import AUTOMATIC_SEARCH, USUAL_DEGREE, Search
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
 from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
@@ -42,8 +45,9 @@ from narxsearch.training.training_data import TrainingData
 
 # The class search's share of the time if refinement follows, and if it does not.
 _SEARCH_SHARE = 0.2
-# Without a timeout, its share of the work. Refinement gains nothing from a longer one.
-_SEARCH_WORK = 0.05
+# Without a timeout, its share of the work. Refinement can make up for a short search,
+# except in finding terms.
+_SEARCH_WORK, _SEARCH_WORK_WITH_TERMS = 0.05, 0.4
 _SEARCH_ENDS = 0.97
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
 _LEAST_TIMEOUT_FOR_WORKERS, _LEAST_UPDATE_FOR_WORKERS = 6.0, 10_000
@@ -67,12 +71,15 @@ class Setup:
     parent: Model | None = None
     # None where there is no input or no refinement.
     evidence: Evidence | None = None
+    # The regressors of classes with terms, which refinement starts from too.
+    polynomials: Sequence[Sequence[str]] = ()
 
 
 def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
     """Shrink the lags to suit the record, and take account of it. The notes say what was found."""
     if parent is not None:
         check_parent(parent, dataset, settings)
+    settings = _for_family(settings)
     search, signals, notes = settings.search, dataset.signals, list(dataset.notes)
     scaling = parent.scaling if parent else Scaling.standardising(dataset.train)
     known = constraints(settings, dataset, scaling)
@@ -92,8 +99,9 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     waits, direct = long_dead_times(dataset, lags[1]), _direct_inputs(dataset, search)
     offered = resolve(candidates(signals, lags[0], lags[1], direct, waits), signals)
     offered = tuple(r for r in offered if not (known and known.is_too_soon(r)))
-    regressors = tuple(regressor.name(signals) for regressor in offered)
-    memory = max([1, *lags, *(r.delay for r in offered), parent.network.memory if parent else 1])
+    given = [factor.lag for name in search.terms for factor in resolve_one(name, signals)]
+    memory = max([1, *lags, *(r.delay for r in (*offered, *given))])
+    memory = max(memory, parent.network.memory if parent else 1)
     data = TrainingData(
         usable, training, memory, settings.refine.enabled, scaling=scaling, known=known
     )
@@ -112,6 +120,16 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
                 "it, or leave it unset.",
             )
         )
+
+    def allows(term: Term) -> bool:
+        is_too_soon = known and any(known.is_too_soon(factor.lag) for factor in term)
+        is_fed_back = not term.is_plain and term.reads_output(len(signals.outputs))
+        return not (is_too_soon or (settings.certified and is_fed_back))
+
+    delays = [0] * len(signals.outputs) + (list(waits) or [0] * len(signals.inputs))
+    by_age = sorted(offered, key=lambda lag: abs(lag.delay - 1 - delays[lag.signal]))
+    is_refined = settings.refine.enabled and parent is None
+    regressors, polynomials = offer(data.search, search, by_age, allows, is_refined)
     ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
     space = SearchSpace(regressors, ranges, settings.max_parameters, len(signals.outputs))
     smallest = ModelClass(regressors=regressors[:1], n_units=ranges.n_units[0], n_nonlinear=0)
@@ -123,7 +141,20 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     if _is_brief(settings) and len(regressors) * space.n_outputs > _LARGEST_BRIEF_READOUT:
         most = max(_LARGEST_BRIEF_READOUT, space.n_outputs * (len(signals.names) + 1))
         space = replace(space, max_parameters=min(most, settings.max_parameters or most))
-    return Setup(dataset, settings, data, space, notes, parent, evidence)
+    return Setup(dataset, settings, data, space, notes, parent, evidence, polynomials)
+
+
+def _for_family(settings: Settings) -> Settings:
+    if settings.family != "polynomial":
+        return settings
+    search = settings.search
+    search = replace(
+        search,
+        degree=search.degree or USUAL_DEGREE,
+        ranges=replace(search.ranges, n_units=(0, 0)),
+        grid=replace(search.grid, n_units=(0,), n_nonlinear=(0,)),
+    )
+    return replace(settings, search=search)
 
 
 def _direct_inputs(dataset: Dataset, search: Search) -> Sequence[int]:
@@ -177,7 +208,11 @@ def run_search(
         data = data.under(selection.criterion if selection else data.criterion)
         notes += describe_criterion(data, setup.evidence)
         label, model, fitted_on, errors = final_model(
-            data, classes, refinement.selection, settings.certified
+            data,
+            classes,
+            refinement.selection,
+            settings.certified,
+            settings.max_parameters or math.inf,
         )
         lineage = ancestry(label, refinement.candidates)
         if refinement.selection is not None and not refinement.candidates:
@@ -196,7 +231,10 @@ def run_search(
             raise NarxError(
                 "found no model that obeys what is known; raise max_parameters, or loosen known"
             )
-        front = find_front(setup.data, classes.trials, refinement.candidates)
+        if selection and selection.front:
+            front = finished_front(data, selection, finished_model or model, setup.evidence)
+        else:
+            front = find_front(setup.data, classes.trials, refinement.candidates)
     return SearchResult(
         model=finished_model or model,
         dataset=setup.dataset,
@@ -225,7 +263,8 @@ def _search_budget(setup: Setup, timeout: float) -> Budget:
     if setup.parent is not None:
         # Only until there is a trial to compare with.
         return Budget(1e-9, math.inf)
-    work = _SEARCH_WORK * default_work(setup.data.n_samples) * max(setup.settings.refine.effort, 1)
+    share = _SEARCH_WORK_WITH_TERMS if any(map(is_term, setup.space.candidates)) else _SEARCH_WORK
+    work = share * default_work(setup.data.n_samples) * max(setup.settings.refine.effort, 1)
     return Budget(work if _is_brief(setup.settings) else math.inf, timeout * _SEARCH_SHARE)
 
 
@@ -257,8 +296,11 @@ def _refine(
         selections = updates(roster, setup.parent, classes.best.label, setup.evidence)
         return refine(roster, selections), notes
     settings = setup.settings.refine
-    space = replace(setup.space, max_parameters=setup.settings.max_parameters)
+    space = replace(setup.space, max_parameters=None)
+    most_units = settings.max_units if setup.settings.family == "esn" else 0
     work = default_work(data.n_samples) * max(settings.effort, 1)
-    starts = StartSpace(classes, space, data.levels[0][0], settings.max_units, data.dataset, work)
-    selections = tournaments(roster, starts, settings.effort, stored.leaders(), setup.evidence)
+    starts = StartSpace(
+        classes, space, data.levels[0][0], most_units, data.dataset, work, setup.polynomials
+    )
+    selections = tournaments(roster, starts, setup.settings, stored.leaders(), setup.evidence)
     return refine(roster, selections), notes

@@ -61,8 +61,14 @@ class Report:
 
 
 @dataclass(frozen=True, kw_only=True)
+class FamilyChoice:
+    name: str = "esn"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Config:
     data: Data = field(default_factory=Data)
+    family: FamilyChoice = field(default_factory=FamilyChoice)
     search: Search = field(default_factory=Search)
     training: Training = field(default_factory=Training)
     refine: Refine = field(default_factory=Refine)
@@ -129,6 +135,7 @@ class Config:
             timeout=self.timeout,
             max_parameters=self.max_parameters,
             known=self.known,
+            family=self.family.name,
         )
 
     def dataset(self, units: Mapping[str, str] | None = None) -> Dataset:

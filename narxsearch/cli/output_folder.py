@@ -18,7 +18,7 @@ from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model, model_digest
-from narxsearch.refine.settings import Settings
+from narxsearch.refine.settings import Refine, Settings
 from narxsearch.runtime.journal import VERSION, Journal
 
 STUDY_FILE = "study.log"
@@ -112,6 +112,10 @@ def as_begun(config: Config, folder: Path) -> Config:
         return config
     if b'"treat.' not in settings:
         config = dataclasses.replace(config, treat=NOTHING)
+    if b'"search.degree"' not in settings and config.refine.size_tolerance == Refine.size_tolerance:
+        search = dataclasses.replace(config.search, degree=config.search.degree or 1)
+        refine = dataclasses.replace(config.refine, size_tolerance=0.0)
+        config = dataclasses.replace(config, search=search, refine=refine)
     if _STEP.encode() not in settings and config.search.feedthrough == "auto":
         search = dataclasses.replace(config.search, feedthrough=True)
         config = dataclasses.replace(config, search=search)
@@ -225,6 +229,8 @@ def _check_identity(journal: Journal, now: dict[str, Any], folder: Path) -> None
     defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings())))) | {
         "start_from": None,
         "known": {},
+        "search.degree": 1,
+        "refine.size_tolerance": 0.0,
     }
     before = {name: defaults[name] for name in now if name in defaults} | journal.notes["settings"]
     excused = _CHANGED_DEFAULTS if journal.first_version < VERSION else {}

@@ -8,8 +8,15 @@ from narxsearch.tracking.passwords import withheld
 
 # Keys whose values are paths and names. Those of the first kind may be positions too.
 _COLUMNS = ("data.inputs", "data.outputs", "data.time", "data.sheet")
-_TEXTS = ("data.path", "output_dir", "tracking.uri", "tracking.experiment", "tracking.register_as")
-_ASSIGNMENT = re.compile(r"(\+*)(data\.\w+|output_dir|tracking\.\w+)=(.*)", re.DOTALL)
+_TEXTS = (
+    "data.path",
+    "output_dir",
+    "search.terms",
+    "tracking.uri",
+    "tracking.experiment",
+    "tracking.register_as",
+)
+_ASSIGNMENT = re.compile(r"(\+*)(data\.\w+|output_dir|search\.terms|tracking\.\w+)=(.*)", re.DOTALL)
 # Quotes, escapes, interpolations and sweeps show that the user is speaking Hydra.
 _IN_GRAMMAR = re.compile(
     r"""(^|[\[,])\s*['"]|\\[,:=()\[\]{} ]|\$\{|^(range|choice|glob|sort|shuffle)\("""
@@ -81,7 +88,7 @@ def protected(argument: str, is_sweep: bool) -> str:
     def choice(text: str) -> str:
         if re.fullmatch(r"\[.*\]", text, re.DOTALL):
             return f"[{','.join(map(item, _split(text[1:-1])))}]"
-        return item(text)
+        return f"[{item(text)}]" if key == "search.terms" else item(text)
 
     return f"{prefix}{key}={','.join(map(choice, _split(value) if is_sweep else [value]))}"
 

@@ -25,6 +25,16 @@ class Scaling:
     def identity(cls, n_inputs: int, n_outputs: int) -> "Scaling":
         return cls(np.zeros(n_inputs), np.ones(n_inputs), np.zeros(n_outputs), np.ones(n_outputs))
 
+    @property
+    def offsets(self) -> Array:
+        """Of all signals, outputs first."""
+        return np.r_[self.output_offset, self.input_offset]
+
+    @property
+    def scales(self) -> Array:
+        """Of all signals, outputs first."""
+        return np.r_[self.output_scale, self.input_scale]
+
     def inputs(self, u: Array) -> Array:
         return (u - self.input_offset) / self.input_scale
 

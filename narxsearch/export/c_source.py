@@ -8,9 +8,11 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice
+from narxsearch.export.expressions import c_language
 from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
+from narxsearch.model.regressors import Regressor
 from narxsearch.model.short_start import SETTLING_ROWS
 from narxsearch.model.state_space import past_values
 
@@ -46,7 +48,7 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
         raise NarxError(f"name the C file like model.c, in letters and digits, not {source.name!r}")
     prefix = identifier(source, name)
     header, network, scaling = source.with_suffix(".h"), model.network, model.scaling
-    scales = np.r_[scaling.output_scale, scaling.input_scale]
+    scales = scaling.scales
     if precision == "float" and scales.min() < _SMALLEST_FLOAT:
         raise NarxError("the model's units are too small for float; export it as double")
 
@@ -57,18 +59,34 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
 
     environment = templates()
     environment.filters.update({"literals": floats} if precision == "float" else {})
-    past, start_gains = past_values(network.regressors), model.short_start.gains
+    past, start_gains = past_values(network.lags), model.short_start.gains
+    slots = {regressor: index for index, regressor in enumerate(past)}
+    code = (
+        c_language("f", lambda x: floats(np.array([x]))) if precision == "float" else c_language()
+    )
+
+    def lagged(place: int) -> str:
+        back, signal = divmod(place, len(scales))
+        return f"state->past[{slots[Regressor(signal, -back)]}]" if back else f"now[{signal}]"
+
+    regressors = [lagged(signal - delay * len(scales)) for signal, delay in network.regressors]
+    regressors += [code.term(product, lagged) for product in network.terms.products]
+    values = [f"values[{column}]" for column in range(network.n_features - 1)]
+    values += ["", *(f"y[{output}]" for output in range(network.n_outputs))]
     context = {
+        "regressors": zip(regressors, network.regressor_names(model.signals), strict=True),
+        "sums": [code.sum(row, values) for row in network.weights],
+        "observed_terms": [code.term(term, "v[{}]".format) for term in model.filter.terms],
         "model": model,
         "network": network,
-        "offsets": np.r_[scaling.output_offset, scaling.input_offset],
+        "offsets": scaling.offsets,
         "scales": scales,
         "past": past,
         "filter": model.filter,
         # C has no empty arrays.
         "start_gains": start_gains if start_gains.size else np.zeros((1, 1, network.n_outputs)),
         "settling_rows": SETTLING_ROWS,
-        "slots": {regressor: index for index, regressor in enumerate(past)},
+        "slots": slots,
         "name": prefix,
         "NAME": prefix.upper(),
         "header": header.name,

@@ -1,12 +1,15 @@
 """A model's step, and its observer's, as CasADi functions."""
 
+import math
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice
 from narxsearch.model.model import Model
+from narxsearch.model.terms import Product
 
 FUNCTIONS = ("step", "update", "forecast")
 
@@ -27,7 +30,7 @@ def to_casadi(model: Model, function: str = "step") -> Any:
         return _observer(casadi, model, function)
     space = model.state_space()
     x, u = casadi.SX.sym("x", space.n_states), casadi.SX.sym("u", space.n_inputs)
-    v = casadi.vertcat(x, u, 1)
+    v = _with_terms(casadi, casadi.vertcat(x, u, 1), space.terms)
     following = (
         _activated(casadi, _times(casadi, space.transition, v), space.n_nonlinear)
         if space.n_states
@@ -58,7 +61,7 @@ def _observer(casadi: Any, model: Model, function: str) -> Any:
     if is_update:
         first = casadi.vertcat(choose(is_measured, scaled, 0), inputs, 0)
         linear = choose(seen == 0, first[(filter.sources % first.numel()).tolist()], linear)
-    known = casadi.vertcat(linear, trusts, ages, seen, inputs, 1)
+    known = _with_terms(casadi, casadi.vertcat(linear, trusts, ages, seen, inputs, 1), filter.terms)
     own, guess = casadi.vertsplit(_times(casadi, filter.output[:, :-p], known), p)
     v = casadi.vertcat(known, choose(is_measured, scaled - own, guess * trusts))
     sums = _times(casadi, filter.tracking, v)
@@ -74,6 +77,20 @@ def _observer(casadi: Any, model: Model, function: str) -> Any:
         return casadi.Function(function, [x, u, y], [following], ["x", "u", "y"], ["x_next"])
     predicted = (own + guess * trusts) * scaling.output_scale + scaling.output_offset
     return casadi.Function(function, [x, u], [following, predicted], ["x", "u"], ["x_next", "y"])
+
+
+def _with_terms(casadi: Any, v: Any, terms: Sequence[Product]) -> Any:
+    def root(x: Any) -> Any:
+        # Not by fmax, whose derivative would multiply the root's infinite one by zero.
+        return casadi.if_else(x > 0, casadi.sqrt(x), 0)
+
+    functions = (lambda x: x, casadi.fabs, casadi.sign, root, lambda x: root(casadi.fabs(x)))
+    values = (
+        math.prod(functions[f](slope * v[at] + shift) for at, f, slope, shift in factors) * gain
+        + level
+        for factors, gain, level in terms
+    )
+    return casadi.vertcat(v, *values)
 
 
 def _times(casadi: Any, matrix: Array, vector: Any) -> Any:

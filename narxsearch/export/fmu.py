@@ -10,6 +10,7 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from narxsearch.errors import NarxError
+from narxsearch.export.expressions import c_language
 from narxsearch.export.fmu_binary import build_binary
 from narxsearch.export.sample_time import with_sample_time
 from narxsearch.export.text import identifier, templates
@@ -54,6 +55,7 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
             stacklevel=3,
         )
     context = {"model": model, "space": model.state_space(), "name": name, "guid": guid}
+    context |= c_language().step(model.state_space(), "v[{}]".format)
     source = templates().get_template("fmu.c.jinja").render(context, step=step)
     files = {
         "modelDescription.xml": _description(model, name, guid, step),
@@ -124,7 +126,10 @@ def _description(model: Model, name: str, guid: str, step: float) -> bytes:
     outputs, initial = add(structure, "Outputs"), add(structure, "InitialUnknowns")
     for index, weights in enumerate(space.output, start=space.n_inputs + 1):
         # Without this list, an importer sees an algebraic loop in every feedback connection.
-        direct = " ".join(str(i + 1) for i in weights[space.n_states : -1].nonzero()[0])
+        read = set(weights.nonzero()[0])
+        for column, term in enumerate(space.terms, start=space.n_states + space.n_inputs + 1):
+            read |= {factor.place for factor in term.factors if weights[column]}
+        direct = " ".join(str(i + 1) for i in range(space.n_inputs) if space.n_states + i in read)
         add(outputs, "Unknown", index=str(index), dependencies=direct)
         add(initial, "Unknown", index=str(index))
     ElementTree.indent(root)

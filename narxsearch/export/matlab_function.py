@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from narxsearch.errors import NarxError
+from narxsearch.export.expressions import MATLAB
 from narxsearch.export.text import templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
@@ -12,7 +13,7 @@ from narxsearch.model.model import Model
 # The language's keywords, and what the function itself names.
 _TAKEN = """break case catch classdef continue else elseif end for function global if otherwise
 parfor persistent return spmd switch try while error isempty nargin numel size tanh zeros
-k output transition u v x y"""
+abs max sign sqrt k u v x y"""
 
 
 def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
@@ -27,4 +28,5 @@ def matlab_text(model: Model, file: Path) -> str:
             f"MATLAB names a function after its file: name it like tank.m, not {file.name!r}"
         )
     context = {"model": model, "space": model.state_space(), "name": file.stem}
+    context |= MATLAB.step(model.state_space(), lambda place: f"v({place + 1})")
     return templates().get_template("model.m.jinja").render(context)

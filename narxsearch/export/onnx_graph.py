@@ -3,22 +3,69 @@
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
+from narxsearch.model.terms import Product
 from narxsearch.version import __version__
 
 # Old enough for the runtimes on controllers.
 _OPSET, _IR_VERSION = 13, 7
+# The operators of each of `terms.FUNCTIONS`.
+_OPERATORS = ((), ("Abs",), ("Sign",), ("Relu", "Sqrt"), ("Abs", "Sqrt"))
 
 
 def to_onnx(model: Model, path: str | os.PathLike[str], *, precision: str = "double") -> Path:
     """Write (x, u) → (x_next, y), which equals `model.step`. All four are vectors."""
     write_atomically(path, onnx_bytes(model, precision))
     return Path(path)
+
+
+class _Steps:
+    """A graph's nodes and constants, as they are added. Each method gives its result's name."""
+
+    def __init__(self, dtype: np.dtype) -> None:
+        self._dtype = dtype
+        self.nodes: list[tuple[str, list[str], str, dict[str, Any]]] = []
+        self.constants: dict[str, np.ndarray] = {}
+
+    def add(self, kind: str, *inputs: str | np.ndarray, **attributes: Any) -> str:
+        result, names = f"{kind.lower()}_{len(self.nodes)}", []
+        for value in inputs:
+            names.append(value if isinstance(value, str) else f"constant_{len(self.constants)}")
+            if not isinstance(value, str):
+                is_real = value.dtype.kind == "f"
+                self.constants[names[-1]] = value.astype(self._dtype if is_real else np.int64)
+        self.nodes.append((kind, names, result, attributes))
+        return result
+
+    def term(self, product: Product, v: str) -> str:
+        result: str | Array = np.array([product.gain])
+        for place, function, slope, shift in product.factors:
+            factor = self.add("Mul", self.add("Gather", v, np.array([place])), np.array([slope]))
+            factor = self.add("Add", factor, np.array([shift]))
+            for operator in _OPERATORS[function]:
+                factor = self.add(operator, factor)
+            result = self.add("Mul", result, factor)
+        return self.add("Add", result, np.array([product.level]))
+
+    def times(self, matrix: Array, v: str) -> str:
+        """Without its zeros: rows with equally many weights go together."""
+        used = matrix != 0
+        used[~used.any(axis=1), 0] = True
+        counts, sums = used.sum(axis=1), []
+        for count in np.unique(counts):
+            rows = counts == count
+            values = self.add("Gather", v, np.nonzero(used[rows])[1].reshape(-1, count))
+            products = self.add("Mul", values, matrix[rows][used[rows]].reshape(-1, count))
+            sums.append(self.add("ReduceSum", products, np.array([1]), keepdims=0))
+        order = np.argsort(np.argsort(counts, kind="stable"))
+        return self.add("Gather", self.add("Concat", *sums, axis=0), order)
 
 
 def onnx_bytes(model: Model, precision: str) -> bytes:
@@ -29,24 +76,18 @@ def onnx_bytes(model: Model, precision: str) -> bytes:
 
     require_choice("precision", precision, ("double", "float"))
     space, dtype = model.state_space(), np.dtype("f8" if precision == "double" else "f4")
+    steps = _Steps(dtype)
+    v = steps.add("Concat", "x", "u", np.ones(1), axis=0)
+    if space.terms:
+        v = steps.add("Concat", v, *(steps.term(term, v) for term in space.terms), axis=0)
     is_tanh = np.arange(space.n_states) < space.n_nonlinear
-    constants = {
-        "one": np.ones(1),
-        "transition": space.transition,
-        "output": space.output,
-        "is_tanh": is_tanh,
-        "is_linear": ~is_tanh,
-    }
-    steps = [
-        ("MatMul", ["transition", "v"], "sums"),
-        ("Tanh", ["sums"], "bent"),
-        ("Mul", ["bent", "is_tanh"], "tanh_part"),
-        ("Mul", ["sums", "is_linear"], "linear_part"),
-        ("Add", ["tanh_part", "linear_part"], "x_next"),
-        ("MatMul", ["output", "v"], "y"),
-    ]
-    nodes = [helper.make_node("Concat", ["x", "u", "one"], ["v"], axis=0)]
-    nodes += [helper.make_node(kind, inputs, [output]) for kind, inputs, output in steps]
+    following = steps.times(space.transition, v) if space.n_states else "x"
+    if is_tanh.any():
+        bent = steps.add("Mul", steps.add("Tanh", following), 1.0 * is_tanh)
+        following = steps.add("Add", bent, steps.add("Mul", following, 1.0 - is_tanh))
+    steps.nodes += [("Identity", [following], "x_next", {})]
+    steps.nodes += [("Identity", [steps.times(space.output, v)], "y", {})]
+    nodes = [helper.make_node(kind, ins, [out], **more) for kind, ins, out, more in steps.nodes]
     sizes = {
         "x": space.n_states,
         "u": space.n_inputs,
@@ -55,7 +96,7 @@ def onnx_bytes(model: Model, precision: str) -> bytes:
     }
     kind = helper.np_dtype_to_tensor_dtype(dtype)
     ports = [helper.make_tensor_value_info(name, kind, [size]) for name, size in sizes.items()]
-    tensors = [numpy_helper.from_array(v.astype(dtype), name) for name, v in constants.items()]
+    tensors = [numpy_helper.from_array(value, name) for name, value in steps.constants.items()]
     graph = helper.make_model(
         helper.make_graph(nodes, "step", ports[:2], ports[2:], tensors),
         opset_imports=[helper.make_opsetid("", _OPSET)],

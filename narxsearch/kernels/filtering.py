@@ -7,6 +7,7 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.kernels.compiling import inlined, kernel
 from narxsearch.kernels.lanes import FEW_LANES, few_zeros, fma, if_less, item, load_few, store, tanh
+from narxsearch.kernels.terms import term_value
 
 
 @inlined
@@ -22,6 +23,7 @@ def _row_times(matrix: Any, row: int, values: Array) -> Any:
 def advance(
     transition: Any,  # this and `output` are as in `Filter`, by compressed rows
     output: Any,
+    terms: Array,
     sizes: tuple[int, int, int],  # tanh units, the first offset's place in the state, and outputs
     fading: tuple[float, float],
     signals: Array,
@@ -31,17 +33,18 @@ def advance(
     states: Array,  # (runs, states), moved on by `steps`
     predicted: Array,  # (runs, the last few steps, outputs)
     history: Array,  # unless empty, receives the first run's state before each step
-    v: Array,  # room for [state; u; 1; innovations; measurements], a vector each
+    v: Array,  # room for [state; u; 1; terms; innovations; measurements], a vector each
     after: Array,  # and for the next state
 ) -> None:
     (n_nonlinear, offsets, n_outputs), (trust_kept, hold) = sizes, fading
     n_linear, n_states, lanes = len(transition[0]) - 1, states.shape[1], FEW_LANES
     n_inputs, first_kept = signals.shape[1] - n_outputs, steps - predicted.shape[1]
-    innovations = n_states + n_inputs + 1
+    one = n_states + n_inputs
+    innovations = one + 1 + len(terms)
     for first in range(0, len(rows), lanes):
         count = min(lanes, len(rows) - first)
         for lane in range(count):
-            v[innovations - 1, lane] = 1
+            v[one, lane] = 1
             for j in range(n_states):
                 v[j, lane] = states[first + lane, j]
         for step in range(steps):
@@ -53,6 +56,8 @@ def advance(
                     v[n_states + j, lane] = signals[row, n_outputs + j]
                 for j in range(n_outputs):
                     v[innovations + n_outputs + j, lane] = signals[row, j] if measured else np.nan
+                for j in range(len(terms)):
+                    v[one + 1 + j, lane] = term_value(terms, j, v, lane, lanes)
             for j in range(n_outputs):
                 trust, age = (n_linear + j) * lanes, (n_linear + n_outputs + j) * lanes
                 own = _row_times(output, j, v)

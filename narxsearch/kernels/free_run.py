@@ -7,12 +7,14 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.kernels.compiling import kernel
 from narxsearch.kernels.lanes import FEW_LANES, few_zeros, fma, if_less, item, load_few, store, tanh
+from narxsearch.kernels.terms import term_value
 
 
 @kernel
 def run_spans(
     weights: Array,
     table: Any,
+    terms: Array,
     n_nonlinear: int,
     signals: Array,
     kept: Array,  # for each row and output, the share of the model's own value that is fed back
@@ -25,7 +27,7 @@ def run_spans(
     """Each span from rest."""
     n_outputs, n_signals, width = own.shape[1], signals.shape[1], columns.shape[1]
     n_units = len(weights) - n_outputs
-    bias, wrap = n_units + len(table), 1 if len(units) == 2 else -1
+    bias, wrap = n_units + len(table) + len(terms), 1 if len(units) == 2 else -1
     # With the readout folded into the units, they need not wait for the output.
     for row in range(len(weights)):
         for column in range(weights.shape[1]):
@@ -46,6 +48,9 @@ def run_spans(
                     lags = fma(
                         load_few(columns, (n_units + j) * width + lane), item(fed, past), lags
                     )
+                for j in range(len(terms)):
+                    column = load_few(columns, (bias - len(terms) + j) * width + lane)
+                    lags = fma(column, term_value(terms, j, fed, t * n_signals, 1), lags)
                 # Downwards, since the tanh units come first and are ready last.
                 for j in range(n_units - 1, 0, -2):
                     at = j * width + lane

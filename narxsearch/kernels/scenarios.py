@@ -18,6 +18,7 @@ from narxsearch.kernels.lanes import (
     store,
     tanh,
 )
+from narxsearch.kernels.terms import applied
 
 
 @inlined
@@ -35,6 +36,9 @@ def advance_scenarios(
     tube: Array,
     output_weights: Array,
     lags: Any,
+    # For each term that is fed back, its factors that are outputs. A place counts outputs alone.
+    terms: Array,
+    of_inputs: Array,  # (rows, those terms): the product of their other factors
     sizes: tuple[int, int, int, int],
     scratch: Array,
     thetas: Array,
@@ -47,8 +51,8 @@ def advance_scenarios(
     n_units, n_nonlinear, depth, ring_size = sizes
     lanes = lane_count(scratch)
     n_outputs, n_columns = len(tube), regression.shape[1]
-    n_features, n_dynamic = n_columns - n_outputs, n_units + len(lags)
-    # `scratch` holds two copies of [χ; output lags; z], a ring of past outputs, θ and the sums.
+    n_features, n_dynamic = n_columns - n_outputs, n_units + len(lags) + len(terms)
+    # `scratch` holds two copies of [χ; output lags; terms; z], a ring of past outputs, θ and sums.
     half = (recurrent.shape[1] + TILE_ROWS) * lanes
     ring, wrap = 2 * half, ring_size - 1
     theta = ring + ring_size * n_outputs * lanes
@@ -69,6 +73,19 @@ def advance_scenarios(
             for j in range(len(lags)):
                 past = ((slot - item(lags, 2 * j + 1)) & wrap) * n_outputs + item(lags, 2 * j)
                 store(scratch, now + (n_units + j) * lanes, load(scratch, ring + past * lanes))
+            for j in range(len(terms)):
+                at = now + (n_units + len(lags) + j) * lanes
+                store(scratch, at, splat(item(of_inputs, t * len(terms) + j)))
+                for factor in range(1, int(terms[j, 0, 0]) + 1):
+                    back, output = divmod(int(terms[j, factor, 0]), n_outputs)
+                    past = ring + (((slot + back) & wrap) * n_outputs + output) * lanes
+                    function, shift = terms[j, factor, 1], terms[j, factor, 3]
+                    value = load(scratch, at)
+                    store(scratch, at, load(scratch, past) + shift)
+                    for lane in range(lanes if function else 0):
+                        scratch[at + lane] = applied(function, scratch[at + lane])
+                    store(scratch, at, value * load(scratch, at))
+                store(scratch, at, load(scratch, at) + terms[j, 0, 2])
             for output in range(n_outputs):
                 row = theta + output * n_features * lanes
                 z = load(scratch, row + (n_features - 1) * lanes)

@@ -13,6 +13,7 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.kernels.compiling import inlined, kernel
 from narxsearch.kernels.lanes import TILE_ROWS, few_count, fma, item, load_few, store
+from narxsearch.kernels.terms import term_slope, term_value
 
 
 @inlined
@@ -48,6 +49,7 @@ def _store_tile(array: Array, at: int, stride: int, tile: Any) -> None:
 def _differentiate(
     transposed: Array,  # the weights' columns as rows, and spare rows up to a whole tile
     table: Any,
+    terms: Array,
     # Tanh units, output lags, their depth, levels, a chunk's samples and residual lanes.
     sizes: tuple[int, int, int, int, int, int],
     tiles: Any,  # for up to four weights of one row: the row, the first one's number, their columns
@@ -72,7 +74,8 @@ def _differentiate(
     lanes, single = few_count(work), work.dtype.type
     n_rows, n_outputs, n_targets = transposed.shape[1], residuals.shape[1], carried.shape[2]
     n_units = n_rows - n_outputs
-    bias = n_units + len(table)
+    first_term, n_signals = n_units + len(table), fed.shape[1]
+    bias = first_term + len(terms)
     n_columns, n_states = bias + 1 + n_outputs, n_units + n_levels + depth * n_outputs
     # In `work`: derivatives by the state and the fed outputs, by the columns, and by the sums.
     levels, feeds = n_units * lanes, (n_units + n_levels) * lanes
@@ -93,6 +96,8 @@ def _differentiate(
             for j in range(len(table)):
                 past = max(t - item(table, 2 * j + 1), 0)
                 features[k, n_units + j] = item(fed, past * fed.shape[1] + item(table, 2 * j))
+            for j in range(len(terms)):
+                features[k, first_term + j] = term_value(terms, j, fed, t * n_signals, 1)
             features[k, bias] = 1
             for output in range(n_outputs):
                 features[k, bias + 1 + output] = fed[t, output]
@@ -142,6 +147,17 @@ def _differentiate(
                     at = feed + (item(table, 2 * j) - item(table, 2 * j + 1) * n_outputs) * lanes
                     through = load_few(work, pulled + (n_units + j) * lanes)
                     store(work, at, load_few(work, at) + through)
+                for j in range(len(terms)):
+                    through = zero
+                    for row in range(n_rows):
+                        weight = item(transposed, (first_term + j) * n_rows + row)
+                        through = fma(load_few(work, here + row * lanes), weight, through)
+                    for factor in range(1, int(terms[j, 0, 0]) + 1):
+                        back, signal = divmod(int(terms[j, factor, 0]), n_signals)
+                        if signal < n_outputs:
+                            by = single(term_slope(terms, j, factor, fed, (start + k) * n_signals))
+                            at = feed + (signal + back * n_outputs) * lanes
+                            store(work, at, fma(through, by, load_few(work, at)))
             for j in range(len(tiles)):
                 own_sums, number = sums + tiles[j, 0] * lanes, tiles[j, 1]
                 columns = (tiles[j, 2], tiles[j, 3], tiles[j, 4], tiles[j, 5])

@@ -18,6 +18,7 @@ from narxsearch.kernels.lanes import (
     store,
     tanh,
 )
+from narxsearch.kernels.terms import term_value
 
 
 def lay_out(weights: Array, n_nonlinear: int) -> tuple[Array, Array]:
@@ -32,6 +33,7 @@ def lay_out(weights: Array, n_nonlinear: int) -> tuple[Array, Array]:
 def run_rows(
     columns: Array,
     table: Any,
+    terms: Array,
     n_units: int,
     n_outputs: int,
     state: Array,  # rows: the units, their sums before activation, which of them are tanh
@@ -43,13 +45,21 @@ def run_rows(
     trace: Array,
 ) -> None:
     width, n_signals = columns.shape[1], signals.shape[1]
-    bias = n_units + len(table)
+    first_term = n_units + len(table)
+    bias = first_term + len(terms)
     for t in range(first, stop):
         for lane in range(0, width, FEW_LANES):
             from_lags = load_few(columns, bias * width + lane)
             for j in range(len(table) - 1, -1, -1):
                 lagged = item(signals, (t - table[j, 1]) * n_signals + table[j, 0])
                 from_lags = fma(load_few(columns, (n_units + j) * width + lane), lagged, from_lags)
+            for j in range(len(terms)):
+                value = term_value(terms, j, signals, t * n_signals, 1)
+                from_lags = fma(
+                    load_few(columns, (first_term + j) * width + lane), value, from_lags
+                )
+                if len(trace):
+                    trace[t - first, first_term + j] = value
             from_units = few_zeros()
             for j in range(n_units):
                 from_units = fma(load_few(columns, j * width + lane), item(state, j), from_units)
@@ -84,6 +94,7 @@ def run_rows(
 def predict_rows(
     columns: Array,
     table: Any,
+    terms: Array,
     n_units: int,
     n_outputs: int,
     state: Array,
@@ -96,7 +107,7 @@ def predict_rows(
     scratch: Array,
     branch: Array,
 ) -> None:
-    network, no_trace = (columns, table, n_units, n_outputs), scratch[:0]
+    network, no_trace = (columns, table, terms, n_units, n_outputs), scratch[:0]
     # `state` has run up to this row, on values that no later measurement will change.
     settled = first - 1
     for origin in range(first, len(signals)):

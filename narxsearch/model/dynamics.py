@@ -11,6 +11,7 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError
 from narxsearch.model.domain import Domain
 from narxsearch.model.network import Network
+from narxsearch.model.process_model import matching
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.state_space import StateSpace
 from narxsearch.model.uncertainty import Uncertainty, normal_quantile
@@ -82,6 +83,24 @@ class Dynamics:
         return pd.DataFrame(rows).sort_values(
             ["input", "output"], key=self._places, ignore_index=True
         )
+
+    def process_models(self) -> Any:
+        """A DataFrame of the lag with dead time that matches each response at the middle level."""
+        import pandas as pd
+
+        rows = []
+        for experiment in (e for e in self._experiments if _level_of(e.point) == 1):
+            for output, response in enumerate(experiment.response.T):
+                gain = self._figures(response)["gain"]
+                ramp = self._certainty(experiment, output, _JUDGED_AT)["ramp"]
+                match = matching(response[: _samples_shown(response)], gain, ramp * self._step)
+                times = {n: v * self._step for n, v in match._asdict().items() if "time" in n}
+                labels = self._labels(experiment, output)
+                rows.append(
+                    {"input": labels["input"], "output": labels["output"], "gain": gain}
+                    | (match._asdict() | times | {"ramp": ramp})
+                )
+        return pd.DataFrame(rows)
 
     def step_response(self, coverage: float) -> View:
         curves = []

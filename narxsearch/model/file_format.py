@@ -16,20 +16,20 @@ from narxsearch.model.domain import Domain
 from narxsearch.model.gains import HORIZONS, Gains, foresight_width
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import resolve
+from narxsearch.model.reservoir import empty_network
 from narxsearch.model.stability import feedback_matrix
 from narxsearch.model.uncertainty import Uncertainty
 
-# Version 2 adds the observer. A model without one is still written as version 1.
-FORMAT, VERSION = "narxsearch-model", 2
+# Version 2 adds the observer, and version 3 terms. A model has the lowest that can hold it.
+FORMAT, VERSION = "narxsearch-model", 3
 
 
 def encode(model: Any) -> str:
     """The text for a `Model`."""
-    regressors = [regressor.name(model.signals) for regressor in model.network.regressors]
+    regressors = model.network.regressor_names(model.signals)
     fields = {
         "format": FORMAT,
-        "version": 1 if model.gains is None else VERSION,
+        "version": 3 if model.network.terms else 1 if model.gains is None else 2,
         "inputs": model.signals.inputs,
         "outputs": model.signals.outputs,
         "model_class": {**model.model_class.to_dict(), "regressors": regressors},
@@ -89,12 +89,7 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
     if with_modes(Signals(signals.columns, signals.outputs), dict(modes)) != signals:
         raise NarxError("the modes do not match the inputs")
     model_class = ModelClass(**fields["model_class"])
-    regressors = resolve(model_class.regressors, signals)
-    if [regressor.name(signals) for regressor in regressors] != list(model_class.regressors):
-        raise NarxError("the regressors are not in the order of the weights")
     n_inputs, n_outputs = len(signals.inputs), len(signals.outputs)
-    n_rows = model_class.n_units + n_outputs
-    weights = _numbers(fields, "weights", n_rows, n_rows + len(regressors) + 1)
     scaling = Scaling(
         *(_numbers(fields["scaling"], name, n_inputs) for name in ("input_offset", "input_scale")),
         *(_numbers(fields["scaling"], f"output_{name}", n_outputs) for name in ("offset", "scale")),
@@ -111,7 +106,11 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         sizes["band"] = _numbers(fields, "band", len(COVERAGES), n_outputs)
     for name in (name for name in sizes if (sizes[name] < 0).any()):
         raise NarxError(f"{name} is negative")
-    network = Network(regressors, n_outputs, model_class.n_nonlinear, weights)
+    network = empty_network(model_class, signals, scaling)
+    if network.regressor_names(signals) != list(model_class.regressors):
+        raise NarxError("the regressors are not in the order of the weights")
+    network = network.with_weights(_numbers(fields, "weights", *network.weights.shape))
+    has_observer = fields["version"] == 2 or (fields["version"] > 2 and "observer" in fields)
     return dict(
         model_class=model_class,
         signals=signals,
@@ -124,7 +123,7 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         **sizes,
         refined=bool(fields["refined"]),
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
-        gains=_gains(fields["observer"], network, n_inputs) if fields["version"] > 1 else None,
+        gains=_gains(fields["observer"], network, n_inputs) if has_observer else None,
         uncertainty=_uncertainty(fields.get("uncertainty"), n_inputs, n_outputs),
     )
 

@@ -15,6 +15,7 @@ from narxsearch.model.gains import Gains, foresight_width
 from narxsearch.model.network import Network
 from narxsearch.model.stability import feedback_matrix
 from narxsearch.model.state_space import StateSpace, past_values
+from narxsearch.model.terms import as_table
 
 _NO_HISTORY = np.zeros((0, 0))
 _BLOCK_ROWS = 4096
@@ -40,7 +41,7 @@ class Sparse(NamedTuple):
 class Filter:
     """The state is [the model's; disturbances; offsets; lags; trusts; ages; samples seen].
 
-    With v = [state; u; 1; innovations], `output` v is the prediction and the guess at its
+    With v = [state; u; 1; terms; innovations], `output` v is the prediction and the guess at its
     innovation. The state up to the lags goes on as ζ(`starting` v) in the washout's measured
     samples, and otherwise as ζ(`tracking` v).
     """
@@ -55,11 +56,11 @@ class Filter:
         self.n_linear = n + 2 * p + foresight.shape[1]
         self.n_states = self.n_linear + 2 * p + 1
         # Every quantity below is rows that give its value from v.
-        v = np.eye(self.n_states + n_inputs + 1 + p)
+        v = np.eye(self.n_states + n_inputs + 1 + len(space.terms) + p)
         passing, offset, lags = v[n : n + p], v[n + p : n + 2 * p], v[n + 2 * p : self.n_linear]
         known, innovation = np.vstack([v[:n], v[self.n_states : -p]]), v[-p:]
         own = space.output @ known + passing + offset
-        now = np.vstack([innovation, v[self.n_states : -p - 1], own])
+        now = np.vstack([innovation, v[self.n_states : self.n_states + n_inputs], own])
         shifted = np.vstack([now, lags])[: len(lags)]
         # The innovations themselves, but only the changes of the others, which leave no offset.
         self.features = np.where((np.arange(len(lags)) % width < p)[:, None], lags, shifted - lags)
@@ -70,8 +71,15 @@ class Filter:
         self.starting[:n_loop] += gains.start @ (innovation + passing + offset)
         self.tracking[:n_loop] += gains.tracking[:n_loop] @ innovation
         self.tracking[:n_loop] += gains.offset_is_load * feedback_matrix(network) @ offset
+        # The inputs lie further on in this v than in the model's.
+        places = np.r_[:n, self.n_states : self.n_states + n_inputs].tolist()
+        self.terms = [
+            term._replace(factors=tuple(f._replace(place=places[f.place]) for f in term.factors))
+            for term in space.terms
+        ]
+        self._term_table = as_table(self.terms)
         # The signal that each state is before the first sample, or -1 if it is 0.
-        past = [value.signal for value in past_values(network.regressors)]
+        past = [value.signal for value in past_values(network.lags)]
         lagged = [*[-1] * p, *range(p, p + n_inputs), *range(p)] * (len(lags) // width)
         self.sources = np.array([-1] * network.n_units + past + [-1] * 2 * p + lagged, int)
 
@@ -156,6 +164,7 @@ class Filter:
         advance(
             tuple(self.sparse[name]),
             tuple(self.sparse["output"]),
+            self._term_table,
             (self.n_nonlinear, self.first_offset, self.n_outputs),
             (float(gains.trust), float(gains.hold)),
             np.ascontiguousarray(signals),

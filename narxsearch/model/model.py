@@ -20,7 +20,7 @@ from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
 from narxsearch.model.domain import Domain
 from narxsearch.model.dynamics import Dynamics
-from narxsearch.model.equation import write_equation
+from narxsearch.model.equation import coefficient_table, write_equation
 from narxsearch.model.filter import Filter
 from narxsearch.model.gains import HORIZONS, Gains
 from narxsearch.model.model_class import ModelClass
@@ -88,8 +88,8 @@ class Model:
 
     @property
     def n_parameters(self) -> int:
-        """All weights, trained or not."""
-        return self.network.n_weights
+        """The weights that are not zero."""
+        return self.network.n_nonzero
 
     def simulate(self, u: Any, y_init: Any = None) -> Any:
         """The free run: a row for each row of `u`, of which the first are `y_init` itself.
@@ -271,8 +271,17 @@ class Model:
         """A DataFrame of gains with their intervals, and of times, by input, output and level."""
         return self.responses.table(coverage)
 
-    def equation(self) -> str:
-        return write_equation(self.network, self.scaling, self.signals)
+    def process_model(self) -> Any:
+        """A DataFrame of each response as a gain, one or two time constants and a dead time."""
+        return self.responses.process_models()
+
+    def equation(self, format: str = "text") -> str:
+        """The equations in the data's names and units, as "text" or "latex"."""
+        return write_equation(self.network, self.scaling, self.signals, format)
+
+    def coefficients(self) -> Any:
+        """For a model without units: a DataFrame of `output`, `term` and `value`."""
+        return coefficient_table(self.network, self.scaling, self.signals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         write_atomically(path, file_format.encode(self))

@@ -6,14 +6,15 @@ from typing import Any
 
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.limits import MAX_UNITS
-from narxsearch.model.regressors import parse
+from narxsearch.model.names import check_name, is_term
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelClass:
     """A NARX echo state network's structure.
 
-    `n_units=0` is a linear model. The first `n_nonlinear` units are tanh, the rest linear.
+    `n_units=0` is a linear or polynomial model.
+    The first `n_nonlinear` units are tanh, the rest linear.
     A `leak_rate` below 1 slows the units down; 1 is the paper's model.
     """
 
@@ -29,7 +30,7 @@ class ModelClass:
         if isinstance(regressors, str) or not all(isinstance(name, str) for name in regressors):
             raise NarxError(f"regressors must be a list like ['z(k)', 'u(k)'], not {regressors!r}")
         for name in regressors:
-            parse(name)
+            check_name(name)
         require_integer("n_units", self.n_units, 0, MAX_UNITS)
         require_integer("n_nonlinear", self.n_nonlinear, 0, self.n_units)
         require_number("spectral_radius", self.spectral_radius, 0, 1, "()")
@@ -55,7 +56,8 @@ class ModelClass:
     def describe(self, *, refined: bool = False) -> str:
         regressors = ", ".join(self.regressors) or "no regressors"
         if self.n_units == 0:
-            return f"linear, on {regressors}"
+            kind = "no units" if any(map(is_term, self.regressors)) else "linear"
+            return f"{kind}, on {regressors}"
         units = f"{self.n_units} unit{'s' * (self.n_units > 1)} ({self.n_nonlinear} tanh)"
         if refined:
             return f"{units} with all weights refined, on {regressors}"

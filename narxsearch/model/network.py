@@ -1,19 +1,21 @@
 """A model's weights as one matrix, in scaled units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from narxsearch.data.record import Array
+from narxsearch.data.record import Array, Signals
 from narxsearch.model.regressors import Regressor
+from narxsearch.model.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
 class Network:
     """`weights` maps [χ(k); φ(k); 1; z(k+1)] to [χ(k+1) before activation; z(k+1)].
 
+    φ is the plain lags in `regressors`, and then the `terms`.
     The readout rows see the first `n_features` columns, ψ(k); their other columns are zero.
     """
 
@@ -21,6 +23,7 @@ class Network:
     n_outputs: int
     n_nonlinear: int
     weights: Array
+    terms: Terms = Terms()  # noqa: RUF009 (frozen)
 
     @property
     def n_units(self) -> int:
@@ -32,7 +35,37 @@ class Network:
 
     @property
     def n_weights(self) -> int:
+        """All that its shape has room for."""
         return self.weights.size - self.n_outputs**2
+
+    @property
+    def n_nonzero(self) -> int:
+        """The weights that are in use."""
+        return int(np.count_nonzero(self.weights))
+
+    @property
+    def term_columns(self) -> slice:
+        return slice(self.n_units + len(self.regressors), self.n_features - 1)
+
+    @cached_property
+    def lags(self) -> tuple[Regressor, ...]:
+        """All that it reads, by themselves or in a term, in order."""
+        in_terms = (factor.lag for term in self.terms.terms for factor in term)
+        return tuple(sorted({*self.regressors, *in_terms}))
+
+    @property
+    def output_depth(self) -> int:
+        """How many past outputs it reaches."""
+        return max((delay for signal, delay in self.lags if signal < self.n_outputs), default=0)
+
+    @property
+    def feeds_back_terms(self) -> bool:
+        return any(term.reads_output(self.n_outputs) for term in self.terms.terms)
+
+    @property
+    def can_blow_up(self) -> bool:
+        """Whether a term that it feeds back grows faster than its signals, as z² and z·u do."""
+        return any(t.reads_output(self.n_outputs) and t.degree > 1 for t in self.terms.terms)
 
     @property
     def reservoir(self) -> Array:
@@ -46,7 +79,7 @@ class Network:
     @cached_property
     def memory(self) -> int:
         """How many past samples the regressors reach."""
-        return max([1, *(regressor.delay for regressor in self.regressors)])
+        return max([1, *(regressor.delay for regressor in self.lags)])
 
     @cached_property
     def table(self) -> NDArray[np.int64]:
@@ -58,10 +91,28 @@ class Network:
         """Output regressors come first, so they take the columns right after the units."""
         return sum(regressor.signal < self.n_outputs for regressor in self.regressors)
 
+    def regressor_names(self, signals: Signals) -> list[str]:
+        """In the order of their columns."""
+        lags = [lag.name(signals) for lag in self.regressors]
+        return lags + [term.name(signals) for term in self.terms.terms]
+
+    def with_terms_linearised(self) -> "Network":
+        """Each term gives way to its slopes about the signals' means. The state stays the same."""
+        if not self.terms:
+            return self
+        place = {lag: column for column, lag in enumerate(self.lags)}
+        slopes = np.zeros((len(self.regressors) + len(self.terms), len(place)))
+        rows = [{lag: 1.0} for lag in self.regressors] + [*map(self.terms.slopes, self.terms.terms)]
+        for row, values in zip(slopes, rows, strict=True):
+            row[[place[lag] for lag in values]] = list(values.values())
+        units, regressors, rest = np.hsplit(self.weights, [self.n_units, self.n_features - 1])
+        weights = np.hstack([units, regressors @ slopes, rest])
+        return replace(self, regressors=self.lags, weights=weights, terms=Terms())
+
     def with_weights(self, weights: Array) -> "Network":
-        network = Network(self.regressors, self.n_outputs, self.n_nonlinear, weights)
-        # Training makes thousands of these, and neither depends on the weights.
-        vars(network).update(table=self.table, memory=self.memory)
+        network = Network(self.regressors, self.n_outputs, self.n_nonlinear, weights, self.terms)
+        # Training makes thousands of these, and none of that depends on the weights.
+        vars(network).update(table=self.table, memory=self.memory, lags=self.lags)
         return network
 
     def with_readout(self, readout: Array) -> "Network":

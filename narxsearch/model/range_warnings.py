@@ -31,7 +31,7 @@ def range_warnings(
             if len(rows := np.flatnonzero(excess[:, i] > margin))
         ]
 
-    used = sorted({r.signal for r in network.regressors if r.signal >= first})
+    used = sorted({r.signal for r in network.lags if r.signal >= first})
     messages = outside("input", used, RANGE_MARGIN)
     # An output that strays for either of those reasons is no news.
     return messages if messages or has_diverged else outside("output", range(first), OUTPUT_MARGIN)

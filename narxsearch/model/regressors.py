@@ -1,18 +1,15 @@
-"""Regressors: delayed signals, written `z(k-1)`, `u2(k)` or `valve(k+1)`."""
+"""Lagged signals, the plain regressors: `z(k-1)`, `u2(k)` or `valve(k+1)`."""
 
-import re
-from collections.abc import Collection, Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from narxsearch.data.record import Signals
-from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_LAG
-
-_PATTERN = re.compile(r"(.+)\(\s*k\s*(?:([+-])\s*([0-9]{1,9})\s*)?\)", re.DOTALL)
 
 
 class Regressor(NamedTuple):
+    """A lagged signal. Signals are numbered with the outputs first."""
+
     signal: int
     # Samples before the predicted output z(k+1): `u(k)` has delay 1, `u(k+1)` delay 0.
     delay: int
@@ -20,35 +17,6 @@ class Regressor(NamedTuple):
     def name(self, signals: Signals) -> str:
         shift = f"{1 - self.delay:+d}" if self.delay != 1 else ""
         return f"{signals.names[self.signal]}(k{shift})"
-
-
-@lru_cache(maxsize=4096)
-def parse(text: str) -> tuple[str, int]:
-    """The signal's name and the delay."""
-    match = _PATTERN.fullmatch(text)
-    if match is None:
-        raise NarxError(f"{text!r} is not a regressor; write one as z(k), z(k-1) or u(k-2)")
-    delay = 1 - int(match[2] + match[3]) if match[2] else 1
-    if not 0 <= delay <= MAX_LAG:
-        raise NarxError(f"regressor {text!r} must lie between k+1 and k-{MAX_LAG - 1}")
-    return match[1], delay
-
-
-def resolve(names: Iterable[str], signals: Signals) -> tuple[Regressor, ...]:
-    """Regressors in their one order: outputs before inputs, recent before old."""
-    indices = _signal_indices(signals)
-    found = set()
-    for text in names:
-        name, delay = parse(text)
-        if name not in indices:
-            raise NarxError(f"regressor {text!r} names none of the signals {list(signals.names)}")
-        regressor = Regressor(indices[name], delay)
-        if delay == 0 and regressor.signal < len(signals.outputs):
-            raise NarxError(f"regressor {text!r} is the output being predicted")
-        if regressor in found:
-            raise NarxError(f"regressor {text!r} is given twice")
-        found.add(regressor)
-    return tuple(sorted(found))
 
 
 def candidates(
@@ -75,10 +43,3 @@ def candidates(
         for signal in range(len(signals.names))
         for delay in sorted(delays[signal])
     )
-
-
-@lru_cache(maxsize=64)
-def _signal_indices(signals: Signals) -> dict[str, int]:
-    # The paper's letters always work; the user's own names win a clash.
-    letters = Signals.unnamed(len(signals.inputs), len(signals.outputs))
-    return {name: i for names in (letters.names, signals.names) for i, name in enumerate(names)}

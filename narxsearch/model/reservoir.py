@@ -12,10 +12,12 @@ from functools import lru_cache
 import numpy as np
 
 from narxsearch.data.record import Array, Signals
+from narxsearch.data.scaling import Scaling
 from narxsearch.errors import require_integer, require_number
 from narxsearch.model.model_class import ModelClass
+from narxsearch.model.names import resolve, resolve_terms
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import resolve
+from narxsearch.model.terms import Terms
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,17 +34,31 @@ class Family:
         require_number("input_scale", self.input_scale, 0, ends="()")
 
 
-def build_network(model_class: ModelClass, signals: Signals, family: Family) -> Network:
-    """The class's network, with a readout of zeros."""
-    regressors = resolve(model_class.regressors, signals)
+def empty_network(model_class: ModelClass, signals: Signals, scaling: Scaling) -> Network:
+    """The class's shape, with all weights zero."""
+    names, n_outputs = model_class.regressors, len(signals.outputs)
+    n_rows, terms = model_class.n_units + n_outputs, resolve_terms(names, signals)
+    weights = np.zeros((n_rows, n_rows + len(names) + 1))
+    lags = resolve(names, signals)
+    return Network(lags, n_outputs, model_class.n_nonlinear, weights, Terms.of(terms, scaling))
+
+
+def build_network(
+    model_class: ModelClass, signals: Signals, family: Family, scaling: Scaling | None = None
+) -> Network:
+    """The class's network, with a readout of zeros. Only terms depend on the `scaling`."""
     seed, n_units, n_outputs = family.reservoir_seed, model_class.n_units, len(signals.outputs)
-    n_features = n_units + len(regressors) + 1
-    weights = np.zeros((n_units + n_outputs, n_features + n_outputs))
-    units = weights[:n_units]
+    scaling = scaling or Scaling.identity(len(signals.inputs), n_outputs)
+    network = empty_network(model_class, signals, scaling)
+    units, n_features = network.weights[:n_units], network.n_features
     units[:, :n_units] = model_class.spectral_radius * _unit_reservoir(seed, n_units)
-    for column, (signal, delay) in enumerate(regressors, start=n_units):
-        role = f"z{signal}" if signal < n_outputs else f"u{signal - n_outputs}"
-        units[:, column] = family.input_scale * _column(seed, f"{role}-{delay}", n_units)
+    places = [
+        f"z{signal}-{delay}" if signal < n_outputs else f"u{signal - n_outputs}-{delay}"
+        for signal, delay in network.regressors
+    ]
+    places += [str([(*lag, function) for lag, function in term]) for term in network.terms.terms]
+    for column, place in enumerate(places, start=n_units):
+        units[:, column] = family.input_scale * _column(seed, place, n_units)
     if family.bias:
         units[:, n_features - 1] = _column(seed, "bias", n_units)
     for output in range(n_outputs):
@@ -52,7 +68,7 @@ def build_network(model_class: ModelClass, signals: Signals, family: Family) -> 
         # Leaking inside the activation keeps the paper's form, and the norm below 1.
         units *= model_class.leak_rate
         units[:, :n_units] += (1 - model_class.leak_rate) * np.eye(n_units)
-    return Network(regressors, n_outputs, model_class.n_nonlinear, weights)
+    return network
 
 
 def _entry(seed: int, place: str) -> float:

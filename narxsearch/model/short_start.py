@@ -31,7 +31,7 @@ def is_short(measured: Array, washout: int) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ShortStart:
-    """x⁺ = ζ(`space.transition` [x; u; 1] + gain (y - ŷ)), in scaled units."""
+    """x⁺ = ζ(`space.transition` [x; u; 1; terms] + gain (y - ŷ)), in scaled units."""
 
     network: Network
     space: StateSpace
@@ -53,7 +53,7 @@ class ShortStart:
     def follow(self, rows: Array) -> tuple[Array, Array]:
         """The state after `rows` of [outputs, inputs], and the outputs that it predicted."""
         network, space = self.network, self.space
-        past = [np.nan_to_num(rows[0, value.signal]) for value in past_values(network.regressors)]
+        past = [np.nan_to_num(rows[0, value.signal]) for value in past_values(network.lags)]
         state = np.concatenate([np.zeros(network.n_units), past])
         for _ in range(SETTLING_ROWS):
             state, _ = _advance(space, state, rows[0], self.gains[-1])
@@ -67,7 +67,7 @@ class ShortStart:
 
 def _advance(space: StateSpace, state: Array, row: Array, gain: Array) -> tuple[Array, Array]:
     n_outputs = len(space.output)
-    v = np.concatenate([state, row[n_outputs:], [1.0]])
+    v = space.vector(state, row[n_outputs:])
     predicted = space.output @ v
     error = np.where(np.isnan(row[:n_outputs]), 0, row[:n_outputs] - predicted)
     following = space.transition @ v + gain @ error
@@ -81,11 +81,14 @@ def _kalman_gains(space: StateSpace, full_gain: Array, noise: Array, washout: in
     state = np.zeros(n)
     for _ in range(washout):
         state, _ = _advance(space, state, np.zeros(n_outputs + space.n_inputs), full_gain)
+    if not np.isfinite(state).all():
+        return np.zeros((0, n, n_outputs))
     slopes = np.where(np.arange(n) < space.n_nonlinear, 1 - state**2, 1)[:, None]
-    driven, c = space.transition - full_gain @ space.output, space.output[:, :n]
+    transition, output = space.slopes(state, np.zeros(space.n_inputs))
+    driven, c = transition - full_gain @ output, output[:, :n]
     a = slopes * driven[:, :n]
     # Without inputs, it is the earlier outputs that are unknown.
-    b = slopes * (driven[:, n:-1] if space.n_inputs else full_gain)
+    b = slopes * (driven[:, n:] if space.n_inputs else full_gain)
     # Backwards in time they are a random walk. Each of its steps shifts all that is before it.
     impulses = [b]
     for _ in range(washout - 1):

@@ -24,7 +24,8 @@ class Simulator:
     def __init__(self, network: Network, memory_of_error: float = 1.0) -> None:
         columns, state = lay_out(network.weights, network.n_nonlinear)
         self.units = state[0, : network.n_units]
-        self._arguments = (columns, network.table, network.n_units, network.n_outputs, state)
+        tables, self._n_outputs = (network.table, network.terms.table), network.n_outputs
+        self._arguments = (columns, *tables, network.n_units, network.n_outputs, state)
         self._memory_of_error = memory_of_error
 
     def run(
@@ -42,13 +43,13 @@ class Simulator:
         A gap is filled by a line once the measurement that ends it is known, and by the model
         until then. Forcing one late value on a model of several lags would jolt it.
         """
-        signals, n_outputs = signals.copy(), self._arguments[3]
+        signals, n_outputs = signals.copy(), self._n_outputs
         outputs = signals[first:, :n_outputs]
         following = neighbours(~np.isnan(outputs))[1]
         outputs[:] = bridged(outputs, longest_gap)
         known_from = np.zeros((len(signals), n_outputs), np.int64)
         known_from[first:] = np.where(np.isnan(outputs), 0, following + first)
-        rooms = signals.copy(), signals.copy(), self._arguments[4].copy()
+        rooms = signals.copy(), signals.copy(), self._arguments[-1].copy()
         known = known_from, known_from.max(axis=1)
         predict_rows(*self._arguments, signals, *known, first + 1, steps, *rooms)
         return rooms[0]

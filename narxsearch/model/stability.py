@@ -11,7 +11,8 @@ from narxsearch.model.state_space import past_values
 
 
 def loop_matrix(network: Network) -> Array:
-    """A in x⁺ = ζ(A x + inputs), for x = [units; past outputs]."""
+    """A in x⁺ = ζ(A x + inputs), for x = [units; past outputs]. Terms are linearised."""
+    network = network.with_terms_linearised()
     n_units, n_lags, weights = network.n_units, network.n_output_lags, network.weights
     columns, shifts, newest, size = _places(network.regressors[:n_lags], n_units)
     readout, loop = weights[n_units:, : n_units + n_lags], np.zeros((size, size))
@@ -25,11 +26,13 @@ def loop_matrix(network: Network) -> Array:
 
 def loop_columns(network: Network) -> np.ndarray:
     """The places in that x of the units and output lags, in the weights' order."""
+    assert not network.feeds_back_terms
     return _places(network.regressors[: network.n_output_lags], network.n_units)[0]
 
 
 def feedback_matrix(network: Network) -> Array:
     """How a change of the fed-back outputs enters that x, before the activation."""
+    network = network.with_terms_linearised()
     *_, newest, size = _places(network.regressors[: network.n_output_lags], network.n_units)
     matrix = np.zeros((size, network.n_outputs))
     matrix[: network.n_units] = network.weights[: network.n_units, network.n_features :]
@@ -54,7 +57,10 @@ def spectral_radius(matrix: Array) -> float:
 
 
 def saturated_radius(network: Network) -> float:
-    """The loop's spectral radius with every tanh saturated. Below 1, no run can blow up."""
+    """The loop's spectral radius with every tanh saturated.
+
+    Below 1 no run can blow up, unless it feeds back terms.
+    """
     tanh = network.n_nonlinear
     return spectral_radius(loop_matrix(network)[tanh:, tanh:])
 

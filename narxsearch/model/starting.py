@@ -37,7 +37,7 @@ def started(
         outputs[:] = starter.follow(states, rows, np.zeros(1, int), count)[0]
     simulator.units[:] = state[: network.n_units]
     for value, (signal, delay) in zip(
-        state[network.n_units :], past_values(network.regressors), strict=False
+        state[network.n_units :], past_values(network.lags), strict=False
     ):
         signals[first + count - delay, signal] = value
     return simulator, first + count

@@ -11,6 +11,7 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
+from narxsearch.model.terms import Product, Reading
 
 _SETTLING_STEPS = 2000
 _NEWTON_STEPS = 50
@@ -33,7 +34,7 @@ def past_values(regressors: Sequence[Regressor]) -> list[Regressor]:
 
 @dataclass(frozen=True, eq=False)
 class StateSpace:
-    """With v = [x; u; 1]: y = `output` v and x⁺ = ζ(`transition` v).
+    """With v = [x; u; 1; terms]: y = `output` v and x⁺ = ζ(`transition` v).
 
     ζ is tanh on the first `n_nonlinear` rows. u and y are in the data's units and share a time.
     """
@@ -41,6 +42,8 @@ class StateSpace:
     transition: Array
     output: Array
     n_nonlinear: int
+    # Each reads x and u in v.
+    terms: tuple[Product, ...] = ()
 
     @property
     def n_states(self) -> int:
@@ -48,52 +51,72 @@ class StateSpace:
 
     @property
     def n_inputs(self) -> int:
-        return self.transition.shape[1] - self.n_states - 1
+        return self.transition.shape[1] - self.n_states - 1 - len(self.terms)
 
     @classmethod
     def of(cls, network: Network, scaling: Scaling) -> "StateSpace":
-        past, n_units = past_values(network.regressors), network.n_units
+        past, n_units = past_values(network.lags), network.n_units
         n_states = n_units + len(past)
         # Every quantity below is a row that gives its value from v.
-        v = np.eye(n_states + len(scaling.input_scale) + 1)
-        one = v[-1]
+        constant = n_states + len(scaling.input_scale)
+        v = np.eye(constant + 1 + len(network.terms))
+        one = v[constant]
         value = dict(zip(past, v[n_units:], strict=False))
-        inputs = v[n_states:-1] - np.outer(scaling.input_offset, one)
+        inputs = v[n_states:constant] - np.outer(scaling.input_offset, one)
         for signal, row in enumerate(inputs / scaling.input_scale[:, None], network.n_outputs):
             value[Regressor(signal, 0)] = row
-        features = np.array([*v[:n_units], *(value[r] for r in network.regressors), one])
+        lags = [value[lag] for lag in network.regressors]
+        features = np.array([*v[:n_units], *lags, *v[constant + 1 :], one])
+        terms = []
+        for term, product in zip(network.terms.terms, network.terms.products, strict=True):
+            readings = []
+            for (lag, function), own in zip(term, product.factors, strict=True):
+                row, place = value[lag], int(np.flatnonzero(value[lag])[0])
+                readings.append(Reading(place, function, row[place], row[constant] + own.shift))
+            terms.append(product._replace(factors=tuple(readings)))
         z = network.readout @ features
         value.update({Regressor(signal, 0): row for signal, row in enumerate(z)})
         units = network.weights[:n_units] @ np.vstack([features, z])
         shifted = [value[Regressor(signal, delay - 1)] for signal, delay in past]
         output = scaling.output_scale[:, None] * z + np.outer(scaling.output_offset, one)
-        return cls(np.vstack([units, *shifted]), output, network.n_nonlinear)
+        return cls(np.vstack([units, *shifted]), output, network.n_nonlinear, tuple(terms))
 
     @staticmethod
     def state(network: Network, units: Array, signals: Array) -> Array:
         """The state that follows the last row of scaled `signals`."""
-        past = [signals[-delay, signal] for signal, delay in past_values(network.regressors)]
+        past = [signals[-delay, signal] for signal, delay in past_values(network.lags)]
         return np.concatenate([units, past])
 
+    def vector(self, state: Array, u: Array) -> Array:
+        v = np.concatenate([state, u, [1.0]])
+        return np.append(v, [term.at(v) for term in self.terms]) if self.terms else v
+
+    def slopes(self, state: Array, u: Array) -> tuple[Array, Array]:
+        """The derivatives by [x; u] of the sums before ζ, and of y."""
+        known = np.r_[state, u]
+        chain = np.eye(len(known) + 1, len(known))
+        chain = np.vstack([chain, *(term.gradient(known) for term in self.terms)])
+        return self.transition @ chain, self.output @ chain
+
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:
-        v = np.concatenate([_vector(state, self.n_states, "state"), self._input(u), [1.0]])
+        v = self.vector(_vector(state, self.n_states, "state"), self._input(u))
         following = self.transition @ v
         following[: self.n_nonlinear] = np.tanh(following[: self.n_nonlinear])
         return following, self.output @ v
 
     def linearise(self, u: Any, state: Any = None) -> Linearisation:
-        following, _ = self.step(self.equilibrium(u) if state is None else state, u)
-        jacobian, n = self.transition.copy(), self.n_states
+        state = self.equilibrium(u) if state is None else state
+        following, n = self.step(state, u)[0], self.n_states
+        jacobian, output = self.slopes(_vector(state, n, "state"), self._input(u))
         jacobian[: self.n_nonlinear] *= 1 - following[: self.n_nonlinear, None] ** 2
-        output = self.output.copy()
-        return Linearisation(jacobian[:, :n], jacobian[:, n:-1], output[:, :n], output[:, n:-1])
+        return Linearisation(jacobian[:, :n], jacobian[:, n:], output[:, :n], output[:, n:])
 
     def equilibrium(self, u: Any) -> Array:
         """The state that a constant `u` keeps: the run from rest, finished by Newton's method."""
         u, state = self._input(u), np.zeros(self.n_states)
         for _ in range(_SETTLING_STEPS):
             following = self.step(state, u)[0]
-            if np.abs(following).max(initial=0) > 1e6:
+            if not np.abs(following).max(initial=0) < 1e6:
                 state = np.zeros(self.n_states)
                 break
             state = following

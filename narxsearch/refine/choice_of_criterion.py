@@ -66,7 +66,7 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
     """The account is taken if it stands as a description, and the network's response differs."""
     account, data = evidence.account, evidence.data
     # Through a controller, the present input gives the output away. Both may then see it.
-    direct = [s - network.n_outputs for s, delay in network.regressors if delay == 0]
+    direct = [s - network.n_outputs for s, delay in network.lags if delay == 0]
     direct = [index for index in direct if index in account.fed_back]
     own, linear = (
         float(np.log(evidence.prediction_error(each, direct)).mean())

@@ -1,15 +1,18 @@
 """The model that a search returns, with its band and its observer."""
 
 import itertools
+import math
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.refine.evidence import Evidence
+from narxsearch.refine.front import FrontPoint
 from narxsearch.refine.intervals import uncertainty_of
 from narxsearch.refine.records import Selection
 from narxsearch.search.records import ClassSearch
@@ -22,7 +25,11 @@ _MOST_CERTIFICATE_TESTS = 300
 
 
 def final_model(
-    data: TrainingData, classes: ClassSearch, selection: Selection | None, certified: bool
+    data: TrainingData,
+    classes: ClassSearch,
+    selection: Selection | None,
+    certified: bool,
+    limit: float = math.inf,
 ) -> tuple[str, Model, Problem, Array]:
     """Its label, the model, the data that it was fitted on, and its held-out errors."""
     errors = None
@@ -34,8 +41,11 @@ def final_model(
         is_own_split = best.split.fold == len(data.levels[best.split.level]) - 1
         fitted_on = data[best.split if is_own_split else JOINED]
         label, model = best.label, best.checkpoint.model(fitted_on)
+        if model.n_parameters > limit:
+            # It was stopped before it could be pruned. No class of the search is over the limit.
+            return final_model(data, classes, None, certified)
     if certified and not certify(model):
-        label, model, fitted_on = _first_certified(data, classes, selection)
+        label, model, fitted_on = _first_certified(data, classes, selection, limit)
         errors = None
     if errors is None:
         assert data.whole.validation is not None
@@ -82,15 +92,32 @@ def with_intervals(
     return replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
 
 
+def finished_front(
+    data: TrainingData, selection: Selection, chosen: Model, evidence: Evidence | None
+) -> list[FrontPoint]:
+    """Each with a band, an observer and intervals, like the `chosen` model, which is among them."""
+    points = []
+    for candidate, errors in selection.front:
+        errors, model = errors * data.whole.scaling.output_scale, chosen
+        if candidate is not selection.best:
+            model = equipped(data, candidate.model(data), errors, None, data[JOINED])
+            if evidence is not None:
+                model = replace(
+                    model, uncertainty=uncertainty_of(model, evidence, [chosen.network])
+                )
+        points.append(FrontPoint(candidate.label, model, float(rms_of(errors).mean())))
+    return points
+
+
 def _first_certified(
-    data: TrainingData, classes: ClassSearch, selection: Selection | None
+    data: TrainingData, classes: ClassSearch, selection: Selection | None, limit: float
 ) -> tuple[str, Model, Problem]:
     refined = ((c.label, c.model(data)) for c in (selection.runners_up if selection else []))
     plain = ((t.label, t.model(data.search)) for t in classes.ranked() if t.outcome.status == "ok")
     tested = 0
     for models in (refined, plain):
         for label, model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
-            if certify(model):
+            if model.n_parameters <= limit and certify(model):
                 return label, model, data.whole
             tested += 1
     raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")

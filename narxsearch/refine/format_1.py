@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.data.record import Array, Signals, count_samples
+from narxsearch.data.record import Array, count_samples
 from narxsearch.model.bands import independent_samples
 from narxsearch.refine.judging import best_linear, gain, held_out_errors, ranked
 from narxsearch.refine.records import Candidate, Listener, Refinement, Selection, Stage
@@ -43,7 +43,7 @@ class StoredRefinement:
                 stored.ends.append(note)
                 stored.results.append([])
             elif key.startswith("leg ") and note["result"]:
-                checkpoint = _checkpoint(note["result"], data.dataset.signals)
+                checkpoint = _checkpoint(note["result"], data)
                 stored.results[-1] += [checkpoint] * (checkpoint.merit < math.inf)
         return stored
 
@@ -159,10 +159,10 @@ def _with_offsets(checkpoint: Checkpoint, data: TrainingData) -> Checkpoint:
     return replace(checkpoint, model_class=model_class, network=old.with_weights(weights))
 
 
-def _checkpoint(result: dict[str, Any], signals: Signals) -> Checkpoint:
+def _checkpoint(result: dict[str, Any], data: TrainingData) -> Checkpoint:
     fields = {"curve": [], **result}
     fitting = Fitting(fields.pop("shrinkage"), stops_early=fields["model_class"]["n_units"] > 0)
-    return Checkpoint.from_json(fields | {"fitting": fitting}, signals)
+    return Checkpoint.from_json(fields | {"fitting": fitting}, data.dataset.signals, data.scaling)
 
 
 def _candidate(split: Split, checkpoint: Checkpoint) -> Candidate:

@@ -35,7 +35,7 @@ def find_front(
     tails = [data.whole.validation]
     for level, folds in enumerate(data.levels if candidates else []):
         own = (c for c in candidates if c.split == Split(level, len(folds) - 1))
-        best = _unbeaten(own, lambda c: (c.checkpoint.network.n_weights, c.checkpoint.validation))
+        best = _unbeaten(own, lambda c: (c.checkpoint.network.n_nonzero, c.checkpoint.validation))
         models |= {candidate.label: candidate.model(data) for candidate in best}
         tails[1:] = [folds[-1].validation]
     # The validation part and the last fold both end the record, so the shorter lies in both.

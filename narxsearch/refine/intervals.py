@@ -20,6 +20,8 @@ _TIMES, _FACTORS = 28, 6
 # Rivals are run for so many samples in all, and there are at least so many.
 _MOST_SAMPLES, _FEWEST_RIVALS = 1_000_000, 4
 _LARGEST = 1e9
+# Responses are alike within this share of their size too, at this share of their times.
+_ALIKE, _MOSTLY = 0.03, 0.75
 
 
 def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> Uncertainty:
@@ -64,6 +66,20 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
         limits = np.fmin(seen / np.sqrt(usual), 1)
     stored = _rounded(_bounded(errors)), _rounded(factors * limits), _rounded(usual * limits**2)
     return Uncertainty(uncertainty.times, *stored)
+
+
+def responds_alike(model: Model, network: Network) -> bool:
+    """Whether each step response of `network` is mostly within a standard error of the model's.
+
+    Without intervals there is nothing to hold it to.
+    """
+    if model.uncertainty is None:
+        return True
+    times = model.uncertainty.times.astype(int)
+    own = model.responses.scaled_responses(times)
+    other = replace(model, network=network).responses.scaled_responses(times)
+    allowed = np.maximum(model.uncertainty.errors, _ALIKE * np.abs(own).max(axis=1, keepdims=True))
+    return bool((np.mean(np.abs(other - own) <= allowed, axis=(0, 1)) >= _MOSTLY).all())
 
 
 def _bounded(values: Array) -> Array:

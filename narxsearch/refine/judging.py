@@ -11,7 +11,7 @@ from narxsearch.model.network import Network
 from narxsearch.refine.records import Candidate
 from narxsearch.training.metrics import schwarz_price
 from narxsearch.training.problem import Problem
-from narxsearch.training.refinement import EXACT
+from narxsearch.training.refinement import EXACT, price_of_risk
 from narxsearch.training.surrogates import consensus
 from narxsearch.training.training_data import TrainingData
 
@@ -22,7 +22,7 @@ _WIDEST_LINEAR_MARGIN = 0.06
 
 
 def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list[Candidate]:
-    """The best plain linear class on each fold, unless teams of `size` clearly beat it.
+    """The best plain class, without units, on each fold, unless teams of `size` clearly beat it.
 
     The last of them is the best on the last fold, which is the data set's own split.
     """
@@ -40,7 +40,15 @@ def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list
     ]
     # The luckiest of many models gains something on noise alone: more, the slower errors vary.
     chance = 0.02 + 6 / independent_samples(np.concatenate(plain) / folds[0].spread)
+    if linear[0].checkpoint.network.terms:
+        plain = [errors * _risk([own]) for errors, own in zip(plain, linear, strict=True)]
+        rich = [errors * _risk(own) for errors, own in zip(rich, teams, strict=True)]
     return members if gain(rich, plain, folds[0]) > min(chance, _WIDEST_LINEAR_MARGIN) else linear
+
+
+def _risk(team: list[Candidate]) -> float:
+    """The safest one's, since that is the one that learns from the others."""
+    return min(price_of_risk(c.checkpoint.network, c.checkpoint.fault) for c in team)
 
 
 def are_plain(members: list[Candidate]) -> bool:

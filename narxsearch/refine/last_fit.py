@@ -90,7 +90,7 @@ def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Can
     """The one that is nearest to contracting, if any is near, is also trained until it does."""
     pairs = list(tasks.items())
     gains = {
-        c: _gain(c) for c in tasks if c.checkpoint.network.n_nonlinear and not roster.certified
+        c: loop_gain(c) for c in tasks if c.checkpoint.network.n_nonlinear and not roster.certified
     }
     for nearest in sorted((c for c in gains if gains[c] < _NEAR), key=lambda c: gains[c])[:1]:
         pairs.append((nearest, replace(tasks[nearest], certified=True)))
@@ -102,8 +102,11 @@ def _train(roster: Roster, start: str, tasks: dict[Candidate, Task]) -> list[Can
     ]
 
 
-def _gain(candidate: Candidate) -> float:
+def loop_gain(candidate: Candidate) -> float:
+    """Below 1, it contracts."""
     network = candidate.checkpoint.network
+    if network.feeds_back_terms:
+        return math.inf
     try:
         return least_gain(network, np.zeros(network.n_nonlinear), pull=1e-4)[0]
     except np.linalg.LinAlgError:
@@ -111,7 +114,7 @@ def _gain(candidate: Candidate) -> float:
 
 
 def _preference(candidate: Candidate) -> float:
-    return candidate.merit / (_WORTH_OF_CERTIFICATE if _gain(candidate) < 1 else 1)
+    return candidate.merit / (_WORTH_OF_CERTIFICATE if loop_gain(candidate) < 1 else 1)
 
 
 def _with_best(roster: Roster, selection: Selection, fitted: list[Candidate]) -> Selection:

@@ -1,7 +1,7 @@
 """What refinement yields."""
 
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array
@@ -15,7 +15,7 @@ from narxsearch.training.training_data import JOINED, Split, TrainingData
 # How a candidate can begin. docs/tracking.md describes each.
 STARTS = (
     *("class", "arx", "long arx", "filter bank", "integrator", "added units", "growth"),
-    *("more data", "refit", "student", "stored", "update", "box-jenkins"),
+    *("more data", "refit", "student", "stored", "update", "box-jenkins", "pruning"),
 )
 
 
@@ -58,7 +58,7 @@ class Candidate:
     def metrics(self) -> dict[str, float]:
         checkpoint = self.checkpoint
         metrics = headline_metrics(checkpoint.train, checkpoint.validation)
-        return metrics | {"n_parameters": checkpoint.network.n_weights}
+        return metrics | {"n_parameters": checkpoint.network.n_nonzero}
 
     def settings(self) -> dict[str, Any]:
         """What it has beside its class."""
@@ -85,6 +85,13 @@ def ancestry(label: str, candidates: list[Candidate]) -> list[str]:
     return labels
 
 
+class Alternative(NamedTuple):
+    """A model that could be returned, and what to expect of it on new data, in scaled units."""
+
+    candidate: Candidate
+    held_out_errors: Array
+
+
 @dataclass(frozen=True)
 class Selection:
     """The model to return if refinement ended now, and the evidence for it."""
@@ -99,6 +106,8 @@ class Selection:
     # What `best` was fitted by, and the comparison that decided it.
     criterion: Criterion = FREE_RUN
     comparisons: tuple[Comparison, ...] = ()
+    # The best of each size, smallest first, once it has been pruned. `best` is among them.
+    front: tuple[Alternative, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -51,8 +51,8 @@ class Roster:
         results = dict(
             zip(order, self.session.run(run_task, [keyed[i] for i in order], until), strict=True)
         )
-        signals = self.data.dataset.signals
-        return [results[i] and Checkpoint.from_json(results[i], signals) for i in sorted(order)]
+        own = self.data.dataset.signals, self.data.whole.scaling
+        return [results[i] and Checkpoint.from_json(results[i], *own) for i in sorted(order)]
 
     def add(self, start: str, parent: str, split: Split, checkpoint: Checkpoint) -> Candidate:
         number, network = len(self.candidates), checkpoint.network

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass, field
 
-from narxsearch.errors import require_integer, require_number
+from narxsearch.errors import require_choice, require_integer, require_number
 from narxsearch.limits import MAX_UNITS
 from narxsearch.search.settings import Search
 from narxsearch.training.known import Known
 from narxsearch.training.settings import Training
+
+# Echo state networks, which may have terms too; and models with terms and no units.
+FAMILIES = ("esn", "polynomial")
 
 
 def default_work(n_samples: int) -> float:
@@ -24,10 +27,13 @@ class Refine:
     max_units: int = 40
     # Whether borrowed validation data joins the training data for a last fit.
     last_fit: bool = True
+    # The share of held-out error that a smaller model may cost.
+    size_tolerance: float = 0.03
 
     def __post_init__(self) -> None:
         require_number("refine.effort", self.effort, 0, ends="()")
         require_integer("refine.max_units", self.max_units, 1, MAX_UNITS)
+        require_number("refine.size_tolerance", self.size_tolerance, 0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,11 +46,13 @@ class Settings:
     # Return only a model whose contraction is certified.
     certified: bool = False
     timeout: float | None = None
-    # The most weights that any model tried may have.
+    # The most weights that the result may have.
     max_parameters: int | None = None
     known: Known = field(default_factory=Known)
+    family: str = "esn"
 
     def __post_init__(self) -> None:
+        require_choice("family", self.family, FAMILIES)
         if self.max_parameters is not None:
             require_integer("max_parameters", self.max_parameters, 1)
         if self.timeout is not None:

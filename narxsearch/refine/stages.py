@@ -18,7 +18,8 @@ from narxsearch.refine.judging import (
 from narxsearch.refine.last_fit import distil, refit
 from narxsearch.refine.records import Candidate, Refinement, Selection
 from narxsearch.refine.roster import Roster
-from narxsearch.refine.settings import default_work
+from narxsearch.refine.settings import Settings, default_work
+from narxsearch.refine.size import sized
 from narxsearch.refine.starts import StartSpace
 from narxsearch.refine.tournament import Tournament
 from narxsearch.runtime.session import Budget, Stopped
@@ -28,7 +29,7 @@ from narxsearch.training.training_data import Split
 # Each takes the selection, and returns it or a better one.
 _FINISHING_STEPS = (refit, distil)
 # The share of a timeout at which the tournaments end, leaving time for those.
-_TOURNAMENTS_END = 0.88
+_TOURNAMENTS_END = 0.72
 _PROMOTED = 4
 # After the least share of the usual budget, a tournament ends if the latest share of its work has
 # gained less than this, beyond a multiple of the held-out error's standard error.
@@ -50,11 +51,11 @@ def refine(roster: Roster, selections: Iterator[Selection]) -> Refinement:
 def tournaments(
     roster: Roster,
     starts: StartSpace,
-    effort: float,
+    settings: Settings,
     stored: dict[Split, Checkpoint],
     evidence: Evidence | None,
 ) -> Iterator[Selection]:
-    data = roster.data
+    data, effort = roster.data, settings.refine.effort
     promoted: list[Candidate] = []
     earlier: list[Candidate] = []
     for level, folds in enumerate(data.levels):
@@ -78,7 +79,10 @@ def tournaments(
     for step in _FINISHING_STEPS:
         yield (selection := step(roster, selection))
     if evidence is not None:
-        yield reconsidered(roster, selection, evidence, starts)
+        yield (selection := reconsidered(roster, selection, evidence, starts))
+    yield sized(
+        roster, selection, evidence, settings.refine.size_tolerance, settings.max_parameters
+    )
 
 
 def _budget(roster: Roster, level: int, effort: float) -> Budget:

@@ -9,7 +9,7 @@ import numpy as np
 from narxsearch.data.record import Dataset
 from narxsearch.diagnosis.dead_time import long_dead_times
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import resolve
+from narxsearch.model.names import resolve
 from narxsearch.search.records import ClassSearch, Trial
 from narxsearch.search.space import SearchSpace
 from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
@@ -94,6 +94,7 @@ class StartSpace:
         max_units: int,
         dataset: Dataset,
         work: float,
+        polynomials: Sequence[Sequence[str]] = (),
     ) -> None:
         self._space, self._problem, self._max_units = space, problem, max_units
         self._regressors = resolve(space.candidates, problem.signals)
@@ -121,6 +122,11 @@ class StartSpace:
         self._lags = [
             lags for lags in self._lags if lags == cheapest or self._cost(_linear(lags)) <= most
         ]
+        self._polynomials = [
+            lags
+            for lags in polynomials
+            if lags not in self._lags and self._cost(_linear(lags)) <= most
+        ]
 
     def openers(self, rng: np.random.Generator) -> Iterator[tuple[Start, Fitting]]:
         for regressors in self._lags:
@@ -130,6 +136,8 @@ class StartSpace:
         for start in self.linear:
             is_long_arx = isinstance(start, BankStart) and start.bank.feedback
             yield start, Fitting() if is_long_arx else Draw.at_random(rng).fitting
+        for regressors in self._polynomials:
+            yield ClassStart(_linear(regressors)), PLAIN
 
     def parent(self, origin: ModelClass) -> str:
         """The class's own trial, or else the best of those closest to it in their regressors."""

@@ -14,6 +14,7 @@ from narxsearch.training import refinement
 from narxsearch.training.checkpoint import FIRST_DAMPING, PLAIN, Checkpoint, Fitting
 from narxsearch.training.costs import step_cost
 from narxsearch.training.criterion import FREE_RUN, Criterion
+from narxsearch.training.shrinking import shrunk
 from narxsearch.training.starts import Start
 from narxsearch.training.training_data import Split, TrainingData
 
@@ -33,6 +34,8 @@ class Task:
     # Further recordings beside the split's own: those to fit, and those to judge by.
     surrogates: tuple[list[Recording], list[Recording]] | None = None
     criterion: Criterion = FREE_RUN
+    # The number of weights to prune it to first.
+    prune_to: int | None = None
 
     def size(self, data: TrainingData) -> float:
         """What it would cost if it took all its steps."""
@@ -47,8 +50,10 @@ class Task:
             return value.to_json() if isinstance(value, Checkpoint) else value.to_dict()
 
         fields = vars(self) | {"split": data[self.split].digest}
-        if self.criterion == FREE_RUN:
-            del fields["criterion"]  # as in the journals of version 0.1
+        # A task that needs no later field has the name that it has in older journals.
+        for name, default in (("criterion", FREE_RUN), ("prune_to", None)):
+            if fields[name] == default:
+                del fields[name]
         text = json.dumps(fields, default=plain, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -71,6 +76,12 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
                 start = replace(start, anchor=anchor, fitting=fitting, damping=FIRST_DAMPING)
             if task.larger is not None:
                 start = refinement.grown(problem, start, task.larger, task.seed)
+            if task.prune_to is not None:
+                taught = task.surrogates[0] if task.surrogates else []
+                brief = data.problem(data.abridged + taught, [])
+                if (smaller := shrunk(brief, start, task.prune_to, deadline, bool(taught))) is None:
+                    return None
+                start = smaller
             result = refinement.refined(
                 problem, start, task.steps, deadline, task.certified, bounded=bool(task.surrogates)
             )

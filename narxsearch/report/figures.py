@@ -135,7 +135,10 @@ def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
     figure, (axis,) = new_figure()
     sizes, errors = [p.model.n_parameters for p in front], [p.held_out_rmse for p in front]
     axis.plot(sizes, errors, "o-", color=MODEL, drawstyle="steps-post", label="best of its size")
-    axis.axvline(selected_size, color=BASELINE, label="size of the selected model")
+    axis.axvline(selected_size, color=BASELINE, label=f"selected: {selected_size} weights")
+    if selected_size in sizes:
+        error = errors[sizes.index(selected_size)]
+        axis.plot(selected_size, error, "o", color=BASELINE, markersize=12, fillstyle="none")
     axis.set(xscale="log", xlabel="weights", ylabel="held-out RMSE")
     axis.set_yscale("log" if min(errors, default=0) > 0 else "linear")
     for scale, values in ((axis.xaxis, [*sizes, selected_size]), (axis.yaxis, errors)):

@@ -70,11 +70,13 @@ def report_files(
 def _dynamics(model: Model) -> dict[str, Any]:
     steps, bode, static = model.step_response(), model.frequency_response(), model.static_curve()
     table, unit = model.dynamics(), "" if model.sampling else "samples"
+    short = model.process_model()
     if model.sampling and model.sampling.unit:
         step = model.sampling.suited_to(steps.to_pandas()["time"].max() / model.sampling.size)
         scale, unit = step.size / model.sampling.size, str(step.unit)
         table[["settling_time", "dead_time"]] *= scale
         table[["ramp", "ramp_low", "ramp_high"]] /= scale
+        short[["time_constant", "second_time_constant", "dead_time"]] *= scale
         steps = steps.rescaled(scale, f"time, {unit}")
         if TIME_UNITS[unit] <= 1:
             bode = bode.rescaled(1 / TIME_UNITS[model.sampling.unit], "Hz")
@@ -85,6 +87,7 @@ def _dynamics(model: Model) -> dict[str, Any]:
         "time_unit": unit,
         "per": "sample" if unit == "samples" else unit or "unit of time",
         "pairs": [(*pair, rows) for pair, rows in table.groupby(["input", "output"], sort=False)],
+        "short": short.set_index(["input", "output"]).to_dict("index"),
         "steps": to_png(steps.plot()),
         "bode": to_png(bode.plot()),
         "static": to_png(static.plot()) if has_rest else None,

@@ -37,6 +37,7 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "responses": []
         if assessment.responses is None
         else assessment.responses.to_dict("records"),
+        "process_model": model.process_model().to_dict("records") if model.signals.inputs else [],
         "dead_times": dict(zip(model.signals.inputs, result.dataset.dead_times, strict=False)),
         "stress_test": result.fault or ("passed" if result.data.stress.applies else "not run"),
         "noise_bound_estimate": _per_output(assessment.noise_estimate),

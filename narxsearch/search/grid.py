@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import product
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import parse
+from narxsearch.model.names import reach
 from narxsearch.search.planned import Plan, PlannedSampler
 from narxsearch.search.settings import Grid
 from narxsearch.search.space import SearchSpace
@@ -50,6 +50,6 @@ def _within(space: SearchSpace) -> Grid:
 
 def orders(space: SearchSpace) -> Iterator[tuple[int, list[str]]]:
     """Each order, with the candidates that reach no further back."""
-    delays = {name: parse(name)[1] for name in space.candidates}
+    delays = {name: reach(name) for name in space.candidates}
     for order in range(1, max(1, *delays.values()) + 1):
         yield order, [name for name, delay in delays.items() if delay <= order]

@@ -2,14 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import parse
+from narxsearch.model.names import is_term, parse
 from narxsearch.search.planned import Plan, PlannedSampler
 from narxsearch.search.records import Step
 from narxsearch.search.settings import CONTINUOUS, Stopping
@@ -56,18 +56,21 @@ class SDRRSampler(PlannedSampler):
             n_nonlinear = int(rng.integers(n_units + 1))
             numbers = {n: self._within(n, rng.uniform(*getattr(ranges, n))) for n in CONTINUOUS}
             start = ModelClass(regressors=(), n_units=n_units, n_nonlinear=n_nonlinear, **numbers)
+            if ranges.n_units[1] == 0:
+                # Without units, only the first regressor can tell restarts apart.
+                start = self.space.toggled(start, str(rng.choice(self.space.candidates)))
             yield restart, self._search(restart, start)
 
     def _search_linear(self) -> Plan:
         """Adding one lag at a time can miss a resonance, so whole orders are tried too."""
-        yield self._climb({parse(name)[0]: 1 for name in self.space.candidates})
+        yield self._climb({signal: 1 for signal, _ in _lags(self.space.candidates).values()})
         yield from self._search(0, ModelClass(regressors=(), n_units=0, n_nonlinear=0))
         best = min((s for s in self.steps if s.restart == 0), key=lambda step: step.set_distance)
         # Again with only the signals that mattered, each from its own dead time.
-        yield self._climb(dict(sorted(map(parse, best.model_class.regressors), reverse=True)))
+        yield self._climb(dict(sorted(_lags(best.model_class.regressors).values(), reverse=True)))
 
     def _climb(self, first_delays: dict[str, int]) -> list[ModelClass]:
-        places = {name: parse(name) for name in self.space.candidates}
+        places = _lags(self.space.candidates)
         classes = []
         for order in _LADDER:
             regressors = [
@@ -160,6 +163,11 @@ class SDRRSampler(PlannedSampler):
     def _within(self, name: str, value: float) -> float:
         low, high = getattr(self.space.ranges, name)
         return min(max(round(value, 6), low), high)
+
+
+def _lags(regressors: Sequence[str]) -> dict[str, tuple[str, int]]:
+    """The signal and delay of each plain lag."""
+    return {name: parse(name)[0][:2] for name in regressors if not is_term(name)}
 
 
 def _neighbours(value: int, low: int, high: int) -> list[int]:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from narxsearch.errors import NarxError, require_choice, require_integer, require_number
-from narxsearch.limits import MAX_LAG, MAX_UNITS
+from narxsearch.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS, MAX_UNITS
 from narxsearch.model.model_class import ModelClass
 
 SAMPLERS = ("sdrr", "grid", "tpe", "random")
+USUAL_DEGREE = 3
 CONTINUOUS = ("spectral_radius", "feedback_gain", "leak_rate")
 
 
@@ -86,6 +87,11 @@ class Search:
     input_lags: int = 10
     # Whether to offer u(k+1). With "auto", it is offered for the inputs whose data show it.
     feedthrough: bool | str = False
+    # Products of lags are offered up to this degree. With None they are left to refinement, or in
+    # the polynomial family offered up to `USUAL_DEGREE`.
+    degree: int | None = None
+    # Further regressors to offer, such as `sqrt(z(k))`.
+    terms: Sequence[str] = ()
     ranges: Ranges = field(default_factory=Ranges)
     grid: Grid = field(default_factory=Grid)
     stopping: Stopping = field(default_factory=Stopping)
@@ -103,6 +109,13 @@ class Search:
             )
         require_integer("search.output_lags", self.output_lags, 0, MAX_LAG)
         require_integer("search.input_lags", self.input_lags, 0 if self.feedthrough else 1, MAX_LAG)
+        if self.degree is not None:
+            require_integer("search.degree", self.degree, 1, MAX_DEGREE)
+        is_list = isinstance(self.terms, list | tuple) and len(self.terms) <= MAX_TERMS
+        if not (is_list and all(isinstance(term, str) for term in self.terms)):
+            raise NarxError(
+                f"search.terms must be a list like ['sqrt(z(k))'], of at most {MAX_TERMS} terms"
+            )
         require_integer("search.restarts", self.restarts, 1, 100_000)
         if self.n_trials is not None or self.sampler in ("tpe", "random"):
             require_integer("search.n_trials", self.n_trials, 1)

@@ -14,7 +14,7 @@ from optuna.distributions import (
 )
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import parse
+from narxsearch.model.names import reach
 from narxsearch.search.settings import CONTINUOUS, Ranges
 
 
@@ -81,7 +81,7 @@ class SearchSpace:
             n_nonlinear = min(model_class.n_nonlinear, n_units)
             model_class = replace(model_class, n_units=n_units, n_nonlinear=n_nonlinear)
         while not self.fits(model_class) and model_class.regressors:
-            oldest = max(model_class.regressors, key=lambda name: parse(name)[1])
+            oldest = max(model_class.regressors, key=reach)
             model_class = self.toggled(model_class, oldest)
         if model_class.n_units > 0:
             return model_class

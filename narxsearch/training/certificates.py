@@ -55,8 +55,11 @@ def certify(model: Model) -> Certificate:
 
     With x⁺ = ζ(A x + inputs) and P diagonal on the tanh units, ζ cannot lengthen a difference in
     the P-norm, so AᵀPA - P ≺ 0 gives incremental input-to-state stability. Failing that, the
-    circle criterion allows any P, since it knows that no slope is negative.
+    circle criterion allows any P, since it knows that no slope is negative. Terms of the inputs
+    alone are further inputs. A model that feeds back a term is never certified.
     """
+    if model.network.feeds_back_terms:
+        return Certificate(None)
     diagonal = _find_metric(loop_matrix(model.network), model.network.n_nonlinear)
     return Certificate(_circle_metric(model.network) if diagonal is None else diagonal)
 

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from narxsearch.data.record import Array, Signals
+from narxsearch.data.scaling import Scaling
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import resolve
+from narxsearch.model.reservoir import empty_network
 from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.feasible_set import largest_residual
 from narxsearch.training.metrics import Scores
@@ -63,8 +64,12 @@ class Checkpoint:
     work: float = 0.0
     # The best step's RMSE before the last task and after each of its steps, on any held-out data.
     curve: tuple[float, ...] = ()
+    # Whether it has been pruned, so that its zeros stay.
+    is_sparse: bool = False
 
     def trainable(self, bias: bool) -> NDArray[np.bool_]:
+        if self.is_sparse:
+            return self.network.weights != 0
         mask, first = self.network.trainable(units=True, bias=bias), self.network.n_nonlinear
         mask[first : first + self.n_fixed, first : first + self.n_fixed] = False
         return mask
@@ -78,7 +83,8 @@ class Checkpoint:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            **vars(self),
+            # A task is named by this text, so one that needs no new field keeps its name.
+            **{name: value for name, value in vars(self).items() if name != "is_sparse" or value},
             "model_class": self.model_class.to_dict(),
             "network": self.network.weights.tolist(),
             "anchor": self.anchor.tolist(),
@@ -89,12 +95,12 @@ class Checkpoint:
         }
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any], signals: Signals) -> "Checkpoint":
+    def from_json(cls, fields: dict[str, Any], signals: Signals, scaling: Scaling) -> "Checkpoint":
         model_class, fitting = ModelClass(**fields["model_class"]), Fitting(*fields["fitting"])
-        shape = resolve(model_class.regressors, signals), len(signals.outputs)
+        shape = empty_network(model_class, signals, scaling)
         converted: dict[str, Any] = {
             "model_class": model_class,
-            "network": Network(*shape, model_class.n_nonlinear, np.array(fields["network"])),
+            "network": shape.with_weights(np.array(fields["network"])),
             "anchor": np.array(fields["anchor"]),
             "fitting": fitting._replace(disturbance=Disturbance(*fitting.disturbance)),
             "train": Scores.from_json(fields["train"]),

@@ -130,6 +130,8 @@ class Barrier:
     @classmethod
     def around(cls, network: Network, known: tuple[float, ...] = ()) -> "Barrier | None":
         """`known` are the first units' scales. None if the loop is unstable at half slope."""
+        if network.feeds_back_terms:
+            return None
         guess = np.r_[known, np.full(network.n_nonlinear - len(known), np.mean(known or 0))]
         peak, log_scales = least_gain(network, guess, pull=0.003)
         if peak >= 1 and network.n_nonlinear > 1:

@@ -14,8 +14,9 @@ from narxsearch.data.gaps import mean_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.model_class import ModelClass
+from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import Regressor, resolve
+from narxsearch.model.regressors import Regressor
 from narxsearch.model.stability import spectral_radius
 from narxsearch.training.disturbance import WHITE, Disturbance
 from narxsearch.training.problem import Problem

@@ -106,7 +106,7 @@ class Constraints:
     def fault(self, network: Network, domain: Domain) -> str:
         """`DISOBEYS`, if the network does so anywhere in the inputs' range; or nothing."""
         p = network.n_outputs
-        if any(map(self.is_too_soon, network.regressors)):
+        if any(map(self.is_too_soon, network.lags)):
             return DISOBEYS
         low, high, rng = domain.low[p:], domain.high[p:], np.random.default_rng(0)
         # Long enough for the slowest lag to settle, if it is not an integrator.
@@ -118,7 +118,9 @@ class Constraints:
             places = np.tile(np.clip(0, low, high), (_LEVELS, 1))
             places[:, column] = np.linspace(low[column], high[column], _LEVELS)
             others = rng.uniform(low, high, (_PLACES * (len(low) > 1), len(low)))
-            places = np.vstack([places, others])[: None if network.n_nonlinear else 1]
+            places = np.vstack([places, others])[
+                : None if network.n_nonlinear or network.terms else 1
+            ]
             nudge = _NUDGE * (high - low) * (np.arange(len(low)) == column)
             middle, late = np.swapaxes(
                 [_responses(network, u, nudge, length) for u in places], 0, 1

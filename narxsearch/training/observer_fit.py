@@ -12,12 +12,14 @@ from scipy.linalg import block_diag, solve_discrete_are
 
 from narxsearch.data.gaps import mean_of, rms_of, usual_interval
 from narxsearch.data.record import Array, Recording
+from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import informative_parts
 from narxsearch.model.filter import Filter
 from narxsearch.model.gains import Gains, foresight_width
 from narxsearch.model.model import Model
 from narxsearch.model.observer import errors_ahead, scaled_signals
 from narxsearch.model.stability import feedback_matrix, loop_matrix, spectral_radius
+from narxsearch.model.state_space import StateSpace
 from narxsearch.training.ridge import cross_validated_ridge
 from narxsearch.training.tape import Tape
 
@@ -131,7 +133,9 @@ class _Tuner:
         forced = self.filter(self._forcing)
         states = np.vstack([h[:, :n] for part in parts for _, h, _ in forced.histories(part)])
         states = np.nan_to_num(states).clip(-1e3, 1e3)
-        self._loop, self._readout = loop_matrix(network), forced.output[:p, :n]
+        identity = Scaling.identity(len(model.signals.inputs), p)
+        self._readout = StateSpace.of(network.with_terms_linearised(), identity).output[:, :n]
+        self._loop = loop_matrix(network)
         self._slopes = np.ones(n + 2 * p)
         self._slopes[: network.n_nonlinear] -= np.mean(
             states[:, : network.n_nonlinear] ** 2, axis=0
@@ -269,6 +273,7 @@ def _with_foresight(tuner: _Tuner, gains: Gains, parts: list[Array]) -> list[Gai
                 slice(max(model.washout - start, 1), None),
             )
             v = np.hstack([states, rows[:, n_outputs:], np.ones((len(rows), 1))])
+            v = np.column_stack([v, *(term.at(v) for term in observer.terms)])
             features.append(v[kept] @ observer.features[:, :-n_outputs].T)
             innovations.append((rows[:, :n_outputs] - predicted)[kept])
     x, y = np.vstack(features), np.vstack(innovations)

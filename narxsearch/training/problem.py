@@ -87,7 +87,7 @@ class Problem:
         return self.criterion.disturbance
 
     def network(self, model_class: ModelClass) -> Network:
-        return build_network(model_class, self.signals, self.settings.family)
+        return build_network(model_class, self.signals, self.settings.family, self.scaling)
 
     def distance(self, network: Network, tape: Tape) -> float:
         errors = WHITE.whitened(tape.free_run(network) - tape.targets, tape)

@@ -18,6 +18,7 @@ from narxsearch.training.costs import step_cost
 from narxsearch.training.descent import Loss, Step, descend
 from narxsearch.training.problem import Problem
 from narxsearch.training.starts import BankStart, Start
+from narxsearch.training.updating import StoredStart
 
 # Errors below this share of the output's spread are rounding, and count as equal.
 EXACT = 1e-7
@@ -27,6 +28,8 @@ _PRICE_OF_SIGNAL = 0.015
 # One that fails the stress test gives way to any with up to this multiple of its error. If there
 # is none, the data itself shows that behaviour.
 _PRICE_OF_FAULT = 2.0
+# One that can blow up beyond its data gives way to a safe one with up to this multiple.
+_PRICE_OF_BLOWING_UP = 1.25
 # Between rare measurements a model could do anything unseen, so the calmer is preferred.
 _PRICE_OF_TRAVEL, _MOSTLY_MEASURED = 2.0, 0.5
 # A task ends after this many steps without a better one, and its second half must gain this share.
@@ -47,14 +50,18 @@ def started(problem: Problem, start: Start, fitting: Fitting) -> Checkpoint:
     network = start.network(problem, fitting.disturbance)
     model_class = replace(start.model_class, n_units=network.n_units)
     is_large = isinstance(start, BankStart) and network.n_units > HIGHEST_FREE_ORDER
-    return Checkpoint(model_class, network, network.weights, fitting, network.n_units * is_large)
+    checkpoint = Checkpoint(
+        model_class, network, network.weights, fitting, network.n_units * is_large
+    )
+    has_zeros = not network.weights[checkpoint.trainable(bias=False)].all()
+    return replace(checkpoint, is_sparse=has_zeros and isinstance(start, StoredStart))
 
 
 def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: int) -> Checkpoint:
     """The same model with further random units, which nothing listens to yet."""
     old = checkpoint.network
     family = replace(problem.settings.family, reservoir_seed=seed)
-    network = build_network(larger, problem.signals, family)
+    network = build_network(larger, problem.signals, family, problem.scaling)
     # Tanh units come first, so the old linear ones move down.
     units = [*range(old.n_nonlinear), *range(larger.n_nonlinear, larger.n_units)][: old.n_units]
     rows = [*units, *range(larger.n_units, len(network.weights))]
@@ -86,6 +93,7 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
         model_class=larger,
         network=network.with_weights(embedded(old.weights)),
         anchor=embedded(checkpoint.anchor),
+        is_sparse=False,
     )
 
 
@@ -108,7 +116,7 @@ def refined(
     measures = {tape: problem.measure(network, tape) for tape in {judge, shown}}
     barrier = Barrier.around(network, checkpoint.contraction or ()) if certified else None
     steps *= time.time() < deadline and not (certified and barrier is None)
-    path = descend(network, _loss(problem, checkpoint, bounded), checkpoint.damping, barrier)
+    path = descend(network, loss_for(problem, checkpoint, bounded), checkpoint.damping, barrier)
     first = Step(network, math.inf, checkpoint.damping, barrier)
     best, merits, losses = replace(checkpoint, contraction=None), [math.inf], [math.inf] * 3
     curve: list[float] = []
@@ -162,14 +170,19 @@ def levelled(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
 def judged(problem: Problem, fault: str, checkpoint: Checkpoint) -> Checkpoint:
     network = checkpoint.network
     train, validation = problem.scores(network)
-    merit = _merit(network, validation.relative_error) * (_PRICE_OF_FAULT if fault else 1)
+    merit = _merit(network, validation.relative_error) * price_of_risk(network, fault)
     merit *= _unseen_travel(problem, network) ** _PRICE_OF_TRAVEL
     return replace(checkpoint, train=train, validation=validation, merit=merit, fault=fault)
 
 
+def price_of_risk(network: Network, fault: str) -> float:
+    """The multiple of its error at which a safe model is as good."""
+    return (_PRICE_OF_FAULT if fault else 1) * (_PRICE_OF_BLOWING_UP if network.can_blow_up else 1)
+
+
 def is_bounded(network: Network, problem: Problem) -> bool:
     """Whether its runs can grow no faster than an integrator's, as far as the record can tell."""
-    return saturated_radius(network) <= _neutral_radius(problem)
+    return not network.can_blow_up and saturated_radius(network) <= _neutral_radius(problem)
 
 
 def _neutral_radius(problem: Problem) -> float:
@@ -185,7 +198,7 @@ def _unseen_travel(problem: Problem, network: Network) -> float:
     return float(np.fmax(np.mean(ratios), 1))
 
 
-def _loss(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
+def loss_for(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
     network, fitting = checkpoint.network, checkpoint.fitting
     trainable = checkpoint.trainable(problem.settings.family.bias)
     loss = Loss(
@@ -210,6 +223,6 @@ def _loss(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Lo
 
 def _merit(network: Network, error: float) -> float:
     # Direct feedthrough complicates a control loop, so it is priced as a signal of its own.
-    inputs = {(signal, delay == 0) for signal, delay in network.regressors}
+    inputs = {(signal, delay == 0) for signal, delay in network.lags}
     price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(inputs)
     return max(error, EXACT) * math.exp(price)

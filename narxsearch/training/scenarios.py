@@ -37,6 +37,7 @@ def draw_scenarios(
     places = (
         *((0, unit, 0) for unit in range(network.n_units)),
         *((1, *regressor) for regressor in network.regressors),
+        *((3, *np.ravel([(*lag, f) for lag, f in term]).tolist()) for term in network.terms.terms),
         (2, 0, 0),
     )
     kept_by_output, n_kept, n_drawn = [], 0, 0
@@ -71,6 +72,6 @@ def _inside(draws: Array, shifts: Array, error: Array, rows: np.ndarray, bound: 
 
 
 @lru_cache(maxsize=4096)
-def _normals(seed: int, output: int, batch: int, place: tuple[int, int, int]) -> Array:
+def _normals(seed: int, output: int, batch: int, place: tuple[int, ...]) -> Array:
     """Each weight has its own numbers, the same in every class that has that weight."""
     return np.random.default_rng([seed, output, batch, *place]).standard_normal(_BATCH)

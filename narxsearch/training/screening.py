@@ -13,6 +13,7 @@ from narxsearch.kernels.lanes import (
 )
 from narxsearch.kernels.scenarios import advance_scenarios
 from narxsearch.model.network import Network
+from narxsearch.model.terms import Product, applied, as_table
 from narxsearch.training.tape import Tape
 
 # Scenarios are compared with the best finished one this many times in a run.
@@ -44,14 +45,21 @@ def scenario_distances(
     is dropped and gets infinity. Sums only grow, so the least distance and its scenario stay.
     """
     n_units, n_outputs, n_features = network.n_units, network.n_outputs, network.n_features
-    n_dynamic = n_units + network.n_output_lags
+    fed_back, terms, of_inputs = _fed_back_terms(network, tape)
+    n_dynamic, weights = n_units + network.n_output_lags + len(fed_back), network.weights
+    if fed_back:
+        # What differs between scenarios comes first.
+        order = [*range(n_dynamic - len(fed_back)), *fed_back]
+        order += sorted(set(range(weights.shape[1])) - set(order))
+        weights, regression = weights[:, order], regression.take(order, axis=1)
+        readouts = readouts[..., order[:n_features]]
     padded = np.zeros((round_up(n_units, TILE_ROWS), network.weights.shape[1]))
-    padded[:n_units] = network.weights[:n_units]
+    padded[:n_units] = weights[:n_units]
     recurrent = np.hstack([padded[:, :n_dynamic], padded[:, n_features:]])
     # What inputs and biases add to the units is the same in every scenario.
     drive = regression[:, n_dynamic:n_features] @ padded[:, n_dynamic:n_features].T
     lags = network.table[: network.n_output_lags]
-    depth = int(lags[:, 1].max(initial=1))
+    depth = max(network.output_depth, 1)
     thetas: Array = np.ascontiguousarray(readouts, dtype).reshape(len(readouts), -1)
     states: Array = np.zeros((len(readouts), n_units + depth * n_outputs), dtype)
     totals = np.zeros(len(readouts))
@@ -63,7 +71,8 @@ def scenario_distances(
     # The weights carry the data's units, which single precision may not be able to hold.
     unit = output_weights.max()
     operands = (recurrent, drive, regression, tube, output_weights / unit)
-    shared = (*(np.asarray(operand, dtype) for operand in operands), lags, sizes, scratch)
+    tables: tuple[Any, ...] = (lags, terms, np.ascontiguousarray(of_inputs, dtype))
+    shared = (*(np.asarray(operand, dtype) for operand in operands), *tables, sizes, scratch)
 
     def advance(live: Any, chunks: list[_Chunk], best: float = np.inf) -> Any:
         for start, stop, initial in chunks if best < np.inf else _joined(chunks):
@@ -89,6 +98,26 @@ def scenario_distances(
     distances = np.full(len(readouts), np.inf)
     distances[finished] = np.fmin(totals[finished] * unit / len(regression), np.inf)
     return distances
+
+
+def _fed_back_terms(network: Network, tape: Tape) -> tuple[list[int], Array, Array]:
+    """Their columns, and the kernel's `terms` and `of_inputs`."""
+    columns, products, of_inputs = [], [], []
+    n_outputs = network.n_outputs
+    pairs = zip(network.terms.terms, network.terms.products, strict=True)
+    for column, (term, product) in enumerate(pairs, start=network.term_columns.start):
+        if not term.reads_output(n_outputs):
+            continue
+        own, others = [], np.full(len(tape.signals), product.gain)
+        for ((signal, delay), function), reading in zip(term, product.factors, strict=True):
+            if signal < n_outputs:
+                own.append(reading._replace(place=signal - delay * n_outputs))
+            else:
+                others *= applied(function, np.roll(tape.signals[:, signal], delay) + reading.shift)
+        columns.append(column)
+        products.append(Product(tuple(own), 1.0, product.level))
+        of_inputs.append(tape.scored(others))
+    return columns, as_table(products), np.reshape(of_inputs, (len(columns), len(tape.targets))).T
 
 
 def _chunks(tape: Tape, regression: Array, n_units: int, depth: int) -> list[_Chunk]:

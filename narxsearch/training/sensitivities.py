@@ -38,7 +38,7 @@ class Sensitivities:
         n_weights, n_outputs, n_lags = int(trainable.sum()), tape.n_outputs, network.n_output_lags
         n_rows, n_columns = trainable.shape
         lanes = FEW_LANES * 8 // np.dtype(dtype).itemsize
-        depth = int(network.table[:n_lags, 1].max(initial=0))
+        depth = network.output_depth
         n_levels = n_outputs * bool(filters[..., 1].any())
         n_states = network.n_units + n_levels + depth * n_outputs
         thinning = max(tape.kept.size // slot_count(n_weights), 1)
@@ -70,7 +70,7 @@ class Sensitivities:
         self._transposed[:-TILE_ROWS] = network.weights.T
         self._jacobian.fill(0)
         gradient = np.zeros(len(self._jacobian))
-        shape = (self._transposed, network.table, self._sizes, self._tiles)
+        shape = (self._transposed, network.table, network.terms.table, self._sizes, self._tiles)
         rows = (run.fed, run.units, residuals, tape.kept, tape.running, self._filters, seeds)
         self._differentiate(*shape, *rows, self._signs, *self._room, self._jacobian, gradient)
         return self._jacobian[:, : self._n_slots], gradient

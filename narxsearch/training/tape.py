@@ -137,8 +137,8 @@ class Tape:
 
     def rerun(self, run: Run, network: Network) -> Run:
         """Overwrites the arrays of `run`."""
-        shape = np.ascontiguousarray(network.weights), network.table, network.n_nonlinear
-        run_spans(*shape, self.signals, self.kept, self._spans, *run[1:])
+        shape = np.ascontiguousarray(network.weights), network.table, network.terms.table
+        run_spans(*shape, network.n_nonlinear, self.signals, self.kept, self._spans, *run[1:])
         return Run(network, *run[1:])
 
     def predicted(self, network: Network, steps: int) -> Array:
@@ -169,7 +169,7 @@ class Tape:
 
     def regression_rows(self, network: Network) -> NDArray[np.bool_]:
         """The scored rows whose output and output lags were measured, or failing that nearly so."""
-        depth = int(network.table[: network.n_output_lags, 1].max(initial=0))
+        depth = network.output_depth
         whole = ~np.isnan(self.signals[:, : self.n_outputs]).any(axis=1)
         exact = self.scored(minimum_filter1d(whole, depth + 1, origin=depth // 2))
         return exact if exact.mean() > _ENOUGH_EXACT_ROWS else self.near_measurements

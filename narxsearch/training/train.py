@@ -13,7 +13,7 @@ from narxsearch.diagnosis.preparation import check_columns, fitting_washout
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.regressors import parse
+from narxsearch.model.names import resolve_one
 from narxsearch.model.reservoir import Family
 from narxsearch.training.outcome import train_class
 from narxsearch.training.problem import Problem
@@ -78,7 +78,8 @@ def train(
         model_class, signals, count_samples(recordings) - settings.washout * len(recordings)
     )
     check_columns(recordings, signals)
-    memory = max([1, *(parse(name)[1] for name in model_class.regressors)])
+    factors = (f for name in model_class.regressors for f in resolve_one(name, signals))
+    memory = max([1, *(factor.lag.delay for factor in factors)])
     problem = Problem(signals, recordings, [], settings, memory)
     outcome = train_class(problem, model_class)
     model = outcome.model(problem, model_class)

@@ -96,6 +96,15 @@ class TrainingData:
         return [*data.rests, *estimation_data(data)] if data.validation_is_borrowed else []
 
     @cached_property
+    def abridged(self) -> list[Recording]:
+        """All that may be trained on; or of a long record, its most informative parts."""
+        recordings = self._joined_problem.recordings
+        size = _LEVEL_SAMPLES[0] * usual_interval([recording.y for recording in recordings])
+        if count_samples(recordings) <= 2 * size:
+            return recordings
+        return informative_parts(recordings, size, self.dataset.washout)
+
+    @cached_property
     def levels(self) -> list[list[Problem]]:
         """The folds of each level: several, or on a long record one that grows."""
         if self.joined and self._is_short:

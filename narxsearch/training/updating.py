@@ -63,7 +63,10 @@ class StoredStart(NamedTuple):
 
 
 def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:
-    """Its inputs are read, and its outputs given, as gain × value + offset."""
+    """Its inputs are read, and its outputs given, as gain × value + offset.
+
+    Terms still read the signals as they are, since an offset would make other terms of them.
+    """
     n_outputs, bias = network.n_outputs, network.n_features - 1
     is_output = np.arange(len(gains)) < n_outputs
     # What the old network reads of each signal.
@@ -72,7 +75,8 @@ def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:
         np.where(is_output, -offsets / gains, offsets),
     )
     signals = np.r_[network.table[:, 0], np.arange(n_outputs)]
-    columns = np.delete(np.arange(network.weights.shape[1]), [*range(network.n_units), bias])
+    columns = np.arange(network.n_units, network.weights.shape[1])
+    columns = columns[(columns < network.term_columns.start) | (columns > bias)]
     weights = network.weights.copy()
     weights[:, bias] += weights[:, columns] @ levels[signals]
     weights[:, columns] *= slopes[signals]

@@ -13,8 +13,9 @@ from support import ROOT, plant, reference_run
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.kernels import lanes
+from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import candidates, resolve
+from narxsearch.model.regressors import candidates
 from narxsearch.training import sensitivities
 from narxsearch.training.descent import Loss
 from narxsearch.training.disturbance import WHITE, Disturbance

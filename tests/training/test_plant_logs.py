@@ -13,8 +13,8 @@ from support import plant
 from narxsearch import ModelClass
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import resolve
 from narxsearch.model.stability import without_growth
 from narxsearch.training import refinement
 from narxsearch.training.checkpoint import Fitting

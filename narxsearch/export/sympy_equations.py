@@ -1,0 +1,49 @@
+"""A model's equations for SymPy."""
+
+from typing import Any
+
+from narxsearch.model.equation import Unit, equations
+from narxsearch.model.model import Model
+from narxsearch.model.terms import Term
+
+
+def to_sympy(model: Model) -> list[Any]:
+    """The equations of `model.equation()`, with all digits.
+
+    Args:
+        model: A fitted or loaded model.
+
+    Returns:
+        A `sympy.Eq` for each output, and then for each unit. A signal is
+        `sympy.Function(name)` of `sympy.Symbol("k")`, and the units are named χ1, χ2 and so on.
+
+    Example:
+        >>> level = to_sympy(model)[0]
+        >>> level.rhs.diff(sympy.Function("valve")(sympy.Symbol("k")))
+    """
+    import sympy
+
+    k = sympy.Symbol("k")
+    functions = (
+        lambda x: x,
+        sympy.Abs,
+        sympy.sign,
+        lambda x: sympy.sqrt(sympy.Max(x, 0)),
+        lambda x: sympy.sqrt(sympy.Abs(x)),
+    )
+
+    def expression(part: Unit | Term | None) -> Any:
+        if isinstance(part, Unit):
+            return sympy.Function(f"χ{part.number}")(k + part.step)
+        factors = (
+            functions[function](sympy.Function(model.signals.names[signal])(k + 1 - delay))
+            for (signal, delay), function in part or ()
+        )
+        return sympy.Mul(*factors)
+
+    found = []
+    for left, right, is_tanh in equations(model.network, model.scaling):
+        total = sympy.Add(*(sympy.Float(weight, 17) * expression(part) for weight, part in right))
+        total = sympy.tanh(total, evaluate=False) if is_tanh else total
+        found.append(sympy.Eq(expression(left), total, evaluate=False))
+    return found

@@ -1,0 +1,91 @@
+"""The first- or second-order lag with dead time that matches a step response.
+
+    first order    K exp(-θs) / (τs + 1)
+    second order   K exp(-θs) / ((τ₁s + 1)(τ₂s + 1)), or K exp(-θs) / (τ²s² + 2ζτs + 1) if ζ < 1
+    integrating    r exp(-θs) / (s (τs + 1))
+
+K and r are the model's own. The times are fitted by least squares.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.data.record import Array
+
+# A second lag must halve the error of the match, and gain this many points of FIT.
+_LEAST_GAIN = 0.5
+_MOST_POINTS = 600
+# In samples. A lag shorter than this cannot be seen.
+_SHORTEST = 0.01
+_DAMPINGS = (0.05, 0.4, 1.3)
+
+
+class ProcessModel(NamedTuple):
+    """Times are in samples. What the form does not have is NaN."""
+
+    time_constant: float = math.nan
+    second_time_constant: float = math.nan
+    damping: float = math.nan
+    dead_time: float = math.nan
+    # FIT, in percent, of its step response against the one given.
+    fit: float = math.nan
+
+
+def matching(response: Array, gain: float, ramp: float) -> ProcessModel:
+    """`response` begins at the step's own sample. `ramp` is its rate per sample, or else 0."""
+    if not np.ptp(np.r_[0, response]) or not np.isfinite(ramp) or not (ramp or gain):
+        return ProcessModel()
+    # A sample before the step gives a response that jumps at once a spread to be judged by.
+    times = np.unique(np.linspace(-1, len(response) - 1, _MOST_POINTS).round())
+    values = np.r_[0, response][times.astype(int) + 1] / (ramp or gain)
+    if ramp:
+        lost = max(times[-1] - values[-1], 0) / 2
+        fit, (delay, lag) = _fitted(_integrating, times, values, [(lost, lost)])
+        return ProcessModel(time_constant=lag, dead_time=delay, fit=fit)
+    begun, risen = (max(times[np.argmax(values >= level)], 0) for level in (0.05, 0.63))
+    delay = max(begun - 1, 0)
+    fit, (first_delay, lag) = _fitted(_first_order, times, values, [(delay, risen - delay)])
+    first = ProcessModel(time_constant=lag, dead_time=first_delay, fit=fit)
+    if fit > 100 - _LEAST_GAIN:
+        return first
+    starts = [(delay, (risen - delay) / (1 + damping), damping) for damping in _DAMPINGS]
+    fit, (delay, lag, damping) = _fitted(_second_order, times, values, starts)
+    if fit - first.fit < max(_LEAST_GAIN, (100 - first.fit) / 2):
+        return first
+    if damping < 1:
+        return ProcessModel(lag, math.nan, damping, delay, fit)
+    spread = damping + math.sqrt(damping**2 - 1)
+    return ProcessModel(lag * spread, lag / spread, damping, delay, fit)
+
+
+def _fitted(
+    form: Callable[..., Array], times: Array, values: Array, starts: Sequence[tuple[float, ...]]
+) -> tuple[float, list[float]]:
+    """The FIT and the parameters: the dead time, and then those of `form`, which are positive."""
+    from scipy.optimize import least_squares
+
+    def errors(parameters: Array) -> Array:
+        return form(np.maximum(times - parameters[0], 0), *parameters[1:]) - values
+
+    low = np.r_[0, np.full(len(starts[0]) - 1, _SHORTEST / 10)]
+    fits = (least_squares(errors, start + low + 0.01, bounds=(low, np.inf)) for start in starts)
+    best = min(fits, key=lambda fit: fit.cost)
+    fit = 100 * (1 - np.linalg.norm(best.fun) / np.linalg.norm(values - values.mean()))
+    return float(fit), np.where(best.x < _SHORTEST, 0, best.x).tolist()
+
+
+def _first_order(times: Array, lag: float) -> Array:
+    return -np.expm1(-times / lag)
+
+
+def _integrating(times: Array, lag: float) -> Array:
+    return times - lag * _first_order(times, lag)
+
+
+def _second_order(times: Array, lag: float, damping: float) -> Array:
+    root = np.sqrt(complex(damping**2 - 1) or 1e-12)
+    slow, fast = (root - damping) / lag, (-root - damping) / lag
+    return 1 + ((fast * np.exp(slow * times) - slow * np.exp(fast * times)) / (slow - fast)).real

@@ -1,0 +1,160 @@
+"""Terms: products of lagged signals and of simple functions of them, such as `z(k)*abs(u(k))`.
+
+A term reads its signals from their own zero, not from their mean, so that it means what its name
+says in the data's units. As a feature it is then centred and scaled like the signals themselves.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.data.record import Array, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.model.regressors import Regressor
+
+
+class Function(NamedTuple):
+    # How it is written around its argument.
+    pattern: str
+    # f(c x) = c ** degree * f(x), for any positive c.
+    degree: float
+
+
+# The kernels and the exports know a function by its place here.
+FUNCTIONS = (
+    Function("{}", 1),
+    Function("abs({})", 1),
+    Function("sign({})", 0),
+    Function("sqrt({})", 0.5),
+    Function("sqrt(abs({}))", 0.5),
+)
+
+
+def applied(function: int, x: Array) -> Array:
+    """One of `FUNCTIONS`. The root of a negative value is 0, as an empty tank has no outflow."""
+    x = np.abs(x) if function in (1, 4) else x
+    return np.sign(x) if function == 2 else np.sqrt(np.maximum(x, 0)) if function > 2 else x
+
+
+class Factor(NamedTuple):
+    lag: Regressor
+    function: int = 0
+
+
+class Term(tuple[Factor, ...]):
+    """Its factors, in order. A power repeats one."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is only a lag."""
+        return len(self) == 1 and self[0].function == 0
+
+    @property
+    def degree(self) -> float:
+        return sum(FUNCTIONS[factor.function].degree for factor in self)
+
+    def powers(self) -> list[tuple[Factor, int]]:
+        return [(factor, len(list(same))) for factor, same in groupby(self)]
+
+    def reads_output(self, n_outputs: int) -> bool:
+        return any(factor.lag.signal < n_outputs for factor in self)
+
+    def name(self, signals: Signals) -> str:
+        return "*".join(
+            FUNCTIONS[function].pattern.format(lag.name(signals)) + f"^{power}" * (power > 1)
+            for (lag, function), power in self.powers()
+        )
+
+
+class Reading(NamedTuple):
+    """A factor as it is computed: function(slope × v[place] + shift), for some vector v."""
+
+    place: int
+    function: int
+    slope: float
+    shift: float
+
+
+class Product(NamedTuple):
+    """A term's feature as it is computed: gain × its factors + level."""
+
+    factors: tuple[Reading, ...]
+    gain: float
+    level: float
+
+    def at(self, v: Array) -> Array:
+        """Its value, for vectors along the last axis of `v`."""
+        values = (applied(f, slope * v[..., at] + shift) for at, f, slope, shift in self.factors)
+        return math.prod(values, start=self.gain) + self.level  # type: ignore[return-value]
+
+    def gradient(self, v: Array) -> Array:
+        """Its derivatives by the vector `v`. At a kink or a jump, that factor's is 0."""
+        gradient = np.zeros(len(v))
+        for index, (place, function, slope, shift) in enumerate(self.factors):
+            others = Product(self.factors[:index] + self.factors[index + 1 :], self.gain, 0.0)
+            x = slope * v[place] + shift
+            # Euler's rule for a homogeneous function.
+            own = FUNCTIONS[function].degree * applied(function, x) / x if x else function == 0
+            gradient[place] += slope * own * others.at(v)
+        return gradient
+
+
+def as_table(products: list[Product]) -> Array:
+    """For the kernels, (terms, 1 + factors, 4): [factors, gain, level], and then each `Reading`."""
+    table = np.zeros((len(products), 1 + max((len(p.factors) for p in products), default=0), 4))
+    for rows, (factors, gain, level) in zip(table, products, strict=True):
+        rows[0, :3] = len(factors), gain, level
+        rows[1 : 1 + len(factors)] = factors
+    return table
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A network's terms. `shifts` is what takes each scaled signal back to its own zero."""
+
+    terms: tuple[Term, ...] = ()
+    shifts: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, terms: tuple[Term, ...], scaling: Scaling) -> "Terms":
+        return cls(terms, tuple((scaling.offsets / scaling.scales).tolist())) if terms else cls()
+
+    def __len__(self) -> int:
+        return len(self.terms)
+
+    @cached_property
+    def products(self) -> list[Product]:
+        """On rows of scaled signals that lie end to end. A place counts from the present row."""
+        return [self._product(term) for term in self.terms]
+
+    @cached_property
+    def table(self) -> Array:
+        return as_table(self.products)
+
+    def slopes(self, term: Term) -> dict[Regressor, float]:
+        """How its feature changes with each lag, across one standard deviation either way."""
+        product, slopes = self._product(term), {}
+        for lag, _ in term:
+            high, low = (
+                math.prod(applied(f, self.shifts[at.signal] + side * (at == lag)) for at, f in term)
+                for side in np.array([1.0, -1.0])
+            )
+            slopes[lag] = float(product.gain * (high - low) / 2)
+        return slopes
+
+    def _product(self, term: Term) -> Product:
+        """It is 0 at the signals' means. Far from their zeros, it varies by about 1 as they do."""
+        factors = tuple(
+            Reading(signal - delay * len(self.shifts), function, 1.0, self.shifts[signal])
+            for (signal, delay), function in term
+        )
+        sizes = [math.hypot(1, factor.shift) for factor in factors]
+        degrees = [FUNCTIONS[factor.function].degree for factor in factors]
+        varying = [size for size, degree in zip(sizes, degrees, strict=True) if degree]
+        gain = min(varying, default=1) / math.prod(map(math.pow, sizes, degrees))
+        at_means = math.prod(float(applied(f.function, np.array(f.shift))) for f in factors)
+        return Product(factors, gain, -gain * at_means)

@@ -1,0 +1,259 @@
+"""The last stage: pruning gives a model of each size, and the smallest good one is returned.
+
+The last fit has seen all the data, so nothing is left to hold out. But a pruned model learns from
+the large one, whose held-out error is known. What it adds to that error is measured twice: on the
+record, and as its distance from the large model on surrogate inputs that it has not seen.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.record import Array, Recording, count_samples
+from narxsearch.model.model import Model
+from narxsearch.model.network import Network
+from narxsearch.refine.evidence import Evidence
+from narxsearch.refine.intervals import responds_alike, uncertainty_of
+from narxsearch.refine.last_fit import loop_gain
+from narxsearch.refine.records import Alternative, Candidate, Selection
+from narxsearch.refine.roster import Roster
+from narxsearch.refine.tasks import Task
+from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
+from narxsearch.training.costs import step_cost
+from narxsearch.training.known import DISOBEYS
+from narxsearch.training.refinement import EXACT, is_bounded, price_of_risk
+from narxsearch.training.surrogates import surrogate_recordings
+from narxsearch.training.tape import Tape
+from narxsearch.training.training_data import JOINED
+
+# Each model of a path keeps this share of the last one's weights; and less, once it is too poor
+# to be returned.
+_KEPT, _KEPT_WHEN_POOR = 0.85, 0.65
+# After its last cut a model takes so many steps on all the data, as these nominal seconds allow.
+_FEWEST_STEPS, _MOST_STEPS, _SECONDS = 2, 6, 0.2
+_FITTING = Fitting(shrinkage=0.05)
+# Of the surrogates that an ensemble's student gets, the shares to learn and to be judged on.
+_SURROGATES = (0.3, 0.2)
+# Surrogates reach beyond the record, where the large model is not as right as it is within.
+_WEIGHT_OF_SURROGATES = 0.4
+# Few weights are better reached from a start that never had many. Paths begin at the best
+# candidates of up to these multiples of `max_parameters`, or of this size.
+_ROOTS, _SMALL = (1, 2, 4), 12
+# On the front, a model has this many times the weights of the last, and this share of its error.
+_FRONT_SPACING, _FRONT_GAIN = 1.5, 0.99
+
+
+def sized(
+    roster: Roster,
+    selection: Selection,
+    evidence: Evidence | None,
+    tolerance: float,
+    limit: int | None,
+) -> Selection:
+    """The smallest model within `tolerance` of the best that has at most `limit` weights."""
+    roster.begin_stage("pruning")
+    pruning = _Pruning(roster, selection, tolerance, limit or math.inf)
+    pruning.prune(list(_roots(roster, selection, limit or _SMALL)))
+    best = pruning.chosen(evidence)
+    front = pruning.front(best)
+    roster.end_stage(best, front)
+    errors = pruning.held_out_errors
+    alternatives = tuple(Alternative(candidate, errors(candidate)) for candidate in front)
+    return replace(selection, best=best, held_out_errors=errors(best), front=alternatives)
+
+
+def _size(candidate: Candidate) -> int:
+    return candidate.checkpoint.network.n_nonzero
+
+
+def _roots(roster: Roster, selection: Selection, size: int) -> Iterator[Candidate]:
+    """The small candidates to prune beside the large model."""
+    data, found = roster.data, {selection.best}
+    if selection.criterion.predicts:
+        groups = [[c for c in roster.candidates if c.start == "box-jenkins"]]
+    else:
+        split = (0, len(data.levels[0]) - 1)
+        own = [c for c in roster.candidates if c.split == split and c.merit < math.inf]
+        groups = [[c for c in own if _size(c) <= multiple * size] for multiple in _ROOTS]
+        groups.append([c for c in own if c.checkpoint.fitting == PLAIN])
+    for group in groups:
+        if group and (best := min(group, key=lambda c: c.merit)) not in found:
+            found.add(best)
+            yield best
+
+
+class _Pruning:
+    def __init__(
+        self, roster: Roster, selection: Selection, tolerance: float, limit: float
+    ) -> None:
+        self._roster, self._selection, self._large = roster, selection, selection.best
+        self._data, self._limit = roster.data.under(selection.criterion), limit
+        self._problem = problem = self._data[JOINED]
+        self._predicts, network = selection.criterion.predicts, selection.best.checkpoint.network
+        # A prediction error hardly sees a wrong gain, so it cannot say what may go.
+        self._tolerance = 0.0 if self._predicts else tolerance
+        real = [problem.train, *[self._data.whole.validation] * (not self._data.joined)]
+        self._baselines = {tape: self._squares(network, tape) for tape in real if tape}
+        assert selection.held_out_errors is not None
+        self._held_out = rms_of(selection.held_out_errors) ** 2
+        self._taught: tuple[list[Recording], list[Recording]] | None = None
+        self._unseen: Tape | None = None
+        if self._predicts:
+            self._held_out = self._baselines[problem.train]
+        else:
+            rng = np.random.default_rng([self._data.training.seed, 1])
+            taught, unseen = (surrogate_recordings(problem, [network], rng, s) for s in _SURROGATES)
+            self._taught = taught, []
+            if count_samples(unseen):
+                self._unseen = problem.tape(unseen)
+        # The multiple of the large model's held-out error to expect, for each output.
+        self._ratios = {self._large: np.ones(network.n_outputs)}
+
+    def prune(self, roots: list[Candidate]) -> None:
+        """All paths go on side by side, for as long as they get smaller and are of any use."""
+        tasks = {root: self._task(root, None) for root in roots}
+        tasks[self._large] = self._task(self._large, self._next_size(self._large))
+        while tasks:
+            results = zip(tasks, self._roster.train(list(tasks.values())), strict=True)
+            reached = [
+                self._add(parent, result)
+                for parent, result in results
+                if result and result.network.n_nonzero < _size(parent) + (parent in roots)
+            ]
+            roots = []
+            tasks = {c: self._task(c, self._next_size(c)) for c in reached if self._goes_on(c)}
+
+    def chosen(self, evidence: Evidence | None) -> Candidate:
+        allowed = [c for c in self._ratios if _size(c) <= self._limit and self._obeys(c)]
+        if not allowed:
+            return self._large
+        best = self._large if self._large in allowed else min(allowed, key=self._priced)
+        smaller = [
+            candidate
+            for candidate in allowed
+            if _size(candidate) < _size(best)
+            and self._ratio(candidate) <= (1 + self._tolerance) * self._ratio(best)
+            and self._is_as_safe(candidate, best)
+        ]
+        if not (smaller and self._tolerance):
+            return best
+        model = self._model(best)
+        if evidence is not None:
+            rivals = [c.checkpoint.network for c in self._selection.members if c is not best]
+            model = replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
+        for candidate in sorted(smaller, key=lambda c: (_size(c), self._ratio(c))):
+            if responds_alike(model, candidate.checkpoint.network):
+                return self._with_certificate(candidate, best)
+        return best
+
+    def front(self, chosen: Candidate) -> list[Candidate]:
+        """`chosen`, the large model, and well-spaced others that no smaller one beats."""
+        ends, front = {chosen, self._large}, list[Candidate]()
+        for candidate in sorted(self._ratios, key=lambda c: (_size(c), self._ratio(c))):
+            sizes = [_size(other) for other in (*front[-1:], *ends)]
+            is_apart = all(
+                max(s, _size(candidate)) >= _FRONT_SPACING * min(s, _size(candidate)) for s in sizes
+            )
+            rivals = [self._ratio(c) for c in self._ratios if _size(c) < _size(candidate)]
+            is_better = self._ratio(candidate) < _FRONT_GAIN * min(rivals, default=math.inf)
+            beats_none = all(
+                (_size(candidate) < _size(end)) == (self._ratio(candidate) > self._ratio(end))
+                for end in ends
+            )
+            is_sound = self._obeys(candidate) and (
+                self._large.checkpoint.fault or not candidate.checkpoint.fault
+            )
+            if candidate in ends or (is_apart and is_better and beats_none and is_sound):
+                front.append(candidate)
+        return front
+
+    def held_out_errors(self, candidate: Candidate) -> Array:
+        if self._predicts and candidate is not self._large:
+            return self._problem.shown_errors(candidate.checkpoint.network, self._problem.train)
+        assert self._selection.held_out_errors is not None
+        return self._selection.held_out_errors * self._ratios[candidate]
+
+    def _add(self, parent: Candidate, result: Checkpoint) -> Candidate:
+        candidate = self._roster.add("pruning", parent.label, JOINED, result)
+        added = [self._squares(result.network, t) - large for t, large in self._baselines.items()]
+        if self._unseen:
+            added.append(_WEIGHT_OF_SURROGATES * self._squares(result.network, self._unseen))
+        self._ratios[candidate] = np.sqrt(
+            1 + np.max(added, axis=0).clip(0) / (self._held_out + EXACT**2)
+        )
+        return candidate
+
+    def _task(self, candidate: Candidate, size: int | None) -> Task:
+        """A class without units has so few weights that the record alone teaches it best."""
+        has_units = candidate.checkpoint.network.n_units > 0
+        cost = step_cost(candidate.checkpoint.model_class, 0, self._problem)
+        return Task(
+            split=JOINED,
+            steps=int(np.clip(_SECONDS / cost, _FEWEST_STEPS, _MOST_STEPS)),
+            origin=candidate.checkpoint,
+            fitting=_FITTING if has_units else PLAIN,
+            surrogates=self._taught if has_units else None,
+            criterion=self._selection.criterion,
+            prune_to=size,
+        )
+
+    def _next_size(self, candidate: Candidate) -> int:
+        size = _size(candidate)
+        if size > self._limit:
+            return max(int(_KEPT * size), int(self._limit))
+        is_poor = self._ratio(candidate) > (1 + self._tolerance) ** 3
+        return int((_KEPT_WHEN_POOR if is_poor else _KEPT) * size)
+
+    def _goes_on(self, candidate: Candidate) -> bool:
+        """Not once another path has done better with fewer weights than it would have next."""
+        rivals = (c for c in self._ratios if _size(c) <= _KEPT_WHEN_POOR * _size(candidate))
+        is_beaten = any(self._priced(c) < self._ratio(candidate) / 2 for c in rivals)
+        has_room = _size(candidate) > 3 * candidate.checkpoint.network.n_outputs
+        return (
+            self._ratio(candidate) < math.inf
+            and (has_room or _size(candidate) > self._limit)
+            and not is_beaten
+        )
+
+    def _with_certificate(self, small: Candidate, large: Candidate) -> Candidate:
+        """If the large model contracts, the small one should too, where that costs little."""
+        if not small.checkpoint.network.n_nonlinear or not loop_gain(large) < 1 <= loop_gain(small):
+            return small
+        (result,) = self._roster.train([replace(self._task(small, None), certified=True)])
+        if result is None:
+            return small
+        certified = self._add(small, result)
+        is_good = self._ratio(certified) <= (1 + self._tolerance) * self._ratio(large)
+        return certified if is_good and self._is_as_safe(certified, large) else small
+
+    def _squares(self, network: Network, tape: Tape) -> Array:
+        errors = tape.errors(tape.free_run(network))
+        if self._predicts:
+            errors = np.where(tape.known, self._problem.disturbance.whitened(errors, tape), np.nan)
+        return np.nan_to_num(rms_of(errors) ** 2, nan=np.inf)
+
+    def _ratio(self, candidate: Candidate) -> float:
+        return float(self._ratios[candidate].mean())
+
+    def _priced(self, candidate: Candidate) -> float:
+        checkpoint = candidate.checkpoint
+        return self._ratio(candidate) * price_of_risk(checkpoint.network, checkpoint.fault)
+
+    def _obeys(self, candidate: Candidate) -> bool:
+        return candidate.checkpoint.fault != DISOBEYS
+
+    def _is_as_safe(self, small: Candidate, large: Candidate) -> bool:
+        def risks(candidate: Candidate) -> tuple[bool, ...]:
+            network, fault = candidate.checkpoint.network, candidate.checkpoint.fault
+            return bool(fault), network.can_blow_up, not is_bounded(network, self._problem)
+
+        return all(own <= other for own, other in zip(risks(small), risks(large), strict=True))
+
+    def _model(self, candidate: Candidate) -> Model:
+        model = candidate.model(self._data)
+        return self._data.with_band(
+            model, self.held_out_errors(candidate) * model.scaling.output_scale
+        )

@@ -1,0 +1,46 @@
+"""Which terms a search is offered beside the plain lags."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from narxsearch.model.names import in_order, resolve_one
+from narxsearch.model.regressors import Regressor
+from narxsearch.model.terms import Term
+from narxsearch.search.settings import USUAL_DEGREE, Search
+from narxsearch.training.problem import Problem
+from narxsearch.training.shortlist import products, ranked_terms
+
+# Up to so many products are all offered. Of more, only a shortlist is.
+_FEW_PRODUCTS = 40
+# The first so many of each ranking make a class.
+_SIZES = (5, 10, 20)
+
+
+class Offer(NamedTuple):
+    # For the class search.
+    candidates: tuple[str, ...]
+    # The regressors of classes without units, for refinement to start from.
+    polynomials: list[tuple[str, ...]]
+
+
+def offer(
+    problem: Problem,
+    search: Search,
+    lags: Sequence[Regressor],
+    allows: Callable[[Term], bool],
+    is_refined: bool,
+) -> Offer:
+    """`lags` have the most promising first."""
+    signals, degree = problem.signals, search.degree or (USUAL_DEGREE if is_refined else 1)
+    given = [resolve_one(name, signals) for name in search.terms]
+
+    def named(terms: Sequence[Term]) -> tuple[str, ...]:
+        return in_order((term.name(signals) for term in terms if allows(term)), signals)
+
+    offered = products(lags, search.degree or 1)
+    rankings = ranked_terms(problem, lags, degree, given) if degree > 1 or given else []
+    if len(offered) - len(lags) > _FEW_PRODUCTS:
+        offered = [*offered[: len(lags)], *(term for ranking in rankings for term in ranking)]
+    classes = (ranking[:size] for ranking in rankings for size in _SIZES)
+    polynomials = [named(c) for c in classes if any(allows(t) and not t.is_plain for t in c)]
+    return Offer(named([*offered, *given]), list(dict.fromkeys(polynomials)))

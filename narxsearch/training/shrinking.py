@@ -1,0 +1,64 @@
+"""Taking a checkpoint down to a size: cuts and training in turn."""
+
+import math
+import time
+from dataclasses import replace
+from itertools import islice
+
+from narxsearch.training.checkpoint import FIRST_DAMPING, Checkpoint
+from narxsearch.training.descent import descend
+from narxsearch.training.problem import Problem
+from narxsearch.training.pruning import compacted, cut, in_modal_form
+from narxsearch.training.refinement import loss_for
+
+# Between cuts, training ends after so many steps, or with one that gains less than this share.
+_STEPS, _LEAST_GAIN = 8, 0.01
+
+
+def shrunk(
+    problem: Problem, checkpoint: Checkpoint, size: int, deadline: float, bounded: bool
+) -> Checkpoint | None:
+    """With at most `size` weights, or as few as it can have; None if the time runs out.
+
+    Each cut but the last is followed by training. If `bounded`, none of its steps makes the
+    network more able to blow up.
+    """
+    network = checkpoint.network
+    if not checkpoint.is_sparse:
+        network = in_modal_form(network, problem.train)
+    checkpoint = replace(checkpoint, network=network, anchor=network.weights, is_sparse=True)
+    while time.time() < deadline:
+        network = cut(checkpoint.network, loss_for(problem, checkpoint), size)
+        is_last = network is checkpoint.network or network.n_nonzero <= size
+        network = compacted(network)
+        model_class = replace(
+            checkpoint.model_class,
+            regressors=network.regressor_names(problem.signals),
+            n_units=network.n_units,
+            n_nonlinear=network.n_nonlinear,
+        )
+        keeps_scales = network.n_nonlinear == checkpoint.network.n_nonlinear
+        checkpoint = replace(
+            checkpoint,
+            model_class=model_class,
+            network=network,
+            anchor=network.weights,
+            n_fixed=0,
+            damping=min(checkpoint.damping, FIRST_DAMPING),
+            contraction=checkpoint.contraction if keeps_scales else None,
+        )
+        if is_last:
+            return checkpoint
+        checkpoint = _recovered(problem, checkpoint, bounded)
+    return None
+
+
+def _recovered(problem: Problem, checkpoint: Checkpoint, bounded: bool) -> Checkpoint:
+    path = descend(checkpoint.network, loss_for(problem, checkpoint, bounded), checkpoint.damping)
+    last = math.inf
+    for step in islice(path, _STEPS):
+        checkpoint = replace(checkpoint, network=step.network, damping=step.damping)
+        if step.loss > (1 - _LEAST_GAIN) * last:
+            break
+        last = step.loss
+    return checkpoint
