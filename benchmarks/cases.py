@@ -1,4 +1,4 @@
-"""The benchmark's 29 records."""
+"""The benchmark's 32 records."""
 
 import os
 from collections.abc import Callable
@@ -36,8 +36,8 @@ def _path(name: str) -> Path:
     return path
 
 
-def _field_record(name: str, treat: Treat) -> Dataset:
-    arrays = np.load(_path(f"field/{name}.npz"))
+def _field_record(name: str, treat: Treat, folder: str = "field") -> Dataset:
+    arrays = np.load(_path(f"{folder}/{name}.npz"))
     train, test = (
         Recording(arrays[f"u{part}"].astype(float), arrays[f"y{part}"].astype(float))
         for part in ("", "_test")
@@ -94,6 +94,13 @@ FIELD = {
     "two_tanks_wigren": "two tanks",
 }
 CASES |= {name: Case(title, partial(_field_record, name)) for name, title in FIELD.items()}
+# Records on which a treatment once misfired.
+MISLED = {
+    "mr_damper": "MR damper",
+    "ph_neutralisation": "pH neutralisation",
+    "armadillo_box": "test house",
+}
+CASES |= {n: Case(title, partial(_field_record, n, folder="misled")) for n, title in MISLED.items()}
 # No model that contracts can keep a position or a charge.
 INTEGRATING = ("emps", "ballbeam", "battery_25c")
 # Short records of several kinds, for daily use.

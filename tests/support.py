@@ -19,6 +19,7 @@ ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "narxsearch"]
 # A search of under a hundred quick trials.
 SMALL = ["search.restarts=2", "search.stopping.max_iterations=3", "data.n_samples=300", "n_jobs=1"]
+FUNCTIONS = (float, abs, np.sign, lambda x: max(x, 0) ** 0.5, lambda x: abs(x) ** 0.5)
 
 
 def require(condition, reason):
@@ -47,6 +48,10 @@ def reference_run(network, u, y, n_measured):
     signals, units, rows = np.hstack([y, u]), np.zeros(n_units), []
     for t in range(len(u)):
         lags = [signals[max(t - delay, 0), signal] for signal, delay in network.regressors]
+        for term, product in zip(network.terms.terms, network.terms.products, strict=True):
+            raw = signals + network.terms.shifts
+            factors = [FUNCTIONS[f](raw[max(t - delay, 0), signal]) for (signal, delay), f in term]
+            lags.append(product.gain * np.prod(factors) + product.level)
         rows.append(np.concatenate([units, lags, [1]]))
         if t >= n_measured:
             signals[t, :n_outputs] = network.readout @ rows[-1]

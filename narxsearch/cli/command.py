@@ -31,10 +31,11 @@ Examples:
 Choices:
   data=        synthetic, file, wh_paper, wh, silverbox, tanks, ced, emps
   search=      sdrr, grid, tpe, random
+  family=      esn, polynomial
   training=    least_squares, scenario, gauss_newton
   pipeline=    paper, refined
   tracking=    mlflow, none
-  experiment=  paper_table1, paper_wh, paper_table2, paper_histograms, samplers
+  experiment=  paper_table1, paper_wh, paper_table2, paper_histograms, samplers, families
 
 Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_from
 

@@ -226,7 +226,7 @@ class Dynamics:
         if _ramps(response):
             half = shown // 2
             rate = (response[shown - 1] - response[half - 1]) / (shown - half)
-            rates = (rate + np.r_[0, sides] * errors[shown - 1] / shown) / self._step
+            rates = (rate + np.r_[0, sides * errors[shown - 1] / shown]) / self._step
             gains = np.where(np.isnan(gains), np.nan, np.copysign(np.inf, rates[1:]))
         # It is judged where it has made most of its way. The last part is always less sure.
         sizes = np.abs(response[:shown])

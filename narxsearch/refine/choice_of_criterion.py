@@ -23,6 +23,7 @@ from narxsearch.training.updating import StoredStart
 _CLEARLY = 0.05
 # As a share of the outputs' spread.
 _MISLEADING_ERROR = 1 / 3
+_FAR = 2.0
 # The sizes of the units that are added to the account's plant, and how they are trained.
 _DRAWS = [Draw(size, leak_rate=0, shrinkage=0, disturbance=0) for size in (0, 1, 2, 3)]
 _STEPS, _FITTING = 25, Fitting(shrinkage=0.05)
@@ -95,7 +96,12 @@ def _account_stands(evidence: Evidence, lead: float, errors: Array) -> bool:
     if evidence.criterion.horizon and not account.controlled:
         return False
     # A free run's bias comes from what it cannot explain, so a small error leaves little room.
-    return account.is_whole or lead > _CLEARLY or bool(rms_of(errors).mean() > _MISLEADING_ERROR)
+    if account.is_whole or rms_of(errors).mean() > _MISLEADING_ERROR:
+        return True
+    # Any model that runs on the inputs alone may predict poorly. That is no reason to give it up
+    # for one that is known to leave something out, and that runs far worse.
+    runs_alike = evidence.free_run_error(evidence.linear).mean() < _FAR * rms_of(errors).mean()
+    return lead > _CLEARLY and bool(runs_alike or evidence.criterion.horizon)
 
 
 def _fitted(roster: Roster, evidence: Evidence, starts: StartSpace, parent: str) -> list[Candidate]:

@@ -1,13 +1,14 @@
 """The last stage: pruning gives a model of each size, and the smallest good one is returned.
 
-The last fit has seen all the data, so nothing is left to hold out. But a pruned model learns from
-the large one, whose held-out error is known. What it adds to that error is measured twice: on the
+The last fit has seen all the data, so nothing is left to hold out. But a pruned model learns only
+the large one's runs, and that one's held-out error is known. What it adds to that error is measured twice: on the
 record, and as its distance from the large model on surrogate inputs that it has not seen.
 """
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -22,7 +23,6 @@ from narxsearch.refine.records import Alternative, Candidate, Selection
 from narxsearch.refine.roster import Roster
 from narxsearch.refine.tasks import Task
 from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
-from narxsearch.training.costs import step_cost
 from narxsearch.training.known import DISOBEYS
 from narxsearch.training.refinement import EXACT, is_bounded, price_of_risk
 from narxsearch.training.surrogates import surrogate_recordings
@@ -31,14 +31,11 @@ from narxsearch.training.training_data import JOINED
 
 # Each model of a path keeps this share of the last one's weights; and less, once it is too poor
 # to be returned.
-_KEPT, _KEPT_WHEN_POOR = 0.85, 0.65
-# After its last cut a model takes so many steps on all the data, as these nominal seconds allow.
-_FEWEST_STEPS, _MOST_STEPS, _SECONDS = 2, 6, 0.2
-_FITTING = Fitting(shrinkage=0.05)
-# Of the surrogates that an ensemble's student gets, the shares to learn and to be judged on.
-_SURROGATES = (0.3, 0.2)
-# Surrogates reach beyond the record, where the large model is not as right as it is within.
-_WEIGHT_OF_SURROGATES = 0.4
+_KEPT, _KEPT_WHEN_POOR = 0.88, 0.65
+_STEPS, _FITTING = 6, Fitting(shrinkage=0.05)
+# The surrogates to learn and to be judged on, as shares of a student's; and short runs that teach
+# it to start, without which the weights that matter only in the washout would go.
+_TAUGHT, _UNSEEN, _RESTARTS = 0.3, 0.2, 24
 # Few weights are better reached from a start that never had many. Paths begin at the best
 # candidates of up to these multiples of `max_parameters`, or of this size.
 _ROOTS, _SMALL = (1, 2, 4), 12
@@ -99,14 +96,15 @@ class _Pruning:
         self._baselines = {tape: self._squares(network, tape) for tape in real if tape}
         assert selection.held_out_errors is not None
         self._held_out = rms_of(selection.held_out_errors) ** 2
-        self._taught: tuple[list[Recording], list[Recording]] | None = None
+        self._taught: tuple[list[Recording], float] | None = None
         self._unseen: Tape | None = None
         if self._predicts:
             self._held_out = self._baselines[problem.train]
         else:
             rng = np.random.default_rng([self._data.training.seed, 1])
-            taught, unseen = (surrogate_recordings(problem, [network], rng, s) for s in _SURROGATES)
-            self._taught = taught, []
+            runs = partial(surrogate_recordings, problem, [network], rng)
+            taught, unseen = runs(_TAUGHT, _RESTARTS, self._data.abridged), runs(_UNSEEN)
+            self._taught = taught, float(self._held_out @ problem.relative_weights) + EXACT**2
             if count_samples(unseen):
                 self._unseen = problem.tape(unseen)
         # The multiple of the large model's held-out error to expect, for each output.
@@ -180,7 +178,7 @@ class _Pruning:
         candidate = self._roster.add("pruning", parent.label, JOINED, result)
         added = [self._squares(result.network, t) - large for t, large in self._baselines.items()]
         if self._unseen:
-            added.append(_WEIGHT_OF_SURROGATES * self._squares(result.network, self._unseen))
+            added.append(self._squares(result.network, self._unseen))
         self._ratios[candidate] = np.sqrt(
             1 + np.max(added, axis=0).clip(0) / (self._held_out + EXACT**2)
         )
@@ -189,13 +187,12 @@ class _Pruning:
     def _task(self, candidate: Candidate, size: int | None) -> Task:
         """A class without units has so few weights that the record alone teaches it best."""
         has_units = candidate.checkpoint.network.n_units > 0
-        cost = step_cost(candidate.checkpoint.model_class, 0, self._problem)
         return Task(
             split=JOINED,
-            steps=int(np.clip(_SECONDS / cost, _FEWEST_STEPS, _MOST_STEPS)),
+            steps=_STEPS,
             origin=candidate.checkpoint,
             fitting=_FITTING if has_units else PLAIN,
-            surrogates=self._taught if has_units else None,
+            lessons=self._taught if has_units else None,
             criterion=self._selection.criterion,
             prune_to=size,
         )

@@ -36,6 +36,9 @@ class Task:
     criterion: Criterion = FREE_RUN
     # The number of weights to prune it to first.
     prune_to: int | None = None
+    # A larger model's runs, to learn in place of the split's own recordings; and that model's
+    # relative squared error, beside which a far smaller distance from it does not matter.
+    lessons: tuple[list[Recording], float] | None = None
 
     def size(self, data: TrainingData) -> float:
         """What it would cost if it took all its steps."""
@@ -51,7 +54,7 @@ class Task:
 
         fields = vars(self) | {"split": data[self.split].digest}
         # A task that needs no later field has the name that it has in older journals.
-        for name, default in (("criterion", FREE_RUN), ("prune_to", None)):
+        for name, default in (("criterion", FREE_RUN), ("prune_to", None), ("lessons", None)):
             if fields[name] == default:
                 del fields[name]
         text = json.dumps(fields, default=plain, sort_keys=True)
@@ -67,6 +70,9 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
         return None
     if task.surrogates:
         problem = data.problem(*(problem.recordings + more for more in task.surrogates))
+    if task.lessons:
+        problem = data.problem(task.lessons[0], [])
+    bounded = bool(task.surrogates or task.lessons)
     try:
         with np.errstate(all="ignore"):
             if not isinstance(start, Checkpoint):
@@ -77,13 +83,13 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
             if task.larger is not None:
                 start = refinement.grown(problem, start, task.larger, task.seed)
             if task.prune_to is not None:
-                taught = task.surrogates[0] if task.surrogates else []
-                brief = data.problem(data.abridged + taught, [])
-                if (smaller := shrunk(brief, start, task.prune_to, deadline, bool(taught))) is None:
+                brief = problem if task.lessons else data.problem(data.abridged, [])
+                error = task.lessons[1] if task.lessons else 0.0
+                if (smaller := shrunk(brief, start, task.prune_to, deadline, error)) is None:
                     return None
                 start = smaller
             result = refinement.refined(
-                problem, start, task.steps, deadline, task.certified, bounded=bool(task.surrogates)
+                problem, start, task.steps, deadline, task.certified, bounded=bounded
             )
             if task.certified and result.contraction is None:
                 return None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.model_file import model_to_json
+from narxsearch.model.names import is_term
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.report.tables import class_fields
 from narxsearch.search.records import Trial, headline_metrics
@@ -111,4 +112,5 @@ def stage_run(stage: Stage, tags: dict[str, str]) -> Run:
 def _outline(model_class: ModelClass) -> str:
     n_units, count = model_class.n_units, len(model_class.regressors)
     units = f"{n_units} unit{'s' * (n_units != 1)} ({model_class.n_nonlinear} tanh)"
-    return f"{units if n_units else 'linear'}, {count} regressor{'s' * (count != 1)}"
+    plain = "no units" if any(map(is_term, model_class.regressors)) else "linear"
+    return f"{units if n_units else plain}, {count} regressor{'s' * (count != 1)}"

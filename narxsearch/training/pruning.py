@@ -40,26 +40,27 @@ class _Group(NamedTuple):
     worth: float
 
 
-def cut(network: Network, loss: Loss, size: int) -> Network:
+def cut(network: Network, loss: Loss, size: int, floor: float = 0.0) -> Network:
     """Remove groups, cheapest first, until `size` weights are left or training must catch up.
 
     `loss.trainable` are the weights in use. The network keeps its shape, and comes back as it is
-    if nothing can go.
+    if nothing can go. A rise of the loss is judged beside the loss and `floor` together.
     """
     point = loss.at(loss.tape.rerun(loss.tape.new_run(network), network))
     sensitivities = Sensitivities(network, loss.tape, loss.trainable, loss.filters, np.float64)
     jacobian, _ = sensitivities.at(point.run, point.residuals, loss.seeds(point))
     curvature = jacobian @ jacobian.T
-    damping = _DAMPING * point.distance + 1e-13 * curvature.diagonal()
+    damping = _DAMPING * (point.distance + floor) + 1e-13 * curvature.diagonal()
     inverse = np.linalg.inv(curvature + np.diag(damping)).astype(float)
 
     def loss_of(smaller: Network) -> float:
         return loss.at(loss.tape.rerun(point.run, smaller)).distance
 
     smaller, reached = network, point.distance
+    most = _MOST_RISE * (point.distance + floor) - floor
     while smaller.n_nonzero > size:
         removal = _best_removal(smaller, loss.trainable, inverse, size, loss_of, reached)
-        if removal is None or (removal[1] > _MOST_RISE * point.distance and smaller is not network):
+        if removal is None or (removal[1] > most and smaller is not network):
             break
         smaller, reached, places = removal
         inverse -= inverse[:, places] @ _response(inverse, places)

@@ -94,6 +94,20 @@ def test_linear_and_static_models_export(regressors):
         np.testing.assert_allclose(found.full().ravel(), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize(("precision", "dtype"), [("double", np.float64), ("float", np.float32)])
+def test_terms_export_with_a_short_start(precision, dtype):
+    names = ["z1(k)", "u1(k+1)*u2(k-1)", "abs(z2(k-1))", "sign(u1(k))", "sqrt(u2(k+1))"]
+    eta = ModelClass(regressors=names, n_units=2, n_nonlinear=1)
+    model = train(eta, U + 0.3, Y, method="least_squares", washout=10).model
+    to_c(model, "plant.c", precision=precision)
+    expected = model.simulate(U, Y[:4])
+    np.testing.assert_allclose(run_in_c(U, Y, 4, dtype), expected, atol=1e-4)
+    state, step = model.initial_state(U[:4], Y[:4]), to_casadi(model)
+    np.testing.assert_allclose(np.ravel(step(state, U[4])[1]), expected[4], atol=1e-9)
+    slopes = step.jacobian()(x=state, u=U[4])
+    np.testing.assert_allclose(slopes["jac_x_next_u"], model.linearise(U[4], state).B, atol=1e-9)
+
+
 def test_names_stay_inside_their_comments(model):
     names = Signals(("*/ #error broken /*", "a\n#error broken\\"), ("??/", "*\\\n/ é"))
     to_c(replace(model, signals=names), "plant.c")

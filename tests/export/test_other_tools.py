@@ -27,6 +27,14 @@ HOSTILE = Signals(('a"/><b> & ]]>', "%}\nerror('x') */"), ("initial_state[1]", "
 CLASSES = {
     "delayed": ModelClass(regressors=["z1(k)", "u1(k)", "u2(k-3)"], n_units=3, n_nonlinear=2),
     "static": ModelClass(regressors=["u1(k+1)"], n_units=0, n_nonlinear=0),
+    "terms": ModelClass(
+        regressors=[
+            *("z1(k)", "u1(k)", "u2(k-1)^2", "abs(z2(k-2))*u1(k)", "sign(u2(k))"),
+            *("sqrt(u1(k-3))", "sqrt(abs(u2(k)))"),
+        ],
+        n_units=2,
+        n_nonlinear=1,
+    ),
     "no input": ModelClass(regressors=["z1(k)", "z2(k-1)"], n_units=1, n_nonlinear=1),
 }
 

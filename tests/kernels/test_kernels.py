@@ -16,6 +16,7 @@ from narxsearch.kernels import lanes
 from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
+from narxsearch.model.terms import Factor, Term, Terms
 from narxsearch.training import sensitivities
 from narxsearch.training.descent import Loss
 from narxsearch.training.disturbance import WHITE, Disturbance
@@ -28,16 +29,27 @@ WASHOUT = 7
 
 
 @st.composite
-def cases(draw, max_units=36, lengths=(90, 41)):
+def cases(draw, max_units=36, lengths=(90, 41), shift=0):
     """A stable random network of any shape, with two recordings for it."""
     rng = np.random.default_rng(draw(st.integers(0, 10_000)))
     n_inputs, n_outputs = draw(st.integers(1, 3)), draw(st.integers(1, 3))
     signals, n_units = Signals.unnamed(n_inputs, n_outputs), draw(st.integers(0, max_units))
     names = [name for name in candidates(signals, 5, 3, feedthrough=range(9)) if rng.random() < 0.4]
-    weights = rng.normal(size=(n_units + n_outputs, n_units + len(names) + 1 + n_outputs))
+    lags, terms = resolve(names, signals), []
+    for _ in range(draw(st.integers(0, 3))):
+        pool = resolve(candidates(signals, 5, 3, feedthrough=range(9)), signals)
+        places = rng.integers(len(pool), size=rng.integers(1, 4))
+        terms.append(
+            Term(sorted(Factor(pool[i], int(rng.choice([0, 0, 1, 2, 3, 4]))) for i in places))
+        )
+    shifts = tuple(rng.normal(size=n_inputs + n_outputs) + shift)
+    n_regressors = len(lags) + len(terms)
+    weights = rng.normal(size=(n_units + n_outputs, n_units + n_regressors + 1 + n_outputs))
     weights *= 0.4 / np.sqrt(weights.shape[1])
     weights[n_units:, -n_outputs:] = 0
-    network = Network(resolve(names, signals), n_outputs, draw(st.integers(0, n_units)), weights)
+    weights[:, n_units + len(lags) : n_units + n_regressors] *= 0.1
+    n_tanh = draw(st.integers(0, n_units))
+    network = Network(lags, n_outputs, n_tanh, weights, Terms(tuple(terms), shifts))
     data = [
         Recording(rng.normal(size=(n, n_inputs)), rng.normal(size=(n, n_outputs))) for n in lengths
     ]
@@ -92,7 +104,8 @@ def jacobians(network, loss, dtype=np.float64):
 
 
 @given(
-    cases(max_units=7, lengths=(150, 41)),
+    # Differences need a smooth function, so the signals stay well to one side of zero.
+    st.sampled_from([-9, 9]).flatmap(lambda shift: cases(7, (150, 41), shift=shift)),
     st.booleans(),
     st.sampled_from([WHITE, Disturbance(20, 0.9)]),
     st.sampled_from([1.0, 0.6]),

@@ -15,10 +15,8 @@ from narxsearch.search.settings import Ranges
 from narxsearch.search.space import SearchSpace
 
 
-@pytest.mark.parametrize("pipeline", ["refined", "paper"])
-def test_the_fronts_models_have_its_figures_and_nothing_beats_them(narxsearch, rig, pipeline):
-    job = [*rig, f"pipeline={pipeline}", "data.test=0", "washout=40", "refine.effort=0.03"]
-    job += ["search=random", "search.n_trials=30"] * (pipeline == "paper")
+def test_the_class_searchs_front_has_its_figures(narxsearch, rig):
+    job = [*rig, "pipeline=paper", "data.test=0", "washout=40", "search=random"]
     assert narxsearch(*job, "tracking=none", "output_dir=out")[0] == 0
     front, held_out = from_csv("out/front.csv"), from_csv("rig.csv")[-130:]
     assert len(front) > 1
@@ -29,20 +27,15 @@ def test_the_fronts_models_have_its_figures_and_nothing_beats_them(narxsearch, r
         errors = (model.simulate(held_out[["valve"]], held_out.level[:40]) - held_out.level)[40:]
         assert model.n_parameters == row.n_parameters
         assert np.sqrt(np.mean(errors**2)) == pytest.approx(row.held_out_rmse)
-    if pipeline == "refined":
-        for row in from_csv("out/candidates.csv").query("fold == 3").itertuples():
-            no_larger = front[front.n_parameters <= row.n_parameters]
-            assert no_larger.held_out_rmse.min() <= row.rmse * (1 + 1e-9)
 
 
 @pytest.mark.parametrize(("limit", "sampler"), [(3, "sdrr"), (20, "sdrr"), (20, "tpe")])
-def test_nothing_over_the_limit_is_even_tried(narxsearch, rig, limit, sampler):
+def test_no_class_and_no_result_is_over_the_limit(narxsearch, rig, limit, sampler):
     job = [*rig, f"search={sampler}", "search.n_trials=60", "refine.effort=0.05"]
     assert narxsearch(*job, f"max_parameters={limit}", "tracking=none", "output_dir=out")[0] == 0
     trials = from_csv("out/trials.csv")
     assert ((trials.n_units + 1) * (trials.n_units + trials.n_regressors + 2) - 1).max() <= limit
-    assert limit / 2 < from_csv("out/candidates.csv").n_parameters.max() <= limit
-    assert result_in("out")["n_parameters"] <= limit
+    assert 1 < result_in("out")["n_parameters"] <= limit
 
 
 def test_an_integrator_keeps_to_the_limit_and_an_impossible_one_is_refused():

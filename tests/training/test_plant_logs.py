@@ -65,7 +65,7 @@ def test_a_slow_disturbance_is_not_fitted_as_dynamics():
             fitting = Fitting(disturbance=disturbance)
             start = refinement.started(problem, ClassStart(linear("z(k)", "u(k)")), fitting)
             # Steps are kept by the plain error, so the loss is followed to its own end here.
-            *_, last = refinement.descend(start.network, refinement._loss(problem, start), 0.1)
+            *_, last = refinement.descend(start.network, refinement.loss_for(problem, start), 0.1)
             pole, weight, _ = last.network.readout[0]
             found.append(abs(weight / (1 - pole) - 1))
     plain, whitened = map(np.mean, errors.values())

@@ -1,0 +1,41 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from support import plant
+
+from narxsearch import ModelClass, train
+from narxsearch.data.record import Recording
+from narxsearch.training.descent import Loss
+from narxsearch.training.pruning import compacted, cut, in_modal_form
+from narxsearch.training.tape import Tape
+
+
+def test_a_cut_of_a_linear_regression_is_the_fit_without_that_regressor():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(500, 3)) @ (np.eye(3) + 0.4)
+    y = u @ [[1.0], [0.02], [-0.5]] + rng.normal(0, 0.05, (500, 1))
+
+    def fitted(*inputs):
+        eta = ModelClass(regressors=[f"u{i}(k+1)" for i in inputs], n_units=0, n_nonlinear=0)
+        return train(eta, u, y, method="least_squares", washout=0).model
+
+    model = fitted(1, 2, 3)
+    tape = Tape([Recording(u, y)], model.scaling, 0, 1)
+    loss = Loss(tape, model.network.weights != 0, np.zeros(1), np.ones(1))
+    smaller, expected = compacted(cut(model.network, loss, 3)), fitted(1, 3).network
+    assert smaller.regressors == expected.regressors
+    np.testing.assert_allclose(smaller.weights, expected.weights, atol=1e-4)
+
+
+@given(st.integers(0, 1000))
+def test_compacting_and_the_modal_form_change_no_run(model, seed):
+    rng, network = np.random.default_rng(seed), model.network
+    tape = Tape([Recording(*plant(60, 2, 2))], model.scaling, 5, network.memory)
+    weights = rng.normal(0, 0.15, network.weights.shape) * network.trainable(units=True, bias=True)
+    dense = type(network)(network.regressors, 2, 1, weights)
+    sparse = dense.with_weights(weights * (rng.random(weights.shape) < 0.25))
+    modal, compact = in_modal_form(dense, tape), compacted(sparse)
+    np.testing.assert_allclose(tape.free_run(modal), tape.free_run(dense), atol=1e-9)
+    np.testing.assert_allclose(tape.free_run(compact), tape.free_run(sparse), atol=1e-12)
+    assert np.count_nonzero(modal.reservoir[1:, 1:]) <= 8
+    assert compact.weights[:, : compact.n_features - 1].any(axis=0).all()
