@@ -10,10 +10,11 @@ from matplotlib.axes import Axes
 from benchmarks.accuracy import kept, save_for_peers
 from benchmarks.cases import CASES
 from benchmarks.fit_case import test_figures
-from narxsearch.pipeline import run_search, set_up
+from narxsearch.pipeline import run_search
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.figures import new_figure, to_png
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.setup import set_up
 from narxsearch.training.settings import Training
 
 RECORDS, PEERS, PEER_SECONDS = (

@@ -20,11 +20,12 @@ from narxsearch import Model
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Recording
 from narxsearch.data.splits import estimation_data
-from narxsearch.pipeline import run_search, set_up
+from narxsearch.pipeline import run_search
 from narxsearch.refine.settings import Settings
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.setup import set_up
 from narxsearch.training.certificates import certify
 from narxsearch.training.settings import Training
 

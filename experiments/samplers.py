@@ -1,4 +1,4 @@
-"""Rebuild the samplers' comparison from a sweep's MLflow run."""
+"""Rebuild a sweep's comparison from its MLflow run."""
 
 from narxsearch.tracking.rebuild import main
 

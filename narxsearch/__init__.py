@@ -20,20 +20,26 @@ if TYPE_CHECKING:
     from narxsearch.model.model import Model
     from narxsearch.model.model_class import ModelClass
     from narxsearch.model.model_file import load_model
+    from narxsearch.search.families import EchoStateFamily, PolynomialFamily
     from narxsearch.search.grid import IncrementalGridSampler
     from narxsearch.search.sdrr import SDRRSampler
     from narxsearch.training.bounds import ParameterSet
     from narxsearch.training.certificates import certify, echo_state_condition
+    from narxsearch.training.family import Family, TrainingSet
     from narxsearch.training.train import train
 
 __all__ = [
+    "EchoStateFamily",
+    "Family",
     "IncrementalGridSampler",
     "Model",
     "ModelClass",
     "NarxError",
     "NarxSearch",
     "ParameterSet",
+    "PolynomialFamily",
     "SDRRSampler",
+    "TrainingSet",
     "certify",
     "echo_state_condition",
     "load_model",
@@ -47,6 +53,10 @@ __all__ = [
 ]
 
 _MODULES = {
+    "EchoStateFamily": "search.families",
+    "Family": "training.family",
+    "PolynomialFamily": "search.families",
+    "TrainingSet": "training.family",
     "IncrementalGridSampler": "search.grid",
     "Model": "model.model",
     "ModelClass": "model.model_class",

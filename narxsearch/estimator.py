@@ -1,5 +1,6 @@
 """The search as a scikit-learn estimator."""
 
+import re
 import tempfile
 import threading
 import uuid
@@ -25,7 +26,7 @@ from narxsearch.files import FileGuard
 from narxsearch.io.reading.units import units_in_names
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import given_model
-from narxsearch.pipeline import Setup, run_search, set_up
+from narxsearch.pipeline import run_search
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
@@ -33,6 +34,7 @@ from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import candidates_table, front_table, trials_table
 from narxsearch.search.objective import Objective
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.setup import Setup, set_up
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.known import Known
 from narxsearch.training.settings import Training
@@ -53,6 +55,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     known: Any = None
     tracking_experiment: str | None = None
     family: Any = "esn"
+    metric: Any = None
     degree: int | None = None
     terms: Any = None
     size_tolerance: float = Refine.size_tolerance
@@ -69,7 +72,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         terms: Any = None,
         washout: int | None = None,
         validation_fraction: float = 0.25,
-        search: str = "sdrr",
+        search: Any = "sdrr",
+        metric: Any = None,
         restarts: int = AUTOMATIC_SEARCH.restarts,
         n_trials: int | None = None,
         training: str = "gauss_newton",
@@ -98,6 +102,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.washout = washout
         self.validation_fraction = validation_fraction
         self.search = search
+        self.metric = metric
         self.restarts = restarts
         self.n_trials = n_trials
         self.training = training
@@ -124,7 +129,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         parent = given_model(self.start_from, "start_from")
         dataset = self._dataset(X, y, validation, parent)
         setup = set_up(dataset, self._settings(), parent)
-        if self.tracking_uri is None and self.tracking_experiment is None:
+        if self._tracking() is None:
             result = run_search(setup, n_jobs=self.n_jobs, scheduler=self.scheduler)
         else:
             result = self._run_tracked(setup)
@@ -133,7 +138,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
                 Note("stopped", f"The search stopped early, because {result.stopped}.")
             )
         self.model_, self.study_ = result.model, result.classes.study
-        self.trials_ = trials_table(result.classes.trials, self.search)
+        self.trials_ = trials_table(result.classes.trials, setup.settings.search.sampler_name)
         self.candidates_, self.front_ = (
             candidates_table(result.candidates),
             front_table(result.front),
@@ -184,10 +189,19 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         )
 
     def objective(self, X: Any, y: Any) -> Objective:
-        """The search's objective on this data, for an Optuna study of your own."""
-        settings = replace(self._settings(), refine=Refine(enabled=False))
+        """The search's objective on this data, for an Optuna study of your own.
+
+        With `tracking_uri` or `tracking_experiment`, each of its trials goes to MLflow.
+        """
+        settings = self._settings()
+        search = replace(settings.search, break_ties=False)
+        settings = replace(settings, search=search, refine=Refine(enabled=False))
         setup = set_up(self._dataset(X, y, None), settings)
-        return Objective(setup.data.search, setup.space)
+        if (tracking := self._tracking()) is None:
+            return Objective(setup.data.search, setup.space, setup.data.judge)
+        from narxsearch.tracking.objective import TrackedObjective
+
+        return TrackedObjective(setup.data, setup.space, tracking, self._logged_params())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -225,7 +239,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         own = SimpleNamespace(
             **{
                 k: v.item() if isinstance(v, np.generic) else v
-                for k, v in self.get_params().items()
+                for k, v in self.get_params(deep=False).items()
             }
         )
         seed = own.random_state
@@ -234,6 +248,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         search = replace(
             AUTOMATIC_SEARCH,
             sampler=own.search,
+            metric=own.metric,
             output_lags=own.output_lags,
             input_lags=own.input_lags,
             feedthrough=own.feedthrough,
@@ -253,26 +268,36 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             family=own.family,
         )
 
+    def _tracking(self) -> Tracking | None:
+        if self.tracking_uri is None and self.tracking_experiment is None:
+            return None
+        return Tracking(uri=self.tracking_uri, experiment=self.tracking_experiment)
+
+    def _logged_params(self) -> dict[str, Any]:
+        params = self.get_params(deep=False)
+        del params["tracking_uri"]  # it may hold a password
+        # An object's default text holds its address, which tells nobody anything.
+        return {k: re.sub(r" (object )?at 0x\w+", "", str(value)) for k, value in params.items()}
+
     def _run_tracked(self, setup: Setup) -> SearchResult:
         from narxsearch.report.outputs import write_outputs
         from narxsearch.tracking.tracker import Tracker, parent_tags
 
-        params = self.get_params()
-        del params["tracking_uri"]  # it may hold a password
         tracker = Tracker(
-            Tracking(uri=self.tracking_uri, experiment=self.tracking_experiment),
+            self._tracking() or Tracking(),
             key=uuid.uuid4().hex,
             name=f"NarxSearch: {', '.join(setup.dataset.signals.outputs)}",
-            sampler=self.search,
-            params=params,
+            sampler=setup.settings.search.sampler_name,
+            params=self._logged_params(),
             tags=parent_tags(setup.parent),
         )
         with tracker, tempfile.TemporaryDirectory() as folder:
             result = run_search(
                 setup, n_jobs=self.n_jobs, scheduler=self.scheduler, listeners=[tracker]
             )
-            result.model.save(Path(folder, "rehearsal.json"))
-            tracker.prepare_to_finish(Path(folder, "rehearsal.json"))
+            if result.is_network:
+                result.model.save(Path(folder, "rehearsal.json"))
+                tracker.prepare_to_finish(Path(folder, "rehearsal.json"))
             tracker.wait_for_run_id()
             summary, names = write_outputs(
                 result, Path(folder), FileGuard("search"), run_id=tracker.run_id

@@ -5,43 +5,36 @@ import math
 import threading
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from narxsearch.data.notes import Note
-from narxsearch.data.record import Dataset, count_samples
-from narxsearch.data.scaling import Scaling
-from narxsearch.diagnosis.dead_time import describe_dead_times, long_dead_times
-from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
-from narxsearch.model.model_class import ModelClass
-from narxsearch.model.names import is_term, resolve, resolve_one
-from narxsearch.model.regressors import candidates
-from narxsearch.model.terms import Term
-from narxsearch.refine.evidence import Evidence
-from narxsearch.refine.examination import constraints, describe_criterion, examine
+from narxsearch.model.names import is_term
+from narxsearch.refine.examination import describe_criterion
 from narxsearch.refine.final_model import equipped, final_model, finished_front, with_intervals
 from narxsearch.refine.format_1 import REFINING_AGAIN, StoredRefinement
 from narxsearch.refine.front import find_front
 from narxsearch.refine.records import Listener, Refinement, Stage, ancestry
 from narxsearch.refine.roster import Roster
-from narxsearch.refine.settings import Settings, default_work
+from narxsearch.refine.settings import default_work
 from narxsearch.refine.stages import refine, tournaments
 from narxsearch.refine.starts import StartSpace
-from narxsearch.refine.update import check_parent, updates
+from narxsearch.refine.update import updates
 from narxsearch.report.result import SearchResult
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Budget, Session
 from narxsearch.runtime.workers import start_workers, worker_count
-from narxsearch.search.offer import offer
+from narxsearch.search.families import PolynomialFamily
+from narxsearch.search.objective import Objective
 from narxsearch.search.records import ClassSearch
-from narxsearch.search.settings import AUTOMATIC_SEARCH, USUAL_DEGREE, Search
-from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import search_classes
+from narxsearch.setup import Setup, is_brief
+from narxsearch.training.outcome import free_run
 from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
-from narxsearch.training.training_data import TrainingData
 
 # The class search's share of the time if refinement follows, and if it does not.
 _SEARCH_SHARE = 0.2
@@ -51,117 +44,8 @@ _SEARCH_WORK, _SEARCH_WORK_WITH_TERMS = 0.05, 0.4
 _SEARCH_ENDS = 0.97
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
 _LEAST_TIMEOUT_FOR_WORKERS, _LEAST_UPDATE_FOR_WORKERS = 6.0, 10_000
-# With many signals, a brief class search keeps to so many weights, or it would end after a few.
-_LARGEST_BRIEF_READOUT = 400
-_SAMPLES_PER_REGRESSOR = 5
 
 log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True)
-class Setup:
-    """A search that is ready to run. `notes` is what the user should know beforehand."""
-
-    dataset: Dataset
-    settings: Settings
-    data: TrainingData
-    space: SearchSpace
-    notes: list[str]
-    # The model to update, instead of refining fresh starts.
-    parent: Model | None = None
-    # None where there is no input or no refinement.
-    evidence: Evidence | None = None
-    # The regressors of classes with terms, which refinement starts from too.
-    polynomials: Sequence[Sequence[str]] = ()
-
-
-def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
-    """Shrink the lags to suit the record, and take account of it. The notes say what was found."""
-    if parent is not None:
-        check_parent(parent, dataset, settings)
-    settings = _for_family(settings)
-    search, signals, notes = settings.search, dataset.signals, list(dataset.notes)
-    scaling = parent.scaling if parent else Scaling.standardising(dataset.train)
-    known = constraints(settings, dataset, scaling)
-    if known and known.dead_times:
-        estimates = enumerate(dataset.dead_times or dataset.waits)
-        dataset = replace(dataset, dead_times=tuple(known.dead_times.get(*e) for e in estimates))
-    scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
-    room = min(
-        scored // (_SAMPLES_PER_REGRESSOR * len(signals.names)), max(map(len, dataset.train)) // 3
-    )
-    lags = [min(lag, max(room, 2)) for lag in (search.output_lags, search.input_lags)]
-    if lags != [search.output_lags, search.input_lags] and parent is None:
-        text = f"The record is short, so lags reach back {max(lags)} samples at most."
-        notes.append(Note("short_record", text))
-    usable = dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
-    training = replace(settings.training, washout=dataset.washout)
-    waits, direct = long_dead_times(dataset, lags[1]), _direct_inputs(dataset, search)
-    offered = resolve(candidates(signals, lags[0], lags[1], direct, waits), signals)
-    offered = tuple(r for r in offered if not (known and known.is_too_soon(r)))
-    given = [factor.lag for name in search.terms for factor in resolve_one(name, signals)]
-    memory = max([1, *lags, *(r.delay for r in (*offered, *given))])
-    memory = max(memory, parent.network.memory if parent else 1)
-    data = TrainingData(
-        usable, training, memory, settings.refine.enabled, scaling=scaling, known=known
-    )
-    evidence, more = examine(data, settings, direct, is_update=parent is not None)
-    if evidence and evidence.account.controlled and dataset.dead_times:
-        # An estimate that ignores the feedback is biased.
-        delays = np.min([model.form.delays for model in evidence.account.models], axis=0)
-        dataset = replace(dataset, dead_times=tuple((delays - 1).clip(0).tolist()))
-    notes += more + describe_dead_times(dataset, lags[1])
-    if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
-        notes.append(
-            Note(
-                "wide_noise_bound",
-                f"noise_bound={training.noise_bound} is so wide beside the output's range that "
-                "almost every class fits within it, and the search cannot tell them apart. Lower "
-                "it, or leave it unset.",
-            )
-        )
-
-    def allows(term: Term) -> bool:
-        is_too_soon = known and any(known.is_too_soon(factor.lag) for factor in term)
-        is_fed_back = not term.is_plain and term.reads_output(len(signals.outputs))
-        return not (is_too_soon or (settings.certified and is_fed_back))
-
-    delays = [0] * len(signals.outputs) + (list(waits) or [0] * len(signals.inputs))
-    by_age = sorted(offered, key=lambda lag: abs(lag.delay - 1 - delays[lag.signal]))
-    is_refined = settings.refine.enabled and parent is None
-    regressors, polynomials = offer(data.search, search, by_age, allows, is_refined)
-    ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
-    space = SearchSpace(regressors, ranges, settings.max_parameters, len(signals.outputs))
-    smallest = ModelClass(regressors=regressors[:1], n_units=ranges.n_units[0], n_nonlinear=0)
-    if not space.fits(smallest):
-        raise NarxError(
-            f"max_parameters={settings.max_parameters} allows no model: the smallest in this "
-            f"search has {smallest.n_weights(space.n_outputs)} weights"
-        )
-    if _is_brief(settings) and len(regressors) * space.n_outputs > _LARGEST_BRIEF_READOUT:
-        most = max(_LARGEST_BRIEF_READOUT, space.n_outputs * (len(signals.names) + 1))
-        space = replace(space, max_parameters=min(most, settings.max_parameters or most))
-    return Setup(dataset, settings, data, space, notes, parent, evidence, polynomials)
-
-
-def _for_family(settings: Settings) -> Settings:
-    if settings.family != "polynomial":
-        return settings
-    search = settings.search
-    search = replace(
-        search,
-        degree=search.degree or USUAL_DEGREE,
-        ranges=replace(search.ranges, n_units=(0, 0)),
-        grid=replace(search.grid, n_units=(0,), n_nonlinear=(0,)),
-    )
-    return replace(settings, search=search)
-
-
-def _direct_inputs(dataset: Dataset, search: Search) -> Sequence[int]:
-    """The inputs for which u(k+1) is offered."""
-    if search.feedthrough == "auto" and search.input_lags:
-        return inputs_needed_at_once(dataset.train)
-    return range(len(dataset.signals.inputs)) if search.feedthrough else ()
 
 
 def run_search(
@@ -198,6 +82,8 @@ def run_search(
         classes = search_classes(
             session, data, settings.search, setup.space, listeners, _search_budget(setup, timeout)
         )
+        if setup.space.own is not None:
+            return _own_result(setup, classes, session.seconds)
         refinement, notes = Refinement(stopped=classes.stopped), list(setup.notes)
         if data.refining and not classes.stopped:
             refinement, more = _refine(setup, session, classes, listeners, bool(finished_model))
@@ -257,6 +143,34 @@ def run_search(
     )
 
 
+def _own_result(setup: Setup, classes: ClassSearch, seconds: float) -> SearchResult:
+    """A model of the user's family is trained once more, since no trial keeps one."""
+    data, problem = setup.data, setup.data.whole
+    objective = Objective(problem, setup.space, data.judge)
+    objective.outcomes[classes.best.model_class] = classes.best.outcome
+    model: Any = objective.model(classes.best.frozen(setup.space))
+    assert problem.validation is not None
+    errors = problem.validation.errors(free_run(model, problem.validation))
+    return SearchResult(
+        model=model,
+        dataset=setup.dataset,
+        settings=setup.settings,
+        data=data,
+        classes=classes,
+        stages=[],
+        candidates=[],
+        ancestry=[classes.best.label],
+        fault="",
+        front=[],
+        fitted_on=problem,
+        held_out_errors=errors * problem.scaling.output_scale,
+        notes=list(setup.notes),
+        seconds=seconds,
+        stopped=classes.stopped,
+        comparisons=setup.dataset.comparisons,
+    )
+
+
 def _search_budget(setup: Setup, timeout: float) -> Budget:
     if not setup.data.refining:
         return Budget(math.inf, timeout * _SEARCH_ENDS)
@@ -265,14 +179,7 @@ def _search_budget(setup: Setup, timeout: float) -> Budget:
         return Budget(1e-9, math.inf)
     share = _SEARCH_WORK_WITH_TERMS if any(map(is_term, setup.space.candidates)) else _SEARCH_WORK
     work = share * default_work(setup.data.n_samples) * max(setup.settings.refine.effort, 1)
-    return Budget(work if _is_brief(setup.settings) else math.inf, timeout * _SEARCH_SHARE)
-
-
-def _is_brief(settings: Settings) -> bool:
-    """A longer class search that the user asks for runs to its end."""
-    search = settings.search
-    is_usual = search.sampler == "sdrr" and search.restarts <= AUTOMATIC_SEARCH.restarts
-    return settings.refine.enabled and is_usual and not search.n_trials
+    return Budget(work if is_brief(setup.settings) else math.inf, timeout * _SEARCH_SHARE)
 
 
 def _refine(
@@ -297,7 +204,7 @@ def _refine(
         return refine(roster, selections), notes
     settings = setup.settings.refine
     space = replace(setup.space, max_parameters=None)
-    most_units = settings.max_units if setup.settings.family == "esn" else 0
+    most_units = 0 if isinstance(setup.settings.family, PolynomialFamily) else settings.max_units
     work = default_work(data.n_samples) * max(settings.effort, 1)
     starts = StartSpace(
         classes, space, data.levels[0][0], most_units, data.dataset, work, setup.polynomials

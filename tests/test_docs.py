@@ -22,6 +22,7 @@ RUN_ELSEWHERE = (
     "mlflow ",
     "optuna-dashboard ",
     "narxsearch ui",
+    "narxsearch rerun",
     "export ",
     "source ",
     "python -m benchmarks",
@@ -61,7 +62,8 @@ def cut_short(words):
         words = [
             re.sub(r"^((?:seed|noise_bound)=)(?:range.*|[\d.]+,.*)", r"\g<1>0", w) for w in words
         ]
-        words += ["seed=0"] * ("experiment=samplers" in words)
+        words += ["seed=0"] * bool({"experiment=samplers", "experiment=families"} & set(words))
+        words += ["data=wh_paper"] * ("experiment=samplers" in words)
     return words
 
 
@@ -71,14 +73,16 @@ def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn
     brief = {"n_trials": 30, "effort": 0.02, "n_jobs": 1, "timeout": None}
     monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))
     shutil.copy("rig.csv", "new.csv")
+    monkeypatch.syspath_prepend(".")
+    monkeypatch.delitem(sys.modules, "mine", raising=False)
     names = {}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
         assert language in ("python", "sh", "yaml", "c", "text", "json")
-        if language == "python":
+        if language == "python" and not block.startswith("# Save as"):
             exec(block, names)
-        elif language in ("yaml", "c"):
+        elif language in ("yaml", "c", "python"):
             # These name their file in a comment.
-            path = Path(re.search(r"[\w/]+\.(?:yaml|c)\b", block)[0])
+            path = Path(re.search(r"[\w/]+\.(?:yaml|c|py)\b", block)[0])
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(block)
         elif language == "sh":
@@ -90,7 +94,8 @@ def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn
 
 def test_the_references_name_every_key_and_parameter():
     config = "".join(
-        (ROOT / f"docs/{page}.md").read_text() for page in ("config", "data", "files", "logs")
+        (ROOT / f"docs/{page}.md").read_text()
+        for page in ("config", "data", "files", "logs", "extending")
     )
     api = (ROOT / "docs/api.md").read_text()
     assert [

@@ -6,7 +6,17 @@ from support import ROOT
 BASE = {"errors", "files", "limits", "version"}
 LAYERS = [
     *("data", "diagnosis", "io", "kernels", "model", "training", "runtime", "search", "refine"),
-    *("export", "report", "tracking", "pipeline", "estimator", "cli", "__main__", "__init__"),
+    *(
+        "export",
+        "report",
+        "tracking",
+        "setup",
+        "pipeline",
+        "estimator",
+        "cli",
+        "__main__",
+        "__init__",
+    ),
 ]
 HOMES = {
     "optuna": {"runtime", "search", "refine"},

@@ -5,8 +5,7 @@ defaults:
 
 noise_bound: 0.005
 search:
-  restarts: 3
-  relative_tolerance: false
+  restarts: 2
 hydra:
   mode: MULTIRUN
   sweeper:

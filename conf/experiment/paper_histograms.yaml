@@ -7,5 +7,7 @@ defaults:
 noise_bound: 0.005
 training:
   compare: [least_squares, scenario_on_validation, gauss_newton]
+search:
+  break_ties: false
 report:
   tables: histograms

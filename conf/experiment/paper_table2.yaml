@@ -5,5 +5,7 @@ defaults:
   - override /search: grid
 
 noise_bound: 0.005
+search:
+  break_ties: false
 report:
   tables: table2

@@ -7,5 +7,6 @@ noise_bound: 0.005
 search:
   restarts: 24
   relative_tolerance: false
+  break_ties: false
 report:
   tables: wh

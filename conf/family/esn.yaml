@@ -1,1 +1,1 @@
-name: esn
+_target_: esn

@@ -1,1 +1,1 @@
-name: polynomial
+_target_: polynomial

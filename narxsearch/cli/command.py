@@ -26,6 +26,7 @@ Examples:
   narxsearch simulate model.json new.csv --out simulated.csv
   narxsearch check model.json new.csv         does the model still hold?
   narxsearch export model.json --to c --out model.c      or fmu, onnx, matlab, casadi
+  narxsearch rerun RUN_ID                     repeat a tracked search
   narxsearch ui                               compare runs in MLflow
 
 Choices:
@@ -41,7 +42,7 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_f
 
 --force replaces what output_dir holds, but never a file that is read.
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
-fit, inspect, simulate, check, export and ui each have a --help.
+fit, inspect, simulate, check, export, rerun and ui each have a --help.
 """
 FIT_HELP = """\
 usage: narxsearch fit FILE... --inputs A B --outputs C [KEY=VALUE ...]
@@ -56,7 +57,9 @@ What a file leaves open:
 --force replaces what output_dir holds, but never a file that is read.
 Keys, such as: output_dir=fit timeout=60 max_parameters=50 data.test=new.csv tracking=none
 """
+_OPEN_KEYS = ("known.gains", "known.dead_times", "family.", "search.sampler.", "search.metric.")
 _MODULES = {
+    "rerun": "rerun",
     "inspect": "inspection",
     "simulate": "simulate",
     "check": "check",
@@ -108,7 +111,7 @@ def _search(arguments: list[str]) -> None:
             return suggest_command(files)
         arguments = overrides
     # Hydra asks for a plus before a key that the config lacks, as a signal's name is.
-    arguments = ["++" * a.startswith(("known.gains", "known.dead_times")) + a for a in arguments]
+    arguments = ["++" * argument.startswith(_OPEN_KEYS) + argument for argument in arguments]
     if is_forced:
         arguments = with_override(arguments, "force=true")
     with _processes_begun(arguments):
@@ -198,6 +201,16 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument(
             "--force", action="store_true", help="replace a file that this command did not write"
         )
+
+    rerun = commands.add_parser(
+        "rerun",
+        description="Repeat a tracked search on the same data. The exit code is 0 if the model is "
+        "the same, and 1 if not.",
+    )
+    rerun.add_argument("run_id")
+    rerun.add_argument("--uri", help="default: $MLFLOW_TRACKING_URI, or mlruns/mlflow.db")
+    rerun.add_argument("--out", type=Path, help="default: a new folder in outputs")
+    rerun.add_argument("--trust", action="store_true", help="run any code that its config names")
 
     ui = commands.add_parser("ui", description="Serve the MLflow UI on loopback.")
     ui.add_argument("--uri", help="default: $MLFLOW_TRACKING_URI, or mlruns/mlflow.db")

@@ -10,6 +10,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
+from narxsearch.cli.parts import built_in, family_from, metric_from, sampler_from
 from narxsearch.data.record import Dataset
 from narxsearch.data.treatments import Treat
 from narxsearch.diagnosis.preparation import Parts, prepare
@@ -22,7 +23,8 @@ from narxsearch.limits import MAX_ROWS
 from narxsearch.model.synthetic import synthetic_dataset
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.outputs import PAPER_TABLES
-from narxsearch.search.settings import Search
+from narxsearch.search.families import FAMILIES
+from narxsearch.search.settings import SAMPLERS, Search
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
 from narxsearch.training.known import Known
@@ -40,6 +42,8 @@ class Data(FileFormat):
     name: str = "synthetic"
     # Of each part of the synthetic data.
     n_samples: int = 2000
+    # Draws the synthetic data. None follows the search's seed.
+    seed: int | None = None
     path: Any = None
     inputs: Any = None
     outputs: Any = None
@@ -61,14 +65,9 @@ class Report:
 
 
 @dataclass(frozen=True, kw_only=True)
-class FamilyChoice:
-    name: str = "esn"
-
-
-@dataclass(frozen=True, kw_only=True)
 class Config:
     data: Data = field(default_factory=Data)
-    family: FamilyChoice = field(default_factory=FamilyChoice)
+    family: Any = "esn"
     search: Search = field(default_factory=Search)
     training: Training = field(default_factory=Training)
     refine: Refine = field(default_factory=Refine)
@@ -98,6 +97,8 @@ class Config:
             need = "search=sdrr and data=synthetic"
         elif tables == "table2" and sampler != "grid":
             need = "search=grid"
+        elif (tables or self.report.unknown_reservoir) and self.family not in list(FAMILIES):
+            need = "family=esn or polynomial"
         elif tables == "histograms" and not methods > {"least_squares"}:
             need = "least_squares and another method, in training.compare"
         else:
@@ -106,7 +107,26 @@ class Config:
 
     @classmethod
     def parse(cls, composed: DictConfig) -> "Config":
-        return _build(cls, OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+        return cls.of(OmegaConf.to_container(composed, resolve=True, throw_on_missing=True))
+
+    @classmethod
+    def of(cls, values: Any) -> "Config":
+        """From plain values. Our own sampler and family become their names."""
+        search = dict(values["search"])
+        search["sampler"] = built_in(search["sampler"], SAMPLERS) or search["sampler"]
+        family = values.get("family", "esn")
+        family = built_in(family, FAMILIES) or family
+        return _build(cls, values | {"search": search, "family": family})
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """The keys that may name the user's own code, as the config has them."""
+        search = self.search
+        return {
+            "family": self.family,
+            "search.sampler": search.sampler,
+            "search.metric": search.metric,
+        }
 
     def recorded(self) -> dict[str, Any]:
         """The resolved config, without a password that the tracking address may hold."""
@@ -128,14 +148,18 @@ class Config:
     def settings(self) -> Settings:
         training = dataclasses.replace(self.training, noise_bound=self.noise_bound, seed=self.seed)
         return Settings(
-            search=self.search,
+            search=dataclasses.replace(
+                self.search,
+                sampler=sampler_from(self.search.sampler),
+                metric=metric_from(self.search.metric),
+            ),
             training=training,
             refine=self.refine,
             certified=self.certified,
             timeout=self.timeout,
             max_parameters=self.max_parameters,
             known=self.known,
-            family=self.family.name,
+            family=family_from(self.family),
         )
 
     def dataset(self, units: Mapping[str, str] | None = None) -> Dataset:
@@ -143,6 +167,8 @@ class Config:
         data, treat = self.data, self.treat
         require_choice("data.name", data.name, ("synthetic", "file", *BENCHMARKS))
         if data.name == "file":
+            if data.seed is not None:
+                raise NarxError("data.seed draws the synthetic data, and has no effect on a file")
             parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
             paths = [str(path) for path in _listed(data, "path")]
             columns = _listed(data, "inputs"), _listed(data, "outputs")
@@ -156,7 +182,7 @@ class Config:
                 units=units,
             )
         for name, default in vars(Data()).items():
-            is_used = name == "name" or (name, data.name) == ("n_samples", "synthetic")
+            is_used = name == "name" or (name in ("n_samples", "seed") and data.name == "synthetic")
             if getattr(data, name) != default and not is_used:
                 raise NarxError(f"data.{name} has no effect with data={data.name}; use data=file")
         if data.name != "synthetic":
@@ -164,7 +190,9 @@ class Config:
                 raise NarxError(f"data={data.name} has the benchmark's own washout; leave it unset")
             return BENCHMARKS[data.name](treat)
         require_integer("data.n_samples", data.n_samples, 1, MAX_ROWS)
-        drawn = synthetic_dataset(self.seed, data.n_samples)
+        seed = self.seed if data.seed is None else data.seed
+        require_integer("data.seed", seed, 0, 2**32 - 1)
+        drawn = synthetic_dataset(seed, data.n_samples)
         return prepare(drawn.signals, Parts(*drawn.parts.values()), self.washout, treat)
 
 
@@ -211,7 +239,9 @@ def _build(settings: Any, values: Any) -> Any:
     for name in values.keys() - kinds.keys():
         raise NarxError(f"there is no config key {name!r}; see docs/config.md")
     nested = {
-        n: _build(kind, values[n]) for n, kind in kinds.items() if dataclasses.is_dataclass(kind)
+        n: _build(kind, values.get(n, {}))
+        for n, kind in kinds.items()
+        if dataclasses.is_dataclass(kind)
     }
     return settings(**values | nested)
 

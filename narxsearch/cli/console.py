@@ -94,7 +94,8 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
     output = console()
     output.print(f"\nSelected: {description}", style="bold")
     table = Table("", box=box.SIMPLE_HEAD)
-    for heading in ("FIT %", f"RMSE {unit}", "set distance", "linear ARX FIT %"):
+    own = ["metric"] * ("metric" in summary["metrics"]["train"])
+    for heading in ("FIT %", f"RMSE {unit}", "set distance", *own, "linear ARX FIT %"):
         table.add_column(heading, justify="right")
     for part, metrics in sorted(
         summary["metrics"].items(), key=lambda item: item[0] not in ("train", "validation")
@@ -103,10 +104,12 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
             figures = (
                 number(metrics["fit"], ".2f"),
                 number(metrics["rmse"]),
-                number(metrics["set_distance"]),
+                *(number(metrics[name]) for name in ("set_distance", *own)),
             )
             table.add_row(part, *figures, number(metrics["arx_fit"], ".2f"))
     output.print(table)
+    if meaning := summary.get("set_distance_is"):
+        output.print(f"The set distance is {meaning}.")
     if horizon := summary.get("horizon"):
         output.print(f"These figures are for predictions {horizon} samples ahead.")
     if summary["last_fit_saw_validation"]:

@@ -25,16 +25,20 @@ from narxsearch.cli.output_folder import (
     rescuing,
     search_identity,
 )
+from narxsearch.cli.parts import name_of
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
 from narxsearch.model.model_file import given_model, model_to_json
-from narxsearch.pipeline import run_search, set_up
+from narxsearch.pipeline import run_search
 from narxsearch.report.outputs import output_paths, write_outputs
 from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import to_json
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Stopped
 from narxsearch.runtime.workers import worker_count
+from narxsearch.search.families import family_of, is_own
+from narxsearch.setup import set_up
+from narxsearch.tracking.provenance import data_tags
 from narxsearch.tracking.tracker import Tracker, parent_tags
 
 # What starting up, the report and closing the MLflow run take of a timeout.
@@ -63,28 +67,40 @@ def run_job(
     config_files: Sequence[Path] = (),
     *,
     quiet: bool = False,
+    data_hash: str | None = None,
 ) -> dict[str, Any]:
-    """Returns what `result.json` holds. An interrupted job exits, with its best model written."""
+    """Returns what `result.json` holds. An interrupted job exits, with its best model written.
+
+    With `data_hash`, other data are refused before anything is written.
+    """
     started = time.time()
     worker_count(config.n_jobs)
     parent = given_model(config.start_from, "start_from")
     if config.resume:
         config = as_begun(config, folder)
-    settings = config.settings()
+    asked = config.settings()
+    if config.tracking.register_as and is_own(family_of(asked.family)):
+        raise NarxError("tracking.register_as works only with family=esn or polynomial")
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(visible=not quiet))
         dataset = config.dataset(parent.units if parent else None)
+        if data_hash not in (None, dataset.fingerprint()):
+            raise NarxError(
+                f"the data have changed since that search: their hash was {data_hash:.12} and is "
+                f"{dataset.fingerprint():.12}"
+            )
         if dataset.origin is not None and not quiet:
             console(stderr=True).print(dataset.origin.describe())
         guard = FileGuard("search", [*config.files_read(), *config_files], config.force)
-        setup = set_up(dataset, settings, parent)
+        setup = set_up(dataset, asked, parent)
         # Until now there was nothing to keep, so a signal simply ended the process.
         stop = stack.enter_context(_stop_on_signals())
         for note in setup.notes:
             bar.warn(note)
+        settings = setup.settings
         paths = [folder / "config.yaml", *output_paths(folder, settings, config.report.tables)]
         paths += [folder / _BLIND_FOLDER / "model.json"] * config.report.unknown_reservoir
-        identity = search_identity(dataset, settings, parent)
+        identity = search_identity(dataset, asked, config.parts, parent)
         journal = stack.enter_context(claim(folder, guard, paths, identity, config.resume))
         stack.enter_context(rescuing(journal))
         finished = earlier_results(folder, journal, guard) if settings.refine.enabled else None
@@ -158,17 +174,18 @@ def _write_results(
     if config.report.unknown_reservoir and not result.stopped:
         bar.show("searching on another reservoir")
         other = folder / _BLIND_FOLDER
-        extra["unknown_reservoir"] = _search_blind(search, result, other, guard, config.resume)
+        extra["unknown_reservoir"] = _search_blind(search, result, other, guard, config)
     bar.show("writing the report")
     tracker.wait_for_run_id()
-    if not result.stopped:
+    if result.is_network and not result.stopped:
         tracker.prepare_to_finish(folder / "model.json")
     run_id = tracker.run_id or earlier_id
     return write_outputs(result, folder, guard, config.report.tables, run_id=run_id, **extra)
 
 
 def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
-    source, sampler = tags.get("experiment", config.data.label), config.search.sampler
+    source, sampler = tags.get("experiment", config.data.label), name_of(config.search.sampler)
+    method = config.training.method if config.family == "esn" else name_of(config.family)
     # A run's parameters cannot change, though a file may move between a kill and its resume.
     if "parameters" not in journal.notes:
         values = flatten(config.recorded()).items()
@@ -176,10 +193,11 @@ def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
     return Tracker(
         config.tracking,
         key=journal.notes["search"],
-        name=f"{source}: {sampler}, {config.training.method}, seed {config.seed}",
+        name=f"{source}: {sampler}, {method}, seed {config.seed}",
         sampler=sampler,
         params=journal.notes["parameters"],
         tags=tags,
+        own_tags=data_tags(config.data.label, config.files_read()),
         resuming=config.resume,
     )
 
@@ -189,14 +207,16 @@ def _search_blind(
     first: SearchResult,
     folder: Path,
     guard: FileGuard,
-    resume: bool,
+    config: Config,
 ) -> dict[str, Any]:
     """The same search on a reservoir that did not generate the data."""
     dataset, settings = first.dataset, first.settings
     family = settings.training.family
     family = replace(family, reservoir_seed=family.reservoir_seed + 1)
     settings = replace(settings, training=replace(settings.training, family=family))
-    with claim(folder, guard, [], search_identity(dataset, settings), resume) as journal:
+    with claim(
+        folder, guard, [], search_identity(dataset, settings, config.parts), config.resume
+    ) as journal:
         result = search(set_up(dataset, settings), journal=journal)
     if result.stopped:
         raise Stopped(result.stopped)

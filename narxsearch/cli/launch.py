@@ -21,6 +21,8 @@ from narxsearch.cli.sweep import config_files, job_tags, run_sweep_job
 from narxsearch.cli.sweep_summary import summarising_failures
 from narxsearch.errors import NarxError
 
+_DETAIL = re.compile(r"\s*(reference_type=|object_type=|full_key:\s*$|Set the environment)")
+
 
 def launch(arguments: list[str]) -> None:
     register_schema()
@@ -67,5 +69,13 @@ def _explain(error: Exception) -> str:
         return f"there is no config key {unknown[1]!r}" + (
             f"; did you mean {close[0]!r}?" if close else ""
         )
-    causes = [text, str(error.__cause__ or "")]
-    return ": ".join(" ".join(cause.split("\n")[0].split()) for cause in causes if cause)
+    reasons: list[str] = []
+    cause: BaseException | None = error
+    while cause is not None:
+        # OmegaConf ends its messages with indented details, of which only the key helps.
+        lines = [line for line in str(cause).splitlines() if not _DETAIL.match(line)]
+        reason = " ".join(" ".join(lines).split()).removesuffix(":")
+        reason = reason.replace(" full_key:", ", in")
+        reasons += [reason] * (bool(reason) and not any(reason in known for known in reasons))
+        cause = cause.__cause__
+    return ": ".join(reasons)

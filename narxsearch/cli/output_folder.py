@@ -113,7 +113,9 @@ def as_begun(config: Config, folder: Path) -> Config:
     if b'"treat.' not in settings:
         config = dataclasses.replace(config, treat=NOTHING)
     if b'"search.degree"' not in settings and config.refine.size_tolerance == Refine.size_tolerance:
-        search = dataclasses.replace(config.search, degree=config.search.degree or 1)
+        search = dataclasses.replace(
+            config.search, degree=config.search.degree or 1, break_ties=False
+        )
         refine = dataclasses.replace(config.refine, size_tolerance=0.0)
         config = dataclasses.replace(config, search=search, refine=refine)
     if _STEP.encode() not in settings and config.search.feedthrough == "auto":
@@ -203,10 +205,15 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def search_identity(
-    dataset: Dataset, settings: Settings, parent: Model | None = None
+    dataset: Dataset, settings: Settings, parts: dict[str, Any], parent: Model | None = None
 ) -> dict[str, Any]:
-    """All that decides a search's result, by the names under which a change is reported."""
-    now = flatten(dataclasses.asdict(settings)) | {"training.washout": dataset.washout}
+    """All that decides a search's result, by the names under which a change is reported.
+
+    `parts` are the config's words for the objects among the settings.
+    """
+    search = dataclasses.replace(settings.search, sampler="sdrr", metric=None)
+    plain = dataclasses.replace(settings, search=search, family="esn")
+    now = flatten(dataclasses.asdict(plain)) | parts | {"training.washout": dataset.washout}
     now |= flatten({"treat": dataclasses.asdict(dataset.treat)})
     for name in ("noise_bound", "seed", "washout"):
         now[name] = now.pop(f"training.{name}")
@@ -230,6 +237,7 @@ def _check_identity(journal: Journal, now: dict[str, Any], folder: Path) -> None
         "start_from": None,
         "known": {},
         "search.degree": 1,
+        "search.break_ties": False,
         "refine.size_tolerance": 0.0,
     }
     before = {name: defaults[name] for name in now if name in defaults} | journal.notes["settings"]

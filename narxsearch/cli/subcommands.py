@@ -5,9 +5,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Mapping
-from importlib.metadata import version
 from pathlib import Path
-from urllib.parse import urlencode
 
 from narxsearch.errors import NarxError
 from narxsearch.export.sample_time import with_sample_time
@@ -64,16 +62,15 @@ def export(
 
 def ui(uri: str | None, port: int) -> None:
     tracking = Tracking(uri=uri)
-    from narxsearch.tracking.store import latest_experiment
+    from narxsearch.tracking.store import connect, latest_experiment
+    from narxsearch.tracking.views import SEARCHES
 
     try:
-        experiment = latest_experiment(tracking)
+        experiment = latest_experiment(client := connect(tracking))
+        # Unfiltered, the run table's first page holds only the latest search's trials.
+        page = "" if experiment is None else SEARCHES.link(client, experiment)
     except Exception as error:
         raise NarxError(describe_failure(error)) from None
-    # Unfiltered, the run table's first page holds only the latest search's trials.
-    query = urlencode({"searchFilter": "tags.kind='search'", "workflowType": "machine_learning"})
-    tab = "" if version("mlflow").startswith("3.1.") else "/runs"
-    page = "" if experiment is None else f"#/experiments/{experiment}{tab}?{query}"
     if not tracking.is_sql:
         print(f"The runs are on a server: open {public(tracking.store_uri).rstrip('/')}/{page}")
         return

@@ -17,14 +17,15 @@ from narxsearch.cli.job import WorkersLost, run_job
 from narxsearch.cli.output_folder import STUDY_FILE
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.report.sweep.files import NAMES
 from narxsearch.runtime.workers import worker_count
 from narxsearch.tracking.failures import describe_failure
 from narxsearch.tracking.runs import Run, as_text
 from narxsearch.tracking.settings import Tracking
-from narxsearch.tracking.writer import log_single_run
+from narxsearch.tracking.sweep_run import log_single_run
 
 JOB_FILE, _CLUSTER_ID_FILE = "job.json", ".cluster_job"
-SUMMARY_FILES = ("summary.csv", "summary.md", "samplers.csv", "samplers.md", "samplers.png")
+SUMMARY_FILES = ("summary.csv", "summary.md", *NAMES)
 UNFINISHED = "it was killed before it finished"
 
 
@@ -71,7 +72,7 @@ def _run_and_record(composed: DictConfig, hydra: Any) -> None:
     tags = job_tags(hydra) | {"sweep": Path(hydra.sweep.dir).name, "job": str(hydra.job.num)}
     record: dict[str, Any] = {
         "job": hydra.job.num,
-        "overrides": tags["overrides"].split(),
+        "overrides": public_overrides(hydra.overrides.task),
         "error": None,
     }
     in_parallel = "joblib" in hydra.launcher._target_
@@ -101,22 +102,22 @@ def _run_and_record(composed: DictConfig, hydra: Any) -> None:
         record["error"] = describe_failure(error)
         if not (folder / "config.yaml").exists():  # else its search has a run already
             tags |= {"kind": "search", "stopped": record["error"]}
-            log_run(composed, f"job {hydra.job.num}: failed", tags, "FAILED", [])
+            name = f"job {hydra.job.num}: failed"
+            run = Run(
+                key=name, name=name, tags=as_text({**tags}), timestamp=time.time(), status="FAILED"
+            )
+            log_run(composed, run, [])
     guard.write(folder / JOB_FILE, json.dumps(record))
     console(stderr=True).print(
         f"job {hydra.job.num} ({tags['overrides']}): {record['error'] or 'done'}"
     )
 
 
-def log_run(
-    config: DictConfig, name: str, tags: dict[str, str], status: str, files: list[Path]
-) -> None:
+def log_run(config: DictConfig, run: Run, files: list[Path], *more: Any) -> None:
+    """`more` are as for `log_single_run`."""
     try:
         tracking = Tracking(**OmegaConf.to_container(config.tracking, resolve=True))  # type: ignore[arg-type]
         if tracking.enabled:
-            run = Run(
-                key=name, name=name, tags=as_text(dict(tags)), timestamp=time.time(), status=status
-            )
-            log_single_run(tracking, run, files)
+            log_single_run(tracking, run, files, *more)
     except Exception as error:
         console(stderr=True).print(f"warning: cannot write to MLflow ({describe_failure(error)})")

@@ -1,7 +1,8 @@
 """The table at a sweep's end, which is written even if jobs were killed."""
 
 import json
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,10 +21,16 @@ from narxsearch.cli.sweep import JOB_FILE, SUMMARY_FILES, UNFINISHED, log_run, p
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
 from narxsearch.report.formats import number, table_files
-from narxsearch.report.paper.comparisons import samplers
 from narxsearch.report.paper.recorded import Recorded
+from narxsearch.report.sweep.files import comparison_files
+from narxsearch.report.sweep.jobs import jobs_of
+from narxsearch.report.sweep.statistics import compare, remarks
 from narxsearch.tracking.failures import describe_failure
 from narxsearch.tracking.passwords import withheld
+from narxsearch.tracking.runs import Run, as_text
+
+_JOB_COLUMNS = ("job", "overrides", "status", "fit", "rmse", "test_rmse")
+_COMPARED_COLUMNS = ("data", "variant", "n_runs", "median_test_rmse", "verdict")
 
 
 @dataclass
@@ -31,6 +38,7 @@ class _Sweep:
     """The sweep under way. It is kept apart from the callback, which is pickled for each job."""
 
     config: DictConfig | None = None
+    started: float = field(default_factory=time.time)
     # The overrides of each job that a cluster was given, by its number.
     submitted: dict[int, list[str]] = field(default_factory=dict)
     cleanups: ExitStack = field(default_factory=ExitStack)
@@ -114,16 +122,31 @@ def _summarise(config: DictConfig) -> None:
     runs = {job["job"]: Recorded(job["folder"]) for job in jobs if job["error"] is None}
     table = pd.DataFrame(_row(job, shared, runs.get(job["job"])) for job in jobs)
     files = table_files("summary", table)
-    if len({run.result["sampler"] for run in runs.values()}) > 1:
-        files |= samplers(list(runs.values()))
-    _print(table)
+    swept = {number: table.overrides[table.job == number].item() for number in runs}
+    _print(table, _JOB_COLUMNS)
+    if runs:
+        compared = jobs_of([(swept[number], run) for number, run in runs.items()])
+        files |= comparison_files(compared)
+        _print(comparison := compare(compared), _COMPARED_COLUMNS)
+        for remark in remarks(comparison, compared):
+            console().print(remark)
     reads = [Path(path) for job in jobs for path in job.get("reads", [])]
     try:
         names = FileGuard("sweep", reads, config.force).write_all(folder, files)
     except NarxError as error:
         raise SystemExit(f"error: {error}") from None
     tags = {"kind": "sweep", "sweep": folder.name}
-    log_run(config, f"sweep {folder.name}", tags, "FINISHED", [folder / name for name in names])
+    run = Run(
+        key="sweep",
+        name=f"sweep {folder.name}",
+        tags=as_text({**tags}),
+        timestamp=time.time(),
+        seconds=time.time() - _sweep.started,
+        metrics={"n_jobs": len(jobs), "n_failed": len(jobs) - len(runs)},
+        params=as_text({"shared": " ".join(sorted(shared))}),
+    )
+    tracked = {each.result["run_id"]: swept[n] for n, each in runs.items() if each.result["run_id"]}
+    log_run(config, run, [folder / name for name in names], tracked, files.get("comparison.md", ""))
     console().print(f"Files in {folder}: {', '.join(files)}, and a folder for each job")
     if len(runs) < len(jobs):
         raise SystemExit(f"error: {len(jobs) - len(runs)} of {len(jobs)} jobs failed")
@@ -144,7 +167,7 @@ def _jobs(folder: Path) -> list[dict[str, Any]]:
 def _row(job: dict[str, Any], shared: set[str], run: Recorded | None) -> dict[str, Any]:
     row = {
         "job": job["job"],
-        "overrides": " ".join(item for item in job["overrides"] if item not in shared),
+        "overrides": " ".join(item.lstrip("+") for item in job["overrides"] if item not in shared),
         "status": "failed" if run is None else "finished",
     }
     if run is None:
@@ -162,8 +185,8 @@ def _row(job: dict[str, Any], shared: set[str], run: Recorded | None) -> dict[st
     }
 
 
-def _print(table: pd.DataFrame) -> None:
-    names = [n for n in ("job", "overrides", "status", "fit", "rmse", "test_rmse") if n in table]
+def _print(table: pd.DataFrame, columns: Sequence[str]) -> None:
+    names = [name for name in columns if name in table]
     shown = Table(*names, box=box.SIMPLE_HEAD)
     for row in table[names].itertuples(index=False):
         shown.add_row(*(number(cell) if isinstance(cell, float) else str(cell) for cell in row))

@@ -146,8 +146,12 @@ def _latex_name(name: str) -> str:
     """A letter is a variable. Anything longer is text, and none of it can be a command."""
     if re.fullmatch(r"[A-Za-z]", name):
         return name
-    escaped = (
+    return rf"\text{{{latex_text(name)}}}"
+
+
+def latex_text(text: str) -> str:
+    """With every sign that LaTeX would act on made plain."""
+    return "".join(
         rf"\{_LATEX_SIGNS[sign]}{{}}" if sign in _LATEX_SIGNS else "\\" * (sign in "#$%&_{}") + sign
-        for sign in " ".join(name.split())
+        for sign in " ".join(text.split())
     )
-    return rf"\text{{{''.join(escaped)}}}"

@@ -75,6 +75,11 @@ def decode(text: str | bytes) -> dict[str, Any]:
             f"its format version {fields['version']} is newer than this release's {VERSION}; "
             "upgrade narxsearch"
         )
+    if "family" in fields:
+        raise NarxError(
+            f"it is of the family {fields['family']!r}, which is not narxsearch's own. Such a file "
+            "only describes its model, which cannot be simulated, updated or exported from it"
+        )
     try:
         return _build(fields)
     except KeyError as error:

@@ -24,6 +24,8 @@ class ModelClass:
     spectral_radius: float = 0.5
     feedback_gain: float = 1.0
     leak_rate: float = 1.0
+    # In a user's family, its hyperparameters as (name, value) pairs. The fields above are unused.
+    own: tuple[tuple[str, Any], ...] | None = None
 
     def __post_init__(self) -> None:
         regressors = self.regressors
@@ -37,10 +39,18 @@ class ModelClass:
         require_number("feedback_gain", self.feedback_gain)
         require_number("leak_rate", self.leak_rate, 0, 1, "(]")
         object.__setattr__(self, "regressors", tuple(regressors))
+        if self.own is not None:
+            object.__setattr__(self, "own", tuple(map(tuple, self.own)))
         for name in ("n_units", "n_nonlinear"):
             object.__setattr__(self, name, int(getattr(self, name)))
         for name in ("spectral_radius", "feedback_gain", "leak_rate"):
             object.__setattr__(self, name, float(getattr(self, name)))
+
+    @property
+    def values(self) -> dict[str, Any]:
+        """Each hyperparameter's value, by its name."""
+        names = ("n_units", "n_nonlinear", "spectral_radius", "feedback_gain", "leak_rate")
+        return {name: getattr(self, name) for name in names} if self.own is None else dict(self.own)
 
     def n_weights(self, n_outputs: int) -> int:
         """The size of its models: the units' weights and the readout's."""
@@ -48,13 +58,19 @@ class ModelClass:
         return self.n_units * (n_features + n_outputs) + n_outputs * n_features
 
     def to_dict(self) -> dict[str, Any]:
-        fields = {**vars(self), "regressors": list(self.regressors)}
+        if self.own is not None:
+            own = [list(pair) for pair in self.own]
+            return {"regressors": list(self.regressors), "n_units": 0, "n_nonlinear": 0, "own": own}
+        fields = {"regressors": list(self.regressors), **self.values}
         if self.leak_rate == 1:
             del fields["leak_rate"]
         return fields
 
     def describe(self, *, refined: bool = False) -> str:
         regressors = ", ".join(self.regressors) or "no regressors"
+        if self.own is not None:
+            values = (f"{n} {f'{v:.3g}' if isinstance(v, float) else v}" for n, v in self.own)
+            return f"({', '.join(values)}), on {regressors}"
         if self.n_units == 0:
             kind = "no units" if any(map(is_term, self.regressors)) else "linear"
             return f"{kind}, on {regressors}"

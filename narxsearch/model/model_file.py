@@ -9,6 +9,7 @@ from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_MODEL_FILE_BYTES
 from narxsearch.model import file_format
 from narxsearch.model.model import Model
+from narxsearch.model.own_model import OwnModel
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -46,5 +47,5 @@ def model_from_json(text: str | bytes) -> Model:
     return Model(**file_format.decode(text))
 
 
-def model_to_json(model: Model) -> str:
-    return file_format.encode(model)
+def model_to_json(model: Model | OwnModel) -> str:
+    return model.to_json() if isinstance(model, OwnModel) else file_format.encode(model)

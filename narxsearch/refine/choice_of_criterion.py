@@ -1,12 +1,12 @@
 """After the fit of the free run: whether the evidence calls for the prediction error instead."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.notes import Comparison
-from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
 from narxsearch.refine.evidence import Evidence
@@ -23,7 +23,6 @@ from narxsearch.training.updating import StoredStart
 _CLEARLY = 0.05
 # As a share of the outputs' spread.
 _MISLEADING_ERROR = 1 / 3
-_FAR = 2.0
 # The sizes of the units that are added to the account's plant, and how they are trained.
 _DRAWS = [Draw(size, leak_rate=0, shrinkage=0, disturbance=0) for size in (0, 1, 2, 3)]
 _STEPS, _FITTING = 25, Fitting(shrinkage=0.05)
@@ -69,20 +68,23 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
     # Through a controller, the present input gives the output away. Both may then see it.
     direct = [s - network.n_outputs for s, delay in network.lags if delay == 0]
     direct = [index for index in direct if index in account.fed_back]
-    own, linear = (
-        float(np.log(evidence.prediction_error(each, direct)).mean())
-        for each in (network, evidence.linear)
-    )
-    assert selection.held_out_errors is not None
-    is_kept = _account_stands(evidence, own - linear, selection.held_out_errors)
+
+    def network_error(each: Network) -> float:
+        return float(np.log(evidence.prediction_error(each, direct)).mean())
+
+    own, linear = network_error(network), network_error(evidence.linear)
+    is_kept = _account_stands(evidence, own - linear, selection, network_error)
     is_kept = (is_kept and evidence.differs(network)) or bool(data.known and data.known.closed_loop)
     signals = ", ".join(data.dataset.signals.outputs)
     return Comparison("prediction_error", signals, own, linear, bool(is_kept))
 
 
-def _account_stands(evidence: Evidence, lead: float, errors: Array) -> bool:
-    """`lead` is how much better it predicts than the network, whose held-out `errors` these are."""
-    account, data = evidence.account, evidence.data
+def _account_stands(
+    evidence: Evidence, lead: float, selection: Selection, network_error: Callable[[Network], float]
+) -> bool:
+    """`lead` is how much better it predicts than the selected network, by `network_error`."""
+    account, data, errors = evidence.account, evidence.data, selection.held_out_errors
+    assert errors is not None
     excess = np.log(evidence.prediction_error(evidence.linear) / evidence.long_arx_error()).mean()
     if lead < -_CLEARLY or excess > _CLEARLY:
         return False
@@ -98,10 +100,9 @@ def _account_stands(evidence: Evidence, lead: float, errors: Array) -> bool:
     # A free run's bias comes from what it cannot explain, so a small error leaves little room.
     if account.is_whole or rms_of(errors).mean() > _MISLEADING_ERROR:
         return True
-    # Any model that runs on the inputs alone may predict poorly. That is no reason to give it up
-    # for one that is known to leave something out, and that runs far worse.
-    runs_alike = evidence.free_run_error(evidence.linear).mean() < _FAR * rms_of(errors).mean()
-    return lead > _CLEARLY and bool(runs_alike or evidence.criterion.horizon)
+    # One model may predict poorly by chance. A bias would show in all that learnt the free run.
+    others = [network_error(member.checkpoint.network) for member in selection.members]
+    return min(lead, min(others) - network_error(evidence.linear)) > _CLEARLY
 
 
 def _fitted(roster: Roster, evidence: Evidence, starts: StartSpace, parent: str) -> list[Candidate]:

@@ -1,15 +1,14 @@
 """How classes are refined, and all the settings of a search together."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
-from narxsearch.errors import require_choice, require_integer, require_number
+from narxsearch.errors import require_integer, require_number
 from narxsearch.limits import MAX_UNITS
+from narxsearch.search.families import family_of
 from narxsearch.search.settings import Search
 from narxsearch.training.known import Known
 from narxsearch.training.settings import Training
-
-# Echo state networks, which may have terms too; and models with terms and no units.
-FAMILIES = ("esn", "polynomial")
 
 
 def default_work(n_samples: int) -> float:
@@ -28,7 +27,7 @@ class Refine:
     # Whether borrowed validation data joins the training data for a last fit.
     last_fit: bool = True
     # The share of held-out error that a smaller model may cost.
-    size_tolerance: float = 0.03
+    size_tolerance: float = 0.04
 
     def __post_init__(self) -> None:
         require_number("refine.effort", self.effort, 0, ends="()")
@@ -49,10 +48,11 @@ class Settings:
     # The most weights that the result may have.
     max_parameters: int | None = None
     known: Known = field(default_factory=Known)
-    family: str = "esn"
+    # "esn", "polynomial", or an object that is a `Family`.
+    family: Any = "esn"
 
     def __post_init__(self) -> None:
-        require_choice("family", self.family, FAMILIES)
+        family_of(self.family)
         if self.max_parameters is not None:
             require_integer("max_parameters", self.max_parameters, 1)
         if self.timeout is not None:

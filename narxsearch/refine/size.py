@@ -1,7 +1,8 @@
 """The last stage: pruning gives a model of each size, and the smallest good one is returned.
 
 The last fit has seen all the data, so nothing is left to hold out. But a pruned model learns only
-the large one's runs, and that one's held-out error is known. What it adds to that error is measured twice: on the
+the large one's runs, and that one's held-out error is known.
+What it adds to that error is measured twice: on the
 record, and as its distance from the large model on surrogate inputs that it has not seen.
 """
 
@@ -50,7 +51,7 @@ def sized(
     tolerance: float,
     limit: int | None,
 ) -> Selection:
-    """The smallest model within `tolerance` of the best that has at most `limit` weights."""
+    """The smallest model within `tolerance` of the large one; or else the best within `limit`."""
     roster.begin_stage("pruning")
     pruning = _Pruning(roster, selection, tolerance, limit or math.inf)
     pruning.prune(list(_roots(roster, selection, limit or _SMALL)))
@@ -128,23 +129,24 @@ class _Pruning:
         allowed = [c for c in self._ratios if _size(c) <= self._limit and self._obeys(c)]
         if not allowed:
             return self._large
-        best = self._large if self._large in allowed else min(allowed, key=self._priced)
+        large = self._large
+        best = large if large in allowed else min(allowed, key=self._priced)
         smaller = [
             candidate
             for candidate in allowed
-            if _size(candidate) < _size(best)
-            and self._ratio(candidate) <= (1 + self._tolerance) * self._ratio(best)
-            and self._is_as_safe(candidate, best)
+            if _size(candidate) < _size(large)
+            and self._ratio(candidate) <= 1 + self._tolerance
+            and self._is_as_safe(candidate, large)
         ]
         if not (smaller and self._tolerance):
             return best
-        model = self._model(best)
+        model = self._model(large)
         if evidence is not None:
-            rivals = [c.checkpoint.network for c in self._selection.members if c is not best]
+            rivals = [c.checkpoint.network for c in self._selection.members if c is not large]
             model = replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
         for candidate in sorted(smaller, key=lambda c: (_size(c), self._ratio(c))):
             if responds_alike(model, candidate.checkpoint.network):
-                return self._with_certificate(candidate, best)
+                return self._with_certificate(candidate, large)
         return best
 
     def front(self, chosen: Candidate) -> list[Candidate]:

@@ -49,7 +49,10 @@ def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
         )
     require_same_step(dataset.step, parent.sampling, "start_from")
     if not (settings.refine.enabled and settings.training.family.standardise):
-        raise NarxError("start_from needs refinement, on standardised data: use pipeline=refined")
+        raise NarxError(
+            "start_from needs refinement, on standardised data: use pipeline=refined, and "
+            "one of our families"
+        )
     if parent.n_parameters > (settings.max_parameters or parent.n_parameters):
         raise NarxError(
             f"start_from has {parent.n_parameters} weights, which an update keeps; "

@@ -14,11 +14,12 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
 from narxsearch.report.result import SearchResult
+from narxsearch.training.bounds import readout_intervals
 from narxsearch.training.certificates import certify, echo_state_condition
 from narxsearch.training.feasible_set import least_error, minimax_readout
 from narxsearch.training.least_squares import LeastSquares
-from narxsearch.training.metrics import Scores, fit_percent, rmse
-from narxsearch.training.outcome import train_class
+from narxsearch.training.metrics import Scores, fit_percent, metric_of, rmse
+from narxsearch.training.outcome import free_run, train_class
 from narxsearch.training.problem import Problem
 from narxsearch.training.tape import Tape
 
@@ -130,17 +131,25 @@ class Assessment:
     @cached_property
     def effects(self) -> Array:
         """For each input, the change in the outputs, in their spreads, if it stays at its mean."""
-        problem, network = self.result.data.search, self.model.network
-        usual, effects = problem.shown_run(network, problem.train), []
+        problem, effects = self.result.data.search, []
+
+        def run_on(tape: Tape) -> Array:
+            if self.result.is_network:
+                return problem.shown_run(self.model.network, tape)
+            return free_run(self.model, tape)
+
+        usual = run_on(problem.train)
         for column, mean in enumerate(problem.scaling.input_offset):
             is_held = np.arange(len(problem.signals.inputs)) == column
             held = [replace(r, u=np.where(is_held, mean, r.u)) for r in problem.recordings]
-            run = problem.shown_run(network, problem.tape(held))
+            run = run_on(problem.tape(held))
             effects.append(np.max(rmse(usual, run) / problem.spread))
         return np.array(effects)
 
     @cached_property
     def certificates(self) -> dict[str, str]:
+        if not self.result.is_network:
+            return {}
         return {
             "echo_state": echo_state_condition(self.model),
             "contraction": str(certify(self.model)),
@@ -149,6 +158,8 @@ class Assessment:
     @cached_property
     def feasible_set(self) -> dict[str, Array]:
         """λ, and the α for which αλ + w̄ is the model's bound: 1 if w̄ alone is, else ∞ at λ = 0."""
+        if not self.result.is_network:
+            return {}
         problem, model = self.result.fitted_on, self.model
         regression = problem.train.regression(model.network)
         fit = LeastSquares.of(regression, model.network.n_outputs, problem.settings.family.bias)
@@ -165,6 +176,13 @@ class Assessment:
         }
 
     @cached_property
+    def weight_intervals(self) -> Any:
+        """A DataFrame of the readout's guaranteed intervals, or None if there are none."""
+        if not self.result.is_network:
+            return None
+        return readout_intervals(self.model, self.result.fitted_on.recordings)
+
+    @cached_property
     def noise_estimate(self) -> Array:
         """It includes the model's own error, so it errs on the wide side."""
         return np.nanquantile(np.abs(self.runs["train"].errors), _NOISE_QUANTILE, axis=0)
@@ -177,9 +195,8 @@ class Assessment:
         scale = float(power / problem.scaling.output_scale**2 @ problem.output_weights)
 
         def distance(regressors: list[str]) -> float:
-            return train_class(
-                problem, replace(model_class, regressors=regressors)
-            ).train.set_distance
+            smaller = replace(model_class, regressors=regressors)
+            return train_class(problem, smaller, self.result.data.judge).train.set_distance
 
         names = list(model_class.regressors)
         whole = distance(names)
@@ -191,6 +208,9 @@ class Assessment:
             n: getattr(run.scores, n) for n in ("set_distance", "fit", "rmse")
         }
         metrics |= {"arx_fit": run.baseline_scores.fit, "arx_rmse": run.baseline_scores.rmse}
+        if (own := self.result.settings.search.metric) is not None:
+            has_run = run.scores.rmse < np.inf
+            metrics["metric"] = metric_of(own, run.simulated, run.measured) if has_run else np.inf
         if screened := self.result.dataset.screened_tests.get(part):
             robust = self._run(self.problem.tape(screened))
             n_left_out = np.isnan(robust.measured).sum() - np.isnan(run.measured).sum()
@@ -214,6 +234,8 @@ class Assessment:
     def _shown_run(self, tape: Tape) -> Array:
         """What the model's own methods give, in scaled units."""
         model, horizon, washout = self.model, self.horizon, tape.washout
+        if not self.result.is_network:
+            return free_run(model, tape)
         if model.gains is None or (model.gains.forces_start(model.network) and not horizon):
             return self.problem.shown_run(model.network, tape)
         with warnings.catch_warnings(action="ignore"):

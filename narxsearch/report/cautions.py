@@ -11,6 +11,7 @@ from narxsearch.model.domain import RANGE_MARGIN
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.residuals import chance_limit, correlations
 from narxsearch.report.responses import moved_by_update, undetermined_effects
+from narxsearch.training.outcome import CONTRADICTS
 
 POOR_FIT = 50
 _OVERFIT_RATIO = 2.0
@@ -26,6 +27,7 @@ def cautions(assessment: Assessment) -> list[str]:
         undetermined_effects,
         moved_by_update,
         _inaccurate,
+        _noise_bound_too_wide,
         _missed_dynamics,
         _idle_inputs,
         _inputs_out_of_range,
@@ -87,6 +89,18 @@ def _inaccurate(assessment: Assessment) -> Iterator[str]:
             f"No better than linear: on the {name} data a plain ARX model has FIT "
             f"{baseline_fit:.1f}%, against this model's {fit:.1f}%.",
         )
+
+
+def _noise_bound_too_wide(assessment: Assessment) -> Iterator[str]:
+    model = assessment.model
+    largest = np.nanmax(np.abs(assessment.runs["train"].errors), axis=0)
+    for name, bound, error in zip(model.signals.outputs, model.noise_bound, largest, strict=True):
+        if error < CONTRADICTS * bound:
+            yield Note(
+                "contradicted_noise_bound",
+                f"The data contradict noise_bound={bound:g} for {name!r}: no training error of "
+                f"this model is over {error:.3g}. They suggest a noise_bound of at most that.",
+            )
 
 
 def _missed_dynamics(assessment: Assessment) -> Iterator[str]:

@@ -36,13 +36,19 @@ def from_csv(path: Any, **options: Any) -> pd.DataFrame:
     return pd.read_csv(path, **options)
 
 
+def escaped(text: str) -> str:
+    """On one line, and with nothing that Markdown would act on."""
+    # An underscore within a word is plain already.
+    return re.sub(r"([\\|<>`*\[\]]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
+
+
 def to_markdown(table: pd.DataFrame) -> str:
     def cell(value: Any) -> str:
         if pd.isna(value):
             return ""
         text = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1e3 else value
         text = f"{text:.0f}" if isinstance(text, float) and abs(text) < 1e9 else str(text)
-        return re.sub(r"([\\|<>`*\[\]])", r"\\\1", " ".join(text.split()))
+        return escaped(text)
 
     rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
     return "".join(f"| {' | '.join(map(cell, row))} |\n" for row in rows)

@@ -1,5 +1,6 @@
 """The files that a search leaves behind."""
 
+import pickle
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from narxsearch.data.notes import Note
 from narxsearch.files import FileGuard
 from narxsearch.model.model_file import model_to_json
 from narxsearch.model.synthetic import true_model
@@ -19,7 +21,14 @@ from narxsearch.report.paper import comparisons, searches
 from narxsearch.report.paper.recorded import Recorded
 from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import summarise, to_json
-from narxsearch.report.tables import candidates_table, front_table, steps_table, trials_table
+from narxsearch.report.tables import (
+    candidates_table,
+    front_table,
+    progress_table,
+    steps_table,
+    trials_table,
+)
+from narxsearch.search.families import family_of, is_own
 
 PAPER_TABLES: dict[str, Callable[[Recorded], dict[str, str | bytes]]] = {
     "table1": searches.table1,
@@ -38,7 +47,8 @@ _PAPER_FILES = {
 
 def output_paths(folder: Path, settings: Settings, tables: str | None = None) -> list[Path]:
     """All that `write_outputs` may replace, which is known before the search."""
-    names = ["model.json", "result.json", "trials.csv", "front.csv"]
+    names = ["model.json", "result.json", "trials.csv", "progress.csv", "front.csv"]
+    names += ["model.pickle" if is_own(family_of(settings.family)) else "weight_intervals.csv"]
     names += ["report.html", "validation.png", "progress.png"]
     names += ["candidates.csv"] * settings.refine.enabled
     names += ["steps.csv"] * (settings.search.sampler == "sdrr")
@@ -52,12 +62,15 @@ def write_outputs(
 ) -> tuple[dict[str, Any], list[str]]:
     """The summary, and the names of the files. The model comes first: it matters most."""
     names = guard.write_all(folder, {"model.json": model_to_json(result.model)})
+    if not result.is_network:
+        names += guard.write_all(folder, _pickled(result))
     names += _write_front(result, folder, guard)
-    trials = trials_table(result.classes.trials, result.settings.search.sampler)
+    trials = trials_table(result.classes.trials, result.settings.search.sampler_name)
     with np.errstate(all="ignore"):
         assessment = Assessment(result)
         summary = summarise(assessment) | extra
         files: dict[str, str | bytes] = {"trials.csv": to_csv(trials)}
+        files["progress.csv"] = to_csv(progress_table(result.classes.trials))
         if result.settings.refine.enabled:
             files["candidates.csv"] = to_csv(candidates_table(result.candidates))
         if result.settings.search.sampler == "sdrr":
@@ -66,11 +79,24 @@ def write_outputs(
             files["validation.csv"] = to_csv(_validation_series(assessment, tables == "table1"))
         if not result.stopped:
             files |= report_files(assessment, summary, trials)
+            if assessment.weight_intervals is not None:
+                files["weight_intervals.csv"] = to_csv(assessment.weight_intervals)
         names += guard.write_all(folder, files | {"result.json": to_json(summary)})
         if not result.stopped:
             for name in _paper_tables(result.settings, tables):
                 names += guard.write_all(folder, PAPER_TABLES[name](Recorded(folder)))
     return summary, names
+
+
+def _pickled(result: SearchResult) -> dict[str, bytes]:
+    """For the user to open, who knows where it came from. narxsearch never does."""
+    import cloudpickle
+
+    try:
+        return {"model.pickle": cloudpickle.dumps(result.model)}
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        result.notes.append(Note("not_pickled", f"There is no model.pickle: {error}."))
+        return {}
 
 
 def _paper_tables(settings: Settings, asked: str | None) -> list[str]:

@@ -22,6 +22,7 @@ from narxsearch.report.figures import (
 )
 from narxsearch.report.formats import number
 from narxsearch.report.verdict import verdict
+from narxsearch.training.bounds import ASSUMPTION
 
 
 def report_files(
@@ -56,11 +57,14 @@ def report_files(
         validation=validation,
         script=script,
         script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        dynamics=_dynamics(model) if model.signals.inputs else None,
+        dynamics=_dynamics(model) if result.is_network and model.signals.inputs else None,
+        is_network=result.is_network,
+        weights=assessment.weight_intervals,
+        assumption=ASSUMPTION,
         unseen=unseen,
         residuals={name: residual_figure(runs[unseen], i, model.signals) for i, name in outputs},
         progress=progress,
-        front=front_figure(result.front, model.n_parameters),
+        front=result.front and front_figure(result.front, model.n_parameters),
         sdrr=assessment.sdrr,
         largest_sdrr=max((v for v in assessment.sdrr.values() if 0 < v < math.inf), default=1),
     )

@@ -43,5 +43,10 @@ class SearchResult:
     parent: Model | None = None
 
     @property
+    def is_network(self) -> bool:
+        """Whether `model` is a `Model`, and not an `OwnModel` that only simulates."""
+        return self.classes.space.own is None
+
+    @property
     def saw_validation(self) -> bool:
         return self.fitted_on.validation is None and bool(self.data.joined)

@@ -14,6 +14,7 @@ from narxsearch.data.splits import estimation_data
 from narxsearch.report.assessment import Assessment, middle_rows
 from narxsearch.report.cautions import cautions
 from narxsearch.report.tables import group_name
+from narxsearch.search.families import family_name
 from narxsearch.search.records import headline_metrics
 
 
@@ -21,6 +22,8 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
     result, model = assessment.result, assessment.model
     parts, statuses = assessment.runs, [trial.outcome.status for trial in result.classes.trials]
     notes = result.notes + cautions(assessment)
+    has_responses = result.is_network and bool(model.signals.inputs)
+    is_tested = result.is_network and result.data.stress.applies
     summary = {
         "status": "interrupted" if result.stopped else "finished",
         "model_class": model.model_class.to_dict(),
@@ -37,9 +40,9 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "responses": []
         if assessment.responses is None
         else assessment.responses.to_dict("records"),
-        "process_model": model.process_model().to_dict("records") if model.signals.inputs else [],
+        "process_model": model.process_model().to_dict("records") if has_responses else [],
         "dead_times": dict(zip(model.signals.inputs, result.dataset.dead_times, strict=False)),
-        "stress_test": result.fault or ("passed" if result.data.stress.applies else "not run"),
+        "stress_test": result.fault or ("passed" if is_tested else "not run"),
         "noise_bound_estimate": _per_output(assessment.noise_estimate),
         "n_trials": len(statuses),
         "n_diverged": statuses.count("diverged"),
@@ -47,12 +50,14 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "n_candidates": len(result.candidates),
         "ancestry": result.ancestry,
         "best_trial": result.classes.best.number,
-        f"best_{group_name(result.settings.search.sampler)}": result.classes.best.group,
+        f"best_{group_name(result.settings.search.sampler_name)}": result.classes.best.group,
         "stages": [
             {"name": s.name, "seconds": s.seconds, **headline_metrics(s.train, s.validation)}
             for s in result.stages
         ],
-        "sampler": result.settings.search.sampler,
+        "sampler": result.settings.search.sampler_name,
+        "family": family_name(result.settings.family),
+        "set_distance_is": set_distance_meaning(model.noise_bound),
         "training": result.settings.training.method,
         "seed": result.settings.training.seed,
         "data": _data(result.dataset),
@@ -68,6 +73,12 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         summary["feasible_set"] = {k: _per_output(v) for k, v in assessment.feasible_set.items()}
         summary["certificates"] = assessment.certificates
     return summary
+
+
+def set_distance_meaning(noise_bound: np.ndarray) -> str:
+    meaning = "the mean square error"
+    meaning += " beyond the noise bound" if noise_bound.any() else ", since no noise bound is given"
+    return meaning + ", over each output's variance" * (len(noise_bound) > 1)
 
 
 def to_json(summary: dict[str, Any]) -> str:

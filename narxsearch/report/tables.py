@@ -1,5 +1,6 @@
 """A search's trials, steps, candidates and front as tables."""
 
+import math
 from typing import Any
 
 import pandas as pd
@@ -21,8 +22,8 @@ def class_fields(model_class: ModelClass) -> dict[str, Any]:
     """η as flat values, for a table's row or a run's parameters."""
     regressors = model_class.regressors
     return {
-        **vars(model_class),
         "regressors": ", ".join(regressors),
+        **model_class.values,
         "n_regressors": len(regressors),
     }
 
@@ -42,6 +43,16 @@ def trials_table(trials: list[Trial], sampler: str) -> pd.DataFrame:
         }
         for trial in trials
     )
+
+
+def progress_table(trials: list[Trial]) -> pd.DataFrame:
+    """The least validation RMSE so far: at each trial that lowers it, and at the last."""
+    rows, best = [], math.inf
+    for count, trial in enumerate(trials, start=1):
+        if trial.outcome.validation.rmse < best or trial is trials[-1]:
+            best = min(best, trial.outcome.validation.rmse)
+            rows.append((count, trial.seconds, best))
+    return pd.DataFrame(rows, columns=["trials", "seconds", "best_rmse"])
 
 
 def candidates_table(candidates: list[Candidate]) -> pd.DataFrame:
@@ -81,5 +92,6 @@ def steps_table(steps: list[Step]) -> pd.DataFrame:
         ]
         for step in sorted(steps, key=lambda step: (step.restart, step.iteration))
     ]
-    columns = ["restart", "iteration", "added", "pruned", "set_distance", *class_fields(_NO_CLASS)]
+    fields = class_fields(steps[0].model_class if steps else _NO_CLASS)
+    columns = ["restart", "iteration", "added", "pruned", "set_distance", *fields]
     return pd.DataFrame(rows, columns=columns)

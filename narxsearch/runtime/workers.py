@@ -119,7 +119,10 @@ class _Pool:
         self.executor.submit(os.getpid)
 
     def hand_over(self, held: object) -> None:
-        parcel = dict(os.environ) | ONE_THREAD, os.getcwd(), pickle.dumps(held)
+        # Unlike pickle, it carries a class or function of a script or a notebook along.
+        from cloudpickle import dumps
+
+        parcel = dict(os.environ) | ONE_THREAD, os.getcwd(), sys.path, dumps(held)
         for _ in range(self.count):
             self._inbox.put(parcel)
 
@@ -163,7 +166,7 @@ def _start_process(parent: int, names: Sequence[str], inbox: Any, places: Any) -
         for found in map(pkgutil.resolve_name, names):
             if callable(found):
                 found()
-    environment, folder, pickled = inbox.get()
+    environment, folder, sys.path[:], pickled = inbox.get()
     os.environ.update(environment)
     os.chdir(folder)
     _held = pickle.loads(pickled)

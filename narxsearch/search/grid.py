@@ -8,21 +8,30 @@ from narxsearch.model.names import reach
 from narxsearch.search.planned import Plan, PlannedSampler
 from narxsearch.search.settings import Grid
 from narxsearch.search.space import SearchSpace
+from narxsearch.search.values import spread
 
 
 class IncrementalGridSampler(PlannedSampler):
     """Every point of `grid`, with all regressors up to order 1, then 2, and so on.
 
-    Without `grid`, those of the paper's that lie in the space.
+    Without `grid`, those of the paper's that lie in the space. A user's family has up to five
+    values of each number, and every choice.
     """
 
     def __init__(self, space: SearchSpace, grid: Grid | None = None) -> None:
-        self._arguments, self.grid = (space, grid), grid or _within(space)
+        self._arguments, self._options, self.grid = (space, grid), {}, grid or _within(space)
         plans = [(order, self._plan(space, names)) for order, names in orders(space)]
         super().__init__(space, plans, at_once=len(plans))
         self.size = len(self._queue)
 
     def _plan(self, space: SearchSpace, regressors: list[str]) -> Plan:
+        if space.own is not None:
+            names, points = (
+                space.hyperparameters,
+                product(*map(spread, space.hyperparameters.values())),
+            )
+            yield [space.class_of(regressors, dict(zip(names, p, strict=True))) for p in points]
+            return
         yield [
             ModelClass(
                 regressors=regressors,

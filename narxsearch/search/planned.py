@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Generator, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -41,6 +42,7 @@ class PlannedSampler(BaseSampler):
     """
 
     _arguments: tuple[Any, ...]
+    _options: dict[str, Any]
 
     def __init__(self, space: SearchSpace, plans: Iterable[tuple[int, Plan]], at_once: int) -> None:
         self.space = space
@@ -57,8 +59,8 @@ class PlannedSampler(BaseSampler):
         for _ in range(at_once):
             self._advance(None)
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), self._arguments
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return partial(type(self), **self._options), self._arguments
 
     @property
     def finished(self) -> bool:
@@ -175,7 +177,7 @@ class PlannedSampler(BaseSampler):
                 study.stop()
 
     def _record(self, trial: FrozenTrial, distance: float) -> None:
-        if {"n_nonlinear", *self.space.distributions} <= trial.params.keys():
+        if {*self.space.hyperparameters, *self.space.candidates} <= trial.params.keys():
             self.settle(self.space.decode(trial.params), distance)
 
     def _advance(self, running: _Running | None) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cached_property
 from typing import Any
 
@@ -51,7 +51,7 @@ class Trial:
         return FrozenTrial(
             number=self.number,
             trial_id=self.number,
-            datetime_start=ended,
+            datetime_start=ended - timedelta(seconds=self.outcome.seconds),
             datetime_complete=ended,
             system_attrs={},
             **_optuna_fields(space, self.model_class, self.outcome),
@@ -66,6 +66,8 @@ class Trial:
         """The training set distance and the validation FIT and RMSE, by each method tried."""
         outcome = self.outcome
         metrics = headline_metrics(outcome.train, outcome.validation)
+        if outcome.metric is not None:
+            metrics |= {"metric": outcome.metric[0], "validation.metric": outcome.metric[1]}
         if outcome.share_kept is not None:
             metrics["share_kept"] = outcome.share_kept
         for method, scores in outcome.compared.items():
@@ -82,6 +84,7 @@ class Step:
     model_class: ModelClass
     added: str | None
     pruned: tuple[str, ...]
+    # While the sampler runs, this is whatever it minimises.
     set_distance: float
 
 
@@ -136,9 +139,9 @@ def trial_text(space: SearchSpace, model_class: ModelClass, outcome: Outcome) ->
 def _optuna_fields(space: SearchSpace, model_class: ModelClass, outcome: Outcome) -> dict[str, Any]:
     return {
         "state": TrialState.COMPLETE,
-        "value": outcome.train.set_distance,
+        "value": outcome.value,
         "params": space.encode(model_class),
-        "distributions": space.distributions_with(model_class.n_units),
+        "distributions": space.distributions_for(model_class),
         "user_attrs": outcome.attributes(),
         "intermediate_values": {},
     }

@@ -2,8 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,52 +11,62 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import is_term, parse
 from narxsearch.search.planned import Plan, PlannedSampler
 from narxsearch.search.records import Step
-from narxsearch.search.settings import CONTINUOUS, Stopping
+from narxsearch.search.settings import Stopping
 from narxsearch.search.space import SearchSpace
+from narxsearch.search.values import drawn, ends, is_continuous, neighbours, position, value_at
 
-# Restarts in progress together. Fixed, so that the trials' order is the same on any machine.
-RESTARTS_AT_ONCE = 32
 # The finite difference and the longest Newton step, as shares of a hyperparameter's range.
 _DIFFERENCE = 0.03
 _LONGEST_STEP = 0.25
 _LADDER = (1, 2, 3, 4, 6)
+_PATIENCE_IN_TIE = 2
 
 
 class SDRRSampler(PlannedSampler):
     """Runs `restarts` searches from random starting points; `steps` collects their iterations.
 
-    If the space allows zero units, restart 0 is a further one among linear classes.
+    If the space allows zero units, restart 0 is a further one among linear classes. Beside it,
+    `at_once` restarts are under way together. With 1, a limit on trials buys finished restarts;
+    more keep more workers busy. Once it is down to `tie_level`, a restart soon ends without a gain.
     """
 
     def __init__(
-        self, space: SearchSpace, restarts: int = 8, seed: int = 0, stopping: Stopping | None = None
+        self,
+        space: SearchSpace,
+        restarts: int = 8,
+        seed: int = 0,
+        stopping: Stopping | None = None,
+        *,
+        at_once: int = 1,
+        tie_level: float = -math.inf,
     ) -> None:
-        self.space, self.stopping = space, stopping or Stopping()
+        self.space, self.stopping, self._tie_level = space, stopping or Stopping(), tie_level
         self._arguments = space, restarts, seed, stopping
+        self._options = {"at_once": at_once, "tie_level": tie_level}
+        self._has_linear = space.own is None and space.ranges.n_units[0] == 0
         self.steps: list[Step] = []
         # Linear classes with all lags up to an order.
         self.ladder: list[ModelClass] = []
-        self.restarts = range(0 if space.ranges.n_units[0] == 0 else 1, restarts + 1)
+        self.restarts = range(0 if self._has_linear else 1, restarts + 1)
         self.iterations: dict[int, int] = defaultdict(int)
-        super().__init__(space, self._plans_from(seed), RESTARTS_AT_ONCE)
+        super().__init__(space, self._plans_from(seed), at_once + self._has_linear)
 
     @property
     def progress(self) -> float:
         return sum(self.iterations.values()) / len(self.restarts) / self.stopping.max_iterations
 
     def _plans_from(self, seed: int) -> Iterator[tuple[int, Plan]]:
-        ranges = self.space.ranges
         for restart in self.restarts:
             if restart == 0:
                 yield 0, self._search_linear()
                 continue
             rng = np.random.default_rng([seed, restart])
-            n_units = int(rng.integers(ranges.n_units[0], ranges.n_units[1] + 1))
-            n_nonlinear = int(rng.integers(n_units + 1))
-            numbers = {n: self._within(n, rng.uniform(*getattr(ranges, n))) for n in CONTINUOUS}
-            start = ModelClass(regressors=(), n_units=n_units, n_nonlinear=n_nonlinear, **numbers)
-            if ranges.n_units[1] == 0:
-                # Without units, only the first regressor can tell restarts apart.
+            values: dict[str, Any] = {}
+            for name in self.space.hyperparameters:
+                values[name] = drawn(self.space.distribution_of(name, values), rng)
+            start = self.space.class_of((), values)
+            if all(each.single() for each in self.space.hyperparameters.values()):
+                # With nothing to tune, only the first regressor can tell restarts apart.
                 start = self.space.toggled(start, str(rng.choice(self.space.candidates)))
             yield restart, self._search(restart, start)
 
@@ -99,10 +108,11 @@ class SDRRSampler(PlannedSampler):
             (distance,) = yield [current]
             self.steps.append(Step(restart, iteration, current, added, pruned, distance))
             self.iterations[restart] = iteration
-            if distance * (1 + stopping.prune_tolerance) < best:
+            if _raised(distance, stopping.prune_tolerance) < best:
                 best, last_gain = distance, iteration
-            stalled = iteration - last_gain >= (stopping.patience or math.inf)
-            if distance < stopping.tolerance or current in seen or stalled:
+            patience = _PATIENCE_IN_TIE if best <= self._tie_level else math.inf
+            stalled = iteration - last_gain >= (stopping.patience or patience)
+            if 0 <= distance < stopping.tolerance or current in seen or stalled:
                 break
             seen.add(current)
         self.iterations[restart] = stopping.max_iterations
@@ -119,37 +129,34 @@ class SDRRSampler(PlannedSampler):
         while len(current.regressors) > 1:
             smaller = [self.space.toggled(current, name) for name in current.regressors]
             distances = yield smaller
-            if min(distances) > max(distance * (1 + stopping.prune_tolerance), stopping.tolerance):
+            if min(distances) > max(
+                _raised(distance, stopping.prune_tolerance), stopping.tolerance or -math.inf
+            ):
                 break
             current, distance = smaller[np.argmin(distances)], min(distances)
         return current
 
     def _tune(self, current: ModelClass) -> Plan:
-        """One round over ν, n_nl, ρ and k_z. Among equal distances the smaller value wins."""
-        low, high = self.space.ranges.n_units
-        current = yield from _least(
-            _neighbours(current.n_units, low, high),
-            lambda n, c=current: replace(c, n_units=n, n_nonlinear=min(c.n_nonlinear, n)),
-        )
-        current = yield from _least(
-            _neighbours(current.n_nonlinear, 0, current.n_units),
-            lambda n, c=current: replace(c, n_nonlinear=n),
-        )
-        for name in CONTINUOUS:
-            current = yield from self._newton(current, name)
+        """One round over the hyperparameters. Among equal distances the smaller value wins."""
+        for name in self.space.hyperparameters:
+            distribution = self.space.distribution_of(name, current.values)
+            if is_continuous(distribution):
+                current = yield from self._newton(current, name, distribution)
+            else:
+                values = neighbours(distribution, current.values[name])
+                current = yield from _least([self.space.changed(current, name, v) for v in values])
         return current
 
-    def _newton(self, current: ModelClass, name: str) -> Plan:
+    def _newton(self, current: ModelClass, name: str, distribution: Any) -> Plan:
         """A Newton step that stays in range, goes downhill, and is kept only if it helps."""
-        low, high = getattr(self.space.ranges, name)
-        if low == high or current.n_units == 0:
+        low, high = ends(distribution)
+        if low == high:
             return current
-        value, h = getattr(current, name), _DIFFERENCE * (high - low)
+        value, h = position(distribution, current.values[name]), _DIFFERENCE * (high - low)
         centre = min(max(value, low + h), high - h)
 
-        def at(x: float) -> ModelClass:
-            change: dict[str, Any] = {name: self._within(name, x)}
-            return replace(current, **change)
+        def at(place: float) -> ModelClass:
+            return self.space.changed(current, name, value_at(distribution, place))
 
         tried = [value, centre - h, centre, centre + h]
         _, below, middle, above = yield [at(x) for x in tried]
@@ -158,11 +165,7 @@ class SDRRSampler(PlannedSampler):
             longest = _LONGEST_STEP * (high - low)
             length = min(abs(slope) / curvature, longest) if curvature > 0 else longest
             tried.append(centre - math.copysign(length, slope))
-        return (yield from _least(tried, at))
-
-    def _within(self, name: str, value: float) -> float:
-        low, high = getattr(self.space.ranges, name)
-        return min(max(round(value, 6), low), high)
+        return (yield from _least([at(x) for x in tried]))
 
 
 def _lags(regressors: Sequence[str]) -> dict[str, tuple[str, int]]:
@@ -170,10 +173,10 @@ def _lags(regressors: Sequence[str]) -> dict[str, tuple[str, int]]:
     return {name: parse(name)[0][:2] for name in regressors if not is_term(name)}
 
 
-def _neighbours(value: int, low: int, high: int) -> list[int]:
-    return list(range(max(value - 1, low), min(value + 1, high) + 1))
+def _raised(value: float, share: float) -> float:
+    """A user's metric may be negative."""
+    return value * (1 + share if value >= 0 else 1 - share)
 
 
-def _least(values: list[Any], make: Callable[..., ModelClass]) -> Plan:
-    classes = [make(value) for value in values]
+def _least(classes: list[ModelClass]) -> Plan:
     return classes[np.argmin((yield classes))]

@@ -1,15 +1,25 @@
 """How classes are searched."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from narxsearch.errors import NarxError, require_choice, require_integer, require_number
+from optuna.samplers import BaseSampler
+
+from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS, MAX_UNITS
 from narxsearch.model.model_class import ModelClass
 
 SAMPLERS = ("sdrr", "grid", "tpe", "random")
-USUAL_DEGREE = 3
+USUAL_DEGREE, USUAL_TRIALS = 3, 500
 CONTINUOUS = ("spectral_radius", "feedback_gain", "leak_rate")
+
+
+class OwnSampler(NamedTuple):
+    """A sampler that is made once the search knows its space: make(space, seed)."""
+
+    name: str
+    make: Callable[[Any, int], BaseSampler]
 
 
 def _check_field(group: str, name: str, values: Sequence[float]) -> None:
@@ -82,7 +92,10 @@ class Stopping:
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    sampler: str = "sdrr"
+    # One of `SAMPLERS`, an Optuna sampler, or an `OwnSampler`.
+    sampler: Any = "sdrr"
+    # metric(simulated, measured), to search by in place of the set distance.
+    metric: Any = None
     output_lags: int = 10
     input_lags: int = 10
     # Whether to offer u(k+1). With "auto", it is offered for the inputs whose data show it.
@@ -97,12 +110,27 @@ class Search:
     stopping: Stopping = field(default_factory=Stopping)
     # Whether `stopping.tolerance` is a share of the output's variance.
     relative_tolerance: bool = True
+    # Whether classes that fit within the noise bound are told apart by their errors inside it.
+    break_ties: bool = True
     restarts: int = 8
-    # A limit for every sampler. TPE and random search need one.
+    # A limit for every sampler. Only SDRR and the grid end by themselves.
     n_trials: int | None = None
 
     def __post_init__(self) -> None:
-        require_choice("search.sampler", self.sampler, SAMPLERS)
+        # A config's parts are mappings, until the command has made them.
+        if (
+            not isinstance(self.sampler, BaseSampler | OwnSampler | dict)
+            and self.sampler not in SAMPLERS
+        ):
+            raise NarxError(
+                f"search.sampler must be one of {', '.join(SAMPLERS)}, or an Optuna sampler, not "
+                f"{self.sampler!r}"
+            )
+        is_function = callable(self.metric) and not isinstance(self.metric, type)
+        if not (is_function or isinstance(self.metric, dict | None)):
+            raise NarxError(
+                f"search.metric must be a function of (simulated, measured), not {self.metric!r}"
+            )
         if self.feedthrough not in (True, False, "auto"):
             raise NarxError(
                 f"search.feedthrough must be true, false or auto, not {self.feedthrough!r}"
@@ -117,8 +145,14 @@ class Search:
                 f"search.terms must be a list like ['sqrt(z(k))'], of at most {MAX_TERMS} terms"
             )
         require_integer("search.restarts", self.restarts, 1, 100_000)
-        if self.n_trials is not None or self.sampler in ("tpe", "random"):
+        if self.n_trials is not None:
             require_integer("search.n_trials", self.n_trials, 1)
+
+    @property
+    def sampler_name(self) -> str:
+        if isinstance(self.sampler, OwnSampler):
+            return self.sampler.name
+        return self.sampler if isinstance(self.sampler, str) else type(self.sampler).__name__
 
 
 # The class search that comes before refinement: short, small and with linear classes in it.

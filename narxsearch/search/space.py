@@ -15,56 +15,73 @@ from optuna.distributions import (
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import reach
+from narxsearch.search.families import EchoStateFamily
 from narxsearch.search.settings import CONTINUOUS, Ranges
 
 
 @dataclass(frozen=True)
 class SearchSpace:
-    """Each of `candidates` is a yes-or-no parameter under its own name."""
+    """Each of `candidates` is a yes-or-no parameter under its own name.
+
+    The other parameters are those of networks within `ranges`, or else the `own` ones of a user's
+    family.
+    """
 
     candidates: tuple[str, ...]
     ranges: Ranges = Ranges()  # noqa: RUF009 (frozen)
     max_parameters: int | None = None
     n_outputs: int = 1
+    own: tuple[tuple[str, BaseDistribution], ...] | None = None
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        """Without its distributions, since it goes with every task."""
-        return SearchSpace, (self.candidates, self.ranges, self.max_parameters, self.n_outputs)
+        """Without what is cached, since it goes with every task."""
+        limits = self.max_parameters, self.n_outputs
+        return SearchSpace, (self.candidates, self.ranges, *limits, self.own)
+
+    @cached_property
+    def hyperparameters(self) -> dict[str, BaseDistribution]:
+        return EchoStateFamily(self.ranges).hyperparameters if self.own is None else dict(self.own)
 
     @cached_property
     def distributions(self) -> dict[str, BaseDistribution]:
-        """All parameters but `n_nonlinear`, whose range depends on `n_units`."""
-        return {
-            **dict.fromkeys(self.candidates, CategoricalDistribution([False, True])),
-            "n_units": IntDistribution(min(self.ranges.n_units), max(self.ranges.n_units)),
-            **{name: FloatDistribution(*getattr(self.ranges, name)) for name in CONTINUOUS},
-        }
+        """All parameters but a network's `n_nonlinear`, whose range depends on `n_units`."""
+        flags = dict.fromkeys(self.candidates, CategoricalDistribution([False, True]))
+        return flags | {n: d for n, d in self.hyperparameters.items() if not self._depends(n)}
 
-    def distributions_with(self, n_units: int) -> dict[str, BaseDistribution]:
-        return self.distributions | {"n_nonlinear": _up_to(n_units)}
+    def distribution_of(self, name: str, values: Mapping[str, Any]) -> BaseDistribution:
+        """Of one parameter, given the `values` of those before it."""
+        return _up_to(values["n_units"]) if self._depends(name) else self.distributions[name]
+
+    def distributions_for(self, model_class: ModelClass) -> dict[str, BaseDistribution]:
+        values = model_class.values
+        return self.distributions | {n: self.distribution_of(n, values) for n in values}
 
     def suggest(self, trial: optuna.Trial) -> ModelClass:
         params = trial.params
-        for name, distribution in self.distributions.items():
-            if name in params:
-                continue
-            if isinstance(distribution, CategoricalDistribution):
-                params[name] = trial.suggest_categorical(name, distribution.choices)
-            else:
-                suggest = trial.suggest_int if name == "n_units" else trial.suggest_float
-                params[name] = suggest(name, *getattr(self.ranges, name))
-        params["n_nonlinear"] = trial.suggest_int("n_nonlinear", 0, params["n_units"])
+        for name in (n for n in self.distributions | self.hyperparameters if n not in params):
+            params[name] = _suggested(trial, name, self.distribution_of(name, params))
         return self.decode(params)
 
     def decode(self, params: Mapping[str, Any]) -> ModelClass:
-        numbers = {name: params[name] for name in ("n_units", "n_nonlinear", *CONTINUOUS)}
         regressors = [name for name in self.candidates if params[name]]
-        return self.canonical(ModelClass(regressors=regressors, **numbers))
+        return self.canonical(self.class_of(regressors, params))
 
     def encode(self, model_class: ModelClass) -> dict[str, Any]:
-        params = dict(vars(model_class))
-        selected = set(params.pop("regressors"))
-        return {**{name: name in selected for name in self.candidates}, **params}
+        selected = set(model_class.regressors)
+        return {name: name in selected for name in self.candidates} | model_class.values
+
+    def class_of(self, regressors: Any, values: Mapping[str, Any]) -> ModelClass:
+        """`values` has one for each hyperparameter. No more units are tanh than there are."""
+        chosen = {name: values[name] for name in self.hyperparameters}
+        if self.own is not None:
+            own = tuple(chosen.items())
+            return ModelClass(regressors=regressors, n_units=0, n_nonlinear=0, own=own)
+        chosen["n_nonlinear"] = min(chosen["n_nonlinear"], chosen["n_units"])
+        return ModelClass(regressors=regressors, **chosen)
+
+    def changed(self, model_class: ModelClass, name: str, value: Any) -> ModelClass:
+        """The class with another value of one hyperparameter."""
+        return self.class_of(model_class.regressors, model_class.values | {name: value})
 
     def fits(self, model_class: ModelClass) -> bool:
         limit = self.max_parameters
@@ -73,17 +90,14 @@ class SearchSpace:
     def canonical(self, model_class: ModelClass) -> ModelClass:
         """The class that is trained in its place.
 
-        One that is too large loses units, and then its oldest lags. A linear class has no
-        reservoir to tune, so all its spellings become one.
+        One that is too large loses units, and then its oldest lags. A network without units has
+        no reservoir to tune, so all its spellings become one.
         """
         while not self.fits(model_class) and model_class.n_units > self.ranges.n_units[0]:
-            n_units = model_class.n_units - 1
-            n_nonlinear = min(model_class.n_nonlinear, n_units)
-            model_class = replace(model_class, n_units=n_units, n_nonlinear=n_nonlinear)
+            model_class = self.changed(model_class, "n_units", model_class.n_units - 1)
         while not self.fits(model_class) and model_class.regressors:
-            oldest = max(model_class.regressors, key=reach)
-            model_class = self.toggled(model_class, oldest)
-        if model_class.n_units > 0:
+            model_class = self.toggled(model_class, max(model_class.regressors, key=reach))
+        if model_class.n_units > 0 or self.own is not None:
             return model_class
         return replace(model_class, **{name: getattr(self.ranges, name)[1] for name in CONTINUOUS})
 
@@ -91,6 +105,19 @@ class SearchSpace:
         """The class with `regressor` added, or removed if it was there."""
         selected = set(model_class.regressors) ^ {regressor}
         return replace(model_class, regressors=[n for n in self.candidates if n in selected])
+
+    def _depends(self, name: str) -> bool:
+        return self.own is None and name == "n_nonlinear"
+
+
+def _suggested(trial: optuna.Trial, name: str, distribution: Any) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return trial.suggest_categorical(name, distribution.choices)
+    suggest: Any = (
+        trial.suggest_float if isinstance(distribution, FloatDistribution) else trial.suggest_int
+    )
+    ends = distribution.low, distribution.high
+    return suggest(name, *ends, step=distribution.step, log=distribution.log)
 
 
 @cache

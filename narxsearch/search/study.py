@@ -1,5 +1,6 @@
 """Running a study on workers. One process asks and tells, in an order they cannot change."""
 
+import copy
 import math
 import time
 import warnings
@@ -7,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
+from unittest.mock import patch
 
 import optuna
 
@@ -19,10 +21,11 @@ from narxsearch.search.objective import Objective
 from narxsearch.search.planned import PlannedSampler
 from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial, trial_text
 from narxsearch.search.sdrr import SDRRSampler
-from narxsearch.search.settings import Search
+from narxsearch.search.settings import USUAL_TRIALS, OwnSampler, Search
 from narxsearch.search.space import SearchSpace
 from narxsearch.training.costs import trial_cost
 from narxsearch.training.outcome import Outcome, train_class
+from narxsearch.training.problem import Problem
 from narxsearch.training.training_data import TrainingData
 
 # Optuna's own samplers are asked this many trials at a time, on any number of workers.
@@ -30,6 +33,9 @@ _ASKED_TOGETHER = 8
 # A task holds about this many samples' worth of training, to outweigh its overhead.
 _TASK_SAMPLES, _LARGEST_TASK = 36_000, 16
 _TASKS_AHEAD = 4
+# SDRR's restarts that are under way together when all will finish. Fixed, so that the trials'
+# order is the same on any machine. Under a timeout, so many workers share one restart.
+_RESTARTS_AT_ONCE, _WORKERS_IN_RESTART = 32, 8
 
 
 def search_classes(
@@ -49,6 +55,10 @@ def search_classes(
             raise
         stopped = str(reason)
     trials = list(runner.trials.values())
+    steps = [
+        replace(step, set_distance=runner.trials[step.model_class].outcome.train.set_distance)
+        for step in runner.steps
+    ]
     ladder = [space.canonical(rung) for rung in getattr(runner.sampler, "ladder", [])]
     if runner.best is None:
         raise NarxError(
@@ -56,15 +66,23 @@ def search_classes(
             "try training=gauss_newton, or more trials"
         )
     return ClassSearch(
-        runner.study, space, trials, runner.steps, ladder, runner.best, runner.rank, stopped
+        runner.study, space, trials, steps, ladder, runner.best, runner.rank, stopped
     )
+
+
+def tolerance_of(search: Search, problem: Problem) -> float:
+    """J_min, in the set distance's own unit. A user's metric has none."""
+    scale = problem.variance if search.relative_tolerance else 1.0
+    return search.stopping.tolerance * scale if search.metric is None else 0.0
 
 
 def train_classes(
     data: TrainingData, classes: list[ModelClass], space: SearchSpace | None
 ) -> list[tuple[Outcome, TrialText | None]]:
     """Given the `space`, each with its text for the journal, which spares the coordinator."""
-    outcomes = {model_class: train_class(data.search, model_class) for model_class in classes}
+    outcomes = {
+        model_class: train_class(data.search, model_class, data.judge) for model_class in classes
+    }
     return [
         (outcome, trial_text(space, model_class, outcome) if space else None)
         for model_class, outcome in outcomes.items()
@@ -84,12 +102,13 @@ class _Runner:
     ) -> None:
         self.session, self.search, self.space, self.listeners = session, search, space, listeners
         problem, self._refining = data.search, data.refining
-        self.objective = Objective(problem, space)
-        scale = problem.variance if search.relative_tolerance else 1.0
-        self.tolerance = search.stopping.tolerance * scale
+        self.objective = Objective(problem, space, data.judge)
+        self.tolerance = tolerance_of(search, problem)
+        self._tie_level = data.judge.tie_level if data.judge else None
         with _quiet_optuna():
             self.sampler = self._make_sampler(problem.settings.seed)
             self.study = optuna.create_study(sampler=self.sampler, study_name=STUDY_NAME)
+        self._is_exhausted = False
         self.trials: dict[ModelClass, Trial] = {}
         self.steps: list[Step] = getattr(self.sampler, "steps", [])
         self.best: Trial | None = None
@@ -104,20 +123,29 @@ class _Runner:
         self._n_asked = self._n_steps_told = 0
 
     def rank(self, trial: Trial) -> tuple[float, ...]:
-        """Less is better. The grid goes by validation error, the others by training distance."""
+        """Less is better. SDRR and Optuna's samplers go by the training data, as the paper does.
+
+        The validation data decide for the grid, before refinement, and for a user's family, which
+        may be free to overfit.
+        """
         model_class, outcome = trial.model_class, trial.outcome
-        size = len(model_class.regressors) + model_class.n_units
-        distance = outcome.train.set_distance
-        if self.search.sampler == "grid" or self._refining:
-            return outcome.validation.relative_error if distance < math.inf else distance, size
-        return max(distance, self.tolerance), size, distance
+        size, value = len(model_class.regressors) + model_class.n_units, outcome.value
+        if self.search.sampler == "grid" or self._refining or model_class.own is not None:
+            held_out = outcome.metric[1] if outcome.metric else outcome.validation.relative_error
+            return held_out if value < math.inf else value, size
+        if outcome.tie and outcome.tie.contradicts_bound:
+            return -1.0, outcome.tie.error
+        return value if outcome.metric else max(value, self.tolerance), size, value
 
     def run(self, budget: Budget) -> None:
-        session, limit = self.session, self.search.n_trials or math.inf
+        session, is_planned = self.session, isinstance(self.sampler, PlannedSampler)
+        limit = self.search.n_trials or (math.inf if is_planned else USUAL_TRIALS)
         if "trials asked" in session.journal.notes:
             limit, budget = session.journal.notes["trials asked"], Budget(math.inf, math.inf)
-        with _quiet_optuna():
-            while self._n_asked < limit and not getattr(self.sampler, "finished", False):
+        # A sampler that has run out says so by `stop`, which Optuna allows only in `optimize`.
+        with _quiet_optuna(), patch.object(self.study, "stop", self._exhaust):
+            self._replay()
+            while self._n_asked < limit and not self._is_finished:
                 replaying = len(self.trials) < len(self._stored)
                 if session.stop.is_set() and not replaying:
                     raise Stopped("it was interrupted")
@@ -127,7 +155,7 @@ class _Runner:
                 if isinstance(self.sampler, PlannedSampler):
                     self._run_planned(self.sampler)
                 else:
-                    self._run_asked(self.study, int(min(_ASKED_TOGETHER, limit - self._n_asked)))
+                    self._run_asked(self.study, limit)
                 if self.best is not None and self.listeners and not self._texts:
                     done = max(self._progress(limit), spent)
                     for listener in self.listeners:
@@ -136,6 +164,29 @@ class _Runner:
             future.cancel()
         if "trials asked" not in session.journal.notes:
             session.journal.note("trials asked", self._n_asked)
+
+    @property
+    def _is_finished(self) -> bool:
+        return (
+            self.sampler.finished
+            if isinstance(self.sampler, PlannedSampler)
+            else self._is_exhausted
+        )
+
+    def _exhaust(self) -> None:
+        self._is_exhausted = True
+
+    def _searched(self, outcome: Outcome) -> float:
+        """What the sampler minimises. Ties keep below all others, in the order of their errors."""
+        if outcome.tie is None or self._tie_level is None:
+            return outcome.value
+        return self._tie_level * outcome.tie.error / (1 + outcome.tie.error)
+
+    def _replay(self) -> None:
+        """A plan needs only the results, in whatever order an earlier release asked for them."""
+        for model_class, trial in self._stored.items():
+            if isinstance(self.sampler, PlannedSampler):
+                self._settle(self.sampler, model_class, trial.group)
 
     def _run_planned(self, sampler: PlannedSampler) -> None:
         """Without `ask` and `tell`, which cost several times the coordinator's other work."""
@@ -148,22 +199,33 @@ class _Runner:
                 self._submit(sampler.upcoming(ahead), self._task_size)
             self._submit([model_class], 1)
             self._collect(model_class)
+        self._settle(sampler, model_class, sampler.group_of(model_class))
+
+    def _settle(self, sampler: PlannedSampler, model_class: ModelClass, group: int) -> None:
         self._n_asked += 1
-        trial = self._record(model_class, sampler.group_of(model_class))
-        sampler.settle(model_class, trial.outcome.train.set_distance)
+        sampler.settle(model_class, self._searched(self._record(model_class, group).outcome))
         for step in self.steps[self._n_steps_told :]:
             for listener in self.listeners:
                 listener.on_step(step, self.trials[step.model_class])
         self._n_steps_told = len(self.steps)
 
-    def _run_asked(self, study: optuna.Study, count: int) -> None:
+    def _run_asked(self, study: optuna.Study, limit: float) -> None:
+        count = int(min(_ASKED_TOGETHER, limit - self._n_asked))
         asked = [study.ask(self.space.distributions) for _ in range(count)]
         classes = [self.space.suggest(trial) for trial in asked]
+        if any(c not in self._stored for c in classes):
+            # A sampler without a seed does not repeat itself, so it is told what it found before.
+            for earlier in [c for c in self._stored if c not in self.trials and c not in classes]:
+                study.add_trial(self._record(earlier, 1).frozen(self.space))
+                self._n_asked += 1
+        for trial in asked[(count := max(int(min(count, limit - self._n_asked)), 0)) :]:
+            study.tell(trial, state=optuna.trial.TrialState.FAIL)
         self._n_asked += count
-        self._submit(list(dict.fromkeys(classes)), 1)
-        for trial, model_class in zip(asked, classes, strict=True):
+        self._submit(list(dict.fromkeys(classes[:count])), 1)
+        for trial, model_class in zip(asked[:count], classes, strict=False):
             self._collect(model_class)
-            study.tell(trial, self.objective.score(trial, model_class))
+            self.objective.score(trial, model_class)
+            study.tell(trial, self._searched(self.objective.outcome(model_class)))
             if model_class not in self.trials:
                 self._record(model_class, 1)
 
@@ -199,7 +261,7 @@ class _Runner:
             if session.journal.path is not None:
                 session.journal.add_trial(
                     text or trial_text(self.space, model_class, outcome),
-                    (trial.timestamp, trial.timestamp),
+                    (trial.timestamp - outcome.seconds, trial.timestamp),
                     trial.place(),
                     more_follow=bool(self._texts),
                 )
@@ -218,10 +280,23 @@ class _Runner:
         return max(self._n_asked / limit, getattr(self.sampler, "progress", 0))
 
     def _make_sampler(self, seed: int) -> optuna.samplers.BaseSampler:
-        search = self.search
+        search, session = self.search, self.session
+        if isinstance(search.sampler, OwnSampler):
+            return search.sampler.make(self.space, seed)
+        if not isinstance(search.sampler, str):
+            return copy.deepcopy(search.sampler)  # so that a second fit is like the first
         if search.sampler == "sdrr":
-            stopping = replace(search.stopping, tolerance=self.tolerance)
-            return SDRRSampler(self.space, search.restarts, seed, stopping)
+            at_once, tolerance, level = _RESTARTS_AT_ONCE, self.tolerance, -math.inf
+            if search.n_trials:
+                at_once = 1
+            elif session.timeout < math.inf and not self._refining:
+                at_once = math.ceil(session.workers.size / _WORKERS_IN_RESTART)
+            if self._tie_level is not None:
+                level = self._tie_level
+                tolerance *= level / self.objective.problem.variance
+            stopping = replace(search.stopping, tolerance=tolerance)
+            options: dict[str, Any] = {"at_once": at_once, "tie_level": level}
+            return SDRRSampler(self.space, search.restarts, seed, stopping, **options)
         if search.sampler == "grid":
             return IncrementalGridSampler(self.space, search.grid)
         if search.sampler == "tpe":

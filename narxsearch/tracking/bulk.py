@@ -66,7 +66,15 @@ class BulkWriter:
                 folder.mkdir(parents=True, exist_ok=True)
                 (folder / "model.json").write_text(run.model_json, encoding="utf-8")
             time, experiment = run.milliseconds, int(self.experiment.experiment_id)
-            own = (run_id, run.name, run.status, time, time, artifacts, experiment)
+            own = (
+                run_id,
+                run.name,
+                run.status,
+                run.start_milliseconds,
+                time,
+                artifacts,
+                experiment,
+            )
             shared = _SAME_IN_ALL_RUNS | {"user_id": self.user_tag[USER_TAG]}
             rows["runs"].append(dict(zip(_OWN, own, strict=True)) | shared)
             for table, pairs in (

@@ -7,8 +7,9 @@ from pathlib import Path
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
 from narxsearch.report.outputs import PAPER_TABLES
-from narxsearch.report.paper.comparisons import samplers
 from narxsearch.report.paper.recorded import FILES, Recorded
+from narxsearch.report.sweep.files import comparison_files
+from narxsearch.report.sweep.jobs import jobs_of
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import quieten_mlflow
 
@@ -32,8 +33,11 @@ def rebuild(
 
         if tables != "samplers":
             return guard.write_all(folder, PAPER_TABLES[tables](recorded(run_id)))
-        jobs = recorded(run_id).table("summary").run_id.dropna()
-        return guard.write_all(folder, samplers([recorded(job) for job in jobs]))
+        jobs = recorded(run_id).table("summary").dropna(subset="run_id").fillna({"overrides": ""})
+        runs = [
+            (job.overrides.removeprefix("'"), recorded(job.run_id)) for job in jobs.itertuples()
+        ]
+        return guard.write_all(folder, comparison_files(jobs_of(runs)))
 
 
 def main(tables: str, description: str | None) -> None:

@@ -1,15 +1,18 @@
 """A search's trials, stages and candidates as the content of MLflow runs."""
 
+import math
 import time
 from dataclasses import dataclass, field, replace
 
+from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.model_file import model_to_json
 from narxsearch.model.names import is_term
+from narxsearch.model.own_model import OwnModel
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.report.tables import class_fields
+from narxsearch.search.objective import own_model
 from narxsearch.search.records import Trial, headline_metrics
-from narxsearch.training.problem import Problem
 from narxsearch.training.training_data import TrainingData
 
 _LONGEST_VALUE = 5000
@@ -21,7 +24,9 @@ class Run:
     key: str
     name: str
     tags: dict[str, str]
+    # When it ended, or if it is still running when it began; and how long it took.
     timestamp: float
+    seconds: float = 0.0
     params: dict[str, str] = field(default_factory=dict)
     metrics: dict[str, float] = field(default_factory=dict)
     # Metrics with a value for each step.
@@ -32,6 +37,10 @@ class Run:
     @property
     def milliseconds(self) -> int:
         return int(self.timestamp * 1000)
+
+    @property
+    def start_milliseconds(self) -> int:
+        return self.milliseconds - math.ceil(self.seconds * 1000)
 
     def points(self) -> list[tuple[str, float, int]]:
         """Every metric's name, value and step, with each name's latest value last."""
@@ -47,14 +56,20 @@ def class_params(model_class: ModelClass) -> dict[str, str]:
     return as_text(class_fields(model_class))
 
 
-def trial_run(trial: Trial, problem: Problem, tags: dict[str, str]) -> Run:
-    model_class, model = trial.model_class, trial.outcome.model(problem, trial.model_class)
+def trial_run(trial: Trial, data: TrainingData, tags: dict[str, str]) -> Run:
+    model_class, outcome, problem = trial.model_class, trial.outcome, data.search
+    model: Model | OwnModel | None = outcome.model(problem, model_class)
     size = {"n_parameters": model_class.n_weights(len(problem.signals.outputs))}
+    if model_class.own is not None:
+        size = {"n_parameters": outcome.own_size} if outcome.own_size else {}
+    if data.judge and outcome.own_size is not None:
+        model = own_model(problem, data.judge, model_class, outcome)
     return Run(
         key=trial.label,
         name=f"{trial.label}: {_outline(model_class)}",
         tags={**tags, "kind": "trial", "label": trial.label, "status": trial.outcome.status},
         timestamp=trial.timestamp,
+        seconds=outcome.seconds,
         params=class_params(model_class),
         metrics=trial.metrics() | size,
         model_json=None if model is None else model_to_json(model),
@@ -111,6 +126,8 @@ def stage_run(stage: Stage, tags: dict[str, str]) -> Run:
 
 def _outline(model_class: ModelClass) -> str:
     n_units, count = model_class.n_units, len(model_class.regressors)
+    if model_class.own is not None:
+        return f"{count} regressor{'s' * (count != 1)}"
     units = f"{n_units} unit{'s' * (n_units != 1)} ({model_class.n_nonlinear} tanh)"
     plain = "no units" if any(map(is_term, model_class.regressors)) else "linear"
     return f"{units if n_units else plain}, {count} regressor{'s' * (count != 1)}"

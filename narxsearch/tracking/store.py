@@ -84,7 +84,7 @@ class Store:
     def create(self, run: Run) -> str:
         identity, name = self.experiment.experiment_id, run.name[:LONGEST_NAME]
         tags = run.tags | self.user_tag
-        return self.client.create_run(identity, run.milliseconds, tags, name).info.run_id
+        return self.client.create_run(identity, run.start_milliseconds, tags, name).info.run_id
 
     def complete(self, run_id: str, run: Run) -> None:
         """Safe to repeat after a kill halfway."""
@@ -130,20 +130,23 @@ class Store:
             )
 
 
-def download(settings: Tracking, run_id: str, names: Sequence[str], folder: Path) -> None:
-    """Those of the run's artifacts that are among `names`."""
+def download(
+    settings: Tracking, run_id: str, names: Sequence[str], folder: Path
+) -> tuple[dict[str, str], str]:
+    """Those of the run's artifacts that are among `names`. Gives its tags and its experiment."""
     try:
         client = connect(settings)
         with serving_artifacts(settings):
             for name in {artifact.path for artifact in client.list_artifacts(run_id)} & set(names):
                 client.download_artifacts(run_id, name, str(folder))
+        run = client.get_run(run_id)
+        return run.data.tags, client.get_experiment(run.info.experiment_id).name
     except MlflowException as error:
         raise NarxError(f"cannot read the run {run_id}: {error.message}") from None
 
 
-def latest_experiment(settings: Tracking) -> str | None:
+def latest_experiment(client: MlflowClient) -> str | None:
     """The id of the one that holds the latest search."""
-    client = connect(settings)
     identities = [experiment.experiment_id for experiment in client.search_experiments()]
     runs = identities and client.search_runs(identities, "tags.kind = 'search'", max_results=1)
     return runs[0].info.experiment_id if runs else None

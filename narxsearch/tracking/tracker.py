@@ -2,13 +2,11 @@
 
 import logging
 import math
-import platform
 import threading
 import time
 from collections import Counter
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +16,19 @@ from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import model_digest
 from narxsearch.refine.records import Candidate, Listener, Stage
+from narxsearch.report.formats import from_csv
 from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import group_name
 from narxsearch.runtime.workers import background
 from narxsearch.search.records import Step, Trial
 from narxsearch.tracking.failures import LastingFailure, TrackingFailure, describe_failure
-from narxsearch.tracking.runs import Run, as_text, class_params
+from narxsearch.tracking.provenance import search_run
+from narxsearch.tracking.runs import as_text, class_params
 from narxsearch.tracking.schema import surely_works
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import Closing, Item, Writer
+from narxsearch.training.bounds import ASSUMPTION
 from narxsearch.training.training_data import TrainingData
-from narxsearch.version import __version__
 
 # One batch is on its way at a time. The rest waits as references to trials that are kept anyway.
 BATCH = 500
@@ -37,13 +37,15 @@ _SECONDS_BEFORE_RETRY = 10.0
 _SECONDS_AFTER_STOP = 20.0
 # Before each try. Closing is safe to repeat.
 _SECONDS_BEFORE_CLOSING = (0, 1, 3, 8)
-_LIBRARIES = ("numpy", "scipy", "numba", "optuna", "mlflow", "cvxpy")
 
 log = logging.getLogger(__name__)
 
 
 class Tracker(Listener, ExitStack):
-    """A context manager. `key` names the search across resumes."""
+    """A context manager. `key` names the search across resumes.
+
+    All its runs get the `tags`, and only the search's own gets `own_tags`.
+    """
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class Tracker(Listener, ExitStack):
         sampler: str,
         params: dict[str, Any],
         tags: dict[str, str],
+        own_tags: dict[str, str] | None = None,
         resuming: bool = False,
     ) -> None:
         ExitStack.__init__(self)
@@ -62,13 +65,8 @@ class Tracker(Listener, ExitStack):
         self.failure: str | None = None
         self.refused_start = False
         self.failure_lasts, self._resuming = False, resuming
-        versions = {f"version.{library}": version(library) for library in _LIBRARIES}
-        versions |= {"version.narxsearch": __version__, "version.python": platform.python_version()}
         self._tags = as_text(dict(tags))
-        own_tags = {"kind": "search", **versions}
-        self._search = Run(
-            key=key, name=name, tags=own_tags, timestamp=time.time(), params=as_text(params)
-        )
+        self._search = search_run(key, name, params, own_tags or {})
         self._items: list[Item] = []
         # By label: what has ended but is not chosen, and leaders and their ancestors.
         self._passed_over: dict[str, Trial | Candidate] = {}
@@ -96,7 +94,7 @@ class Tracker(Listener, ExitStack):
             )
 
     def on_trial(self, trial: Trial) -> None:
-        figures = trial.outcome.train.set_distance, trial.outcome.validation.rmse
+        figures = trial.outcome.value, trial.outcome.validation.rmse
         least = min(figures[0], self._least[0]), min(figures[1], self._least[1])
         # Samplers without steps of their own step to each new best.
         if self.sampler != "sdrr" and least != self._least:
@@ -160,24 +158,34 @@ class Tracker(Listener, ExitStack):
             return
         labels = result.ancestry
         lineage = {"selected": labels[0], "ancestry": " < ".join(labels)} if labels else {}
+        intervals = [
+            (f"weight.{name}", value, step)
+            for file in files
+            if file.name == "weight_intervals.csv"
+            for name, values in from_csv(file)[["value", "low", "high"]].items()
+            for step, value in enumerate(values)
+        ]
         best: dict[int, Trial] = {}
         for trial in result.classes.ranked():
             best.setdefault(trial.group, trial)
         self._close(
             Closing(
                 status="FINISHED",
-                metrics=_search_metrics(summary) + _best_so_far(result.classes.trials),
+                metrics=_search_metrics(summary) + _best_so_far(result.classes.trials) + intervals,
                 params=class_params(result.model.model_class),
                 tags={
                     "data_hash": summary["data_hash"],
                     "model_digest": model_digest(result.model),
                     **summary["certificates"],
                     "criterion": summary.get("criterion", "free run"),
+                    "family": summary.get("family", "esn"),
+                    **({"weight_intervals": ASSUMPTION} if intervals else {}),
                     **lineage,
                 },
                 best_trials=list(best.values()),
                 files=files,
                 dataset=result.dataset,
+                has_model=result.is_network,
             )
         )
 
@@ -255,9 +263,9 @@ def parent_tags(parent: Model | None) -> dict[str, str]:
 def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
     parts = summary["metrics"]
     metrics = {f"{part}.{name}": value for part in parts for name, value in parts[part].items()}
-    metrics |= {"set_distance": parts["train"]["set_distance"]}
+    metrics |= {name: parts["train"].get(name) for name in ("set_distance", "metric")}
     metrics |= {name: parts["validation"][name] for name in ("fit", "rmse")}
-    counts = ("n_trials", "n_diverged", "n_candidates", "n_parameters")
+    counts = ("n_trials", "n_diverged", "n_candidates", "n_parameters", "seconds")
     metrics |= {name: summary.get(name) for name in counts}
     if responses := summary.get("responses"):
         metrics["n_undetermined"] = sum(not row["determined"] for row in responses)

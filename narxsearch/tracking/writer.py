@@ -4,6 +4,7 @@ import contextlib
 import gc
 import os
 import tempfile
+import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -70,6 +71,8 @@ class Closing:
     files: list[Path] = field(default_factory=list)
     # With the test parts, which the writer has not been given before.
     dataset: Dataset | None = None
+    # Whether `model.json` is among the files, and holds a model that MLflow can run.
+    has_model: bool = False
 
 
 class Writer:
@@ -109,10 +112,7 @@ class Writer:
             for stage in (open_stage_run(*i, top) for i in items if isinstance(i, tuple)):
                 if stage.key not in self._ids:
                     self._ids[stage.key] = store.create(_keyed(stage))
-            runs = [
-                trial_run(t, self.data.search, self._under(f"{self.group} {t.group}"))
-                for t in trials
-            ]
+            runs = [trial_run(t, self.data, self._under(f"{self.group} {t.group}")) for t in trials]
             runs += [
                 candidate_run(i, self.data, self._under(stage_key(i.stage)))
                 for i in items
@@ -120,6 +120,17 @@ class Writer:
             ]
             self._put(runs + [stage_run(i, top) for i in items if isinstance(i, Stage)])
             return self._ids["search"]
+
+    def update(self, metrics: dict[str, float], tags: dict[str, str], step: int) -> None:
+        """For a search that has no end: its latest figures, with which it counts as finished."""
+        with self._connected() as store:
+            points = [(name, value, step) for name, value in metrics.items()]
+            store.log(self._ids["search"], int(time.time() * 1000), points, tags=tags)
+            store.client.set_terminated(self._ids["search"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy connects for itself."""
+        return vars(self) | {"_store": None, "_bulk": None}
 
     def rehearse(self, model_file: Path) -> None:
         """MLflow's first save of a model scans every installed package, which takes seconds."""
@@ -149,7 +160,7 @@ class Writer:
             # Stages that were cut short, or that gave no model.
             for key in self._ids.keys() - self._complete - {"search"}:
                 store.client.set_terminated(self._ids[key], "FINISHED" if finished else "KILLED")
-            if finished:
+            if finished and closing.has_model:
                 self._log_model(store, run_id, closing)
             store.client.set_terminated(run_id, closing.status)
 
@@ -184,6 +195,7 @@ class Writer:
         with _without_collecting():
             from narxsearch.tracking.bulk import BulkWriter
             from narxsearch.tracking.store import Store
+            from narxsearch.tracking.views import describe_search
 
             store = Store(self.settings)
         self._bulk = BulkWriter.open(store) if self.settings.bulk else None
@@ -203,6 +215,7 @@ class Writer:
         search = replace(self.search, tags={**self.search.tags, **self.tags, KEY_TAG: "search"})
         if "search" not in self._ids:
             self._ids["search"] = store.create(search)
+            describe_search(store, self._ids["search"], self.search.key, self.data)
         store.client.update_run(self._ids["search"], "RUNNING")
         store.log(self._ids["search"], search.milliseconds, params=search.params)
         return store
@@ -254,15 +267,3 @@ def _without_collecting() -> Iterator[None]:
 
 def _keyed(run: Run) -> Run:
     return replace(run, tags=run.tags | {KEY_TAG: run.key})
-
-
-def log_single_run(settings: Tracking, run: Run, files: list[Path]) -> None:
-    quieten_mlflow()
-    from narxsearch.tracking.store import Store, serving_artifacts
-
-    store = Store(settings)
-    run_id = store.create(run)
-    with serving_artifacts(settings):
-        for file in files:
-            store.client.log_artifact(run_id, str(file))
-    store.complete(run_id, run)

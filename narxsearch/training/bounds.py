@@ -1,12 +1,13 @@
 """What the feasible parameter set guarantees: intervals for weights and one-step predictions."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from narxsearch.data.arrays import as_inputs, as_matrix, as_recordings
 from narxsearch.data.gaps import split_at_gaps
-from narxsearch.data.record import Array, Recording
+from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.treatments import Treat
 from narxsearch.diagnosis.cleaning import clean_all
 from narxsearch.errors import NarxError
@@ -23,6 +24,12 @@ from narxsearch.training.tape import Tape
 
 _UNSEEN_SHARE = 1e-7
 _SLACK = 1 + 1e-9
+_MOST_REPORTED = 30
+ASSUMPTION = (
+    "Each interval holds that weight in every readout whose one-step errors on the training data "
+    "stay within the error bound, for the units and regressors as they are. So it holds the true "
+    "weight if the plant is of this class, and keeps to that bound."
+)
 
 
 class ParameterSet:
@@ -63,10 +70,11 @@ class ParameterSet:
     def feature_names(self) -> list[str]:
         return feature_names(self.model.network, self.model.signals)
 
-    def weight_intervals(self) -> tuple[Array, Array]:
+    def weight_intervals(self, wanted: Any = True) -> tuple[Array, Array]:
         """Least and greatest weights, (outputs, features), in the units of `model.equation()`.
 
-        A weight that the data does not pin down has an infinite interval.
+        A weight that the data does not pin down has an infinite interval. Each takes two linear
+        programs, so a mask of the same shape may say which are `wanted`; the others are NaN.
         """
         network, scaling = self.model.network, self.model.scaling
 
@@ -80,8 +88,10 @@ class ParameterSet:
             unscaled(np.tile(row, (network.n_outputs, 1))) - origin
             for row in np.eye(network.n_features)
         ]
-        ends = [self._ranges(rows, i) for i, rows in enumerate(np.stack(columns, axis=-1))]
-        low, high = np.stack(ends, axis=1)
+        wanted, ends = np.broadcast_to(wanted, origin.shape), np.full((2, *origin.shape), np.nan)
+        for output, rows in enumerate(np.stack(columns, axis=-1)):
+            ends[:, output, wanted[output]] = self._ranges(rows[wanted[output]], output)
+        low, high = ends
         return low + origin, high + origin
 
     def one_step_interval(self, u: Any, y: Any) -> tuple[Array, Array]:
@@ -124,3 +134,32 @@ class ParameterSet:
                 )
                 reach[side, index] = sign * direction @ step * self._bound[output]
         return rows @ self._centre[output] + [[-1], [1]] * reach
+
+
+def readout_intervals(model: Model, recordings: list[Recording]) -> Any:
+    """A DataFrame of the first readout weights that are in use, each with `low` and `high`.
+
+    None if no readout keeps to the model's own bound on `recordings`, or the solver fails.
+    """
+    import pandas as pd
+
+    network, signals = model.network, model.signals
+    wanted = network.readout != 0
+    wanted &= np.cumsum(wanted).reshape(wanted.shape) <= _MOST_REPORTED
+    u = [pd.DataFrame(recording.u, columns=list(signals.inputs)) for recording in recordings]
+    y = [recording.y for recording in recordings]
+    # Words have become inputs of their own by now.
+    plain = replace(model, signals=Signals(signals.inputs, signals.outputs))
+    try:
+        low, high = ParameterSet(plain, u, y, treat=False).weight_intervals(wanted)
+    except (NarxError, np.linalg.LinAlgError):
+        return None
+    values = network.with_weights(unscaled_weights(network, model.scaling)).readout
+    outputs, features = np.nonzero(wanted)
+    return pd.DataFrame(
+        {
+            "output": np.array(signals.outputs)[outputs],
+            "feature": np.array(feature_names(network, signals))[features],
+            **{"value": values[wanted], "low": low[wanted], "high": high[wanted]},
+        }
+    )

@@ -1,12 +1,17 @@
 """Set distance, FIT and RMSE of a free run."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
+from narxsearch.errors import NarxError
+
+# metric(simulated, measured), of (samples, outputs) in the data's units. Less is better.
+Metric = Callable[[Array, Array], float]
 
 
 class Scores(NamedTuple):
@@ -40,6 +45,16 @@ def set_distance(errors: Array, tube: Array, output_weights: Array) -> float:
 def rmse(measured: Array, simulated: Array) -> Array:
     """Over the values that were measured."""
     return rms_of(np.where(np.isnan(simulated), np.inf, simulated) - measured)
+
+
+def metric_of(metric: Metric, simulated: Array, measured: Array) -> float:
+    """On the rows with a measurement. An output that such a row lacks counts as met exactly."""
+    is_missing = np.isnan(measured)
+    rows = ~is_missing.all(axis=1)
+    value = metric(simulated[rows], np.where(is_missing, simulated, measured)[rows])
+    if np.size(value) != 1 or np.asarray(value).dtype.kind not in "iuf":
+        raise NarxError(f"the metric must return one number, not {value!r}")
+    return float(np.fmin(np.asarray(value).item(), np.inf))
 
 
 def fit_percent(error: Array, spread: Array) -> Array:

@@ -1,21 +1,48 @@
 """One class trained and scored: the pure function that workers run."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.training.metrics import DIVERGED, Scores
+from narxsearch.training.family import Family, Simulates, TrainingSet
+from narxsearch.training.metrics import DIVERGED, Metric, Scores, metric_of, schwarz_price
 from narxsearch.training.problem import Problem
-from narxsearch.training.readout import ReadoutTrainer
+from narxsearch.training.readout import ReadoutTrainer, Trained
+from narxsearch.training.tape import Tape
+
+# The data contradict a noise bound if a model's errors all stay within this share of it.
+CONTRADICTS = 0.8
+
+
+class Judge(NamedTuple):
+    """How the classes of one search are trained and compared."""
+
+    family: Family
+    # What to search by, in place of the set distance.
+    metric: Metric | None = None
+    # Set distances up to this are ties, which the errors inside the noise bound then break.
+    tie_level: float | None = None
+
+
+class Tie(NamedTuple):
+    """Of a class that fits within the noise bound."""
+
+    # Its relative squared error, with Schwarz's price for its size.
+    error: float
+    contradicts_bound: bool
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """The reservoir follows from the class, so only the readout is kept, or None on failure."""
+    """A network's reservoir follows from its class, so only the readout is kept."""
 
     readout: Array | None
     bound: Array | None
@@ -24,16 +51,29 @@ class Outcome:
     share_kept: float | None = None
     # Training and validation scores by each method of `Training.compare`.
     compared: dict[str, tuple[Scores, Scores]] = field(default_factory=dict)
+    # The user's metric on the training and the validation data.
+    metric: tuple[float, float] | None = None
+    tie: Tie | None = None
+    # Of a model of the user's family, which is not kept. 0 if it states none.
+    own_size: int | None = None
+    # What training and scoring took.
+    seconds: float = 0.0
 
     @property
     def status(self) -> str:
-        if self.readout is None:
+        if self.readout is None and self.own_size is None:
             return "failed"
         return "diverged" if self.train == DIVERGED else "ok"
+
+    @property
+    def value(self) -> float:
+        """What a search minimises."""
+        return self.metric[0] if self.metric else self.train.set_distance
 
     def attributes(self) -> dict[str, Any]:
         """What an Optuna trial shows beside its value."""
         scores = {"fit": self.validation.fit, "rmse": self.validation.rmse}
+        scores |= {"set_distance": self.train.set_distance} if self.metric else {}
         return {"status": self.status} | (scores if self.validation.rmse < np.inf else {})
 
     def model(self, problem: Problem, model_class: ModelClass) -> Model | None:
@@ -43,6 +83,11 @@ class Outcome:
         return problem.model(model_class, network, self.bound)
 
     def to_json(self) -> dict[str, Any]:
+        optional: dict[str, Any] = {
+            "metric": self.metric and [*map(str, self.metric)],
+            "tie": self.tie,
+        }
+        optional |= {"own_size": self.own_size, "seconds": round(self.seconds, 6)}
         return {
             "readout": None if self.readout is None else self.readout.tolist(),
             "bound": None if self.bound is None else self.bound.tolist(),
@@ -50,11 +95,12 @@ class Outcome:
             "validation": self.validation.to_json(),
             "share_kept": self.share_kept,
             "compared": {m: [s.to_json() for s in pair] for m, pair in self.compared.items()},
+            **{name: value for name, value in optional.items() if value is not None},
         }
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Outcome":
-        failed = fields["readout"] is None
+        failed, metric = fields["readout"] is None, fields.get("metric")
         return cls(
             None if failed else np.array(fields["readout"]),
             None if failed else np.array(fields["bound"]),
@@ -65,23 +111,104 @@ class Outcome:
                 method: (Scores.from_json(train), Scores.from_json(validation))
                 for method, (train, validation) in fields["compared"].items()
             },
+            metric and (float(metric[0]), float(metric[1])),
+            Tie(*fields["tie"]) if "tie" in fields else None,
+            fields.get("own_size"),
+            fields.get("seconds", 0.0),
         )
 
 
-def train_class(problem: Problem, model_class: ModelClass) -> Outcome:
-    """Divergence and numerical failure are outcomes, not errors."""
+class TrainedNetwork(NamedTuple):
+    """What our families return from training."""
+
+    problem: Problem
+    model_class: ModelClass
+    trained: Trained
+    compared: dict[str, tuple[Scores, Scores]]
+
+    def simulate(self, u: Array, y_init: Array) -> Array:
+        model = self.problem.model(self.model_class, self.trained.network, self.trained.bound)
+        return model.simulate(u, y_init)
+
+
+def train_network(problem: Problem, model_class: ModelClass) -> TrainedNetwork:
+    trainer = ReadoutTrainer(problem, model_class)
+    trained = trainer.train(problem.settings.method)
+    compared = {m: problem.scores(trainer.train(m).network) for m in problem.settings.compare}
+    return TrainedNetwork(problem, model_class, trained, compared)
+
+
+def train_class(problem: Problem, model_class: ModelClass, judge: Judge | None = None) -> Outcome:
+    """Divergence and numerical failure are outcomes, not errors. By default it is a network."""
+    started = time.perf_counter()
+    outcome = Outcome(None, None, DIVERGED, DIVERGED)
     try:
         with np.errstate(all="ignore"):
-            trainer = ReadoutTrainer(problem, model_class)
-            trained = trainer.train(problem.settings.method)
-            compared = {
-                method: problem.scores(trainer.train(method).network)
-                for method in problem.settings.compare
-            }
-            scores = problem.scores(trained.network)
+            if judge is None:
+                outcome = _scored(problem, train_network(problem, model_class), None)
+            elif model_class.regressors or model_class.own is None:
+                trained = judge.family.train(model_class, TrainingSet(problem))
+                outcome = _scored(problem, trained, judge.metric)
+                if judge.tie_level is not None and outcome.value <= judge.tie_level:
+                    outcome = _with_tie(problem, model_class, trained, outcome)
     except np.linalg.LinAlgError:
+        pass
+    if judge and judge.metric and outcome.metric is None:
+        outcome = replace(outcome, metric=(math.inf, math.inf))
+    return replace(outcome, seconds=time.perf_counter() - started)
+
+
+def free_run(trained: Simulates, tape: Tape) -> Array:
+    """On the scored rows of `tape`, in scaled units."""
+    if isinstance(trained, TrainedNetwork):
+        return tape.free_run(trained.trained.network)
+    runs = []
+    for recording in tape.recordings:
+        run = np.asarray(trained.simulate(recording.u.copy(), recording.y[: tape.washout].copy()))
+        if run.size != recording.y.size or len(run) != len(recording):
+            raise NarxError(f"the family's simulate gave {run.shape}, not {recording.y.shape}")
+        runs.append(run.reshape(recording.y.shape)[tape.washout :])
+    return tape.scaling.outputs(np.vstack(runs))
+
+
+def _scored(problem: Problem, trained: Simulates, metric: Metric | None) -> Outcome:
+    tapes = [problem.train, *[problem.validation] * bool(problem.validation)]
+    runs = {tape: free_run(trained, tape) for tape in tapes if tape}
+    scores = [problem.score_run(run, tape, problem.disturbance) for tape, run in runs.items()]
+    outcome = Outcome(None, None, scores[0], scores[-1])
+    if metric is not None:
+        restored: Callable[[Array], Array] = problem.scaling.restore_outputs
+        values = [
+            math.inf
+            if own == DIVERGED
+            else metric_of(metric, restored(run), restored(tape.targets))
+            for (tape, run), own in zip(runs.items(), scores, strict=True)
+        ]
+        outcome = replace(outcome, metric=(values[0], values[-1]))
+    if not isinstance(trained, TrainedNetwork):
+        return replace(outcome, own_size=int(getattr(trained, "n_parameters", 0)))
+    readout, bound = trained.trained.network.readout.copy(), trained.trained.bound
+    if not (np.isfinite(readout).all() and np.isfinite(bound).all()):
         return Outcome(None, None, DIVERGED, DIVERGED)
-    if not (np.isfinite(trained.network.readout).all() and np.isfinite(trained.bound).all()):
-        return Outcome(None, None, DIVERGED, DIVERGED)
-    readout = trained.network.readout.copy()
-    return Outcome(readout, trained.bound, *scores, trained.share_kept, compared)
+    found: dict[str, Any] = {"share_kept": trained.trained.share_kept, "compared": trained.compared}
+    return replace(outcome, readout=readout, bound=bound, **found)
+
+
+def _with_tie(
+    problem: Problem, model_class: ModelClass, trained: Simulates, outcome: Outcome
+) -> Outcome:
+    """Inside the tube, training sees no error. So a network is trained again without it.
+
+    That readout is kept only if it shows the bound to be too wide.
+    """
+    size, sharper = outcome.own_size or 0, outcome
+    if isinstance(trained, TrainedNetwork):
+        trained = train_network(problem.without_tube, model_class)
+        sharper, size = _scored(problem, trained, None), trained.trained.network.readout.size
+    errors = np.abs(problem.train.errors(free_run(trained, problem.train)))
+    contradicts = bool((np.nanmax(errors, axis=0) < CONTRADICTS * problem.tube).any())
+    if contradicts and sharper.bound is not None and sharper.value <= outcome.value:
+        outcome = replace(sharper, bound=np.maximum(sharper.bound, problem.tube))
+    error = min(sharper.train.relative_error, outcome.train.relative_error) ** 2
+    error *= math.exp(2 * schwarz_price(size, problem.train.n_values))
+    return replace(outcome, tie=Tie(error, contradicts))

@@ -1,5 +1,6 @@
 """Data and settings, scaled and laid out once for all the classes of a search."""
 
+import copy
 import hashlib
 from collections.abc import Callable
 from functools import cached_property
@@ -69,6 +70,13 @@ class Problem:
         for tape in filter(None, (self.train, self.validation)):
             digest.update(repr(tape.spans).encode() + tape.signals.tobytes())
         return digest.hexdigest()
+
+    @cached_property
+    def without_tube(self) -> "Problem":
+        """The same problem, in which every error counts."""
+        problem = copy.copy(self)
+        problem.tube = np.zeros_like(self.tube)
+        return problem
 
     @cached_property
     def domain(self) -> Domain:

@@ -16,6 +16,7 @@ from narxsearch.model.model import Model
 from narxsearch.model.network import Network
 from narxsearch.training.criterion import FREE_RUN, Criterion
 from narxsearch.training.known import Constraints
+from narxsearch.training.outcome import Judge
 from narxsearch.training.problem import Problem
 from narxsearch.training.settings import Training
 from narxsearch.training.stress import StressTest
@@ -50,9 +51,10 @@ class TrainingData:
         criterion: Criterion = FREE_RUN,
         scaling: Scaling | None = None,
         known: Constraints | None = None,
+        judge: Judge | None = None,
     ) -> None:
         self.dataset = replace(dataset, tests={}, screened_tests={})
-        self.criterion, self.known = criterion, known
+        self.criterion, self.known, self.judge = criterion, known, judge
         self._others: dict[Criterion, TrainingData] = {criterion: self}
         self.training, self.memory, self.refining = training, memory, refining
         self.scaling = scaling or Scaling.standardising(dataset.train)
@@ -66,6 +68,7 @@ class TrainingData:
             self.criterion,
             self.scaling,
             self.known,
+            self.judge,
         )
 
     def __getitem__(self, split: Split) -> Problem:
@@ -138,7 +141,9 @@ class TrainingData:
         """The same data, to be fitted and judged by another criterion."""
         if criterion not in self._others:
             same = self.dataset, self.training, self.memory, self.refining
-            self._others[criterion] = TrainingData(*same, criterion, self.scaling, self.known)
+            self._others[criterion] = TrainingData(
+                *same, criterion, self.scaling, self.known, self.judge
+            )
         return self._others[criterion]
 
     def fault_by_knowledge(self, network: Network) -> str:

@@ -47,7 +47,7 @@ from narxsearch.data.record import Recording, Signals
 from narxsearch import NarxSearch
 from narxsearch.kernels.filtering import advance
 from narxsearch.kernels.sensitivities import differentiate
-from narxsearch.pipeline import set_up
+from narxsearch.setup import set_up
 from narxsearch.refine.settings import Settings
 from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
 

@@ -111,15 +111,15 @@ def test_samplers_are_compared_at_equal_trials(narxsearch, records, store, rebui
         "experiment=samplers",
         "search=sdrr,random",
         "seed=0",
+        "data=wh_paper",
         "search.n_trials=30",
         "n_jobs=1",
     ]
     assert narxsearch("-m", *overrides, "output_dir=out")[0] == 0
-    table = from_csv("out/samplers.csv")
-    assert (table.sampler.tolist(), table.trials.tolist()) == (["sdrr", "random"], [30, 30])
-    np.testing.assert_allclose(
-        table.median_rmse, [from_csv(f"out/{job}/trials.csv").rmse.min() for job in (0, 1)]
-    )
+    table = from_csv("out/comparison.csv", index_col="variant")
+    for job, variant in enumerate(["search=sdrr", "search=random"]):
+        row, test = table.loc[variant], result_in(f"out/{job}")["metrics"]["test"]
+        assert (row.data, row.n_trials, row.median_test_rmse) == ("wh_paper", 30, test["rmse"])
     rebuilt("samplers", tracked_runs(store)[1]["sweep"][0].info.run_id)
 
 

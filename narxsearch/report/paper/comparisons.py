@@ -1,13 +1,10 @@
-"""Training methods against least squares, and samplers against one another."""
+"""Training methods against least squares."""
 
-from collections.abc import Sequence
-
-import numpy as np
 import pandas as pd
 
 from narxsearch.errors import NarxError
 from narxsearch.report.chart import MODEL
-from narxsearch.report.figures import legend_above, new_figure, to_png
+from narxsearch.report.figures import new_figure, to_png
 from narxsearch.report.formats import table_files
 from narxsearch.report.paper.recorded import Recorded
 
@@ -66,29 +63,3 @@ def histograms(run: Recorded) -> dict[str, str | bytes]:
         f"Against least squares. The outer bins hold the last {_TAIL:.1%} too.", fontsize=9
     )
     return {**table_files("comparison", pd.DataFrame(rows)), "histograms.png": to_png(figure)}
-
-
-def samplers(runs: Sequence[Recorded]) -> dict[str, str | bytes]:
-    """Best validation RMSE against trials: each sampler's median and range over its runs."""
-    curves: dict[str, list[pd.Series]] = {}
-    for run in runs:
-        curves.setdefault(run.result["sampler"], []).append(run.table("trials").rmse.cummin())
-    figure, (axis,) = new_figure(height=4.5)
-    rows = []
-    for sampler, some in curves.items():
-        best = pd.concat(some, axis=1).ffill().replace(np.inf, np.nan)
-        count = best.index + 1
-        (line,) = axis.plot(count, best.median(axis=1), label=sampler, drawstyle="steps-post")
-        edges = best.min(axis=1), best.max(axis=1)
-        axis.fill_between(
-            count, *edges, color=line.get_color(), alpha=0.15, linewidth=0, step="post"
-        )
-        last = best.iloc[-1]
-        figures = {"median_rmse": last.median(), "best_rmse": last.min(), "worst_rmse": last.max()}
-        rows.append({"sampler": sampler, "runs": len(some), "trials": len(best), **figures})
-    table = pd.DataFrame(rows)
-    if table.best_rmse.notna().any():
-        axis.set_ylim(0.9 * table.best_rmse.min(), 1.4 * table.worst_rmse.max())
-    axis.set(xlabel="trials", ylabel="best validation RMSE so far (median and range)")
-    legend_above(axis)
-    return {**table_files("samplers", table), "samplers.png": to_png(figure)}

@@ -7,13 +7,22 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import yaml
 
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
 from narxsearch.report.formats import from_csv
 
-FILES = ("result.json", "model.json", "trials.csv", "steps.csv", "validation.csv")
+FILES = (
+    "result.json",
+    "model.json",
+    "trials.csv",
+    "steps.csv",
+    "validation.csv",
+    "config.yaml",
+    "progress.csv",
+)
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,10 @@ class Recorded:
     @cached_property
     def result(self) -> dict[str, Any]:
         return json.loads(self._path("result.json").read_text(encoding="utf-8"))
+
+    @cached_property
+    def config(self) -> dict[str, Any]:
+        return yaml.safe_load(self._path("config.yaml").read_bytes())
 
     @cached_property
     def model(self) -> Model:

@@ -1,0 +1,88 @@
+"""A model of the user's own family: it simulates, and says clearly what else it cannot do."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from narxsearch.data.arrays import as_inputs, as_matrix, is_several
+from narxsearch.data.record import Array, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.data.units import Step
+from narxsearch.errors import NarxError
+from narxsearch.model.file_format import FORMAT, VERSION
+from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
+
+
+class Unsupported(NarxError, AttributeError):
+    """It is an `AttributeError` too, so that `hasattr` answers."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class OwnModel:
+    """What a search returns for a family of your own.
+
+    Attributes:
+        trained: What the family's `train` returned.
+        family: The name of the family's class.
+        model_class: The regressors, and the hyperparameters as `values`.
+    """
+
+    trained: Any
+    family: str
+    model_class: ModelClass
+    signals: Signals
+    scaling: Scaling
+    washout: int
+    noise_bound: Array
+    sampling: Step | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    # Of the free run on the training data. Its file holds no weights, so this tells it from others.
+    rmse: float | None = None
+
+    refined = False
+    band = gains = uncertainty = None
+
+    @property
+    def n_parameters(self) -> int | None:
+        return getattr(self.trained, "n_parameters", None)
+
+    def simulate(self, u: Any, y_init: Any = None) -> Any:
+        """As `Model.simulate`. Without `y_init`, it starts from the training outputs' means."""
+        if is_several(u):
+            starts = [None] * len(u) if y_init is None else y_init
+            return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
+        inputs, outputs = as_inputs(u, self.signals), self.signals.outputs
+        measured = self.scaling.output_offset[None]
+        if y_init is not None and np.size(y_init):
+            measured = as_matrix(y_init, outputs, "y_init", gaps=True)
+        run = np.reshape(self.trained.simulate(inputs, measured), (len(inputs), len(outputs)))
+        is_flat = len(outputs) == 1 and np.ndim(u if y_init is None else y_init) == 1
+        return run[:, 0] if is_flat else run
+
+    def describe(self) -> str:
+        return f"{self.family} {self.model_class.describe()}"
+
+    def to_json(self) -> str:
+        """A record of what it is. `load_model` reads no further than the family's name."""
+        fields = {"format": FORMAT, "version": VERSION, "family": self.family, "rmse": self.rmse}
+        fields |= {"inputs": self.signals.inputs, "outputs": self.signals.outputs}
+        return json.dumps(fields | {"model_class": self.model_class.to_dict()}, indent=2) + "\n"
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        raise self._refusal("be saved as model.json; pickle it instead")
+
+    def __repr__(self) -> str:
+        return f"OwnModel({self.describe()})"
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not (hasattr(Model, name) or name in Model.__annotations__):
+            raise AttributeError(name)
+        raise self._refusal(f"be exported, and has no {name}; that takes family=esn or polynomial")
+
+    def _refusal(self, what: str) -> Unsupported:
+        return Unsupported(f"a model of the family {self.family} cannot {what}")

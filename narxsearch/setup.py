@@ -1,0 +1,179 @@
+"""Before a search: what it is offered, and what the user should know beforehand."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from narxsearch.data.notes import Note
+from narxsearch.data.record import Dataset, count_samples
+from narxsearch.data.scaling import Scaling
+from narxsearch.diagnosis.dead_time import describe_dead_times, long_dead_times
+from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
+from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.names import resolve, resolve_one
+from narxsearch.model.regressors import candidates
+from narxsearch.model.terms import Term
+from narxsearch.refine.evidence import Evidence
+from narxsearch.refine.examination import constraints, examine
+from narxsearch.refine.settings import Settings
+from narxsearch.refine.update import check_parent
+from narxsearch.search.families import PolynomialFamily, family_of, is_own
+from narxsearch.search.offer import offer
+from narxsearch.search.settings import AUTOMATIC_SEARCH, USUAL_DEGREE, Search
+from narxsearch.search.space import SearchSpace
+from narxsearch.search.study import tolerance_of
+from narxsearch.training.outcome import Judge
+from narxsearch.training.training_data import TrainingData
+
+# With many signals, a brief class search keeps to so many weights, or it would end after a few.
+_LARGEST_BRIEF_READOUT = 400
+_SAMPLES_PER_REGRESSOR = 5
+# As a share of the outputs' variance: a set distance that is zero but for rounding.
+_ZERO = 1e-30
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A search that is ready to run. `notes` is what the user should know beforehand."""
+
+    dataset: Dataset
+    settings: Settings
+    data: TrainingData
+    space: SearchSpace
+    notes: list[str]
+    # The model to update, instead of refining fresh starts.
+    parent: Model | None = None
+    # None where there is no input or no refinement.
+    evidence: Evidence | None = None
+    # The regressors of classes with terms, which refinement starts from too.
+    polynomials: Sequence[Sequence[str]] = ()
+
+
+def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
+    """Shrink the lags to suit the record, and take account of it. The notes say what was found."""
+    settings = _for_family(settings)
+    if parent is not None:
+        check_parent(parent, dataset, settings)
+    search, signals, notes = settings.search, dataset.signals, list(dataset.notes)
+    scaling = parent.scaling if parent else Scaling.standardising(dataset.train)
+    known = constraints(settings, dataset, scaling)
+    if known and known.dead_times:
+        estimates = enumerate(dataset.dead_times or dataset.waits)
+        dataset = replace(dataset, dead_times=tuple(known.dead_times.get(*e) for e in estimates))
+    n_lags = _lag_counts(dataset, search)
+    if n_lags != [search.output_lags, search.input_lags] and parent is None:
+        text = f"The record is short, so lags reach back {max(n_lags)} samples at most."
+        notes.append(Note("short_record", text))
+    waits, direct = long_dead_times(dataset, n_lags[1]), _direct_inputs(dataset, search)
+    lags = resolve(candidates(signals, n_lags[0], n_lags[1], direct, waits), signals)
+    lags = tuple(lag for lag in lags if not (known and known.is_too_soon(lag)))
+    given = [factor.lag for name in search.terms for factor in resolve_one(name, signals)]
+    memory = max([1, *n_lags, *(lag.delay for lag in (*lags, *given))])
+    data = TrainingData(
+        dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False),
+        replace(settings.training, washout=dataset.washout),
+        max(memory, parent.network.memory if parent else 1),
+        settings.refine.enabled,
+        scaling=scaling,
+        known=known,
+    )
+    data.judge = _judge(settings, data)
+    evidence, more = examine(data, settings, direct, is_update=parent is not None)
+    if evidence and evidence.account.controlled and dataset.dead_times:
+        # An estimate that ignores the feedback is biased.
+        delays = np.min([model.form.delays for model in evidence.account.models], axis=0)
+        dataset = replace(dataset, dead_times=tuple((delays - 1).clip(0).tolist()))
+    notes += more + describe_dead_times(dataset, n_lags[1])
+    if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
+        text = (
+            f"noise_bound={settings.training.noise_bound} is so wide beside the output's range "
+            "that almost every class fits within it. Lower it, or leave it unset."
+        )
+        notes.append(Note("wide_noise_bound", text))
+
+    def allows(term: Term) -> bool:
+        is_too_soon = known and any(known.is_too_soon(factor.lag) for factor in term)
+        is_fed_back = not term.is_plain and term.reads_output(len(signals.outputs))
+        return not (is_too_soon or (settings.certified and is_fed_back))
+
+    delays = [0] * len(signals.outputs) + (list(waits) or [0] * len(signals.inputs))
+    by_age = sorted(lags, key=lambda lag: abs(lag.delay - 1 - delays[lag.signal]))
+    is_refined = settings.refine.enabled and parent is None
+    regressors, polynomials = offer(data.search, search, by_age, allows, is_refined)
+    space = _space(regressors, settings, len(signals.outputs), len(signals.names))
+    return Setup(dataset, settings, data, space, notes, parent, evidence, polynomials)
+
+
+def _for_family(settings: Settings) -> Settings:
+    """With `family` as an object, and the other settings as it needs them."""
+    family, search = family_of(settings.family), settings.search
+    if is_own(family):
+        asked: dict[str, object] = {
+            "certified": settings.certified,
+            "max_parameters": settings.max_parameters,
+        }
+        asked |= {"known": settings.known.gains or settings.known.integrating}
+        for key in (key for key, value in asked.items() if value):
+            raise NarxError(f"{key} works only with family=esn or polynomial")
+        return replace(settings, family=family, refine=replace(settings.refine, enabled=False))
+    if isinstance(family, PolynomialFamily):
+        search = replace(
+            search,
+            degree=search.degree or USUAL_DEGREE,
+            ranges=family.ranges,
+            grid=replace(search.grid, n_units=(0,), n_nonlinear=(0,)),
+        )
+    return replace(settings, family=family, search=search)
+
+
+def _lag_counts(dataset: Dataset, search: Search) -> list[int]:
+    """Of each output and of each input, as far as the record has room for them."""
+    scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
+    room = scored // (_SAMPLES_PER_REGRESSOR * len(dataset.signals.names))
+    room = min(room, max(map(len, dataset.train)) // 3)
+    return [min(count, max(room, 2)) for count in (search.output_lags, search.input_lags)]
+
+
+def _judge(settings: Settings, data: TrainingData) -> Judge:
+    search, problem = settings.search, data.search
+    can_tie = search.break_ties and search.metric is None and problem.tube.any()
+    level = max(tolerance_of(search, problem), _ZERO * problem.variance) if can_tie else None
+    return Judge(settings.family, search.metric, level)
+
+
+def _space(
+    regressors: tuple[str, ...], settings: Settings, n_outputs: int, n_signals: int
+) -> SearchSpace:
+    search, limit = settings.search, settings.max_parameters
+    if is_own(settings.family):
+        own = tuple(settings.family.hyperparameters.items())
+        return SearchSpace(regressors, n_outputs=n_outputs, own=own)
+    ranges = search.grid.ranges() if search.sampler == "grid" else search.ranges
+    space = SearchSpace(regressors, ranges, limit, n_outputs)
+    smallest = ModelClass(regressors=regressors[:1], n_units=ranges.n_units[0], n_nonlinear=0)
+    if not space.fits(smallest):
+        raise NarxError(
+            f"max_parameters={limit} allows no model: the smallest in this "
+            f"search has {smallest.n_weights(n_outputs)} weights"
+        )
+    if is_brief(settings) and len(regressors) * n_outputs > _LARGEST_BRIEF_READOUT:
+        most = max(_LARGEST_BRIEF_READOUT, n_outputs * (n_signals + 1))
+        space = replace(space, max_parameters=min(most, limit or most))
+    return space
+
+
+def _direct_inputs(dataset: Dataset, search: Search) -> Sequence[int]:
+    """The inputs for which u(k+1) is offered."""
+    if search.feedthrough == "auto" and search.input_lags:
+        return inputs_needed_at_once(dataset.train)
+    return range(len(dataset.signals.inputs)) if search.feedthrough else ()
+
+
+def is_brief(settings: Settings) -> bool:
+    """A longer class search that the user asks for runs to its end."""
+    search = settings.search
+    is_usual = search.sampler == "sdrr" and search.restarts <= AUTOMATIC_SEARCH.restarts
+    return settings.refine.enabled and is_usual and not search.n_trials

@@ -1,0 +1,83 @@
+"""Tables in the MLflow UI, and the links that lead from one to the next.
+
+The UI takes a table's columns only from a shared view, which is a tag of the experiment.
+"""
+
+import json
+from collections.abc import Sequence
+from importlib.metadata import version
+from typing import NamedTuple
+
+from mlflow.tracking import MlflowClient
+
+from narxsearch.report.summary import set_distance_meaning
+from narxsearch.tracking.store import Store
+from narxsearch.training.training_data import TrainingData
+
+DESCRIPTION = "mlflow.note.content"
+_SEARCH_COLUMNS = (
+    *("tags.data", "tags.swept", "metrics.test.rmse", "metrics.test.fit"),
+    *("metrics.set_distance", "metrics.n_parameters", "metrics.rmse", "metrics.n_trials"),
+)
+_SCORES = ("metrics.set_distance", "metrics.fit", "metrics.rmse", "metrics.n_parameters")
+
+
+class View(NamedTuple):
+    """`query` holds only our own identifiers. Columns are like "metrics.rmse"."""
+
+    key: str
+    query: str
+    order_by: str
+    columns: Sequence[str]
+
+    def link(self, client: MlflowClient, experiment: str) -> str:
+        """Stores the view, and gives its address within the UI."""
+        state = {
+            "searchFilter": self.query,
+            "orderByKey": _quoted(self.order_by),
+            "orderByAsc": True,
+        }
+        columns = [_quoted(column) for column in self.columns]
+        text = json.dumps(state | {"selectedColumns": columns, "columnOrder": columns})
+        client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{self.key}", text)
+        tab = "" if version("mlflow").startswith("3.1.") else "/runs"
+        query = f"viewStateShareKey={self.key}&workflowType=machine_learning"
+        return f"#/experiments/{experiment}{tab}?{query}"
+
+
+SEARCHES = View("searches", "tags.kind = 'search'", "metrics.test.rmse", _SEARCH_COLUMNS)
+
+
+def jobs_of(sweep_run: str) -> View:
+    return SEARCHES._replace(key=f"jobs-{sweep_run}", query=f"tags.sweep_run = '{sweep_run}'")
+
+
+def describe_search(store: Store, run_id: str, key: str, data: TrainingData) -> None:
+    """The text on a search's page, with a link to its trials and one to its candidates."""
+    family, metric = data.judge[:2] if data.judge else (None, None)
+    names = [*getattr(family, "hyperparameters", ()), "regressors"]
+    scores = [*["metrics.metric"] * (metric is not None), *_SCORES]
+    mine = f"tags.`narxsearch.search` = '{key}' and tags.kind = "
+    views = {
+        "Trials": View(f"trials-{key}", mine + "'trial'", scores[0], [*scores, *_params(names)])
+    }
+    if data.refining:
+        own = _params(["start", "fold", "n_units", "n_nonlinear", "regressors"])
+        columns = [*_SCORES[1:], "tags.stress_test", *own]
+        views["Candidates"] = View(
+            f"candidates-{key}", mine + "'candidate'", "metrics.rmse", columns
+        )
+    views["All searches"] = SEARCHES
+    experiment = store.experiment.experiment_id
+    links = (f"[{title}]({view.link(store.client, experiment)})" for title, view in views.items())
+    meaning = f"The set distance is {set_distance_meaning(data.search.noise_bound)}."
+    store.client.set_tag(run_id, DESCRIPTION, f"{' · '.join(links)}\n\n{meaning}")
+
+
+def _params(names: Sequence[str]) -> list[str]:
+    return [f"params.{name}" for name in names]
+
+
+def _quoted(column: str) -> str:
+    kind, name = column.split(".", 1)
+    return f"{kind}.`{name}`"
