@@ -71,12 +71,15 @@ def undrawn(request, monkeypatch):
     from matplotlib.figure import Figure
 
     from narxsearch.report import page
+    from narxsearch.report.sweep import files
 
     if "page" not in request.fixturenames:
         blank = page.to_png(Figure((1, 1)))
         for name in ("front_figure", "progress_figure", "residual_figure", "run_figure"):
             monkeypatch.setattr(page, name, lambda *_: blank)
         monkeypatch.setattr(page, "_dynamics", lambda *_: None)
+        for name in ("_curves", "_page"):
+            monkeypatch.setattr(files, name, lambda *_: Figure((1, 1)))
 
 
 @pytest.fixture

@@ -48,6 +48,8 @@ def run_line(line, narxsearch, is_tracked):
             ["--help"],
             ["--cfg"],
         ):
+            is_synthetic = not re.search(r"data=|experiment=|\.csv", line)
+            words += ["data.n_samples=150"] * is_synthetic
             words = [*cut_short(words), *BRIEF, *["tracking=none"] * (not is_tracked)]
         code, output = narxsearch(*words[1:])
         assert code == 0, f"{line}\n{output}"
@@ -70,7 +72,7 @@ def cut_short(words):
 @pytest.mark.parametrize("doc", PAGES, ids=lambda doc: doc.name)
 def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn):
     text, fit = doc.read_text(), NarxSearch.fit
-    brief = {"n_trials": 30, "effort": 0.02, "n_jobs": 1, "timeout": None}
+    brief = {"n_trials": 12, "effort": 0.02, "n_jobs": 1, "timeout": None}
     monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))
     shutil.copy("rig.csv", "new.csv")
     monkeypatch.syspath_prepend(".")

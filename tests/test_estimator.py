@@ -19,6 +19,7 @@ from narxsearch.refine import last_fit
 from narxsearch.refine.settings import Refine, Settings
 from narxsearch.search import study
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.setup import set_up
 from narxsearch.training import refinement
 from narxsearch.training.checkpoint import Fitting
 from narxsearch.training.settings import Training
@@ -180,7 +181,7 @@ SETTINGS = Settings(
 
 
 def searched(data, settings):
-    return pipeline.run_search(pipeline.set_up(data, settings))
+    return pipeline.run_search(set_up(data, settings))
 
 
 def test_test_data_changes_no_choice():
@@ -254,7 +255,7 @@ def test_a_timeout_is_used_and_kept_on_a_clock_that_counts_work(monkeypatch):
 
 
 def test_growing_keeps_the_models_behaviour():
-    problem = pipeline.set_up(dataset(300), SETTINGS).data.whole
+    problem = set_up(dataset(300), SETTINGS).data.whole
     eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=3, n_nonlinear=1)
     small = refinement.started(problem, ClassStart(eta), Fitting())
     large = refinement.grown(problem, small, replace(eta, n_units=7, n_nonlinear=3), seed=4)
@@ -268,6 +269,6 @@ def test_tracking_is_there_when_asked_for(store):
     client, runs = tracked_runs(store)
     assert len(runs["trial"]) == 12
     assert [run.info.run_id for run in runs["search"]] == [search.run_id_]
-    assert len(runs["refinement"]) == 2
+    assert len(runs["refinement"]) == 3
     logged = load_model(client.download_artifacts(search.run_id_, "model.json"))
     np.testing.assert_array_equal(logged.simulate(U), search.predict(U))

@@ -104,9 +104,10 @@ def test_sdrr_reduces_the_metric_even_if_it_is_negative():
 
 
 def test_a_sampler_may_run_out():
-    sampler = optuna.samplers.BruteForceSampler(seed=0)
+    sampler = optuna.samplers.GridSampler({"z(k)": [False, True], "u(k)": [False, True]})
     options = FEW | {"output_lags": 1, "input_lags": 1, "degree": 1}
-    assert len(NarxSearch(search=sampler, family="polynomial", **options).fit(U, Y).trials_) == 4
+    search = NarxSearch(search=sampler, family="polynomial", **options).fit(U, Y)
+    assert (len(search.trials_), len(search.study_.trials)) == (4, 8)
 
 
 def test_own_parts_are_tracked_resumed_and_never_run_from_a_file(narxsearch, mine, store, work):

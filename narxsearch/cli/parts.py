@@ -10,7 +10,6 @@ from typing import Any
 
 from hydra.errors import HydraException
 from hydra.utils import instantiate
-from optuna.samplers import BaseSampler
 
 from narxsearch.errors import NarxError
 from narxsearch.search.families import FAMILIES
@@ -94,10 +93,7 @@ def _called(key: str, make: Any, **arguments: Any) -> Any:
         raise NarxError(f"cannot make {key} from {make.func.__name__}: {error}") from None
 
 
-def _made_sampler(make: Any, space: Any, seed: int) -> BaseSampler:
+def _made_sampler(make: Any, space: Any, seed: int) -> Any:
     takes = inspect.signature(make.func).parameters.keys() - make.keywords.keys()
     given = {name: value for name, value in (("space", space), ("seed", seed)) if name in takes}
-    sampler = _called("search.sampler", make, **given)
-    if not isinstance(sampler, BaseSampler):
-        raise NarxError(f"search.sampler._target_ must make an Optuna sampler, not {sampler!r}")
-    return sampler
+    return _called("search.sampler", make, **given)

@@ -84,6 +84,7 @@ class Dynamics:
             ["input", "output"], key=self._places, ignore_index=True
         )
 
+    @cached_property
     def process_models(self) -> Any:
         """A DataFrame of the lag with dead time that matches each response at the middle level."""
         import pandas as pd

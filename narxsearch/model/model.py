@@ -273,7 +273,7 @@ class Model:
 
     def process_model(self) -> Any:
         """A DataFrame of each response as a gain, one or two time constants and a dead time."""
-        return self.responses.process_models()
+        return self.responses.process_models.copy()
 
     def equation(self, format: str = "text") -> str:
         """The equations in the data's names and units, as "text" or "latex"."""

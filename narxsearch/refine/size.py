@@ -22,6 +22,7 @@ from narxsearch.refine.intervals import responds_alike, uncertainty_of
 from narxsearch.refine.last_fit import loop_gain
 from narxsearch.refine.records import Alternative, Candidate, Selection
 from narxsearch.refine.roster import Roster
+from narxsearch.refine.settings import Settings
 from narxsearch.refine.tasks import Task
 from narxsearch.training.checkpoint import PLAIN, Checkpoint, Fitting
 from narxsearch.training.known import DISOBEYS
@@ -33,6 +34,7 @@ from narxsearch.training.training_data import JOINED
 # Each model of a path keeps this share of the last one's weights; and less, once it is too poor
 # to be returned.
 _KEPT, _KEPT_WHEN_POOR = 0.88, 0.65
+_LONGEST_STRIDE = 4
 _STEPS, _FITTING = 6, Fitting(shrinkage=0.05)
 # The surrogates to learn and to be judged on, as shares of a student's; and short runs that teach
 # it to start, without which the weights that matter only in the washout would go.
@@ -48,13 +50,12 @@ def sized(
     roster: Roster,
     selection: Selection,
     evidence: Evidence | None,
-    tolerance: float,
-    limit: int | None,
+    settings: Settings,
 ) -> Selection:
-    """The smallest model within `tolerance` of the large one; or else the best within `limit`."""
+    """The smallest model within the tolerance of the large one; or else the best within the limit."""
     roster.begin_stage("pruning")
-    pruning = _Pruning(roster, selection, tolerance, limit or math.inf)
-    pruning.prune(list(_roots(roster, selection, limit or _SMALL)))
+    pruning = _Pruning(roster, selection, settings)
+    pruning.prune(list(_roots(roster, selection, settings.max_parameters or _SMALL)))
     best = pruning.chosen(evidence)
     front = pruning.front(best)
     roster.end_stage(best, front)
@@ -84,15 +85,16 @@ def _roots(roster: Roster, selection: Selection, size: int) -> Iterator[Candidat
 
 
 class _Pruning:
-    def __init__(
-        self, roster: Roster, selection: Selection, tolerance: float, limit: float
-    ) -> None:
+    def __init__(self, roster: Roster, selection: Selection, settings: Settings) -> None:
         self._roster, self._selection, self._large = roster, selection, selection.best
-        self._data, self._limit = roster.data.under(selection.criterion), limit
+        self._data = roster.data.under(selection.criterion)
+        self._limit = settings.max_parameters or math.inf
+        # With less effort, each step of a path, and of the front, is so many usual ones.
+        self._stride = float(np.clip(settings.refine.effort**-0.5, 1, _LONGEST_STRIDE))
         self._problem = problem = self._data[JOINED]
         self._predicts, network = selection.criterion.predicts, selection.best.checkpoint.network
         # A prediction error hardly sees a wrong gain, so it cannot say what may go.
-        self._tolerance = 0.0 if self._predicts else tolerance
+        self._tolerance = 0.0 if self._predicts else settings.refine.size_tolerance
         real = [problem.train, *[self._data.whole.validation] * (not self._data.joined)]
         self._baselines = {tape: self._squares(network, tape) for tape in real if tape}
         assert selection.held_out_errors is not None
@@ -104,7 +106,10 @@ class _Pruning:
         else:
             rng = np.random.default_rng([self._data.training.seed, 1])
             runs = partial(surrogate_recordings, problem, [network], rng)
-            taught, unseen = runs(_TAUGHT, _RESTARTS, self._data.abridged), runs(_UNSEEN)
+            taught, unseen = (
+                runs(_TAUGHT / self._stride, _RESTARTS, self._data.abridged),
+                runs(_UNSEEN),
+            )
             self._taught = taught, float(self._held_out @ problem.relative_weights) + EXACT**2
             if count_samples(unseen):
                 self._unseen = problem.tape(unseen)
@@ -155,7 +160,9 @@ class _Pruning:
         for candidate in sorted(self._ratios, key=lambda c: (_size(c), self._ratio(c))):
             sizes = [_size(other) for other in (*front[-1:], *ends)]
             is_apart = all(
-                max(s, _size(candidate)) >= _FRONT_SPACING * min(s, _size(candidate)) for s in sizes
+                max(s, _size(candidate))
+                >= _FRONT_SPACING * self._stride**0.5 * min(s, _size(candidate))
+                for s in sizes
             )
             rivals = [self._ratio(c) for c in self._ratios if _size(c) < _size(candidate)]
             is_better = self._ratio(candidate) < _FRONT_GAIN * min(rivals, default=math.inf)
@@ -202,9 +209,9 @@ class _Pruning:
     def _next_size(self, candidate: Candidate) -> int:
         size = _size(candidate)
         if size > self._limit:
-            return max(int(_KEPT * size), int(self._limit))
+            return max(int(_KEPT**self._stride * size), int(self._limit))
         is_poor = self._ratio(candidate) > (1 + self._tolerance) ** 3
-        return int((_KEPT_WHEN_POOR if is_poor else _KEPT) * size)
+        return int(min(_KEPT**self._stride, _KEPT_WHEN_POOR if is_poor else 1) * size)
 
     def _goes_on(self, candidate: Candidate) -> bool:
         """Not once another path has done better with fewer weights than it would have next."""

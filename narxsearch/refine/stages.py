@@ -80,9 +80,7 @@ def tournaments(
         yield (selection := step(roster, selection))
     if evidence is not None:
         yield (selection := reconsidered(roster, selection, evidence, starts))
-    yield sized(
-        roster, selection, evidence, settings.refine.size_tolerance, settings.max_parameters
-    )
+    yield sized(roster, selection, evidence, settings)
 
 
 def _budget(roster: Roster, level: int, effort: float) -> Budget:

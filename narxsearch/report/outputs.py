@@ -47,7 +47,7 @@ _PAPER_FILES = {
 
 def output_paths(folder: Path, settings: Settings, tables: str | None = None) -> list[Path]:
     """All that `write_outputs` may replace, which is known before the search."""
-    names = ["model.json", "result.json", "trials.csv", "progress.csv", "front.csv"]
+    names = ["model.json", "result.json", "trials.csv", "progress.json", "front.csv"]
     names += ["model.pickle" if is_own(family_of(settings.family)) else "weight_intervals.csv"]
     names += ["report.html", "validation.png", "progress.png"]
     names += ["candidates.csv"] * settings.refine.enabled
@@ -70,7 +70,7 @@ def write_outputs(
         assessment = Assessment(result)
         summary = summarise(assessment) | extra
         files: dict[str, str | bytes] = {"trials.csv": to_csv(trials)}
-        files["progress.csv"] = to_csv(progress_table(result.classes.trials))
+        files["progress.json"] = to_json(progress_table(result.classes.trials).to_dict("list"))
         if result.settings.refine.enabled:
             files["candidates.csv"] = to_csv(candidates_table(result.candidates))
         if result.settings.search.sampler == "sdrr":

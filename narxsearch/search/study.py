@@ -282,7 +282,12 @@ class _Runner:
     def _make_sampler(self, seed: int) -> optuna.samplers.BaseSampler:
         search, session = self.search, self.session
         if isinstance(search.sampler, OwnSampler):
-            return search.sampler.make(self.space, seed)
+            made: Any = search.sampler.make(self.space, seed)
+            if not isinstance(made, optuna.samplers.BaseSampler):
+                raise NarxError(
+                    f"search.sampler._target_ must make an Optuna sampler, not {made!r}"
+                )
+            return made
         if not isinstance(search.sampler, str):
             return copy.deepcopy(search.sampler)  # so that a second fit is like the first
         if search.sampler == "sdrr":

@@ -265,7 +265,7 @@ def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
     metrics = {f"{part}.{name}": value for part in parts for name, value in parts[part].items()}
     metrics |= {name: parts["train"].get(name) for name in ("set_distance", "metric")}
     metrics |= {name: parts["validation"][name] for name in ("fit", "rmse")}
-    counts = ("n_trials", "n_diverged", "n_candidates", "n_parameters", "seconds")
+    counts = ("n_trials", "n_diverged", "n_candidates", "n_parameters")
     metrics |= {name: summary.get(name) for name in counts}
     if responses := summary.get("responses"):
         metrics["n_undetermined"] = sum(not row["determined"] for row in responses)

@@ -63,8 +63,6 @@ def solve_on_binding_rows(features: Array, errors: Array, direction: Array | Non
     `features` are whitened and |errors| ≤ 1. Few rows bind, so this solves on the likeliest
     ones, and adds those that are violated until none is.
     """
-    import cvxpy as cp
-
     batch = _ROWS_PER_FEATURE * features.shape[1]
     rows = np.argsort(-np.abs(errors))[:batch]
     if direction is not None:
@@ -73,18 +71,24 @@ def solve_on_binding_rows(features: Array, errors: Array, direction: Array | Non
         direction = direction / np.linalg.norm(direction)
         rows = np.union1d(rows, np.argsort(-np.abs(features @ direction))[:batch])
     while True:
-        step = cp.Variable(features.shape[1])
-        worst = cp.Variable() if direction is None else cp.Constant(1)
-        left = errors[rows] - features[rows] @ step
-        # No prediction can move by more than 2, so neither can a whitened weight.
-        constraints = [left <= worst, -worst <= left, step <= 2, step >= -2]
-        goal = cp.Minimize(worst) if direction is None else cp.Maximize(direction @ step)
-        cp.Problem(goal, constraints).solve(solver=cp.HIGHS)
-        if step.value is None:
-            raise np.linalg.LinAlgError("a linear program over the feasible set was not solved")
-        remaining = np.abs(errors - features @ step.value)
+        step = _solved(features[rows], errors[rows], direction)
+        remaining = np.abs(errors - features @ step)
         limit = max(remaining[rows].max(), 0 if direction is None else 1)
         violated = np.flatnonzero(remaining > limit + 1e-9)
         if len(violated) == 0:
-            return step.value
+            return step
         rows = np.concatenate([rows, violated[np.argsort(-remaining[violated])[:batch]]])
+
+
+def _solved(features: Array, errors: Array, direction: Array | None) -> Array:
+    """One linear program, in the step and the largest error."""
+    from scipy.optimize import linprog
+
+    # No prediction can move by more than 2, so neither can a whitened weight.
+    bounds = [(-2, 2)] * features.shape[1] + [(0, None) if direction is None else (1, 1)]
+    goal = np.r_[np.zeros(features.shape[1]), 1] if direction is None else np.r_[-direction, 0]
+    sides = np.c_[np.vstack([features, -features]), -np.ones(2 * len(errors))]
+    found = linprog(goal, sides, np.r_[errors, -errors], bounds=bounds, options={"presolve": False})
+    if found.x is None:
+        raise np.linalg.LinAlgError("a linear program over the feasible set was not solved")
+    return found.x[:-1]

@@ -65,4 +65,4 @@ def test_a_sweep_keeps_data_sets_apart_and_the_data_seed_is_its_own(narxsearch, 
     errors = np.reshape([result["metrics"]["test"]["rmse"] for result in results], (2, 2))
     np.testing.assert_allclose(table.median_test_rmse, errors.mean(axis=1))
     assert results[0]["data_hash"] == results[1]["data_hash"]
-    assert from_csv("out/0/progress.csv").trials.iloc[-1] == 6
+    assert pd.read_json("out/0/progress.json").trials.iloc[-1] == 6

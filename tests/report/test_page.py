@@ -35,8 +35,9 @@ def test_the_report_leads_with_a_verdict_shows_dynamics_and_zooms(narxsearch, pa
     assert "follows the plant closely" in page.inner_text("h1 + p")
     assert "Settling time, s" in text
     assert "</script><b> → level" in text
-    row = page.locator("tr", has_text="flow → level").locator("td")
-    assert abs(float(row.nth(2).inner_text().split(" / ")[0]) - 0.5) < 0.02
+    row = page.locator("#process-model tr", has_text="flow → level").locator("td")
+    assert abs(float(row.nth(1).inner_text()) - 0.5) < 0.02
+    assert float(row.last.inner_text()) > 80
     assert not any(term in text.lower() for term in ("set distance", "feasible set"))
     canvas = page.locator("canvas").first
     page.wait_for_selector("canvas[data-last]")

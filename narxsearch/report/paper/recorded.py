@@ -21,7 +21,7 @@ FILES = (
     "steps.csv",
     "validation.csv",
     "config.yaml",
-    "progress.csv",
+    "progress.json",
 )
 
 

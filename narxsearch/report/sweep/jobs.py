@@ -1,5 +1,6 @@
 """A sweep's jobs, each as one run of a variant on a data set."""
 
+import json
 import math
 import re
 from collections.abc import Sequence
@@ -75,7 +76,7 @@ def _label(data: dict[str, Any], others: list[dict[str, Any]]) -> str:
 
 
 def _progress(run: Recorded) -> pd.DataFrame:
-    if (run.folder / "progress.csv").is_file():
-        return run.table("progress")
+    if (file := run.folder / "progress.json").is_file():
+        return pd.DataFrame(json.loads(file.read_bytes()), dtype=float).fillna(math.inf)
     best = run.table("trials").rmse.cummin()
     return pd.DataFrame({"trials": best.index + 1, "best_rmse": best})
