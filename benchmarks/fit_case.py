@@ -62,6 +62,10 @@ def fit(case: str, seed: int, certified: bool) -> tuple[Model, dict[str, Any]]:
         "held_out_rmse": rms_of(result.held_out_errors).mean(),
         "notes": result.notes,
         "n_parameters": result.model.n_parameters,
+        "front": [
+            {"n_parameters": p.model.n_parameters, **test_figures(p.model, test)}
+            for p in result.front
+        ],
         "model": result.model.describe(),
         "contraction": str(certify(result.model)),
         "tests": {name: test_figures(result.model, part) for name, part in dataset.tests.items()},

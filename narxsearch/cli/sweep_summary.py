@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from rich import box
-from rich.table import Table
+from rich.table import Column, Table
 
 from narxsearch.cli.console import console
 from narxsearch.cli.sweep import JOB_FILE, SUMMARY_FILES, UNFINISHED, log_run, public_overrides
@@ -145,7 +145,11 @@ def _summarise(config: DictConfig) -> None:
         metrics={"n_jobs": len(jobs), "n_failed": len(jobs) - len(runs)},
         params=as_text({"shared": " ".join(sorted(shared))}),
     )
-    tracked = {each.result["run_id"]: swept[n] for n, each in runs.items() if each.result["run_id"]}
+    tracked = {
+        each.result["run_id"]: swept[n].replace("._target_=", "=")
+        for n, each in runs.items()
+        if each.result["run_id"]
+    }
     log_run(config, run, [folder / name for name in names], tracked, files.get("comparison.md", ""))
     console().print(f"Files in {folder}: {', '.join(files)}, and a folder for each job")
     if len(runs) < len(jobs):
@@ -187,7 +191,7 @@ def _row(job: dict[str, Any], shared: set[str], run: Recorded | None) -> dict[st
 
 def _print(table: pd.DataFrame, columns: Sequence[str]) -> None:
     names = [name for name in columns if name in table]
-    shown = Table(*names, box=box.SIMPLE_HEAD)
+    shown = Table(*(Column(name, overflow="fold") for name in names), box=box.SIMPLE_HEAD)
     for row in table[names].itertuples(index=False):
         shown.add_row(*(number(cell) if isinstance(cell, float) else str(cell) for cell in row))
     console().print(shown)

@@ -52,7 +52,7 @@ def sized(
     evidence: Evidence | None,
     settings: Settings,
 ) -> Selection:
-    """The smallest model within the tolerance of the large one; or else the best within the limit."""
+    """The smallest model within tolerance of the large one; or else the best within the limit."""
     roster.begin_stage("pruning")
     pruning = _Pruning(roster, selection, settings)
     pruning.prune(list(_roots(roster, selection, settings.max_parameters or _SMALL)))

@@ -59,9 +59,8 @@ def class_params(model_class: ModelClass) -> dict[str, str]:
 def trial_run(trial: Trial, data: TrainingData, tags: dict[str, str]) -> Run:
     model_class, outcome, problem = trial.model_class, trial.outcome, data.search
     model: Model | OwnModel | None = outcome.model(problem, model_class)
-    size = {"n_parameters": model_class.n_weights(len(problem.signals.outputs))}
-    if model_class.own is not None:
-        size = {"n_parameters": outcome.own_size} if outcome.own_size else {}
+    count = model.n_parameters if model else outcome.own_size
+    size = {"n_parameters": count} if count else {}
     if data.judge and outcome.own_size is not None:
         model = own_model(problem, data.judge, model_class, outcome)
     return Run(

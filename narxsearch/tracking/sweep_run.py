@@ -1,5 +1,6 @@
 """Runs that are written in one go: a sweep's, and that of a job which could not begin."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -42,6 +43,8 @@ def log_single_run(
         if any(file.name == "comparison.png" for file in files):
             links += f" · [Curves]({page}/artifacts/comparison.png)"
             links += f" · [PDF]({page}/artifacts/comparison.pdf)"
+        # The UI leaves no room between a table's cells.
+        text = re.sub(r"(?<!---) \| ", "&emsp; | ", text)
         shown = f"{links}\n\n{text}\n"[:_LONGEST_TEXT]
         store.client.set_tag(run_id, DESCRIPTION, shown[: shown.rindex("\n")])
     store.complete(run_id, run)

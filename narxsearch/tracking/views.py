@@ -20,6 +20,7 @@ _SEARCH_COLUMNS = (
     *("metrics.set_distance", "metrics.n_parameters", "metrics.rmse", "metrics.n_trials"),
 )
 _SCORES = ("metrics.set_distance", "metrics.fit", "metrics.rmse", "metrics.n_parameters")
+_LONG_TEXTS, _WIDE = ("tags.swept", "params.regressors"), 330
 
 
 class View(NamedTuple):
@@ -38,7 +39,9 @@ class View(NamedTuple):
             "orderByAsc": True,
         }
         columns = [_quoted(column) for column in self.columns]
-        text = json.dumps(state | {"selectedColumns": columns, "columnOrder": columns})
+        widths = {_quoted(column): _WIDE for column in self.columns if column in _LONG_TEXTS}
+        layout = {"selectedColumns": columns, "columnOrder": columns, "columnWidths": widths}
+        text = json.dumps(state | layout)
         client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{self.key}", text)
         tab = "" if version("mlflow").startswith("3.1.") else "/runs"
         query = f"viewStateShareKey={self.key}&workflowType=machine_learning"

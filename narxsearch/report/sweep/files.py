@@ -12,7 +12,6 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from narxsearch.model.equation import latex_text
-from narxsearch.model.views import plain
 from narxsearch.report.figures import new_figure, to_png
 from narxsearch.report.formats import escaped, number, to_csv, to_markdown
 from narxsearch.report.sweep.jobs import Job
@@ -96,13 +95,13 @@ def _page(shown: pd.DataFrame, notes: list[str]) -> Figure:
     figure = Figure(figsize=(11.7, 8.3))
     axis = figure.add_axes((0.03, 0.03, 0.94, 0.94))
     axis.set_axis_off()
-    cells = shown.map(plain).to_numpy().tolist()
+    cells = shown.map(_plain).to_numpy().tolist()
     table = axis.table(cells, colLabels=list(shown.columns), loc="upper center", edges="horizontal")
     table.auto_set_column_width(list(range(shown.shape[1])))
     table.auto_set_font_size(False)
     table.set_fontsize(8)
     table.scale(1, 1.1)
-    text = "\n".join(textwrap.fill(plain(note), 160) for note in notes)
+    text = "\n".join(textwrap.fill(_plain(note), 160) for note in notes)
     axis.text(0.05, 0.95 - 0.026 * (len(shown) + 1), text, fontsize=8, va="top")
     return figure
 
@@ -119,10 +118,16 @@ def _curves(jobs: Sequence[Job], names: list[str]) -> Figure:
             ends = [j.progress.best_rmse.iloc[-1] for j in jobs if j.data == name]
             if ends := [end for end in ends if 0 < end < np.inf]:
                 axis.set_ylim(0.9 * min(ends), 1.3 * max(ends))
-        pair[0].set_title(plain(name), loc="left", fontsize=10)
+        pair[0].set_title(_plain(name), loc="left", fontsize=10)
         pair[0].set_ylabel("best validation RMSE\n(median and range)")
     handles = {str(line.get_label()): line for axis in axes for line in axis.get_lines()}
-    figure.legend(handles.values(), handles, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(
+        handles.values(),
+        handles,
+        loc="outside upper center",
+        ncols=2 if max(map(len, variants)) > 20 else 4,
+        frameon=False,
+    )
     return figure
 
 
@@ -138,8 +143,8 @@ def _draw(axis: Axes, runs: list[pd.DataFrame], across: str, label: str, colour:
         np.where(np.isfinite(values), values, np.nan)
         for values in (best.min(axis=0), np.median(best, axis=0), best.max(axis=0))
     )
-    axis.plot(places, middle, color=colour, label=plain(label), drawstyle="steps-post")
-    axis.plot(places[-1], middle[-1], "o", color=colour, label=plain(label), markersize=4)
+    axis.plot(places, middle, color=colour, label=_plain(label), drawstyle="steps-post")
+    axis.plot(places[-1], middle[-1], "o", color=colour, label=_plain(label), markersize=4)
     axis.fill_between(places, low, high, color=colour, alpha=0.15, linewidth=0, step="post")
 
 
@@ -153,3 +158,8 @@ def _pdf(figures: list[Figure]) -> bytes:
         for figure in figures:
             pdf.savefig(figure)
     return buffer.getvalue()
+
+
+def _plain(text: str) -> str:
+    """Matplotlib would read what lies between dollar signs as a formula."""
+    return text.replace("$", r"\$")

@@ -37,7 +37,11 @@ def jobs_of(runs: Sequence[tuple[str, Recorded]]) -> list[Job]:
     configs = [run.config["data"] for _, run in runs]
     jobs = []
     for (overrides, run), data in zip(runs, configs, strict=True):
-        swept = [item.lstrip("+") for item in re.split(r" (?=[+~]*[\w./]+=)", overrides) if item]
+        swept = [
+            item.lstrip("+").replace("._target_=", "=")
+            for item in re.split(r" (?=[+~]*[\w./]+=)", overrides)
+            if item
+        ]
         pairs = {item: item.partition("=")[0] for item in swept}
         metrics, test = run.result["metrics"]["test"], "rmse" in run.result["metrics"]["test"]
         error = metrics["rmse"] if test else run.result.get("held_out_rmse")
