@@ -146,7 +146,7 @@ def test_own_parts_are_tracked_resumed_and_never_run_from_a_file(narxsearch, min
     [
         ("family._target_=absent.Family", "No module named 'absent'"),
         ("family._target_=mine.Mutating", "`hyperparameters` and `train`"),
-        ("search.sampler._target_=mine.Kernels", "must make an Optuna sampler"),
+        ("+search.sampler._target_=mine.Kernels", "must make an Optuna sampler"),
         ("search.sampler.share=1", "needs a _target_"),
         ("experiment=bad", "'many' of type 'str' could not be converted to Integer"),
     ],

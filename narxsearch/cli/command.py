@@ -111,7 +111,10 @@ def _search(arguments: list[str]) -> None:
             return suggest_command(files)
         arguments = overrides
     # Hydra asks for a plus before a key that the config lacks, as a signal's name is.
-    arguments = ["++" * argument.startswith(_OPEN_KEYS) + argument for argument in arguments]
+    arguments = [
+        f"++{word.lstrip('+')}" if word.lstrip("+").startswith(_OPEN_KEYS) else word
+        for word in arguments
+    ]
     if is_forced:
         arguments = with_override(arguments, "force=true")
     with _processes_begun(arguments):

@@ -35,6 +35,8 @@ from narxsearch.training.training_data import JOINED
 # to be returned.
 _KEPT, _KEPT_WHEN_POOR = 0.88, 0.65
 _LONGEST_STRIDE = 4
+# The share of a timeout at which pruning ends, leaving time for the front's observers.
+_ENDS = 0.9
 _STEPS, _FITTING = 6, Fitting(shrinkage=0.05)
 # The surrogates to learn and to be judged on, as shares of a student's; and short runs that teach
 # it to start, without which the weights that matter only in the washout would go.
@@ -118,10 +120,11 @@ class _Pruning:
 
     def prune(self, roots: list[Candidate]) -> None:
         """All paths go on side by side, for as long as they get smaller and are of any use."""
+        until = _ENDS * self._roster.session.timeout
         tasks = {root: self._task(root, None) for root in roots}
         tasks[self._large] = self._task(self._large, self._next_size(self._large))
         while tasks:
-            results = zip(tasks, self._roster.train(list(tasks.values())), strict=True)
+            results = zip(tasks, self._roster.train(list(tasks.values()), until), strict=True)
             reached = [
                 self._add(parent, result)
                 for parent, result in results

@@ -7,7 +7,9 @@ import json
 from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NamedTuple
+from urllib.parse import urlencode
 
+from mlflow.exceptions import MlflowException
 from mlflow.tracking import MlflowClient
 
 from narxsearch.report.summary import set_distance_meaning
@@ -42,10 +44,13 @@ class View(NamedTuple):
         widths = {_quoted(column): _WIDE for column in self.columns if column in _LONG_TEXTS}
         layout = {"selectedColumns": columns, "columnOrder": columns, "columnWidths": widths}
         text = json.dumps(state | layout)
-        client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{self.key}", text)
+        query = f"viewStateShareKey={self.key}"
+        try:
+            client.set_experiment_tag(experiment, f"mlflow.sharedViewState.{self.key}", text)
+        except MlflowException:  # one who may only read still gets the rows, in their order
+            query = urlencode(state | {"orderByAsc": "true"})
         tab = "" if version("mlflow").startswith("3.1.") else "/runs"
-        query = f"viewStateShareKey={self.key}&workflowType=machine_learning"
-        return f"#/experiments/{experiment}{tab}?{query}"
+        return f"#/experiments/{experiment}{tab}?{query}&workflowType=machine_learning"
 
 
 SEARCHES = View("searches", "tags.kind = 'search'", "metrics.test.rmse", _SEARCH_COLUMNS)
