@@ -3,7 +3,7 @@
 MAX_ROWS = 20_000_000
 MAX_FILE_COLUMNS = 2_000
 MAX_DATA_FILE_BYTES = 2 * 2**30
-# Workbooks are read a hundred times more slowly than other files. The rows are Excel's own limit.
+# Workbooks are read far more slowly than other files. The rows are Excel's own limit.
 MAX_SHEET_ROWS, MAX_SHEET_CELLS, MAX_SHEET_TEXT_BYTES = 2**20, 10_000_000, 2**28
 MAX_SIGNALS = 64
 MAX_LAG = 1_000

@@ -9,7 +9,9 @@ from importlib import import_module
 from itertools import product
 from pathlib import Path
 
-from narxsearch.cli.overrides import FORMAT_FLAGS, fit_arguments, with_override
+from narxsearch.cli.fit import fit_arguments, fit_parser
+from narxsearch.cli.flags import Parser, add_format_flags
+from narxsearch.cli.overrides import with_override
 from narxsearch.errors import NarxError
 from narxsearch.version import __version__
 
@@ -44,19 +46,6 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_f
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
 fit, inspect, simulate, check, export, rerun and ui each have a --help.
 """
-FIT_HELP = """\
-usage: narxsearch fit FILE... --inputs A B --outputs C [KEY=VALUE ...]
-
-Fit a model to logged inputs and outputs. A FILE may also be a folder, a pattern or an archive.
-Columns go by name, or by position from 0. --inputs without a name fits a signal by itself.
-
-What a file leaves open:
-  --time COLUMN  --sample-time STEP  --resample STEP  --missing VALUE...
-  --decimal point|comma  --separator CHARACTER  --encoding NAME  --sheet NAME
-
---force replaces what output_dir holds, but never a file that is read.
-Keys, such as: output_dir=fit timeout=60 max_parameters=50 data.test=new.csv tracking=none
-"""
 _OPEN_KEYS = ("known.gains", "known.dead_times", "family.", "search.sampler.", "search.metric.")
 _MODULES = {
     "rerun": "rerun",
@@ -89,7 +78,7 @@ def _dispatch(arguments: list[str]) -> None:
         module = import_module(f"narxsearch.cli.{_MODULES[arguments[0]]}")
         getattr(module, options.pop("command"))(**options)
     elif "--help" in arguments or "-h" in arguments:
-        print(FIT_HELP if arguments[0] == "fit" else HELP, end="")
+        print(fit_parser().format_help() if arguments[0] == "fit" else HELP, end="")
     elif "--version" in arguments:
         print(f"narxsearch {__version__}")
     else:
@@ -145,7 +134,7 @@ def _processes_begun(arguments: list[str]) -> Iterator[None]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="narxsearch")
+    parser = Parser(prog="narxsearch")
     commands = parser.add_subparsers(dest="command")
 
     simulate = commands.add_parser(
@@ -176,13 +165,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     inspect.add_argument("files", type=Path, nargs="+", metavar="FILE")
     for command in (simulate, check, inspect):
-        for name in (*FORMAT_FLAGS, "missing"):
-            command.add_argument(
-                f"--{name.replace('_', '-')}",
-                nargs="+" if name == "missing" else None,
-                default=argparse.SUPPRESS,
-                help=f"as data.{name}",
-            )
+        add_format_flags(command)
 
     export = commands.add_parser("export", description="Write a model for another tool.")
     export.add_argument("model", type=Path)

@@ -1,9 +1,7 @@
 """What the user typed, as overrides that Hydra's grammar leaves unchanged."""
 
 import re
-from pathlib import Path
 
-from narxsearch.errors import NarxError
 from narxsearch.tracking.passwords import withheld
 
 # Keys whose values are paths and names. Those of the first kind may be positions too.
@@ -21,49 +19,12 @@ _ASSIGNMENT = re.compile(r"(\+*)(data\.\w+|output_dir|search\.terms|tracking\.\w
 _IN_GRAMMAR = re.compile(
     r"""(^|[\[,])\s*['"]|\\[,:=()\[\]{} ]|\$\{|^(range|choice|glob|sort|shuffle)\("""
 )
-_OVERRIDE = re.compile(r"[+~]*[a-z_]+([./]\w+)*=.*|~[a-z_.]+", re.DOTALL)
-FORMAT_FLAGS = ("encoding", "separator", "decimal", "sheet", "time", "sample_time", "resample")
-
-
-def fit_arguments(arguments: list[str]) -> tuple[list[str], list[str] | None]:
-    """The files of `narxsearch fit`, and its arguments for Hydra if it names its columns."""
-    lists: dict[str, list[str]] = {"path": []}
-    rest, current, words = [], "path", iter(arguments)
-    for word in words:
-        flag, equals, value = word.removeprefix("--").partition("=")
-        flag = flag.replace("-", "_") if word.startswith("--") else ""
-        is_first_name = current == "outputs" and not lists[current]
-        if flag in ("inputs", "outputs", "missing"):
-            lists.setdefault(current := flag, []).extend([value] * bool(equals))
-        elif flag in FORMAT_FLAGS:
-            rest.append(f"data.{flag}={value if equals else next(words, '')}")
-        elif word in ("--cfg", "-c", "--config-dir", "-cd"):
-            rest += [word, next(words, "")]
-        elif word in ("-m", "--multirun") or (
-            _OVERRIDE.fullmatch(word) and not is_first_name and not Path(word).exists()
-        ):
-            rest.append(word)
-        elif flag:
-            raise NarxError(f"narxsearch fit has no option {word}; see narxsearch fit --help")
-        else:
-            lists[current].append(word)
-    if not lists["path"]:
-        raise NarxError("name a file, as in: narxsearch fit rig.csv --inputs valve --outputs level")
-    if "inputs" not in lists or not lists.get("outputs"):
-        return lists["path"], None
-    keys = [f"data.{key}=[{','.join(map(_quoted, values))}]" for key, values in lists.items()]
-    # Hydra takes its options only before or after all overrides.
-    options = [
-        w
-        for i, w in enumerate(rest)
-        if w.startswith("-") or rest[i - 1] in ("--cfg", "-c", "--config-dir", "-cd")
-    ]
-    return lists["path"], [*options, "data=file", *keys, *(w for w in rest if w not in options)]
+OVERRIDE = re.compile(r"[+~]*[a-z_]+([./]\w+)*=.*|~[a-z_.]+", re.DOTALL)
 
 
 def with_override(arguments: list[str], override: str) -> list[str]:
     """Beside the other overrides, since Hydra takes them only in one piece."""
-    places = (i for i, argument in enumerate(arguments) if _OVERRIDE.fullmatch(argument))
+    places = (i for i, argument in enumerate(arguments) if OVERRIDE.fullmatch(argument))
     first = next(places, 0)
     return [*arguments[:first], override, *arguments[first:]]
 
@@ -83,7 +44,7 @@ def protected(argument: str, is_sweep: bool) -> str:
     def item(text: str) -> str:
         text = withheld(text.strip()) if key == "tracking.uri" else text.strip()
         is_position = re.fullmatch(r"0|[1-9][0-9]*", text) and key not in _TEXTS
-        return text if is_position or text in ("null", "") else _quoted(text)
+        return text if is_position or text in ("null", "") else quoted(text)
 
     def choice(text: str) -> str:
         if re.fullmatch(r"\[.*\]", text, re.DOTALL):
@@ -105,7 +66,7 @@ def _split(text: str) -> list[str]:
     return parts
 
 
-def _quoted(text: str) -> str:
+def quoted(text: str) -> str:
     """Plain words stay bare, since overrides also name folders and runs."""
     if re.fullmatch(
         r"(?!(true|false|null|nan|inf)$)(\.*/|[a-z])[a-z0-9_./:@+-]*", text, re.I | re.A

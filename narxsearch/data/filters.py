@@ -1,4 +1,8 @@
-"""Two things of `scipy.signal`, whose import would cost every command and worker a second."""
+"""A first-order filter and cross-correlations, from `scipy.linalg` and `scipy.fft`.
+
+`scipy.signal` has both, but importing it takes 0.9 s where these take 0.25 s, in every command
+and every worker.
+"""
 
 import numpy as np
 from scipy import fft

@@ -39,10 +39,6 @@ def model_digest(model: Model) -> str:
     return hashlib.sha256(model_to_json(model).encode()).hexdigest()[:16]
 
 
-def save_model(model: Model, path: str | os.PathLike[str]) -> None:
-    model.save(path)
-
-
 def model_from_json(text: str | bytes) -> Model:
     return Model(**file_format.decode(text))
 

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from support import plant, result_in
 
 from narxsearch.cli.config import CONFIG_FOLDER, register_schema
-from narxsearch.cli.overrides import fit_arguments, protected
+from narxsearch.cli.fit import fit_arguments
+from narxsearch.cli.overrides import protected
 
 BRIEF = ["search.n_trials=12", "refine.effort=0.01", "n_jobs=1", "tracking=none", "output_dir=out"]
 
@@ -72,6 +73,13 @@ def test_fit_passes_any_name_unchanged(names):
     assert (list(config.data.path), list(config.data.inputs), config.seed) == (names, names, 3)
 
 
+def test_fit_takes_negative_codes_and_flags_in_any_order():
+    words = "--time t a.csv --missing -1 -9.9E37 seed=3 --inputs --outputs y --sample-time=2s"
+    config = composed(fit_arguments(words.split())[1])
+    assert (config.data.missing, config.data.inputs) == (["-1", "-9.9E37"], [])
+    assert (config.data.time, config.data.sample_time, config.seed) == ("t", "2s", 3)
+
+
 def test_hydras_grammar_alters_no_name():
     share = r"\\server\share\a.csv"
     config = composed(
@@ -90,7 +98,7 @@ def test_hydras_grammar_alters_no_name():
         (["search.ranges.n_units=[1,"], "Write a setting as key=value"),
         (["absent.csv"], "absent.csv: it cannot be read"),
         (["simulat"], "no command"),
-        (["fit", "a.csv", "--input", "u"], "no option --input"),
+        (["fit", "a.csv", "--input", "u"], "unrecognized arguments: --input"),
     ],
 )
 def test_mistakes_get_plain_messages(narxsearch, arguments, message):

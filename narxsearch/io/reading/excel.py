@@ -2,13 +2,13 @@
 
 import datetime as dt
 import re
-import warnings
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import IO, Any
 
 import pandas as pd
+from python_calamine import CalamineWorkbook
 
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.layout import SAMPLE_ROWS, build_table, find_body, find_footer
@@ -17,23 +17,29 @@ from narxsearch.io.reading.sources import BLOCK_BYTES, Source
 from narxsearch.io.reading.table import FileFormat, Table
 from narxsearch.limits import MAX_SHEET_CELLS, MAX_SHEET_ROWS, MAX_SHEET_TEXT_BYTES
 
-_FILLED_CELL = re.compile(rb'<(?:\w+:)?c r="([A-Z]{3})\d+"[^>/]*>')
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>(?!</)')
+_FILLED_ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)"[^>/]*>')
 # A sheet of notes may hold a few numbers, too.
 _FEWEST_ROWS = 20
 
 
 def read(source: Source, options: FileFormat) -> Table:
+    """The sheet that `options` names, or else the only one that holds data."""
     tables, chosen = {}, options.sheet
-    with source.open() as file, warnings.catch_warnings(action="ignore"):
-        sheets = _xlsx_sheets(file) if source.head().startswith(b"PK") else _xls_sheets(file)
-        names = list(sheets)
-        if isinstance(chosen, int) and 0 <= chosen < len(names):
-            chosen = names[chosen]
-        if chosen is not None and str(chosen) not in names:
-            raise NarxError(f"it has no sheet {chosen!r}; its sheets are {names}")
-        for name in names if chosen is None else [str(chosen)]:
-            if (table := _table(sheets[name])) is not None and table.columns:
-                tables[name] = table
+    with source.open() as file:
+        if source.head().startswith(b"PK"):
+            _require_within_limits(file)
+            file.seek(0)
+        book = CalamineWorkbook.from_filelike(file)
+    names = book.sheet_names
+    if isinstance(chosen, int) and 0 <= chosen < len(names):
+        chosen = names[chosen]
+    if chosen is not None and str(chosen) not in names:
+        raise NarxError(f"it has no sheet {chosen!r}; its sheets are {names}")
+    for name in names if chosen is None else [str(chosen)]:
+        rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
+        if (table := _table(rows)) is not None and table.columns:
+            tables[name] = table
     longest = max((table.columns[0].n_rows for table in tables.values()), default=0)
     names = [n for n, t in tables.items() if t.columns[0].n_rows >= min(longest, _FEWEST_ROWS)]
     if len(names) > 1:
@@ -43,38 +49,41 @@ def read(source: Source, options: FileFormat) -> Table:
     return tables[names[0]]
 
 
-def _xlsx_sheets(file: IO[bytes]) -> dict[str, Iterable[Any]]:
-    from openpyxl import load_workbook
-
+def _require_within_limits(file: IO[bytes]) -> None:
+    """Calamine fills the whole rectangle up to a sheet's last cell, so that is measured first."""
     with zipfile.ZipFile(file) as archive:
         if "xl/workbook.bin" in archive.namelist():
             raise NarxError("it is a binary workbook (.xlsb); save it as .xlsx")
         n_cells = 0
         for member in archive.infolist():
             if "worksheets/" in member.filename:
-                n_cells = _measure(archive.open(member), n_cells)
+                n_cells += _area(archive.open(member))
+                _require_cells(n_cells)
             elif member.filename.endswith(".xml"):
                 require_size(member.file_size, MAX_SHEET_TEXT_BYTES)
-    sheets = load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
-    for sheet in sheets:
-        sheet.reset_dimensions()  # the size that a sheet states is often wrong
-    return {sheet.title: sheet.iter_rows(values_only=True) for sheet in sheets}
 
 
-def _measure(xml: IO[bytes], n_cells: int) -> int:
-    """Counts tags, which is hundreds of times as fast as parsing them."""
-    from openpyxl.utils import column_index_from_string
-
-    n_rows, carried = 0, b""
+def _area(xml: IO[bytes]) -> int:
+    """The cells in a sheet's rectangle. A row or a cell need not state its place."""
+    height = width = n_rows = n_cells = 0
+    carried = b""
     while block := xml.read(BLOCK_BYTES):
         block, _, rest = (carried + block).rpartition(b"<")
         carried = (b"<" + rest)[:1000]
         n_rows += block.count(b"row>") + block.count(b"<row/>") - block.count(b"<row>")
         n_cells += block.count(b"</c>") + block.count(b":c>")
-        widest = max(_FILLED_CELL.findall(block), default=b"A").decode()
-        require_shape(n_rows, column_index_from_string(widest), MAX_SHEET_ROWS)
-        _require_cells(n_cells)
-    return n_cells
+        cells = _FILLED_CELL.findall(block)
+        rows = {row for _, row in cells} or _FILLED_ROW.findall(block) * (b"</c>" in block)
+        height = max([height, *map(int, rows)])
+        width = max([width, *map(_column_number, {letters for letters, _ in cells})])
+        require_shape(max(height, n_rows), width, MAX_SHEET_ROWS)
+        _require_cells(max(height * width, n_cells))
+    return max(height * width, n_cells)
+
+
+def _column_number(letters: bytes) -> int:
+    """A is 1, and AA is 27."""
+    return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(letters[::-1]))
 
 
 def _require_cells(count: int) -> None:
@@ -84,32 +93,15 @@ def _require_cells(count: int) -> None:
         )
 
 
-def _xls_sheets(file: IO[bytes]) -> dict[str, Iterable[Any]]:
-    book = pd.ExcelFile(file)
-
-    def rows(name: Any) -> Iterator[Any]:
-        frame = pd.read_excel(book, name, header=None, dtype=object, keep_default_na=False)
-        yield from frame.itertuples(index=False)
-
-    return {str(name): rows(name) for name in book.sheet_names}
-
-
 def _table(cells: Iterable[Any]) -> Table | None:
     rows, width = {}, 0
     for line, row in enumerate(cells, 1):
-        require_shape(line, 1, MAX_SHEET_ROWS)
-        if filled := [i for i, cell in enumerate(row) if cell is not None and cell != ""]:
-            rows[line], width = row[: filled[-1] + 1], max(width, filled[-1] + 1)
-            require_shape(0, width)
-            _require_cells(len(rows) * width)
-    first = min(
-        (next(i for i, c in enumerate(r) if c not in (None, "")) for r in rows.values()), default=0
-    )
-    lines, grid = (
-        list(rows),
-        [[*row[first:], *[None] * (width - len(row))] for row in rows.values()],
-    )
-    top = [["" if cell is None else str(cell) for cell in row] for row in grid[:SAMPLE_ROWS]]
+        if filled := [i for i, cell in enumerate(row) if cell != ""]:
+            rows[line] = list(map(_plain, row))
+            width = max(width, filled[-1] + 1)
+    first = min((next(i for i, c in enumerate(r) if c != "") for r in rows.values()), default=0)
+    lines, grid = list(rows), [row[first:width] for row in rows.values()]
+    top = [list(map(str, row)) for row in grid[:SAMPLE_ROWS]]
     try:
         start, headers = find_body(top)
     except NarxError:
@@ -124,6 +116,13 @@ def _table(cells: Iterable[Any]) -> Table | None:
     return table
 
 
+def _plain(cell: Any) -> Any:
+    """Calamine gives a whole number as a float, and a time stamp at midnight as a date."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+        return int(cell)
+    return dt.datetime.combine(cell, dt.time()) if type(cell) is dt.date else cell
+
+
 def _text(cell: Any) -> str:
     if isinstance(cell, float) and cell - cell == 0:
         # With an exponent in place of a decimal mark, no locale can misread it.
@@ -132,4 +131,4 @@ def _text(cell: Any) -> str:
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(cell.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    return "" if cell is None else str(cell)
+    return str(cell)

@@ -1,11 +1,11 @@
 """Text tables: their encoding, separator and rows."""
 
-import codecs
 import csv
 import re
 from dataclasses import replace
 
 import numpy as np
+from bs4.dammit import UnicodeDammit
 
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.cells import read_cells
@@ -22,12 +22,8 @@ from narxsearch.io.reading.sizes import require_shape, require_size
 from narxsearch.io.reading.sources import Source, count_lines
 from narxsearch.io.reading.table import FileFormat, Table
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# In this order, unless a byte-order mark says otherwise. Latin-1 takes any byte.
+_ENCODINGS = ["utf-8", "cp1252", "latin-1"]
 _SEPARATORS = {"tab": "\t", "comma": ",", "whitespace": " "}
 _ROWS_BEFORE_CUT = 20
 # A cell in quotes that goes over a few lines, and what stands for its line breaks meanwhile.
@@ -111,25 +107,11 @@ def parse_text(text: str, options: FileFormat) -> Table:
 def decode(content: bytes, encoding: str | None) -> str:
     """Digits read the same in every code page, so a wrong guess can garble only names."""
     if encoding is None:
-        marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
-        encoding = next(marked, None)
-    head = content[:2000]
-    if encoding is None and head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        return UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
     try:
-        return content.decode(encoding or "utf-8").removeprefix("\ufeff")
+        return content.decode(encoding).removeprefix("\ufeff")
     except (LookupError, UnicodeDecodeError) as error:
-        if encoding is not None:
-            raise NarxError(f"it is not {encoding} text ({error}); set data.encoding") from None
-    # Line by line, since files are edited on several systems.
-    return "".join(map(_decode_line, content.splitlines(keepends=True))).removeprefix("\ufeff")
-
-
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+        raise NarxError(f"it is not {encoding} text ({error}); set data.encoding") from None
 
 
 def _one_line_a_row(text: str) -> str:

@@ -1,5 +1,7 @@
 "use strict";
 // Draws each chart from the JSON inside it. Dragging zooms all of its panels together.
+// Every report holds this script, so that it opens offline. It is 7 kB; the charting libraries
+// that pip can install would add 1.3 MB (Bokeh) or 4.7 MB (Plotly) to each report.
 const MISSING = 65535, LEFT = 64, RIGHT = 12, TOP = 20, AXIS = 34, FEWEST_SAMPLES = 8;
 
 function unpack(text, low, high) {
