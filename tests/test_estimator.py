@@ -202,7 +202,8 @@ def test_validation_data_of_its_own_gives_an_ensemble_and_is_not_trained_on(monk
     monkeypatch.setattr(refinement, "refined", watched)
     data = prepare(Signals.unnamed(1, 1), Parts([Recording(U, Y)], [own]))
     result = searched(data, replace(SETTINGS, refine=Refine(effort=0.1)))
-    assert result.candidates[int(result.ancestry[0].split()[1])].start == "student"
+    starts = [result.candidates[int(label.split()[1])].start for label in result.ancestry[:-1]]
+    assert next(start for start in starts if start != "pruning") == "student"
     assert not result.saw_validation
     assert np.isin(Y, np.vstack(trained_on)).all()
     assert not np.isin(own.y, np.vstack(trained_on)).any()
@@ -234,6 +235,7 @@ def test_a_long_record_is_searched_in_part_and_refined_whole():
         "refinement",
         "refinement",
         "last",
+        "pruning",
     ]
     assert len(result.fitted_on.train.targets) == 32_000 - 50
     assert noise_share(result.model) < 1.5

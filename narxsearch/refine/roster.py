@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from narxsearch.refine.records import Candidate, Listener, Stage, ancestry
+from narxsearch.refine.settings import default_work
 from narxsearch.refine.study import CandidateStudy
 from narxsearch.refine.tasks import Task, run_task
 from narxsearch.runtime.session import Session
@@ -15,6 +16,8 @@ from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 # The share of a timeout at which all training has ended.
 _TRAINING_ENDS = 0.96
+# As a multiple of the work that is done without one.
+_LONG_TIMEOUT = 8
 
 
 class Roster:
@@ -35,6 +38,15 @@ class Roster:
         self._study = CandidateStudy(session.journal)
         self._stage, self._stage_name = last_stage, ""
 
+    def deadline(self, share: float) -> float:
+        """The seconds at which to end a step that may go on until `share` of the timeout.
+
+        What is left is for the later steps. Of a long timeout, they need only half as much.
+        """
+        timeout = self.session.timeout
+        is_long = timeout > _LONG_TIMEOUT * default_work(self.data.n_samples)
+        return timeout * ((1 + share) / 2 if is_long else share)
+
     def begin_stage(self, name: str) -> None:
         self.prune(self.candidates)
         self._stage, self._stage_name = self._stage + 1, name
@@ -43,7 +55,7 @@ class Roster:
 
     def train(self, tasks: list[Task], until: float = math.inf) -> list[Checkpoint | None]:
         """Each task's result, or None if it failed. Tasks end early at `until` seconds."""
-        until = min(until, self.session.timeout * _TRAINING_ENDS)
+        until = min(until, self.deadline(_TRAINING_ENDS))
         tasks = [replace(task, certified=task.certified or self.certified) for task in tasks]
         keyed = [(task.digest(self.data), task) for task in tasks]
         # The longest first, so that the workers end together.

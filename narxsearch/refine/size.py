@@ -1,9 +1,9 @@
 """The last stage: pruning gives a model of each size, and the smallest good one is returned.
 
 The last fit has seen all the data, so nothing is left to hold out. But a pruned model learns only
-the large one's runs, and that one's held-out error is known.
-What it adds to that error is measured twice: on the
-record, and as its distance from the large model on surrogate inputs that it has not seen.
+the large one's runs, and that one's held-out error is known. What it adds to that error on the
+record is what to expect. To be chosen, it must also stay close to the large model on surrogate
+inputs that it has not seen, which ask more of it than the record does.
 """
 
 import math
@@ -115,12 +115,14 @@ class _Pruning:
             self._taught = taught, float(self._held_out @ problem.relative_weights) + EXACT**2
             if count_samples(unseen):
                 self._unseen = problem.tape(unseen)
-        # The multiple of the large model's held-out error to expect, for each output.
-        self._ratios = {self._large: np.ones(network.n_outputs)}
+        # Multiples of the large model's held-out error, for each output: on data like the record,
+        # and at worst on that or the surrogates.
+        self._expected = {self._large: np.ones(network.n_outputs)}
+        self._ratios = dict(self._expected)
 
     def prune(self, roots: list[Candidate]) -> None:
         """All paths go on side by side, for as long as they get smaller and are of any use."""
-        until = _ENDS * self._roster.session.timeout
+        until = self._roster.deadline(_ENDS)
         tasks = {root: self._task(root, None) for root in roots}
         tasks[self._large] = self._task(self._large, self._next_size(self._large))
         while tasks:
@@ -160,23 +162,16 @@ class _Pruning:
     def front(self, chosen: Candidate) -> list[Candidate]:
         """`chosen`, the large model, and well-spaced others that no smaller one beats."""
         ends, front = {chosen, self._large}, list[Candidate]()
-        for candidate in sorted(self._ratios, key=lambda c: (_size(c), self._ratio(c))):
+        errors = {c: e.mean() for c, e in self._expected.items() if c in ends or self._is_sound(c)}
+        spacing = _FRONT_SPACING * self._stride**0.5
+        for candidate in sorted(errors, key=lambda c: (_size(c), errors[c])):
+            size, error = _size(candidate), errors[candidate]
             sizes = [_size(other) for other in (*front[-1:], *ends)]
-            is_apart = all(
-                max(s, _size(candidate))
-                >= _FRONT_SPACING * self._stride**0.5 * min(s, _size(candidate))
-                for s in sizes
-            )
-            rivals = [self._ratio(c) for c in self._ratios if _size(c) < _size(candidate)]
-            is_better = self._ratio(candidate) < _FRONT_GAIN * min(rivals, default=math.inf)
-            beats_none = all(
-                (_size(candidate) < _size(end)) == (self._ratio(candidate) > self._ratio(end))
-                for end in ends
-            )
-            is_sound = self._obeys(candidate) and (
-                self._large.checkpoint.fault or not candidate.checkpoint.fault
-            )
-            if candidate in ends or (is_apart and is_better and beats_none and is_sound):
+            is_apart = all(max(other, size) >= spacing * min(other, size) for other in sizes)
+            rivals = [errors[c] for c in errors if _size(c) < size]
+            is_better = error < _FRONT_GAIN * min(rivals, default=math.inf)
+            beats_none = all((size < _size(end)) == (error > errors[end]) for end in ends)
+            if candidate in ends or (is_apart and is_better and beats_none):
                 front.append(candidate)
         return front
 
@@ -184,17 +179,19 @@ class _Pruning:
         if self._predicts and candidate is not self._large:
             return self._problem.shown_errors(candidate.checkpoint.network, self._problem.train)
         assert self._selection.held_out_errors is not None
-        return self._selection.held_out_errors * self._ratios[candidate]
+        return self._selection.held_out_errors * self._expected[candidate]
 
     def _add(self, parent: Candidate, result: Checkpoint) -> Candidate:
         candidate = self._roster.add("pruning", parent.label, JOINED, result)
         added = [self._squares(result.network, t) - large for t, large in self._baselines.items()]
+        self._expected[candidate] = self._as_ratio(added)
         if self._unseen:
             added.append(self._squares(result.network, self._unseen))
-        self._ratios[candidate] = np.sqrt(
-            1 + np.max(added, axis=0).clip(0) / (self._held_out + EXACT**2)
-        )
+        self._ratios[candidate] = self._as_ratio(added)
         return candidate
+
+    def _as_ratio(self, added_squares: list[Array]) -> Array:
+        return np.sqrt(1 + np.max(added_squares, axis=0).clip(0) / (self._held_out + EXACT**2))
 
     def _task(self, candidate: Candidate, size: int | None) -> Task:
         """A class without units has so few weights that the record alone teaches it best."""
@@ -211,10 +208,12 @@ class _Pruning:
 
     def _next_size(self, candidate: Candidate) -> int:
         size = _size(candidate)
+        # Without units, a step is cheap and each weight is a term that the user reads.
+        kept = _KEPT ** (self._stride if candidate.checkpoint.network.n_units else 1)
         if size > self._limit:
-            return max(int(_KEPT**self._stride * size), int(self._limit))
+            return max(int(kept * size), int(self._limit))
         is_poor = self._ratio(candidate) > (1 + self._tolerance) ** 3
-        return int(min(_KEPT**self._stride, _KEPT_WHEN_POOR if is_poor else 1) * size)
+        return int(min(kept, _KEPT_WHEN_POOR if is_poor else 1) * size)
 
     def _goes_on(self, candidate: Candidate) -> bool:
         """Not once another path has done better with fewer weights than it would have next."""
@@ -253,6 +252,10 @@ class _Pruning:
 
     def _obeys(self, candidate: Candidate) -> bool:
         return candidate.checkpoint.fault != DISOBEYS
+
+    def _is_sound(self, candidate: Candidate) -> bool:
+        passes = bool(self._large.checkpoint.fault) or not candidate.checkpoint.fault
+        return passes and self._obeys(candidate) and self._ratio(candidate) < math.inf
 
     def _is_as_safe(self, small: Candidate, large: Candidate) -> bool:
         def risks(candidate: Candidate) -> tuple[bool, ...]:

@@ -85,7 +85,7 @@ def tournaments(
 
 def _budget(roster: Roster, level: int, effort: float) -> Budget:
     session, n_levels = roster.session, len(roster.data.levels)
-    left = session.timeout * _TOURNAMENTS_END - session.seconds
+    left = roster.deadline(_TOURNAMENTS_END) - session.seconds
     work = default_work(roster.data.n_samples) * effort / n_levels
     return Budget(work, session.seconds + left / (n_levels - level))
 

@@ -13,6 +13,9 @@ from narxsearch.training.family import TrainingSet
 from narxsearch.training.outcome import Judge, Outcome, train_class
 from narxsearch.training.problem import Problem
 
+# For the layers that know nothing else of Optuna. `Trial` is our own record of one.
+OptunaTrial = optuna.Trial
+
 
 class Objective:
     """For `study.optimize` under any sampler. A class that diverges or fails scores infinity."""

@@ -7,11 +7,9 @@ import time
 import uuid
 from typing import Any
 
-import optuna
-
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
-from narxsearch.search.objective import Objective
+from narxsearch.search.objective import Objective, OptunaTrial
 from narxsearch.search.records import Trial
 from narxsearch.search.space import SearchSpace
 from narxsearch.tracking.failures import LastingFailure, TrackingFailure
@@ -47,7 +45,7 @@ class TrackedObjective(Objective):
         except TrackingFailure as failure:
             raise NarxError(f"cannot track this study: {failure}") from None
 
-    def score(self, trial: optuna.Trial, model_class: ModelClass) -> float:
+    def score(self, trial: OptunaTrial, model_class: ModelClass) -> float:
         value = super().score(trial, model_class)
         with _LOCK:
             # Each study that it serves is filed as a restart, with its trials numbered on.
