@@ -28,15 +28,15 @@ from narxsearch.data.treatments import NOTHING
 from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.files import FileGuard
 from narxsearch.pipeline import run_search
+from narxsearch.problem.disturbance import WHITE
+from narxsearch.problem.metrics import rmse
+from narxsearch.problem.settings import Training
 from narxsearch.refine import starts
-from narxsearch.refine.settings import Refine, Settings
 from narxsearch.report.formats import table_files
 from narxsearch.runtime.journal import Journal
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.settings import Refine, Settings
 from narxsearch.setup import set_up
-from narxsearch.training.disturbance import WHITE
-from narxsearch.training.metrics import rmse
-from narxsearch.training.settings import Training
 
 # One run that blows up must not decide a mean.
 WORST_PERCENT = 200

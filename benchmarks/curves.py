@@ -11,11 +11,11 @@ from benchmarks.accuracy import kept, save_for_peers
 from benchmarks.cases import CASES
 from benchmarks.fit_case import test_figures
 from narxsearch.pipeline import run_search
-from narxsearch.refine.settings import Refine, Settings
+from narxsearch.problem.settings import Training
 from narxsearch.report.figures import new_figure, to_png
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.settings import Refine, Settings
 from narxsearch.setup import set_up
-from narxsearch.training.settings import Training
 
 RECORDS, PEERS, PEER_SECONDS = (
     ("wh_paper", "tanks", "quadrotor_thrust"),

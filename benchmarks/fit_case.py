@@ -20,14 +20,14 @@ from narxsearch import Model
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Recording
 from narxsearch.data.splits import estimation_data
+from narxsearch.optimize.certificates import certify
 from narxsearch.pipeline import run_search
-from narxsearch.refine.settings import Settings
+from narxsearch.problem.settings import Training
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.settings import Settings
 from narxsearch.setup import set_up
-from narxsearch.training.certificates import certify
-from narxsearch.training.settings import Training
 
 
 def test_figures(model: Model, part: list[Recording]) -> dict[str, float]:

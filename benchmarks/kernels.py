@@ -12,13 +12,13 @@ from narxsearch import ModelClass, train
 from narxsearch.data.record import Array, Recording
 from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.model.network import Network
+from narxsearch.optimize.levenberg_marquardt import Loss
+from narxsearch.optimize.sensitivities import Sensitivities
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.settings import Training
 from narxsearch.report.paper.recorded import reference
-from narxsearch.training.descent import Loss
-from narxsearch.training.problem import Problem
 from narxsearch.training.readout import ReadoutTrainer
 from narxsearch.training.screening import scenario_distances
-from narxsearch.training.sensitivities import Sensitivities
-from narxsearch.training.settings import Training
 
 ROUNDS = 30
 # Multiplies and multiply-adds in `tanh` and `rough_tanh`.
@@ -67,21 +67,21 @@ def peak_megabytes(task: Callable[[], object]) -> float:
 
 def equations_share(problem: Problem, network: Network, recording: Recording) -> float:
     """In double precision, counting the arithmetic of forward sensitivities and a whole JᵀJ."""
-    tape, trainable = problem.tape([recording]), network.trainable(units=True, bias=True)
+    batch, trainable = problem.batch([recording]), network.trainable(units=True, bias=True)
     loss, room = (
-        Loss(tape, trainable, 0 * problem.tube, problem.output_weights),
-        tape.new_run(network),
+        Loss(batch, trainable, 0 * problem.tube, problem.output_weights),
+        batch.new_run(network),
     )
-    sensitivities = Sensitivities(network, tape, trainable, loss.filters, np.float64)
+    sensitivities = Sensitivities(network, batch, trainable, loss.filters, np.float64)
 
     def equations() -> Array:
-        point = loss.at(tape.rerun(room, network))
+        point = loss.at(batch.rerun(room, network))
         jacobian, _ = sensitivities.at(point.run, point.residuals, loss.seeds(point))
         return jacobian @ jacobian.T
 
     size, loop = trainable.sum(), network.n_units + network.n_output_lags + 1
     return rate_share(
-        equations, len(tape.targets) * size * ((network.n_units + 1) * loop + size / 2), np.float64
+        equations, len(batch.targets) * size * ((network.n_units + 1) * loop + size / 2), np.float64
     )
 
 

@@ -19,7 +19,7 @@ from scipy.signal import lfilter
 from benchmarks.plants import PLANTS
 from narxsearch import Model, NarxSearch
 from narxsearch.data.record import Array
-from narxsearch.refine.settings import default_work
+from narxsearch.optimize.costs import default_work
 
 ROWS, PATIENCE = 5000, 3.0
 FIT = [sys.executable, "-m", "narxsearch", "fit", "rig.csv", "--inputs", "u", "--outputs", "y"]

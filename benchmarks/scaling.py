@@ -17,14 +17,14 @@ from threadpoolctl import threadpool_limits
 
 from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.pipeline import run_search
+from narxsearch.problem.settings import Training
 from narxsearch.refine.records import Listener
-from narxsearch.refine.settings import Refine, Settings
 from narxsearch.runtime.journal import Journal
 from narxsearch.search.records import Trial
 from narxsearch.search.settings import Search
 from narxsearch.search.study import train_classes
+from narxsearch.settings import Refine, Settings
 from narxsearch.setup import set_up
-from narxsearch.training.settings import Training
 
 PAPER_WH = ("experiment=paper_wh", "search.restarts=24")
 TURNS = 3

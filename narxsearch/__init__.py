@@ -6,4 +6,7 @@ names. Each loads on first use, so that simulating a saved model imports no sear
 
 import lazy_loader
 
+from narxsearch.migrations.pickles import find_moved_modules
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+find_moved_modules()

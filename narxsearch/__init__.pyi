@@ -1,3 +1,4 @@
+from .data.notes import Note as Note
 from .errors import NarxError as NarxError
 from .estimator import NarxSearch as NarxSearch
 from .export.c_source import to_c as to_c
@@ -9,14 +10,18 @@ from .export.sympy_equations import to_sympy as to_sympy
 from .model.model import Model as Model
 from .model.model_class import ModelClass as ModelClass
 from .model.model_file import load_model as load_model
+from .optimize.certificates import certify as certify
+from .optimize.certificates import echo_state_condition as echo_state_condition
+from .problem.family import Family as Family
+from .problem.family import TrainingSet as TrainingSet
 from .search.families import EchoStateFamily as EchoStateFamily
 from .search.families import PolynomialFamily as PolynomialFamily
 from .search.grid import IncrementalGridSampler as IncrementalGridSampler
 from .search.sdrr import SDRRSampler as SDRRSampler
+from .search.settings import Grid as Grid
+from .search.settings import Ranges as Ranges
+from .search.settings import Stopping as Stopping
+from .search.space import SearchSpace as SearchSpace
 from .training.bounds import ParameterSet as ParameterSet
-from .training.certificates import certify as certify
-from .training.certificates import echo_state_condition as echo_state_condition
-from .training.family import Family as Family
-from .training.family import TrainingSet as TrainingSet
 from .training.train import train as train
 from .version import __version__ as __version__

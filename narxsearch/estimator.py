@@ -26,20 +26,22 @@ from narxsearch.files import FileGuard
 from narxsearch.io.reading.units import units_in_names
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import given_model
+from narxsearch.pickling import public
 from narxsearch.pipeline import run_search
-from narxsearch.refine.settings import Refine, Settings
+from narxsearch.problem.known import Known
+from narxsearch.problem.settings import Training
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
-from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import candidates_table, front_table, trials_table
+from narxsearch.result import SearchResult
 from narxsearch.search.objective import Objective
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.settings import Refine, Settings
 from narxsearch.setup import Setup, set_up
 from narxsearch.tracking.settings import Tracking
-from narxsearch.training.known import Known
-from narxsearch.training.settings import Training
 
 
+@public
 class NarxSearch(RegressorMixin, BaseEstimator):
     """Selects and trains a NARX echo state network. docs/api.md describes each parameter.
 
@@ -47,18 +49,6 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     study, `trials_` and `candidates_` DataFrames of all that was tried, `front_` one of the best
     model of each size, and `warnings_` reasons for care.
     """
-
-    # An estimator that was pickled before these parameters existed has the defaults.
-    max_parameters: int | None = None
-    start_from: Any = None
-    treat: Any = True
-    known: Any = None
-    tracking_experiment: str | None = None
-    family: Any = "esn"
-    metric: Any = None
-    degree: int | None = None
-    terms: Any = None
-    size_tolerance: float = Refine.size_tolerance
 
     def __init__(
         self,
@@ -202,6 +192,10 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         from narxsearch.tracking.objective import TrackedObjective
 
         return TrackedObjective(setup.data, setup.space, tracking, self._logged_params())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A parameter that is newer than the pickle has its default."""
+        super().__setstate__(NarxSearch().get_params(deep=False) | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

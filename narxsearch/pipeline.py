@@ -12,19 +12,26 @@ import numpy as np
 
 from narxsearch.data.notes import Note
 from narxsearch.errors import NarxError
+from narxsearch.migrations.journal_1 import REFINING_AGAIN, StoredRefinement
 from narxsearch.model.model import Model
 from narxsearch.model.names import is_term
-from narxsearch.refine.examination import describe_criterion
-from narxsearch.refine.final_model import equipped, final_model, finished_front, with_intervals
-from narxsearch.refine.format_1 import REFINING_AGAIN, StoredRefinement
-from narxsearch.refine.front import find_front
+from narxsearch.optimize.costs import default_work
+from narxsearch.optimize.precompile import precompile_observer, precompile_refinement
+from narxsearch.problem.checks import against_knowledge, first_fault
+from narxsearch.refine.evidence.examination import describe_criterion
+from narxsearch.refine.finish.final_model import (
+    equipped,
+    final_model,
+    finished_front,
+    with_intervals,
+)
+from narxsearch.refine.finish.front import find_front
 from narxsearch.refine.records import Listener, Refinement, Stage, ancestry
-from narxsearch.refine.roster import Roster
-from narxsearch.refine.settings import default_work
 from narxsearch.refine.stages import refine, tournaments
-from narxsearch.refine.starts import StartSpace
-from narxsearch.refine.update import updates
-from narxsearch.report.result import SearchResult
+from narxsearch.refine.starts.space import StartSpace
+from narxsearch.refine.tournament.trainer import CandidateTrainer
+from narxsearch.refine.update.update import updates
+from narxsearch.result import SearchResult
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Budget, Session
 from narxsearch.runtime.workers import start_workers, worker_count
@@ -34,7 +41,6 @@ from narxsearch.search.records import ClassSearch
 from narxsearch.search.study import search_classes
 from narxsearch.setup import Setup, is_brief
 from narxsearch.training.outcome import free_run
-from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
 
 # The class search's share of the time if refinement follows, and if it does not.
 _SEARCH_SHARE = 0.2
@@ -74,8 +80,8 @@ def run_search(
         count = 1
     with start_workers(data, count, scheduler) as workers, np.errstate(all="ignore"):
         if workers.size > 1 and scheduler is None and data.refining:
-            workers.submit(rehearse_refinement)
-            workers.submit(rehearse_observer)
+            workers.submit(precompile_refinement)
+            workers.submit(precompile_observer)
         session = Session(
             workers, journal or Journal(), stop or threading.Event(), timeout, started
         )
@@ -112,8 +118,8 @@ def run_search(
                 model = with_intervals(model, setup.evidence, selection, setup.parent)
         for listener in listeners if refinement.candidates else ():
             listener.on_leader(lineage)
-        fault = data.stress.fault((finished_model or model).network)
-        if not refinement.stopped and data.fault_by_knowledge((finished_model or model).network):
+        fault = first_fault(data, (finished_model or model).network)
+        if not refinement.stopped and against_knowledge(data, (finished_model or model).network):
             raise NarxError(
                 "found no model that obeys what is known; raise max_parameters, or loosen known"
             )
@@ -198,10 +204,10 @@ def _refine(
     for note in notes:
         log.warning(note)
     journal.upgrade()
-    roster = Roster(session, data, listeners, len(stored.ends), setup.settings.certified)
+    trainer = CandidateTrainer(session, data, listeners, len(stored.ends), setup.settings.certified)
     if setup.parent is not None:
-        selections = updates(roster, setup.parent, classes.best.label, setup.evidence)
-        return refine(roster, selections), notes
+        selections = updates(trainer, setup.parent, classes.best.label, setup.evidence)
+        return refine(trainer, selections), notes
     settings = setup.settings.refine
     space = replace(setup.space, max_parameters=None)
     most_units = 0 if isinstance(setup.settings.family, PolynomialFamily) else settings.max_units
@@ -209,5 +215,5 @@ def _refine(
     starts = StartSpace(
         classes, space, data.levels[0][0], most_units, data.dataset, work, setup.polynomials
     )
-    selections = tournaments(roster, starts, setup.settings, stored.leaders(), setup.evidence)
-    return refine(roster, selections), notes
+    selections = tournaments(trainer, starts, setup.settings, stored.leaders(), setup.evidence)
+    return refine(trainer, selections), notes

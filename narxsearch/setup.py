@@ -16,17 +16,17 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve, resolve_one
 from narxsearch.model.regressors import candidates
 from narxsearch.model.terms import Term
-from narxsearch.refine.evidence import Evidence
-from narxsearch.refine.examination import constraints, examine
-from narxsearch.refine.settings import Settings
-from narxsearch.refine.update import check_parent
+from narxsearch.problem.family import Judge
+from narxsearch.problem.training_data import TrainingData
+from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.refine.evidence.examination import constraints, examine
+from narxsearch.refine.update.update import check_parent
 from narxsearch.search.families import PolynomialFamily, family_of, is_own
 from narxsearch.search.offer import offer
 from narxsearch.search.settings import AUTOMATIC_SEARCH, USUAL_DEGREE, Search
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import tolerance_of
-from narxsearch.training.outcome import Judge
-from narxsearch.training.training_data import TrainingData
+from narxsearch.settings import Settings
 
 # With many signals, a brief class search keeps to so many weights, or it would end after a few.
 _LARGEST_BRIEF_READOUT = 400

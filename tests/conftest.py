@@ -11,8 +11,8 @@ from hypothesis import settings
 from support import plant, require, write_log
 
 from narxsearch import ModelClass, cli, train
-from narxsearch.model.gains import Gains
-from narxsearch.refine import roster
+from narxsearch.model.observer.gains import Gains
+from narxsearch.refine.tournament import trainer
 from narxsearch.search import study
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -85,9 +85,9 @@ def undrawn(request, monkeypatch):
 @pytest.fixture
 def work(monkeypatch):
     """The arguments of every class and task that is trained in this process."""
-    done, train_class, run_task = [], study.train_class, roster.run_task
+    done, train_class, run_task = [], study.train_class, trainer.run_task
     monkeypatch.setattr(study, "train_class", lambda *a: done.append(a) or train_class(*a))
-    monkeypatch.setattr(roster, "run_task", lambda *a: done.append(a) or run_task(*a))
+    monkeypatch.setattr(trainer, "run_task", lambda *a: done.append(a) or run_task(*a))
     return done
 
 
@@ -116,7 +116,7 @@ def observed(model):
         tracking=np.vstack([0.2 * start, 0.3 * np.eye(2), 0.05 * np.eye(2)]),
         pole=0.9,
         offset_is_load=True,
-        foresight=rng.normal(0, 0.05, (2, 12)),
+        innovation_model=rng.normal(0, 0.05, (2, 12)),
         trust=0.8,
         hold=6.0,
     )

@@ -15,15 +15,15 @@ from support import plant, tracked_runs
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, pipeline
 from narxsearch.data.record import Recording, Signals
 from narxsearch.diagnosis.preparation import Parts, prepare
-from narxsearch.refine import last_fit
-from narxsearch.refine.settings import Refine, Settings
+from narxsearch.problem.settings import Training
+from narxsearch.refine.checkpoint import Fitting
+from narxsearch.refine.finish import last_fit
+from narxsearch.refine.starts.classes import ClassStart
+from narxsearch.refine.tournament import steps as refinement
 from narxsearch.search import study
 from narxsearch.search.settings import AUTOMATIC_SEARCH
+from narxsearch.settings import Refine, Settings
 from narxsearch.setup import set_up
-from narxsearch.training import refinement
-from narxsearch.training.checkpoint import Fitting
-from narxsearch.training.settings import Training
-from narxsearch.training.starts import ClassStart
 
 pytestmark = pytest.mark.slow
 U, Y = plant(400)

@@ -3,21 +3,13 @@ from graphlib import TopologicalSorter
 
 from support import ROOT
 
-BASE = {"errors", "files", "limits", "version"}
+BASE = {"errors", "files", "limits", "pickling", "version"}
 LAYERS = [
-    *("data", "diagnosis", "io", "kernels", "model", "training", "runtime", "search", "refine"),
-    *(
-        "export",
-        "report",
-        "tracking",
-        "setup",
-        "pipeline",
-        "estimator",
-        "cli",
-        "__main__",
-        "__init__",
-    ),
+    *("data", "diagnosis", "io", "kernels", "model", "problem", "optimize", "training", "runtime"),
+    *("search", "settings", "refine", "migrations", "result", "export", "report", "tracking"),
+    *("setup", "pipeline", "estimator", "cli", "__main__", "__init__"),
 ]
+REFINE_LAYERS = ["checkpoint", "records", "starts", "evidence", "tournament", "finish", "update"]
 HOMES = {
     "optuna": {"runtime", "search", "refine"},
     "mlflow": {"tracking"},
@@ -57,6 +49,14 @@ def test_each_layer_imports_only_those_above_it():
         assert layers_used_by(module) <= BASE | set(above), module
         for library in {name.split(".")[0] for name in names} & HOMES.keys():
             assert own in HOMES[library], (module, library)
+
+
+def test_refinement_imports_only_what_runs_before_it():
+    order = [*REFINE_LAYERS, "stages", "__init__"]
+    for module in (name for name in PATHS if name.startswith("narxsearch.refine.")):
+        inner = (name for name in IMPORTS[module] if name.startswith("narxsearch.refine."))
+        latest = max((order.index(name.split(".")[2]) for name in inner), default=0)
+        assert latest <= order.index(module.split(".")[2]), module
 
 
 def test_the_runtime_knows_nothing_of_models():

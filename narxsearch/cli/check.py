@@ -19,7 +19,7 @@ from narxsearch.io.selection import open_table
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
 from narxsearch.model.uncertainty import normal_quantile
-from narxsearch.refine.changes import changes_in
+from narxsearch.refine.update.changes import changes_in
 
 _COVERAGE = 0.9
 # Errors may be this many times those that the band allows for, since a disturbance is luck.

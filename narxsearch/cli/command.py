@@ -128,7 +128,7 @@ def _processes_begun(arguments: list[str]) -> Iterator[None]:
             # With any of these, the search may do without local workers.
             is_unsure = keys.keys() & {"scheduler", "timeout", "start_from"}
             if is_one_job and count > 1 and not is_unsure:
-                modules = "narxsearch.search.study", "narxsearch.refine.tasks"
+                modules = "narxsearch.search.study", "narxsearch.refine.tournament.tasks"
                 stack.enter_context(head_start("workers", count, *modules))
         yield
 

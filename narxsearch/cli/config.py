@@ -21,14 +21,14 @@ from narxsearch.io.reading.sources import find_paths
 from narxsearch.io.reading.table import FileFormat
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.synthetic import synthetic_dataset
-from narxsearch.refine.settings import Refine, Settings
+from narxsearch.problem.known import Known
+from narxsearch.problem.settings import Training
 from narxsearch.report.outputs import PAPER_TABLES
 from narxsearch.search.families import FAMILIES
 from narxsearch.search.settings import SAMPLERS, Search
+from narxsearch.settings import Refine, Settings
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
-from narxsearch.training.known import Known
-from narxsearch.training.settings import Training
 
 # A wheel carries the configs inside the package; a checkout has them beside it.
 _PACKAGED = Path(__file__).parents[1] / "conf"

@@ -13,13 +13,13 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 
 from narxsearch.cli.shell import as_command
+from narxsearch.problem.metrics import Scores
+from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Listener
 from narxsearch.report.formats import number
 from narxsearch.search.records import Trial
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
-from narxsearch.training.metrics import Scores
-from narxsearch.training.training_data import TrainingData
 
 _SECONDS_BETWEEN_UPDATES = 0.2
 

@@ -16,7 +16,6 @@ from narxsearch.cli.config import Config
 from narxsearch.cli.console import ProgressBar, console, print_places, print_summary, progress_bar
 from narxsearch.cli.output_folder import (
     STUDY_FILE,
-    as_begun,
     claim,
     earlier_results,
     earlier_run_id,
@@ -28,11 +27,12 @@ from narxsearch.cli.output_folder import (
 from narxsearch.cli.parts import name_of
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
-from narxsearch.model.model_file import given_model, model_to_json
+from narxsearch.migrations.settings import as_begun
+from narxsearch.model.model_file import given_model
 from narxsearch.pipeline import run_search
 from narxsearch.report.outputs import output_paths, write_outputs
-from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import to_json
+from narxsearch.result import SearchResult
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Stopped
 from narxsearch.runtime.workers import worker_count
@@ -77,7 +77,7 @@ def run_job(
     worker_count(config.n_jobs)
     parent = given_model(config.start_from, "start_from")
     if config.resume:
-        config = as_begun(config, folder)
+        config = as_begun(config, folder / STUDY_FILE)
     asked = config.settings()
     if config.tracking.register_as and is_own(family_of(asked.family)):
         raise NarxError("tracking.register_as works only with family=esn or polynomial")
@@ -169,7 +169,7 @@ def _write_results(
     tracker: Tracker,
     earlier_id: str | None,
 ) -> tuple[dict[str, Any], list[str]]:
-    guard.write(folder / "model.json", model_to_json(result.model))
+    guard.write(folder / "model.json", result.model.to_json())
     extra = {}
     if config.report.unknown_reservoir and not result.stopped:
         bar.show("searching on another reservoir")
@@ -220,7 +220,7 @@ def _search_blind(
         result = search(set_up(dataset, settings), journal=journal)
     if result.stopped:
         raise Stopped(result.stopped)
-    guard.write(folder / "model.json", model_to_json(result.model))
+    guard.write(folder / "model.json", result.model.to_json())
     fit = result.stages[-1].validation.fit
     return {"model_class": result.model.model_class.to_dict(), "fit": fit}
 

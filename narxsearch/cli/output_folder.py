@@ -11,21 +11,17 @@ from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
 
-from narxsearch.cli.config import Config
 from narxsearch.data.record import Dataset
-from narxsearch.data.treatments import NOTHING
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.migrations.settings import STEP_KEY, changed_settings
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model, model_digest
-from narxsearch.refine.settings import Refine, Settings
-from narxsearch.runtime.journal import VERSION, Journal
+from narxsearch.runtime.journal import Journal
+from narxsearch.settings import Settings
 
 STUDY_FILE = "study.log"
-_STEP = "the step"
 _RESULTS = ("model.json", "result.json", "trials.csv", "candidates.csv", "front.csv", "report.html")
-# Old and new. A search that an earlier release began with the old default resumes with the new.
-_CHANGED_DEFAULTS = {"refine.max_units": (24, 40)}
 _EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
 
@@ -102,33 +98,11 @@ def _copy_aside(model: Path, guard: FileGuard) -> None:
     guard.write(model.with_name("model_before_resume.json"), model.read_bytes())
 
 
-def as_begun(config: Config, folder: Path) -> Config:
-    """A search that an earlier release began goes on with that release's choices."""
-    if not _is_journal(folder / STUDY_FILE):
-        return config
-    with (folder / STUDY_FILE).open("rb") as lines:
-        settings = next((line for line in lines if b'"system_attr":{"settings":' in line), None)
-    if settings is None:
-        return config
-    if b'"treat.' not in settings:
-        config = dataclasses.replace(config, treat=NOTHING)
-    if b'"search.degree"' not in settings and config.refine.size_tolerance == Refine.size_tolerance:
-        search = dataclasses.replace(
-            config.search, degree=config.search.degree or 1, break_ties=False
-        )
-        refine = dataclasses.replace(config.refine, size_tolerance=0.0)
-        config = dataclasses.replace(config, search=search, refine=refine)
-    if _STEP.encode() not in settings and config.search.feedthrough == "auto":
-        search = dataclasses.replace(config.search, feedthrough=True)
-        config = dataclasses.replace(config, search=search)
-    return config
-
-
 def require_same_clock(model: Model, dataset: Dataset, folder: Path) -> None:
     """For a finished search whose journal is too old to hold the step."""
     if dataset.step and not (model.sampling and model.sampling.matches(dataset.step)):
         raise NarxError(
-            f"cannot resume the search in {folder}: {_STEP} was {model.sample_time} and is "
+            f"cannot resume the search in {folder}: {STEP_KEY} was {model.sample_time} and is "
             f"{dataset.sample_time}"
         )
 
@@ -222,7 +196,7 @@ def search_identity(
     now["known"] = {name: value for name, value in stated.items() if value not in (None, (), [])}
     now["start_from"] = parent and model_digest(parent)
     now["the data's hash"] = dataset.fingerprint()
-    now[_STEP] = dataset.step and str(dataset.step)
+    now[STEP_KEY] = dataset.step and str(dataset.step)
     now["the signals' units"] = dataset.units
     return json.loads(json.dumps(now))
 
@@ -232,20 +206,7 @@ def _check_identity(journal: Journal, now: dict[str, Any], folder: Path) -> None
         journal.note("settings", now)
     if "search" not in journal.notes:
         journal.note("search", uuid.uuid4().hex)
-    # A key that is newer than the journal had its default then.
-    defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings())))) | {
-        "start_from": None,
-        "known": {},
-        "search.degree": 1,
-        "search.break_ties": False,
-        "refine.size_tolerance": 0.0,
-    }
-    before = {name: defaults[name] for name in now if name in defaults} | journal.notes["settings"]
-    excused = _CHANGED_DEFAULTS if journal.first_version < VERSION else {}
-    changes = [
-        f"{name} was {was} and is {now.get(name)}"
-        for name, was in before.items()
-        if now.get(name) != was and (was, now.get(name)) != excused.get(name)
-    ]
+    defaults = json.loads(json.dumps(flatten(dataclasses.asdict(Settings()))))
+    changes = changed_settings(journal, now, defaults)
     if changes:
         raise NarxError(f"cannot resume the search in {folder}: {'; '.join(changes)}")

@@ -15,22 +15,16 @@ from narxsearch.cli.job import run_job
 from narxsearch.cli.parts import foreign_targets
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.sources import find_paths
+from narxsearch.migrations.settings import completed_config
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import quieten_mlflow
 from narxsearch.version import __version__
-
-# What a search of 0.1.0 did, whose config has none of these keys.
-_BEFORE = {
-    "search": {"degree": 1, "break_ties": False},
-    "refine": {"size_tolerance": 0.0},
-}
 
 
 def rerun(run_id: str, uri: str | None, out: Path | None, trust: bool) -> None:
     tracking = Tracking(uri=uri)
     tags, experiment, values, earlier = _recorded(tracking, run_id)
-    for group, defaults in _BEFORE.items():
-        values[group] = defaults | values[group]
+    values = completed_config(values)
     folder = out or Path("outputs", f"{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
     # Where it ran, and what it may replace or register, are not for a stored config to say.
     values |= {"tracking": {}, "scheduler": None, "resume": False, "force": False, "n_jobs": -1}

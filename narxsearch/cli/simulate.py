@@ -21,8 +21,8 @@ from narxsearch.io.reading.sources import find_paths, naming
 from narxsearch.io.selection import only_source, open_table
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
+from narxsearch.problem.metrics import fit_percent, rmse
 from narxsearch.report.formats import to_csv
-from narxsearch.training.metrics import fit_percent, rmse
 
 
 def simulate(

@@ -1,1 +1,1 @@
-"""Files and generators to records; splits; scaling."""
+"""Recordings, splits and scaling, as arrays."""

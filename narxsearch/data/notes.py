@@ -2,7 +2,10 @@
 
 from typing import NamedTuple, Self
 
+from narxsearch.pickling import public
 
+
+@public
 class Note(str):
     """A message, whose `code` a script can rely on. docs/logs.md lists the codes."""
 

@@ -16,7 +16,7 @@ from narxsearch.diagnosis.inference import misfit, step_responses
 from narxsearch.diagnosis.probe import smooth_features
 from narxsearch.diagnosis.series import Series
 
-# The share of an input's surprises that the outputs take away, if it is fed back.
+# The share of an input's innovations that the outputs take away, if it is fed back.
 _STRENGTH = 0.4
 # In standard deviations of the test for what the account leaves out.
 _MISFIT = 4.0

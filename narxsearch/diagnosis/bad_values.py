@@ -53,7 +53,7 @@ def _far_groups(values: Array) -> list[tuple[float, float]]:
 
 
 def spikes(output: Array) -> np.ndarray:
-    """Rows where the output leaps out and back, and leaves no trace."""
+    """Rows where the output jumps out and back, and leaves no trace."""
     flags, rows = np.zeros(len(output), bool), np.flatnonzero(~np.isnan(output))
     values = output[rows]
     if len(values) < 4 * _NEIGHBOURS or np.ptp(values) == 0:
@@ -78,7 +78,7 @@ def spikes(output: Array) -> np.ndarray:
         found[start:stop] = (
             np.abs(part).min() > needed * steepest and stop - start <= _LONGEST_SPIKE
         )
-    # Beside a long gap, a leap is only what the plant did meanwhile.
+    # Beside a long gap, a jump is only what the plant did meanwhile.
     waits = np.diff(rows)
     is_long = waits > _NEIGHBOURS * np.median(waits)
     found &= ~(np.r_[is_long, False] | np.r_[False, is_long])

@@ -14,7 +14,7 @@ _OWN_LAGS, _ORDER, _FEWEST_ROWS = 10, 3, 100
 # A law leaves this share of what the input's own past cannot foresee, which is about rounding.
 _EXACT = 0.15
 # A set point that moves leaves errors that are this many times the usual, or this correlated.
-_LEAP, _LASTING = 6.0, 0.3
+_JUMP, _LASTING = 6.0, 0.3
 # Standard errors.
 _CLEAR = 5.0
 
@@ -42,7 +42,7 @@ def _law(u: Array, y: Array) -> Law:
         errors = _errors(np.hstack([part.reshape(len(u), -1) for part in features]), target)
         size = errors.std() + 1e-9
         is_white = np.mean(errors[1:] * errors[:-1]) < _LASTING * size**2
-        return bool(size < _EXACT * unforeseen and np.abs(errors).max() < _LEAP * size and is_white)
+        return bool(size < _EXACT * unforeseen and np.abs(errors).max() < _JUMP * size and is_white)
 
     if is_exact(u[:, -1], y[..., -1 - _ORDER : -1], u[:, -1 - _ORDER : -1]):
         return "controller"

@@ -7,17 +7,17 @@ from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.feedthrough import p_value
 
 _INPUT_LAGS, _OUTPUT_LAGS, _MOST_OTHER_LAGS, _ROWS_PER_WEIGHT = 20, 4, 80, 5
-# An input's leaps are this multiple of its typical surprise, and there must be a few.
-_LEAP, _FEWEST_LEAPS = 6, 3
+# An input's jumps are this multiple of its typical innovation, and there must be a few.
+_JUMP, _FEWEST_JUMPS = 6, 3
 _FALSE_ALARM = 1e-4
 # An input that its own past foresees to this share of its spread has no noise from a loop in it.
 SMOOTH = 0.005
 
 
 def feedback_strengths(recordings: list[Recording]) -> Array:
-    """For each input, the share of its typical surprise that the outputs take away.
+    """For each input, the share of its typical innovation that the outputs take away.
 
-    Medians, since steps of the set point are the largest surprises and say nothing of the loop.
+    Medians, since steps of the set point are the largest innovations and say nothing of the loop.
     """
     strengths = np.zeros(recordings[0].u.shape[1])
     usable = [r for r in recordings if len(r) > _INPUT_LAGS]
@@ -39,18 +39,18 @@ def feedback_strengths(recordings: list[Recording]) -> Array:
         earlier = np.c_[own, outputs]
         if len(earlier) <= _ROWS_PER_WEIGHT * earlier.shape[1]:
             break
-        # An input that mostly stands still, such as rain or a series of steps, has no surprises.
+        # An input that mostly stands still, such as rain or a series of steps, has no innovations.
         least = 1e-6 * target.std()
         typical = min(np.median(np.abs(d)) for d in (np.diff(target), target - np.median(target)))
         if typical <= least or (typical := min(typical, np.median(_errors(own, target)))) <= least:
             continue
         left, with_present = _errors(earlier, target), _errors(np.c_[earlier, y[..., -1]], target)
         # A controller may answer within the sample, but so may a plant. A plant would answer the
-        # input's leaps too, and so give them away.
-        leaps = left > _LEAP * np.median(left)
-        if leaps.sum() < _FEWEST_LEAPS or np.median(with_present[leaps] / left[leaps]) > 0.5:
+        # input's jumps too, and so give them away.
+        jumps = left > _JUMP * np.median(left)
+        if jumps.sum() < _FEWEST_JUMPS or np.median(with_present[jumps] / left[jumps]) > 0.5:
             is_exact = np.median(with_present) < 1e-3 * typical
-            left = with_present if leaps.sum() >= _FEWEST_LEAPS or is_exact else left
+            left = with_present if jumps.sum() >= _FEWEST_JUMPS or is_exact else left
         strengths[signal] = 1 - np.median(left) / typical
     return strengths
 

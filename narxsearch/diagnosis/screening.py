@@ -114,7 +114,7 @@ def _unexplained(
             errors[start:stop] - level[start:stop]
             for errors, level in zip((untreated, treated), around, strict=True)
         ]
-        # The whole run may stand out, or the leap that ends it.
+        # The whole run may stand out, or the jump that ends it.
         own, other = (np.sqrt(np.mean(height**2)) for height in heights)
         if other < _UNLIKELY * usual[lag] + count:
             own, other = (abs(height[-1]) for height in heights)

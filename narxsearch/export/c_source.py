@@ -12,8 +12,8 @@ from narxsearch.export.expressions import c_language
 from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
+from narxsearch.model.observer.short_start import SETTLING_ROWS
 from narxsearch.model.regressors import Regressor
-from narxsearch.model.short_start import SETTLING_ROWS
 from narxsearch.model.state_space import past_values
 
 _LARGEST_FLOAT, _SMALLEST_FLOAT = 3e38, 1.2e-38

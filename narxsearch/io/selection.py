@@ -13,9 +13,9 @@ from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.errors import NarxError
 from narxsearch.io.log import Log
 from narxsearch.io.reading.clock import Clock, find_clocks
-from narxsearch.io.reading.formats import read_table
 from narxsearch.io.reading.long_table import widened
 from narxsearch.io.reading.numbers import as_numbers, as_text, is_switch, readings
+from narxsearch.io.reading.opening import read_table
 from narxsearch.io.reading.sizes import require_shape, require_size
 from narxsearch.io.reading.sources import Source, find_sources, naming
 from narxsearch.io.reading.stamps import Times

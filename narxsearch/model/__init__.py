@@ -1,1 +1,1 @@
-"""Regressors, model classes, reservoirs, compiled simulation, the model and its file."""
+"""What a user holds: the model, its file, its equations and its responses."""

@@ -13,9 +13,9 @@ from narxsearch.errors import NarxError, require_choice, require_integer, requir
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.bands import COVERAGES
 from narxsearch.model.domain import Domain
-from narxsearch.model.gains import HORIZONS, Gains, foresight_width
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.model.observer.gains import HORIZONS, Gains, innovation_width
 from narxsearch.model.reservoir import empty_network
 from narxsearch.model.stability import feedback_matrix
 from narxsearch.model.uncertainty import Uncertainty
@@ -54,7 +54,10 @@ def encode(model: Any) -> str:
         if not domain.gaps:
             del fields["domain"]["gaps"]
     if model.gains is not None:
-        fields["observer"] = {k: np.asarray(v).tolist() for k, v in vars(model.gains).items()}
+        fields["observer"] = {
+            "foresight" if name == "innovation_model" else name: np.asarray(value).tolist()
+            for name, value in vars(model.gains).items()
+        }
     if model.uncertainty is not None:
         fields["uncertainty"] = {k: v.tolist() for k, v in vars(model.uncertainty).items()}
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
@@ -149,11 +152,11 @@ def _gains(fields: dict[str, Any], network: Network, n_inputs: int) -> Gains:
     for name in ("pole", "trust"):
         require_number(name, fields[name], 0, 1, "[)")
     require_number("hold", fields["hold"], 1)
-    order = np.size(fields["foresight"]) // n_outputs // foresight_width(1, n_inputs, n_outputs)
+    order = np.size(fields["foresight"]) // n_outputs // innovation_width(1, n_inputs, n_outputs)
     shapes = {
         "start": (n_loop, n_outputs),
         "tracking": (n_loop + 2 * n_outputs, n_outputs),
-        "foresight": (n_outputs, foresight_width(order, n_inputs, n_outputs)),
+        "foresight": (n_outputs, innovation_width(order, n_inputs, n_outputs)),
         "bands": (len(HORIZONS), len(COVERAGES), n_outputs),
     }
     absent = [name for name in ("foresight", "bands") if fields[name] is None]
@@ -163,6 +166,7 @@ def _gains(fields: dict[str, Any], network: Network, n_inputs: int) -> Gains:
     if (values.get("bands", np.zeros(1)) < 0).any():
         raise NarxError("a band is negative")
     values |= {name: float(fields[name]) for name in ("pole", "trust", "hold")}
+    values["innovation_model"] = values.pop("foresight", None)
     return Gains(**values, offset_is_load=bool(fields["offset_is_load"]))
 
 

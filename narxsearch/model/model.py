@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from numbers import Integral
 from typing import Any
@@ -21,31 +21,33 @@ from narxsearch.model import bands, file_format
 from narxsearch.model.domain import Domain
 from narxsearch.model.dynamics import Dynamics
 from narxsearch.model.equation import coefficient_table, write_equation
-from narxsearch.model.filter import Filter
-from narxsearch.model.gains import HORIZONS, Gains
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.model.observer import (
+from narxsearch.model.observer.filter import Filter
+from narxsearch.model.observer.gains import HORIZONS, Gains
+from narxsearch.model.observer.online import (
     Observer,
     errors_ahead,
     half_widths_ahead,
     prediction_bands,
     scaled_signals,
 )
+from narxsearch.model.observer.short_start import ShortStart
+from narxsearch.model.observer.starting import started
 from narxsearch.model.range_warnings import range_warnings
-from narxsearch.model.short_start import ShortStart
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
-from narxsearch.model.starting import started
 from narxsearch.model.state_space import Linearisation, StateSpace
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
+from narxsearch.pickling import public
 
 # A run that strays this many standard deviations from the data has diverged.
 DIVERGENCE = 1e3
 _BAND_ORIGINS = 3000
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
     """A NARX echo state network.
@@ -77,9 +79,23 @@ class Model:
     # Without it, responses have no interval.
     uncertainty: Uncertainty | None = None
 
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Model":
+        """The model whose `model.json` holds `text`."""
+        return cls(**file_format.decode(text))
+
+    def to_json(self) -> str:
+        """The text of its `model.json`."""
+        return file_format.encode(self)
+
+    def __reduce__(self) -> tuple[Any, tuple[str]]:
+        """A pickle holds the model's file, so it opens in any later release."""
+        return Model.from_json, (self.to_json(),)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # A model that was pickled before it knew its units has none.
-        vars(self).update({"units": {}} | state)
+        """Only a pickle of version 1 has a state: the fields, and whatever had been cached."""
+        own = {each.name: state[each.name] for each in fields(self) if each.name in state}
+        vars(self).update({"units": {}} | own)
 
     @property
     def sampling(self) -> Step | None:
@@ -284,7 +300,7 @@ class Model:
         return coefficient_table(self.network, self.scaling, self.signals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_atomically(path, file_format.encode(self))
+        write_atomically(path, self.to_json())
 
     def describe(self) -> str:
         return self.model_class.describe(refined=self.refined)

@@ -7,8 +7,10 @@ from typing import Any
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.limits import MAX_UNITS
 from narxsearch.model.names import check_name, is_term
+from narxsearch.pickling import public
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class ModelClass:
     """A NARX echo state network's structure.

@@ -7,9 +7,7 @@ from typing import Any
 
 from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_MODEL_FILE_BYTES
-from narxsearch.model import file_format
 from narxsearch.model.model import Model
-from narxsearch.model.own_model import OwnModel
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -17,7 +15,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     try:
         if Path(path).stat().st_size > MAX_MODEL_FILE_BYTES:
             raise NarxError(f"it is over the limit of {MAX_MODEL_FILE_BYTES >> 20} MB")
-        return model_from_json(Path(path).read_bytes())
+        return Model.from_json(Path(path).read_bytes())
     except (OSError, NarxError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
         raise NarxError(f"cannot load the model {path}: {cause}") from None
@@ -36,12 +34,4 @@ def given_model(model: Any, name: str) -> Model | None:
 
 def model_digest(model: Model) -> str:
     """The same for a model and its file."""
-    return hashlib.sha256(model_to_json(model).encode()).hexdigest()[:16]
-
-
-def model_from_json(text: str | bytes) -> Model:
-    return Model(**file_format.decode(text))
-
-
-def model_to_json(model: Model | OwnModel) -> str:
-    return model.to_json() if isinstance(model, OwnModel) else file_format.encode(model)
+    return hashlib.sha256(model.to_json().encode()).hexdigest()[:16]

@@ -21,7 +21,7 @@ from narxsearch.model.terms import Terms
 
 
 @dataclass(frozen=True, kw_only=True)
-class Family:
+class ReservoirSettings:
     """What all the classes of one search share."""
 
     reservoir_seed: int = 0
@@ -44,7 +44,10 @@ def empty_network(model_class: ModelClass, signals: Signals, scaling: Scaling) -
 
 
 def build_network(
-    model_class: ModelClass, signals: Signals, family: Family, scaling: Scaling | None = None
+    model_class: ModelClass,
+    signals: Signals,
+    family: ReservoirSettings,
+    scaling: Scaling | None = None,
 ) -> Network:
     """The class's network, with a readout of zeros. Only terms depend on the `scaling`."""
     seed, n_units, n_outputs = family.reservoir_seed, model_class.n_units, len(signals.outputs)

@@ -6,7 +6,7 @@ from narxsearch.data.record import Array, Dataset, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.reservoir import Family, build_network
+from narxsearch.model.reservoir import ReservoirSettings, build_network
 
 TRUE_CLASS = ModelClass(
     regressors=["z(k)", "z(k-1)", "u(k)", "u(k-1)"],
@@ -18,7 +18,7 @@ TRUE_CLASS = ModelClass(
 _READOUT = (-0.0761, 0.1396, -0.0404, 0.0161, -0.0466, -0.2883, 0.2469, 0.2267, 0.3151, 0.2174)
 NOISE_BOUND = 0.05
 # The paper gives neither the reservoir nor the input's size.
-FAMILY = Family(input_scale=1.0, standardise=False, bias=False)
+FAMILY = ReservoirSettings(input_scale=1.0, standardise=False, bias=False)
 # Large enough to bend the tanh units: at ±1 a linear model fits nearly as well as the truth.
 _AMPLITUDE = 4.0
 _LONGEST_HOLD = 10

@@ -1,1 +1,1 @@
-"""Beyond the paper: starts, sharing the budget, judging and the last fit."""
+"""Beyond the paper: all weights are refined. `stages.py` runs the folders in turn."""

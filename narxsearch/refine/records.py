@@ -6,11 +6,11 @@ from typing import Any, Literal, NamedTuple
 from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array
 from narxsearch.model.model import Model
+from narxsearch.problem.criterion import FREE_RUN, Criterion
+from narxsearch.problem.metrics import Scores
+from narxsearch.problem.training_data import JOINED, Split, TrainingData
+from narxsearch.refine.checkpoint import Checkpoint
 from narxsearch.search.records import SearchListener, headline_metrics
-from narxsearch.training.checkpoint import Checkpoint
-from narxsearch.training.criterion import FREE_RUN, Criterion
-from narxsearch.training.metrics import Scores
-from narxsearch.training.training_data import JOINED, Split, TrainingData
 
 # How a candidate can begin. docs/tracking.md describes each.
 STARTS = (
@@ -43,8 +43,8 @@ class Candidate:
         return f"candidate {self.number}"
 
     @property
-    def merit(self) -> float:
-        return self.checkpoint.merit
+    def penalised_error(self) -> float:
+        return self.checkpoint.penalised_error
 
     @property
     def held_out(self) -> bool:

@@ -13,15 +13,15 @@ from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
-from narxsearch.report.result import SearchResult
+from narxsearch.optimize.certificates import certify, echo_state_condition
+from narxsearch.problem.batch import Batch
+from narxsearch.problem.metrics import Scores, fit_percent, metric_of, rmse
+from narxsearch.problem.problem import Problem
+from narxsearch.result import SearchResult
 from narxsearch.training.bounds import readout_intervals
-from narxsearch.training.certificates import certify, echo_state_condition
 from narxsearch.training.feasible_set import least_error, minimax_readout
 from narxsearch.training.least_squares import LeastSquares
-from narxsearch.training.metrics import Scores, fit_percent, metric_of, rmse
 from narxsearch.training.outcome import free_run, train_class
-from narxsearch.training.problem import Problem
-from narxsearch.training.tape import Tape
 
 COVERAGE = 0.9
 _ARX_ORDERS = (1, 2, 3, 4, 6, 8, 10, 15, 20)
@@ -68,7 +68,7 @@ class Assessment:
     @cached_property
     def runs(self) -> dict[str, PartRun]:
         return {
-            name: self._run(self.problem.tape(p)) for name, p in self.result.dataset.parts.items()
+            name: self._run(self.problem.batch(p)) for name, p in self.result.dataset.parts.items()
         }
 
     @cached_property
@@ -133,16 +133,16 @@ class Assessment:
         """For each input, the change in the outputs, in their spreads, if it stays at its mean."""
         problem, effects = self.result.data.search, []
 
-        def run_on(tape: Tape) -> Array:
+        def run_on(batch: Batch) -> Array:
             if self.result.is_network:
-                return problem.shown_run(self.model.network, tape)
-            return free_run(self.model, tape)
+                return problem.shown_run(self.model.network, batch)
+            return free_run(self.model, batch)
 
         usual = run_on(problem.train)
         for column, mean in enumerate(problem.scaling.input_offset):
             is_held = np.arange(len(problem.signals.inputs)) == column
             held = [replace(r, u=np.where(is_held, mean, r.u)) for r in problem.recordings]
-            run = run_on(problem.tape(held))
+            run = run_on(problem.batch(held))
             effects.append(np.max(rmse(usual, run) / problem.spread))
         return np.array(effects)
 
@@ -212,7 +212,7 @@ class Assessment:
             has_run = run.scores.rmse < np.inf
             metrics["metric"] = metric_of(own, run.simulated, run.measured) if has_run else np.inf
         if screened := self.result.dataset.screened_tests.get(part):
-            robust = self._run(self.problem.tape(screened))
+            robust = self._run(self.problem.batch(screened))
             n_left_out = np.isnan(robust.measured).sum() - np.isnan(run.measured).sum()
             metrics |= {"screened_fit": robust.scores.fit, "screened_rmse": robust.scores.rmse}
             metrics["screened_out"] = int(n_left_out)
@@ -231,37 +231,37 @@ class Assessment:
             for name, fit, error in zip(self.model.signals.outputs, fits, errors, strict=True)
         }
 
-    def _shown_run(self, tape: Tape) -> Array:
+    def _shown_run(self, batch: Batch) -> Array:
         """What the model's own methods give, in scaled units."""
-        model, horizon, washout = self.model, self.horizon, tape.washout
+        model, horizon, washout = self.model, self.horizon, batch.washout
         if not self.result.is_network:
-            return free_run(model, tape)
+            return free_run(model, batch)
         if model.gains is None or (model.gains.forces_start(model.network) and not horizon):
-            return self.problem.shown_run(model.network, tape)
+            return self.problem.shown_run(model.network, batch)
         with warnings.catch_warnings(action="ignore"):
             runs = [
                 model.predict(r.u, r.y, horizon) if horizon else model.simulate(r.u, r.y[:washout])
-                for r in tape.recordings
+                for r in batch.recordings
             ]
         return model.scaling.outputs(np.vstack([run[washout:] for run in runs]))
 
-    def _run(self, tape: Tape) -> PartRun:
+    def _run(self, batch: Batch) -> PartRun:
         problem = self.problem
-        scaling, n_outputs = problem.scaling, tape.n_outputs
-        inputs = tape.scored(tape.signals)[:, n_outputs:]
-        shown = [self._shown_run(tape), problem.shown_run(self.baseline, tape)]
+        scaling, n_outputs = problem.scaling, batch.n_outputs
+        inputs = batch.scored(batch.signals)[:, n_outputs:]
+        shown = [self._shown_run(batch), problem.shown_run(self.baseline, batch)]
         simulated, baseline = map(scaling.restore_outputs, shown)
         inputs, half_width = scaling.restore_inputs(inputs), None
         if self.model.band is not None:
-            runs = zip(tape.by_span(inputs), tape.by_span(simulated), strict=True)
+            runs = zip(batch.by_span(inputs), batch.by_span(simulated), strict=True)
             half_width = np.vstack([self.model.half_widths(*run, COVERAGE) for run in runs])
         return PartRun(
             inputs,
-            scaling.restore_outputs(tape.targets),
+            scaling.restore_outputs(batch.targets),
             simulated,
             baseline,
-            problem.score_run(shown[0], tape),
-            problem.score_run(shown[1], tape),
+            problem.score_run(shown[0], batch),
+            problem.score_run(shown[1], batch),
             half_width,
         )
 

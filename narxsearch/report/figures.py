@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from narxsearch.data.record import Array, Signals
 from narxsearch.model.views import plain
-from narxsearch.refine.front import FrontPoint
+from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.report.assessment import PartRun
 from narxsearch.report.chart import (
     BASELINE,

@@ -11,15 +11,12 @@ import pandas as pd
 
 from narxsearch.data.notes import Note
 from narxsearch.files import FileGuard
-from narxsearch.model.model_file import model_to_json
 from narxsearch.model.synthetic import true_model
-from narxsearch.refine.settings import Settings
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.formats import to_csv
 from narxsearch.report.page import report_files
 from narxsearch.report.paper import comparisons, searches
 from narxsearch.report.paper.recorded import Recorded
-from narxsearch.report.result import SearchResult
 from narxsearch.report.summary import summarise, to_json
 from narxsearch.report.tables import (
     candidates_table,
@@ -28,7 +25,9 @@ from narxsearch.report.tables import (
     steps_table,
     trials_table,
 )
+from narxsearch.result import SearchResult
 from narxsearch.search.families import family_of, is_own
+from narxsearch.settings import Settings
 
 PAPER_TABLES: dict[str, Callable[[Recorded], dict[str, str | bytes]]] = {
     "table1": searches.table1,
@@ -61,7 +60,7 @@ def write_outputs(
     result: SearchResult, folder: Path, guard: FileGuard, tables: str | None = None, **extra: Any
 ) -> tuple[dict[str, Any], list[str]]:
     """The summary, and the names of the files. The model comes first: it matters most."""
-    names = guard.write_all(folder, {"model.json": model_to_json(result.model)})
+    names = guard.write_all(folder, {"model.json": result.model.to_json()})
     if not result.is_network:
         names += guard.write_all(folder, _pickled(result))
     names += _write_front(result, folder, guard)
@@ -111,7 +110,7 @@ def _front_paths(folder: Path) -> list[Path]:
 
 def _write_front(result: SearchResult, folder: Path, guard: FileGuard) -> list[str]:
     table = front_table(result.front)
-    files = {f"front/model_{m.n_parameters}.json": model_to_json(m) for m in table.pop("model")}
+    files = {f"front/model_{m.n_parameters}.json": m.to_json() for m in table.pop("model")}
     table.insert(2, "file", list(files))
     guard.write_all(folder, {**files, "front.csv": to_csv(table)})
     # An interrupted search may have left the models of an earlier front.

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.refine.front import FrontPoint
+from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.refine.records import Candidate
 from narxsearch.search.records import Step, Trial
 

@@ -7,14 +7,16 @@ from optuna.distributions import BaseDistribution, FloatDistribution, IntDistrib
 
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
+from narxsearch.pickling import public
+from narxsearch.problem.family import Family, TrainingSet
 from narxsearch.search.settings import CONTINUOUS, Ranges
-from narxsearch.training.family import Family, TrainingSet
 from narxsearch.training.outcome import TrainedNetwork, train_network
 
 _DISTRIBUTIONS = "IntDistribution, FloatDistribution or CategoricalDistribution"
 _NO_UNITS = Ranges(n_units=(0, 0), spectral_radius=(0.5, 0.5), feedback_gain=(1.0, 1.0))
 
 
+@public
 @dataclass(frozen=True)
 class EchoStateFamily:
     """The paper's NARX echo state networks. A search gives it the `ranges` of its settings."""
@@ -34,6 +36,7 @@ class EchoStateFamily:
         return train_network(data.problem, model_class)
 
 
+@public
 @dataclass(frozen=True)
 class PolynomialFamily(EchoStateFamily):
     """Sums of terms: networks without units."""

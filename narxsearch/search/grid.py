@@ -5,12 +5,14 @@ from itertools import product
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import reach
+from narxsearch.pickling import public
 from narxsearch.search.planned import Plan, PlannedSampler
 from narxsearch.search.settings import Grid
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.values import spread
 
 
+@public
 class IncrementalGridSampler(PlannedSampler):
     """Every point of `grid`, with all regressors up to order 1, then 2, and so on.
 

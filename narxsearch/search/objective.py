@@ -7,11 +7,11 @@ import optuna
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.own_model import OwnModel
+from narxsearch.problem.family import Judge, TrainingSet
+from narxsearch.problem.problem import Problem
 from narxsearch.search.families import family_name
 from narxsearch.search.space import SearchSpace
-from narxsearch.training.family import TrainingSet
-from narxsearch.training.outcome import Judge, Outcome, train_class
-from narxsearch.training.problem import Problem
+from narxsearch.training.outcome import Outcome, train_class
 
 # For the layers that know nothing else of Optuna. `Trial` is our own record of one.
 OptunaTrial = optuna.Trial

@@ -6,9 +6,9 @@ from typing import NamedTuple
 from narxsearch.model.names import in_order, resolve_one
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.terms import Term
+from narxsearch.problem.problem import Problem
 from narxsearch.search.settings import USUAL_DEGREE, Search
-from narxsearch.training.problem import Problem
-from narxsearch.training.shortlist import products, ranked_terms
+from narxsearch.search.shortlist import products, ranked_terms
 
 # Up to so many products are all offered. Of more, only a shortlist is.
 _FEW_PRODUCTS = 40

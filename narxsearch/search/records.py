@@ -11,11 +11,11 @@ from optuna.trial import FrozenTrial, TrialState
 
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
+from narxsearch.problem.metrics import Scores
+from narxsearch.problem.problem import Problem
 from narxsearch.runtime.journal import TrialText
 from narxsearch.search.space import SearchSpace
-from narxsearch.training.metrics import Scores
 from narxsearch.training.outcome import Outcome
-from narxsearch.training.problem import Problem
 
 
 @dataclass(frozen=True, slots=True)

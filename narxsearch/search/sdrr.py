@@ -9,6 +9,7 @@ import numpy as np
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import is_term, parse
+from narxsearch.pickling import public
 from narxsearch.search.planned import Plan, PlannedSampler
 from narxsearch.search.records import Step
 from narxsearch.search.settings import Stopping
@@ -22,6 +23,7 @@ _LADDER = (1, 2, 3, 4, 6)
 _PATIENCE_IN_TIE = 2
 
 
+@public
 class SDRRSampler(PlannedSampler):
     """Runs `restarts` searches from random starting points; `steps` collects their iterations.
 

@@ -9,6 +9,7 @@ from optuna.samplers import BaseSampler
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.limits import MAX_DEGREE, MAX_LAG, MAX_TERMS, MAX_UNITS
 from narxsearch.model.model_class import ModelClass
+from narxsearch.pickling import public
 
 SAMPLERS = ("sdrr", "grid", "tpe", "random")
 USUAL_DEGREE, USUAL_TRIALS = 3, 500
@@ -34,6 +35,7 @@ def _check_field(group: str, name: str, values: Sequence[float]) -> None:
             raise NarxError(f"{group}.{error}") from None
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class Ranges:
     """[low, high] of each hyperparameter. The defaults are the paper's."""
@@ -50,6 +52,7 @@ class Ranges:
                 raise NarxError(f"search.ranges.{name} must be [low, high], not {list(ends)}")
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class Grid:
     """The values that the paper's Table 2 implies: 575 classes an order."""
@@ -70,6 +73,7 @@ class Grid:
         return Ranges(**{n: (min(getattr(self, n)), max(getattr(self, n))) for n in names})
 
 
+@public
 @dataclass(frozen=True, kw_only=True)
 class Stopping:
     """When an SDRR restart prunes and ends."""

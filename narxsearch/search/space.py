@@ -15,10 +15,12 @@ from optuna.distributions import (
 
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import reach
+from narxsearch.pickling import public
 from narxsearch.search.families import EchoStateFamily
 from narxsearch.search.settings import CONTINUOUS, Ranges
 
 
+@public
 @dataclass(frozen=True)
 class SearchSpace:
     """Each of `candidates` is a yes-or-no parameter under its own name.

@@ -14,6 +14,9 @@ import optuna
 
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
+from narxsearch.optimize.costs import trial_cost
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_data import TrainingData
 from narxsearch.runtime.journal import STUDY_NAME, TrialText
 from narxsearch.runtime.session import Budget, Session, Stopped
 from narxsearch.search.grid import IncrementalGridSampler
@@ -23,10 +26,7 @@ from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial, 
 from narxsearch.search.sdrr import SDRRSampler
 from narxsearch.search.settings import USUAL_TRIALS, OwnSampler, Search
 from narxsearch.search.space import SearchSpace
-from narxsearch.training.costs import trial_cost
 from narxsearch.training.outcome import Outcome, train_class
-from narxsearch.training.problem import Problem
-from narxsearch.training.training_data import TrainingData
 
 # Optuna's own samplers are asked this many trials at a time, on any number of workers.
 _ASKED_TOGETHER = 8

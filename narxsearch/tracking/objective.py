@@ -9,6 +9,7 @@ from typing import Any
 
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
+from narxsearch.problem.training_data import TrainingData
 from narxsearch.search.objective import Objective, OptunaTrial
 from narxsearch.search.records import Trial
 from narxsearch.search.space import SearchSpace
@@ -17,7 +18,6 @@ from narxsearch.tracking.provenance import search_run
 from narxsearch.tracking.runs import class_params
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import Writer
-from narxsearch.training.training_data import TrainingData
 
 log = logging.getLogger(__name__)
 _LOCK = threading.Lock()

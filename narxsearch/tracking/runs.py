@@ -6,14 +6,13 @@ from dataclasses import dataclass, field, replace
 
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.model.model_file import model_to_json
 from narxsearch.model.names import is_term
 from narxsearch.model.own_model import OwnModel
+from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.report.tables import class_fields
 from narxsearch.search.objective import own_model
 from narxsearch.search.records import Trial, headline_metrics
-from narxsearch.training.training_data import TrainingData
 
 _LONGEST_VALUE = 5000
 
@@ -71,7 +70,7 @@ def trial_run(trial: Trial, data: TrainingData, tags: dict[str, str]) -> Run:
         seconds=outcome.seconds,
         params=class_params(model_class),
         metrics=trial.metrics() | size,
-        model_json=None if model is None else model_to_json(model),
+        model_json=None if model is None else model.to_json(),
         status="FAILED" if model is None else "FINISHED",
     )
 
@@ -94,7 +93,7 @@ def candidate_run(candidate: Candidate, data: TrainingData, tags: dict[str, str]
         params=class_params(model_class) | as_text(candidate.settings()),
         metrics=candidate.metrics(),
         curves={"learning_curve": candidate.curve},
-        model_json=model_to_json(candidate.model(data)),
+        model_json=candidate.model(data).to_json(),
     )
 
 
@@ -118,7 +117,7 @@ def stage_run(stage: Stage, tags: dict[str, str]) -> Run:
         open_stage_run(stage.number, stage.name, tags),
         params=class_params(stage.model.model_class),
         metrics=headline_metrics(stage.train, stage.validation) | others,
-        model_json=model_to_json(stage.model),
+        model_json=stage.model.to_json(),
         status="FINISHED",
     )
 

@@ -15,10 +15,11 @@ import numpy as np
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import model_digest
+from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Candidate, Listener, Stage
 from narxsearch.report.formats import from_csv
-from narxsearch.report.result import SearchResult
 from narxsearch.report.tables import group_name
+from narxsearch.result import SearchResult
 from narxsearch.runtime.workers import background
 from narxsearch.search.records import Step, Trial
 from narxsearch.tracking.failures import LastingFailure, TrackingFailure, describe_failure
@@ -28,7 +29,6 @@ from narxsearch.tracking.schema import surely_works
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import Closing, Item, Writer
 from narxsearch.training.bounds import ASSUMPTION
-from narxsearch.training.training_data import TrainingData
 
 # One batch is on its way at a time. The rest waits as references to trials that are kept anyway.
 BATCH = 500
@@ -128,7 +128,7 @@ class Tracker(Listener, ExitStack):
             self._next_send = 0
             self._send()
             with suppress(Exception):  # `finish` reports a writer that is gone
-                self._submit(Writer.rehearse, model_file)
+                self._submit(Writer.precompile, model_file)
 
     def wait_for_run_id(self) -> None:
         while self.run_id is None and self._sending is not None:

@@ -12,9 +12,9 @@ from urllib.parse import urlencode
 from mlflow.exceptions import MlflowException
 from mlflow.tracking import MlflowClient
 
+from narxsearch.problem.training_data import TrainingData
 from narxsearch.report.summary import set_distance_meaning
 from narxsearch.tracking.store import Store
-from narxsearch.training.training_data import TrainingData
 
 DESCRIPTION = "mlflow.note.content"
 _SEARCH_COLUMNS = (

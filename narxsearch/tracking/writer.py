@@ -16,6 +16,7 @@ import numpy as np
 
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
+from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.search.records import Trial
 from narxsearch.tracking.failures import LastingFailure, as_failure
@@ -28,7 +29,6 @@ from narxsearch.tracking.runs import (
     trial_run,
 )
 from narxsearch.tracking.settings import Tracking
-from narxsearch.training.training_data import TrainingData
 
 if TYPE_CHECKING:
     from narxsearch.tracking.store import Store
@@ -132,7 +132,7 @@ class Writer:
         """A copy connects for itself."""
         return vars(self) | {"_store": None, "_bulk": None}
 
-    def rehearse(self, model_file: Path) -> None:
+    def precompile(self, model_file: Path) -> None:
         """MLflow's first save of a model scans every installed package, which takes seconds."""
         quieten_mlflow()
         with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:

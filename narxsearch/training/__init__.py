@@ -1,1 +1,1 @@
-"""One class and data to one model; what can be proved about that model."""
+"""The paper's training of one class: least squares, the feasible set and scenarios."""

@@ -13,6 +13,7 @@ from narxsearch.diagnosis.cleaning import clean_all
 from narxsearch.errors import NarxError
 from narxsearch.model.equation import feature_names, unscaled_weights
 from narxsearch.model.model import Model
+from narxsearch.problem.batch import Batch
 from narxsearch.training.feasible_set import (
     largest_residual,
     minimax_readout,
@@ -20,7 +21,6 @@ from narxsearch.training.feasible_set import (
     whitened,
 )
 from narxsearch.training.least_squares import LeastSquares, residuals
-from narxsearch.training.tape import Tape
 
 _UNSEEN_SHARE = 1e-7
 _SLACK = 1 + 1e-9
@@ -117,8 +117,8 @@ class ParameterSet:
         model = self.model
         if not any(len(recording) > model.washout for recording in recordings):
             raise NarxError(f"the data must be longer than the washout of {model.washout} samples")
-        tape = Tape(recordings, model.scaling, model.washout, model.network.memory)
-        return tape.regression(model.network)
+        batch = Batch(recordings, model.scaling, model.washout, model.network.memory)
+        return batch.regression(model.network)
 
     def _ranges(self, rows: Array, output: int) -> Array:
         """The least and greatest row · θ over the set, for each row: (2, rows)."""

@@ -12,24 +12,14 @@ from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
-from narxsearch.training.family import Family, Simulates, TrainingSet
-from narxsearch.training.metrics import DIVERGED, Metric, Scores, metric_of, schwarz_price
-from narxsearch.training.problem import Problem
+from narxsearch.problem.batch import Batch
+from narxsearch.problem.family import Judge, Simulates, TrainingSet
+from narxsearch.problem.metrics import DIVERGED, Metric, Scores, metric_of, schwarz_price
+from narxsearch.problem.problem import Problem
 from narxsearch.training.readout import ReadoutTrainer, Trained
-from narxsearch.training.tape import Tape
 
 # The data contradict a noise bound if a model's errors all stay within this share of it.
 CONTRADICTS = 0.8
-
-
-class Judge(NamedTuple):
-    """How the classes of one search are trained and compared."""
-
-    family: Family
-    # What to search by, in place of the set distance.
-    metric: Metric | None = None
-    # Set distances up to this are ties, which the errors inside the noise bound then break.
-    tie_level: float | None = None
 
 
 class Tie(NamedTuple):
@@ -158,31 +148,31 @@ def train_class(problem: Problem, model_class: ModelClass, judge: Judge | None =
     return replace(outcome, seconds=time.perf_counter() - started)
 
 
-def free_run(trained: Simulates, tape: Tape) -> Array:
-    """On the scored rows of `tape`, in scaled units."""
+def free_run(trained: Simulates, batch: Batch) -> Array:
+    """On the scored rows of `batch`, in scaled units."""
     if isinstance(trained, TrainedNetwork):
-        return tape.free_run(trained.trained.network)
+        return batch.free_run(trained.trained.network)
     runs = []
-    for recording in tape.recordings:
-        run = np.asarray(trained.simulate(recording.u.copy(), recording.y[: tape.washout].copy()))
+    for recording in batch.recordings:
+        run = np.asarray(trained.simulate(recording.u.copy(), recording.y[: batch.washout].copy()))
         if run.size != recording.y.size or len(run) != len(recording):
             raise NarxError(f"the family's simulate gave {run.shape}, not {recording.y.shape}")
-        runs.append(run.reshape(recording.y.shape)[tape.washout :])
-    return tape.scaling.outputs(np.vstack(runs))
+        runs.append(run.reshape(recording.y.shape)[batch.washout :])
+    return batch.scaling.outputs(np.vstack(runs))
 
 
 def _scored(problem: Problem, trained: Simulates, metric: Metric | None) -> Outcome:
-    tapes = [problem.train, *[problem.validation] * bool(problem.validation)]
-    runs = {tape: free_run(trained, tape) for tape in tapes if tape}
-    scores = [problem.score_run(run, tape, problem.disturbance) for tape, run in runs.items()]
+    batches = [problem.train, *[problem.validation] * bool(problem.validation)]
+    runs = {batch: free_run(trained, batch) for batch in batches if batch}
+    scores = [problem.score_run(run, batch, problem.disturbance) for batch, run in runs.items()]
     outcome = Outcome(None, None, scores[0], scores[-1])
     if metric is not None:
         restored: Callable[[Array], Array] = problem.scaling.restore_outputs
         values = [
             math.inf
             if own == DIVERGED
-            else metric_of(metric, restored(run), restored(tape.targets))
-            for (tape, run), own in zip(runs.items(), scores, strict=True)
+            else metric_of(metric, restored(run), restored(batch.targets))
+            for (batch, run), own in zip(runs.items(), scores, strict=True)
         ]
         outcome = replace(outcome, metric=(values[0], values[-1]))
     if not isinstance(trained, TrainedNetwork):

@@ -9,14 +9,14 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.training.descent import Loss, descend
+from narxsearch.optimize.levenberg_marquardt import Loss, descend
+from narxsearch.problem.batch import Batch
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.settings import PEEKING_METHOD
 from narxsearch.training.feasible_set import FeasibleSet, feasible_set, largest_residual
 from narxsearch.training.least_squares import LeastSquares
-from narxsearch.training.problem import Problem
 from narxsearch.training.scenarios import draw_scenarios
 from narxsearch.training.screening import scenario_distances
-from narxsearch.training.settings import PEEKING_METHOD
-from narxsearch.training.tape import Tape
 
 # Single precision is trusted to rank distances that differ by more than this share.
 _SCREEN_MARGIN = 1e-3
@@ -49,9 +49,9 @@ class ReadoutTrainer:
             return self._inside_its_set(self.fit.readout())
         if method == "gauss_newton":
             return self._inside_its_set(self._gauss_newton())
-        tape = self.problem.validation if method == PEEKING_METHOD else self.problem.train
-        assert tape is not None
-        return self._best_scenario(tape)
+        batch = self.problem.validation if method == PEEKING_METHOD else self.problem.train
+        assert batch is not None
+        return self._best_scenario(batch)
 
     @cached_property
     def feasible(self) -> FeasibleSet:
@@ -62,35 +62,35 @@ class ReadoutTrainer:
         count, seed = self.settings.scenario_count, self.settings.seed
         return draw_scenarios(self.network, self.regression, self.fit, self.feasible, count, seed)
 
-    def _best_scenario(self, tape: Tape) -> Trained:
+    def _best_scenario(self, batch: Batch) -> Trained:
         """Algorithm 2. Single precision screens; double precision has the last word."""
         problem, (readouts, share_kept) = self.problem, self.scenarios
-        if tape.has_gaps or problem.criterion.predicts:
+        if batch.has_gaps or problem.criterion.predicts:
             # The fast kernel needs a free run on measurements in every row.
-            best = min(readouts, key=lambda readout: self._distance(readout, tape))
+            best = min(readouts, key=lambda readout: self._distance(readout, batch))
             return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)
-        regression = self.regression if tape is problem.train else tape.regression(self.network)
-        data = (tape, regression, problem.tube, problem.output_weights)
+        regression = self.regression if batch is problem.train else batch.regression(self.network)
+        data = (batch, regression, problem.tube, problem.output_weights)
         distances = np.full(len(readouts), np.inf)
         # θ_LS runs alone, which also lets the usual 448 draws fill whole vectors.
-        distances[0] = self._distance(readouts[0], tape)
+        distances[0] = self._distance(readouts[0], batch)
         if len(readouts) > 1 and distances[0] > 0:
             draws = (self.network, readouts[1:], *data)
             rough = scenario_distances(*draws, dtype=np.float32, margin=_SCREEN_MARGIN)
             close = np.flatnonzero(rough <= rough.min() * (1 + _SCREEN_MARGIN))
             for index in close[:_MOST_RESCORED] + 1:
-                distances[index] = self._distance(readouts[index], tape)
+                distances[index] = self._distance(readouts[index], batch)
             if not np.allclose(rough[close], distances[close + 1], _SCREEN_MARGIN / 2, atol=0):
                 distances[1:] = scenario_distances(*draws)
         best = readouts[distances.argmin()]
         return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)
 
     def _gauss_newton(self) -> Array:
-        problem, tape = self.problem, self.problem.train
+        problem, batch = self.problem, self.problem.train
         start, least = self.fit.readout(), np.inf
         for ridge in _RIDGES:
             readout = self.fit.readout(ridge)
-            distance = self._distance(readout, tape) / problem.variance
+            distance = self._distance(readout, batch) / problem.variance
             if distance < least:
                 start, least = readout, distance
             if least < 1:
@@ -100,7 +100,11 @@ class ReadoutTrainer:
         if not trainable.any():
             return start
         loss = Loss(
-            tape, trainable, problem.tube, problem.relative_weights, disturbance=problem.disturbance
+            batch,
+            trainable,
+            problem.tube,
+            problem.relative_weights,
+            disturbance=problem.disturbance,
         )
         for step in islice(descend(network, loss, 1e-4, bend=False), self.settings.max_steps):
             network, gain, least = step.network, 1 - step.loss / least, step.loss
@@ -108,8 +112,8 @@ class ReadoutTrainer:
                 break
         return network.readout
 
-    def _distance(self, readout: Array, tape: Tape) -> float:
-        return self.problem.distance(self.network.with_readout(readout), tape)
+    def _distance(self, readout: Array, batch: Batch) -> float:
+        return self.problem.distance(self.network.with_readout(readout), batch)
 
     def _inside_its_set(self, readout: Array) -> Trained:
         """The bound widens if it must: a model always lies in the set that it reports."""

@@ -15,11 +15,6 @@ _BATCH = 512
 _CHECKED_ROWS = 2048
 
 
-def scenario_count(epsilon: float, beta: float) -> int:
-    """With confidence 1 - β, a further scenario is better with probability at most ε."""
-    return math.ceil(math.log(beta) / math.log1p(-epsilon))
-
-
 def draw_scenarios(
     network: Network,
     regression: Array,

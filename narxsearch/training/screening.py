@@ -14,7 +14,7 @@ from narxsearch.kernels.lanes import (
 from narxsearch.kernels.scenarios import advance_scenarios
 from narxsearch.model.network import Network
 from narxsearch.model.terms import Product, applied, as_table
-from narxsearch.training.tape import Tape
+from narxsearch.problem.batch import Batch
 
 # Scenarios are compared with the best finished one this many times in a run.
 _CHECKPOINTS = 16
@@ -30,7 +30,7 @@ class _Chunk(NamedTuple):
 def scenario_distances(
     network: Network,
     readouts: Array,
-    tape: Tape,
+    batch: Batch,
     regression: Array,
     tube: Array,
     output_weights: Array,
@@ -45,7 +45,7 @@ def scenario_distances(
     is dropped and gets infinity. Sums only grow, so the least distance and its scenario stay.
     """
     n_units, n_outputs, n_features = network.n_units, network.n_outputs, network.n_features
-    fed_back, terms, of_inputs = _fed_back_terms(network, tape)
+    fed_back, terms, of_inputs = _fed_back_terms(network, batch)
     n_dynamic, weights = n_units + network.n_output_lags + len(fed_back), network.weights
     if fed_back:
         # What differs between scenarios comes first.
@@ -84,7 +84,7 @@ def scenario_distances(
             advance_scenarios(*shared, thetas, states, totals, live, start, stop)
         return live
 
-    chunks = _chunks(tape, regression, n_units, depth)
+    chunks = _chunks(batch, regression, n_units, depth)
     finished = np.arange(len(readouts))
     if abandon:
         # The leaders after a short start run to the end first, and set the mark for the rest.
@@ -100,7 +100,7 @@ def scenario_distances(
     return distances
 
 
-def _fed_back_terms(network: Network, tape: Tape) -> tuple[list[int], Array, Array]:
+def _fed_back_terms(network: Network, batch: Batch) -> tuple[list[int], Array, Array]:
     """Their columns, and the kernel's `terms` and `of_inputs`."""
     columns, products, of_inputs = [], [], []
     n_outputs = network.n_outputs
@@ -108,27 +108,29 @@ def _fed_back_terms(network: Network, tape: Tape) -> tuple[list[int], Array, Arr
     for column, (term, product) in enumerate(pairs, start=network.term_columns.start):
         if not term.reads_output(n_outputs):
             continue
-        own, others = [], np.full(len(tape.signals), product.gain)
+        own, others = [], np.full(len(batch.signals), product.gain)
         for ((signal, delay), function), reading in zip(term, product.factors, strict=True):
             if signal < n_outputs:
                 own.append(reading._replace(place=signal - delay * n_outputs))
             else:
-                others *= applied(function, np.roll(tape.signals[:, signal], delay) + reading.shift)
+                others *= applied(
+                    function, np.roll(batch.signals[:, signal], delay) + reading.shift
+                )
         columns.append(column)
         products.append(Product(tuple(own), 1.0, product.level))
-        of_inputs.append(tape.scored(others))
-    return columns, as_table(products), np.reshape(of_inputs, (len(columns), len(tape.targets))).T
+        of_inputs.append(batch.scored(others))
+    return columns, as_table(products), np.reshape(of_inputs, (len(columns), len(batch.targets))).T
 
 
-def _chunks(tape: Tape, regression: Array, n_units: int, depth: int) -> list[_Chunk]:
+def _chunks(batch: Batch, regression: Array, n_units: int, depth: int) -> list[_Chunk]:
     length = max(64, -(-len(regression) // _CHECKPOINTS))
     chunks, offset = [], 0
-    for _, free_from, stop in tape.spans:
+    for _, free_from, stop in batch.spans:
         end = offset + stop - free_from
         for start in range(offset, end, length):
             initial = None
             if start == offset:
-                history = tape.signals[free_from - depth : free_from, : tape.n_outputs]
+                history = batch.signals[free_from - depth : free_from, : batch.n_outputs]
                 initial = np.concatenate([regression[start, :n_units], history.ravel()])
             chunks.append(_Chunk(start, min(start + length, end), initial))
         offset = end

@@ -14,10 +14,10 @@ from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve_one
-from narxsearch.model.reservoir import Family
+from narxsearch.model.reservoir import ReservoirSettings
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.settings import Training
 from narxsearch.training.outcome import train_class
-from narxsearch.training.problem import Problem
-from narxsearch.training.settings import Training
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def train(
     alpha: float | None = None,
     seed: int = 0,
     reservoir_seed: int = 0,
-    input_scale: float = Family.input_scale,
+    input_scale: float = ReservoirSettings.input_scale,
     standardise: bool = True,
     bias: bool = True,
     treat: Any = False,
@@ -61,7 +61,7 @@ def train(
     recordings = split_at_gaps(recordings, chosen.gaps)
     for note in notes:
         warnings.warn(note, stacklevel=2)
-    family = Family(
+    family = ReservoirSettings(
         reservoir_seed=reservoir_seed, input_scale=input_scale, standardise=standardise, bias=bias
     )
     settings = Training(

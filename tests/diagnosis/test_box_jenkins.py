@@ -17,8 +17,8 @@ from narxsearch.diagnosis.identification import Choices, identify
 from narxsearch.diagnosis.inference import step_responses
 from narxsearch.diagnosis.series import Series, Timeline
 from narxsearch.model.uncertainty import Uncertainty
-from narxsearch.training.realisation import linear_network
-from narxsearch.training.tape import Tape
+from narxsearch.problem.batch import Batch
+from narxsearch.refine.evidence.realisation import linear_network
 
 SEEDS = st.integers(0, 10_000)
 
@@ -67,8 +67,8 @@ def test_the_jacobian_equals_finite_differences(seed, integrates):
 def test_the_network_has_the_models_step_responses(seed, form):
     model, scaling = any_model(seed, **form), Scaling.identity(2, 1)
     runs = [Recording(np.outer(np.arange(45) >= 5, u), np.zeros((45, 1))) for u in np.eye(3, 2)]
-    tape = Tape(runs, scaling, 5, 3)
-    *stepped, still = tape.by_span(tape.free_run(linear_network([model], tape)))
+    batch = Batch(runs, scaling, 5, 3)
+    *stepped, still = batch.by_span(batch.free_run(linear_network([model], batch)))
     responses = step_responses(model, 40)
     np.testing.assert_allclose(np.hstack(stepped) - still, responses, atol=1e-7)
     taps = np.r_[0, model.numerators[0]], np.convolve(model.denominators[0], [1, -model.pole])

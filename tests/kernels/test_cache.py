@@ -48,12 +48,12 @@ from narxsearch import NarxSearch
 from narxsearch.kernels.filtering import advance
 from narxsearch.kernels.sensitivities import differentiate
 from narxsearch.setup import set_up
-from narxsearch.refine.settings import Settings
-from narxsearch.training.rehearsal import rehearse_observer, rehearse_refinement
+from narxsearch.settings import Settings
+from narxsearch.optimize.precompile import precompile_observer, precompile_refinement
 
 u, y = plant(300, 2, 2)
 data = set_up(prepare(Signals.unnamed(2, 2), Parts([Recording(u, y)])), Settings()).data
-rehearse_observer(data), rehearse_refinement(data)
+precompile_observer(data), precompile_refinement(data)
 print(len(advance.signatures), len(differentiate[np.float32].signatures))
 NarxSearch(n_trials=10, effort=0.01, n_jobs=1).fit(u, y)
 print(len(advance.signatures), len(differentiate[np.float32].signatures))
@@ -61,7 +61,7 @@ print(len(advance.signatures), len(differentiate[np.float32].signatures))
 
 
 @pytest.mark.slow
-def test_a_fit_needs_no_other_signatures_than_the_rehearsed_ones():
+def test_a_fit_needs_no_other_signatures_than_the_precompiled_ones():
     environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
     command = [sys.executable, "-W", "ignore", "-c", REHEARSED]
     assert subprocess.check_output(command, env=environment, text=True).split() == ["1"] * 4

@@ -17,13 +17,13 @@ from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
 from narxsearch.model.terms import Factor, Term, Terms
-from narxsearch.training import sensitivities
-from narxsearch.training.descent import Loss
-from narxsearch.training.disturbance import WHITE, Disturbance
-from narxsearch.training.metrics import set_distance
+from narxsearch.optimize import sensitivities
+from narxsearch.optimize.levenberg_marquardt import Loss
+from narxsearch.optimize.sensitivities import Sensitivities
+from narxsearch.problem.batch import Batch
+from narxsearch.problem.disturbance import WHITE, Disturbance
+from narxsearch.problem.metrics import set_distance
 from narxsearch.training.screening import scenario_distances
-from narxsearch.training.sensitivities import Sensitivities
-from narxsearch.training.tape import Tape
 
 WASHOUT = 7
 
@@ -53,7 +53,7 @@ def cases(draw, max_units=36, lengths=(90, 41), shift=0):
     data = [
         Recording(rng.normal(size=(n, n_inputs)), rng.normal(size=(n, n_outputs))) for n in lengths
     ]
-    return network, data, Tape(data, Scaling.identity(n_inputs, n_outputs), WASHOUT, 5), rng
+    return network, data, Batch(data, Scaling.identity(n_inputs, n_outputs), WASHOUT, 5), rng
 
 
 def reference(network, data):
@@ -62,20 +62,20 @@ def reference(network, data):
 
 @given(cases())
 def test_free_run_and_regression_match_numpy(case):
-    network, data, tape, _ = case
-    np.testing.assert_allclose(tape.free_run(network), reference(network, data), atol=1e-11)
+    network, data, batch, _ = case
+    np.testing.assert_allclose(batch.free_run(network), reference(network, data), atol=1e-11)
     rows = [np.hstack([reference_run(network, r.u, r.y, len(r))[1], r.y])[WASHOUT:] for r in data]
-    np.testing.assert_allclose(tape.regression(network), np.vstack(rows), atol=1e-11)
+    np.testing.assert_allclose(batch.regression(network), np.vstack(rows), atol=1e-11)
 
 
 @given(cases(max_units=9, lengths=(200, 41)), st.sampled_from([1, 5, 150]))
 def test_scenario_distances_match_single_runs_with_and_without_abandoning(case, count):
-    network, _, tape, rng = case
+    network, _, batch, rng = case
     readouts = network.readout + rng.normal(0, 0.03, (count, *network.readout.shape))
     tube, weights = rng.uniform(0, 0.5, (2, network.n_outputs))
-    errors = np.array([tape.free_run(network.with_readout(r)) - tape.targets for r in readouts])
+    errors = np.array([batch.free_run(network.with_readout(r)) - batch.targets for r in readouts])
     expected = (np.maximum(np.abs(errors) - tube, 0) ** 2).mean(axis=1) @ weights
-    arguments = network, readouts, tape, tape.regression(network), tube, weights
+    arguments = network, readouts, batch, batch.regression(network), tube, weights
     np.testing.assert_allclose(scenario_distances(*arguments, abandon=False), expected, rtol=1e-10)
     rough = scenario_distances(*arguments, abandon=False, dtype=np.float32)
     np.testing.assert_allclose(rough, expected, rtol=1e-4)
@@ -84,14 +84,14 @@ def test_scenario_distances_match_single_runs_with_and_without_abandoning(case, 
 
 def jacobians(network, loss, dtype=np.float64):
     """The kernel's, and one by central differences."""
-    tape = loss.tape
+    batch = loss.batch
 
     def at(weights):
-        return loss.at(tape.rerun(tape.new_run(network), network.with_weights(weights)))
+        return loss.at(batch.rerun(batch.new_run(network), network.with_weights(weights)))
 
     point, found = (
         at(network.weights),
-        Sensitivities(network, tape, loss.trainable, loss.filters, dtype),
+        Sensitivities(network, batch, loss.trainable, loss.filters, dtype),
     )
     steps = 1e-6 * np.eye(network.weights.size)[loss.trainable.ravel()].reshape(
         -1, *network.weights.shape
@@ -114,12 +114,12 @@ def jacobians(network, loss, dtype=np.float64):
 def test_derivatives_match_finite_differences(
     case, all_weights, disturbance, memory_of_error, slots
 ):
-    network, data, tape, rng = case
+    network, data, batch, rng = case
     data[0].y[WASHOUT:][rng.random(data[0].y[WASHOUT:].shape) < 0.2 * rng.integers(2)] = np.nan
-    tape = Tape(data, tape.scaling, WASHOUT, 5, memory_of_error, rng.choice([2, WASHOUT]))
+    batch = Batch(data, batch.scaling, WASHOUT, 5, memory_of_error, rng.choice([2, WASHOUT]))
     tube, weights = rng.uniform(0, 1, (2, network.n_outputs)) * [[rng.integers(2)], [1]]
     loss = Loss(
-        tape,
+        batch,
         network.trainable(units=all_weights, bias=True),
         tube,
         weights,
@@ -138,14 +138,14 @@ def test_derivatives_match_finite_differences(
     rows = rows.reshape(len(rows), -1)
     if slots > rows.shape[1]:
         np.testing.assert_allclose(jacobian @ jacobian.T, rows @ rows.T, atol=1e-4)
-    errors = disturbance.whitened(tape.free_run(network) - tape.targets, tape)
-    assert point.distance == pytest.approx(set_distance(errors, tube, weights / tape.share))
+    errors = disturbance.whitened(batch.free_run(network) - batch.targets, batch)
+    assert point.distance == pytest.approx(set_distance(errors, tube, weights / batch.share))
 
 
 def test_a_sketch_of_a_long_record_keeps_the_curvature(model):
     network = model.network
-    tape = Tape([Recording(*plant(20_000, 2, 2))], model.scaling, 20, network.memory)
-    loss = Loss(tape, network.trainable(units=False, bias=True), np.zeros(2), np.ones(2))
+    batch = Batch([Recording(*plant(20_000, 2, 2))], model.scaling, 20, network.memory)
+    loss = Loss(batch, network.trainable(units=False, bias=True), np.zeros(2), np.ones(2))
     found, point, rows = jacobians(network, loss)
     jacobian, rows = (
         found.at(point.run, point.residuals, loss.seeds(point))[0],

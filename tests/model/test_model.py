@@ -13,8 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import plant, reference_simulation
 
-from narxsearch import ModelClass, NarxError, load_model, train
-from narxsearch.model.model_file import model_from_json, model_to_json
+from narxsearch import Model, ModelClass, NarxError, load_model, train
 
 U, Y = plant(120, 2, 2, seed=1)
 
@@ -155,21 +154,21 @@ def test_a_failed_save_leaves_the_old_file(model, monkeypatch):
     ],
 )
 def test_a_damaged_or_newer_file_names_its_fault(model, change, message):
-    Path("model.json").write_text(json.dumps(json.loads(model_to_json(model)) | change))
+    Path("model.json").write_text(json.dumps(json.loads(model.to_json()) | change))
     with pytest.raises(NarxError, match=message):
         load_model("model.json")
 
 
 @given(st.data())
 def test_no_cut_or_wrong_type_gives_another_kind_of_error(model, data):
-    text = model_to_json(model)
+    text = model.to_json()
     fields = json.loads(text)
     fields[data.draw(st.sampled_from(sorted(set(fields) - {"refined"})))] = data.draw(
         st.sampled_from(["x", [], {}, -1])
     )
     for damaged in (text[: data.draw(st.integers(0, len(text) - 3))], json.dumps(fields)):
         with pytest.raises(NarxError):
-            model_from_json(damaged)
+            Model.from_json(damaged)
 
 
 @pytest.mark.parametrize(

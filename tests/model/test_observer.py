@@ -8,10 +8,9 @@ import pytest
 from scipy.signal import lfilter
 from support import plant
 
-from narxsearch import ModelClass, NarxError, train
+from narxsearch import Model, ModelClass, NarxError, train
 from narxsearch.data.record import Recording
-from narxsearch.model.model_file import model_from_json, model_to_json
-from narxsearch.training.observer_fit import with_observer
+from narxsearch.refine.finish.observer_fit import with_observer
 
 U, Y = plant(120, 2, 2, seed=1)
 HOLED = np.where((np.arange(120)[:, None] + [0, 7]) % 40 > 28, np.nan, Y)
@@ -31,7 +30,7 @@ def reference(model, u, y):
         z = network.readout @ features
         own = z + passing + offset
         changes = np.vstack([np.r_[0, 0, u[t], own], lags[:-1]]) - lags
-        guess = trust * (gains.foresight @ np.c_[lags[:, :2], changes[:, 2:]].ravel())
+        guess = trust * (gains.innovation_model @ np.c_[lags[:, :2], changes[:, 2:]].ravel())
         missing = np.isnan(y[t])
         innovation = np.where(missing, guess, y[t] - own)
         if t < model.washout:
@@ -175,9 +174,9 @@ def test_a_load_that_training_never_saw_leaves_no_offset(pole, every):
 
 
 def test_the_observer_is_saved_and_checked(observed):
-    text = model_to_json(observed)
-    loaded, fields = model_from_json(text), json.loads(text)
-    assert (fields["version"], model_to_json(loaded)) == (2, text)
+    text = observed.to_json()
+    loaded, fields = Model.from_json(text), json.loads(text)
+    assert (fields["version"], loaded.to_json()) == (2, text)
     np.testing.assert_array_equal(loaded.predict_band(U, Y, 3), observed.predict_band(U, Y, 3))
     for name, value in (
         ("start", [[1.0]]),
@@ -186,13 +185,13 @@ def test_the_observer_is_saved_and_checked(observed):
         ("hold", None),
     ):
         with pytest.raises(NarxError, match=name):
-            model_from_json(json.dumps(fields | {"observer": fields["observer"] | {name: value}}))
+            Model.from_json(json.dumps(fields | {"observer": fields["observer"] | {name: value}}))
 
 
 def test_a_stored_model_of_version_2_computes_what_it_did():
     folder = Path(__file__).parents[1] / "samples" / "model_version_2"
     model, stored = (
-        model_from_json((folder / "model.json").read_text()),
+        Model.from_json((folder / "model.json").read_text()),
         json.loads((folder / "runs.json").read_text()),
     )
     u, y = np.array(stored["u"]), np.array(stored["y"])

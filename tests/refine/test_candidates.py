@@ -8,7 +8,8 @@ from optuna.storages.journal import JournalFileBackend, JournalStorage
 from support import free_port, result_in, running, tracked_runs
 
 from narxsearch import NarxSearch, load_model
-from narxsearch.refine import starts, tournament
+from narxsearch.refine.starts import classes as starts
+from narxsearch.refine.tournament import tournament
 from narxsearch.report.formats import from_csv
 
 pytestmark = pytest.mark.usefixtures("undrawn")

@@ -3,8 +3,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-
-from narxsearch.refine.ensemble import teachers
+from narxsearch.refine.finish.ensemble import teachers
 
 WHOLE = SimpleNamespace(
     train=None, score=lambda network, _: SimpleNamespace(relative_error=network.error)

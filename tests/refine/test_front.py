@@ -9,7 +9,7 @@ from support import plant, result_in
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model
 from narxsearch.data.record import Signals
 from narxsearch.model.regressors import candidates
-from narxsearch.model.reservoir import Family, build_network
+from narxsearch.model.reservoir import ReservoirSettings, build_network
 from narxsearch.report.formats import from_csv
 from narxsearch.search.settings import Ranges
 from narxsearch.search.space import SearchSpace
@@ -54,7 +54,7 @@ def test_a_class_is_cut_down_to_the_limit_and_no_further(n_outputs, n_units, lim
     regressors = [name for name in space.candidates if data.draw(st.booleans())]
     asked = ModelClass(regressors=regressors, n_units=n_units, n_nonlinear=n_units)
     trained = space.canonical(asked)
-    assert build_network(trained, signals, Family()).n_weights <= limit
+    assert build_network(trained, signals, ReservoirSettings()).n_weights <= limit
     assert space.canonical(trained) == trained
-    if build_network(asked, signals, Family()).n_weights <= limit:
+    if build_network(asked, signals, ReservoirSettings()).n_weights <= limit:
         assert (trained.n_units, trained.regressors) == (n_units, asked.regressors)

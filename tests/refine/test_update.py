@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from support import plant, reference_run, result_in, tracked_runs, write_log
 
 from narxsearch import NarxError, NarxSearch, load_model
-from narxsearch.training.updating import recalibrated
+from narxsearch.refine.starts.stored import recalibrated
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 

@@ -265,7 +265,9 @@ def test_the_ui_shows_runs_comparisons_and_figures(narxsearch, store, page):
         page.get_by_text("1 matching run").wait_for()
         page.get_by_text(f"{search.data.metrics['test.rmse']:.9f}"[:8]).first.wait_for()
         page.get_by_text("synthetic: sdrr, scenario, seed 0").first.click()
-        page.goto(home[:-1] + page.get_by_role("link", name="Trials", exact=True).get_attribute("href"))
+        page.goto(
+            home[:-1] + page.get_by_role("link", name="Trials", exact=True).get_attribute("href")
+        )
         best = min(runs["trial"], key=lambda run: run.data.metrics["set_distance"])
         page.get_by_text(best.info.run_name).first.wait_for()
         page.get_by_role("columnheader", name="set_distance").wait_for()

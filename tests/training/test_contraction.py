@@ -11,8 +11,8 @@ from support import plant
 from narxsearch import NarxSearch, certify
 from narxsearch.model.network import Network
 from narxsearch.model.stability import loop_matrix
-from narxsearch.training import certificates
-from narxsearch.training.contraction import Barrier, HalvedLoop
+from narxsearch.optimize import certificates
+from narxsearch.optimize.contraction import Barrier, HalvedLoop
 
 
 def shaken(model, seed, size):

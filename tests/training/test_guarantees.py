@@ -16,7 +16,7 @@ from narxsearch import (
 )
 from narxsearch.model import synthetic
 from narxsearch.model.stability import loop_matrix
-from narxsearch.training import certificates
+from narxsearch.optimize import certificates
 
 
 @pytest.fixture(scope="module")

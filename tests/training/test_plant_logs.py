@@ -16,14 +16,15 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
 from narxsearch.model.stability import without_growth
-from narxsearch.training import refinement
-from narxsearch.training.checkpoint import Fitting
-from narxsearch.training.disturbance import WHITE, Disturbance
-from narxsearch.training.filter_bank import Bank
-from narxsearch.training.problem import Problem
-from narxsearch.training.settings import Training
-from narxsearch.training.starts import BankStart, ClassStart
-from narxsearch.training.stress import StressTest
+from narxsearch.problem.disturbance import WHITE, Disturbance
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.settings import Training
+from narxsearch.problem.stress import StressTest
+from narxsearch.refine.checkpoint import Fitting
+from narxsearch.refine.starts.banks import BankStart
+from narxsearch.refine.starts.classes import ClassStart
+from narxsearch.refine.starts.filter_bank import Bank
+from narxsearch.refine.tournament import steps as refinement
 
 SIGNALS = Signals.unnamed(1, 1)
 
@@ -40,16 +41,16 @@ def linear(*regressors, n_units=0):
 
 @given(st.floats(1, 500), st.floats(0.01, 0.999))
 def test_whitening_inverts_the_disturbances_covariance(time_constant, share):
-    tape = problem_of([plant(80), plant(45)]).train
+    batch = problem_of([plant(80), plant(45)]).train
     errors, disturbance = (
         np.random.default_rng(0).normal(size=(85, 1)),
         Disturbance(time_constant, share),
     )
     expected = []
-    for part in tape.by_span(errors):
+    for part in batch.by_span(errors):
         slow = toeplitz(np.exp(-np.arange(len(part)) / time_constant))
         expected.append(np.linalg.solve(share * slow + (1 - share) * np.eye(len(part)), part))
-    squares = np.sum(disturbance.whitened(errors, tape) ** 2)
+    squares = np.sum(disturbance.whitened(errors, batch) ** 2)
     assert squares == pytest.approx(np.sum(errors * np.vstack(expected)))
 
 

@@ -5,9 +5,9 @@ from support import plant
 
 from narxsearch import ModelClass, train
 from narxsearch.data.record import Recording
-from narxsearch.training.descent import Loss
-from narxsearch.training.pruning import compacted, cut, in_modal_form
-from narxsearch.training.tape import Tape
+from narxsearch.optimize.levenberg_marquardt import Loss
+from narxsearch.optimize.pruning import compacted, cut, in_modal_form
+from narxsearch.problem.batch import Batch
 
 
 def test_a_cut_of_a_linear_regression_is_the_fit_without_that_regressor():
@@ -20,8 +20,8 @@ def test_a_cut_of_a_linear_regression_is_the_fit_without_that_regressor():
         return train(eta, u, y, method="least_squares", washout=0).model
 
     model = fitted(1, 2, 3)
-    tape = Tape([Recording(u, y)], model.scaling, 0, 1)
-    loss = Loss(tape, model.network.weights != 0, np.zeros(1), np.ones(1))
+    batch = Batch([Recording(u, y)], model.scaling, 0, 1)
+    loss = Loss(batch, model.network.weights != 0, np.zeros(1), np.ones(1))
     smaller, expected = compacted(cut(model.network, loss, 3)), fitted(1, 3).network
     assert smaller.regressors == expected.regressors
     np.testing.assert_allclose(smaller.weights, expected.weights, atol=1e-4)
@@ -30,12 +30,12 @@ def test_a_cut_of_a_linear_regression_is_the_fit_without_that_regressor():
 @given(st.integers(0, 1000))
 def test_compacting_and_the_modal_form_change_no_run(model, seed):
     rng, network = np.random.default_rng(seed), model.network
-    tape = Tape([Recording(*plant(60, 2, 2))], model.scaling, 5, network.memory)
+    batch = Batch([Recording(*plant(60, 2, 2))], model.scaling, 5, network.memory)
     weights = rng.normal(0, 0.15, network.weights.shape) * network.trainable(units=True, bias=True)
     dense = type(network)(network.regressors, 2, 1, weights)
     sparse = dense.with_weights(weights * (rng.random(weights.shape) < 0.25))
-    modal, compact = in_modal_form(dense, tape), compacted(sparse)
-    np.testing.assert_allclose(tape.free_run(modal), tape.free_run(dense), atol=1e-9)
-    np.testing.assert_allclose(tape.free_run(compact), tape.free_run(sparse), atol=1e-12)
+    modal, compact = in_modal_form(dense, batch), compacted(sparse)
+    np.testing.assert_allclose(batch.free_run(modal), batch.free_run(dense), atol=1e-9)
+    np.testing.assert_allclose(batch.free_run(compact), batch.free_run(sparse), atol=1e-12)
     assert np.count_nonzero(modal.reservoir[1:, 1:]) <= 8
     assert compact.weights[:, : compact.n_features - 1].any(axis=0).all()

@@ -9,13 +9,12 @@ from support import plant, reference_run, reference_simulation
 
 from narxsearch import ModelClass, NarxError, train
 from narxsearch.data.record import Recording, Signals
-from narxsearch.model.reservoir import Family, build_network
+from narxsearch.model.reservoir import ReservoirSettings, build_network
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.settings import METHODS, Training, scenario_count
 from narxsearch.training import outcome
 from narxsearch.training.feasible_set import largest_residual, minimax_readout
-from narxsearch.training.problem import Problem
 from narxsearch.training.readout import ReadoutTrainer
-from narxsearch.training.scenarios import scenario_count
-from narxsearch.training.settings import METHODS, Training
 
 SISO = Signals.unnamed(1, 1)
 ETA = ModelClass(regressors=["z(k)", "z(k-1)", "u(k)", "u(k-1)"], n_units=4, n_nonlinear=3)
@@ -30,7 +29,7 @@ def trainer(eta=ETA, data=(U, Y), **settings):
 @given(st.integers(1, 20), st.floats(0.01, 0.99), st.floats(0.05, 1), st.integers(0, 99))
 def test_reservoirs_have_the_echo_state_property(n_units, radius, leak, seed):
     eta = replace(ETA, n_units=n_units, n_nonlinear=0, spectral_radius=radius)
-    family = Family(reservoir_seed=seed)
+    family = ReservoirSettings(reservoir_seed=seed)
     reservoir = build_network(eta, SISO, family).reservoir
     assert np.abs(np.linalg.eigvals(reservoir)).max() == pytest.approx(radius)
     assert (
@@ -39,9 +38,9 @@ def test_reservoirs_have_the_echo_state_property(n_units, radius, leak, seed):
 
 
 def test_one_more_unit_and_regressor_leave_the_rest_as_it_was():
-    small = build_network(ETA, SISO, Family())
+    small = build_network(ETA, SISO, ReservoirSettings())
     larger = replace(ETA, n_units=5, regressors=[*ETA.regressors, "z(k-2)"])
-    large = build_network(larger, SISO, Family())
+    large = build_network(larger, SISO, ReservoirSettings())
     np.testing.assert_array_equal(small.weights[:4, 4:], np.delete(large.weights[:4, 5:], 2, 1))
     ratio = large.reservoir[:4, :4] / small.reservoir
     np.testing.assert_allclose(ratio, ratio[0, 0])
@@ -110,10 +109,10 @@ def test_scenarios_have_the_least_squares_covariance():
 
 def test_gauss_newton_reaches_scipys_optimum():
     t = trainer(max_steps=100)
-    tape, found = t.problem.train, t.train("gauss_newton").network
+    batch, found = t.problem.train, t.train("gauss_newton").network
 
     def errors(theta):
-        return (tape.free_run(t.network.with_readout(theta)) - tape.targets).ravel()
+        return (batch.free_run(t.network.with_readout(theta)) - batch.targets).ravel()
 
     optimum = least_squares(errors, t.fit.readout()[0]).cost
     assert (

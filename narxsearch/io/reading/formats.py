@@ -1,26 +1,39 @@
-"""Any supported file as a table. The content decides the format, not the extension."""
+"""The file formats that are read. A file's first bytes decide its format, not its name."""
 
-import re
-import zipfile
-from importlib import import_module
+from typing import NamedTuple
 
-from narxsearch.errors import NarxError
-from narxsearch.io.reading.sizes import require_shape
-from narxsearch.io.reading.sources import Source, is_binary
-from narxsearch.io.reading.table import FileFormat, Table
 
-# How a binary file begins, and the module whose `read` takes it. A module loads on first use.
-_BINARY = {
-    rb"\xd0\xcf\x11\xe0|PK\x03\x04": "excel",
-    rb"\x93NUMPY": "numpy_files",
-    rb"PAR1": "parquet",
-    rb"MATLAB 7\.3|\x89HDF": "hdf5",
-    rb".{124}(\x00\x01IM|\x01\x00MI)": "matlab",
-    rb"TDSm": "tdms",
-    rb"(MDF     |UnFinMF )": "mdf",
-}
-# Those that are known, but cannot be read.
-_REFUSED = {
+class Format(NamedTuple):
+    """One format of logs.
+
+    Attributes:
+        module: Its module in this folder, which loads on first use. That has a function
+            `read(source: Source, options: FileFormat) -> Table`.
+        start: A regular expression for how its files begin.
+        suffixes: In a folder or an archive, the files with one of these are taken for logs.
+        is_binary: Whether its first bytes hold control characters, as no text does.
+    """
+
+    module: str
+    start: bytes
+    suffixes: str
+    is_binary: bool = True
+
+
+# The first that matches reads the file.
+FORMATS = [
+    Format("numpy_files", rb"\x93NUMPY", "npy npz"),
+    Format("excel", rb"\xd0\xcf\x11\xe0|PK\x03\x04", "xls xlsx xlsm"),
+    Format("parquet", rb"PAR1", "parquet"),
+    Format("hdf5", rb"MATLAB 7\.3|\x89HDF", "h5 hdf5"),
+    Format("matlab", rb".{124}(\x00\x01IM|\x01\x00MI)", "mat"),
+    Format("tdms", rb"TDSm", "tdms"),
+    Format("mdf", rb"(MDF     |UnFinMF )", "mf4 mdf"),
+    Format("labview", rb".{0,6}LabVIEW Measurement", "lvm", is_binary=False),
+    Format("text", rb"", "csv tsv txt dat asc mpt", is_binary=False),
+]
+# How the files begin that are known, but cannot be read; and what to tell the user.
+REFUSED = {
     rb"BZh.1AY|\xfd7zXZ|7z\xbc\xaf|Rar!|\x28\xb5\x2f\xfd|\x1f\x8b|.{257}ustar": (
         "it is compressed or archived in another way than one .gz or .zip; unpack it"
     ),
@@ -31,32 +44,3 @@ _REFUSED = {
     rb"ARROW1": "it is a Feather file; save it as Parquet",
     rb"\x80[\x02-\x05]": "it is a pickle, which can run code; save it as Parquet or CSV",
 }
-
-
-def read_table(source: Source, options: FileFormat) -> Table:
-    module = import_module(f"narxsearch.io.reading.{_format_of(source)}")
-    table: Table = module.read(source, options)
-    if not table.columns:
-        raise NarxError("; ".join(table.unreadable) or "it has no columns of numbers")
-    require_shape(0, len(table.columns))
-    return table
-
-
-def _format_of(source: Source) -> str:
-    head = source.head()
-    if not head.strip():
-        raise NarxError("it is empty")
-    if not is_binary(head):
-        return "labview" if b"LabVIEW Measurement" in head[:25] else "text"
-    if head.startswith(b"PK\x03\x04"):
-        with source.open() as file, zipfile.ZipFile(file) as archive:
-            if all(name.endswith(".npy") for name in archive.namelist()):
-                return "numpy_files"
-    for start, name in _BINARY.items():
-        if re.match(start, head, re.DOTALL):
-            return name
-    for start, reason in _REFUSED.items():
-        if re.match(start, head, re.DOTALL):
-            raise NarxError(reason)
-    # MATLAB's version 4 has no signature, and UTF-16 text is full of zeros.
-    return "matlab" if source.name.lower().endswith(".mat") else "text"

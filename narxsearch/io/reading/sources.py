@@ -14,13 +14,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from narxsearch.errors import NarxError
+from narxsearch.io.reading.formats import FORMATS
 from narxsearch.io.reading.sizes import require_shape, require_size
 
-# In a folder or an archive, only these are taken for logs.
-_SUFFIXES = re.compile(
-    r"\.(csv|tsv|txt|dat|asc|lvm|mpt|xlsx?|xlsm|parquet|mat|h5|hdf5|np[yz]|tdms|mf4|mdf|gz|zip)",
-    re.I,
-)
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
 HEAD_BYTES, BLOCK_BYTES = 512, 2**22
 
@@ -115,7 +111,8 @@ def _natural(name: str) -> list[Any]:
 def _is_log(name: str) -> bool:
     path = PurePosixPath(name)
     is_aside = path.name.lower().startswith((".", "~$", "readme", "licen"))
-    return bool(_SUFFIXES.fullmatch(path.suffix)) and not is_aside
+    suffixes = {"gz", "zip"}.union(*(each.suffixes.split() for each in FORMATS))
+    return path.suffix[1:].lower() in suffixes and not is_aside
 
 
 def _unpacked(source: Source, size: int) -> list[Source]:

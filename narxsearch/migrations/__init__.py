@@ -1,0 +1,1 @@
+"""What earlier releases stored, in the forms that this one reads."""

@@ -1,0 +1,47 @@
+"""What is fitted for a model's observer. docs/method.md has the equations."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.model.network import Network
+from narxsearch.model.stability import feedback_matrix
+
+# The samples ahead at which a prediction's band is measured.
+HORIZONS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Gains:
+    """All in scaled units. A gain has a column for each output's innovation."""
+
+    # On the units and past outputs, during the washout.
+    start: Array
+    # On those afterwards; and always on each output's passing disturbance, and then its offset.
+    tracking: Array
+    # Of the passing disturbance.
+    pole: float = 0.0
+    # Whether the offset is fed back with the output, as a load would be.
+    offset_is_load: bool = False
+    # Foretells the next innovation from past ones, and from changes of the inputs and outputs.
+    innovation_model: Array | None = None
+    # The share of that guess which is kept with each sample that is not measured.
+    trust: float = 0.0
+    # An offset is held for this many such samples, and then fades as slowly.
+    hold: float = 1e9
+    # Half-widths as (HORIZONS, `bands.COVERAGES`, outputs), in the data's units.
+    bands: Array | None = None
+
+    @classmethod
+    def forcing(cls, network: Network) -> "Gains":
+        """Each measurement takes the place of the model's own output."""
+        gain = feedback_matrix(network)
+        return cls(start=gain, tracking=np.pad(gain, ((0, 2 * network.n_outputs), (0, 0))))
+
+    def forces_start(self, network: Network) -> bool:
+        return np.array_equal(self.start, feedback_matrix(network))
+
+
+def innovation_width(order: int, n_inputs: int, n_outputs: int) -> int:
+    return order * (n_inputs + 2 * n_outputs)

@@ -1,0 +1,162 @@
+"""Following a plant online, and predicting from its measurements."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from narxsearch.data.arrays import as_inputs, as_matrix
+from narxsearch.data.gaps import filled
+from narxsearch.data.record import Array, Recording, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.errors import NarxError, require_number
+from narxsearch.model.bands import COVERAGES, MOST_RAISE, calibrate, half_width
+from narxsearch.model.observer.filter import Filter
+from narxsearch.model.observer.gains import HORIZONS, Gains
+
+_GOLDEN = (5**0.5 - 1) / 2
+_FEWEST_ERRORS = 10
+# From so many samples ahead on, a prediction has the free run's band.
+_FREE_HORIZON = 500
+
+
+class Observer:
+    """Estimates a model's state from measurements as they arrive. `Model.observer()` makes one.
+
+    `full_state` also holds the disturbances, and is what the exported observers carry.
+    """
+
+    def __init__(
+        self,
+        filter: Filter,
+        signals: Signals,
+        scaling: Scaling,
+        half_widths: Callable[[Array, float], Array],
+    ) -> None:
+        self._filter, self._signals, self._scaling = filter, signals, scaling
+        self._half_widths, self._states = half_widths, filter.at_rest()
+
+    @property
+    def state(self) -> Array:
+        """The model's own state at the next sample, for `step` and `linearise`."""
+        return self._states[0, : self._filter.n_model].copy()
+
+    @property
+    def full_state(self) -> Array:
+        return self._states[0].copy()
+
+    def update(self, u: Any, y: Any = None) -> Array:
+        """Take in one sample's inputs and measured outputs, or rows of them. Gives `state`.
+
+        An output that is NaN was not measured, and if `y` is None, none was.
+        """
+        signals, n_outputs = self._signals, self._filter.n_outputs
+        measured = None
+        if y is not None:
+            measured = as_matrix(_as_rows(y, n_outputs), signals.outputs, "y", gaps=True)
+        rows = self._rows(1 if measured is None else len(measured), u)
+        if measured is not None and len(measured) != len(rows):
+            raise NarxError(f"u has {len(rows)} rows, but y has {len(measured)}")
+        if measured is not None:
+            rows[:, :n_outputs] = self._scaling.outputs(measured)
+        self._filter.follow(self._states, rows, np.zeros(1, int), len(rows))
+        return self.state
+
+    def forecast(self, u_future: Any) -> Array:
+        """The outputs at the times of the inputs that follow the last update. The state stays.
+
+        For a model without inputs, `u_future` is the number of samples.
+        """
+        rows = self._rows(u_future, u_future)
+        run = self._filter.forecast(self._states, rows, np.zeros(1, int), len(rows), len(rows))
+        outputs = self._scaling.restore_outputs(run[0])
+        return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(u_future) < 2 else outputs
+
+    def forecast_band(self, u_future: Any, coverage: float = 0.9) -> tuple[Array, Array]:
+        """Lower and upper edges around the forecast, wider the older the last measurement is."""
+        run, n_outputs = self.forecast(u_future), self._filter.n_outputs
+        trusts_and_ages = self._states[0, self._filter.n_linear : -1]
+        ages = trusts_and_ages[n_outputs:]
+        # Before an output's first measurement, this is a free run.
+        ages = np.where(ages < self._states[0, -1], ages, np.inf)
+        width = self._half_widths(ages + np.arange(1, len(run) + 1)[:, None], coverage)
+        return run - width.reshape(run.shape), run + width.reshape(run.shape)
+
+    def _rows(self, count: Any, u: Any) -> Array:
+        signals = self._signals
+        if not signals.inputs:
+            u = np.empty((count if isinstance(count, int | np.integer) else len(count), 0))
+        inputs = self._scaling.inputs(as_inputs(_as_rows(u, len(signals.columns)), signals))
+        if len(inputs) == 0:
+            raise NarxError("u has no rows")
+        return np.hstack([np.full((len(inputs), self._filter.n_outputs), np.nan), inputs])
+
+
+def scaled_signals(scaling: Scaling, recording: Recording) -> Array:
+    return np.hstack([scaling.outputs(recording.y), scaling.inputs(recording.u)])
+
+
+def errors_ahead(
+    filter: Filter, parts: list[Array], horizons: Sequence[int], most: int | None = None
+) -> Array:
+    """Errors after the washout of scaled signals, as (origins, horizons, outputs).
+
+    There are about `most` origins. NaN is not measured, and a run that is lost is infinite.
+    """
+    stride = 1 if most is None else max(sum(map(len, parts)) // most, 1)
+    ahead, n_outputs, errors = np.array(horizons) - 1, filter.n_outputs, []
+    for part in parts:
+        measured = np.pad(part[:, :n_outputs], ((0, max(horizons)), (0, 0)), constant_values=np.nan)
+        for start, states, _ in filter.histories(part):
+            rows = np.arange(max(start, min(filter.washout, len(part) // 2)), start + len(states))
+            # Just after a measurement, and unevenly, so that no period of the data is favoured.
+            rows = rows[~np.isnan(measured[rows - 1]).all(axis=1)]
+            rows = rows[rows * _GOLDEN % 1 < len(states) / max(len(rows), 1) / stride]
+            run = filter.forecast(states[rows - start], part, rows, max(horizons), max(horizons))
+            run = np.where(np.isnan(run[:, ahead]), np.inf, run[:, ahead])
+            errors.append(run - measured[rows[:, None] + ahead])
+    return np.concatenate(errors)
+
+
+def prediction_bands(errors: Array) -> Array | None:
+    """From errors at the `HORIZONS`. Those without enough measurements follow their neighbours."""
+    bands = np.empty((len(HORIZONS), len(COVERAGES), errors.shape[2]))
+    for output, columns in enumerate(errors.T):
+        usable = (np.isfinite(columns).sum(axis=1) >= _FEWEST_ERRORS) & ~np.isinf(columns).any(
+            axis=1
+        )
+        if not usable.any():
+            return None
+        widths = np.full(bands.shape[:2], np.nan)
+        widths[usable] = calibrate(columns[usable].T, MOST_RAISE).T
+        bands[..., output] = np.maximum.accumulate(filled(widths))
+    return bands
+
+
+def half_widths_ahead(
+    gains: Gains | None, free: Array | None, ahead: Array, coverage: float
+) -> Array:
+    """`ahead` of the last measurement, as (rows, outputs). Far on, the band is `free`."""
+    require_number("coverage", coverage, 0, 1, "()")
+    known = (
+        {}
+        if gains is None or gains.bands is None
+        else dict(zip(HORIZONS, gains.bands, strict=True))
+    )
+    known |= {} if free is None else {_FREE_HORIZON: free}
+    if not known:
+        raise NarxError(
+            "this model has no band; use model.calibrated(u, y) with data that training did not see"
+        )
+    widths = np.array([half_width(band, coverage) for band in known.values()])
+    pairs = zip(np.log(ahead).T, np.maximum.accumulate(widths).T, strict=True)
+    return np.column_stack([np.interp(logs, np.log(list(known)), own) for logs, own in pairs])
+
+
+def _as_rows(values: Any, width: int) -> Any:
+    """One sample becomes one row; a Series whose index has the names stays matched by them."""
+    if np.ndim(values) > 1 or (np.ndim(values) == 1 and width == 1):
+        return values
+    if hasattr(values, "to_frame") and all(isinstance(name, str) for name in values.index):
+        return values.to_frame().T.infer_objects()
+    return [list(values)] if np.ndim(values) else [[values]]

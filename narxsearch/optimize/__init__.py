@@ -1,0 +1,1 @@
+"""Fitting weights: Levenberg–Marquardt, its sensitivities, penalties, certificates and pruning."""

@@ -1,0 +1,35 @@
+"""Nominal core-seconds. Budgets count these, so that no result depends on the clock."""
+
+from narxsearch.model.model_class import ModelClass
+from narxsearch.optimize.sensitivities import slot_count
+from narxsearch.problem.problem import Problem
+
+# A trial costs about this many steps on its readout.
+_STEPS_IN_TRIAL = 5
+
+
+def default_work(n_samples: int) -> float:
+    """Nominal core-seconds that the tournaments may take when there is no timeout."""
+    return min(15 * (n_samples / 1000) ** 0.55, 110)
+
+
+def step_cost(model_class: ModelClass, n_fixed: int, problem: Problem, more_rows: int = 0) -> float:
+    n_trained = model_class.n_weights(problem.train.n_outputs) - n_fixed**2
+    return _cost(
+        model_class, n_trained, problem.train.n_outputs, len(problem.train.signals) + more_rows
+    )
+
+
+def trial_cost(model_class: ModelClass, problem: Problem) -> float:
+    n_outputs = problem.train.n_outputs
+    n_trained = n_outputs * (model_class.n_units + len(model_class.regressors) + 1)
+    return _STEPS_IN_TRIAL * _cost(model_class, n_trained, n_outputs, len(problem.train.signals))
+
+
+def _cost(model_class: ModelClass, n_trained: int, n_outputs: int, n_rows: int) -> float:
+    """Multiply-adds in the runs, the Jacobian, its square and the factorisation; and Python."""
+    n_states = model_class.n_units + min(len(model_class.regressors) // 2, 10 * n_outputs)
+    runs = 3000 + 15 * model_class.n_weights(n_outputs)
+    jacobian = (n_states + 8 * n_outputs) * (2 * n_trained + n_states * (model_class.n_units + 1))
+    square = min(n_rows * n_outputs, slot_count(n_trained)) * n_trained**2 / 2
+    return (n_rows * (runs + jacobian) + square + n_trained**3 / 2) / 25e9 + 4e-4

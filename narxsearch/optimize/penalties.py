@@ -1,0 +1,64 @@
+"""What ranks models beside their error. Each penalty is a factor on it."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from narxsearch.model.network import Network
+from narxsearch.problem.problem import Problem
+
+# Errors below this share of the output's spread are rounding, and count as equal.
+EXACT = 1e-7
+# What a model must gain to be worth twice the weights, or one more signal.
+_PRICE_OF_DOUBLING = 0.01
+_PRICE_OF_SIGNAL = 0.015
+# One that fails a check gives way to any with up to this multiple of its error. If there is none,
+# the data itself shows that behaviour.
+_PRICE_OF_FAULT = 2.0
+# One that can blow up beyond its data gives way to a safe one with up to this multiple.
+_PRICE_OF_BLOWING_UP = 1.25
+# Travel counts to this power, where an output is measured in less than this share of the rows.
+_PRICE_OF_TRAVEL = 2.0
+_MOSTLY_MEASURED = 0.5
+
+
+class Penalty(Protocol):
+    def __call__(self, network: Network, problem: Problem, fault: str) -> float:
+        """A factor of 1 or more. `fault` is what the checks found, or empty."""
+
+
+def size_penalty(network: Network, problem: Problem, fault: str) -> float:
+    """For its weights, and for each signal that it reads."""
+    # Direct feedthrough complicates a control loop, so it is priced as a signal of its own.
+    signals = {(signal, delay == 0) for signal, delay in network.lags}
+    price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(signals)
+    return math.exp(price)
+
+
+def risk_penalty(network: Network, problem: Problem, fault: str) -> float:
+    """The multiple of its error at which a safe model is as good."""
+    return (_PRICE_OF_FAULT if fault else 1) * (_PRICE_OF_BLOWING_UP if network.can_blow_up else 1)
+
+
+def travel_penalty(network: Network, problem: Problem, fault: str) -> float:
+    """Between rare measurements a model could do anything unseen, so the calmer is preferred.
+
+    Its measure is how far the outputs travel, over how far they do from one measurement to the
+    next.
+    """
+    batch = problem.train
+    if batch.share.min() > _MOSTLY_MEASURED:
+        return 1.0
+    runs = zip(batch.free_run(network).T, batch.known.T, strict=True)
+    ratios = [np.abs(np.diff(z)).sum() / np.abs(np.diff(z[known])).sum() for z, known in runs]
+    return float(np.fmax(np.mean(ratios), 1)) ** _PRICE_OF_TRAVEL
+
+
+PENALTIES: list[Penalty] = [size_penalty, risk_penalty, travel_penalty]
+
+
+def penalised(error: float, network: Network, problem: Problem, fault: str) -> float:
+    """`error`, as a share of the outputs' spread, times every penalty."""
+    factors = (penalty(network, problem, fault) for penalty in PENALTIES)
+    return math.prod(factors, start=max(error, EXACT))

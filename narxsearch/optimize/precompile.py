@@ -1,0 +1,32 @@
+"""Calls that compile the kernels which a search needs late, while its first trial compiles its own.
+
+Numba's cache on disk hands the results to the other processes.
+"""
+
+import numpy as np
+
+from narxsearch.model.network import Network
+from narxsearch.model.observer.filter import Filter
+from narxsearch.model.observer.gains import Gains
+from narxsearch.model.regressors import Regressor
+from narxsearch.optimize.sensitivities import Sensitivities
+from narxsearch.problem.disturbance import WHITE
+from narxsearch.problem.training_data import TrainingData
+
+
+def precompile_refinement(data: TrainingData) -> None:
+    batch, network = data.search.train, _smallest_network(data)
+    trainable, run = network.trainable(units=True, bias=True), batch.new_run(network)
+    rough = Sensitivities(network, batch, trainable, WHITE.filters(batch), np.float32)
+    rough.at(run, run.own, run.own)
+
+
+def precompile_observer(data: TrainingData) -> None:
+    network = _smallest_network(data)
+    observer = Filter(network, Gains.forcing(network), len(data.dataset.signals.inputs), 0)
+    observer.follow(observer.at_rest(), data.search.train.signals, np.zeros(1, int), 1)
+
+
+def _smallest_network(data: TrainingData) -> Network:
+    n_outputs = len(data.dataset.signals.outputs)
+    return Network((Regressor(0, 1),), n_outputs, 0, np.zeros((n_outputs, 2 + n_outputs)))

@@ -1,0 +1,1 @@
+"""What is to be fitted: the data in its folds, the criterion, and what the user knows."""

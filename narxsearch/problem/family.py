@@ -1,0 +1,115 @@
+"""What a search needs of a model family, and what a family gets to train on."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from narxsearch.data.gaps import filled
+from narxsearch.data.record import Array, Recording, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.model.model import DIVERGENCE
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.simulation import with_history
+from narxsearch.problem.metrics import Metric
+from narxsearch.problem.problem import Problem
+
+
+class Simulates(Protocol):
+    """A trained model. If it also has `n_parameters`, that is logged as its size."""
+
+    def simulate(self, u: Array, y_init: Array) -> Array:
+        """The free run on `u`, (samples, inputs), from the measured rows `y_init`.
+
+        All are in the data's units. The result is (samples, outputs), and includes those rows.
+        """
+
+
+@runtime_checkable
+class Family(Protocol):
+    """A kind of model. A search chooses its regressors and its hyperparameters."""
+
+    @property
+    def hyperparameters(self) -> Mapping[str, Any]:
+        """An Optuna distribution for each name."""
+
+    def train(self, model_class: ModelClass, data: "TrainingSet") -> Simulates:
+        """One class's model. The same arguments must give the same model.
+
+        `model_class.regressors` are names such as "z(k-1)", and `model_class.values` maps each
+        hyperparameter to its value.
+        """
+
+
+class Judge(NamedTuple):
+    """How the classes of one search are trained and compared."""
+
+    family: Family
+    # What to search by, in place of the set distance.
+    metric: Metric | None = None
+    # Set distances up to this are ties, which the errors inside the noise bound then break.
+    tie_level: float | None = None
+
+
+class TrainingSet:
+    """The training data, as a family sees it.
+
+    Attributes:
+        recordings: Each has `u` and `y`, as (samples, channels) in the data's units. NaN in `y`
+            is not measured.
+        signals: The names of the `inputs` and `outputs`.
+        washout: The rows at each recording's start that are given to `simulate`, and not scored.
+        seed: For anything random.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.recordings: list[Recording] = problem.recordings
+        self.signals: Signals = problem.signals
+        self.washout: int = problem.settings.washout
+        self.seed: int = problem.settings.seed
+
+    def regression(self, model_class: ModelClass) -> tuple[Array, Array]:
+        """Features (samples, regressors) and targets (samples, outputs), both standardised.
+
+        A row holds the class's regressors at one time, and the outputs that follow.
+        """
+        network = self._lags(model_class)
+        rows = self.problem.train.regression(network)
+        return rows[:, : network.n_features - 1], rows[:, network.n_features :]
+
+    def narx(self, model_class: ModelClass, predict: Callable[[Array], Any]) -> Simulates:
+        """A model that feeds its outputs back into `predict`, which was fitted to `regression`."""
+        return _Narx(self._lags(model_class), self.problem.scaling, predict)
+
+    def _lags(self, model_class: ModelClass) -> Network:
+        return self.problem.network(
+            ModelClass(regressors=model_class.regressors, n_units=0, n_nonlinear=0)
+        )
+
+
+class _Narx:
+    def __init__(self, lags: Network, scaling: Scaling, predict: Callable[[Array], Any]) -> None:
+        self._lags, self._scaling, self._predict = lags, scaling, predict
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        """Of the plain lags, counted from the present row as those of the terms are."""
+        return self._lags.table[:, 0] - self._lags.table[:, 1] * len(self._scaling.scales)
+
+    def simulate(self, u: Array, y_init: Array) -> Array:
+        lags, scaling = self._lags, self._scaling
+        rows = np.hstack([np.zeros((len(u), lags.n_outputs)), scaling.inputs(u)])
+        rows[: len(y_init), : lags.n_outputs] = filled(scaling.outputs(y_init), 0)
+        rows = with_history(rows, lags.memory)
+        for t in range(lags.memory + len(y_init), len(rows)):
+            # The present row first, and then the past, which negative places count from the end.
+            window = np.concatenate([rows[t], rows[t - lags.memory : t].ravel()])
+            features = [*window[self._places], *(term.at(window) for term in lags.terms.products)]
+            rows[t, : lags.n_outputs] = np.ravel(self._predict(np.array([features])))
+            if not np.abs(rows[t, : lags.n_outputs]).max() < DIVERGENCE**2:
+                rows[t:, : lags.n_outputs] = np.inf
+                break
+        return scaling.restore_outputs(rows[lags.memory :, : lags.n_outputs])

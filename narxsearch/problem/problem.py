@@ -1,0 +1,177 @@
+"""Data and settings, scaled and laid out once for all the classes of a search."""
+
+import copy
+import hashlib
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from narxsearch.data.record import Array, Recording, Signals
+from narxsearch.data.scaling import Scaling
+from narxsearch.data.units import Step
+from narxsearch.errors import NarxError
+from narxsearch.kernels.free_run import weigh_errors
+from narxsearch.model.domain import Domain
+from narxsearch.model.model import DIVERGENCE, Model
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.reservoir import build_network
+from narxsearch.problem.batch import Batch
+from narxsearch.problem.criterion import FREE_RUN, Criterion
+from narxsearch.problem.disturbance import WHITE, Disturbance
+from narxsearch.problem.metrics import DIVERGED, Scores, fit_percent, set_distance
+from narxsearch.problem.settings import Training
+
+
+class Problem:
+    """`memory` is the longest lag of any class. Test data never comes here."""
+
+    def __init__(
+        self,
+        signals: Signals,
+        train: list[Recording],
+        validation: list[Recording],
+        settings: Training,
+        memory: int,
+        *,
+        scaling: Scaling | None = None,
+        step: Step | None = None,
+        units: dict[str, str] | None = None,
+        criterion: Criterion = FREE_RUN,
+    ) -> None:
+        self.signals, self.settings, self.memory = signals, settings, memory
+        self.step, self.units, self.criterion = step, units or {}, criterion
+        standard = scaling or Scaling.standardising(train)
+        identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
+        self.scaling = standard if settings.family.standardise else identity
+        self.recordings, self.train = train, self.batch(train)
+        self.validation = self.batch(validation) if validation else None
+
+        n_outputs, scale = len(signals.outputs), self.scaling.output_scale
+        bounds = np.ravel(0.0 if settings.noise_bound is None else settings.noise_bound)
+        if len(bounds) not in (1, n_outputs):
+            raise NarxError(f"noise_bound has {len(bounds)} values for {n_outputs} output(s)")
+        self.noise_bound = np.broadcast_to(bounds, n_outputs).astype(float)
+        self.tube = self.noise_bound / scale
+        self.spread = standard.output_scale / scale
+        # Weights that make a distance a share of the outputs' variance.
+        self.relative_weights = 1 / self.spread**2 / n_outputs
+        # One output's distance is in its own units squared; several share no unit.
+        self.variance = float(standard.output_scale[0] ** 2) if n_outputs == 1 else 1.0
+        self.output_weights = self.relative_weights * self.variance
+
+    @cached_property
+    def digest(self) -> str:
+        """Names the rows that are trained on and held out."""
+        digest = hashlib.sha256()
+        for batch in filter(None, (self.train, self.validation)):
+            digest.update(repr(batch.spans).encode() + batch.signals.tobytes())
+        return digest.hexdigest()
+
+    @cached_property
+    def without_tube(self) -> "Problem":
+        """The same problem, in which every error counts."""
+        problem = copy.copy(self)
+        problem.tube = np.zeros_like(self.tube)
+        return problem
+
+    @cached_property
+    def domain(self) -> Domain:
+        return Domain.of(self.train.filled.signals, self.train.n_outputs)
+
+    def batch(self, recordings: list[Recording]) -> Batch:
+        washout, kept = self.settings.washout, self.criterion.memory_of_error
+        n_forced = self.criterion.forced_rows(washout)
+        return Batch(recordings, self.scaling, washout, self.memory, kept, n_forced)
+
+    @property
+    def disturbance(self) -> Disturbance:
+        return self.criterion.disturbance
+
+    def network(self, model_class: ModelClass) -> Network:
+        return build_network(model_class, self.signals, self.settings.family, self.scaling)
+
+    def distance(self, network: Network, batch: Batch) -> float:
+        errors = WHITE.whitened(batch.free_run(network) - batch.targets, batch)
+        return self._unless_diverged(errors, batch, self.disturbance)
+
+    def score(self, network: Network, batch: Batch) -> Scores:
+        return self.score_run(batch.free_run(network), batch, self.disturbance)
+
+    def score_run(self, simulated: Array, batch: Batch, disturbance: Disturbance = WHITE) -> Scores:
+        """The distance and the relative error, which rank models, allow for `disturbance`."""
+        errors = WHITE.whitened(simulated - batch.targets, batch)
+        distance = self._unless_diverged(errors, batch, disturbance)
+        if distance == np.inf:
+            return DIVERGED
+        error = unforeseen = np.sqrt(np.mean(errors**2, axis=0) / batch.share)
+        if disturbance.share:
+            unforeseen = np.sqrt(
+                np.mean(disturbance.whitened(errors, batch) ** 2, axis=0) / batch.share
+            )
+        return Scores(
+            distance,
+            float(fit_percent(error, batch.spread).mean()),
+            float((error * self.scaling.output_scale).mean()),
+            float((unforeseen / self.spread).mean()),
+        )
+
+    def measure(self, like: Network, batch: Batch) -> Callable[[Network], tuple[float, float]]:
+        """A quick `score` for many networks of one shape: their relative error and RMSE."""
+        room, counts = batch.new_run(like, keep_units=False), batch.share * len(batch.targets)
+        filters, residuals = self.disturbance.filters(batch), np.empty(room.own.shape)
+        terms = (batch.signals, filters, np.zeros_like(self.tube), counts**-0.5, residuals)
+        weights = np.array([1 / self.spread, self.scaling.output_scale]) / batch.n_outputs
+
+        def errors(network: Network) -> tuple[float, float]:
+            squares = weigh_errors(batch.rerun(room, network).own, *terms)
+            relative, rmse = (np.sqrt(squares) * weights).sum(axis=1).tolist()
+            return (relative, rmse) if relative < DIVERGENCE else (np.inf, np.inf)
+
+        return errors
+
+    def shown_run(self, network: Network, batch: Batch) -> Array:
+        """What a user is shown: the free run, or where that is no measure, a prediction."""
+        if not self.criterion.predicts:
+            return batch.free_run(network)
+        free = Batch(batch.recordings, batch.scaling, batch.washout, batch.memory)
+        return (
+            free.predicted(network, self.criterion.horizon)
+            if self.criterion.horizon
+            else free.free_run(network)
+        )
+
+    def shown_errors(self, network: Network, batch: Batch) -> Array:
+        return batch.errors(self.shown_run(network, batch))
+
+    def scores(self, network: Network) -> tuple[Scores, Scores]:
+        """On the training and the validation data; without the latter, the former twice."""
+        train = self.score(network, self.train)
+        return train, self.score(network, self.validation) if self.validation else train
+
+    def model(
+        self, model_class: ModelClass, network: Network, bound: Array, refined: bool = False
+    ) -> Model:
+        """`bound` is the feasible set's, in scaled units."""
+        return Model(
+            model_class=model_class,
+            signals=self.signals,
+            scaling=self.scaling,
+            network=network,
+            washout=self.settings.washout,
+            sample_time=self.step.size if self.step else None,
+            time_unit=self.step.unit if self.step else None,
+            units=self.units,
+            noise_bound=self.noise_bound,
+            error_bound=bound * self.scaling.output_scale,
+            refined=refined,
+            domain=self.domain,
+        )
+
+    def _unless_diverged(self, errors: Array, batch: Batch, disturbance: Disturbance) -> float:
+        if not (np.abs(errors).max(axis=0) < DIVERGENCE * self.spread).all():
+            return np.inf
+        return set_distance(
+            disturbance.whitened(errors, batch), self.tube, self.output_weights / batch.share
+        )

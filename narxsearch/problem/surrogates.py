@@ -1,0 +1,90 @@
+"""Teaching one small model the consensus of several.
+
+Refined models agree where the data was and differ elsewhere. Their consensus beats the best
+of them, and surrogate inputs let a single model learn it.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from narxsearch.data.record import Array, Recording, count_samples
+from narxsearch.model.network import Network
+from narxsearch.problem.problem import Problem
+
+# Surrogate samples for each real one, and the most there are, since they cost as much to fit.
+_SURROGATES_PER_SAMPLE, _MOST_SAMPLES = 25, 20_000
+_PIECES, _LONGEST_PIECE, _RESTART = 6, 625, 40
+# Pieces reach beyond the record, in size and in how long they dwell. Where a student is not
+# taught, it does as chance has it.
+_STRETCH, _SLOWEST = 0.5, 4
+
+
+def consensus(runs: Array) -> Array:
+    """The mean of the middle half: smoother than the median, and as deaf to a member that fails."""
+    cut = (len(runs) + 1) // 4
+    return np.sort(runs, axis=0)[cut : len(runs) - cut].mean(axis=0)
+
+
+def surrogate_recordings(
+    problem: Problem,
+    members: list[Network],
+    rng: np.random.Generator,
+    share: float = 1.0,
+    n_restarts: int = 0,
+    real: Sequence[Recording] = (),
+) -> list[Recording]:
+    """Recordings with a measured washout, and then the members' consensus as their output.
+
+    `n_restarts` more are short pieces of the real inputs, which show how the members start.
+    The `real` recordings are added whole.
+    """
+    washout = problem.settings.washout
+    size = share * min(_SURROGATES_PER_SAMPLE * count_samples(problem.recordings), _MOST_SAMPLES)
+    recordings = problem.train.filled.recordings
+    surrogates = _surrogate_inputs(recordings, washout, size, rng)
+    surrogates += [_piece(recordings, washout + _RESTART, rng) for _ in range(n_restarts)]
+    surrogates += [Recording(recording.u, recording.y.copy()) for recording in real]
+    batch = problem.batch(surrogates)
+    runs = np.nan_to_num([batch.free_run(member) for member in members], nan=1e6).clip(-1e6, 1e6)
+    measured = problem.train.filled.targets
+    low, high = measured.min(axis=0), measured.max(axis=0)
+    kept = []
+    for recording, outputs in zip(surrogates, batch.by_span(consensus(runs)), strict=True):
+        recording.y[washout:] = problem.scaling.restore_outputs(outputs)
+        # Far outside the data the members know nothing, so a recording ends there.
+        outside = (np.abs(outputs - (low + high) / 2) > 0.75 * (high - low)).any(axis=1)
+        kept.append(recording[: washout + np.argmax([*outside, True])])
+    return [recording for recording in kept if len(recording) > washout]
+
+
+def _surrogate_inputs(
+    recordings: list[Recording], washout: int, size: float, rng: np.random.Generator
+) -> list[Recording]:
+    """In turn: pieces of the real inputs, shuffled and varied; and the real inputs.
+
+    The latter begin anywhere, which teaches a model to find its state in any washout.
+    """
+    mean = np.concatenate([recording.u for recording in recordings]).mean(axis=0)
+    length = int(np.clip(max(map(len, recordings)) // 8, 20, _LONGEST_PIECE))
+
+    def varied() -> Array:
+        slowness = rng.choice([1, _SLOWEST ** rng.random()])
+        u = _piece(recordings, int(length / slowness) + 1, rng).u[:: rng.choice([-1, 1])] - mean
+        u = u.take((np.arange(length) / slowness).astype(int), axis=0, mode="clip")
+        return mean + u * (1 + rng.uniform(-1, 1) * _STRETCH)
+
+    surrogates: list[Recording] = []
+    while count_samples(surrogates) < size:
+        start = _piece(recordings, washout, rng)
+        u = np.vstack([start.u, *(varied() for _ in range(_PIECES))])
+        surrogates.append(Recording(u, np.pad(start.y, ((0, len(u) - washout), (0, 0)))))
+        surrogates.append(_piece(recordings, washout + _PIECES * length // 2, rng))
+    return surrogates
+
+
+def _piece(recordings: list[Recording], size: int, rng: np.random.Generator) -> Recording:
+    """From anywhere, with outputs of its own."""
+    recording = recordings[rng.integers(len(recordings))]
+    start = rng.integers(max(len(recording) - size, 0) + 1)
+    return Recording(recording.u[start : start + size], recording.y[start : start + size].copy())

@@ -1,0 +1,182 @@
+"""What every worker holds: the data, cut and laid out for each use. Test data never comes here."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.data.gaps import usual_interval
+from narxsearch.data.record import Array, Dataset, Recording, count_samples
+from narxsearch.data.scaling import Scaling
+from narxsearch.data.splits import estimation_data, folds, informative_parts
+from narxsearch.diagnosis.dead_time import long_dead_times
+from narxsearch.model.bands import independent_samples
+from narxsearch.model.model import Model
+from narxsearch.problem.criterion import FREE_RUN, Criterion
+from narxsearch.problem.family import Judge
+from narxsearch.problem.known import Constraints
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.settings import Training
+from narxsearch.problem.stress import StressTest
+
+# Samples that the class search sees, and then each level of refinement but the last.
+_SEARCH_SAMPLES = 2500
+_LEVEL_SAMPLES = (5000, 20_000)
+# Each fold is held out in turn, unless there are more output values than this. Then the budget
+# pays for few models, and one validation part is long enough to choose among them.
+_MOST_FOLDED_VALUES = 30_000
+_FOLDS = 4
+
+
+class Split(NamedTuple):
+    """The name of one problem: a place in `TrainingData.levels`, or JOINED."""
+
+    level: int
+    fold: int
+
+
+# All that may be trained on, with nothing held out.
+JOINED = Split(-1, 0)
+
+
+class TrainingData:
+    def __init__(
+        self,
+        dataset: Dataset,
+        training: Training,
+        memory: int,
+        refining: bool,
+        criterion: Criterion = FREE_RUN,
+        scaling: Scaling | None = None,
+        known: Constraints | None = None,
+        judge: Judge | None = None,
+    ) -> None:
+        self.dataset = replace(dataset, tests={}, screened_tests={})
+        self.criterion, self.known, self.judge = criterion, known, judge
+        self._others: dict[Criterion, TrainingData] = {criterion: self}
+        self.training, self.memory, self.refining = training, memory, refining
+        self.scaling = scaling or Scaling.standardising(dataset.train)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return TrainingData, (
+            self.dataset,
+            self.training,
+            self.memory,
+            self.refining,
+            self.criterion,
+            self.scaling,
+            self.known,
+            self.judge,
+        )
+
+    def __getitem__(self, split: Split) -> Problem:
+        return self._joined_problem if split == JOINED else self.levels[split.level][split.fold]
+
+    @property
+    def n_samples(self) -> int:
+        return count_samples(self.dataset.train + self.dataset.validation)
+
+    @property
+    def horizon(self) -> int:
+        """The longest run on held-out data."""
+        return max(map(len, self.dataset.validation))
+
+    @cached_property
+    def whole(self) -> Problem:
+        return self.problem(self.dataset.train, self.dataset.validation)
+
+    @cached_property
+    def search(self) -> Problem:
+        """Where refinement follows, the class search needs only informative parts."""
+        return self.subset(_SEARCH_SAMPLES) if self.refining else self.whole
+
+    @cached_property
+    def joined(self) -> list[Recording]:
+        """Training and validation data as one; empty unless a last fit may use both."""
+        data = self.dataset
+        return [*data.rests, *estimation_data(data)] if data.validation_is_borrowed else []
+
+    @cached_property
+    def abridged(self) -> list[Recording]:
+        """All that may be trained on; or of a long record, its most informative parts."""
+        recordings = self._joined_problem.recordings
+        size = _LEVEL_SAMPLES[0] * usual_interval([recording.y for recording in recordings])
+        if count_samples(recordings) <= 2 * size:
+            return recordings
+        return informative_parts(recordings, size, self.dataset.washout)
+
+    @cached_property
+    def levels(self) -> list[list[Problem]]:
+        """The folds of each level: several, or on a long record one that grows."""
+        if self.joined and self._is_short:
+            return [self.folded(_FOLDS)]
+        sizes = [size for size in _LEVEL_SAMPLES if 2 * size < count_samples(self.dataset.train)]
+        return [*([self.subset(size)] for size in sizes), [self.whole]]
+
+    @property
+    def gives_ensemble(self) -> bool:
+        """Only a first level tries many starts, and a long record gains nothing from them."""
+        return self._is_short and len(self.levels) == 1
+
+    @cached_property
+    def stress(self) -> StressTest:
+        data = self.dataset
+        parts = informative_parts(estimation_data(data), _LEVEL_SAMPLES[-1], data.washout)
+        return StressTest(self.problem(parts, []), max(long_dead_times(data), default=0))
+
+    def with_band(self, model: Model, errors: Array) -> Model:
+        """Unless the errors are not those of a finite free run."""
+        is_usable = not (np.isinf(errors).any() or np.isnan(errors).all(axis=0).any())
+        if not (is_usable and self.criterion.runs_free):
+            return model
+        # Errors that last show their size poorly, so it is raised by its own standard error too.
+        doubt = np.array([independent_samples(column) ** -0.5 for column in errors.T])
+        is_raised = model.refined and model.domain is not None
+        return model.with_band(errors * (1 + doubt * is_raised), self.horizon)
+
+    def under(self, criterion: Criterion) -> "TrainingData":
+        """The same data, to be fitted and judged by another criterion."""
+        if criterion not in self._others:
+            same = self.dataset, self.training, self.memory, self.refining
+            self._others[criterion] = TrainingData(
+                *same, criterion, self.scaling, self.known, self.judge
+            )
+        return self._others[criterion]
+
+    def folded(self, count: int) -> list[Problem]:
+        cuts = folds(
+            self.joined, count, self.dataset.washout, self.dataset.validation_is_interleaved
+        )
+        return [self.problem(*parts) for parts in cuts]
+
+    def problem(self, train: list[Recording], validation: list[Recording]) -> Problem:
+        data = self.dataset
+        return Problem(
+            data.signals,
+            train,
+            validation,
+            self.training,
+            self.memory,
+            scaling=self.scaling,
+            step=data.step,
+            units=data.units,
+            criterion=self.criterion,
+        )
+
+    @cached_property
+    def _joined_problem(self) -> Problem:
+        return self.problem(self.joined or self.dataset.train, [])
+
+    @cached_property
+    def _is_short(self) -> bool:
+        recordings = self.joined or self.dataset.train
+        return sum(np.sum(~np.isnan(r.y)) for r in recordings) < _MOST_FOLDED_VALUES
+
+    def subset(self, size: int) -> Problem:
+        data = self.dataset
+        if data.validation_is_interleaved:
+            return self.whole
+        size *= usual_interval([recording.y for recording in data.train])
+        parts = [informative_parts(p, size, data.washout) for p in (data.train, data.validation)]
+        return self.problem(*parts)

@@ -1,0 +1,129 @@
+"""Before the search: the account of the log, under what the user knows, and what it shows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from narxsearch.data.notes import Note
+from narxsearch.data.record import Dataset
+from narxsearch.data.scaling import Scaling
+from narxsearch.diagnosis.account import Account
+from narxsearch.diagnosis.dead_time import delays_around
+from narxsearch.diagnosis.identification import Choices
+from narxsearch.diagnosis.series import scaled_parts
+from narxsearch.errors import NarxError
+from narxsearch.problem.criterion import PREDICTION_ERROR
+from narxsearch.problem.known import Constraints, Known
+from narxsearch.problem.training_data import TrainingData
+from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.settings import Settings
+
+# With more pairs of an input and an output, or less time, the account is made from one start.
+_FEW_PAIRS, _SHORT_TIMEOUT = 6, 20
+# The data disagree with what is known if it costs so much log-likelihood: five standard errors.
+_DISAGREEMENT = 12.5
+
+
+def constraints(settings: Settings, dataset: Dataset, scaling: Scaling) -> Constraints | None:
+    """None if the user has said nothing."""
+    known = settings.known
+    if not (known.gains or known.integrating or known.dead_times) and known.closed_loop is None:
+        return None
+    if not (_takes_account(settings) and dataset.signals.inputs):
+        raise NarxError("known needs inputs, and refinement on standardised data: pipeline=refined")
+    return Constraints.of(known, dataset, scaling)
+
+
+def examine(
+    data: TrainingData, settings: Settings, direct: Sequence[int], *, is_update: bool
+) -> tuple[Evidence | None, list[str]]:
+    """The evidence, and notes for the user. `direct` are the inputs that may have feedthrough.
+
+    Raises:
+        NarxError: If the only model that the log offers is its controller's inverse.
+    """
+    dataset = data.dataset
+    if not (_takes_account(settings) and dataset.signals.inputs and settings.search.input_lags):
+        return None, []
+    parts = scaled_parts(data.joined or dataset.train, data.scaling, dataset.washout)
+    parts = [part for part in parts if len(part) > dataset.washout + 1]
+    n_pairs = len(dataset.signals.inputs) * len(dataset.signals.outputs)
+    thorough = n_pairs <= _FEW_PAIRS and (settings.timeout or np.inf) > _SHORT_TIMEOUT
+    nothing = Constraints.of(Known(), dataset, data.scaling)
+    known, notes = data.known or nothing, []
+
+    def account_under(limits: Constraints) -> Account:
+        return Account.of(parts, _choices(data, limits, direct), known.closed_loop, thorough)
+
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        evidence = Evidence(data, account := account_under(known))
+        if known.restrict and account.cost > (free := account_under(nothing)).cost + _DISAGREEMENT:
+            notes.append(_disagreement(data, free))
+    laws = dict(zip(dataset.signals.inputs, account.laws, strict=True))
+    governed = [n for n, law in laws.items() if law == "controller" or (law and known.closed_loop)]
+    if governed and evidence.may_show_controller and dataset.treat.feedback and not is_update:
+        raise NarxError(
+            f"the input {governed[0]!r} is a fixed linear law of the outputs, as under a "
+            "controller whose set point never moves. The only model on offer is the controller's "
+            "inverse, so none is returned. To identify the plant, step the set point by five times "
+            "the output's usual swing or more, and hold it until the output has settled, four "
+            "times or more. If the loop was really open, set known.closed_loop=false"
+        )
+    return evidence, [*notes]
+
+
+def describe_criterion(data: TrainingData, evidence: Evidence | None) -> list[str]:
+    """Notes on a fit by the prediction error."""
+    if evidence is None or data.criterion.name != PREDICTION_ERROR:
+        return []
+    answering = evidence.account.controlled or evidence.account.fed_back
+    names = ", ".join(repr(data.dataset.signals.inputs[index]) for index in answering)
+    cause = f"Feedback: the input {names} answers to the outputs, as in a closed loop."
+    text = (
+        f"{cause if names else 'The outputs have a slow disturbance.'} So the model is fitted to "
+        "what it could not foresee, and not by its free run, which would be misled; "
+        "treat.feedback=false fits the free run."
+    )
+    notes: list[str] = [Note("feedback" if names else "slow_disturbance", text)]
+    if horizon := data.criterion.horizon:
+        text = (
+            "By itself the plant is integrating or unstable, so the free run is no measure here. "
+            f"All errors are for a horizon of {horizon} samples."
+        )
+        notes.append(Note("horizon", text))
+    return notes
+
+
+def _takes_account(settings: Settings) -> bool:
+    return settings.refine.enabled and settings.training.family.standardise
+
+
+def _choices(data: TrainingData, known: Constraints, direct: Sequence[int]) -> list[Choices]:
+    delays = []
+    for index, wait in enumerate(data.dataset.waits):
+        allowed = [0] * (index in direct) + delays_around(wait)
+        if index in known.dead_times:
+            allowed = [known.dead_times[index] + 1]
+        delays.append([delay for delay in allowed if delay <= data.memory])
+    return [
+        Choices(delays, output in known.integrating or None, gains, rates)
+        for output, (gains, rates) in enumerate(zip(known.gains, known.rates, strict=True))
+    ]
+
+
+def _disagreement(data: TrainingData, free: Account) -> str:
+    signals, scaling, found = data.dataset.signals, data.scaling, []
+    for output, model, scale in zip(
+        signals.outputs, free.models, scaling.output_scale, strict=True
+    ):
+        integrates = model.form.integrates
+        gains = model.gains * scale / scaling.input_scale
+        gains /= (data.dataset.sample_time or 1) if integrates else 1
+        found += [
+            f"{name!r} → {output!r} has a {'rate' if integrates else 'gain'} of {gain:.3g} and a "
+            f"dead time of {max(delay - 1, 0)} samples"
+            for name, gain, delay in zip(signals.inputs, gains, model.form.delays, strict=True)
+        ]
+    text = "The data clearly disagree with what is known, which the model obeys all the same."
+    return Note("known_disagrees", f"{text} By the data alone, {'; '.join(found)}.")

@@ -1,0 +1,123 @@
+"""The model that a search returns, with its band and its observer."""
+
+import itertools
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.record import Array
+from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.optimize.certificates import certify
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_data import JOINED, TrainingData
+from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.refine.finish.front import FrontPoint
+from narxsearch.refine.finish.intervals import uncertainty_of
+from narxsearch.refine.finish.observer_fit import with_observer
+from narxsearch.refine.records import Selection
+from narxsearch.search.records import ClassSearch
+
+_MOST_CERTIFICATE_TESTS = 300
+
+
+def final_model(
+    data: TrainingData,
+    classes: ClassSearch,
+    selection: Selection | None,
+    certified: bool,
+    limit: float = math.inf,
+) -> tuple[str, Model, Problem, Array]:
+    """Its label, the model, the data that it was fitted on, and its held-out errors."""
+    errors = None
+    if selection is None:
+        label, model, fitted_on = classes.best.label, classes.best.model(data.search), data.search
+    else:
+        best, errors = selection.best, selection.held_out_errors
+        # One from any fold but the last was trained on the validation data.
+        is_own_split = best.split.fold == len(data.levels[best.split.level]) - 1
+        fitted_on = data[best.split if is_own_split else JOINED]
+        label, model = best.label, best.checkpoint.model(fitted_on)
+        if model.n_parameters > limit:
+            # It was stopped before it could be pruned. No class of the search is over the limit.
+            return final_model(data, classes, None, certified)
+    if certified and not certify(model):
+        label, model, fitted_on = _first_certified(data, classes, selection, limit)
+        errors = None
+    if errors is None:
+        assert data.whole.validation is not None
+        errors = data.whole.shown_errors(model.network, data.whole.validation)
+    return label, model, fitted_on, errors * data.whole.scaling.output_scale
+
+
+def equipped(
+    data: TrainingData, model: Model, errors: Array, parent: Model | None, fitted_on: Problem | None
+) -> Model:
+    """`errors` are the held-out ones. Without `fitted_on`, as in a hurry, it gets no observer."""
+    model = data.with_band(model, errors)
+    # The paper starts its runs by forcing, and no free run can judge an unstable plant's start.
+    refit_start = data.refining and data.criterion.runs_free
+    if fitted_on is not None:
+        # A model that diverges is still a result, and its report says so.
+        with suppress(np.linalg.LinAlgError):
+            model = with_observer(model, fitted_on.recordings, errors, refit_start=refit_start)
+    if parent is None or model.domain is None:
+        return model
+    timed = model if model.time_unit or not parent.sample_time else parent
+    return replace(
+        model,
+        domain=model.domain.joined(parent.domain),
+        sample_time=timed.sample_time,
+        time_unit=timed.time_unit,
+        units={**parent.units, **model.units},
+        washout=max(model.washout, parent.washout),
+    )
+
+
+def with_intervals(
+    model: Model, evidence: Evidence, selection: Selection, parent: Model | None
+) -> Model:
+    """An update that has left the responses as they were keeps what was known of them."""
+    if parent is not None and parent.uncertainty is not None:
+        times = parent.uncertainty.times.astype(int)
+        before, after = (each.responses.scaled_responses(times) for each in (parent, model))
+        if (
+            np.median(np.abs(after - before) - parent.uncertainty.errors / 10, axis=(0, 1)) <= 0
+        ).all():
+            return replace(model, uncertainty=parent.uncertainty)
+    rivals = [c.checkpoint.network for c in selection.members if c is not selection.best]
+    return replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
+
+
+def finished_front(
+    data: TrainingData, selection: Selection, chosen: Model, evidence: Evidence | None
+) -> list[FrontPoint]:
+    """Each with a band, an observer and intervals, like the `chosen` model, which is among them."""
+    points = []
+    for candidate, errors in selection.front:
+        errors, model = errors * data.whole.scaling.output_scale, chosen
+        if candidate is not selection.best:
+            model = equipped(data, candidate.model(data), errors, None, data[JOINED])
+            if evidence is not None:
+                model = replace(
+                    model, uncertainty=uncertainty_of(model, evidence, [chosen.network])
+                )
+        points.append(FrontPoint(candidate.label, model, float(rms_of(errors).mean())))
+    return points
+
+
+def _first_certified(
+    data: TrainingData, classes: ClassSearch, selection: Selection | None, limit: float
+) -> tuple[str, Model, Problem]:
+    refined = ((c.label, c.model(data)) for c in (selection.runners_up if selection else []))
+    plain = ((t.label, t.model(data.search)) for t in classes.ranked() if t.outcome.status == "ok")
+    tested = 0
+    for models in (refined, plain):
+        for label, model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
+            if model.n_parameters <= limit and certify(model):
+                return label, model, data.whole
+            tested += 1
+    raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")

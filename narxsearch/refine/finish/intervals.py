@@ -1,0 +1,98 @@
+"""How well a fitted model's responses are known.
+
+Three doubts add up: the account's standard errors, which cover every input; the distance from the
+account's response, as far as the account fits as well; and the spread among the folds' models.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.diagnosis.excitation import narrow_band
+from narxsearch.model.bands import half_width
+from narxsearch.model.model import Model
+from narxsearch.model.network import Network
+from narxsearch.model.uncertainty import Uncertainty
+from narxsearch.refine.evidence.evidence import Evidence
+
+_TIMES, _FACTORS = 28, 6
+# Rivals are run for so many samples in all, and there are at least so many.
+_MOST_SAMPLES, _FEWEST_RIVALS = 1_000_000, 4
+_LARGEST = 1e9
+# Responses are alike within this share of their size too, at this share of their times.
+_ALIKE, _MOSTLY = 0.03, 0.75
+
+
+def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> Uncertainty:
+    account, network, dynamics = evidence.account, model.network, model.responses
+    length = dynamics.length
+    times = np.unique(np.geomspace(1, length, _TIMES).round().astype(int) - 1)
+    own = dynamics.scaled_responses(times)
+    # Where the network is far the better model, so much less of the account's error is its own.
+    shares = evidence.prediction_error(network) / evidence.prediction_error(evidence.linear)
+    if not account.fed_back:
+        free = evidence.free_run_error(network) / evidence.free_run_error(evidence.linear)
+        shares = np.fmin(shares, free)
+    shares = np.fmin(shares, 1)
+    distances = (account.step_responses(length)[times] - own[1]) * shares**2
+    factors = np.zeros((_FACTORS, *own.shape[1:]))
+    errors = np.zeros(own.shape)
+    for output, doubts in enumerate(account.step_doubts(length, times)):
+        rows = _bounded(np.concatenate([doubts * shares[output], distances[None, ..., output]]))
+        errors[..., output] = np.linalg.norm(rows, axis=0)
+        strongest = _strongest(rows)
+        factors[: len(strongest), ..., output] = strongest
+    count = max(_MOST_SAMPLES // (3 * length * own.shape[2]), _FEWEST_RIVALS)
+    others = [
+        replace(model, network=rival).responses.scaled_responses(times)
+        for rival in rivals[:: -(-len(rivals) // count) or 1]
+    ]
+    if others:
+        # A quantile, since one rival that runs away says nothing of the others.
+        errors = np.hypot(errors, np.quantile(_bounded(np.abs(others - own)), 0.68, axis=0))
+    # Here any model is only one of many that fit alike, whatever its own errors say.
+    is_blind = narrow_band(account.parts) | evidence.may_show_controller
+    errors[:, :, is_blind] = np.maximum(errors, 1 + np.abs(own))[:, :, is_blind]
+    uncertainty = Uncertainty(times.astype(float), errors, factors, np.zeros(network.n_outputs))
+    recordings = evidence.data.joined or evidence.data.dataset.train
+    usual = np.vstack([uncertainty.variances(model.scaling.inputs(r.u)) for r in recordings]).mean(
+        axis=0
+    )
+    # On the training inputs, wrong responses can cause no more than the errors that were seen.
+    limits = np.ones(network.n_outputs)
+    if model.band is not None:
+        seen = half_width(model.band, 0.68) / model.scaling.output_scale
+        limits = np.fmin(seen / np.sqrt(usual), 1)
+    stored = _rounded(_bounded(errors)), _rounded(factors * limits), _rounded(usual * limits**2)
+    return Uncertainty(uncertainty.times, *stored)
+
+
+def responds_alike(model: Model, network: Network) -> bool:
+    """Whether each step response of `network` is mostly within a standard error of the model's.
+
+    Without intervals there is nothing to hold it to.
+    """
+    if model.uncertainty is None:
+        return True
+    times = model.uncertainty.times.astype(int)
+    own = model.responses.scaled_responses(times)
+    other = replace(model, network=network).responses.scaled_responses(times)
+    allowed = np.maximum(model.uncertainty.errors, _ALIKE * np.abs(own).max(axis=1, keepdims=True))
+    return bool((np.mean(np.abs(other - own) <= allowed, axis=(0, 1)) >= _MOSTLY).all())
+
+
+def _bounded(values: Array) -> Array:
+    return np.nan_to_num(values, nan=_LARGEST).clip(-_LARGEST, _LARGEST)
+
+
+def _rounded(values: Array) -> Array:
+    """To three digits, which keeps the model's file short."""
+    return np.reshape([float(f"{value:.3g}") for value in values.ravel()], values.shape)
+
+
+def _strongest(rows: Array) -> Array:
+    """A few rows with nearly the same covariance. Each time and input counts alike."""
+    flat = rows.reshape(len(rows), -1)
+    mixes = np.linalg.svd(flat / (np.linalg.norm(flat, axis=0) + 1e-300), full_matrices=False)[0]
+    return (mixes[:, :_FACTORS].T @ flat).reshape(-1, *rows.shape[1:])

@@ -1,0 +1,298 @@
+"""Fitting a model's observer to the errors of its predictions, from one to many samples ahead."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are
+
+from narxsearch.data.gaps import mean_of, rms_of, usual_interval
+from narxsearch.data.record import Array, Recording
+from narxsearch.data.scaling import Scaling
+from narxsearch.data.splits import informative_parts
+from narxsearch.model.model import Model
+from narxsearch.model.observer.filter import Filter
+from narxsearch.model.observer.gains import Gains, innovation_width
+from narxsearch.model.observer.online import errors_ahead, scaled_signals
+from narxsearch.model.stability import feedback_matrix, loop_matrix, spectral_radius
+from narxsearch.model.state_space import StateSpace
+from narxsearch.optimize.ridge import cross_validated_ridge
+from narxsearch.problem.batch import Batch
+
+Option = TypeVar("Option")
+# The samples on which the gain is chosen, and the innovation_model fitted.
+_SAMPLES, _REGRESSION_SAMPLES = 3000, 12_000
+# The next sample counts twice.
+_HORIZONS, _LONG_HORIZONS, _ORIGINS = (1, 1, 3, 10, 22), (50, 150, 400), 400
+_ORDERS, _SAMPLES_PER_WEIGHT, _MOST_FEATURES = (2, 5, 10, 20, 35), 5, 350
+_TRUSTS, _HOLDS = (0.9, 0.0, 0.6, 0.97, 0.995), (1000.0, 100.0, 30.0)
+# An option must gain this much to replace a simpler one, and more to replace what training saw.
+_LEAST_GAIN, _LEAST_GAIN_AT_START = 0.002, 0.05
+_RESTARTS, _RESTART_SAMPLES = 64, 300
+# Even if the record has no offset, one is followed within about this many samples.
+_OFFSET_TIME = 50
+# Counts again, so many times, what a prediction loses to the free run.
+_PRICE_OF_HARM = 10
+_NEGLIGIBLE = 1e-7
+# The observer was fitted on the rows that give its bands.
+_LEAST_OPTIMISM = 1.05
+
+
+class _Noise(NamedTuple):
+    """What a Kalman filter assumes. Variances are multiples of the measurements' own."""
+
+    passing: float = 1.0
+    time_constant: float = 20.0
+    # In the direction of the fed-back output, and in those that the state takes by itself.
+    equation: float = 0.0
+    state: float = 0.0
+    offset: float = 0.0
+    offset_is_load: bool = False
+
+
+_POWERS = tuple(10.0**power for power in range(-4, 5))
+_CHOICES: dict[str, Sequence[Any]] = {
+    "passing": (0.0, *_POWERS[1:]),
+    "equation": (0.0, *_POWERS[1:]),
+    "state": (0.0, *_POWERS),
+    "time_constant": (3.0, 20.0, _OFFSET_TIME),
+    "offset": (0.0, *_POWERS[2:6]),
+    "offset_is_load": (False, True),
+}
+
+
+def fitted_gains(model: Model, recordings: list[Recording], *, refit_start: bool = True) -> Gains:
+    """Without bands. Use it with floating-point warnings off."""
+    few, many = (
+        informative_parts(recordings, size, model.washout)
+        for size in (_SAMPLES, _REGRESSION_SAMPLES)
+    )
+    tuner = _Tuner(model, few)
+    start = tuner.start_gain() if refit_start else feedback_matrix(model.network)
+    gains = tuner.tracking_gains(start)
+    foreseeing = _with_innovation_model(
+        tuner, gains, [scaled_signals(model.scaling, r) for r in many]
+    )
+    options = [gains, *(replace(g, trust=trust) for g in foreseeing for trust in _TRUSTS)]
+    gains = _simplest(options, tuner.error)
+    holds = [replace(gains, hold=hold * tuner.interval) for hold in _HOLDS]
+    return _simplest(holds, lambda gains: tuner.error(gains, _LONG_HORIZONS))
+
+
+def with_observer(
+    model: Model, recordings: list[Recording], held_out_errors: Array, *, refit_start: bool
+) -> Model:
+    """`recordings` are those that it was fitted on, so their errors flatter it.
+
+    The free run's `held_out_errors` show by how much. A short prediction is flattered less.
+    """
+    model = replace(model, gains=fitted_gains(model, recordings, refit_start=refit_start))
+    parts = informative_parts(recordings, _REGRESSION_SAMPLES, model.washout)
+    batch = Batch(parts, model.scaling, model.washout, model.network.memory)
+    own = rms_of(batch.errors(batch.free_run(model.network))) * model.scaling.output_scale
+    optimism = np.fmax(rms_of(held_out_errors) / own, 1)
+
+    def widened(errors: Array) -> Array:
+        return (
+            errors
+            * _LEAST_OPTIMISM
+            * np.fmax(optimism ** np.fmin(rms_of(errors) / own, 1) ** 0.5, 1)
+        )
+
+    return model.with_prediction_bands(parts, widened)
+
+
+def _simplest(
+    options: Sequence[Option], error: Callable[[Option], float], margin: float = _LEAST_GAIN
+) -> Option:
+    """The first of those whose logarithmic error is within `margin` of the least."""
+    errors = np.array([error(option) for option in options])
+    return options[int(np.argmax(errors <= errors.min() + margin))]
+
+
+def _varied(noise: _Noise, name: str, value: Any) -> _Noise:
+    return noise._replace(**{name: value})
+
+
+def _log_sizes(errors: Array) -> Array:
+    """Over the rows of (rows, ..., outputs). NaN is not measured."""
+    return np.log(np.fmin(rms_of(errors), 1e9) + _NEGLIGIBLE)
+
+
+class _Tuner:
+    """Steady Kalman gains for the model's mean slopes, judged on `parts` of scaled signals."""
+
+    def __init__(self, model: Model, recordings: list[Recording]) -> None:
+        parts, network = [scaled_signals(model.scaling, r) for r in recordings], model.network
+        self.model, self.parts = model, parts
+        self.interval = usual_interval([recording.y for recording in recordings])
+        self._forcing, self._feedback = Gains.forcing(network), feedback_matrix(network)
+        n, p = self._feedback.shape
+        forced = self.filter(self._forcing)
+        states = np.vstack([h[:, :n] for part in parts for _, h, _ in forced.histories(part)])
+        states = np.nan_to_num(states).clip(-1e3, 1e3)
+        identity = Scaling.identity(len(model.signals.inputs), p)
+        self._readout = StateSpace.of(network.with_terms_linearised(), identity).output[:, :n]
+        self._loop = loop_matrix(network)
+        self._slopes = np.ones(n + 2 * p)
+        self._slopes[: network.n_nonlinear] -= np.mean(
+            states[:, : network.n_nonlinear] ** 2, axis=0
+        )
+        states -= states.mean(axis=0)
+        self._spread = states.T @ states / len(states)
+        batch = Batch(recordings, model.scaling, model.washout, network.memory)
+        self._free_size = _log_sizes(batch.errors(batch.free_run(network)))
+        errors = errors_ahead(forced, parts, (self.interval,))[:, 0]
+        variances = np.fmin(mean_of(errors**2), 1) + _NEGLIGIBLE**2
+        self._variances = np.diag(variances / variances.mean())
+        # A plant that keeps its state would hide an offset of its output, but not a load.
+        loop = self._slopes[:n, None] * self._loop
+        self._integrates = spectral_radius(loop) > 1 - 1 / sum(map(len, parts))
+        reach = np.zeros((n, n))
+        for _ in range(_OFFSET_TIME):
+            reach = loop @ reach + np.diag(self._slopes[:n])
+        # What a lasting push on the state does to the outputs within that time, squared.
+        seen = self._readout @ reach
+        self._load_gain = max(float(np.sum((seen @ self._feedback + np.eye(p)) ** 2)) / p, 1e-2)
+        self._state_gain = float(np.trace(seen @ self._spread @ seen.T)) / p
+
+    def filter(self, gains: Gains) -> Filter:
+        model = self.model
+        return Filter(model.network, gains, len(model.signals.inputs), model.washout)
+
+    def error(self, gains: Gains | None, horizons: Sequence[int] = _HORIZONS) -> float:
+        if gains is None:
+            return math.inf
+        horizons = [min(horizon * self.interval, _LONG_HORIZONS[-1]) for horizon in horizons]
+        errors = errors_ahead(self.filter(gains), self.parts, horizons, _ORIGINS)
+        sizes = _log_sizes(errors)
+        return float(np.mean(sizes + _PRICE_OF_HARM * np.maximum(sizes - self._free_size, 0)))
+
+    def start_gain(self) -> Array:
+        """The one after whose washout the free run is best. Forcing is what training used."""
+        washout, signals = self.model.washout, max(self.parts, key=len)
+        steps = min(_RESTART_SAMPLES, (len(signals) - washout) // 2)
+        if washout == 0 or steps < 1:
+            return self._feedback
+        rows = np.linspace(0, len(signals) - washout - steps, _RESTARTS).astype(int)
+        measured = signals[(rows + washout)[:, None] + np.arange(steps), : len(self._readout)]
+
+        def error(gain: Array) -> float:
+            observer = self.filter(replace(self._forcing, start=gain))
+            states = observer.at_rest(len(rows))
+            observer.follow(states, signals, rows, washout)
+            run = observer.forecast(states, signals, rows + washout, steps, steps)
+            errors = np.where(np.isnan(run), np.inf, run) - measured
+            return float(np.mean(_log_sizes(errors.reshape(-1, errors.shape[2]))))
+
+        noises = [
+            _varied(_Noise(0.0), name, size)
+            for name in ("equation", "state")
+            for size in _POWERS[1::2]
+        ]
+        gains = [g for noise in noises if (g := self._kalman(noise, with_offset=False)) is not None]
+        best = min((gain[: len(self._loop)] for gain in gains), key=error, default=self._feedback)
+        return _simplest([self._feedback, best], error, _LEAST_GAIN_AT_START)
+
+    def tracking_gains(self, start: Array) -> Gains:
+        """Each of the noise's settings is moved in turn, for as long as that helps."""
+
+        @cache
+        def gains_for(noise: _Noise) -> Gains | None:
+            if (gain := self._kalman(noise)) is None:
+                return None
+            pole = math.exp(-1 / noise.time_constant)
+            return Gains(start=start, tracking=gain, pole=pole, offset_is_load=noise.offset_is_load)
+
+        error = cache(lambda noise: self.error(gains_for(noise)))
+        plain = _Noise(offset_is_load=self._integrates)
+        firsts = [
+            _varied(plain, name, size)
+            for name in ("passing", "equation", "state")
+            for size in (1e-2, 1e2)
+        ]
+        noise, last = min([plain._replace(passing=0.0), *firsts], key=error), None
+        while noise != last:
+            last = noise
+            for name, choices in _CHOICES.items():
+                if name != "offset_is_load" or not self._integrates:
+                    at = choices.index(getattr(noise, name))
+                    near = [_varied(noise, name, c) for c in choices[max(at - 1, 0) : at + 2]]
+                    noise = _simplest([noise, *near], error)
+        return gains_for(noise) or replace(self._forcing, start=start)
+
+    def _kalman(self, noise: _Noise, *, with_offset: bool = True) -> Array | None:
+        (n, p), feedback, variances = self._feedback.shape, self._feedback, self._variances
+        pole, identity = math.exp(-1 / noise.time_constant), np.eye(p)
+        a = block_diag(self._loop, pole * identity, with_offset * identity)
+        a[:n, -p:] = noise.offset_is_load * feedback
+        c = np.hstack([self._readout, identity, identity])
+        # The offset competes with all the other noises, at their slowest.
+        slow = (
+            1
+            + noise.passing * noise.time_constant**2
+            + noise.equation * self._load_gain
+            + noise.state * self._state_gain
+        )
+        offset = (noise.offset + slow / _OFFSET_TIME**2) * with_offset
+        offset /= self._load_gain if noise.offset_is_load else 1
+        within = noise.equation * feedback @ variances @ feedback.T + noise.state * self._spread
+        q = block_diag(
+            within + _NEGLIGIBLE * np.eye(n), noise.passing * variances, offset * variances
+        )
+        # The error in the fed-back output is in the measured one too.
+        shared = np.vstack([noise.equation * feedback @ variances, np.zeros((2 * p, p))])
+        r, slopes = (1 + noise.equation) * variances, self._slopes[:, None]
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            q = slopes * (q + q.T) / 2 * slopes.T
+            covariance = solve_discrete_are((slopes * a).T, c.T, q, r, s=slopes * shared)
+            return (a @ covariance @ c.T + shared) @ np.linalg.inv(c @ covariance @ c.T + r)
+        return None
+
+
+def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> list[Gains]:
+    """Innovations are not white where the model is wrong, so a ridge regression foretells them."""
+    model = tuner.model
+    n_inputs, n_outputs = len(model.signals.inputs), len(model.signals.outputs)
+    width, count = innovation_width(1, n_inputs, n_outputs), sum(map(len, parts))
+    orders = [
+        order
+        for order in _ORDERS
+        if order * width <= min(count / _SAMPLES_PER_WEIGHT, _MOST_FEATURES)
+    ]
+    if not orders:
+        return []
+    observer = tuner.filter(
+        replace(gains, innovation_model=np.zeros((n_outputs, orders[-1] * width)))
+    )
+    features, innovations = [], []
+    for part in parts:
+        for start, states, predicted in observer.histories(part):
+            rows, kept = (
+                part[start : start + len(states)],
+                slice(max(model.washout - start, 1), None),
+            )
+            v = np.hstack([states, rows[:, n_outputs:], np.ones((len(rows), 1))])
+            v = np.column_stack([v, *(term.at(v) for term in observer.terms)])
+            features.append(v[kept] @ observer.features[:, :-n_outputs].T)
+            innovations.append((rows[:, :n_outputs] - predicted)[kept])
+    x, y = np.vstack(features), np.vstack(innovations)
+    usable = np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)
+    if usable.sum() < orders[-1] * width * _SAMPLES_PER_WEIGHT / 2:
+        return []
+    x, y = x[usable], y[usable]
+    # One scale for all the lags of a signal, and none for a signal that never changes.
+    sizes = np.tile(rms_of(x[:, :width]), orders[-1])
+    x, y_size = x / (sizes := np.where(sizes > _NEGLIGIBLE, sizes, np.inf)), rms_of(y) + _NEGLIGIBLE
+    if not x.any():
+        return []
+    fits = [cross_validated_ridge(x[:, : order * width], y / y_size) for order in orders]
+    weights, error = _simplest(
+        fits, lambda fit: math.log(fit[1] + _NEGLIGIBLE) / 2, 5 * _LEAST_GAIN
+    )
+    weights = y_size[:, None] * weights / sizes[: weights.shape[1]]
+    return [replace(gains, innovation_model=weights)] if error < 1 - 10 * _LEAST_GAIN else []

@@ -1,0 +1,132 @@
+"""After the fit of the free run: whether the evidence calls for the prediction error instead."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.notes import Comparison
+from narxsearch.model.bands import independent_samples
+from narxsearch.model.network import Network
+from narxsearch.problem.checks import against_knowledge
+from narxsearch.problem.training_data import JOINED, Split
+from narxsearch.refine.checkpoint import PLAIN, Fitting
+from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.refine.records import Candidate, Selection
+from narxsearch.refine.starts.random_units import Draw
+from narxsearch.refine.starts.space import StartSpace
+from narxsearch.refine.starts.stored import StoredStart
+from narxsearch.refine.tournament.judging import held_out_errors
+from narxsearch.refine.tournament.tasks import Task
+from narxsearch.refine.tournament.trainer import CandidateTrainer
+
+# A model predicts clearly better than another if its error is less by this share.
+_CLEARLY = 0.05
+# As a share of the outputs' spread.
+_MISLEADING_ERROR = 1 / 3
+# The sizes of the units that are added to the account's plant, and how they are trained.
+_DRAWS = [Draw(size, leak_rate=0, shrinkage=0, disturbance=0) for size in (0, 1, 2, 3)]
+_STEPS, _FITTING = 25, Fitting(shrinkage=0.05)
+
+
+def by_prediction_error(
+    trainer: CandidateTrainer, selection: Selection, evidence: Evidence, starts: StartSpace
+) -> Selection:
+    """The selection, or the account's plant in its place, with the comparison that decided."""
+    data, network = trainer.data, selection.best.checkpoint.network
+    disobeys = bool(against_knowledge(data, network))
+    is_misled = False
+    if data.dataset.treat.feedback:
+        comparison = _compared(evidence, network, selection)
+        selection, is_misled = replace(selection, comparisons=(comparison,)), comparison.kept
+    if not (is_misled or disobeys):
+        return selection
+    trainer.begin_stage("prediction error")
+    fitted = _fitted(trainer, evidence, starts, selection.best.label)
+    if not is_misled:
+        # Of all that obey, the one with the best free run.
+        pool = [*selection.members, *selection.runners_up, *fitted[:1]]
+        sound = [c for c in pool if not against_knowledge(data, c.checkpoint.network)]
+        errors = {c: evidence.free_run_error(c.checkpoint.network).mean() for c in sound}
+        if (best := min(sound, key=errors.__getitem__, default=selection.best)) not in fitted:
+            trainer.end_stage(best)
+            return replace(selection, best=best)
+    if not fitted:
+        trainer.end_stage(selection.best)
+        return replace(selection, comparisons=(comparison._replace(kept=False),))
+    sizes = {c: np.log(evidence.prediction_error(c.checkpoint.network)).mean() for c in fitted}
+    best = min(fitted, key=lambda c: sizes[c] + _CLEARLY * (c is not fitted[0]))
+    trainer.end_stage(best)
+    # So few weights fit held-out rows as they do the others.
+    problem = data.under(evidence.criterion)[JOINED]
+    errors_shown = problem.shown_errors(best.checkpoint.network, problem.train)
+    return Selection(best, [best], [best], errors_shown, evidence.criterion, selection.comparisons)
+
+
+def _compared(evidence: Evidence, network: Network, selection: Selection) -> Comparison:
+    """The account is taken if it stands as a description, and the network's response differs."""
+    account, data = evidence.account, evidence.data
+    # Through a controller, the present input gives the output away. Both may then see it.
+    direct = [s - network.n_outputs for s, delay in network.lags if delay == 0]
+    direct = [index for index in direct if index in account.fed_back]
+
+    def network_error(each: Network) -> float:
+        return float(np.log(evidence.prediction_error(each, direct)).mean())
+
+    own, linear = network_error(network), network_error(evidence.linear)
+    is_kept = _account_stands(evidence, own - linear, selection, network_error)
+    is_kept = (is_kept and evidence.differs(network)) or bool(data.known and data.known.closed_loop)
+    signals = ", ".join(data.dataset.signals.outputs)
+    return Comparison("prediction_error", signals, own, linear, bool(is_kept))
+
+
+def _account_stands(
+    evidence: Evidence, lead: float, selection: Selection, network_error: Callable[[Network], float]
+) -> bool:
+    """`lead` is how much better it predicts than the selected network, by `network_error`."""
+    account, data, errors = evidence.account, evidence.data, selection.held_out_errors
+    assert errors is not None
+    excess = np.log(evidence.prediction_error(evidence.linear) / evidence.long_arx_error()).mean()
+    if lead < -_CLEARLY or excess > _CLEARLY:
+        return False
+    if not account.fed_back:
+        # Then a free run on held-out rows is a fair judge.
+        rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in data.levels[-1]])
+        loss = np.log(rms_of(rivals) / rms_of(errors)).mean()
+        is_as_good = loss < _CLEARLY + independent_samples(errors) ** -0.5
+        return account.is_whole and evidence.is_sure and bool(is_as_good or lead > 3 * _CLEARLY)
+    # Giving up the free run takes a loop that could have kept such a plant in range.
+    if evidence.criterion.horizon and not account.controlled:
+        return False
+    # A free run's bias comes from what it cannot explain, so a small error leaves little room.
+    if account.is_whole or rms_of(errors).mean() > _MISLEADING_ERROR:
+        return True
+    # One model may predict poorly by chance. A bias would show in all that learnt the free run.
+    others = [network_error(member.checkpoint.network) for member in selection.members]
+    return min(lead, min(others) - network_error(evidence.linear)) > _CLEARLY
+
+
+def _fitted(
+    trainer: CandidateTrainer, evidence: Evidence, starts: StartSpace, parent: str
+) -> list[Candidate]:
+    """The account's plant as it is, and then with units added. None if it is too large."""
+    data, model_class = trainer.data, evidence.linear_class
+    if not starts.allows(model_class):
+        return []
+    origin = StoredStart(model_class, evidence.linear.weights.tolist(), ())
+    task = Task(split=JOINED, steps=0, origin=origin, fitting=PLAIN, criterion=evidence.criterion)
+    if (checkpoint := trainer.train([task])[0]) is None:
+        return []
+    fitted = [trainer.add("box-jenkins", parent, JOINED, checkpoint)]
+    split = Split(0, len(data.levels[0]) - 1)
+    task = replace(task, split=split, steps=_STEPS, origin=checkpoint, fitting=_FITTING)
+    tasks = [
+        replace(task, larger=larger, seed=data.training.seed + number)
+        for number, draw in enumerate(_DRAWS)
+        if starts.affordable(larger := draw.enlarged(model_class), 0, data[split])
+    ]
+    for result in filter(None, trainer.train(tasks)):
+        candidate = trainer.add("added units", fitted[0].label, split, result)
+        fitted += [candidate] * (not result.fault)
+    return fitted

@@ -1,0 +1,1 @@
+"""The networks that refinement starts from. `space.py` lists the kinds."""

@@ -1,0 +1,58 @@
+"""Starts from a regression on a filter bank: slow linear models, long ARX and integrators."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.problem.disturbance import Disturbance
+from narxsearch.problem.problem import Problem
+from narxsearch.refine.starts.base import Offer, linear_class
+from narxsearch.refine.starts.filter_bank import Bank, reduced_network
+
+# Each bank, with the orders that it is cut to.
+_BANKS = {
+    Bank(lags=8, slowest=1 / 8): (2, 3, 6, 10),
+    Bank(lags=8, slowest=1 / 100): (4, 10),
+    Bank(lags=8, slowest=1 / 50, integrates=True): (1, 3, 6),
+    Bank(lags=10, slowest=1 / 30, feedback=True): (2, 3, 6),
+    Bank(lags=10, slowest=0, feedback=True): (4, 10),
+    Bank(lags=30, slowest=0, feedback=True): (16, 30),
+}
+# A bank needs this many training samples for each of its lags, and each state that it keeps.
+_SAMPLES_PER_LAG, _SAMPLES_PER_STATE = 5, 40
+
+
+class BankStart(NamedTuple):
+    """A regression on a filter bank, cut to at most the class's linear units."""
+
+    model_class: ModelClass
+    bank: Bank
+
+    @property
+    def kind(self) -> str:
+        bank = self.bank
+        return "long arx" if bank.feedback else "integrator" if bank.integrates else "filter bank"
+
+    def network(self, problem: Problem, disturbance: Disturbance) -> Network:
+        return reduced_network(problem, self.model_class, self.bank, disturbance)
+
+
+def bank_starts(offer: Offer) -> Iterator[BankStart]:
+    """Each bank at each of its orders, as far as the record is long enough."""
+    signals = offer.problem.signals
+    batch = offer.problem.train
+    if not offer.problem.settings.family.bias:
+        return
+    firsts = {r.signal: r for r in offer.regressors[::-1] if r.delay >= offer.waits[r.signal]}
+    inputs = [firsts[signal] for signal in sorted(firsts) if signal >= batch.n_outputs]
+    present = linear_class([lag.name(signals) for lag in inputs])
+    n_samples = batch.n_values / batch.n_outputs
+    for bank, orders in _BANKS.items():
+        if not (bank.feedback or signals.inputs):
+            continue
+        for order in orders:
+            if n_samples >= max(_SAMPLES_PER_LAG * bank.lags, _SAMPLES_PER_STATE * order):
+                n_units = order + batch.n_outputs * bank.integrates
+                yield BankStart(replace(present, n_units=n_units), bank)

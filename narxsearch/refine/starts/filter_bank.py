@@ -1,0 +1,159 @@
+"""Linear models beyond the reach of a few lags: a large ridge regression, cut to a few units.
+
+The regression's features come from a bank of delays and low-pass filters, which is a linear system
+itself. Balanced truncation keeps the states that matter most, and these become linear units.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+
+from narxsearch.data.filters import low_pass
+from narxsearch.data.gaps import mean_of
+from narxsearch.data.record import Array
+from narxsearch.model.bands import independent_samples
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.names import resolve
+from narxsearch.model.network import Network
+from narxsearch.model.regressors import Regressor
+from narxsearch.model.stability import spectral_radius
+from narxsearch.optimize.ridge import ridge_by_folds
+from narxsearch.problem.batch import Batch
+from narxsearch.problem.disturbance import WHITE, Disturbance
+from narxsearch.problem.problem import Problem
+
+# Each filter is this much slower than the last, and is applied twice.
+_FASTEST, _SPACING = 2.0, 2.5
+# Reduction costs the cube of the bank's states, so with many signals it has fewer lags.
+_MOST_DELAYS = 200
+# States this much weaker than the strongest are rounding.
+_RANK_TOLERANCE = 1e-7
+# Integrators, and whatever would grow, fade over this many times the record.
+_FADING = 10
+# An integrator's error falls by this many powers of e during the washout.
+_SETTLING = 4
+
+
+class Bank(NamedTuple):
+    lags: int
+    # The slowest filter's time constant, as a share of the record.
+    slowest: float
+    # Whether past outputs pass through the bank too, which makes it a long ARX model.
+    feedback: bool = False
+    # Whether each output also has a level of its own, which sums the inputs.
+    integrates: bool = False
+
+
+class System(NamedTuple):
+    """x⁺ = a x + b [u; 1], with the output c x + d [u; 1]."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+
+    def network(self, regressors: tuple[Regressor, ...], gain: Array | None = None) -> Network:
+        """In the washout, `gain` corrects the units by the prediction's error."""
+        a, b, c, d = self
+        gain = np.zeros_like(c.T) if gain is None else gain
+        rows = [[a - gain @ c, b - gain @ d, gain], [c, d, np.zeros((len(c), len(c)))]]
+        return Network(regressors, len(c), 0, np.block(rows))
+
+
+def reduced_network(
+    problem: Problem, model_class: ModelClass, bank: Bank, disturbance: Disturbance
+) -> Network:
+    """The class has one regressor for each input, at its dead time, and linear units."""
+    batch, regressors = problem.train, resolve(model_class.regressors, problem.signals)
+    n_levels, washout = batch.n_outputs * bank.integrates, problem.settings.washout
+    # Past outputs explain a disturbance by themselves.
+    full, states, sums = _regress(batch, regressors, bank, WHITE if bank.feedback else disturbance)
+    if not (np.isfinite(full.c).all() and full.c.any()):
+        raise np.linalg.LinAlgError("nothing moves in this part of the record")
+    pole = 1 - 1 / (_FADING * len(batch.targets))
+    if bank.feedback:
+        full = full._replace(a=full.a * pole / max(spectral_radius(full.a), pole))
+        traces = batch.traces(full.network(regressors), free=True)
+        states = np.vstack([trace[:, : len(full.a)] for trace in traces])
+    system = _truncated(full, states, model_class.n_units - n_levels)
+    if not bank.integrates:
+        errors = batch.free_run(system.network(regressors)) - batch.filled.targets
+        return system.network(regressors, kalman_gain(system, errors, washout))
+    # Only the levels follow the measurements: two kinds of slow state could not be told apart.
+    (a, b, c, d), identity = system, np.eye(n_levels)
+    gain = np.vstack([0 * c.T, min(_SETTLING / washout, 1) * identity])
+    system = System(block_diag(a, pole * identity), np.vstack([b, sums]), np.c_[c, identity], d)
+    return system.network(regressors, gain)
+
+
+def _regress(
+    batch: Batch, regressors: tuple[Regressor, ...], bank: Bank, disturbance: Disturbance
+) -> tuple[System, Array, Array]:
+    """The whole bank's free run, its states on the batch, and what the levels sum of [u; 1]."""
+    n_outputs, n_signals = batch.n_outputs, batch.signals.shape[1]
+    first = 0 if bank.feedback else n_outputs
+    lags = max(min(bank.lags, _MOST_DELAYS // (n_signals - first)), 1)
+    count = np.log(max(bank.slowest * len(batch.targets), 1) / _FASTEST) / np.log(_SPACING) + 1
+    poles = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(int(count))))
+    signals, rows = batch.filled.signals, []
+    for start, free_from, stop in batch.spans:
+        inputs = np.empty((stop - start, len(regressors)))
+        for column, (signal, delay) in enumerate(regressors):
+            inputs[:, column] = signals[start - delay : stop - delay, signal]
+        drive = np.hstack([signals[start:stop, :n_outputs], inputs])[:, first:]
+        parts = [_bank_states(drive, lags, poles), inputs]
+        if bank.integrates:
+            summed = np.c_[inputs, np.ones(len(inputs))]
+            parts.append((np.cumsum(summed, axis=0) - summed) / len(batch.targets) ** 0.5)
+        rows.append(np.hstack(parts)[free_from - start :])
+    features = np.concatenate(rows)
+    weights = ridge_by_folds(features, batch, disturbance, own_levels=bank.integrates)
+
+    blocks = [np.eye(lags, k=-1), *(np.array([[p, 0], [p * (1 - p), p]]) for p in poles)]
+    entry = np.concatenate([np.eye(lags)[0], *([1 - p, (1 - p) ** 2] for p in poles)])
+    a = block_diag(*blocks * (n_signals - first))
+    feedback, b = np.hsplit(np.kron(np.eye(n_signals + 1)[first:-1], entry[:, None]), [n_outputs])
+    c, d, sums = np.hsplit(weights, [len(a), len(a) + len(regressors)])
+    constant = mean_of(batch.targets - features @ weights.T) * (not bank.integrates)
+    d = np.c_[d, constant]
+    # In the free run, the prediction takes the measured output's place.
+    system = System(a + feedback @ c, b + feedback @ d, c, d)
+    return system, features[:, : len(a)], sums / len(batch.targets) ** 0.5
+
+
+def _bank_states(drive: Array, lags: int, poles: Array) -> Array:
+    past = np.vstack([np.zeros((lags, drive.shape[1])), drive])
+    columns = [past[lags - lag : -lag] for lag in range(1, lags + 1)]
+    for pole in poles:
+        columns.append(low_pass(columns[0], pole))
+        columns.append(low_pass(columns[-1], pole))
+    return np.stack(columns, axis=2).reshape(len(drive), -1)
+
+
+def _truncated(system: System, states: Array, order: int) -> System:
+    """Balanced between what the data excites and what the outputs show; states have unit size."""
+    a, b, c, d = system
+    excited, shown = states.T @ states / len(states), solve_discrete_lyapunov(a.T, c.T @ c)
+    roots = []
+    for gramian in (excited, shown):
+        strengths, directions = np.linalg.eigh(gramian)
+        roots.append(directions * np.sqrt(np.maximum(strengths, 0)))
+    left, strengths, right = np.linalg.svd(roots[1].T @ roots[0])
+    kept = np.flatnonzero(strengths > _RANK_TOLERANCE * strengths[0])[:order]
+    if len(kept) == 0:
+        raise np.linalg.LinAlgError("no state is both excited and seen")
+    expand, reduce = roots[0] @ right[kept].T, (roots[1] @ left[:, kept] / strengths[kept]).T
+    return System(reduce @ a @ expand, reduce @ b, c @ expand, d)
+
+
+def kalman_gain(system: System, errors: Array, washout: int) -> Array:
+    """By which measured outputs set the slow states. Errors that last count for less."""
+    a, _, c, _ = system
+    lasting = [min(len(column) / independent_samples(column), washout) for column in errors.T]
+    noise = np.diag((errors.var(axis=0) + _RANK_TOLERANCE) * lasting)
+    try:
+        covariance = solve_discrete_are(a.T, c.T, np.eye(len(a)) / washout**2, noise)
+    except ValueError as error:  # how SciPy reports a problem that is too ill-conditioned
+        raise np.linalg.LinAlgError(error) from None
+    return a @ covariance @ c.T @ np.linalg.inv(c @ covariance @ c.T + noise)

@@ -1,0 +1,53 @@
+"""Random starts: units added to a linear model, and how the result is trained."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.model.model_class import ModelClass
+from narxsearch.problem.disturbance import WHITE, Disturbance
+from narxsearch.refine.checkpoint import Fitting
+
+# The choices of a random start. Sizes are the units added, and how many of them are tanh.
+_SIZES = ((1, 1), (2, 2), (3, 2), (4, 3), (6, 4), (8, 5), (11, 7))
+_LEAK_RATES = (1.0, 1.0, 0.5, 0.2)
+_SHRINKAGES = (0.0, 0.02, 0.05, 0.15, 0.5, 2.0)
+_DISTURBANCES = (
+    WHITE,
+    WHITE,
+    Disturbance(30, 0.95),
+    Disturbance(300, 0.9),
+    Disturbance(300, 0.999),
+)
+_CHOICES = (_SIZES, _LEAK_RATES, _SHRINKAGES, _DISTURBANCES)
+_START_RADIUS = 0.3
+
+
+class Draw(NamedTuple):
+    """A random start, as indices into `_CHOICES`."""
+
+    size: int
+    leak_rate: int
+    shrinkage: int
+    disturbance: int
+
+    @classmethod
+    def at_random(cls, rng: np.random.Generator) -> "Draw":
+        return cls(*rng.integers([len(choices) for choices in _CHOICES]).tolist())
+
+    @property
+    def fitting(self) -> Fitting:
+        return Fitting(_SHRINKAGES[self.shrinkage], _DISTURBANCES[self.disturbance])
+
+    def enlarged(self, base: ModelClass) -> ModelClass:
+        return replace(
+            base,
+            n_units=base.n_units + _SIZES[self.size][0],
+            n_nonlinear=_SIZES[self.size][1],
+            spectral_radius=_START_RADIUS,
+            leak_rate=_LEAK_RATES[self.leak_rate],
+        )
+
+
+SMALLEST_DRAW = Draw(size=0, leak_rate=0, shrinkage=0, disturbance=0)

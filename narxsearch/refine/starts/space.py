@@ -1,0 +1,142 @@
+"""What a tournament opens with: the search's best classes, and every kind of linear start."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from narxsearch.data.record import Dataset
+from narxsearch.diagnosis.dead_time import long_dead_times
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.names import resolve
+from narxsearch.optimize.costs import step_cost
+from narxsearch.problem.problem import Problem
+from narxsearch.refine.checkpoint import PLAIN, Checkpoint, Fitting
+from narxsearch.refine.starts.banks import BankStart, bank_starts
+from narxsearch.refine.starts.base import (
+    DEAD_TIME_DOUBT,
+    HIGHEST_FREE_ORDER,
+    Offer,
+    Proposer,
+    Start,
+    linear_class,
+)
+from narxsearch.refine.starts.classes import ClassStart, arx_starts
+from narxsearch.refine.starts.random_units import Draw
+from narxsearch.search.records import ClassSearch, Trial
+from narxsearch.search.space import SearchSpace
+
+# Every kind of linear start. Random units are added to the best of them.
+PROPOSERS: list[Proposer] = [arx_starts, bank_starts]
+
+_FINALISTS = 4
+# An opener is small enough for the usual work to pay for this many of its steps.
+_STEPS_IN_WORK = 300
+_LEAST_SAMPLES_PER_WEIGHT = 3
+
+
+class StartSpace:
+    """The starts that suit `problem`, the first fold, within the limits on size and `work`."""
+
+    def __init__(
+        self,
+        classes: ClassSearch,
+        space: SearchSpace,
+        problem: Problem,
+        max_units: int,
+        dataset: Dataset,
+        work: float,
+        polynomials: Sequence[Sequence[str]] = (),
+    ) -> None:
+        self._space, self._problem, self._max_units = space, problem, max_units
+        self._regressors = resolve(space.candidates, problem.signals)
+        self._dead_times = [0] * space.n_outputs + dataset.waits
+        # A short one may be the slow start of a smooth response, which ordinary lags must keep.
+        long = [0] * space.n_outputs + long_dead_times(dataset)
+        offer = Offer(problem, self._regressors, [max(time - DEAD_TIME_DOUBT, 0) for time in long])
+        self._trials = classes.ranked()
+        ranked = [trial.model_class for trial in self._trials]
+        accepted = {step.model_class for step in classes.steps}
+        # Probes differ from an accepted step by one move, so the steps are the more varied.
+        varied = [c for c in ranked if c in accepted] or ranked
+        self._finalists = [c for c in varied if c.n_units > 0][:_FINALISTS]
+        linear = [*[c for c in varied if c.n_units == 0][:_FINALISTS], *classes.ladder, *ranked[:2]]
+        self._lags = list(dict.fromkeys(c.regressors for c in [*linear, *self._finalists[:2]]))
+        self._lags += [lags for lags in self._first_order() if lags not in self._lags]
+        self.linear = [
+            start
+            for propose in PROPOSERS
+            for start in propose(offer)
+            if self.allows(start.model_class)
+        ]
+        # With many signals, the budget cannot pay for the larger ones.
+        costs = [self._cost(start.model_class) for start in self.linear]
+        most = max(work / _STEPS_IN_WORK, min(costs, default=0))
+        self.linear = [
+            start for start, cost in zip(self.linear, costs, strict=True) if cost <= most
+        ]
+        cheapest = min(self._lags, key=len, default=())
+        self._lags = [
+            lags
+            for lags in self._lags
+            if lags == cheapest or self._cost(linear_class(lags)) <= most
+        ]
+        self._polynomials = [
+            lags
+            for lags in polynomials
+            if lags not in self._lags and self._cost(linear_class(lags)) <= most
+        ]
+
+    def openers(self, rng: np.random.Generator) -> Iterator[tuple[Start, Fitting]]:
+        for regressors in self._lags:
+            yield ClassStart(linear_class(regressors)), PLAIN
+        for finalist in self._finalists:
+            yield ClassStart(finalist), Fitting(shrinkage=0.05)
+        for start in self.linear:
+            is_long_arx = isinstance(start, BankStart) and start.bank.feedback
+            yield start, Fitting() if is_long_arx else Draw.at_random(rng).fitting
+        for regressors in self._polynomials:
+            yield ClassStart(linear_class(regressors)), PLAIN
+
+    def parent(self, origin: ModelClass) -> str:
+        """The class's own trial, or else the best of those closest to it in their regressors."""
+
+        def distance(trial: Trial) -> tuple[int, bool]:
+            differing = set(trial.model_class.regressors) ^ set(origin.regressors)
+            return len(differing), trial.model_class != origin
+
+        return min(self._trials, key=distance).label
+
+    def allows(self, model_class: ModelClass) -> bool:
+        return model_class.n_units <= self._max_units and self._space.fits(model_class)
+
+    def affordable(self, model_class: ModelClass, n_fixed: int, problem: Problem) -> bool:
+        n_weights = model_class.n_weights(self._space.n_outputs) - n_fixed**2
+        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= problem.train.n_values
+        return has_data and self.allows(model_class)
+
+    def within_means(self, draw: Draw, base: Checkpoint, most_cost: float) -> Draw:
+        """With fewer units, if the data or the budget cannot pay for them."""
+        while draw.size > 0:
+            larger = draw.enlarged(base.model_class)
+            is_cheap = step_cost(larger, base.n_fixed, self._problem) <= most_cost
+            if is_cheap and self.affordable(larger, base.n_fixed, self._problem):
+                break
+            draw = draw._replace(size=draw.size - 1)
+        return draw
+
+    def _cost(self, model_class: ModelClass) -> float:
+        return step_cost(
+            model_class,
+            model_class.n_units * (model_class.n_units > HIGHEST_FREE_ORDER),
+            self._problem,
+        )
+
+    def _first_order(self) -> Iterator[Sequence[str]]:
+        """The classic lag behind a dead time, whose estimate may be a few samples too long."""
+        signals, n_outputs = self._problem.signals, self._space.n_outputs
+        for early in range(DEAD_TIME_DOUBT + 1) if max(self._dead_times) > DEAD_TIME_DOUBT else ():
+            delays = [max(wait + 1 - early, 1) for wait in self._dead_times]
+            chosen = [r for r in self._regressors if r.delay == delays[r.signal]]
+            linear = linear_class([regressor.name(signals) for regressor in chosen])
+            if len(chosen) > n_outputs and self.allows(linear):
+                yield self._space.canonical(linear).regressors

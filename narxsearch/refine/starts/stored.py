@@ -1,0 +1,85 @@
+"""A stored model as the start for new data."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.problem.disturbance import Disturbance
+from narxsearch.problem.problem import Problem
+
+# Holds the gains and offsets that the data says nothing of, as a share of the error.
+_PULL = 0.03
+_MOST_RUNS = 30
+
+
+class StoredStart(NamedTuple):
+    """First, the `free` ones among "input gain", "output offset" and the like are fitted.
+
+    Most changes of a plant are close to that, and so few numbers also hold outside the new data.
+    """
+
+    model_class: ModelClass
+    weights: list[list[float]]
+    free: tuple[str, ...]
+
+    @property
+    def kind(self) -> str:
+        return "update"
+
+    def network(self, problem: Problem, disturbance: Disturbance) -> Network:
+        from scipy.optimize import least_squares
+
+        stored = problem.network(self.model_class).with_weights(np.array(self.weights))
+        batch, n_outputs = problem.train, stored.n_outputs
+        sides = ["output"] * n_outputs + ["input"] * len(problem.signals.inputs)
+        free = np.array(
+            [[f"{side} {kind}" in self.free for side in sides] for kind in ("gain", "offset")]
+        )
+        # A gain acts about the data's own zero.
+        scaling = problem.scaling
+        zeros = np.r_[
+            scaling.output_offset / scaling.output_scale, scaling.input_offset / scaling.input_scale
+        ]
+        disturbance = problem.criterion.disturbance_or(disturbance)
+
+        def moved(values: Array) -> Network:
+            changes = np.zeros(free.shape)
+            changes[free] = values
+            # With its offset free, it may as well act about the mean.
+            shifts = np.where(free[1], changes[1], np.expm1(changes[0]) * zeros)
+            return recalibrated(stored, np.exp(changes[0]), shifts)
+
+        def errors(values: Array) -> Array:
+            run = np.nan_to_num(batch.free_run(moved(values)), nan=1e6).clip(-1e6, 1e6)
+            whitened = disturbance.whitened(run - batch.targets, batch).ravel()
+            return np.r_[whitened, _PULL * np.linalg.norm(whitened) * values]
+
+        if not free.any():
+            return stored
+        return moved(least_squares(errors, np.zeros(free.sum()), max_nfev=_MOST_RUNS, ftol=1e-3).x)
+
+
+def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:
+    """Its inputs are read, and its outputs given, as gain × value + offset.
+
+    Terms still read the signals as they are, since an offset would make other terms of them.
+    """
+    n_outputs, bias = network.n_outputs, network.n_features - 1
+    is_output = np.arange(len(gains)) < n_outputs
+    # What the old network reads of each signal.
+    slopes, levels = (
+        np.where(is_output, 1 / gains, gains),
+        np.where(is_output, -offsets / gains, offsets),
+    )
+    signals = np.r_[network.table[:, 0], np.arange(n_outputs)]
+    columns = np.arange(network.n_units, network.weights.shape[1])
+    columns = columns[(columns < network.term_columns.start) | (columns > bias)]
+    weights = network.weights.copy()
+    weights[:, bias] += weights[:, columns] @ levels[signals]
+    weights[:, columns] *= slopes[signals]
+    weights[network.n_units :] *= gains[:n_outputs, None]
+    weights[network.n_units :, bias] += offsets[:n_outputs]
+    return network.with_weights(weights)

@@ -1,0 +1,145 @@
+"""Choosing among candidates by their errors on held-out data."""
+
+import math
+
+import numpy as np
+
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.record import Array
+from narxsearch.model.bands import independent_samples
+from narxsearch.model.network import Network
+from narxsearch.optimize.penalties import EXACT, risk_penalty
+from narxsearch.problem.metrics import schwarz_price
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.surrogates import consensus
+from narxsearch.problem.training_data import TrainingData
+from narxsearch.refine.records import Candidate
+
+# An ensemble takes this many from each fold, if they are within this factor of the fold's best.
+_MEMBERS_PER_FOLD = 6
+_WORST_MEMBER = 1.5
+_WIDEST_LINEAR_MARGIN = 0.06
+
+
+def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list[Candidate]:
+    """The best plain class, without units, on each fold, unless teams of `size` clearly beat it.
+
+    The last of them is the best on the last fold, which is the data set's own split.
+    """
+    linear = best_linear(candidates, folds)
+    teams = [_team(ranked(candidates, fold)[:size]) for fold in range(len(folds))]
+    if not all(teams):
+        return linear
+    members = [candidate for own in teams for candidate in reversed(own)]
+    if not linear:
+        return members
+    plain = [held_out_errors(folds[c.split.fold], c.checkpoint.network) for c in linear]
+    rich = [
+        consensus(np.array([held_out_errors(fold, c.checkpoint.network) for c in own]))
+        for fold, own in zip(folds, teams, strict=True)
+    ]
+    # The luckiest of many models gains something on noise alone: more, the slower errors vary.
+    chance = 0.02 + 6 / independent_samples(np.concatenate(plain) / folds[0].spread)
+    if linear[0].checkpoint.network.terms:
+        plain = [errors * _risk([own], folds[0]) for errors, own in zip(plain, linear, strict=True)]
+        rich = [errors * _risk(own, folds[0]) for errors, own in zip(rich, teams, strict=True)]
+    return members if gain(rich, plain, folds[0]) > min(chance, _WIDEST_LINEAR_MARGIN) else linear
+
+
+def _risk(team: list[Candidate], problem: Problem) -> float:
+    """The safest one's, since that is the one that learns from the others."""
+    return min(risk_penalty(c.checkpoint.network, problem, c.checkpoint.fault) for c in team)
+
+
+def are_plain(members: list[Candidate]) -> bool:
+    """Whether they are one linear class, which needs no early stopping and no ensemble."""
+    return not any(member.checkpoint.fitting.stops_early for member in members)
+
+
+def team_error(members: list[Candidate]) -> float:
+    """The geometric mean over the folds of their best."""
+    bests = {member.split.fold: member.penalised_error for member in members}
+    return math.exp(np.mean(np.log(list(bests.values()))))
+
+
+def independent_errors(members: list[Candidate], folds: list[Problem]) -> float:
+    """How many independent values the held-out errors of each fold's best are worth."""
+    bests = {member.split.fold: member.checkpoint.network for member in members}
+    errors = [held_out_errors(folds[fold], network) for fold, network in bests.items()]
+    return independent_samples(np.concatenate(errors) / folds[0].spread)
+
+
+def _team(leaders: list[Candidate]) -> list[Candidate]:
+    return [c for c in leaders if c.penalised_error <= _WORST_MEMBER * leaders[0].penalised_error]
+
+
+def team_size(data: TrainingData) -> int:
+    return _MEMBERS_PER_FOLD if data.gives_ensemble else 1
+
+
+def ranked(candidates: list[Candidate], fold: int) -> list[Candidate]:
+    some = (candidate for candidate in candidates if candidate.split.fold == fold)
+    return sorted(some, key=lambda candidate: candidate.penalised_error)
+
+
+def best_linear(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]:
+    """One plain linear class's candidates, one from each fold."""
+    by_class: dict[tuple[str, ...], list[Candidate]] = {}
+    for candidate in candidates:
+        if not candidate.checkpoint.fitting.stops_early:
+            regressors = tuple(candidate.checkpoint.model_class.regressors)
+            by_class.setdefault(regressors, []).append(candidate)
+    complete = [group for group in by_class.values() if len(group) == len(folds)]
+    return min(complete, key=lambda group: plain_criterion(group, folds), default=[])
+
+
+def plain_criterion(group: list[Candidate], folds: list[Problem]) -> float:
+    """With Schwarz's price for each weight: spare lags cancel, and differ only by chance."""
+    batches = (folds[candidate.split.fold].validation for candidate in group)
+    n_samples = max(sum(batch.n_values / batch.n_outputs for batch in batches if batch), 2)
+    price = schwarz_price(group[0].checkpoint.network.n_weights, n_samples)
+    return np.mean([math.log(candidate.penalised_error) for candidate in group]) + price
+
+
+def gain(new: list[Array], old: list[Array], problem: Problem) -> float:
+    """The share by which errors fall. Pairs count equally, so no one fold decides."""
+
+    def size(errors: Array) -> float:
+        return np.mean(rms_of(errors) / problem.spread) + EXACT
+
+    return 1 - np.exp(np.mean([np.log(size(a) / size(b)) for a, b in zip(new, old, strict=True)]))
+
+
+def honest_errors(
+    members: list[Candidate], pool: list[Candidate], folds: list[Problem], size: int
+) -> Array:
+    """Errors on every held-out row, by models that were not chosen for that row.
+
+    The members won on those rows, partly by luck. So each half of a fold is scored by the team
+    that the other half would choose. A plain linear class wins too little that way to matter.
+    """
+    if are_plain(members):
+        return np.vstack(
+            [held_out_errors(folds[c.split.fold], c.checkpoint.network) for c in members]
+        )
+    errors = []
+    for index, fold in enumerate(folds):
+        candidates = ranked(pool, index)
+        runs = np.array([held_out_errors(fold, c.checkpoint.network) for c in candidates])
+        # What ranks them beside their error: size, and any fault.
+        prices = [
+            c.penalised_error / max(c.checkpoint.validation.relative_error, EXACT)
+            for c in candidates
+        ]
+        halves = np.array_split(runs, 2, axis=1)
+        for scored, judging in (halves, halves[::-1]):
+            sizes = np.mean(rms_of(judging, axis=1) / fold.spread, axis=1)
+            best = np.argsort(sizes * prices, kind="stable")[:size]
+            errors.append(consensus(scored[best]))
+    return np.vstack(errors)
+
+
+def held_out_errors(problem: Problem, network: Network) -> Array:
+    """As they are judged. NaN is not measured."""
+    assert problem.validation is not None
+    return problem.criterion.judged_errors(problem.validation.free_run(network), problem.validation)

@@ -1,0 +1,67 @@
+"""Taking a checkpoint down to a size: cuts and training in turn."""
+
+import math
+import time
+from dataclasses import replace
+from itertools import islice
+
+from narxsearch.optimize.levenberg_marquardt import descend
+from narxsearch.optimize.pruning import compacted, cut, in_modal_form
+from narxsearch.problem.problem import Problem
+from narxsearch.refine.checkpoint import FIRST_DAMPING, Checkpoint
+from narxsearch.refine.tournament.steps import loss_for
+
+# Between cuts, training ends after so many steps, or with one that gains less than this share.
+_STEPS, _LEAST_GAIN = 8, 0.01
+# Changes of a distance from a model are judged beside this share of that model's own error.
+_SHARE = 0.2
+
+
+def shrunk(
+    problem: Problem, checkpoint: Checkpoint, size: int, deadline: float, error: float
+) -> Checkpoint | None:
+    """With at most `size` weights, or as few as it can have; None if the time runs out.
+
+    Each cut but the last is followed by training. If `problem` holds a model's runs, `error` is
+    that model's own relative squared error; otherwise it is 0.
+    """
+    network = checkpoint.network
+    if not checkpoint.is_sparse:
+        network = in_modal_form(network, problem.train)
+    checkpoint = replace(checkpoint, network=network, anchor=network.weights, is_sparse=True)
+    while time.time() < deadline:
+        network = cut(checkpoint.network, loss_for(problem, checkpoint), size, _SHARE * error)
+        is_last = network is checkpoint.network or network.n_nonzero <= size
+        network = compacted(network)
+        model_class = replace(
+            checkpoint.model_class,
+            regressors=network.regressor_names(problem.signals),
+            n_units=network.n_units,
+            n_nonlinear=network.n_nonlinear,
+        )
+        keeps_scales = network.n_nonlinear == checkpoint.network.n_nonlinear
+        checkpoint = replace(
+            checkpoint,
+            model_class=model_class,
+            network=network,
+            anchor=network.weights,
+            n_fixed=0,
+            damping=min(checkpoint.damping, FIRST_DAMPING),
+            contraction=checkpoint.contraction if keeps_scales else None,
+        )
+        if is_last:
+            return checkpoint
+        checkpoint = _recovered(problem, checkpoint, _SHARE * error)
+    return None
+
+
+def _recovered(problem: Problem, checkpoint: Checkpoint, floor: float) -> Checkpoint:
+    loss = loss_for(problem, checkpoint, bounded=floor > 0)
+    path = descend(checkpoint.network, loss, checkpoint.damping)
+    last = math.inf
+    for step in islice(path, _STEPS):
+        checkpoint = replace(checkpoint, network=step.network, damping=step.damping)
+        if last - step.loss < _LEAST_GAIN * (step.loss + floor):
+            break
+        last = step.loss
+    return checkpoint

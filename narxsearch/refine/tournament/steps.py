@@ -1,0 +1,201 @@
+"""Refining all of a model's weights, in short tasks that workers can run and a journal can keep."""
+
+import math
+import time
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network import Network
+from narxsearch.model.reservoir import build_network
+from narxsearch.model.stability import saturated_radius
+from narxsearch.optimize.contraction import Barrier
+from narxsearch.optimize.costs import step_cost
+from narxsearch.optimize.levenberg_marquardt import Loss, Step, descend
+from narxsearch.optimize.penalties import EXACT, penalised, size_penalty
+from narxsearch.problem.problem import Problem
+from narxsearch.refine.checkpoint import Checkpoint, Fitting
+from narxsearch.refine.starts.banks import BankStart
+from narxsearch.refine.starts.base import HIGHEST_FREE_ORDER, Start
+from narxsearch.refine.starts.stored import StoredStart
+
+# A task ends after this many steps without a better one, and its second half must gain this share.
+_PATIENCE, _LEAST_PROGRESS = 6, 0.003
+# Down to this share of the output's spread, single precision finds as good a step.
+_ROUGH_ERROR, _EXACT_COST = 0.01, 1.6
+# The standard deviation of a new unit's sum, measured on every few samples.
+_FIRST_SWING, _THINNING = 0.35, 3
+_CONSTANT_STEPS = 3
+# What starting and judging a task cost, in steps.
+_STEPS_AROUND = 6
+
+
+def started(problem: Problem, start: Start, fitting: Fitting) -> Checkpoint:
+    network = start.network(problem, fitting.disturbance)
+    model_class = replace(start.model_class, n_units=network.n_units)
+    is_large = isinstance(start, BankStart) and network.n_units > HIGHEST_FREE_ORDER
+    checkpoint = Checkpoint(
+        model_class, network, network.weights, fitting, network.n_units * is_large
+    )
+    has_zeros = not network.weights[checkpoint.trainable(bias=False)].all()
+    return replace(checkpoint, is_sparse=has_zeros and isinstance(start, StoredStart))
+
+
+def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: int) -> Checkpoint:
+    """The same model with further random units, which nothing listens to yet."""
+    old = checkpoint.network
+    family = replace(problem.settings.family, reservoir_seed=seed)
+    network = build_network(larger, problem.signals, family, problem.scaling)
+    # Tanh units come first, so the old linear ones move down.
+    units = [*range(old.n_nonlinear), *range(larger.n_nonlinear, larger.n_units)][: old.n_units]
+    rows = [*units, *range(larger.n_units, len(network.weights))]
+    columns = [*units, *range(larger.n_units, network.weights.shape[1])]
+    weights = network.weights.copy()
+    if old.n_units and not old.n_nonlinear:
+        # Linear units take the place of lags, so the new ones hear them as loudly.
+        scale = family.input_scale * larger.leak_rate * min(1, 2 / old.n_units**0.5)
+        weights[:, units] = np.random.default_rng(seed).uniform(
+            -scale, scale, weights[:, units].shape
+        )
+    weights[rows] = 0
+    # Each new tanh unit starts where it bends a little, however its signals are correlated.
+    heard, bias = np.zeros(weights.shape[1], bool), network.n_features - 1
+    heard[columns], heard[bias] = True, False
+    trace = np.vstack([block[::_THINNING] for block in problem.train.traces(old, free=False)])
+    trace = np.delete(trace, old.n_features - 1, axis=1)
+    for unit in range(old.n_nonlinear, larger.n_nonlinear):
+        if 0 < (swing := (trace @ weights[unit, heard]).std()) < np.inf:
+            weights[unit, heard] *= _FIRST_SWING * larger.leak_rate / swing
+
+    def embedded(inner: Array) -> Array:
+        result = weights.copy()
+        result[np.ix_(rows, columns)] = inner
+        return result
+
+    return replace(
+        checkpoint,
+        model_class=larger,
+        network=network.with_weights(embedded(old.weights)),
+        anchor=embedded(checkpoint.anchor),
+        is_sparse=False,
+    )
+
+
+def refined(
+    problem: Problem,
+    checkpoint: Checkpoint,
+    steps: int,
+    deadline: float,
+    certified: bool = False,
+    *,
+    bounded: bool = False,
+) -> Checkpoint:
+    """Up to `steps` on the squared error, which unlike the tube sees every error.
+
+    The best step comes back, unscored; the start counts as one. If it must be `certified`,
+    only steps that contract count. If `bounded`, no step makes it more able to blow up.
+    """
+    network, shown = checkpoint.network, problem.validation or problem.train
+    judge = shown if checkpoint.fitting.stops_early else problem.train
+    measures = {batch: problem.measure(network, batch) for batch in {judge, shown}}
+    barrier = Barrier.around(network, checkpoint.contraction or ()) if certified else None
+    steps *= time.time() < deadline and not (certified and barrier is None)
+    path = descend(network, loss_for(problem, checkpoint, bounded), checkpoint.damping, barrier)
+    first = Step(network, math.inf, checkpoint.damping, barrier)
+    best, best_errors, losses = replace(checkpoint, contraction=None), [math.inf], [math.inf] * 3
+    curve: list[float] = []
+    for step in chain([first], islice(path, steps)):
+        relative, rmse = measures[judge](step.network)
+        scales = (
+            tuple(step.barrier.log_scales.tolist())
+            if step.barrier and step.barrier.level == 1
+            else None
+        )
+        penalised_error = max(relative, EXACT) * size_penalty(step.network, problem, "")
+        if certified and scales is None:
+            penalised_error = math.inf
+        if penalised_error < best_errors[-1]:
+            best = replace(
+                checkpoint, network=step.network, damping=step.damping, contraction=scales
+            )
+        if penalised_error < best_errors[-1] or not curve:
+            error = rmse if shown is judge else measures[shown](step.network)[1]
+        curve.append(error)
+        best_errors.append(min(penalised_error, best_errors[-1]))
+        losses.append(step.loss)
+        is_stuck = (
+            len(best_errors) > _PATIENCE
+            and best_errors[-1] == best_errors[-1 - _PATIENCE] < math.inf
+        )
+        # A linear model has no plateau to cross.
+        is_done = not network.n_nonlinear and step.loss > (1 - _LEAST_PROGRESS) * losses[-4]
+        if is_stuck or is_done or time.time() >= deadline or step.loss < (EXACT / 100) ** 2:
+            break
+    del best_errors[0]
+    taken = len(best_errors) - 1
+    cost = step_cost(checkpoint.model_class, checkpoint.n_fixed, problem)
+    cost *= 1 if best_errors[-1] > _ROUGH_ERROR else _EXACT_COST
+    return replace(
+        best,
+        improving=taken == steps
+        and best_errors[-1] < best_errors[taken // 2] * (1 - _LEAST_PROGRESS),
+        work=(taken + _STEPS_AROUND) * cost,
+        curve=tuple(curve),
+    )
+
+
+def with_fitted_constants(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
+    """A loop's loss takes any offset for a disturbance. An integrating model would add it up."""
+    network = checkpoint.network
+    constants = np.zeros(network.weights.shape, bool)
+    constants[network.n_units :, network.n_features - 1] = problem.settings.family.bias
+    if not (problem.criterion.horizon and problem.disturbance.share and constants.any()):
+        return checkpoint
+    loss = Loss(problem.train, constants, np.zeros_like(problem.tube), problem.relative_weights)
+    for step in islice(descend(network, loss, 1e-9, bend=False), _CONSTANT_STEPS):
+        checkpoint = replace(checkpoint, network=step.network)
+    return checkpoint
+
+
+def judged(problem: Problem, fault: str, checkpoint: Checkpoint) -> Checkpoint:
+    network = checkpoint.network
+    train, validation = problem.scores(network)
+    penalised_error = penalised(validation.relative_error, network, problem, fault)
+    return replace(
+        checkpoint, train=train, validation=validation, penalised_error=penalised_error, fault=fault
+    )
+
+
+def is_bounded(network: Network, problem: Problem) -> bool:
+    """Whether its runs can grow no faster than an integrator's, as far as the record can tell."""
+    return not network.can_blow_up and saturated_radius(network) <= _neutral_radius(problem)
+
+
+def _neutral_radius(problem: Problem) -> float:
+    return 1 + 1 / len(problem.train.targets)
+
+
+def loss_for(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
+    network, fitting = checkpoint.network, checkpoint.fitting
+    trainable = checkpoint.trainable(problem.settings.family.bias)
+    loss = Loss(
+        problem.train,
+        trainable,
+        np.zeros_like(problem.tube),
+        problem.relative_weights,
+        # A prior's pull falls as the data grow; shrinkage is quoted for 500 samples.
+        fitting.shrinkage * 500 / max(problem.train.n_values, 500),
+        checkpoint.anchor[trainable],
+        problem.criterion.disturbance_or(fitting.disturbance),
+        _ROUGH_ERROR**2 if fitting.stops_early else math.inf,
+    )
+    # A linear model can fit a trend with a growing mode, which then ruins any longer run.
+    if not bounded and (
+        network.n_nonlinear or not fitting.stops_early or problem.criterion.predicts
+    ):
+        return loss
+    limit = max(_neutral_radius(problem), saturated_radius(network))
+    return replace(loss, allows=lambda moved: saturated_radius(moved) <= limit)

@@ -1,0 +1,1 @@
+"""Moving a stored model to a new log, in place of a fresh tournament."""

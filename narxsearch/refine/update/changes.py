@@ -1,0 +1,129 @@
+"""What has changed between a model and the plant in a new log.
+
+The model's errors are regressed on what a change of each input's gain or speed would do, under a
+model of the disturbance. So a controller in the new log does not pass for a change.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from narxsearch.data.filters import low_pass
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.record import Array, Recording
+from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form
+from narxsearch.diagnosis.control_law import control_laws
+from narxsearch.diagnosis.identification import NOISES
+from narxsearch.diagnosis.inference import covariance_rows
+from narxsearch.diagnosis.series import Series, scaled_parts
+from narxsearch.model.model import Model
+from narxsearch.model.stability import saturated_radius
+from narxsearch.problem.batch import Batch
+
+# A change is so many standard errors, and this share of the input's whole effect.
+_CLEAR, _MATERIAL = 3.0, 0.1
+# An effect below this share of the output's spread is too small to have changed.
+_NEGLIGIBLE = 0.02
+_KINDS = ("gain", "time constant", "delay")
+_NUDGE, _STEPS = 0.05, 30
+# A time constant can be told if it fits into the log so many times.
+_SETTLINGS = 8
+# The share of its own error that the run of an unstable model keeps.
+_MEMORY_IF_UNSTABLE = 0.1
+
+
+class Change(NamedTuple):
+    """Of one input's effect on one output.
+
+    Attributes:
+        kind: One of `_KINDS`. A delay is in samples, and the others are shares of the model's.
+        is_clear: Whether it is beyond both chance and what the model itself is unsure of.
+    """
+
+    input: str
+    output: str
+    kind: str
+    size: float
+    error: float
+    is_clear: bool
+
+    def __str__(self) -> str:
+        pair, width = f"{self.input!r} → {self.output!r}", 1.645 * self.error
+        if self.kind != "delay":
+            return (
+                f"The {self.kind} of {pair} is {1 + self.size:.2f} ± {width:.2f} times the model's."
+            )
+        way = "later" if self.size > 0 else "sooner"
+        return f"The response of {pair} comes {abs(self.size):.2g} ± {width:.2g} samples {way}."
+
+
+def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
+    """Empty if the log shows only its controller, or the model has no input."""
+    scaling, signals, network = model.scaling, model.signals, model.network
+    parts = scaled_parts(recordings, scaling, model.washout)
+    if not signals.inputs or "controller" in control_laws(parts):
+        return []
+    is_unstable = saturated_radius(network) > 1 + 1 / max(map(len, parts))
+    kept = _MEMORY_IF_UNSTABLE if is_unstable and not network.n_nonlinear else 1.0
+
+    def batch_of(inputs: list[Array]) -> Batch:
+        restored = map(scaling.restore_inputs, inputs)
+        moved = [
+            Recording(u, scaling.restore_outputs(p.y)) for u, p in zip(restored, parts, strict=True)
+        ]
+        return Batch(moved, scaling, max(model.washout, 1), network.memory, kept)
+
+    batch = batch_of([part.u for part in parts])
+    run, columns = batch.free_run(network), []
+    mean = np.vstack([part.u for part in parts]).mean(axis=0)
+    for unit, pole in zip(np.eye(len(mean)), _poles(model, max(map(len, parts))), strict=True):
+        lagging = [low_pass(part.u - part.u[0], pole) + part.u[0] - part.u for part in parts]
+        slower = [p.u + _NUDGE * unit * lag for p, lag in zip(parts, lagging, strict=True)]
+        larger = [part.u + _NUDGE * unit * (part.u - mean) for part in parts]
+        later = [p.u - _NUDGE * unit * np.diff(p.u, axis=0, prepend=p.u[:1]) for p in parts]
+        columns += [(batch_of(u).free_run(network) - run) / _NUDGE for u in (larger, slower, later)]
+    effects, errors = np.stack(columns, axis=1), batch.targets - run
+    if not (np.abs(effects) < 1e6).all():
+        return []
+    left = [Recording(np.empty((len(own), 0)), own) for own in batch.by_span(errors)]
+    doubts, found = _own_doubts(model), []
+    for output, name in enumerate(signals.outputs):
+        series = Series(left, output)
+        extra = effects[batch.known[:, output], :, output]
+        starts = (BoxJenkins(series, Form(()), np.array(noise), extra=extra) for noise in NOISES)
+        fit = min((start.descended(_STEPS) for start in starts), key=lambda fit: fit.cost)
+        fit = fit.reweighted().descended(_STEPS)
+        sizes = fit.linear[fit.extra_places]
+        spreads = np.linalg.norm(covariance_rows(fit)[:, len(fit.shape) + fit.extra_places], axis=0)
+        swings = rms_of(extra - extra.mean(axis=0))
+        for place, (size, error) in enumerate(zip(sizes, spreads, strict=True)):
+            column, kind = divmod(place, len(_KINDS))
+            if (whole := swings[place - kind]) > _NEGLIGIBLE and swings[place] > 1e-9 * whole:
+                # As shares of the input's whole effect.
+                share, doubt = np.array([abs(size), error]) * swings[place] / whole
+                is_clear = share > max(
+                    _CLEAR * np.hypot(doubt, doubts[column, output] / 2), _MATERIAL
+                )
+                found.append(
+                    Change(signals.inputs[column], name, _KINDS[kind], size, error, bool(is_clear))
+                )
+    return found
+
+
+def _poles(model: Model, n_rows: int) -> Array:
+    """For each input, that of a lag which is as quick as its strongest response.
+
+    It is 0 where the log cannot tell a slower response from a weaker one, as for an integrator.
+    """
+    responses = np.abs(model.responses.scaled_responses(np.arange(n_rows))[1]).max(axis=-1)
+    lags = np.maximum((responses >= 0.63 * responses.max(axis=0)).argmax(axis=0), 1)
+    return np.exp(-1 / lags) * (lags < min(n_rows, model.responses.length) / _SETTLINGS)
+
+
+def _own_doubts(model: Model) -> Array:
+    """The standard error of each response as a share of its size, as (inputs, outputs)."""
+    if model.uncertainty is None:
+        return np.zeros((len(model.signals.inputs), len(model.signals.outputs)))
+    responses = np.abs(model.responses.scaled_responses(model.uncertainty.times.astype(int))[1])
+    shares = model.uncertainty.errors[1] / np.maximum(responses, 1e-12)
+    return np.minimum(np.median(shares, axis=0), _MATERIAL)

@@ -1,0 +1,153 @@
+"""Updating a stored model: the folds of the new data decide how far it moves."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from narxsearch.data.record import Dataset
+from narxsearch.data.units import require_same_step
+from narxsearch.diagnosis.excitation import followers, narrow_band
+from narxsearch.errors import NarxError
+from narxsearch.model.model import Model
+from narxsearch.model.stability import saturated_radius
+from narxsearch.problem.criterion import FREE_RUN, Criterion
+from narxsearch.problem.disturbance import Disturbance
+from narxsearch.problem.training_data import JOINED, Split, TrainingData
+from narxsearch.refine.checkpoint import Fitting
+from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.refine.records import Candidate, Selection
+from narxsearch.refine.starts.stored import StoredStart
+from narxsearch.refine.tournament.tasks import Task
+from narxsearch.refine.tournament.trainer import CandidateTrainer
+from narxsearch.refine.update.changes import changes_in
+from narxsearch.settings import Settings
+
+# Those in one group are equally free.
+_RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
+    ((),),
+    (("output gain",), ("input gain",), ("output offset",), ("input offset",)),
+    (("output gain", "output offset"), ("input gain", "input offset")),
+    (("output gain", "output offset", "input gain", "input offset"),),
+)
+_OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offset",),))
+# A short record's washout leaves the slow states wrong, which must not pass for a change.
+_SLOW_ERROR = Disturbance(300, 0.95)
+# Then all weights may move, ever more freely.
+_SHRINKAGES, _STEPS = (10.0, 1.0, 0.05), 8
+# Each further freedom must lower the held-out error by this share.
+_LEAST_GAIN = 0.03
+
+
+def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
+    own, new = parent.signals, dataset.signals
+    if (own.inputs, own.outputs) != (new.inputs, new.outputs):
+        raise NarxError(
+            f"start_from has the inputs {list(own.inputs)} and the outputs {list(own.outputs)}, "
+            f"but the data has {list(new.inputs)} and {list(new.outputs)}"
+        )
+    require_same_step(dataset.step, parent.sampling, "start_from")
+    if not (settings.refine.enabled and settings.training.family.standardise):
+        raise NarxError(
+            "start_from needs refinement, on standardised data: use pipeline=refined, and "
+            "one of our families"
+        )
+    if parent.n_parameters > (settings.max_parameters or parent.n_parameters):
+        raise NarxError(
+            f"start_from has {parent.n_parameters} weights, which an update keeps; "
+            f"max_parameters={settings.max_parameters} is less"
+        )
+
+
+def updates(
+    trainer: CandidateTrainer, stored: Model, trial: str, evidence: Evidence | None
+) -> Iterator[Selection]:
+    """`trial` is the label of the class search's trial that the candidates are filed under."""
+    criterion, may_move = _what_the_log_tells(stored, evidence)
+    data = trainer.data.under(criterion)
+    trainer.begin_stage("update")
+    splits = [Split(0, fold) for fold in range(len(data.levels[0]))]
+    whole = JOINED if data.joined else splits[-1]
+
+    def tried(task: Task, places: list[Split]) -> list[Candidate]:
+        tasks = [replace(task, split=split) for split in places]
+        results = zip(places, trainer.train(tasks), strict=True)
+        return [trainer.add("update", trial, split, result) for split, result in results if result]
+
+    def chosen(
+        groups: list[list[Task]], places: list[Split], held_out: bool
+    ) -> tuple[Task, list[Candidate]]:
+        """Each group is freer than the last, and must gain enough to replace it."""
+        best: tuple[Task, list[Candidate]] = groups[0][0], []
+        least = math.inf
+        for group in groups:
+            teams = [(task, tried(task, places)) for task in group]
+            errors = [
+                _error(data, team, held_out) if len(team) == len(places) else math.inf
+                for _, team in teams
+            ]
+            if min(errors) < (1 - _LEAST_GAIN) * least:
+                best, least = teams[np.argmin(errors)], min(errors)
+        return best
+
+    # So few numbers need nothing held out, and one unbroken run tells them apart best.
+    start, fitting = (
+        StoredStart(stored.model_class, stored.network.weights.tolist(), ()),
+        Fitting(disturbance=_SLOW_ERROR, stops_early=False),
+    )
+    task = Task(split=whole, steps=0, origin=start, fitting=fitting, criterion=criterion)
+    groups = [
+        [replace(task, origin=start._replace(free=free)) for free in group]
+        for group in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
+    ]
+    task, last = chosen(groups, [whole], held_out=False)
+    freer = [
+        [replace(task, steps=_STEPS, fitting=fitting._replace(shrinkage=s))]
+        for s in _SHRINKAGES * may_move
+    ]
+    task, members = chosen([[task], *freer], splits, held_out=True)
+    if not members:
+        return
+    problems = [data[member.split] for member in members]
+    errors = [
+        problem.shown_errors(member.checkpoint.network, problem.validation or problem.train)
+        for problem, member in zip(problems, members, strict=True)
+    ]
+    selection = Selection(members[-1], members, members[-1:], np.vstack(errors), criterion)
+    for best in tried(task, [whole]) if task.steps else last:
+        if best.penalised_error < math.inf and (
+            members[-1].checkpoint.fault or not best.checkpoint.fault
+        ):
+            selection = replace(selection, best=best)
+    trainer.end_stage(selection.best, members)
+    yield selection
+
+
+def _what_the_log_tells(stored: Model, evidence: Evidence | None) -> tuple[Criterion, bool]:
+    """The criterion, and whether the responses may move.
+
+    Under feedback, or with inputs that cannot tell a response, they move only for a clear change.
+    """
+    if evidence is None or not evidence.data.dataset.treat.feedback:
+        return FREE_RUN, True
+    account = evidence.account
+    is_controlled = bool(account.fed_back) or "controller" in account.laws
+    inputs = np.vstack([part.u for part in account.parts])
+    if not (is_controlled or narrow_band(account.parts).any() or followers(inputs).any()):
+        return FREE_RUN, True
+    has_changed = any(change.is_clear for change in changes_in(stored, evidence.recordings))
+    is_unsteady = saturated_radius(stored.network) > 1 - 1 / len(inputs)
+    predicts = is_controlled and (has_changed or is_unsteady)
+    return evidence.criterion if predicts else FREE_RUN, has_changed
+
+
+def _error(data: TrainingData, team: list[Candidate], held_out: bool) -> float:
+    squares = []
+    for candidate in team:
+        problem = data[candidate.split]
+        batch = problem.validation if held_out and problem.validation else problem.train
+        disturbance = problem.criterion.disturbance_or(_SLOW_ERROR)
+        scores = problem.score_run(batch.free_run(candidate.checkpoint.network), batch, disturbance)
+        squares.append(scores.relative_error**2)
+    return math.sqrt(np.mean(squares))

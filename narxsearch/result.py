@@ -1,0 +1,52 @@
+"""All that a search found: what reports and tracking are made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from narxsearch.data.notes import Comparison
+from narxsearch.data.record import Array, Dataset
+from narxsearch.diagnosis.account import Account
+from narxsearch.model.model import Model
+from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_data import TrainingData
+from narxsearch.refine.finish.front import FrontPoint
+from narxsearch.refine.records import Candidate, Stage
+from narxsearch.search.records import ClassSearch
+from narxsearch.settings import Settings
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    model: Model
+    dataset: Dataset
+    settings: Settings
+    data: TrainingData
+    classes: ClassSearch
+    stages: list[Stage]
+    candidates: list[Candidate]
+    # Labels from the candidate or trial that `model` is, back to its class. Empty if unknown.
+    ancestry: list[str]
+    # What the stress test finds wrong with `model`.
+    fault: str
+    front: list[FrontPoint]
+    # The data that `model` was fitted on, and errors in the data's units on what was held out.
+    fitted_on: Problem
+    held_out_errors: Array
+    notes: list[str]
+    seconds: float
+    # Why the search ended early, if it did.
+    stopped: str | None = None
+    # The evidence on each treatment and on the criterion.
+    comparisons: Sequence[Comparison] = ()
+    account: Account | None = None
+    # The model that was updated.
+    parent: Model | None = None
+
+    @property
+    def is_network(self) -> bool:
+        """Whether `model` is a `Model`, and not an `OwnModel` that only simulates."""
+        return self.classes.space.own is None
+
+    @property
+    def saw_validation(self) -> bool:
+        return self.fitted_on.validation is None and bool(self.data.joined)
