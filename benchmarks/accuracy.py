@@ -1,4 +1,4 @@
-"""narxsearch beside its peers on 29 public records: `make benchmark`.
+"""narxsearch beside its peers on 32 public records: `make benchmark`.
 
 Each finished fit is kept in the output folder, so a run that is cut short goes on from there.
 """
@@ -162,6 +162,26 @@ def detail_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
     )
 
 
+def size_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
+    """Each record's medians, beside those of the most accurate model on its front."""
+    medians = {
+        case: pd.DataFrame(
+            {
+                "weights": record["n_parameters"],
+                "unpruned weights": record["front"][-1]["n_parameters"],
+                "error": percent(record),
+                "unpruned error": record["front"][-1]["percent"],
+            }
+            for record in records
+        ).median()
+        for case, records in fits.items()
+    }
+    table = pd.DataFrame(medians).T
+    table["error ratio"] = table["error"] / table["unpruned error"]
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    return table.round(3).reset_index(names="case")
+
+
 def prediction_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
     """Medians over the seeds, and their geometric mean over the field records."""
     medians = {c: pd.DataFrame(r["predictions"] for r in rs).median() for c, rs in fits.items()}
@@ -205,6 +225,7 @@ def main() -> None:
     fits = fit_all(folder, *((list(QUICK), 1) if options.quick else (options.cases, options.seeds)))
     table = accuracy_table(fits)
     tables = {"accuracy": table, "summary": summary_table(table), "details": detail_table(fits)}
+    tables["size"] = size_table(fits)
     tables["predictions"] = prediction_table(fits)
     if options.certified:
         tables["certified"] = certified_table(folder, fits)

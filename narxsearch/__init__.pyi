@@ -1,3 +1,4 @@
+from .data.example import example_log as example_log
 from .data.notes import Note as Note
 from .errors import NarxError as NarxError
 from .estimator import NarxSearch as NarxSearch
@@ -10,6 +11,8 @@ from .export.sympy_equations import to_sympy as to_sympy
 from .model.model import Model as Model
 from .model.model_class import ModelClass as ModelClass
 from .model.model_file import load_model as load_model
+from .model.observer.online import Observer as Observer
+from .model.views import View as View
 from .optimize.certificates import certify as certify
 from .optimize.certificates import echo_state_condition as echo_state_condition
 from .problem.family import Family as Family

@@ -5,11 +5,18 @@ from collections.abc import Collection
 from numbers import Integral, Real
 
 # The plain types come first, since testing for an abstract one is slow.
-_WHOLE, _REAL = (int, Integral), (float, int, Real)
+_WHOLE = (int, Integral)
+_REAL = (float, int, Real)
 
 
 class NarxError(ValueError):
-    """Bad data, settings or files. The message names the cause and is shown as it is."""
+    """Bad data, settings or files: a `ValueError` whose message names the cause.
+
+    Example:
+        >>> load_model("absent.json")
+        Traceback (most recent call last):
+        narxsearch.errors.NarxError: cannot load the model absent.json: No such file or directory
+    """
 
 
 def require_integer(name: str, value: object, low: int, high: float = math.inf) -> None:

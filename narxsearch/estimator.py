@@ -43,11 +43,62 @@ from narxsearch.tracking.settings import Tracking
 
 @public
 class NarxSearch(RegressorMixin, BaseEstimator):
-    """Selects and trains a NARX echo state network. docs/api.md describes each parameter.
+    """Selects, trains and prunes a NARX echo state network, as a scikit-learn regressor.
 
-    Rows are samples in time order. After `fit`, `model_` is the result, `study_` the Optuna
-    study, `trials_` and `candidates_` DataFrames of all that was tried, `front_` one of the best
-    model of each size, and `warnings_` reasons for care.
+    It runs the command's refined pipeline, and docs/config.md has more on each setting. Rows are
+    in time order, so split them with `TimeSeriesSplit`. Nothing is written to disk unless it is
+    tracked. It passes scikit-learn's estimator checks, except those that reorder rows, fit fewer
+    than 30 of them, or forbid NaN, no input or a one-dimensional one.
+
+    Args:
+        noise_bound: The paper's w̄, in the outputs' units: one value, or one for each output.
+        output_lags: How many past values of each output may be regressors.
+        input_lags: The same for each input.
+        feedthrough: Whether u(k+1) may be a regressor. "auto" offers it where the data show it.
+        family: "esn", "polynomial", or a `Family` of your own.
+        degree: Products of lags are offered up to this degree.
+        terms: Further regressors to offer, such as `["sqrt(level(k))"]`.
+        washout: The rows at a recording's start that set the state and are not scored. By default
+            it suits the record.
+        validation_fraction: The share of each recording that is held out, at its end.
+        search: "sdrr", "grid", "tpe", "random", or any Optuna sampler.
+        metric: `metric(simulated, measured) -> float` to search by, in place of the set distance.
+            Both are (samples, outputs) in the data's units, and less is better.
+        restarts: How many random classes SDRR starts from.
+        n_trials: The most classes to try.
+        training: How a class's readout is fitted: "gauss_newton", "scenario" or "least_squares".
+        refine: Whether all weights are refined after the class search.
+        effort: Scales the work that is done when there is no timeout.
+        size_tolerance: The share of held-out error that a smaller model may cost.
+        certified: Whether to return only a model that `certify` accepts.
+        max_parameters: The most weights that the model may have.
+        start_from: A `Model`, or the path of its file, to update instead of searching afresh.
+        treat: Whether bad values, gaps, dead times and feedback are treated: True, False, or like
+            `{"gaps": False}`.
+        known: What you know of the plant, like `{"gains": {"level": {"valve": [0, None]}}}`.
+        random_state: The seed.
+        n_jobs: The number of worker processes; -1 is one for each core. It changes no result.
+        timeout: The seconds to spend.
+        scheduler: The address of a Dask scheduler, whose workers are used instead.
+        tracking_uri: An MLflow store. With this or the next, the search is tracked.
+        tracking_experiment: The MLflow experiment's name.
+
+    Attributes:
+        model_: The `Model`.
+        study_: The Optuna study of the class search.
+        trials_: A DataFrame with a row for each class that was tried.
+        candidates_: One with a row for each model in refinement.
+        front_: One with the best `model` of each size, and its `n_parameters` and `held_out_rmse`.
+        warnings_: Reasons for care, each a `Note`.
+        dead_times_: Each input's dead time in samples, or None.
+        noise_bound_estimate_: The 99.9th percentile of each output's absolute training error.
+        run_id_: The MLflow run, if it was tracked.
+
+    Example:
+        >>> log = example_log()
+        >>> u, y = log[["valve"]], log["level"]
+        >>> search = NarxSearch().fit(u, y)
+        >>> model = search.model_
     """
 
     def __init__(
@@ -112,9 +163,20 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.tracking_experiment = tracking_experiment
 
     def fit(self, X: Any, y: Any, *, validation: tuple[Any, Any] | None = None) -> Self:
-        """Inputs X and outputs y: (samples, channels) arrays, DataFrames, or lists of them.
+        """Searches for a model.
 
-        `validation` is a pair (X, y); without it, the end of each recording is held out.
+        Args:
+            X: The inputs, (samples, inputs): an array or DataFrame, or a list with one for each
+                recording.
+            y: The outputs in the same form. NaN is a missing value.
+            validation: A pair (X, y) that is held out and never trained on. By default the end of
+                each recording is held out, and joins the last fit.
+
+        Returns:
+            This estimator.
+
+        Example:
+            >>> two = NarxSearch().fit([u[:600], u[600:]], [y[:600], y[600:]])
         """
         parent = given_model(self.start_from, "start_from")
         dataset = self._dataset(X, y, validation, parent)
@@ -127,12 +189,11 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             result.notes.append(
                 Note("stopped", f"The search stopped early, because {result.stopped}.")
             )
-        self.model_, self.study_ = result.model, result.classes.study
+        self.model_ = result.model
+        self.study_ = result.classes.study
         self.trials_ = trials_table(result.classes.trials, setup.settings.search.sampler_name)
-        self.candidates_, self.front_ = (
-            candidates_table(result.candidates),
-            front_table(result.front),
-        )
+        self.candidates_ = candidates_table(result.candidates)
+        self.front_ = front_table(result.front)
         with np.errstate(all="ignore"):
             assessment = Assessment(result)
             self.warnings_ = result.notes + cautions(assessment)
@@ -150,7 +211,19 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, y_init: Any = None) -> Any:
-        """The free run on the inputs X, from the measured outputs `y_init` or from rest."""
+        """The free run, as by `Model.simulate`.
+
+        Args:
+            X: The inputs, (samples, inputs).
+            y_init: The first measured outputs. Without them the run starts at rest.
+
+        Returns:
+            The outputs, in the shape that `y` had in `fit`.
+
+        Example:
+            >>> search.predict(u, y_init=y[:50]).shape
+            (1200,)
+        """
         check_is_fitted(self)
         self._require_width(X)
         run = self.model_.simulate(X, y_init)
@@ -158,19 +231,35 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         return [z.reshape(shape) for z in run] if isinstance(run, list) else run.reshape(shape)
 
     def score(self, X: Any, y: Any, sample_weight: None = None) -> float:
-        """R² of the free run after its washout, on the outputs that were measured, or -∞."""
+        """R² of the free run after its washout, on the outputs that were measured.
+
+        Args:
+            X: The inputs, (samples, inputs).
+            y: The measured outputs, whose first rows start the run.
+            sample_weight: Not supported.
+
+        Returns:
+            The mean over the outputs, or -∞ if the run diverges.
+
+        Example:
+            >>> search.score(u, y) > 0.9
+            True
+        """
         check_is_fitted(self)
         if sample_weight is not None:
             raise NarxError("sample_weight is not supported")
         self._require_width(X)
-        model, measured, simulated = self.model_, [], []
+        model = self.model_
+        measured = []
+        simulated = []
         for recording in split_at_gaps(as_recordings(X, y, model.signals)[0]):
             washout = min(model.washout, len(recording) // 2)
             measured.append(recording.y[washout:])
             simulated.append(model.simulate(recording.u, recording.y[:washout])[washout:])
         if not measured:
             raise NarxError("there is nothing to score: no row has its inputs and an output")
-        outputs, run = np.concatenate(measured).T, np.concatenate(simulated).T
+        outputs = np.concatenate(measured).T
+        run = np.concatenate(simulated).T
         if not (np.abs(run) <= LARGEST_VALUE).all():
             return -np.inf
         pairs = zip(outputs, run, ~np.isnan(outputs), strict=True)
@@ -181,7 +270,22 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     def objective(self, X: Any, y: Any) -> Objective:
         """The search's objective on this data, for an Optuna study of your own.
 
-        With `tracking_uri` or `tracking_experiment`, each of its trials goes to MLflow.
+        If the estimator is tracked, each trial goes to MLflow as it ends, under the run
+        `objective.run_id`.
+
+        Args:
+            X: The inputs, as for `fit`.
+            y: The outputs, as for `fit`.
+
+        Returns:
+            A function of an Optuna trial. Its `space` is the `SearchSpace`, and `model(trial)`
+            gives a finished trial's model.
+
+        Example:
+            >>> objective = NarxSearch(output_lags=2, input_lags=2).objective(u, y)
+            >>> study = optuna.create_study(sampler=SDRRSampler(objective.space, restarts=1))
+            >>> study.optimize(objective, n_trials=20)
+            >>> best = objective.model(study.best_trial)
         """
         settings = self._settings()
         search = replace(settings.search, break_ties=False)

@@ -4,11 +4,14 @@ MAX_ROWS = 20_000_000
 MAX_FILE_COLUMNS = 2_000
 MAX_DATA_FILE_BYTES = 2 * 2**30
 # Workbooks are read far more slowly than other files. The rows are Excel's own limit.
-MAX_SHEET_ROWS, MAX_SHEET_CELLS, MAX_SHEET_TEXT_BYTES = 2**20, 10_000_000, 2**28
+MAX_SHEET_ROWS = 2**20
+MAX_SHEET_CELLS = 10_000_000
+MAX_SHEET_TEXT_BYTES = 2**28
 MAX_SIGNALS = 64
 MAX_LAG = 1_000
 # The factors of one term, and the terms that a user offers.
-MAX_DEGREE, MAX_TERMS = 8, 500
+MAX_DEGREE = 8
+MAX_TERMS = 500
 MAX_UNITS = 200
 MAX_SCENARIOS = 100_000
 MAX_MODEL_FILE_BYTES = 64 * 2**20

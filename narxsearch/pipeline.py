@@ -46,10 +46,12 @@ from narxsearch.training.outcome import free_run
 _SEARCH_SHARE = 0.2
 # Without a timeout, its share of the work. Refinement can make up for a short search,
 # except in finding terms.
-_SEARCH_WORK, _SEARCH_WORK_WITH_TERMS = 0.05, 0.4
+_SEARCH_WORK = 0.05
+_SEARCH_WORK_WITH_TERMS = 0.4
 _SEARCH_ENDS = 0.97
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
-_LEAST_TIMEOUT_FOR_WORKERS, _LEAST_UPDATE_FOR_WORKERS = 6.0, 10_000
+_LEAST_TIMEOUT_FOR_WORKERS = 6.0
+_LEAST_UPDATE_FOR_WORKERS = 10_000
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +72,10 @@ def run_search(
     `reserve` is the part of the timeout, in seconds, that the caller needs for itself.
     `finished_model` is what an earlier run made of this journal; it comes back unchanged.
     """
-    started, count, settings, data = time.time(), worker_count(n_jobs), setup.settings, setup.data
+    started = time.time()
+    count = worker_count(n_jobs)
+    settings = setup.settings
+    data = setup.data
     for listener in listeners:
         listener.on_start(data)
     timeout = settings.timeout or math.inf
@@ -90,7 +95,8 @@ def run_search(
         )
         if setup.space.own is not None:
             return _own_result(setup, classes, session.seconds)
-        refinement, notes = Refinement(stopped=classes.stopped), list(setup.notes)
+        refinement = Refinement(stopped=classes.stopped)
+        notes = list(setup.notes)
         if data.refining and not classes.stopped:
             refinement, more = _refine(setup, session, classes, listeners, bool(finished_model))
             notes += more
@@ -109,7 +115,8 @@ def run_search(
         lineage = ancestry(label, refinement.candidates)
         if refinement.selection is not None and not refinement.candidates:
             # It was restored from an earlier release's journal, and is as that release made it.
-            model, lineage = data.with_band(replace(model, domain=None), errors), []
+            model = data.with_band(replace(model, domain=None), errors)
+            lineage = []
         elif finished_model is None:
             model = equipped(
                 data, model, errors, setup.parent, None if refinement.stopped else fitted_on
@@ -151,7 +158,8 @@ def run_search(
 
 def _own_result(setup: Setup, classes: ClassSearch, seconds: float) -> SearchResult:
     """A model of the user's family is trained once more, since no trial keeps one."""
-    data, problem = setup.data, setup.data.whole
+    data = setup.data
+    problem = setup.data.whole
     objective = Objective(problem, setup.space, data.judge)
     objective.outcomes[classes.best.model_class] = classes.best.outcome
     model: Any = objective.model(classes.best.frozen(setup.space))
@@ -196,7 +204,8 @@ def _refine(
     is_finished: bool,
 ) -> tuple[Refinement, list[str]]:
     """The refinement, and notes for the user."""
-    data, journal = setup.data, session.journal
+    data = setup.data
+    journal = session.journal
     stored = StoredRefinement.read(journal, data)
     if journal.is_outdated and (is_finished or stored.is_finished):
         return stored.restore(listeners), []

@@ -57,7 +57,9 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     settings = _for_family(settings)
     if parent is not None:
         check_parent(parent, dataset, settings)
-    search, signals, notes = settings.search, dataset.signals, list(dataset.notes)
+    search = settings.search
+    signals = dataset.signals
+    notes = list(dataset.notes)
     scaling = parent.scaling if parent else Scaling.standardising(dataset.train)
     known = constraints(settings, dataset, scaling)
     if known and known.dead_times:
@@ -67,7 +69,8 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     if n_lags != [search.output_lags, search.input_lags] and parent is None:
         text = f"The record is short, so lags reach back {max(n_lags)} samples at most."
         notes.append(Note("short_record", text))
-    waits, direct = long_dead_times(dataset, n_lags[1]), _direct_inputs(dataset, search)
+    waits = long_dead_times(dataset, n_lags[1])
+    direct = _direct_inputs(dataset, search)
     lags = resolve(candidates(signals, n_lags[0], n_lags[1], direct, waits), signals)
     lags = tuple(lag for lag in lags if not (known and known.is_too_soon(lag)))
     given = [factor.lag for name in search.terms for factor in resolve_one(name, signals)]
@@ -109,7 +112,8 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
 
 def _for_family(settings: Settings) -> Settings:
     """With `family` as an object, and the other settings as it needs them."""
-    family, search = family_of(settings.family), settings.search
+    family = family_of(settings.family)
+    search = settings.search
     if is_own(family):
         asked: dict[str, object] = {
             "certified": settings.certified,
@@ -138,7 +142,8 @@ def _lag_counts(dataset: Dataset, search: Search) -> list[int]:
 
 
 def _judge(settings: Settings, data: TrainingData) -> Judge:
-    search, problem = settings.search, data.search
+    search = settings.search
+    problem = data.search
     can_tie = search.break_ties and search.metric is None and problem.tube.any()
     level = max(tolerance_of(search, problem), _ZERO * problem.variance) if can_tie else None
     return Judge(settings.family, search.metric, level)
@@ -147,7 +152,8 @@ def _judge(settings: Settings, data: TrainingData) -> Judge:
 def _space(
     regressors: tuple[str, ...], settings: Settings, n_outputs: int, n_signals: int
 ) -> SearchSpace:
-    search, limit = settings.search, settings.max_parameters
+    search = settings.search
+    limit = settings.max_parameters
     if is_own(settings.family):
         own = tuple(settings.family.hyperparameters.items())
         return SearchSpace(regressors, n_outputs=n_outputs, own=own)

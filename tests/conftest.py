@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 from support import plant, require, write_log
 
-from narxsearch import ModelClass, cli, train
+from narxsearch import ModelClass, NarxSearch, cli, train
 from narxsearch.model.observer.gains import Gains
 from narxsearch.refine.tournament import trainer
 from narxsearch.search import study
@@ -80,6 +80,13 @@ def undrawn(request, monkeypatch):
         monkeypatch.setattr(page, "_dynamics", lambda *_: None)
         for name in ("_curves", "_page"):
             monkeypatch.setattr(files, name, lambda *_: Figure((1, 1)))
+
+
+@pytest.fixture
+def brief_fits(monkeypatch):
+    """Every `NarxSearch.fit` is cut short."""
+    fit, brief = NarxSearch.fit, {"n_trials": 12, "effort": 0.02, "n_jobs": 1, "timeout": None}
+    monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))
 
 
 @pytest.fixture

@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-from narxsearch import NarxSearch
 from narxsearch.cli.config import config_keys
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,6 +40,7 @@ def run_line(line, narxsearch, is_tracked):
         subprocess.run(words, check=True)
     else:
         if words[1:2] not in (
+            ["example"],
             ["simulate"],
             ["check"],
             ["inspect"],
@@ -51,6 +51,8 @@ def run_line(line, narxsearch, is_tracked):
             is_synthetic = not re.search(r"data=|experiment=|\.csv", line)
             words += ["data.n_samples=150"] * is_synthetic
             words = [*cut_short(words), *BRIEF, *["tracking=none"] * (not is_tracked)]
+        if words[1:] == ["example"]:  # these names are taken by the shorter logs of the test
+            words.append("example")
         code, output = narxsearch(*words[1:])
         assert code == 0, f"{line}\n{output}"
 
@@ -70,16 +72,14 @@ def cut_short(words):
 
 
 @pytest.mark.parametrize("doc", PAGES, ids=lambda doc: doc.name)
-def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn):
-    text, fit = doc.read_text(), NarxSearch.fit
-    brief = {"n_trials": 12, "effort": 0.02, "n_jobs": 1, "timeout": None}
-    monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))
+def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn, brief_fits):
+    text = doc.read_text()
     shutil.copy("rig.csv", "new.csv")
     monkeypatch.syspath_prepend(".")
     monkeypatch.delitem(sys.modules, "mine", raising=False)
     names = {}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
-        assert language in ("python", "sh", "yaml", "c", "text", "json")
+        assert language in ("python", "sh", "yaml", "c", "text", "json", "pycon")
         if language == "python" and not block.startswith("# Save as"):
             exec(block, names)
         elif language in ("yaml", "c", "python"):
@@ -94,13 +94,11 @@ def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn
         assert (doc.parent / target).exists()
 
 
-def test_the_references_name_every_key_and_parameter():
+def test_the_references_name_every_key():
     config = "".join(
         (ROOT / f"docs/{page}.md").read_text()
         for page in ("config", "data", "files", "logs", "extending")
     )
-    api = (ROOT / "docs/api.md").read_text()
     assert [
         key for key in config_keys() if not re.search(rf"[`.]{key.split('.')[-1]}[`.=]", config)
     ] == []
-    assert [name for name in NarxSearch().get_params() if f"`{name}`" not in api] == []

@@ -1,5 +1,6 @@
 """What earlier releases stored opens whole."""
 
+import io
 import json
 import pickle
 import shutil
@@ -18,7 +19,7 @@ from packaging.version import Version
 from sklearn.base import clone
 from support import ROOT, result_in, tracked_runs
 
-from narxsearch import load_model
+from narxsearch import NarxSearch, PolynomialFamily, load_model
 
 JOB = ["data=file", "data.path=log.csv", "data.inputs=[valve]", "data.outputs=[level]"]
 JOB += ["search.n_trials=10", "n_jobs=1", "resume=true"]
@@ -74,6 +75,38 @@ def test_a_pickled_estimator_loads_and_predicts(log):
     np.testing.assert_allclose(search.predict(log[["valve"]]), expected, atol=1e-9)
     assert len(search.study_.trials) == len(search.trials_) == 10
     assert clone(search).get_params()["effort"] == 0.01
+
+
+@pytest.mark.parametrize("sample", ["version_2", "pickle_version_2"])
+def test_a_pickle_keeps_its_observer(log, sample):
+    """The first is of version 1, from a model that had cached all it could."""
+    needs_at_least("pandas", "3.1")
+    folder = ROOT / "tests/samples" / sample
+    search = pickle.loads((folder / "estimator.pickle").read_bytes())
+    expected, u = pd.read_csv(folder / "estimator.csv"), log[["valve"]]
+    for each in (search, pickle.loads(pickle.dumps(search))):
+        np.testing.assert_allclose(each.predict(u), expected.level, atol=1e-9)
+        np.testing.assert_allclose(each.model_.predict(u, log.level, 3), expected.ahead, atol=1e-9)
+        assert len(each.model_.dynamics()) == 3
+        assert len(each.study_.trials) == 10
+
+
+@pytest.mark.parametrize("sampler", ["sdrr", "grid", "tpe"])
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_new_pickle_names_no_module_but_the_package(log, sampler):
+    modules = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            modules.add(module)
+            return super().find_class(module, name)
+
+    options = {"n_trials": 5, "effort": 0.01, "n_jobs": 1, "family": PolynomialFamily()}
+    search = NarxSearch(search=sampler, **options).fit(log[["valve"]], log.level)
+    again = Watching(io.BytesIO(pickle.dumps(search))).load()
+    assert {name for name in modules if name.startswith("narxsearch")} == {"narxsearch"}
+    assert again.model_.to_json() == search.model_.to_json()
+    assert [note.code for note in again.warnings_] == [note.code for note in search.warnings_] != []
 
 
 def test_a_finished_folder_and_its_runs_stay_as_they_are(narxsearch, old_store, work, log):

@@ -72,7 +72,8 @@ def _read(
     outputs: list[str] | None,
     options: dict[str, Any],
 ) -> list[Recording]:
-    layout, recordings = file_format(options), []
+    layout = file_format(options)
+    recordings = []
     names = [*(inputs or model.signals.columns), *(outputs or model.signals.outputs)]
     for source in find_sources(files):
         table = open_table(source, names, layout)
@@ -94,7 +95,8 @@ def _excess_errors(model: Model, recordings: list[Recording]) -> Iterator[str]:
     """For each output whose errors are well beyond those that the model was known to make."""
     parts = [_errors(model, recording) for recording in recordings]
     errors, expected = (np.vstack(each) for each in zip(*parts, strict=True))
-    ratios, offsets = rms_of(errors / expected), mean_of(errors)
+    ratios = rms_of(errors / expected)
+    offsets = mean_of(errors)
     for index, name in enumerate(model.signals.outputs):
         if not np.isfinite(ratios[index]):
             yield f"The run of {name!r} diverges."
@@ -109,14 +111,17 @@ def _excess_errors(model: Model, recordings: list[Recording]) -> Iterator[str]:
 
 def _errors(model: Model, recording: Recording) -> tuple[Array, Array]:
     """After the washout: the errors, and the standard deviation that the model expects of them."""
-    u, y, washout = recording.u, recording.y, model.washout
+    u = recording.u
+    y = recording.y
+    washout = model.washout
     if model.band is not None:
         low, high = model.simulate_band(u, y[:washout], _COVERAGE)
     elif model.gains is not None and model.gains.bands is not None:
         low, high = model.predict_band(u, y, _AHEAD, _COVERAGE)
     else:
         run = model.simulate(u, y[:washout])
-        low, high = run - model.error_bound, run + model.error_bound
+        low = run - model.error_bound
+        high = run + model.error_bound
     middle = np.nan_to_num((low + high) / 2, nan=np.inf, posinf=np.inf, neginf=np.inf)
     least = 1e-6 * model.scaling.output_scale
     expected = np.fmax(

@@ -19,6 +19,7 @@ HELP = """\
 narxsearch: from logged inputs and outputs to a small simulation model.
 
 Examples:
+  narxsearch example                          write rig.csv and new.csv, of a simulated tank
   narxsearch fit rig.csv --inputs valve --outputs level
   narxsearch inspect rig.csv                  its columns, time and suspect rows
   narxsearch                                  search on the paper's synthetic system
@@ -44,10 +45,11 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_f
 
 --force replaces what output_dir holds, but never a file that is read.
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
-fit, inspect, simulate, check, export, rerun and ui each have a --help.
+example, fit, inspect, simulate, check, export, rerun and ui each have a --help.
 """
 _OPEN_KEYS = ("known.gains", "known.dead_times", "family.", "search.sampler.", "search.metric.")
 _MODULES = {
+    "example": "example",
     "rerun": "rerun",
     "inspect": "inspection",
     "simulate": "simulate",
@@ -183,7 +185,12 @@ def _parser() -> argparse.ArgumentParser:
         help="for CasADi: the model's step, or one of its observer's",
     )
 
-    for command in (simulate, export):
+    example = commands.add_parser(
+        "example", description="Write rig.csv and new.csv, two logs of a simulated tank."
+    )
+    example.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
+
+    for command in (simulate, export, example):
         command.add_argument(
             "--force", action="store_true", help="replace a file that this command did not write"
         )

@@ -89,7 +89,9 @@ class Config:
     force: bool = False
 
     def __post_init__(self) -> None:
-        tables, sampler, training = self.report.tables, self.search.sampler, self.training
+        tables = self.report.tables
+        sampler = self.search.sampler
+        training = self.training
         if tables is not None:
             require_choice("report.tables", tables, PAPER_TABLES)
         methods = {training.method, *training.compare}
@@ -130,7 +132,8 @@ class Config:
 
     def recorded(self) -> dict[str, Any]:
         """The resolved config, without a password that the tracking address may hold."""
-        values, uri = dataclasses.asdict(self), self.tracking.uri
+        values = dataclasses.asdict(self)
+        uri = self.tracking.uri
         # A config that is used again must not replace files unasked.
         del values["force"]
         for name in _PLAIN:
@@ -164,7 +167,8 @@ class Config:
 
     def dataset(self, units: Mapping[str, str] | None = None) -> Dataset:
         """Signals in files are converted to `units`, where given."""
-        data, treat = self.data, self.treat
+        data = self.data
+        treat = self.treat
         require_choice("data.name", data.name, ("synthetic", "file", *BENCHMARKS))
         if data.name == "file":
             if data.seed is not None:

@@ -31,8 +31,11 @@ def console(*, stderr: bool = False) -> Console:
 
 class ProgressBar(Listener):
     def __init__(self, progress: Progress) -> None:
-        self._progress, self._task = progress, progress.add_task("starting", total=1, best="")
-        self._n_trials, self._updated, self._best = 0, 0.0, ""
+        self._progress = progress
+        self._task = progress.add_task("starting", total=1, best="")
+        self._n_trials = 0
+        self._updated = 0.0
+        self._best = ""
 
     def on_start(self, data: TrainingData) -> None:
         self._progress.start()
@@ -64,7 +67,8 @@ class _Warnings(logging.Handler):
 
 @contextmanager
 def progress_bar(visible: bool) -> Iterator[ProgressBar]:
-    output, logger = console(stderr=True), logging.getLogger("narxsearch")
+    output = console(stderr=True)
+    logger = logging.getLogger("narxsearch")
     columns = (
         TextColumn("{task.description}"),
         BarColumn(20),

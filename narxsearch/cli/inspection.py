@@ -23,7 +23,9 @@ from narxsearch.io.reading.table import Column, FileFormat, Table
 from narxsearch.io.selection import log_from_table, open_table
 
 # Values that are looked at in all: a larger file shows each column's first rows.
-_MOST_VALUES, _WITNESSES, _SHOWN_WORDS = 2_000_000, 8, 4
+_MOST_VALUES = 2_000_000
+_WITNESSES = 8
+_SHOWN_WORDS = 4
 
 
 def inspect(files: list[Path], **flags: Any) -> None:
@@ -37,7 +39,8 @@ def inspect(files: list[Path], **flags: Any) -> None:
 
 def suggest_command(files: list[str]) -> None:
     """For a file without its inputs and outputs."""
-    source, options = find_sources(files)[0], FileFormat()
+    source = find_sources(files)[0]
+    options = FileFormat()
     table = open_table(source, None, options)
     with naming(source.name):
         names = [column.name for column in _signals(table, options)] or ["INPUT", "OUTPUT"]
@@ -70,8 +73,10 @@ def _is_numeric(table: Table, column: Column, options: FileFormat) -> bool:
 def _describe(source: Source, options: FileFormat) -> list[str]:
     table = open_table(source, None, options)
     with naming(source.name):
-        signals, most = _signals(table, options), _MOST_VALUES // len(table.columns)
-        values, faults = {}, {}
+        signals = _signals(table, options)
+        most = _MOST_VALUES // len(table.columns)
+        values = {}
+        faults = {}
         for column in signals:
             try:
                 shown = Column.of(

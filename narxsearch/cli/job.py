@@ -125,7 +125,8 @@ def run_job(
                     config, result, folder, guard, search, bar, tracker, earlier_id
                 )
             else:
-                summary, names = finished.summary, finished.names
+                summary = finished.summary
+                names = finished.names
             journal.flush()
         except Stopped as reason:
             tracker.abandon("KILLED", str(reason))
@@ -184,7 +185,8 @@ def _write_results(
 
 
 def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
-    source, sampler = tags.get("experiment", config.data.label), name_of(config.search.sampler)
+    source = tags.get("experiment", config.data.label)
+    sampler = name_of(config.search.sampler)
     method = config.training.method if config.family == "esn" else name_of(config.family)
     # A run's parameters cannot change, though a file may move between a kill and its resume.
     if "parameters" not in journal.notes:
@@ -210,7 +212,8 @@ def _search_blind(
     config: Config,
 ) -> dict[str, Any]:
     """The same search on a reservoir that did not generate the data."""
-    dataset, settings = first.dataset, first.settings
+    dataset = first.dataset
+    settings = first.settings
     family = settings.training.family
     family = replace(family, reservoir_seed=family.reservoir_seed + 1)
     settings = replace(settings, training=replace(settings.training, family=family))

@@ -119,7 +119,8 @@ def earlier_results(folder: Path, journal: Journal, guard: FileGuard) -> Finishe
     The model that an earlier release left on being stopped is copied aside, since this one
     refines again.
     """
-    model, result = folder / "model.json", folder / "result.json"
+    model = folder / "model.json"
+    result = folder / "result.json"
     if not model.exists():
         return None
     try:

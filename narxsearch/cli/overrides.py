@@ -56,7 +56,8 @@ def protected(argument: str, is_sweep: bool) -> str:
 
 def _split(text: str) -> list[str]:
     """At the commas outside any brackets."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for character in text:
         depth += (character in "[(") - (character in "])")
         if character == "," and depth <= 0:

@@ -56,7 +56,8 @@ def _recorded(tracking: Tracking, run_id: str) -> tuple[dict[str, str], str, Any
     from narxsearch.tracking.store import download
 
     with tempfile.TemporaryDirectory() as scratch:
-        config, model = Path(scratch, "config.yaml"), Path(scratch, "model.json")
+        config = Path(scratch, "config.yaml")
+        model = Path(scratch, "model.json")
         tags, experiment = download(tracking, run_id, [config.name, model.name], Path(scratch))
         if not (config.exists() and model.exists() and "data_hash" in tags):
             raise NarxError(

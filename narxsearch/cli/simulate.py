@@ -41,7 +41,8 @@ def simulate(
     guard = FileGuard("simulate", [model, *find_paths([file])], force)
     if out is not None:
         guard.check(out)
-    loaded, treat = load_model(model), Treat.of(not untreated)
+    loaded = load_model(model)
+    treat = Treat.of(not untreated)
     try:
         layout = file_format(options)
         names = [*(inputs or loaded.signals.columns), *(outputs or loaded.signals.outputs)]
@@ -51,7 +52,8 @@ def simulate(
             log = log.cleaned(treat, trust_inputs=True)
     except NarxError as error:
         raise NarxError(with_flags(str(error))) from None
-    u, y = log.recording.u, log.recording.y
+    u = log.recording.u
+    y = log.recording.y
     if y.shape[1] == 0:
         y = np.full((len(u), len(loaded.signals.outputs)), np.nan)
         if steps is not None:
@@ -81,8 +83,10 @@ def _run(
     model: Model, log: Log, steps: int | None, coverage: float | None, from_rest: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Columns with a row for each of the file's, and which rows were not copied from it."""
-    suffixes, shape = [""] if coverage is None else ["", " low", " high"], log.recording.y.shape
-    results, scored = np.full((len(suffixes), *shape), np.nan), np.zeros(shape[0], dtype=bool)
+    suffixes = [""] if coverage is None else ["", " low", " high"]
+    shape = log.recording.y.shape
+    results = np.full((len(suffixes), *shape), np.nan)
+    scored = np.zeros(shape[0], dtype=bool)
     for sources, piece in log.runs(usable_rows(log.recording, through_gaps=True)):
         start = piece.y[: 0 if from_rest else model.washout]
         if steps is not None:

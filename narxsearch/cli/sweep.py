@@ -24,7 +24,8 @@ from narxsearch.tracking.runs import Run, as_text
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.sweep_run import log_single_run
 
-JOB_FILE, _CLUSTER_ID_FILE = "job.json", ".cluster_job"
+JOB_FILE = "job.json"
+_CLUSTER_ID_FILE = ".cluster_job"
 SUMMARY_FILES = ("summary.csv", "summary.md", *NAMES)
 UNFINISHED = "it was killed before it finished"
 
@@ -59,7 +60,8 @@ def _is_requeued(folder: Path, hydra: Any) -> bool:
     """A preempted job comes back with the same arguments, and under the same id."""
     if "submitit" not in hydra.launcher._target_:
         return False
-    marker, identity = folder / _CLUSTER_ID_FILE, str(hydra.job.id)
+    marker = folder / _CLUSTER_ID_FILE
+    identity = str(hydra.job.id)
     if marker.exists() and marker.read_text(encoding="utf-8") == identity:
         return True
     if not (folder / STUDY_FILE).exists():

@@ -61,9 +61,11 @@ def as_inputs(u: Any, signals: Signals, *, gaps: bool = False) -> Array:
     """As `as_matrix`. Modes may come as their text column, or as the inputs that stand for it."""
     if not signals.inputs:
         return np.empty((len(_as_table(u, "u")), 0))
-    given, modes = column_names(u) if hasattr(u, "columns") else None, dict(signals.modes)
+    given = column_names(u) if hasattr(u, "columns") else None
+    modes = dict(signals.modes)
     if modes and given is not None and set(signals.columns) <= set(given):
-        u, given = np.asarray(u[list(signals.columns)], dtype=object), None
+        u = np.asarray(u[list(signals.columns)], dtype=object)
+        given = None
     if modes and given is None:
         table = _as_table(u, "u")
         if table.dtype.kind not in "biuf" and table.shape[1] == len(signals.columns):

@@ -35,7 +35,8 @@ def filled(values: Array, otherwise: ArrayLike = np.nan) -> Array:
     missing = np.isnan(values)
     if not missing.any():
         return values
-    result, rows = np.where(missing, otherwise, values), np.arange(len(values))
+    result = np.where(missing, otherwise, values)
+    rows = np.arange(len(values))
     for column in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
         known = ~missing[:, column]
         result[:, column] = np.interp(rows, rows[known], values[known, column])

@@ -7,7 +7,15 @@ from narxsearch.pickling import public
 
 @public
 class Note(str):
-    """A message, whose `code` a script can rely on. docs/logs.md lists the codes."""
+    """A message to the user: a `str` with a code.
+
+    Args:
+        code: What a script can rely on. docs/logs.md lists the codes.
+        text: The message.
+
+    Example:
+        >>> codes = [note.code for note in search.warnings_ if isinstance(note, Note)]
+    """
 
     code: str
 

@@ -36,7 +36,8 @@ def interleave(
     recordings: list[Recording], begin: float, end: float, washout: int
 ) -> tuple[list[Recording], list[Recording]]:
     """The same rows twice, with this share of each cycle of measurements only in the second."""
-    rest, held_out = [], []
+    rest = []
+    held_out = []
     for recording in recordings:
         is_scored = (np.arange(len(recording)) >= washout)[:, None]
         places = np.cumsum(is_scored & ~np.isnan(recording.y), axis=0) % _CYCLE
@@ -84,7 +85,8 @@ def informative_parts(recordings: list[Recording], size: int, washout: int) -> l
 def _cut_out(
     recordings: list[Recording], begin: float, end: float, washout: int
 ) -> tuple[list[Recording], list[Recording]]:
-    rest, held_out = [], []
+    rest = []
+    held_out = []
     for recording in recordings:
         scored = len(recording) - washout
         start, stop = (washout + round(scored * share) for share in (begin, end))

@@ -35,4 +35,5 @@ class Treat:
         return cls(**choice)
 
 
-EVERYTHING, NOTHING = Treat.of(True), Treat.of(False)
+EVERYTHING = Treat.of(True)
+NOTHING = Treat.of(False)

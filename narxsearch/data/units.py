@@ -71,7 +71,8 @@ def conversion(unit: str, wanted: str) -> tuple[float, float] | None:
     """
     if unit == wanted:
         return 1.0, 0.0
-    source, target = _parse(unit), _parse(wanted)
+    source = _parse(unit)
+    target = _parse(wanted)
     if source is None or target is None:
         # Case tells mV from MV, but not Bar from bar.
         is_alike = unit.casefold() == wanted.casefold() and {unit[0], wanted[0]} != {"m", "M"}

@@ -53,7 +53,8 @@ class Account:
         if closed_loop is not False:
             whole = [Recording(part.u, filled(part.y, 0)) for part in parts]
             fed_back = set(np.flatnonzero(feedback_strengths(whole) >= _STRENGTH).tolist())
-            answering, inputs = answering_inputs(whole), np.vstack([part.u for part in parts])
+            answering = answering_inputs(whole)
+            inputs = np.vstack([part.u for part in parts])
             switched = [index for index in answering if len(np.unique(inputs[:, index])) <= 3]
             controlled = fed_back | set(switched)
             fed_back |= set(answering)

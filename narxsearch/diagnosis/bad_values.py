@@ -9,15 +9,20 @@ from narxsearch.data.record import Array
 _CUSTOMARY = (999, 999.25, 999.9, 999.99, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535)
 # How far a code lies from the other values, in ranges of those: a customary one, one that is
 # repeated exactly, and any other.
-_CUSTOMARY_GAP, _REPEATED_GAP, _ANY_GAP = 0.5, 3, 20
+_CUSTOMARY_GAP = 0.5
+_REPEATED_GAP = 3
+_ANY_GAP = 20
 # No signal is this many of its ranges away and real, whatever the others do.
 _ABSURD_GAP = 1e4
 # A group with more different values than this, and than this share of all, is the signal itself.
-_FEW, _FEW_SHARE = 3, 0.05
+_FEW = 3
+_FEW_SHARE = 0.05
 
-_LONGEST_SPIKE, _NEIGHBOURS = 3, 6
+_LONGEST_SPIKE = 3
+_NEIGHBOURS = 6
 # A spike exceeds this multiple of the changes around it, and this share of the signal's spread.
-_SHARPNESS, _LEAST_HEIGHT = 4.0, 0.3
+_SHARPNESS = 4.0
+_LEAST_HEIGHT = 0.3
 
 
 def error_codes(values: Array) -> tuple[np.ndarray, np.ndarray]:
@@ -47,14 +52,16 @@ def _far_groups(values: Array) -> list[tuple[float, float]]:
     lower = ordered[: middle + 1]
     reach = _ANY_GAP * np.ptp(np.quantile(ordered, [0.25, 0.75])) or np.inf
     low = lower[lower >= ordered[middle] - reach][0]
-    steps, ranges = np.diff(ordered[middle:]), ordered[middle:-1] - low
+    steps = np.diff(ordered[middle:])
+    ranges = ordered[middle:-1] - low
     wide = np.flatnonzero((ranges > 0) & (steps >= _CUSTOMARY_GAP * ranges))
     return [(ordered[middle + i + 1], steps[i] / ranges[i]) for i in wide[::-1]]
 
 
 def spikes(output: Array) -> np.ndarray:
     """Rows where the output jumps out and back, and leaves no trace."""
-    flags, rows = np.zeros(len(output), bool), np.flatnonzero(~np.isnan(output))
+    flags = np.zeros(len(output), bool)
+    rows = np.flatnonzero(~np.isnan(output))
     values = output[rows]
     if len(values) < 4 * _NEIGHBOURS or np.ptp(values) == 0:
         return flags

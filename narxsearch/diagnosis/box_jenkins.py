@@ -15,10 +15,12 @@ from narxsearch.data.record import Array
 from narxsearch.diagnosis.series import Series, Timeline
 
 # The ends of a noise parameter, of log(1 - the poles' product), and of log F(1).
-_NOISE_LIMIT, _LAG_LIMITS = 6.0, ((-7.0, 0.6), (-16.0, 1.3))
+_NOISE_LIMIT = 6.0
+_LAG_LIMITS = ((-7.0, 0.6), (-16.0, 1.3))
 # Weak priors keep what the log does not fix finite. These are their standard deviations, for the
 # parameters above and for the size of each linear term in the output's standard deviations.
-_SHAPE_PRIOR, _LINEAR_PRIOR = 5.0, 30.0
+_SHAPE_PRIOR = 5.0
+_LINEAR_PRIOR = 30.0
 # Errors below this are rounding.
 _EXACT = 1e-7
 
@@ -93,12 +95,16 @@ class BoxJenkins:
 
     @cached_property
     def linear(self) -> Array:
-        columns, target = self._whitened[:, 1:], self._whitened[:, 0]
-        values, free = np.zeros(columns.shape[1]), self.is_free
+        columns = self._whitened[:, 1:]
+        target = self._whitened[:, 0]
+        values = np.zeros(columns.shape[1])
+        free = self.is_free
         for index, factors in self.pinned:
             values[index * self.width :][:2] = factors
-        gram, moments = columns.T @ columns, columns.T @ (target - columns @ values)
-        gram, variance = gram[np.ix_(free, free)], np.mean(np.diff(target) ** 2) / 2
+        gram = columns.T @ columns
+        moments = columns.T @ (target - columns @ values)
+        gram = gram[np.ix_(free, free)]
+        variance = np.mean(np.diff(target) ** 2) / 2
         scale = np.sqrt(gram.diagonal()) + 1e-150
         # The prior counts against the errors' variance, which only a first solution gives.
         for _ in range(2):
@@ -137,7 +143,9 @@ class BoxJenkins:
 
     def descended(self, steps: int, tolerance: float = 0.05) -> "BoxJenkins":
         """After Levenberg–Marquardt steps on `shape`, until one gains less than `tolerance`."""
-        model, damping, count = self, 1.0, len(self.shape)
+        model = self
+        damping = 1.0
+        count = len(self.shape)
         limits = np.vstack([[[-_NOISE_LIMIT, _NOISE_LIMIT]] * 4, *[_LAG_LIMITS] * (count // 2 - 2)])
         for _ in range(steps if self.cost < np.inf else 0):
             jacobian, curvature = model.local_model
@@ -222,7 +230,9 @@ class BoxJenkins:
 
     @cached_property
     def _columns(self) -> Array:
-        series, rows, parts = self.series, self.series.rows, []
+        series = self.series
+        rows = self.series.rows
+        parts = []
         for u, delay, lags in zip(series.u.T, self.form.delays, self.denominators, strict=True):
             now = rows.held(u, delay)
             parts.append(rows.over(lags, np.c_[now, now - rows.held(now, 1), rows.pulses]))
@@ -240,14 +250,17 @@ class BoxJenkins:
     def _whitened(self) -> Array:
         """The output, the linear terms, and the disturbance's own starts."""
         signals = np.c_[self.series.y, self._columns]
-        line, (poles, zeros) = self.series.measurements, self.noise
+        line = self.series.measurements
+        (poles, zeros) = self.noise
         signals = line.over(zeros, np.c_[line.times(poles, signals), line.pulses])
         return signals * np.reshape(self.weights, (-1, 1))
 
     @cached_property
     def local_model(self) -> tuple[Array, Array]:
         """How the prediction moves with [shape; free linear], and the Gauss–Newton matrix."""
-        series, line, (poles, zeros) = self.series, self.series.measurements, self.noise
+        series = self.series
+        line = self.series.measurements
+        (poles, zeros) = self.noise
         by_lags: list[Array] = [np.zeros((len(series.u), 0))]
         for index, factors in enumerate(self.per_input):
             now = series.rows.held(series.u[:, index], self.form.delays[index])
@@ -261,7 +274,8 @@ class BoxJenkins:
             (self.residuals, -self.innovations / self.weights),
             strict=True,
         ):
-            once, twice = line.delayed(values, 1), line.delayed(values, 2)
+            once = line.delayed(values, 1)
+            twice = line.delayed(values, 2)
             by_noise += [(1 - a**2) * (1 - b) * once, (1 - b**2) * (twice - a * once)]
         plant = line.times(poles, np.hstack(by_lags)[series.measured])
         shaped = line.over(zeros, np.c_[np.transpose(by_noise), plant])

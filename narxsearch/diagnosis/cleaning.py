@@ -66,7 +66,9 @@ def clean_all(
     recordings: list[Recording], signals: Signals, treat: Treat, part: str = "", test: float = 0.0
 ) -> tuple[list[Recording], list[str], list[Comparison]]:
     """The last share `test` of each recording is not learnt from."""
-    cleaned, notes, comparisons = [], [], []
+    cleaned = []
+    notes = []
+    comparisons = []
     for number, recording in enumerate(recordings, start=1):
         place = f"{part} recording {number}" if len(recordings) > 1 else part and f"{part} data"
         may_fit = np.arange(len(recording)) < len(recording) * (1 - test)
@@ -81,7 +83,8 @@ class _Cleaner:
     """A copy of a recording's values, from which faults are taken one kind after another."""
 
     def __init__(self, recording: Recording, signals: Signals, may_fit: np.ndarray | None) -> None:
-        self.values, self.names = np.hstack([recording.y, recording.u]), signals.names
+        self.values = np.hstack([recording.y, recording.u])
+        self.names = signals.names
         for empty in np.flatnonzero(np.isnan(self.values).all(axis=0)):
             raise NarxError(f"column {self.names[empty]!r} has no values")
         self.y, self.u = np.hsplit(self.values, [len(signals.outputs)])

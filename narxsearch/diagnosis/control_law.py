@@ -10,18 +10,22 @@ from narxsearch.diagnosis.feedback import SMOOTH
 
 # "controller" is certain. A "static" law could as well be a plant without any lag.
 Law = Literal["controller", "static", ""]
-_OWN_LAGS, _ORDER, _FEWEST_ROWS = 10, 3, 100
+_OWN_LAGS = 10
+_ORDER = 3
+_FEWEST_ROWS = 100
 # A law leaves this share of what the input's own past cannot foresee, which is about rounding.
 _EXACT = 0.15
 # A set point that moves leaves errors that are this many times the usual, or this correlated.
-_JUMP, _LASTING = 6.0, 0.3
+_JUMP = 6.0
+_LASTING = 0.3
 # Standard errors.
 _CLEAR = 5.0
 
 
 def control_laws(recordings: list[Recording]) -> list[Law]:
     """For each input of scaled recordings. Where the set point moves, there is no exact law."""
-    n_inputs, n_outputs = recordings[0].u.shape[1], recordings[0].y.shape[1]
+    n_inputs = recordings[0].u.shape[1]
+    n_outputs = recordings[0].y.shape[1]
     usable = [np.c_[r.y, r.u] for r in recordings if len(r) > _OWN_LAGS]
     windows = [sliding_window_view(values, _OWN_LAGS + 1, axis=0) for values in usable]
     rows = np.concatenate([np.empty((0, n_inputs + n_outputs, _OWN_LAGS + 1)), *windows])

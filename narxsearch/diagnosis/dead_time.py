@@ -17,12 +17,17 @@ from narxsearch.diagnosis.identification import Choices, identify
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.limits import MAX_LAG
 
-_MOST_ROWS, _MOST_VALUES = 20_000, 60_000
+_MOST_ROWS = 20_000
+_MOST_VALUES = 60_000
 # Beyond the dead time, lags must fit under the limit too.
 _LONGEST = MAX_LAG - 100
-_FASTEST, _SPACING, _GRID_RATIO = 2.0, 3.0, 1.15
+_FASTEST = 2.0
+_SPACING = 3.0
+_GRID_RATIO = 1.15
 # A dead time that ordinary lags cannot reach must cut the error on held-out rows to this share.
-_CLEAR_GAIN, USUAL_REACH, _FOLDS = 0.85, 8, 5
+_CLEAR_GAIN = 0.85
+USUAL_REACH = 8
+_FOLDS = 5
 # An input that cuts the error by less has no dead time to speak of.
 _LEAST_EFFECT = 0.98
 # Errors this correlated from one measurement to the next are a drift.
@@ -55,7 +60,8 @@ def proven_dead_times(
     recordings: list[Recording], signals: Signals
 ) -> tuple[tuple[int | None, ...], list[Comparison]]:
     """The estimates, without any long one that a model of the disturbance can do without."""
-    times, comparisons = list(estimate_dead_times(recordings)), []
+    times = list(estimate_dead_times(recordings))
+    comparisons = []
     if max([0, *filter(None, times)]) < USUAL_REACH:
         return tuple(times), []
     parts = scaled_parts(recordings, Scaling.standardising(recordings), max(filter(None, times)))
@@ -112,21 +118,23 @@ def describe_dead_times(dataset: Dataset, input_lags: int) -> list[str]:
 
 class _Scan:
     def __init__(self, recordings: list[Recording]) -> None:
-        longest, room = (
-            max(map(len, recordings)),
-            min(_MOST_ROWS, _MOST_VALUES // recordings[0].u.shape[1]),
-        )
+        longest = max(map(len, recordings))
+        room = min(_MOST_ROWS, _MOST_VALUES // recordings[0].u.shape[1])
         self.longest = min(longest // 3, _LONGEST)
         count = int(np.log(max(min(longest, room) / 8 / _FASTEST, 1)) / np.log(_SPACING)) + 1
-        poles, pad = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(count))), self.longest + 2
-        inputs, outputs, start_ups = [], [], []
+        poles = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(count)))
+        pad = self.longest + 2
+        inputs = []
+        outputs = []
+        start_ups = []
         for recording in sorted(recordings, key=len, reverse=True):
             if len(part := recording[:room]):
                 room -= len(part)
                 inputs.append(np.pad(part.u, ((pad, 0), (0, 0)), "edge"))
                 outputs.append(np.pad(part.y, ((pad, 0), (0, 0)), constant_values=np.nan))
                 start_ups.append(np.arange(-pad, len(part)))
-        self.inputs, self.outputs = np.vstack(inputs), np.vstack(outputs)
+        self.inputs = np.vstack(inputs)
+        self.outputs = np.vstack(outputs)
         self.outputs = (self.outputs - mean_of(self.outputs)) / (spread_of(self.outputs) + 1e-300)
         age = np.concatenate(start_ups)
         self.rows = np.flatnonzero(~np.isnan(self.outputs).all(axis=1))
@@ -151,8 +159,10 @@ class _Scan:
             return np.vstack([0 * rows[:1], rows[1:] - lasting * rows[:-1]]) if lasting else rows
 
         others = [self._shifted(i, shift) for i, shift in enumerate(shifts) if i != signal]
-        basis, targets = _orthonormal(fresh(np.hstack([self.free, *others]))), fresh(self.targets)
-        rest, sizes = targets - basis @ (basis.T @ targets), {}
+        basis = _orthonormal(fresh(np.hstack([self.free, *others])))
+        targets = fresh(self.targets)
+        rest = targets - basis @ (basis.T @ targets)
+        sizes = {}
 
         def own(shift: int) -> Array:
             features = fresh(self._shifted(signal, shift))
@@ -175,10 +185,8 @@ class _Scan:
         allowed = size(best) * (1 + 4 / len(rest))
         while best < self.longest and size(best + 1) <= allowed:
             best += 1
-        error, needed = (
-            self._held_out_size(own(best), rest),
-            _LEAST_EFFECT if abs(best - expected) < expected / 2 else _CLEAR_GAIN,
-        )
+        error = self._held_out_size(own(best), rest)
+        needed = _LEAST_EFFECT if abs(best - expected) < expected / 2 else _CLEAR_GAIN
         if best >= USUAL_REACH and error > needed * self._held_out_size(own(0), rest):
             best = min(range(USUAL_REACH), key=size)
             error = self._held_out_size(own(best), rest)
@@ -201,7 +209,8 @@ class _Scan:
 
     def _echo(self, signal: int) -> int:
         """Where changes correlate best. With fast inputs, the grid can step over the dead time."""
-        u, y = np.diff(self.inputs[:, signal]), np.diff(filled(self.outputs, 0), axis=0)
+        u = np.diff(self.inputs[:, signal])
+        y = np.diff(filled(self.outputs, 0), axis=0)
         products = lagged_products(y, u[:, None])[1 : min(self.longest + 2, len(u))]
         return int(np.abs(products).max(axis=1).argmax())
 

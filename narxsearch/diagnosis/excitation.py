@@ -12,13 +12,16 @@ _MOVE = 0.1
 _SMOOTHING = 0.9
 # The share of an input's variance that a washout may hide.
 _SWALLOWED = 0.5
-_QUARTERS, _NEARLY_ALL, _FEWEST_FOR_LINE = 4, 0.9, 4
+_QUARTERS = 4
+_NEARLY_ALL = 0.9
+_FEWEST_FOR_LINE = 4
 # An input with less of its variance to itself cannot be told from the others.
 _OWN_SHARE = 0.005
 # What a sine leaves to its own past, as a share of its changes.
 _FORESEEN = 1e-3
 # The share of a step test that should precede the step, and the chance of a trend seen in rest.
-_BEFORE_STEP, _FALSE_TREND = 0.1, 0.01
+_BEFORE_STEP = 0.1
+_FALSE_TREND = 0.01
 
 
 def washout_before_moves(recordings: list[Recording], washout: int) -> int:
@@ -56,7 +59,8 @@ def with_steady_start(recording: Recording, washout: int) -> Recording:
 
     After one step, a single noisy sample would otherwise set the level that the gain starts from.
     """
-    still, y = _first_move(recording), recording.y.copy()
+    still = _first_move(recording)
+    y = recording.y.copy()
     for column in y.T if still >= washout else ():
         if len(rows := np.flatnonzero(~np.isnan(column[:still]))) >= _FEWEST_FOR_LINE:
             column[:washout] = np.polyval(np.polyfit(rows, column[rows], 1), np.arange(washout))
@@ -69,7 +73,8 @@ def rest_before(recording: Recording, washout: int) -> list[Recording]:
     Without it, a response to the step cannot be told from one to what went before the record.
     """
     still = _first_move(recording)
-    length, before = round(_BEFORE_STEP * len(recording)), recording[:still]
+    length = round(_BEFORE_STEP * len(recording))
+    before = recording[:still]
     if not 0 < still < length or np.isnan(before.y).all(axis=0).any():
         return []
     if any(map(_has_trend, before.y.T)):

@@ -6,9 +6,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.feedthrough import p_value
 
-_INPUT_LAGS, _OUTPUT_LAGS, _MOST_OTHER_LAGS, _ROWS_PER_WEIGHT = 20, 4, 80, 5
+_INPUT_LAGS = 20
+_OUTPUT_LAGS = 4
+_MOST_OTHER_LAGS = 80
+_ROWS_PER_WEIGHT = 5
 # An input's jumps are this multiple of its typical innovation, and there must be a few.
-_JUMP, _FEWEST_JUMPS = 6, 3
+_JUMP = 6
+_FEWEST_JUMPS = 3
 _FALSE_ALARM = 1e-4
 # An input that its own past foresees to this share of its spread has no noise from a loop in it.
 SMOOTH = 0.005
@@ -44,7 +48,8 @@ def feedback_strengths(recordings: list[Recording]) -> Array:
         typical = min(np.median(np.abs(d)) for d in (np.diff(target), target - np.median(target)))
         if typical <= least or (typical := min(typical, np.median(_errors(own, target)))) <= least:
             continue
-        left, with_present = _errors(earlier, target), _errors(np.c_[earlier, y[..., -1]], target)
+        left = _errors(earlier, target)
+        with_present = _errors(np.c_[earlier, y[..., -1]], target)
         # A controller may answer within the sample, but so may a plant. A plant would answer the
         # input's jumps too, and so give them away.
         jumps = left > _JUMP * np.median(left)
@@ -60,11 +65,13 @@ def answering_inputs(recordings: list[Recording]) -> list[int]:
 
     It finds on/off control too, whose input mostly stands still.
     """
-    n_outputs, usable = recordings[0].y.shape[1], [r for r in recordings if len(r) > _INPUT_LAGS]
+    n_outputs = recordings[0].y.shape[1]
+    usable = [r for r in recordings if len(r) > _INPUT_LAGS]
     if not usable:
         return []
     rows = np.vstack([sliding_window_view(np.c_[r.y, r.u], _INPUT_LAGS + 1, 0) for r in usable])
-    outputs, inputs = rows[:, :n_outputs, -1 - _OUTPUT_LAGS : -1], rows[:, n_outputs:]
+    outputs = rows[:, :n_outputs, -1 - _OUTPUT_LAGS : -1]
+    inputs = rows[:, n_outputs:]
     lags = int(np.clip(_MOST_OTHER_LAGS // inputs.shape[1], 1, _INPUT_LAGS // 2))
     past = np.c_[inputs[..., -1 - lags : -1].reshape(len(rows), -1), np.ones(len(rows))]
     if len(rows) <= _ROWS_PER_WEIGHT * (past.shape[1] + outputs[0].size):

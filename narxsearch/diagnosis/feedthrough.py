@@ -7,7 +7,10 @@ from scipy.special import chdtrc
 
 from narxsearch.data.record import Array, Recording
 
-_LAGS, _ROWS_PER_WEIGHT, _MOST_ROWS, _MOST_WEIGHTS = 10, 4, 10_000, 200
+_LAGS = 10
+_ROWS_PER_WEIGHT = 4
+_MOST_ROWS = 10_000
+_MOST_WEIGHTS = 200
 _POWERS = (1, 2, 3)
 # The chances that an input is wrongly taken to have feedthrough, and a nonlinear first effect.
 # The latter only offers a regressor, and to miss it costs more.
@@ -30,8 +33,10 @@ def inputs_needed_at_once(recordings: list[Recording]) -> list[int]:
 
 def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...]) -> list[int]:
     """Wald tests of each input's `powers` at this lag, in a regression on the past samples."""
-    n_inputs, n_outputs = recordings[0].u.shape[1], recordings[0].y.shape[1]
-    n_rows, width = min(sum(map(len, recordings)), _MOST_ROWS), len(_POWERS) * n_inputs + 1
+    n_inputs = recordings[0].u.shape[1]
+    n_outputs = recordings[0].y.shape[1]
+    n_rows = min(sum(map(len, recordings)), _MOST_ROWS)
+    width = len(_POWERS) * n_inputs + 1
     lags = int(np.clip(min(n_rows // _ROWS_PER_WEIGHT, _MOST_WEIGHTS) // width, 2, _LAGS))
     places = 1 + n_inputs * (np.array(powers) - 1)
     found: set[int] = set()
@@ -60,7 +65,8 @@ def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...])
 def _windows(recordings: list[Recording], output: int, lags: int) -> Array:
     """Standardised [output, inputs, their powers], as (rows, signals, lags + 1), oldest first."""
     pooled = np.vstack([np.c_[r.y[:, output], r.u] for r in recordings])
-    mean, size = np.nanmean(pooled, axis=0), np.nanstd(pooled, axis=0)
+    mean = np.nanmean(pooled, axis=0)
+    size = np.nanstd(pooled, axis=0)
     parts = [np.empty((0, len(_POWERS) * (len(mean) - 1) + 1, lags + 1))]
     for recording in recordings:
         if len(recording) > lags:

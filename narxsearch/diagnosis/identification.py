@@ -15,7 +15,9 @@ from narxsearch.diagnosis.series import Series
 NOISES = ([3.0, 0.0, 0.5, 0.0], [4.3, -2.0, 2.3, -1.0], [0.5, 0.0, 0.0, 0.0])
 # Time constants to start from, in samples.
 _FIRST_LAGS = (10, 30)
-_FIRST_STEPS, _FEW_STEPS, _LAST_STEPS = 15, 6, 40
+_FIRST_STEPS = 15
+_FEW_STEPS = 6
+_LAST_STEPS = 40
 # The likelihood has several peaks, so the descent starts again from so many random moves.
 _HOPS = 6
 # An integrator's rate differs from zero by so many standard errors.
@@ -71,7 +73,8 @@ class Identified:
         A rival that is z standard errors less likely shows that the error is at least its
         distance over z. For each input, the rival that shows the most is added.
         """
-        own, doubts = step_responses(self.best, length), step_doubts(self.full, length)
+        own = step_responses(self.best, length)
+        doubts = step_doubts(self.full, length)
         shown = np.array(
             [
                 (step_responses(rival, length) - own) / np.sqrt(2 * max(excess, 1))
@@ -129,7 +132,8 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
         for index, direction in product(range(series.n_inputs), (-1, 1)) if hop == 2 else ():
             before = None
             while before is not best and (later := _shifted(best, index, direction, choices)):
-                before, best = best, tried(later, _FEW_STEPS)
+                before = best
+                best = tried(later, _FEW_STEPS)
     best = tried(best, _LAST_STEPS)
     if choices.integrates is None and not best.form.shared_pole:
         form = replace(best.form, integrates=True)
@@ -183,7 +187,8 @@ def _within(model: BoxJenkins, bounds: Array) -> BoxJenkins:
 
 def _scanned(series: Series, choices: Choices, noise: list[float]) -> BoxJenkins:
     """A start with this disturbance, and for each input the best lag and delay on a grid."""
-    rows, line = series.rows, series.measurements
+    rows = series.rows
+    line = series.measurements
     integrates = bool(choices.integrates)
     form = Form(tuple(delays[0] for delays in choices.delays), integrates)
     lags = np.geomspace(1, max(rows.ages.max() / 8, 2), 6)
@@ -211,7 +216,8 @@ def _scanned(series: Series, choices: Choices, noise: list[float]) -> BoxJenkins
         )
         for index, delays in enumerate(choices.delays)
     ]
-    target, chosen = whitened(series.y), [2] * series.n_inputs
+    target = whitened(series.y)
+    chosen = [2] * series.n_inputs
     for index in list(range(series.n_inputs)) * min(series.n_inputs, 2):
         others = [grid[:, chosen[i]] for i, grid in enumerate(grids) if i != index]
         basis = np.linalg.qr(np.column_stack([fixed, *others]))[0]
@@ -238,7 +244,8 @@ def _ramps(model: BoxJenkins) -> bool:
 
 def _seems_unstable(series: Series, order: int = 3) -> bool:
     """Whether a least-squares ARX model has a real pole outside the unit circle."""
-    signals, rows = np.c_[series.y, series.u], series.rows
+    signals = np.c_[series.y, series.u]
+    rows = series.rows
     past = np.hstack([rows.held(signals, lag + 1) for lag in range(order)])
     factors = np.linalg.lstsq(np.c_[past, np.ones(len(past))], series.y)[0]
     return bool(factors[: -1 : signals.shape[1]].sum() > 1)

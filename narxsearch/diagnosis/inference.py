@@ -36,7 +36,8 @@ def misfit(model: BoxJenkins, features: Array) -> float:
 
     Near 0 if the model needs none of them.
     """
-    line, (poles, zeros) = model.series.measurements, model.noise
+    line = model.series.measurements
+    (poles, zeros) = model.noise
     own = model.local_model[0]
     new = line.over(zeros, line.times(poles, features)) * np.reshape(model.weights, (-1, 1))
     both = np.c_[model.innovations, new]
@@ -56,7 +57,8 @@ def step_responses(model: BoxJenkins, length: int) -> Array:
 def step_doubts(model: BoxJenkins, length: int) -> Array:
     """Independent errors of `step_responses`, of one standard deviation each: (any, …)."""
     _, slopes = _step_slopes(model, length)
-    count, rows = len(model.shape), covariance_rows(model)
+    count = len(model.shape)
+    rows = covariance_rows(model)
     doubts = np.zeros((len(rows), length, model.series.n_inputs))
     for index in range(model.series.n_inputs):
         first = count + index * model.width
@@ -71,8 +73,11 @@ def _swaps(model: BoxJenkins, length: int) -> Array:
 
     The Gauss–Newton matrix misses these if the fit gave the inputs different lags.
     """
-    series, (poles, zeros), rows = model.series, model.noise, []
-    inputs, responses = series.u - series.u.mean(axis=0), step_responses(model, length)
+    series = model.series
+    (poles, zeros) = model.noise
+    rows = []
+    inputs = series.u - series.u.mean(axis=0)
+    responses = step_responses(model, length)
     for index in range(series.n_inputs if series.n_inputs > 1 else 0):
         mix = np.linalg.lstsq(np.delete(inputs, index, axis=1), inputs[:, index])[0]
         mix = np.insert(-mix, index, 1)
@@ -90,7 +95,8 @@ def _swaps(model: BoxJenkins, length: int) -> Array:
 
 def _step_slopes(model: BoxJenkins, length: int) -> tuple[Array, list[Array]]:
     """The responses, and each one's derivatives by its own parameters and the shared pole."""
-    line, responses = Timeline([length]), []
+    line = Timeline([length])
+    responses = []
     slopes: list[Array] = []
     shared = [1.0, -model.pole, 0.0]
     for index, denominator in enumerate(model.denominators):

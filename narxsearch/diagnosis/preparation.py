@@ -24,7 +24,8 @@ USUAL_WASHOUT = 50
 # A recording scores at least this many samples, so that each of its parts gets one.
 _LEAST_SCORED = 12
 # A washout sees so many measurements, and lasts so many samples beyond a dead time.
-_MEASUREMENTS_IN_WASHOUT, _AFTER_DEAD_TIME = 3, 20
+_MEASUREMENTS_IN_WASHOUT = 3
+_AFTER_DEAD_TIME = 20
 _AT_REST = Note(
     "at_rest",
     "Few rows precede the first move, so the plant is taken to have been at rest before the "
@@ -44,7 +45,9 @@ class Parts:
 def prepare(
     signals: Signals, parts: Parts, washout: int | None = None, treat: Treat = EVERYTHING
 ) -> Dataset:
-    notes, comparisons, cleaned = [], [], {}
+    notes = []
+    comparisons = []
+    cleaned = {}
     for name, part in vars(parts).items():
         if isinstance(part, list):
             share = parts.test if name == "data" and isinstance(parts.test, float) else 0.0
@@ -89,7 +92,8 @@ def divide(
         ):
             rests = [rest for recording in train for rest in rest_before(recording, washout)]
             steady = [with_steady_start(recording, washout) for recording in train]
-            (train, cut[name]), interleaved = interleave(steady, 1 - part, 1, washout), True
+            (train, cut[name]) = interleave(steady, 1 - part, 1, washout)
+            interleaved = True
             notes.append(
                 Note(
                     "few_moves",
@@ -149,7 +153,8 @@ def _washout(
         require_integer("washout", given, 0)
         # Lags need a measured first sample to start from.
         return max(int(given), 1)
-    usual, dead_time = fitting_washout(whole), max([0, *filter(None, dead_times)])
+    usual = fitting_washout(whole)
+    dead_time = max([0, *filter(None, dead_times)])
     needed = max(
         _MEASUREMENTS_IN_WASHOUT * (usual_interval([r.y for r in recordings]) - 1),
         dead_time + min(_AFTER_DEAD_TIME, dead_time),

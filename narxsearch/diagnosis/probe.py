@@ -10,8 +10,11 @@ from narxsearch.data.gaps import filled
 from narxsearch.data.record import Array
 
 _TIME_CONSTANTS = (2, 6, 18, 54, 162)
-_LAGS, _STEPS, _BENDS = 4, 16, 60
-_FOLDS, _BLOCKS_PER_FOLD = 5, 4
+_LAGS = 4
+_STEPS = 16
+_BENDS = 60
+_FOLDS = 5
+_BLOCKS_PER_FOLD = 4
 _RIDGES = (1e-7, 1e-5, 1e-3, 1e-1, 10.0)
 
 
@@ -19,14 +22,16 @@ class Probe:
     """For one recording. Only the rows `may_fit` are ever learnt from."""
 
     def __init__(self, inputs: Array, output: Array, may_fit: np.ndarray) -> None:
-        self.output, self._may_fit = output, may_fit & ~np.isnan(output)
+        self.output = output
+        self._may_fit = may_fit & ~np.isnan(output)
         self._features = _features(filled(inputs, 0), filled(output[:, None], 0)[:, 0])
         self._folds = np.arange(len(output)) * _FOLDS * _BLOCKS_PER_FOLD // len(output) % _FOLDS
 
     def errors(self, left_out: np.ndarray | None = None) -> Array:
         """The error in every row, of a fit that has seen neither its block nor those `left_out`."""
         used = self._may_fit if left_out is None else self._may_fit & ~left_out
-        features, errors = self._features, np.zeros((len(self.output), len(_RIDGES)))
+        features = self._features
+        errors = np.zeros((len(self.output), len(_RIDGES)))
         target = self.output - (self.output[used].mean() if used.any() else 0)
         parts = [used & (self._folds == fold) for fold in range(_FOLDS)]
         grams = np.array([features[rows].T @ features[rows] for rows in parts])
@@ -57,7 +62,8 @@ def smooth_features(inputs: Array) -> Array:
 
 def _features(inputs: Array, output: Array) -> Array:
     n_rows, n_inputs = inputs.shape
-    linear, steps = [np.arange(n_rows, dtype=float)], []
+    linear = [np.arange(n_rows, dtype=float)]
+    steps = []
     for values in inputs.T:
         late = _delayed(values, _echo(values, output))
         linear += [_delayed(values, lag) for lag in range(_LAGS + 1)]

@@ -19,9 +19,11 @@ _EXPLAINED = 0.3
 # Fewer errors by this share are a clearly better fit.
 _CLEAR_GAIN = 0.1
 # A long recording is judged in stretches, and a short one cannot be judged at all.
-_STRETCH, _FEWEST_ROWS = 20_000, 30
+_STRETCH = 20_000
+_FEWEST_ROWS = 30
 # An input is judged by the outputs, which takes more rows. They answer within so many.
-_FEWEST_FOR_INPUTS, _REACH = 100, 12
+_FEWEST_FOR_INPUTS = 100
+_REACH = 12
 
 
 class Finding(NamedTuple):
@@ -36,11 +38,14 @@ def faulty_outputs(
     output: Array, inputs: Array, suspects: np.ndarray, may_fit: np.ndarray
 ) -> Finding:
     """The runs of `suspects` that no fit explains, if leaving them out pays for naming them."""
-    faults, costs, n_rows = np.zeros(len(output), bool), np.zeros(2), 0
+    faults = np.zeros(len(output), bool)
+    costs = np.zeros(2)
+    n_rows = 0
     for rows in _stretches(suspects, output):
         probe = Probe(inputs[rows], output[rows], _enough(may_fit[rows]))
         known = ~np.isnan(output[rows])
-        untreated, doubted = probe.errors(), suspects[rows][known]
+        untreated = probe.errors()
+        doubted = suspects[rows][known]
         own = np.zeros(len(known), bool)
         own[known] = _unexplained(
             output[rows][known], untreated[known], probe.errors(suspects[rows])[known], doubted
@@ -52,7 +57,8 @@ def faulty_outputs(
         naming += 2 * len(runs_of(own[known])) * np.log(known.sum())
         pair = known.sum() * _cost(untreated[known]), len(treated) * _cost(treated) + naming
         faults[rows] = own & (pair[1] < pair[0])
-        costs, n_rows = costs + pair, n_rows + known.sum()
+        costs = costs + pair
+        n_rows = n_rows + known.sum()
     return Finding(faults, *(costs / n_rows if n_rows else (np.nan, np.nan)))
 
 
@@ -67,7 +73,8 @@ def stale_outputs(
         # Values that are held grow more wrong until the next one comes.
         stalest = np.r_[fresh[1:], False] & repeats[rows]
         treated = probe.errors(repeats[rows])
-        without, with_it = _cost(errors[fresh | stalest]), _cost(treated[fresh])
+        without = _cost(errors[fresh | stalest])
+        with_it = _cost(treated[fresh])
         return Finding(repeats & (with_it < without - _CLEAR_GAIN), without, with_it)
     return Finding(np.zeros(len(output), bool))
 
@@ -76,7 +83,8 @@ def faulty_inputs(
     outputs: Array, inputs: Array, column: int, suspects: np.ndarray, may_fit: np.ndarray
 ) -> tuple[float, float]:
     """The costs of the outputs in the other rows, with an input as logged and with it mended."""
-    mended, costs = inputs.copy(), [np.zeros((2, 0))]
+    mended = inputs.copy()
+    costs = [np.zeros((2, 0))]
     mended[suspects, column] = np.nan
     mended = filled(mended, 0)
     for rows in _stretches(suspects, inputs[:, column]):
@@ -96,7 +104,9 @@ def _unexplained(
     values: Array, untreated: Array, treated: Array, suspects: np.ndarray
 ) -> np.ndarray:
     """The runs of `suspects` that stand out from the errors around them, in both fits."""
-    flags, n_explained, n_left = np.zeros(len(values), bool), 0, 0
+    flags = np.zeros(len(values), bool)
+    n_explained = 0
+    n_left = 0
     changes = np.abs(np.diff(values))
     # A coarse sensor is wrong by a count without any fault.
     count = np.quantile(changes[changes > 0], 0.1) if changes.any() else 0.0
@@ -123,18 +133,21 @@ def _unexplained(
         if own < (1 - _EXPLAINED) * other:
             n_explained += 1
         else:
-            flags[start:stop], n_left = True, n_left + 1
+            flags[start:stop] = True
+            n_left = n_left + 1
     # Where the inputs give most such values, they give the others too, only less exactly.
     return flags & (n_left > n_explained)
 
 
 def _after_new_inputs(inputs: Array, suspects: np.ndarray) -> np.ndarray:
     """The runs that follow inputs far beyond all the others. No fit can say what those would do."""
-    near, excused = maximum_filter1d(suspects, 2 * _REACH + 1), np.zeros(len(suspects), bool)
+    near = maximum_filter1d(suspects, 2 * _REACH + 1)
+    excused = np.zeros(len(suspects), bool)
     if near.all():
         return excused
     inputs = filled(inputs, 0)
-    low, high = inputs[~near].min(axis=0), inputs[~near].max(axis=0)
+    low = inputs[~near].min(axis=0)
+    high = inputs[~near].max(axis=0)
     is_new = (np.maximum(low - inputs, inputs - high) > (high - low) / 2).any(axis=1)
     for start, stop in runs_of(suspects):
         excused[start:stop] = is_new[max(start - _REACH, 0) : start + 1].any()

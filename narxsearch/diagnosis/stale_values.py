@@ -11,17 +11,21 @@ _NEARLY_ALL = 0.9
 # A sensor that is merely coarse, or a valve that sticks, moves by about its smallest step.
 _COUNTS = 4
 # A frozen stretch has this many rows, and is this much longer than the usual repeats.
-_SHORTEST_FREEZE, _UNUSUAL = 8, 3
+_SHORTEST_FREEZE = 8
+_UNUSUAL = 3
 # A noisy sensor repeats itself in under this share of its rows. Its bends turn in 73% of them, and
 # those of a random walk in 67%.
-_QUIET, _WHITE_NOISE, _ANY_NOISE = 0.005, 0.69, 0.6
+_QUIET = 0.005
+_WHITE_NOISE = 0.69
+_ANY_NOISE = 0.6
 
 
 def held_rows(output: Array) -> np.ndarray:
     """The rows between the measurements, if an output seems to be logged faster than measured."""
     rows = np.flatnonzero(~np.isnan(output))
     steps = np.abs(np.diff(output[rows]))
-    moved, flags = steps != 0, np.zeros(len(output), bool)
+    moved = steps != 0
+    flags = np.zeros(len(output), bool)
     changes = rows[1:][moved]
     if len(changes) < _LEAST_MEASUREMENTS or np.median(np.diff(np.flatnonzero(moved))) < 2:
         return flags
@@ -38,7 +42,8 @@ def held_rows(output: Array) -> np.ndarray:
 
 def frozen_rows(output: Array) -> np.ndarray:
     """Long stretches at one value, without their first row. At an end of the range it saturates."""
-    rows, flags = np.flatnonzero(~np.isnan(output)), np.zeros(len(output), bool)
+    rows = np.flatnonzero(~np.isnan(output))
+    flags = np.zeros(len(output), bool)
     values = output[rows]
     starts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
     if len(starts) < _LEAST_MEASUREMENTS:
@@ -56,7 +61,8 @@ def silent_rows(output: Array, inputs: Array, frozen: np.ndarray) -> np.ndarray:
 
     At zero, or at a level that it comes back to, a plant may rest without any noise.
     """
-    flags, changes = np.zeros(len(output), bool), np.diff(output[~frozen & ~np.isnan(output)])
+    flags = np.zeros(len(output), bool)
+    changes = np.diff(output[~frozen & ~np.isnan(output)])
     if not frozen.any() or np.mean(changes == 0) > _QUIET:
         return flags
     # White noise turns a signal's curvature round in most samples; a smooth signal in few.

@@ -16,7 +16,8 @@ from narxsearch.model.observer.short_start import SETTLING_ROWS
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.state_space import past_values
 
-_LARGEST_FLOAT, _SMALLEST_FLOAT = 3e38, 1.2e-38
+_LARGEST_FLOAT = 3e38
+_SMALLEST_FLOAT = 1.2e-38
 _SIGNATURE = b"/* A NARX echo state network, exported by narxsearch."
 
 
@@ -28,9 +29,20 @@ def to_c(
     name: str | None = None,
     force: bool = False,
 ) -> tuple[Path, Path]:
-    """Write `path` and a header beside it. Identifiers start with `name`, or the file's stem.
+    """Writes the model and its observer as C99, with a header beside it.
 
-    A header that narxsearch did not write is replaced only with `force`.
+    Args:
+        model: A `Model`.
+        path: The source file.
+        precision: "double" or "float".
+        name: What its identifiers start with. By default, the file's stem.
+        force: Whether to replace a header that narxsearch did not write.
+
+    Returns:
+        The paths of the source and the header.
+
+    Example:
+        >>> source, header = to_c(model, "tank.c", precision="float")
     """
     files = c_files(model, Path(path), precision, name)
     source, header = files
@@ -47,7 +59,9 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
     if source.suffix != ".c" or not re.fullmatch(r"[\w .+-]+", source.name):
         raise NarxError(f"name the C file like model.c, in letters and digits, not {source.name!r}")
     prefix = identifier(source, name)
-    header, network, scaling = source.with_suffix(".h"), model.network, model.scaling
+    header = source.with_suffix(".h")
+    network = model.network
+    scaling = model.scaling
     scales = scaling.scales
     if precision == "float" and scales.min() < _SMALLEST_FLOAT:
         raise NarxError("the model's units are too small for float; export it as double")
@@ -59,7 +73,8 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
 
     environment = templates()
     environment.filters.update({"literals": floats} if precision == "float" else {})
-    past, start_gains = past_values(network.lags), model.short_start.gains
+    past = past_values(network.lags)
+    start_gains = model.short_start.gains
     slots = {regressor: index for index, regressor in enumerate(past)}
     code = (
         c_language("f", lambda x: floats(np.array([x]))) if precision == "float" else c_language()

@@ -15,10 +15,19 @@ FUNCTIONS = ("step", "update", "forecast")
 
 
 def to_casadi(model: Model, function: str = "step") -> Any:
-    """A `casadi.Function`. "step", (x, u) → (x_next, y), equals `model.step`.
+    """Gives one sample of the model, or of its observer, to CasADi.
 
-    The others work on an observer's `full_state`. "update" is (x, u, y) → x_next, where NaN is
-    not measured; "forecast" is (x, u) → (x_next, y), one sample without a measurement.
+    Args:
+        model: A `Model`.
+        function: "step" is (x, u) → (x_next, y), and equals `Model.step`. The others work on an
+            observer's `full_state`: "update" is (x, u, y) → x_next, where NaN is not measured, and
+            "forecast" is (x, u) → (x_next, y), one sample without a measurement.
+
+    Returns:
+        A `casadi.Function`.
+
+    Example:
+        >>> state, level = to_casadi(model)(model.initial_state(), 0.5)
     """
     try:
         import casadi
@@ -29,7 +38,8 @@ def to_casadi(model: Model, function: str = "step") -> Any:
     if function != "step":
         return _observer(casadi, model, function)
     space = model.state_space()
-    x, u = casadi.SX.sym("x", space.n_states), casadi.SX.sym("u", space.n_inputs)
+    x = casadi.SX.sym("x", space.n_states)
+    u = casadi.SX.sym("u", space.n_inputs)
     v = _with_terms(casadi, casadi.vertcat(x, u, 1), space.terms)
     following = (
         _activated(casadi, _times(casadi, space.transition, v), space.n_nonlinear)
@@ -50,8 +60,12 @@ def casadi_bytes(model: Model, function: str) -> bytes:
 
 
 def _observer(casadi: Any, model: Model, function: str) -> Any:
-    filter, scaling, choose = model.filter, model.scaling, casadi.if_else
-    p, n, is_update = filter.n_outputs, filter.n_linear, function == "update"
+    filter = model.filter
+    scaling = model.scaling
+    choose = casadi.if_else
+    p = filter.n_outputs
+    n = filter.n_linear
+    is_update = function == "update"
     x, u, y = map(casadi.SX.sym, "xuy", (filter.n_states, len(scaling.input_scale), p))
     inputs = (u - scaling.input_offset) / scaling.input_scale if u.numel() else u
     scaled = (y - scaling.output_offset) / scaling.output_scale
@@ -67,8 +81,10 @@ def _observer(casadi: Any, model: Model, function: str) -> Any:
     sums = _times(casadi, filter.tracking, v)
     if is_update:
         sums = choose(seen < filter.washout, _times(casadi, filter.starting, v), sums)
-    linear, ages = _activated(casadi, sums, filter.n_nonlinear), choose(is_measured, 0, ages + 1)
-    offsets, hold = slice(filter.first_offset, filter.first_offset + p), filter.gains.hold
+    linear = _activated(casadi, sums, filter.n_nonlinear)
+    ages = choose(is_measured, 0, ages + 1)
+    offsets = slice(filter.first_offset, filter.first_offset + p)
+    hold = filter.gains.hold
     linear[offsets] *= choose(ages > hold, 1 - 1 / hold, 1)
     following = casadi.vertcat(
         linear, choose(is_measured, 1, trusts * filter.gains.trust), ages, seen + is_update

@@ -51,7 +51,8 @@ class Language(NamedTuple):
 
 def c_language(suffix: str = "", number: Callable[[float], str] = repr) -> Language:
     """`suffix` is "f" for single precision."""
-    size, root = f"fabs{suffix}({{0}})", f"sqrt{suffix}"
+    size = f"fabs{suffix}({{0}})"
+    root = f"sqrt{suffix}"
     functions = ("({0})", size, "(({0} > 0) - ({0} < 0))", f"{root}(fmax{suffix}({{0}}, 0))")
     return Language((*functions, f"{root}({size})"), "\n       ", number)
 

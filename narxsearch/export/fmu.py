@@ -30,10 +30,20 @@ def to_fmu(
     name: str | None = None,
     sample_time: float | str | None = None,
 ) -> Path:
-    """Write an FMU with C source, and with a binary if there is a compiler.
+    """Writes an FMI 2 co-simulation unit with C source, and with a binary if there is a compiler.
 
-    Its time is in seconds. For a model whose log gave no unit of time, `sample_time` is the step,
-    in seconds or as text such as "10ms".
+    Args:
+        model: A `Model`.
+        path: The file.
+        name: The model's identifier. By default, the file's stem.
+        sample_time: For a model whose log gave no unit of time, its step: in seconds, or as text
+            such as "10ms".
+
+    Returns:
+        The path.
+
+    Example:
+        >>> path = to_fmu(model, "tank.fmu", sample_time="500ms")
     """
     if sample_time is not None:
         model = with_sample_time(model, sample_time)
@@ -70,7 +80,8 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
 
 def _description(model: Model, name: str, guid: str, step: float) -> bytes:
     """Value references count the inputs, the outputs, and then the state's start values."""
-    space, add = model.state_space(), ElementTree.SubElement
+    space = model.state_space()
+    add = ElementTree.SubElement
     root = ElementTree.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
@@ -104,7 +115,8 @@ def _description(model: Model, name: str, guid: str, step: float) -> bytes:
         *model.signals.outputs,
         *(f"initial_state[{i + 1}]" for i in range(space.n_states)),
     ]
-    variables, taken = add(root, "ModelVariables"), set()
+    variables = add(root, "ModelVariables")
+    taken = set()
     for reference, (own, (causality, variability), start) in enumerate(
         zip(names, kinds, starts, strict=True)
     ):
@@ -123,7 +135,8 @@ def _description(model: Model, name: str, guid: str, step: float) -> bytes:
         )
         add(variable, "Real", details | ({} if start is None else {"start": repr(float(start))}))
     structure = add(root, "ModelStructure")
-    outputs, initial = add(structure, "Outputs"), add(structure, "InitialUnknowns")
+    outputs = add(structure, "Outputs")
+    initial = add(structure, "InitialUnknowns")
     for index, weights in enumerate(space.output, start=space.n_inputs + 1):
         # Without this list, an importer sees an algebraic loop in every feedback connection.
         read = set(weights.nonzero()[0])

@@ -17,7 +17,18 @@ abs max sign sqrt k u v x y"""
 
 
 def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
-    """Write `[y, x] = NAME(u, x)`, where NAME is the file's stem."""
+    """Writes the function `[y, x] = NAME(u, x)` for MATLAB or Octave.
+
+    Args:
+        model: A `Model`.
+        path: The file, whose stem is NAME.
+
+    Returns:
+        The path.
+
+    Example:
+        >>> path = to_matlab(model, "tank.m")
+    """
     write_atomically(path, matlab_text(model, Path(path)))
     return Path(path)
 

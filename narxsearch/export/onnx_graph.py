@@ -15,13 +15,26 @@ from narxsearch.model.terms import Product
 from narxsearch.version import __version__
 
 # Old enough for the runtimes on controllers.
-_OPSET, _IR_VERSION = 13, 7
+_OPSET = 13
+_IR_VERSION = 7
 # The operators of each of `terms.FUNCTIONS`.
 _OPERATORS = ((), ("Abs",), ("Sign",), ("Relu", "Sqrt"), ("Abs", "Sqrt"))
 
 
 def to_onnx(model: Model, path: str | os.PathLike[str], *, precision: str = "double") -> Path:
-    """Write (x, u) → (x_next, y), which equals `model.step`. All four are vectors."""
+    """Writes `Model.step` as an ONNX graph from the vectors x and u to x_next and y.
+
+    Args:
+        model: A `Model`.
+        path: The file.
+        precision: "double" or "float".
+
+    Returns:
+        The path.
+
+    Example:
+        >>> path = to_onnx(model, "step.onnx")
+    """
     write_atomically(path, onnx_bytes(model, precision))
     return Path(path)
 
@@ -35,7 +48,8 @@ class _Steps:
         self.constants: dict[str, np.ndarray] = {}
 
     def add(self, kind: str, *inputs: str | np.ndarray, **attributes: Any) -> str:
-        result, names = f"{kind.lower()}_{len(self.nodes)}", []
+        result = f"{kind.lower()}_{len(self.nodes)}"
+        names = []
         for value in inputs:
             names.append(value if isinstance(value, str) else f"constant_{len(self.constants)}")
             if not isinstance(value, str):
@@ -58,7 +72,8 @@ class _Steps:
         """Without its zeros: rows with equally many weights go together."""
         used = matrix != 0
         used[~used.any(axis=1), 0] = True
-        counts, sums = used.sum(axis=1), []
+        counts = used.sum(axis=1)
+        sums = []
         for count in np.unique(counts):
             rows = counts == count
             values = self.add("Gather", v, np.nonzero(used[rows])[1].reshape(-1, count))
@@ -75,7 +90,8 @@ def onnx_bytes(model: Model, precision: str) -> bytes:
         raise NarxError("this needs ONNX: pip install 'narxsearch[onnx]'") from None
 
     require_choice("precision", precision, ("double", "float"))
-    space, dtype = model.state_space(), np.dtype("f8" if precision == "double" else "f4")
+    space = model.state_space()
+    dtype = np.dtype("f8" if precision == "double" else "f4")
     steps = _Steps(dtype)
     v = steps.add("Concat", "x", "u", np.ones(1), axis=0)
     if space.terms:

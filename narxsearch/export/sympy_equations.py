@@ -19,7 +19,7 @@ def to_sympy(model: Model) -> list[Any]:
 
     Example:
         >>> level = to_sympy(model)[0]
-        >>> level.rhs.diff(sympy.Function("valve")(sympy.Symbol("k")))
+        >>> slope = level.rhs.diff(sympy.Function("valve")(sympy.Symbol("k")))
     """
     import sympy
 

@@ -65,7 +65,8 @@ SOURCES = {
 
 def fetch(name: str) -> Path:
     """Look in $NARXSEARCH_DATA, then in the user's cache; else download into the cache."""
-    source, folder = SOURCES[name], os.environ.get("NARXSEARCH_DATA")
+    source = SOURCES[name]
+    folder = os.environ.get("NARXSEARCH_DATA")
     if folder and (path := Path(folder).expanduser() / name).is_file():
         if hashlib.sha256(path.read_bytes()).hexdigest() != source.sha256:
             log.warning("%s differs from the published file, so figures may differ too.", path)
@@ -117,10 +118,8 @@ def _wiener_hammerstein(treat: Treat = EVERYTHING, *, paper: bool = False) -> Da
 
 def _silverbox(treat: Treat = EVERYTHING) -> Dataset:
     record = _read("SNLS80mV.mat", "V1", "V2", 127_400)
-    parts, arrow = (
-        Parts([record[40_650:105_712]], test=[record[105_712:127_400]]),
-        record[100:40_575],
-    )
+    parts = Parts([record[40_650:105_712]], test=[record[105_712:127_400]])
+    arrow = record[100:40_575]
     return _dataset(
         treat, parts, 50, 2**14 / 1e7, "V", arrow=arrow, arrow_no_extrapolation=arrow[:32_000]
     )

@@ -114,7 +114,8 @@ def _as_range(name: str, part: Part) -> tuple[int, int | None] | None:
 
 
 def _row_masks(ranges: dict[str, tuple[int, int | None]], n_rows: int) -> dict[str, np.ndarray]:
-    rows, masks = np.arange(n_rows), {}
+    rows = np.arange(n_rows)
+    masks = {}
     taken = np.zeros(n_rows, dtype=bool)
     for name, (start, stop) in ranges.items():
         stop = n_rows if stop is None else stop

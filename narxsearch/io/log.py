@@ -53,9 +53,11 @@ class Log:
     def in_units(self, wanted: Mapping[str, str]) -> "Log":
         """With each signal converted, where both its own unit and the `wanted` one are known."""
         values = np.hstack([self.recording.y, self.recording.u])
-        columns, notes = dict(self.columns), list(self.notes)
+        columns = dict(self.columns)
+        notes = list(self.notes)
         for name, unit in self.units.items():
-            own_name, target = columns[name][0], wanted.get(name, unit)
+            own_name = columns[name][0]
+            target = wanted.get(name, unit)
             if (found := conversion(unit, target)) is None:
                 raise NarxError(
                     f"{own_name!r} is in {unit!r}, which cannot be converted to the model's "
@@ -99,7 +101,8 @@ class Log:
 
     def stretches(self, usable: ArrayLike) -> list[slice]:
         """The runs of `usable` rows, cut again where time jumps."""
-        found, breaks = [], np.array(list(self.breaks), dtype=int)
+        found = []
+        breaks = np.array(list(self.breaks), dtype=int)
         for start, stop in runs_of(usable):
             edges = [start, *breaks[(breaks > start) & (breaks < stop)], stop]
             found += [slice(*ends) for ends in pairwise(edges)]

@@ -7,7 +7,8 @@ from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_ROWS
 
 # So many steps without a row, and so many times the longest usual wait, mean a stopped logger.
-_SILENT_STEPS, _SILENT_WAITS = 1000, 50
+_SILENT_STEPS = 1000
+_SILENT_WAITS = 50
 _LEAST_WAITS = 10
 
 
@@ -16,7 +17,9 @@ def resample(
 ) -> tuple[Recording, Array, np.ndarray]:
     """The new rows, their times, and those of them that do not follow on from the row before."""
     rows = np.flatnonzero(~np.isnan(times))
-    times, u, y = times[rows], recording.u[rows], recording.y[rows]
+    times = times[rows]
+    u = recording.u[rows]
+    y = recording.y[rows]
     waits = np.diff(times)
     silence = max(_SILENT_STEPS * step, _SILENT_WAITS * np.quantile(np.r_[0, waits], 0.9))
     # Rows may be a little out of order; a longer way back is a clock that starts again.
@@ -27,7 +30,9 @@ def resample(
         raise NarxError(
             f"data.resample={step:g} gives {count:,.0f} rows, over the limit of {MAX_ROWS:,}"
         )
-    inputs, outputs, grids = [], [], []
+    inputs = []
+    outputs = []
+    grids = []
     for stretch in (s[np.argsort(times[s], kind="stable")] for s in stretches):
         # Rounded, so that a time which is on the grid stays there.
         at = np.round((times[stretch] - times[stretch[0]]) / step, 4)
@@ -41,7 +46,8 @@ def resample(
 
 def _held(at: Array, values: Array, n_rows: int) -> Array:
     """An input holds until its next value. A row has its mean over the step that follows."""
-    at, values = at[~np.isnan(values)], values[~np.isnan(values)]
+    at = at[~np.isnan(values)]
+    values = values[~np.isnan(values)]
     if len(at) == 0:
         return np.full(n_rows, np.nan)
     edges = np.arange(n_rows + 1.0)
@@ -65,8 +71,10 @@ def _measured(at: Array, values: Array, n_rows: int) -> Array:
 
     Several in one row are averaged, which filters what the new step could not show.
     """
-    at, values = at[~np.isnan(values)], values[~np.isnan(values)]
-    cells, result = np.floor(at + 0.5).astype(int), np.full(n_rows, np.nan)
+    at = at[~np.isnan(values)]
+    values = values[~np.isnan(values)]
+    cells = np.floor(at + 0.5).astype(int)
+    result = np.full(n_rows, np.nan)
     counts = np.bincount(cells, minlength=n_rows)
     if len(rows := np.flatnonzero(counts)):
         times, means = (np.bincount(cells, x)[rows] / counts[rows] for x in (at, values))

@@ -76,7 +76,9 @@ def log_from_table(
     options: FileFormat,
     modes: Modes = (),
 ) -> Log:
-    u, y, labels = table.select_all(inputs), table.select_all(outputs), dict(modes)
+    u = table.select_all(inputs)
+    y = table.select_all(outputs)
+    labels = dict(modes)
     columns = [column for _, column in y + u]
     n_rows = max(column.n_rows for column in columns or table.columns)
     require_shape(n_rows, 1)
@@ -141,17 +143,16 @@ def _require_one_clock(columns: list[Column], clocks: list[Clock]) -> None:
 
 
 def _timed(log: Log, clock: Clock) -> Log:
-    column, times = clock.column, clock.times.values
+    column = clock.column
+    times = clock.times.values
     log = replace(log, stamps=pd.Series(times) if _is_plain(clock) else column.cells)
     if runs_backwards(times):
         note = f"{column.name!r} runs backwards, so rows are taken and counted from the oldest."
         log = replace(
             log, recording=log.recording[::-1], stamps=log.stamps[::-1], notes=[*log.notes, note]
         )
-        times, column = (
-            times[::-1],
-            replace(column, lines=None if column.lines is None else column.lines[::-1]),
-        )
+        times = times[::-1]
+        column = replace(column, lines=None if column.lines is None else column.lines[::-1])
     if (timing := analyse_timing(column, times)) is None:
         return replace(log, stamps=None)
     log = replace(log, breaks=timing.breaks, repeats=timing.repeats, notes=log.notes + timing.notes)
@@ -226,18 +227,19 @@ def _resampled(log: Log, parts: list[Array], clocks: list[Clock], wanted: float 
             "data.resample needs a time column, and none was found; "
             "set data.time or data.sample_time"
         )
-    first, axes, n_outputs = clocks[0], _on_one_axis(clocks), len(log.signals.outputs)
+    first = clocks[0]
+    axes = _on_one_axis(clocks)
+    n_outputs = len(log.signals.outputs)
     # A step with a unit says that a clock without one counts seconds.
     unit = first.times.unit or given_step("resample", wanted).unit or ""
     step = parse_step("resample", wanted, unit)
-    times, values = axes[0], parts
+    times = axes[0]
+    values = parts
     if any(clock is not first for clock in clocks):
         times = np.unique(np.concatenate(axes))
         values = [_at(times, own, part) for own, part in zip(axes, parts, strict=True)]
-    table, order = (
-        np.hstack([np.empty((len(times), 0)), *values]),
-        -1 if runs_backwards(times) else 1,
-    )
+    table = np.hstack([np.empty((len(times), 0)), *values])
+    order = -1 if runs_backwards(times) else 1
     recording = Recording(table[::order, n_outputs:], table[::order, :n_outputs])
     even, grid, breaks = resample(times[::order], recording, step)
     note = (

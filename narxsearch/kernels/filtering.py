@@ -36,9 +36,13 @@ def advance(
     v: Array,  # room for [state; u; 1; terms; innovations; measurements], a vector each
     after: Array,  # and for the next state
 ) -> None:
-    (n_nonlinear, offsets, n_outputs), (trust_kept, hold) = sizes, fading
-    n_linear, n_states, lanes = len(transition[0]) - 1, states.shape[1], FEW_LANES
-    n_inputs, first_kept = signals.shape[1] - n_outputs, steps - predicted.shape[1]
+    (n_nonlinear, offsets, n_outputs) = sizes
+    (trust_kept, hold) = fading
+    n_linear = len(transition[0]) - 1
+    n_states = states.shape[1]
+    lanes = FEW_LANES
+    n_inputs = signals.shape[1] - n_outputs
+    first_kept = steps - predicted.shape[1]
     one = n_states + n_inputs
     innovations = one + 1 + len(terms)
     for first in range(0, len(rows), lanes):
@@ -59,7 +63,8 @@ def advance(
                 for j in range(len(terms)):
                     v[one + 1 + j, lane] = term_value(terms, j, v, lane, lanes)
             for j in range(n_outputs):
-                trust, age = (n_linear + j) * lanes, (n_linear + n_outputs + j) * lanes
+                trust = (n_linear + j) * lanes
+                age = (n_linear + n_outputs + j) * lanes
                 own = _row_times(output, j, v)
                 guess = _row_times(output, n_outputs + j, v) * load_few(v, trust)
                 y = load_few(v, (innovations + n_outputs + j) * lanes)

@@ -25,9 +25,12 @@ def run_spans(
     own: Array,  # receives the model's own outputs
 ) -> None:
     """Each span from rest."""
-    n_outputs, n_signals, width = own.shape[1], signals.shape[1], columns.shape[1]
+    n_outputs = own.shape[1]
+    n_signals = signals.shape[1]
+    width = columns.shape[1]
     n_units = len(weights) - n_outputs
-    bias, wrap = n_units + len(table) + len(terms), 1 if len(units) == 2 else -1
+    bias = n_units + len(table) + len(terms)
+    wrap = 1 if len(units) == 2 else -1
     # With the readout folded into the units, they need not wait for the output.
     for row in range(len(weights)):
         for column in range(weights.shape[1]):
@@ -40,9 +43,12 @@ def run_spans(
         for unit in range(n_units):
             units[spans[span, 0] & wrap, unit] = 0
         for t in range(spans[span, 0], spans[span, 2]):
-            now, after = (t & wrap) * width, ((t + 1) & wrap) * width
+            now = (t & wrap) * width
+            after = ((t + 1) & wrap) * width
             for lane in range(0, width, FEW_LANES):
-                lags, even, odd = load_few(columns, bias * width + lane), few_zeros(), few_zeros()
+                lags = load_few(columns, bias * width + lane)
+                even = few_zeros()
+                odd = few_zeros()
                 for j in range(len(table) - 1, -1, -1):
                     past = (t - item(table, 2 * j + 1)) * n_signals + item(table, 2 * j)
                     lags = fma(
@@ -105,9 +111,12 @@ def _weigh_errors(
 ) -> None:
     for output in range(own.shape[1]):
         level = total = raw = 0.0
-        root, width = roots[output], tube[output]
+        root = roots[output]
+        width = tube[output]
         for t in range(len(own)):
-            scale, gain, pole = filters[t, output, 0], filters[t, output, 1], filters[t, output, 2]
+            scale = filters[t, output, 0]
+            gain = filters[t, output, 1]
+            pole = filters[t, output, 2]
             if scale == 0:
                 level *= pole
                 continue
@@ -118,4 +127,5 @@ def _weigh_errors(
             residuals[t, output] = residual
             total += residual * residual
             raw += root * error * root * error
-        squares[0, output], squares[1, output] = total, raw
+        squares[0, output] = total
+        squares[1, output] = raw

@@ -38,7 +38,8 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 class _LanesType(types.Type):
     def __init__(self, dtype: Any, count: int | None = None) -> None:
-        self.dtype, self.count = dtype, count or LANES * 64 // dtype.bitwidth
+        self.dtype = dtype
+        self.count = count or LANES * 64 // dtype.bitwidth
         super().__init__(name=f"Lanes{self.count}x{dtype}")
 
 
@@ -118,7 +119,8 @@ def few_zeros(typing: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address, vector = _address(context, builder, signature, arguments), arguments[2]
+        address = _address(context, builder, signature, arguments)
+        vector = arguments[2]
         builder.store(vector, builder.bitcast(address, vector.type.as_pointer()), align=4)
 
     return types.void(array, types.intp, _LanesType(array.dtype, value.count)), generate

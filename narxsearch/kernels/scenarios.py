@@ -50,15 +50,19 @@ def advance_scenarios(
 ) -> None:
     n_units, n_nonlinear, depth, ring_size = sizes
     lanes = lane_count(scratch)
-    n_outputs, n_columns = len(tube), regression.shape[1]
-    n_features, n_dynamic = n_columns - n_outputs, n_units + len(lags) + len(terms)
+    n_outputs = len(tube)
+    n_columns = regression.shape[1]
+    n_features = n_columns - n_outputs
+    n_dynamic = n_units + len(lags) + len(terms)
     # `scratch` holds two copies of [χ; output lags; terms; z], a ring of past outputs, θ and sums.
     half = (recurrent.shape[1] + TILE_ROWS) * lanes
-    ring, wrap = 2 * half, ring_size - 1
+    ring = 2 * half
+    wrap = ring_size - 1
     theta = ring + ring_size * n_outputs * lanes
     sums = theta + thetas.shape[1] * lanes
     for block in range(0, len(live), lanes):
-        now, after = 0, half
+        now = 0
+        after = half
         for lane in range(lanes):
             scenario = live[min(block + lane, len(live) - 1)]
             for j in range(thetas.shape[1]):
@@ -79,7 +83,8 @@ def advance_scenarios(
                 for factor in range(1, int(terms[j, 0, 0]) + 1):
                     back, output = divmod(int(terms[j, factor, 0]), n_outputs)
                     past = ring + (((slot + back) & wrap) * n_outputs + output) * lanes
-                    function, shift = terms[j, factor, 1], terms[j, factor, 3]
+                    function = terms[j, factor, 1]
+                    shift = terms[j, factor, 3]
                     value = load(scratch, at)
                     store(scratch, at, load(scratch, past) + shift)
                     for lane in range(lanes if function else 0):
@@ -108,7 +113,8 @@ def advance_scenarios(
                     splat(item(drive, at + 3)),
                 )
                 a, b, c, d = multiply_tile(recurrent, unit, scratch, now, tile)
-                at, n_tanh = after + unit * lanes, n_nonlinear - unit
+                at = after + unit * lanes
+                n_tanh = n_nonlinear - unit
                 store(scratch, at, _activate(a, n_tanh > 0, scratch))
                 store(scratch, at + lanes, _activate(b, n_tanh > 1, scratch))
                 store(scratch, at + 2 * lanes, _activate(c, n_tanh > 2, scratch))

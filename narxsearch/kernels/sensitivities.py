@@ -71,17 +71,26 @@ def _differentiate(
     gradient: Array,
 ) -> None:
     n_nonlinear, n_lags, depth, n_levels, length, n_lanes = sizes
-    lanes, single = few_count(work), work.dtype.type
-    n_rows, n_outputs, n_targets = transposed.shape[1], residuals.shape[1], carried.shape[2]
+    lanes = few_count(work)
+    single = work.dtype.type
+    n_rows = transposed.shape[1]
+    n_outputs = residuals.shape[1]
+    n_targets = carried.shape[2]
     n_units = n_rows - n_outputs
-    first_term, n_signals = n_units + len(table), fed.shape[1]
+    first_term = n_units + len(table)
+    n_signals = fed.shape[1]
     bias = first_term + len(terms)
-    n_columns, n_states = bias + 1 + n_outputs, n_units + n_levels + depth * n_outputs
+    n_columns = bias + 1 + n_outputs
+    n_states = n_units + n_levels + depth * n_outputs
     # In `work`: derivatives by the state and the fed outputs, by the columns, and by the sums.
-    levels, feeds = n_units * lanes, (n_units + n_levels) * lanes
+    levels = n_units * lanes
+    feeds = (n_units + n_levels) * lanes
     pulled = feeds + (depth + length) * n_outputs * lanes
     sums = pulled + (n_units + n_lags + TILE_ROWS) * lanes
-    zero, slot, before, after = load_few(unit, 0), 0, 0, carried.size // 2
+    zero = load_few(unit, 0)
+    slot = 0
+    before = 0
+    after = carried.size // 2
     zeros = (zero, zero, zero, zero)
     for start in range(0, len(fed), length):
         count = min(length, len(fed) - start)
@@ -102,7 +111,8 @@ def _differentiate(
             for output in range(n_outputs):
                 features[k, bias + 1 + output] = fed[t, output]
         for block in range(0, n_targets, lanes):
-            first, top = n_targets + block, count
+            first = n_targets + block
+            top = count
             if block + lanes <= n_lanes and length * n_outputs <= n_lanes:
                 top = min((block + lanes - 1) // n_outputs + 1, count)
             for j in range(n_states + count * n_outputs):
@@ -112,7 +122,8 @@ def _differentiate(
                 store(work, at * lanes, load_few(unit, first - n_lanes - 1 - j))
             lane = top * n_outputs % n_lanes
             for k in range(top - 1, -1, -1):
-                here, feed = sums + k * n_rows * lanes, feeds + (depth + k) * n_outputs * lanes
+                here = sums + k * n_rows * lanes
+                feed = feeds + (depth + k) * n_outputs * lanes
                 for j in range(n_units):
                     slope = item(slopes, k * n_units + j)
                     store(work, here + j * lanes, load_few(work, j * lanes) * slope)
@@ -159,7 +170,8 @@ def _differentiate(
                             at = feed + (signal + back * n_outputs) * lanes
                             store(work, at, fma(through, by, load_few(work, at)))
             for j in range(len(tiles)):
-                own_sums, number = sums + tiles[j, 0] * lanes, tiles[j, 1]
+                own_sums = sums + tiles[j, 0] * lanes
+                number = tiles[j, 1]
                 columns = (tiles[j, 2], tiles[j, 3], tiles[j, 4], tiles[j, 5])
                 tile = _add_products(
                     zeros, features, columns, n_columns, work, own_sums, n_rows * lanes, top
@@ -169,7 +181,8 @@ def _differentiate(
                 tile = _add_products(tile, carried, rows, 1, work, 0, lanes, n_states * (start > 0))
                 _store_tile(carried, after + number * n_targets + block, n_targets, tile)
         for number in range(len(gradient)):
-            source, target = after + number * n_targets, number * jacobian.shape[1] + slot
+            source = after + number * n_targets
+            target = number * jacobian.shape[1] + slot
             gradient[number] += item(carried, source + n_lanes)
             for j in range(0, n_lanes, lanes):
                 total = load_few(jacobian, target + j)

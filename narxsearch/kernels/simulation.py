@@ -25,7 +25,8 @@ def lay_out(weights: Array, n_nonlinear: int) -> tuple[Array, Array]:
     """`run_rows`' columns and state, each row starting on a cache line."""
     n_rows, n_columns = weights.shape
     rows = aligned_zeros(n_columns + 3, round_up(n_rows, FEW_LANES))
-    rows[:n_columns, :n_rows], rows[-1, :n_nonlinear] = weights.T, 1
+    rows[:n_columns, :n_rows] = weights.T
+    rows[-1, :n_nonlinear] = 1
     return rows[:n_columns], rows[n_columns:]
 
 
@@ -44,7 +45,8 @@ def run_rows(
     stop: int,
     trace: Array,
 ) -> None:
-    width, n_signals = columns.shape[1], signals.shape[1]
+    width = columns.shape[1]
+    n_signals = signals.shape[1]
     first_term = n_units + len(table)
     bias = first_term + len(terms)
     for t in range(first, stop):
@@ -66,7 +68,8 @@ def run_rows(
             store(state, width + lane, from_lags + from_units)
         kept = memory_of_error if t >= free_from else 0.0
         for output in range(n_outputs):
-            own, measured = item(state, width + n_units + output), signals[t, output]
+            own = item(state, width + n_units + output)
+            measured = signals[t, output]
             if kept == 1 or np.isnan(measured):
                 signals[t, output] = own
             elif kept > 0:
@@ -107,7 +110,8 @@ def predict_rows(
     scratch: Array,
     branch: Array,
 ) -> None:
-    network, no_trace = (columns, table, terms, n_units, n_outputs), scratch[:0]
+    network = (columns, table, terms, n_units, n_outputs)
+    no_trace = scratch[:0]
     # `state` has run up to this row, on values that no later measurement will change.
     settled = first - 1
     for origin in range(first, len(signals)):

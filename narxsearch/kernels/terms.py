@@ -42,7 +42,8 @@ def term_slope(table: Array, term: int, by: int, values: Array, base: int) -> fl
     """The derivative through the factor `by` alone, which counts from 1."""
     slope = table[term, 0, 1]
     for factor in range(1, int(table[term, 0, 0]) + 1):
-        function, x = table[term, factor, 1], _argument(table, term, factor, values, base, 1)
+        function = table[term, factor, 1]
+        x = _argument(table, term, factor, values, base, 1)
         if factor != by:
             slope *= applied(function, x)
         elif function == 2 or (function == 3 and x <= 0):

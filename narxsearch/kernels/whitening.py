@@ -26,7 +26,9 @@ def whiten_rows(
                     rows[t, output, j] = 0
                 continue
             step = min(counts[output], len(gains) - 1)
-            gain, scale, kept = own(gains[step]), own(scales[step]), own(pole)
+            gain = own(gains[step])
+            scale = own(scales[step])
+            kept = own(pole)
             counts[output] += 1
             for j in range(rows.shape[2]):
                 innovation = rows[t, output, j] - levels[output, j]

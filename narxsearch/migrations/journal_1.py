@@ -53,7 +53,8 @@ class StoredRefinement:
 
     def leaders(self) -> dict[Split, Checkpoint]:
         """Each fold's best with units, for the same fold now. Linear ones are quickly retrained."""
-        data, best = self.data, {}
+        data = self.data
+        best = {}
         for level, folds in enumerate(
             self._levels()[: len(self.results)] if any(self.results) else []
         ):
@@ -71,17 +72,19 @@ class StoredRefinement:
 
     def restore(self, listeners: Sequence[Listener]) -> Refinement:
         """The stages and the selection of a finished search, without any training."""
-        data, levels, stages = self.data, self._levels(), []
+        data = self.data
+        levels = self._levels()
+        stages = []
         members: list[Candidate] = []
         runners_up: list[Candidate] = []
         for index, (seconds, results) in enumerate(zip(self.ends, self.results, strict=False)):
             if index < len(levels):
-                folds, pool = levels[index], self._candidates(index, levels[index])
-                members, problem = _choose(pool, folds), folds[-1]
-                name, best = (
-                    f"refinement on {len(problem.train.targets):,} samples",
-                    members[-1].checkpoint,
-                )
+                folds = levels[index]
+                pool = self._candidates(index, levels[index])
+                members = _choose(pool, folds)
+                problem = folds[-1]
+                name = f"refinement on {len(problem.train.targets):,} samples"
+                best = members[-1].checkpoint
                 runners_up = ranked(pool, len(folds) - 1) + runners_up
             elif results:
                 # A student is anchored at the weights of a member of the same stage.
@@ -91,10 +94,12 @@ class StoredRefinement:
                     for r in results
                     if any(o is not r and w == r.anchor.tobytes() for o, w in weights)
                 ]
-                name, problem = "ensemble" if students else "last fit", data[JOINED]
+                name = "ensemble" if students else "last fit"
+                problem = data[JOINED]
                 best = min(students or results, key=lambda result: result.penalised_error)
             else:
-                name, best = "offset units", _with_offsets(best, data)
+                name = "offset units"
+                best = _with_offsets(best, data)
                 members = [_candidate(c.split, _with_offsets(c.checkpoint, data)) for c in members]
             scores = data.whole.scores(best.network)
             stages.append(Stage(index + 1, name, best.model(problem), *scores, seconds))
@@ -127,7 +132,8 @@ class StoredRefinement:
 
 
 def _choose(pool: list[Candidate], folds: list[Problem]) -> list[Candidate]:
-    linear, size = best_linear(pool, folds), 6 if len(folds) > 1 else 1
+    linear = best_linear(pool, folds)
+    size = 6 if len(folds) > 1 else 1
     with_units = [candidate for candidate in pool if candidate.checkpoint.network.n_units]
     teams = [ranked(with_units, fold)[:size] for fold in range(len(folds))]
     if not all(teams):
@@ -151,9 +157,11 @@ def _errors(folds: list[Problem], candidate: Candidate) -> Array:
 def _with_offsets(checkpoint: Checkpoint, data: TrainingData) -> Checkpoint:
     """Add d to each prediction, with d(k+1) = a d(k) + g (z(k+1) - prediction)."""
     old = checkpoint.network
-    count, at = old.n_outputs, [old.n_units] * old.n_outputs
+    count = old.n_outputs
+    at = [old.n_units] * old.n_outputs
     weights = np.insert(np.insert(old.weights, at, 0, axis=0), at, 0, axis=1)
-    offsets, outputs = slice(old.n_units, old.n_units + count), slice(-count, None)
+    offsets = slice(old.n_units, old.n_units + count)
+    outputs = slice(-count, None)
     gain = min(2.5 / data.dataset.washout, 0.25)
     weights[outputs, offsets] = np.eye(count)
     weights[offsets] = -gain * weights[outputs]

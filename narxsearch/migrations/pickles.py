@@ -28,7 +28,7 @@ class _Cached:
         return super().__new__(cls)
 
 
-_MOVED = {
+_MOVED: dict[str, dict[str, type]] = {
     "narxsearch.model.gains": {"Gains": _Gains},
     "narxsearch.model.filter": {"Filter": _Cached, "Sparse": _Cached},
 }

@@ -30,7 +30,7 @@ def completed_config(values: dict[str, Any]) -> dict[str, Any]:
 def changed_settings(journal: Journal, now: dict[str, Any], defaults: dict[str, Any]) -> list[str]:
     """How `now` differs from what the journal was begun with. Keys are flat, as `search.degree`."""
     old = {f"{group}.{key}": was for group, keys in _BEFORE.items() for key, was in keys.items()}
-    then = defaults | {"start_from": None, "known": {}} | old
+    then: dict[str, Any] = defaults | {"start_from": None, "known": {}} | old
     before = {name: then[name] for name in now if name in then} | journal.notes["settings"]
     excused = _CHANGED_DEFAULTS if journal.first_version < VERSION else {}
     return [

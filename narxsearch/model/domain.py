@@ -9,7 +9,8 @@ import numpy as np
 from narxsearch.data.record import Array
 
 # Beyond the range by this share of it, an input is warned of. Outputs overshoot, so they get more.
-RANGE_MARGIN, OUTPUT_MARGIN = 0.1, 0.5
+RANGE_MARGIN = 0.1
+OUTPUT_MARGIN = 0.5
 # A signal that leaves its range by some share of it adds this times that share of an output's range
 # to the error's standard deviation.
 _ERROR_PER_EXCESS = 0.3
@@ -27,7 +28,8 @@ class Domain:
 
     @classmethod
     def of(cls, signals: Array, n_outputs: int) -> "Domain":
-        gaps, signals = [], np.asfortranarray(signals)
+        gaps = []
+        signals = np.asfortranarray(signals)
         for signal in range(n_outputs, signals.shape[1]):
             levels = np.unique(signals[:, signal])
             wide = np.flatnonzero(np.diff(levels) > RANGE_MARGIN * np.ptp(levels))
@@ -57,7 +59,8 @@ class Domain:
         """For each row, the largest excess. In a gap, what the same curvature would hide there."""
         novelty = np.fmax.reduce(self.excess(signals), axis=1)
         for signal, low, high in self.gaps:
-            values, span = signals[:, signal], self.high[signal] - self.low[signal]
+            values = signals[:, signal]
+            span = self.high[signal] - self.low[signal]
             novelty = np.fmax(novelty, (values - low) * (high - values) / span**2)
         return novelty
 
@@ -74,7 +77,8 @@ class Domain:
         Doubt from leaving the data fades over `memory` samples. Past the horizon, errors go on
         adding up for as long as the model's slowest `pole` keeps them.
         """
-        steps, n_outputs = np.arange(len(run)), len(width)
+        steps = np.arange(len(run))
+        n_outputs = len(width)
         with np.errstate(all="ignore"):
             excess = np.log(self.novelty(run))
             held = np.exp(np.fmax.accumulate(excess + steps / memory) - steps / memory)

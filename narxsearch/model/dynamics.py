@@ -18,21 +18,30 @@ from narxsearch.model.uncertainty import Uncertainty, normal_quantile
 from narxsearch.model.views import View
 
 # As shares of an input's range.
-_LEVELS, _STEP = {"low": 0.15, "middle": 0.5, "high": 0.85}, 0.01
+_LEVELS = {"low": 0.15, "middle": 0.5, "high": 0.85}
+_STEP = 0.01
 # A run is about as long as the record was: nothing is known of what is slower.
-_RUNS_IN_RECORD, _SHORTEST_RUN, _USUAL_RUN, _LONGEST_RUN = 4, 1000, 5000, 20_000
+_RUNS_IN_RECORD = 4
+_SHORTEST_RUN = 1000
+_USUAL_RUN = 5000
+_LONGEST_RUN = 20_000
 _SETTLED = 0.02
 # A response that makes this share of its way in its second half ramps, or grows.
 _RAMP = 0.35
 # The dead time ends when the response moves at this share of its greatest speed.
 _MOVING = 0.1
-_SAMPLES_IF_UNSETTLED, _FREQUENCIES, _CURVE_POINTS = 200, 200, 21
+_SAMPLES_IF_UNSETTLED = 200
+_FREQUENCIES = 200
+_CURVE_POINTS = 21
 # An effect is determined if its interval at this coverage is within this share of it; or within
 # this share of the output's standard deviation, for one of the input's.
-_JUDGED_AT, _DETERMINED, _NEGLIGIBLE = 0.9, 0.3, 0.05
+_JUDGED_AT = 0.9
+_DETERMINED = 0.3
+_NEGLIGIBLE = 0.05
 _MOST_OF_WAY = 0.8
 # In the outputs' standard deviations.
-_ROUNDING, _RUNAWAY = 1e-10, 1e6
+_ROUNDING = 1e-10
+_RUNAWAY = 1e6
 
 
 class _Experiment(NamedTuple):
@@ -58,9 +67,12 @@ class Dynamics:
     ) -> None:
         if not signals.inputs:
             raise NarxError("this model has no input, so it has no response to one")
-        self._network, self._scaling, self._signals = network, scaling, signals
+        self._network = network
+        self._scaling = scaling
+        self._signals = signals
         self._uncertainty = uncertainty
-        self._step, self._is_timed = sample_time or 1.0, sample_time is not None
+        self._step = sample_time or 1.0
+        self._is_timed = sample_time is not None
         # Without a known range, that of a uniform input.
         ends = np.outer([-1, 1], np.full(len(signals.names), 3**0.5))
         ends = ends if domain is None else np.array([domain.low, domain.high])
@@ -127,7 +139,8 @@ class Dynamics:
         return found
 
     def frequency_response(self) -> View:
-        space, curves = StateSpace.of(self._network, self._scaling), []
+        space = StateSpace.of(self._network, self._scaling)
+        curves = []
         cycles = np.geomspace(0.5 / self.length, 0.5, _FREQUENCIES)
         for experiment in self._experiments:
             u = self._scaling.restore_inputs(experiment.inputs)
@@ -142,7 +155,8 @@ class Dynamics:
         return View(curves, "frequency", ("gain", "phase"), f"cycles per {unit}")
 
     def static_curve(self) -> View:
-        curves, scaling = [], self._scaling
+        curves = []
+        scaling = self._scaling
         for column, name in enumerate(self._signals.inputs):
             shares = np.linspace(0, 1, 2 if self._is_switch[column] else _CURVE_POINTS)
             inputs = np.array([self._inputs_at(column, share) for share in shares])
@@ -186,7 +200,8 @@ class Dynamics:
 
     def _run(self, inputs: Array) -> tuple[Array, Array]:
         """Scaled outputs from rest, and the state after them."""
-        network, first = self._network, self._network.memory
+        network = self._network
+        first = self._network.memory
         signals = with_history(np.pad(inputs, ((0, 0), (network.n_outputs, 0))), first)
         simulator = Simulator(network)
         simulator.run(signals, first, first, len(signals))
@@ -195,7 +210,8 @@ class Dynamics:
         )
 
     def _labels(self, experiment: _Experiment, output: int) -> dict[str, Any]:
-        column, scaling = experiment.input, self._scaling
+        column = experiment.input
+        scaling = self._scaling
         return {
             "input": self._signals.inputs[column],
             "output": self._signals.outputs[output],
@@ -209,19 +225,23 @@ class Dynamics:
 
     def _errors(self, experiment: _Experiment, output: int) -> Array:
         """The standard error of each sample of its response; NaN if that is not known."""
-        length, column, scaling = len(experiment.response), experiment.input, self._scaling
+        length = len(experiment.response)
+        column = experiment.input
+        scaling = self._scaling
         if self._uncertainty is None:
             return np.full(length, np.nan)
         errors = self._uncertainty.error(_level_of(experiment.point), column, output, length)
         return errors * scaling.output_scale[output] / scaling.input_scale[column]
 
     def _certainty(self, experiment: _Experiment, output: int, coverage: float) -> dict[str, Any]:
-        response, errors = experiment.response[:, output], self._errors(experiment, output)
+        response = experiment.response[:, output]
+        errors = self._errors(experiment, output)
         if len(response) < 2:
             unknown = ("gain_low", "gain_high", "ramp", "ramp_low", "ramp_high")
             return dict.fromkeys(unknown, np.nan) | {"determined": False}
         sides = np.array([-1, 1]) * normal_quantile(coverage)
-        gains, rates = response[-1] + sides * errors[-1], np.zeros(3)
+        gains = response[-1] + sides * errors[-1]
+        rates = np.zeros(3)
         shown = _samples_shown(response) if response.any() else _SAMPLES_IF_UNSETTLED
         shown = min(max(shown, 2), len(response))
         if _ramps(response):
@@ -233,7 +253,8 @@ class Dynamics:
         sizes = np.abs(response[:shown])
         sample = np.argmax(sizes >= _MOST_OF_WAY * sizes.max()) if sizes.any() else shown - 1
         width = normal_quantile(_JUDGED_AT) * errors[max(int(sample), shown // 4)]
-        column, scaling = experiment.input, self._scaling
+        column = experiment.input
+        scaling = self._scaling
         negligible = _NEGLIGIBLE * scaling.output_scale[output] / scaling.input_scale[column]
         return {
             "gain_low": gains[0],
@@ -297,7 +318,8 @@ def _transfer(a: Array, b: Array, c: Array, cycles: Array) -> Any:
     if len(a) == 0:
         return np.zeros((len(cycles), len(c)), complex)
     triangle, basis = schur(a, output="complex")
-    z, states = np.exp(2j * np.pi * cycles), np.zeros((len(a), len(cycles)), complex)
+    z = np.exp(2j * np.pi * cycles)
+    states = np.zeros((len(a), len(cycles)), complex)
     for row, drive in reversed(list(enumerate(basis.conj().T @ b))):
         states[row] = (drive + triangle[row, row + 1 :] @ states[row + 1 :]) / (
             z - triangle[row, row]

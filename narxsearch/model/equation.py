@@ -41,7 +41,8 @@ class Equation(NamedTuple):
 
 def unscaled_weights(network: Network, scaling: Scaling) -> Array:
     """`network.weights` for regressors and outputs in the data's units."""
-    weights, bias = network.weights.copy(), network.n_features - 1
+    weights = network.weights.copy()
+    bias = network.n_features - 1
     of_terms = range(bias)[network.term_columns]
     columns = [*range(network.n_units, of_terms.start), *range(bias + 1, weights.shape[1])]
     signals = [*network.table[:, 0], *range(network.n_outputs)]

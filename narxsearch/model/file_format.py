@@ -21,7 +21,8 @@ from narxsearch.model.stability import feedback_matrix
 from narxsearch.model.uncertainty import Uncertainty
 
 # Version 2 adds the observer, and version 3 terms. A model has the lowest that can hold it.
-FORMAT, VERSION = "narxsearch-model", 3
+FORMAT = "narxsearch-model"
+VERSION = 3
 
 
 def encode(model: Any) -> str:
@@ -97,7 +98,8 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
     if with_modes(Signals(signals.columns, signals.outputs), dict(modes)) != signals:
         raise NarxError("the modes do not match the inputs")
     model_class = ModelClass(**fields["model_class"])
-    n_inputs, n_outputs = len(signals.inputs), len(signals.outputs)
+    n_inputs = len(signals.inputs)
+    n_outputs = len(signals.outputs)
     scaling = Scaling(
         *(_numbers(fields["scaling"], name, n_inputs) for name in ("input_offset", "input_scale")),
         *(_numbers(fields["scaling"], f"output_{name}", n_outputs) for name in ("offset", "scale")),

@@ -50,10 +50,27 @@ _BAND_ORIGINS = 3000
 @public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
-    """A NARX echo state network.
+    """A trained NARX echo state network. It never changes, and no call depends on an earlier one.
 
-    Arrays are (samples, channels), and DataFrames are matched by column name. With one output,
-    results are one-dimensional if the measured outputs (or, without them, the inputs) are.
+    `NarxSearch`, `train` and `load_model` make one. With one output, a result is one-dimensional
+    if the outputs that you pass are, or without them the inputs.
+
+    Attributes:
+        model_class: Its `ModelClass`.
+        signals: The names of its `inputs` and `outputs`.
+        washout: The measured rows that set its state fully.
+        sample_time: The time between rows, or None.
+        time_unit: Its unit: "ns", "us", "ms", "s", "min", "h" or "d"; None if the log gave none.
+        units: The unit of each signal for which the log gave one.
+        n_parameters: The number of weights that are not zero.
+        refined: Whether all its weights were trained, and not only the readout.
+        noise_bound: The paper's w̄ for each output.
+        error_bound: The feasible set's αλ + w̄ for each output.
+
+    Example:
+        >>> model = search.model_
+        >>> model.signals.inputs
+        ('valve',)
     """
 
     model_class: ModelClass
@@ -62,11 +79,8 @@ class Model:
     network: Network
     washout: int
     sample_time: float | None
-    # The unit of `sample_time`: "ns", "us", "ms", "s", "min", "h" or "d", if the log gave one.
     time_unit: str | None = None
-    # The unit of each signal for which the log gave one.
     units: Mapping[str, str] = field(default_factory=dict)
-    # w̄, and the feasible set's αλ + w̄, for each output.
     noise_bound: Array
     error_bound: Array
     refined: bool = False
@@ -81,11 +95,25 @@ class Model:
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Model":
-        """The model whose `model.json` holds `text`."""
+        """Reads a model from text.
+
+        Args:
+            text: What `to_json` gave, or a `model.json` holds.
+
+        Returns:
+            The model.
+
+        Example:
+            >>> same = Model.from_json(model.to_json())
+        """
         return cls(**file_format.decode(text))
 
     def to_json(self) -> str:
-        """The text of its `model.json`."""
+        """The text of its `model.json`.
+
+        Example:
+            >>> text = model.to_json()
+        """
         return file_format.encode(self)
 
     def __reduce__(self) -> tuple[Any, tuple[str]]:
@@ -108,11 +136,24 @@ class Model:
         return self.network.n_nonzero
 
     def simulate(self, u: Any, y_init: Any = None) -> Any:
-        """The free run: a row for each row of `u`, of which the first are `y_init` itself.
+        """The free run: outputs from the inputs alone.
 
-        Without `y_init` the model starts at rest, at the training data's means. NaN in it is not
-        measured. From fewer rows than the washout, the state is estimated. For a model without
-        inputs, `u` may be the number of rows. A list of recordings gives a list of runs.
+        A run that diverges gives a `RuntimeWarning` and keeps its values. An input or output far
+        outside its training range gives a `UserWarning`.
+
+        Args:
+            u: The inputs, (samples, inputs), or a list of such recordings. For a model without
+                inputs, the number of rows.
+            y_init: The first measured outputs, (rows, outputs); NaN is not measured. From fewer
+                rows than the washout, the state is estimated. Without any, the run starts at rest,
+                at the training data's means.
+
+        Returns:
+            (samples, outputs), of which the first rows are `y_init` itself; or a list of runs.
+
+        Example:
+            >>> model.simulate(u, y_init=y[:50]).shape
+            (1200,)
         """
         if is_several(u):
             starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
@@ -124,9 +165,18 @@ class Model:
         return self._outputs(signals, measured, u if y_init is None else y_init)
 
     def predict(self, u: Any, y: Any, steps: int = 1) -> Any:
-        """Each output from the outputs measured up to `steps` samples before it.
+        """Each output from those measured `steps` samples earlier, by the observer.
 
-        The first row is y's own; the next ones are predicted from it.
+        Args:
+            u: The inputs, (samples, inputs), or a list of such recordings.
+            y: The measured outputs, (samples, outputs); NaN is not measured.
+            steps: How many samples ahead to predict.
+
+        Returns:
+            (samples, outputs). The first row is y's own, and the next ones are predicted from it.
+
+        Example:
+            >>> ten_ahead = model.predict(u, y, steps=10)
         """
         require_integer("steps", steps, 1)
         if is_several(u):
@@ -135,7 +185,8 @@ class Model:
             ]
         u = np.empty((len(y), 0)) if u is None and not self.signals.inputs else u
         signals, measured = self._signals(u, y, "y", longest_gap=0)
-        simulator, first = Simulator(self.network), self.network.memory
+        simulator = Simulator(self.network)
+        first = self.network.memory
         if len(measured) != len(signals) - first:
             raise NarxError(f"u has {len(signals) - first} rows, but y has {len(measured)}")
         steps = min(steps, len(measured))
@@ -148,20 +199,38 @@ class Model:
     def predict_band(
         self, u: Any, y: Any, steps: int = 1, coverage: float = 0.9
     ) -> tuple[Any, Any]:
-        """Lower and upper edges around `predict`, wider the older the last measurement is."""
+        """A band around `predict`, wider the older the last measurement is.
+
+        Args:
+            u: As for `predict`.
+            y: As for `predict`.
+            steps: As for `predict`.
+            coverage: The share of the measurements that it should hold.
+
+        Returns:
+            The lower and the upper edge, each (samples, outputs).
+
+        Example:
+            >>> low, high = model.predict_band(u, y, steps=10, coverage=0.9)
+        """
         if is_several(u):
             pairs = zip(u, _one_each(u, y, "y"), strict=True)
             edges = [self.predict_band(*pair, steps, coverage) for pair in pairs]
             return [low for low, _ in edges], [high for _, high in edges]
         run = self.predict(u, y, steps)
-        rows, measured = np.arange(len(run)), as_matrix(y, self.signals.outputs, "y", gaps=True)
+        rows = np.arange(len(run))
+        measured = as_matrix(y, self.signals.outputs, "y", gaps=True)
         last = neighbours(~np.isnan(measured))[0][np.maximum(rows - steps, 0)]
         ahead = np.where(last < 0, np.inf, np.maximum(rows[:, None] - last, 1))
         width = half_widths_ahead(self.gains, self.band, ahead, coverage).reshape(run.shape)
         return run - width, run + width
 
     def observer(self) -> Observer:
-        """A new observer, at rest."""
+        """A new `Observer`, at rest, to follow the plant as measurements arrive.
+
+        Example:
+            >>> observer = model.observer()
+        """
         half_widths = partial(half_widths_ahead, self.gains, self.band)
         return Observer(self.filter, self.signals, self.scaling, half_widths)
 
@@ -177,11 +246,24 @@ class Model:
         # A normal error is within one standard deviation 68% of the time.
         error = self.error_bound / 2 if self.band is None else bands.half_width(self.band, 0.68)
         noise = np.clip(np.nan_to_num(error / self.scaling.output_scale), 1e-3, 1e3)
-        n_inputs, gain = len(self.signals.inputs), self.filter.gains.start
+        n_inputs = len(self.signals.inputs)
+        gain = self.filter.gains.start
         return ShortStart.of(self.network, n_inputs, gain, noise, self.washout)
 
     def simulate_band(self, u: Any, y_init: Any = None, coverage: float = 0.9) -> tuple[Any, Any]:
-        """Lower and upper edges around the free run that hold `coverage` of the samples."""
+        """A band around the free run, from its errors on held-out data.
+
+        Args:
+            u: As for `simulate`.
+            y_init: As for `simulate`.
+            coverage: The share of the measurements that it should hold.
+
+        Returns:
+            The lower and the upper edge, each (samples, outputs).
+
+        Example:
+            >>> low, high = model.simulate_band(u, y_init=y[:50], coverage=0.9)
+        """
         require_number("coverage", coverage, 0, 1, "()")
         if self.band is None:
             raise NarxError(
@@ -200,11 +282,13 @@ class Model:
     def half_widths(self, inputs: Array, run: Array, coverage: float) -> Array:
         """The band's half-width for each row of a free run."""
         assert self.band is not None
-        width, scale = bands.half_width(self.band, coverage), self.scaling.output_scale
+        width = bands.half_width(self.band, coverage)
+        scale = self.scaling.output_scale
         if self.domain is None:
             return np.broadcast_to(width, run.shape)
         rows = np.hstack([self.scaling.outputs(run), self.scaling.inputs(inputs)])
-        pole, memory = saturated_radius(self.network), max(self.washout, 1)
+        pole = saturated_radius(self.network)
+        memory = max(self.washout, 1)
         widths = self.domain.widened(width / scale, coverage, rows, pole, memory)
         if self.uncertainty is not None:
             widths = self.uncertainty.widened(widths, rows[:, len(scale) :], coverage)
@@ -218,8 +302,21 @@ class Model:
         return replace(self, band=band, domain=replace(self.domain, horizon=horizon))
 
     def calibrated(self, u: Any, y: Any) -> "Model":
-        """This model with its band calibrated on recordings that training did not see."""
-        errors, recordings = [], []
+        """Sets the bands from data of your choice.
+
+        Args:
+            u: Inputs that training did not see, (samples, inputs), or a list of such recordings.
+            y: Their measured outputs.
+
+        Returns:
+            A copy of the model, with those bands.
+
+        Example:
+            >>> new = example_log(seed=1)
+            >>> banded = model.calibrated(new[["valve"]], new["level"])
+        """
+        errors = []
+        recordings = []
         for one_u, one_y in (
             zip(u, _one_each(u, y, "y"), strict=True) if is_several(u) else [(u, y)]
         ):
@@ -237,6 +334,7 @@ class Model:
     def with_prediction_bands(
         self, recordings: list[Recording], widened: Callable[[Array], Array] = np.asarray
     ) -> "Model":
+        """This model with the bands of `predict`, from its errors on `recordings`, `widened`."""
         assert self.gains is not None
         parts = [scaled_signals(self.scaling, recording) for recording in recordings]
         errors = (
@@ -249,10 +347,22 @@ class Model:
         return StateSpace.of(self.network, self.scaling)
 
     def initial_state(self, u_init: Any = None, y_init: Any = None) -> Array:
-        """The state after the measured samples `u_init` and `y_init`, or at rest without them."""
+        """The state for `step`, after some measured samples or at rest.
+
+        Args:
+            u_init: The latest inputs, (rows, inputs).
+            y_init: The outputs measured with them, (rows, outputs).
+
+        Returns:
+            The state as a vector, in scaled units.
+
+        Example:
+            >>> state = model.initial_state(u[:50], y[:50])
+        """
         if (u_init is None) != (y_init is None):
             raise NarxError("give both u_init and y_init, or neither")
-        simulator, first = Simulator(self.network), self.network.memory
+        simulator = Simulator(self.network)
+        first = self.network.memory
         signals = np.zeros((first, len(self.signals.names)))
         if u_init is not None:
             signals, measured = self._signals(u_init, y_init, "y_init")
@@ -262,47 +372,143 @@ class Model:
         return StateSpace.state(self.network, simulator.units, signals)
 
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:
-        """One sample: the next state, and the output at the time of `u`. `state` is unchanged."""
+        """Advances one sample, exactly as `simulate` would.
+
+        Args:
+            state: From `initial_state` or the last step. It is not changed.
+            u: One value for each input.
+
+        Returns:
+            The next state, and the outputs at the time of `u`.
+
+        Example:
+            >>> state, level = model.step(model.initial_state(), [0.5])
+        """
         if "_stepper" not in vars(self):
             vars(self)["_stepper"] = self.state_space()
         return vars(self)["_stepper"].step(state, self._one_input(u))
 
     def linearise(self, u: Any, state: Any = None) -> Linearisation:
-        """A, B, C, D about `state` and `u`; without `state`, about the equilibrium for `u`."""
+        """The linear model of small deviations.
+
+        Args:
+            u: One value for each input.
+            state: The state to linearise about. By default, the equilibrium for `u`.
+
+        Returns:
+            A, B, C and D of δx⁺ = A δx + B δu and δy = C δx + D δu, as `control.ss` takes them.
+            The state is scaled.
+
+        Example:
+            >>> A, B, C, D = model.linearise([0.5])
+        """
         return self.state_space().linearise(self._one_input(u), state)
 
     def step_response(self, coverage: float = 0.9) -> View:
-        """Each output's change for a unit of each input's, at its low, middle and high level."""
+        """Each output's change for a unit of each input's, at its low, middle and high level.
+
+        Args:
+            coverage: How often the interval should hold the plant's response.
+
+        Returns:
+            A `View` of `response`, `low` and `high` over `time`.
+
+        Example:
+            >>> curves = model.step_response(coverage=0.9).to_pandas()
+        """
         return self.responses.step_response(coverage)
 
     def frequency_response(self) -> View:
-        """Gain and phase of the linearised model at those operating points: a Bode plot."""
+        """A Bode plot of the linearised model, at each input's low, middle and high level.
+
+        Returns:
+            A `View` of `gain`, and `phase` in degrees, over `frequency`.
+
+        Example:
+            >>> figure = model.frequency_response().plot()
+        """
         return self.responses.frequency_response()
 
     def static_curve(self) -> View:
-        """Where each output comes to rest, over each input's range."""
+        """Where each output comes to rest, over each input's range.
+
+        Returns:
+            A `View`.
+
+        Example:
+            >>> curve = model.static_curve().to_pandas()
+        """
         return self.responses.static_curve()
 
     def dynamics(self, coverage: float = 0.9) -> Any:
-        """A DataFrame of gains with their intervals, and of times, by input, output and level."""
+        """The figures of each step response, with their intervals.
+
+        Args:
+            coverage: How often an interval should hold the plant's value.
+
+        Returns:
+            A DataFrame with a row for each input, output and level. It has `gain`, `gain_low`,
+            `gain_high`, an integrator's `ramp`, `settling_time`, `dead_time`, and whether the log
+            has `determined` the effect. Times are in the unit of `sample_time`, or in samples.
+
+        Example:
+            >>> gains = model.dynamics()[["input", "output", "gain", "gain_low", "gain_high"]]
+        """
         return self.responses.table(coverage)
 
     def process_model(self) -> Any:
-        """A DataFrame of each response as a gain, one or two time constants and a dead time."""
+        """The first- or second-order lag with dead time that matches each step response.
+
+        Returns:
+            A DataFrame of `input`, `output`, `gain`, `time_constant`, `second_time_constant`,
+            `damping`, `dead_time`, `ramp` and the match's `fit` in percent. Times are in the unit
+            of `sample_time`, or in samples.
+
+        Example:
+            >>> time_constant = model.process_model().time_constant[0]
+        """
         return self.responses.process_models.copy()
 
     def equation(self, format: str = "text") -> str:
-        """The equations in the data's names and units, as "text" or "latex"."""
+        """The equations, in the data's names and units.
+
+        Args:
+            format: "text" or "latex".
+
+        Returns:
+            A line for each output and each unit.
+
+        Example:
+            >>> latex = model.equation(format="latex")
+        """
         return write_equation(self.network, self.scaling, self.signals, format)
 
     def coefficients(self) -> Any:
-        """For a model without units: a DataFrame of `output`, `term` and `value`."""
+        """The terms of a model without units.
+
+        Returns:
+            A DataFrame of `output`, `term` and `value`. The constant is the term "1".
+
+        Example:
+            >>> linear = ModelClass(regressors=["level(k)", "valve(k)"], n_units=0, n_nonlinear=0)
+            >>> list(train(linear, u, y).model.coefficients().term)
+            ['level(k)', 'valve(k)', '1']
+        """
         return coefficient_table(self.network, self.scaling, self.signals)
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the model for `load_model`.
+
+        Args:
+            path: The file, which is replaced whole or not at all.
+
+        Example:
+            >>> model.save("model.json")
+        """
         write_atomically(path, self.to_json())
 
     def describe(self) -> str:
+        """Its size and regressors, in one line."""
         return self.model_class.describe(refined=self.refined)
 
     def __repr__(self) -> str:
@@ -332,7 +538,8 @@ class Model:
         self, u: Any, y: Any, role: str, longest_gap: int | None = None
     ) -> tuple[Array, Array]:
         inputs = self.scaling.inputs(as_inputs(u, self.signals))
-        n_outputs, memory = self.network.n_outputs, self.network.memory
+        n_outputs = self.network.n_outputs
+        memory = self.network.memory
         measured = np.zeros((0, n_outputs))
         if y is not None and np.size(y) > 0:
             measured = as_matrix(y, self.signals.outputs, role, gaps=True)
@@ -357,7 +564,8 @@ class Model:
         if len(lost):
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
         if self.domain is not None:
-            run, names = signals[self.network.memory :], self.signals.names
+            run = signals[self.network.memory :]
+            names = self.signals.names
             for message in range_warnings(
                 run, self.domain, self.network, self.scaling, names, has_diverged=len(lost) > 0
             ):

@@ -13,11 +13,21 @@ from narxsearch.pickling import public
 @public
 @dataclass(frozen=True, kw_only=True)
 class ModelClass:
-    """A NARX echo state network's structure.
+    """A network's structure: the paper's η.
 
-    `n_units=0` is a linear or polynomial model.
-    The first `n_nonlinear` units are tanh, the rest linear.
-    A `leak_rate` below 1 slows the units down; 1 is the paper's model.
+    Args:
+        regressors: Lags or terms, such as "level(k-1)" or "z(k)*u(k)". They use your column names,
+            or the letters z and u; with several signals, z1, u2 and so on.
+        n_units: The reservoir's size ν. With 0, the model is linear or polynomial.
+        n_nonlinear: So many of the units are tanh, and the rest are linear.
+        spectral_radius: The reservoir's ρ, between 0 and 1.
+        feedback_gain: k_z, by which the outputs drive the units.
+        leak_rate: Below 1 it slows the units down. 1 is the paper's model.
+        own: In a family of your own, its hyperparameters as (name, value) pairs. `values` has them
+            as a mapping.
+
+    Example:
+        >>> eta = ModelClass(regressors=["z(k)", "z(k-1)", "u(k)"], n_units=11, n_nonlinear=5)
     """
 
     regressors: Sequence[str]
@@ -26,7 +36,6 @@ class ModelClass:
     spectral_radius: float = 0.5
     feedback_gain: float = 1.0
     leak_rate: float = 1.0
-    # In a user's family, its hyperparameters as (name, value) pairs. The fields above are unused.
     own: tuple[tuple[str, Any], ...] | None = None
 
     def __post_init__(self) -> None:

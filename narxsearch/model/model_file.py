@@ -11,7 +11,18 @@ from narxsearch.model.model import Model
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Read a model that `Model.save` or a search wrote."""
+    """Reads a model of this or any earlier release. It runs nothing that the file names.
+
+    Args:
+        path: A `model.json` that `Model.save` or a search wrote.
+
+    Returns:
+        The `Model`.
+
+    Example:
+        >>> model.save("model.json")
+        >>> same = load_model("model.json")
+    """
     try:
         if Path(path).stat().st_size > MAX_MODEL_FILE_BYTES:
             raise NarxError(f"it is over the limit of {MAX_MODEL_FILE_BYTES >> 20} MB")

@@ -43,7 +43,8 @@ def parse(text: str) -> tuple[NamedFactor, ...]:
     while start < len(text) or not factors:
         if (match := _FACTOR.match(text, start)) is None:
             raise NarxError(f"{text!r} is not a regressor; {_GRAMMAR}")
-        name, pattern = match["name"], "{}"
+        name = match["name"]
+        pattern = "{}"
         for _ in range(match["closed"].count(")")):
             call = _CALL.fullmatch(name)
             pattern, name = (pattern.format(call[1] + "({})"), call[2]) if call else ("", name)

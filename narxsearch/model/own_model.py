@@ -56,7 +56,8 @@ class OwnModel:
         if is_several(u):
             starts = [None] * len(u) if y_init is None else y_init
             return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
-        inputs, outputs = as_inputs(u, self.signals), self.signals.outputs
+        inputs = as_inputs(u, self.signals)
+        outputs = self.signals.outputs
         measured = self.scaling.output_offset[None]
         if y_init is not None and np.size(y_init):
             measured = as_matrix(y_init, outputs, "y_init", gaps=True)

@@ -87,5 +87,6 @@ def _integrating(times: Array, lag: float) -> Array:
 
 def _second_order(times: Array, lag: float, damping: float) -> Array:
     root = np.sqrt(complex(damping**2 - 1) or 1e-12)
-    slow, fast = (root - damping) / lag, (-root - damping) / lag
+    slow = (root - damping) / lag
+    fast = (-root - damping) / lag
     return 1 + ((fast * np.exp(slow * times) - slow * np.exp(fast * times)) / (slow - fast)).real

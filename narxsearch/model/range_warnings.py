@@ -19,7 +19,8 @@ def range_warnings(
     has_diverged: bool,
 ) -> list[str]:
     """The rows of `run` are scaled [outputs, inputs]."""
-    first, excess = network.n_outputs, domain.excess(run)
+    first = network.n_outputs
+    excess = domain.excess(run)
     outputs, inputs = np.hsplit(np.array([domain.low, domain.high]), [first])
     low, high = np.hstack([scaling.restore_outputs(outputs), scaling.restore_inputs(inputs)])
 

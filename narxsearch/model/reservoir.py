@@ -36,8 +36,10 @@ class ReservoirSettings:
 
 def empty_network(model_class: ModelClass, signals: Signals, scaling: Scaling) -> Network:
     """The class's shape, with all weights zero."""
-    names, n_outputs = model_class.regressors, len(signals.outputs)
-    n_rows, terms = model_class.n_units + n_outputs, resolve_terms(names, signals)
+    names = model_class.regressors
+    n_outputs = len(signals.outputs)
+    n_rows = model_class.n_units + n_outputs
+    terms = resolve_terms(names, signals)
     weights = np.zeros((n_rows, n_rows + len(names) + 1))
     lags = resolve(names, signals)
     return Network(lags, n_outputs, model_class.n_nonlinear, weights, Terms.of(terms, scaling))
@@ -50,10 +52,13 @@ def build_network(
     scaling: Scaling | None = None,
 ) -> Network:
     """The class's network, with a readout of zeros. Only terms depend on the `scaling`."""
-    seed, n_units, n_outputs = family.reservoir_seed, model_class.n_units, len(signals.outputs)
+    seed = family.reservoir_seed
+    n_units = model_class.n_units
+    n_outputs = len(signals.outputs)
     scaling = scaling or Scaling.identity(len(signals.inputs), n_outputs)
     network = empty_network(model_class, signals, scaling)
-    units, n_features = network.weights[:n_units], network.n_features
+    units = network.weights[:n_units]
+    n_features = network.n_features
     units[:, :n_units] = model_class.spectral_radius * _unit_reservoir(seed, n_units)
     places = [
         f"z{signal}-{delay}" if signal < n_outputs else f"u{signal - n_outputs}-{delay}"

@@ -24,7 +24,8 @@ class Simulator:
     def __init__(self, network: Network, memory_of_error: float = 1.0) -> None:
         columns, state = lay_out(network.weights, network.n_nonlinear)
         self.units = state[0, : network.n_units]
-        tables, self._n_outputs = (network.table, network.terms.table), network.n_outputs
+        tables = (network.table, network.terms.table)
+        self._n_outputs = network.n_outputs
         self._arguments = (columns, *tables, network.n_units, network.n_outputs, state)
         self._memory_of_error = memory_of_error
 
@@ -43,7 +44,8 @@ class Simulator:
         A gap is filled by a line once the measurement that ends it is known, and by the model
         until then. Forcing one late value on a model of several lags would jolt it.
         """
-        signals, n_outputs = signals.copy(), self._n_outputs
+        signals = signals.copy()
+        n_outputs = self._n_outputs
         outputs = signals[first:, :n_outputs]
         following = neighbours(~np.isnan(outputs))[1]
         outputs[:] = bridged(outputs, longest_gap)

@@ -13,9 +13,12 @@ from narxsearch.model.state_space import past_values
 def loop_matrix(network: Network) -> Array:
     """A in x⁺ = ζ(A x + inputs), for x = [units; past outputs]. Terms are linearised."""
     network = network.with_terms_linearised()
-    n_units, n_lags, weights = network.n_units, network.n_output_lags, network.weights
+    n_units = network.n_units
+    n_lags = network.n_output_lags
+    weights = network.weights
     columns, shifts, newest, size = _places(network.regressors[:n_lags], n_units)
-    readout, loop = weights[n_units:, : n_units + n_lags], np.zeros((size, size))
+    readout = weights[n_units:, : n_units + n_lags]
+    loop = np.zeros((size, size))
     feedback = weights[:n_units, network.n_features :]
     loop[:n_units, columns] = weights[:n_units, : n_units + n_lags] + feedback @ readout
     for output, row in newest.items():

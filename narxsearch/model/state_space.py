@@ -55,7 +55,8 @@ class StateSpace:
 
     @classmethod
     def of(cls, network: Network, scaling: Scaling) -> "StateSpace":
-        past, n_units = past_values(network.lags), network.n_units
+        past = past_values(network.lags)
+        n_units = network.n_units
         n_states = n_units + len(past)
         # Every quantity below is a row that gives its value from v.
         constant = n_states + len(scaling.input_scale)
@@ -71,7 +72,8 @@ class StateSpace:
         for term, product in zip(network.terms.terms, network.terms.products, strict=True):
             readings = []
             for (lag, function), own in zip(term, product.factors, strict=True):
-                row, place = value[lag], int(np.flatnonzero(value[lag])[0])
+                row = value[lag]
+                place = int(np.flatnonzero(value[lag])[0])
                 readings.append(Reading(place, function, row[place], row[constant] + own.shift))
             terms.append(product._replace(factors=tuple(readings)))
         z = network.readout @ features
@@ -106,14 +108,16 @@ class StateSpace:
 
     def linearise(self, u: Any, state: Any = None) -> Linearisation:
         state = self.equilibrium(u) if state is None else state
-        following, n = self.step(state, u)[0], self.n_states
+        following = self.step(state, u)[0]
+        n = self.n_states
         jacobian, output = self.slopes(_vector(state, n, "state"), self._input(u))
         jacobian[: self.n_nonlinear] *= 1 - following[: self.n_nonlinear, None] ** 2
         return Linearisation(jacobian[:, :n], jacobian[:, n:], output[:, :n], output[:, n:])
 
     def equilibrium(self, u: Any) -> Array:
         """The state that a constant `u` keeps: the run from rest, finished by Newton's method."""
-        u, state = self._input(u), np.zeros(self.n_states)
+        u = self._input(u)
+        state = np.zeros(self.n_states)
         for _ in range(_SETTLING_STEPS):
             following = self.step(state, u)[0]
             if not np.abs(following).max(initial=0) < 1e6:

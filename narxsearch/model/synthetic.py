@@ -25,7 +25,8 @@ _LONGEST_HOLD = 10
 
 
 def true_model() -> Model:
-    signals, bound = Signals.unnamed(1, 1), np.array([NOISE_BOUND])
+    signals = Signals.unnamed(1, 1)
+    bound = np.array([NOISE_BOUND])
     return Model(
         model_class=TRUE_CLASS,
         signals=signals,
@@ -40,7 +41,8 @@ def true_model() -> Model:
 
 def synthetic_dataset(seed: int, n_samples: int = 2000) -> Dataset:
     """Separate training, validation and test experiments of `n_samples` each."""
-    rng, system = np.random.default_rng(seed), true_model()
+    rng = np.random.default_rng(seed)
+    system = true_model()
 
     def experiment() -> list[Recording]:
         u = multilevel_pseudo_random(n_samples, _AMPLITUDE, _LONGEST_HOLD, rng)

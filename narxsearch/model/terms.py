@@ -137,7 +137,8 @@ class Terms:
 
     def slopes(self, term: Term) -> dict[Regressor, float]:
         """How its feature changes with each lag, across one standard deviation either way."""
-        product, slopes = self._product(term), {}
+        product = self._product(term)
+        slopes = {}
         for lag, _ in term:
             high, low = (
                 math.prod(applied(f, self.shifts[at.signal] + side * (at == lag)) for at, f in term)

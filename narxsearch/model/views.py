@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 _COLOURS = {"low": "#56b4e9", "high": "#d55e00"}
-_MOST_COLUMNS, _MOST_PAIRS = 3, 18
-_WIDTH, _PANEL_HEIGHT, _MORE_HEIGHT, _LEFT, _ABOVE, _BELOW, _GAP = (
-    10,
-    1.5,
-    0.6,
-    0.9,
-    0.25,
-    0.6,
-    0.12,
-)
+_MOST_COLUMNS = 3
+_MOST_PAIRS = 18
+_WIDTH = 10
+_PANEL_HEIGHT = 1.5
+_MORE_HEIGHT = 0.6
+_LEFT = 0.9
+_ABOVE = 0.25
+_BELOW = 0.6
+_GAP = 0.12
 _AXIS_LABELS = {"response": "change per unit of input", "gain": "gain", "phase": "phase, °"}
 
 
@@ -26,14 +25,24 @@ def plain(name: str) -> str:
 
 @dataclass(frozen=True, repr=False)
 class View:
-    """Each curve has its input and output, any operating point, and arrays named `x` and `ys`."""
+    """Curves of a model, one for each input, output and operating point.
 
+    Example:
+        >>> view = model.step_response()
+    """
+
+    # Each has its input and output, any operating point, and the arrays named by `x` and `ys`.
     curves: list[dict[str, Any]]
     x: str
     ys: tuple[str, ...]
     x_label: str
 
     def to_pandas(self) -> Any:
+        """The curves as one DataFrame, with a row for each of their points.
+
+        Example:
+            >>> table = view.to_pandas()
+        """
         import pandas as pd
 
         return pd.concat(map(pd.DataFrame, self.curves), ignore_index=True)
@@ -44,9 +53,16 @@ class View:
         return replace(self, curves=curves, x_label=x_label)
 
     def plot(self, figure: Any = None) -> Any:
-        """A Matplotlib figure with a panel for each input and output that are linked, up to 18.
+        """Draws a panel for each input and output that are linked, up to 18.
 
-        For a window, pass `matplotlib.pyplot.figure()`.
+        Args:
+            figure: A Matplotlib figure to draw on. For a window, pass `matplotlib.pyplot.figure()`.
+
+        Returns:
+            The figure.
+
+        Example:
+            >>> view.plot().savefig("steps.png")
         """
         from matplotlib.figure import Figure
 
@@ -56,10 +72,12 @@ class View:
         linked = [pair for pair, curves in pairs.items() if any(map(self._shows_something, curves))]
         shown = (linked or list(pairs))[:_MOST_PAIRS]
         n_columns = 2 if len(shown) == 4 else min(len(shown), _MOST_COLUMNS)
-        n_rows, n_panels = -(-len(shown) // n_columns), len(self.ys)
+        n_rows = -(-len(shown) // n_columns)
+        n_panels = len(self.ys)
         figure = Figure() if figure is None else figure
         # In inches. Matplotlib's own layout would take seconds.
-        width, height = _WIDTH / n_columns, _PANEL_HEIGHT + _MORE_HEIGHT * (n_panels == 1)
+        width = _WIDTH / n_columns
+        height = _PANEL_HEIGHT + _MORE_HEIGHT * (n_panels == 1)
         row_height = n_panels * height + _ABOVE + _BELOW
         size = np.array([_WIDTH, n_rows * row_height])
         figure.set_size_inches(*size)

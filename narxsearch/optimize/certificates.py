@@ -41,8 +41,19 @@ class Certificate:
 
 
 def echo_state_condition(model: Model) -> str:
-    """The strictest condition that the reservoir meets: norm, diagonal, block-diagonal or none."""
-    reservoir, n_nonlinear = model.network.reservoir, model.network.n_nonlinear
+    """Tests whether the reservoir alone forgets its initial state.
+
+    Args:
+        model: A `Model`.
+
+    Returns:
+        The strictest condition that it meets: "norm", "diagonal", "block-diagonal" or "none".
+
+    Example:
+        >>> condition = echo_state_condition(model)
+    """
+    reservoir = model.network.reservoir
+    n_nonlinear = model.network.n_nonlinear
     if verifies(reservoir, np.eye(len(reservoir))):
         return "norm"
     if _find_metric(reservoir, len(reservoir)) is not None:
@@ -51,12 +62,22 @@ def echo_state_condition(model: Model) -> str:
 
 
 def certify(model: Model) -> Certificate:
-    """Whether the whole model, with its output feedback, is a contraction.
+    """Tests whether the whole model, with its output feedback, is a contraction.
 
     With x⁺ = ζ(A x + inputs) and P diagonal on the tanh units, ζ cannot lengthen a difference in
     the P-norm, so AᵀPA - P ≺ 0 gives incremental input-to-state stability. Failing that, the
     circle criterion allows any P, since it knows that no slope is negative. Terms of the inputs
     alone are further inputs. A model that feeds back a term is never certified.
+
+    Args:
+        model: A `Model`.
+
+    Returns:
+        A certificate that is true if a P was verified, which is then its `matrix`. False does not
+        mean unstable.
+
+    Example:
+        >>> is_stable = bool(certify(model))
     """
     if model.network.feeds_back_terms:
         return Certificate(None)
@@ -69,7 +90,8 @@ def _circle_metric(network: Network) -> Array | None:
     with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):
         gain, log_scales = least_gain(network, np.zeros(network.n_nonlinear))
         a, b, c, scales = HalvedLoop.of(network, log_scales)
-        (size, count), both = b.shape, np.hstack([a, b])
+        (size, count) = b.shape
+        both = np.hstack([a, b])
         for slack in _SLACKS if count and gain < 1 else ():
             try:
                 metric = solve_discrete_are(a, b, c.T @ c + slack * np.eye(size), -np.eye(count))
@@ -117,7 +139,9 @@ def _find_metric(loop: Array, n_diagonal: int) -> Array | None:
 def _solve_inequality(loop: Array, n_diagonal: int, guess: Array) -> Array | None:
     import cvxpy as cp
 
-    size, head, tail = len(loop), slice(n_diagonal), slice(n_diagonal, None)
+    size = len(loop)
+    head = slice(n_diagonal)
+    tail = slice(n_diagonal, None)
     if size > MAX_LMI_STATES:
         return None
     # Lags of a slow signal are nearly equal. These coordinates keep P's pattern and even it out.
@@ -126,7 +150,8 @@ def _solve_inequality(loop: Array, n_diagonal: int, guess: Array) -> Array | Non
     change = block_diag(np.diag(np.sqrt(np.maximum(guess.diagonal()[head], 1))), roots)
     balanced = change @ loop @ np.linalg.inv(change)
     pattern = block_diag(np.eye(n_diagonal), np.ones((size - n_diagonal, size - n_diagonal)))
-    free, margin = cp.Variable((size, size), symmetric=True), cp.Variable()
+    free = cp.Variable((size, size), symmetric=True)
+    margin = cp.Variable()
     metric = cp.multiply(pattern, free)
     decrease = metric - balanced.T @ metric @ balanced
     constraints = [decrease >> margin * np.eye(size), metric >> 0, cp.trace(metric) == size]

@@ -21,7 +21,8 @@ _USUAL_ANGLES = np.r_[0, np.geomspace(0.003, np.pi, 11)]
 # Gains below this share of the level are free.
 _FREE = 0.7
 # The barrier's weight in the loss's logarithm, and its weight while it must bring the gain down.
-_WEIGHT, _PRESSING_WEIGHT = 0.003, 0.05
+_WEIGHT = 0.003
+_PRESSING_WEIGHT = 0.05
 # Above 1, the level closes this share of its gap to the gain with each step.
 _CLOSING = 0.6
 _ROUNDS = 8
@@ -37,7 +38,8 @@ class HalvedLoop(NamedTuple):
 
     @classmethod
     def of(cls, network: Network, log_scales: Array) -> "HalvedLoop":
-        loop, count = loop_matrix(network), network.n_nonlinear
+        loop = loop_matrix(network)
+        count = network.n_nonlinear
         scales = np.ones(len(loop))
         scales[:count] = np.exp(log_scales)
         a = scales[:, None] * loop / scales
@@ -57,7 +59,8 @@ class HalvedLoop(NamedTuple):
 
     def critical_angles(self, level: float) -> Array:
         """If the gain reaches `level` anywhere, it does so at some of these."""
-        (a, b, c, _), identity = self, np.eye(len(self.a))
+        (a, b, c, _) = self
+        identity = np.eye(len(self.a))
         left = np.block([[a, 0 * a], [-c.T @ c, identity]])
         roots = eigvals(left, np.block([[identity, -b @ b.T / level**2], [0 * a, a.T]]))
         near = roots[(np.abs(np.abs(roots) - 1) < 0.3) & (roots.imag > 0)]
@@ -66,7 +69,8 @@ class HalvedLoop(NamedTuple):
     def peak(self, level: float) -> tuple[float, Array]:
         """A gain that is below `level` only if all are, and the angles at which to watch it."""
         edges = np.r_[0, self.critical_angles(level), np.pi]
-        watched, between = np.r_[_USUAL_ANGLES, edges[1:-1]], (edges[1:] + edges[:-1]) / 2
+        watched = np.r_[_USUAL_ANGLES, edges[1:-1]]
+        between = (edges[1:] + edges[:-1]) / 2
         gains = self.gains(np.r_[watched, between])[:, -1]
         worse = between[gains[len(watched) :] > gains[: len(watched)].max()]
         return float(gains.max()), np.r_[watched, worse]
@@ -79,7 +83,8 @@ def least_gain(network: Network, guess: Array, pull: float = 1e-9) -> tuple[floa
         return math.inf, guess
     if network.n_nonlinear == 0:
         return 0.0, guess
-    (peak, angles), shift = loop.peak(1.0), np.zeros(len(guess))
+    (peak, angles) = loop.peak(1.0)
+    shift = np.zeros(len(guess))
     for _ in range(_ROUNDS if len(guess) > 1 else 0):
         if peak < 1:
             break
@@ -171,17 +176,16 @@ class Barrier:
 
     def derivatives(self, network: Network, trainable: NDArray[np.bool_]) -> tuple[Array, Array]:
         """The penalty's gradient and a root of its curvature, by the weights and the scales."""
-        loop, count = HalvedLoop.of(network, self.log_scales), network.n_nonlinear
+        loop = HalvedLoop.of(network, self.log_scales)
+        count = network.n_nonlinear
         shifted = loop.shifted(self.angles)
         states = np.linalg.solve(shifted, loop.b[None])
         left, gains, right = np.linalg.svd(loop.c @ states)
         shares = self._shares(gains)
         angle, place = np.nonzero(shares)
-        shares, u, v = (
-            shares[angle, place],
-            left[angle, :, place].conj(),
-            right[angle, place].conj(),
-        )
+        shares = shares[angle, place]
+        u = left[angle, :, place].conj()
+        v = right[angle, place].conj()
         # A gain moves by Re(sinks · d(loop) · sources).
         sources = (states[angle] @ v[..., None])[..., 0] / loop.scales
         sinks = np.linalg.solve(shifted[angle].swapaxes(1, 2), (u @ loop.c)[..., None])[..., 0]

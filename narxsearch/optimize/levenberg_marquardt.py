@@ -22,7 +22,9 @@ _ATTEMPTS = 12
 # The step, as a share of the full one, at which the path's bend is measured.
 _PROBE = 0.1
 # A step is corrected again unless it has this share of its promised gain, or this times the loss.
-_CORRECTIONS, _ENOUGH_GAIN, _HOPELESS = 3, 0.6, 30
+_CORRECTIONS = 3
+_ENOUGH_GAIN = 0.6
+_HOPELESS = 30
 # Single precision is twice as fast. It loses curvature below this share of the diagonal.
 _SINGLE_ROUNDING = 1e-6
 # As a share of the loss: where a barrier is far, nothing else holds its scales.
@@ -75,7 +77,8 @@ class Loss:
         return np.sqrt(self.output_weights / self.batch.share / len(self.batch.targets))
 
     def at(self, run: Run) -> Point:
-        residuals, weights = np.zeros(run.own.shape), run.network.weights[self.trainable]
+        residuals = np.zeros(run.own.shape)
+        weights = run.network.weights[self.trainable]
         terms = (self.batch.signals, self.filters, self.tube, self.roots)
         distance, squared_error = map(sum, weigh_errors(run.own, *terms, residuals).tolist())
         shift = weights - self.anchor
@@ -118,7 +121,8 @@ def descend(
         return Sensitivities(network, batch, loss.trainable, loss.filters, dtype)
 
     def moved(step: Array, *held: Point) -> Point:
-        matrix, taken = network.weights.copy(), [id(p.run.own) for p in (point, *held)]
+        matrix = network.weights.copy()
+        taken = [id(p.run.own) for p in (point, *held)]
         matrix[loss.trainable] = point.weights + step[:count]
         room = next(room for room in rooms if id(room.own) not in taken)
         return loss.at(batch.rerun(room, network.with_weights(matrix)))
@@ -133,10 +137,12 @@ def descend(
                 if (reached := _accepted(loss, point, *tried)) is not None:
                     break
             # Much less damping than is needed now would most likely fail again.
-            damping, relief = 4 * damping, 1.5
+            damping = 4 * damping
+            relief = 1.5
         else:
             return
-        point, damping = reached, max(damping / relief, 1e-14)
+        point = reached
+        damping = max(damping / relief, 1e-14)
         yield Step(point.run.network, point.loss, damping, point.barrier)
 
 
@@ -156,10 +162,13 @@ class _LocalModel:
     """The residuals about a point, taken as linear in the weights."""
 
     def __init__(self, loss: Loss, point: Point, sensitivities: Sensitivities) -> None:
-        self.point, self._sketched = point, sensitivities.sketched
+        self.point = point
+        self._sketched = sensitivities.sketched
         jacobian, gradient = sensitivities.at(point.run, point.residuals, loss.seeds(point))
-        self._jacobian, self._curvature = jacobian, jacobian @ jacobian.T
-        ridge, rounding = loss.shrinkage * point.distance, jacobian.dtype == np.float32
+        self._jacobian = jacobian
+        self._curvature = jacobian @ jacobian.T
+        ridge = loss.shrinkage * point.distance
+        rounding = jacobian.dtype == np.float32
         self._gradient = gradient + ridge * (point.weights - loss.anchor)
         self._diagonal = self._curvature.diagonal().astype(float)
         self._diagonal += self._diagonal * _SINGLE_ROUNDING * rounding + ridge
@@ -196,12 +205,14 @@ class _LocalModel:
 def _bent(local: _LocalModel, straight: Array, moved: Callable[..., Point]) -> tuple[Point, Array]:
     """A run costs far less than a Jacobian, so the step is corrected for as long as that helps."""
     step = straight + local.correction(straight, _PROBE, moved(_PROBE * straight))
-    best, enough = moved(step), local.point.loss - _ENOUGH_GAIN * local.promised_gain(straight)
+    best = moved(step)
+    enough = local.point.loss - _ENOUGH_GAIN * local.promised_gain(straight)
     for _ in range(_CORRECTIONS):
         if not enough < best.loss < _HOPELESS * local.point.loss:
             break
         further = straight + local.correction(step, 1.0, best)
         if not (corrected := moved(further, best)).loss < best.loss:
             break
-        best, step = corrected, further
+        best = corrected
+        step = further
     return best, step

@@ -15,8 +15,10 @@ from narxsearch.problem.training_data import TrainingData
 
 
 def precompile_refinement(data: TrainingData) -> None:
-    batch, network = data.search.train, _smallest_network(data)
-    trainable, run = network.trainable(units=True, bias=True), batch.new_run(network)
+    batch = data.search.train
+    network = _smallest_network(data)
+    trainable = network.trainable(units=True, bias=True)
+    run = batch.new_run(network)
     rough = Sensitivities(network, batch, trainable, WHITE.filters(batch), np.float32)
     rough.at(run, run.own, run.own)
 

@@ -21,7 +21,8 @@ from narxsearch.problem.batch import Batch
 
 # The quadratic model holds only so far. A change of the weights costs this multiple of the loss
 # for its squared length, and a cut ends before the loss has risen by this factor.
-_DAMPING, _MOST_RISE = 0.3, 1.5
+_DAMPING = 0.3
+_MOST_RISE = 1.5
 # Of the groups that seem cheapest, at most so many are tried in a run.
 _TRIALS = 6
 # A unit or a regressor costs memory and time beyond its weights, so its removal counts this much.
@@ -56,7 +57,8 @@ def cut(network: Network, loss: Loss, size: int, floor: float = 0.0) -> Network:
     def loss_of(smaller: Network) -> float:
         return loss.at(loss.batch.rerun(point.run, smaller)).distance
 
-    smaller, reached = network, point.distance
+    smaller = network
+    reached = point.distance
     most = _MOST_RISE * (point.distance + floor) - floor
     while smaller.n_nonzero > size:
         removal = _best_removal(smaller, loss.trainable, inverse, size, loss_of, reached)
@@ -80,7 +82,9 @@ def _best_removal(
     Where the other weights must move far, the quadratic model is too hopeful. So a run has the
     last word.
     """
-    values, least, best = network.weights[in_use], np.inf, None
+    values = network.weights[in_use]
+    least = np.inf
+    best = None
     groups = _groups(network, in_use, inverse, network.n_nonzero - size)
     for places, cost, worth in sorted(groups, key=lambda g: g.cost / g.worth)[:_TRIALS]:
         if least <= cost / worth:
@@ -93,7 +97,8 @@ def _best_removal(
         weights[: network.n_units][~_heard(smaller)] = 0
         reached = loss_of(smaller)
         if (price := np.maximum(cost, reached - loss) / worth) < least:
-            least, best = price, (smaller, reached, places)
+            least = price
+            best = (smaller, reached, places)
     return best
 
 
@@ -106,7 +111,8 @@ def _groups(
     network: Network, in_use: NDArray[np.bool_], inverse: Array, most: int
 ) -> Iterator[_Group]:
     """The cheapest single weights, in batches of at `most` so many, and each whole."""
-    (rows, columns), values = np.nonzero(in_use), network.weights[in_use]
+    (rows, columns) = np.nonzero(in_use)
+    values = network.weights[in_use]
     # In the data's units every sum has a constant, whatever this one's weight is.
     singles = np.flatnonzero((values != 0) & (columns != network.n_features - 1))
     singles = singles[np.argsort(values[singles] ** 2 / inverse.diagonal()[singles])]
@@ -145,7 +151,8 @@ def compacted(network: Network) -> Network:
     """The same model, without the units and regressors that no output depends on."""
     rows = np.r_[_heard(network), np.ones(network.n_outputs, bool)]
     columns = np.count_nonzero(network.weights[rows], axis=0) > 0
-    columns[: network.n_units], columns[network.n_features - 1 :] = rows[: network.n_units], True
+    columns[: network.n_units] = rows[: network.n_units]
+    columns[network.n_features - 1 :] = True
     lags = zip(network.regressors, columns[network.n_units :], strict=False)
     terms = zip(network.terms.terms, columns[network.term_columns], strict=True)
     kept = tuple(term for term, is_read in terms if is_read)

@@ -35,7 +35,8 @@ def ridge_by_folds(
 
 def cross_validated_ridge(x: Array, y: Array) -> tuple[Array, float]:
     """The weights, and their mean squared error on the folds."""
-    gram, moment = x.T @ x, x.T @ y
+    gram = x.T @ x
+    moment = x.T @ y
     ridges = _RIDGES * np.trace(gram) / len(gram)
 
     def solutions(gram: Array, moment: Array) -> Array:
@@ -44,7 +45,8 @@ def cross_validated_ridge(x: Array, y: Array) -> tuple[Array, float]:
 
     squares = np.zeros((len(ridges), y.shape[1]))
     for start, stop in pairwise(np.linspace(0, len(x), _FOLDS + 1).astype(int)):
-        own_x, own_y = x[start:stop], y[start:stop]
+        own_x = x[start:stop]
+        own_y = y[start:stop]
         fitted = solutions(gram - own_x.T @ own_x, moment - own_x.T @ own_y)
         squares += ((own_x @ fitted - own_y) ** 2).sum(axis=1)
     weights = solutions(gram, moment)[squares.argmin(axis=0), :, np.arange(y.shape[1])]

@@ -18,7 +18,8 @@ from narxsearch.problem.batch import Batch, Run
 # With this many slots for each weight, a descent takes no more steps than it does without a sketch.
 _SLOTS_PER_WEIGHT = 6
 # A Jacobian of fewer values is too cheap to be worth thinning, and one of more too large to hold.
-_FEWEST_VALUES, _MOST_VALUES = 100_000, 30_000_000
+_FEWEST_VALUES = 100_000
+_MOST_VALUES = 30_000_000
 # A longer chunk falls out of the cache.
 _LONGEST_CHUNK = 48
 
@@ -34,8 +35,12 @@ class Sensitivities:
         filters: Array,
         dtype: type,
     ) -> None:
-        self._batch, self._filters, self._differentiate = batch, filters, differentiate[dtype]
-        n_weights, n_outputs, n_lags = int(trainable.sum()), batch.n_outputs, network.n_output_lags
+        self._batch = batch
+        self._filters = filters
+        self._differentiate = differentiate[dtype]
+        n_weights = int(trainable.sum())
+        n_outputs = batch.n_outputs
+        n_lags = network.n_output_lags
         n_rows, n_columns = trainable.shape
         lanes = FEW_LANES * 8 // np.dtype(dtype).itemsize
         depth = network.output_depth
@@ -66,7 +71,8 @@ class Sensitivities:
 
     def at(self, run: Run, residuals: Array, seeds: Array) -> tuple[Array, Array]:
         """Jᵀ as (weights, slots), which the next call overwrites, and Jᵀ `residuals`."""
-        network, batch = run.network, self._batch
+        network = run.network
+        batch = self._batch
         self._transposed[:-TILE_ROWS] = network.weights.T
         self._jacobian.fill(0)
         gradient = np.zeros(len(self._jacobian))
@@ -99,7 +105,8 @@ def _chunking(
     n_weights: int, n_states: int, n_outputs: int, backward: int, thinning: int, lanes: int
 ) -> tuple[int, int, int]:
     """The cheapest number of targets, the residual lanes among them, and the chunk's length."""
-    options, fewest = [], round_up(n_states + 1 + n_outputs, lanes)
+    options = []
+    fewest = round_up(n_states + 1 + n_outputs, lanes)
     for n_targets in range(fewest, 3 * fewest + 1, lanes):
         n_lanes = n_targets - n_states - 1
         length = min(thinning * n_lanes // n_outputs, _LONGEST_CHUNK)
@@ -109,7 +116,8 @@ def _chunking(
 
 
 def _tiles(trainable: NDArray[np.bool_]) -> NDArray[np.int64]:
-    tiles, number = [], 0
+    tiles = []
+    number = 0
     for row, flags in enumerate(trainable.tolist()):
         columns = [column for column, flag in enumerate(flags) if flag]
         for start in range(0, len(columns), TILE_ROWS):

@@ -54,11 +54,15 @@ class Batch:
         memory_of_error: float = 1.0,
         n_forced: int | None = None,
     ) -> None:
-        self.recordings, self.scaling, self.washout = recordings, scaling, washout
-        self.memory, self.memory_of_error = memory, memory_of_error
+        self.recordings = recordings
+        self.scaling = scaling
+        self.washout = washout
+        self.memory = memory
+        self.memory_of_error = memory_of_error
         self.n_forced = washout if n_forced is None else n_forced
         self.spans: list[Span] = []
-        pieces, stop = [], 0
+        pieces = []
+        stop = 0
         for recording in recordings:
             y = scaling.outputs(recording.y)
             y[:washout] = bridged(y[:washout], washout)
@@ -129,7 +133,8 @@ class Batch:
     def new_run(self, network: Network, *, keep_units: bool = True) -> Run:
         """Room for runs of networks shaped like this one."""
         self._check(network)
-        (n_rows, n_columns), length = network.weights.shape, len(self.signals)
+        (n_rows, n_columns) = network.weights.shape
+        length = len(self.signals)
         n_kept = length + 1 if keep_units else 2
         room = aligned_zeros(n_columns + 1 + n_kept, round_up(n_rows, FEW_LANES))
         own = np.zeros((length, self.n_outputs))

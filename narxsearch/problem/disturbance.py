@@ -70,10 +70,14 @@ def _filters(disturbance: Disturbance, batch: Batch) -> Array:
 
 @lru_cache(maxsize=64)
 def _kalman_filter(disturbance: Disturbance) -> tuple[float, Array, Array]:
-    pole, share = math.exp(-1 / disturbance.time_constant), disturbance.share
-    gains, scales, variance = np.empty(_SETTLED), np.empty(_SETTLED), share
+    pole = math.exp(-1 / disturbance.time_constant)
+    share = disturbance.share
+    gains = np.empty(_SETTLED)
+    scales = np.empty(_SETTLED)
+    variance = share
     for t in range(_SETTLED):
         total = variance + 1 - share
-        gains[t], scales[t] = pole * variance / total, total**-0.5
+        gains[t] = pole * variance / total
+        scales[t] = total**-0.5
         variance = pole**2 * variance * (1 - share) / total + share * (1 - pole**2)
     return pole, gains, scales

@@ -29,17 +29,33 @@ class Simulates(Protocol):
 
 @runtime_checkable
 class Family(Protocol):
-    """A kind of model. A search chooses its regressors and its hyperparameters."""
+    """A kind of model. A search chooses its regressors and its hyperparameters.
+
+    Any object with these two members is one. docs/extending.md has a worked example.
+
+    Attributes:
+        hyperparameters: A mapping from each name to an Optuna distribution.
+
+    Example:
+        >>> isinstance(EchoStateFamily(), Family)
+        True
+    """
 
     @property
     def hyperparameters(self) -> Mapping[str, Any]:
         """An Optuna distribution for each name."""
 
     def train(self, model_class: ModelClass, data: "TrainingSet") -> Simulates:
-        """One class's model. The same arguments must give the same model.
+        """Trains one class. The same arguments must give the same model.
 
-        `model_class.regressors` are names such as "z(k-1)", and `model_class.values` maps each
-        hyperparameter to its value.
+        Args:
+            model_class: Its `regressors` are names such as "z(k-1)", and its `values` map each
+                hyperparameter to its value.
+            data: The `TrainingSet`.
+
+        Returns:
+            An object with `simulate(u, y_init)`, as a `Model` has, on two-dimensional arrays. If it
+            has `n_parameters`, that is logged as its size.
         """
 
 
@@ -54,7 +70,7 @@ class Judge(NamedTuple):
 
 
 class TrainingSet:
-    """The training data, as a family sees it.
+    """The training data, as a `Family` sees it.
 
     Attributes:
         recordings: Each has `u` and `y`, as (samples, channels) in the data's units. NaN in `y`
@@ -62,6 +78,16 @@ class TrainingSet:
         signals: The names of the `inputs` and `outputs`.
         washout: The rows at each recording's start that are given to `simulate`, and not scored.
         seed: For anything random.
+
+    Example:
+        >>> class Arx:
+        ...     hyperparameters = {}
+        ...
+        ...     def train(self, model_class, data):
+        ...         features, targets = data.regression(model_class)
+        ...         weights = np.linalg.lstsq(features, targets)[0]
+        ...         return data.narx(model_class, lambda rows: rows @ weights)
+        >>> arx = NarxSearch(family=Arx(), output_lags=1, input_lags=1).fit(u, y).model_
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -72,16 +98,29 @@ class TrainingSet:
         self.seed: int = problem.settings.seed
 
     def regression(self, model_class: ModelClass) -> tuple[Array, Array]:
-        """Features (samples, regressors) and targets (samples, outputs), both standardised.
+        """The one-step regression of a class.
 
-        A row holds the class's regressors at one time, and the outputs that follow.
+        Args:
+            model_class: Only its regressors count.
+
+        Returns:
+            Features, (samples, regressors), and the targets that follow them, (samples, outputs).
+            Both are standardised.
         """
         network = self._lags(model_class)
         rows = self.problem.train.regression(network)
         return rows[:, : network.n_features - 1], rows[:, network.n_features :]
 
     def narx(self, model_class: ModelClass, predict: Callable[[Array], Any]) -> Simulates:
-        """A model that feeds its outputs back into `predict`, which was fitted to `regression`."""
+        """Closes the loop around a one-step predictor.
+
+        Args:
+            model_class: As for `regression`.
+            predict: Gives targets for rows of features.
+
+        Returns:
+            A model that feeds its outputs back into `predict`, for `Family.train` to return.
+        """
         return _Narx(self._lags(model_class), self.problem.scaling, predict)
 
     def _lags(self, model_class: ModelClass) -> Network:
@@ -92,7 +131,9 @@ class TrainingSet:
 
 class _Narx:
     def __init__(self, lags: Network, scaling: Scaling, predict: Callable[[Array], Any]) -> None:
-        self._lags, self._scaling, self._predict = lags, scaling, predict
+        self._lags = lags
+        self._scaling = scaling
+        self._predict = predict
 
     @cached_property
     def _places(self) -> np.ndarray:
@@ -100,7 +141,8 @@ class _Narx:
         return self._lags.table[:, 0] - self._lags.table[:, 1] * len(self._scaling.scales)
 
     def simulate(self, u: Array, y_init: Array) -> Array:
-        lags, scaling = self._lags, self._scaling
+        lags = self._lags
+        scaling = self._scaling
         rows = np.hstack([np.zeros((len(u), lags.n_outputs)), scaling.inputs(u)])
         rows[: len(y_init), : lags.n_outputs] = filled(scaling.outputs(y_init), 0)
         rows = with_history(rows, lags.memory)

@@ -24,9 +24,12 @@ from narxsearch.model.stability import saturated_radius
 DISOBEYS = "goes against what is known"
 # Bounds are tested at so many levels of the input with the others at their means, and at so many
 # random places in the range of all.
-_LEVELS, _PLACES = 21, 12
-_RUN, _TIME_CONSTANTS = (1500, 100_000), 20
-_NUDGE, _ROUNDING = 0.01, 1e-9
+_LEVELS = 21
+_PLACES = 12
+_RUN = (1500, 100_000)
+_TIME_CONSTANTS = 20
+_NUDGE = 0.01
+_ROUNDING = 1e-9
 # A response that makes this share of its way in the second half of a run ramps.
 _RAMPING = 0.35
 
@@ -79,7 +82,8 @@ class Constraints:
 
     @classmethod
     def of(cls, known: Known, dataset: Dataset, scaling: Scaling) -> "Constraints":
-        inputs, outputs = dataset.signals.inputs, dataset.signals.outputs
+        inputs = dataset.signals.inputs
+        outputs = dataset.signals.outputs
         gains = np.tile([-np.inf, np.inf], (len(outputs), len(inputs), 1))
         for output, bounds in known.gains.items():
             for name, ends in bounds.items():
@@ -108,12 +112,15 @@ class Constraints:
         p = network.n_outputs
         if any(map(self.is_too_soon, network.lags)):
             return DISOBEYS
-        low, high, rng = domain.low[p:], domain.high[p:], np.random.default_rng(0)
+        low = domain.low[p:]
+        high = domain.high[p:]
+        rng = np.random.default_rng(0)
         # Long enough for the slowest lag to settle, if it is not an integrator.
         radius = saturated_radius(network)
         slowest = 1 / (1 - radius) if radius < 1 - 1e-9 else 0
         length = 4 * int(np.clip(_TIME_CONSTANTS * slowest, *_RUN) / 4)
-        must_ramp, is_ramped = np.isin(np.arange(p), self.integrating), np.zeros(p, bool)
+        must_ramp = np.isin(np.arange(p), self.integrating)
+        is_ramped = np.zeros(p, bool)
         for column in np.flatnonzero(np.isfinite(self.gains).any(axis=(0, 2)) | must_ramp.any()):
             places = np.tile(np.clip(0, low, high), (_LEVELS, 1))
             places[:, column] = np.linspace(low[column], high[column], _LEVELS)

@@ -40,15 +40,20 @@ class Problem:
         units: dict[str, str] | None = None,
         criterion: Criterion = FREE_RUN,
     ) -> None:
-        self.signals, self.settings, self.memory = signals, settings, memory
-        self.step, self.units, self.criterion = step, units or {}, criterion
+        self.signals = signals
+        self.settings = settings
+        self.memory = memory
+        self.step = step
+        self.units = units or {}
+        self.criterion = criterion
         standard = scaling or Scaling.standardising(train)
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
         self.scaling = standard if settings.family.standardise else identity
         self.recordings, self.train = train, self.batch(train)
         self.validation = self.batch(validation) if validation else None
 
-        n_outputs, scale = len(signals.outputs), self.scaling.output_scale
+        n_outputs = len(signals.outputs)
+        scale = self.scaling.output_scale
         bounds = np.ravel(0.0 if settings.noise_bound is None else settings.noise_bound)
         if len(bounds) not in (1, n_outputs):
             raise NarxError(f"noise_bound has {len(bounds)} values for {n_outputs} output(s)")
@@ -81,7 +86,8 @@ class Problem:
         return Domain.of(self.train.filled.signals, self.train.n_outputs)
 
     def batch(self, recordings: list[Recording]) -> Batch:
-        washout, kept = self.settings.washout, self.criterion.memory_of_error
+        washout = self.settings.washout
+        kept = self.criterion.memory_of_error
         n_forced = self.criterion.forced_rows(washout)
         return Batch(recordings, self.scaling, washout, self.memory, kept, n_forced)
 
@@ -119,8 +125,10 @@ class Problem:
 
     def measure(self, like: Network, batch: Batch) -> Callable[[Network], tuple[float, float]]:
         """A quick `score` for many networks of one shape: their relative error and RMSE."""
-        room, counts = batch.new_run(like, keep_units=False), batch.share * len(batch.targets)
-        filters, residuals = self.disturbance.filters(batch), np.empty(room.own.shape)
+        room = batch.new_run(like, keep_units=False)
+        counts = batch.share * len(batch.targets)
+        filters = self.disturbance.filters(batch)
+        residuals = np.empty(room.own.shape)
         terms = (batch.signals, filters, np.zeros_like(self.tube), counts**-0.5, residuals)
         weights = np.array([1 / self.spread, self.scaling.output_scale]) / batch.n_outputs
 

@@ -14,23 +14,28 @@ from narxsearch.problem.batch import Batch
 from narxsearch.problem.metrics import rmse
 from narxsearch.problem.problem import Problem
 
-_RUNS, _PIECES = 8, 4
-_SHORTEST_PIECE, _LONGEST_PIECE = 40, 1000
+_RUNS = 8
+_PIECES = 4
+_SHORTEST_PIECE = 40
+_LONGEST_PIECE = 1000
 # Of this many places, a run goes on at the one whose past outputs are most like its own.
 _PLACES = 16
 # A run may stray by what an integrator would keep of the splices' jumps, or by this multiple of
 # their size and of the model's own error; and then by this share of the output's spread.
-_EXCUSED, _STRAY = 2.0, 0.5
+_EXCUSED = 2.0
+_STRAY = 0.5
 # A disturbed state, in spreads of the output. An integrator keeps it, but nothing may add to it.
 _SHIFT = 2.0
 # A disturbed speed, in spreads over a piece. A mass that integrates its speed keeps some of it.
 _PUSH = 1.0
 # So many fresh washouts, after none of which the error may grow by this share of the spread.
-_RESTARTS, _LOST = 32, 0.25
+_RESTARTS = 32
+_LOST = 0.25
 # Each is repeated with this share of its washout at a corner of the signals' ranges.
 _CORNERED = 0.1
 # An oscillation under a constant input is this large. What keeps this share over a piece lasts.
-_SWING, _FADING = 0.5, 0.95
+_SWING = 0.5
+_FADING = 0.95
 
 
 class _Piece(NamedTuple):
@@ -43,7 +48,8 @@ class StressTest:
     def __init__(self, problem: Problem, dead_time: int = 0) -> None:
         recordings = problem.train.filled.recordings
         washout = self._washout = problem.settings.washout
-        self._real, self._spread = problem.train.filled, problem.spread
+        self._real = problem.train.filled
+        self._spread = problem.spread
         self._measured = self._real.by_span(self._real.targets)
         longest = max(map(len, self._measured))
         length = int(np.clip(len(self._real.targets) // 8, _SHORTEST_PIECE, _LONGEST_PIECE))
@@ -54,7 +60,9 @@ class StressTest:
         runs_free = problem.criterion.runs_free
         self.applies = self._length >= 2 and bool(problem.signals.inputs) and runs_free
         self._runs = [self._splice(rng) for _ in range(_RUNS)] if self.applies else []
-        spliced, held, resumed = [], [], 2 * self._length
+        spliced = []
+        held = []
+        resumed = 2 * self._length
         for pieces in self._runs:
             parts = [recordings[r][start + washout : stop + washout] for r, start, stop in pieces]
             start = recordings[pieces[0].recording][pieces[0].start : pieces[0].start + washout]
@@ -100,7 +108,8 @@ class StressTest:
             for batch in self._batches
         )
         own = self._real.free_run(network)
-        error, measured = rmse(self._real.targets, own), self._real.targets
+        error = rmse(self._real.targets, own)
+        measured = self._real.targets
         coasted = (pushed - spliced[:, : self._length])[:, self._length // 2 :]
         if self._strays(spliced, own, error, np.median(_size(coasted), axis=0) / self._push):
             return "latches or drifts"
@@ -146,8 +155,10 @@ class StressTest:
 
         `coasting` is how far the model carries a change of speed: in samples of that speed.
         """
-        starts, length = self._starts[..., None], self._length
-        past, late = np.arange(-self._past, 0), np.arange(length // 2, length)
+        starts = self._starts[..., None]
+        length = self._length
+        past = np.arange(-self._past, 0)
+        late = np.arange(length // 2, length)
         jumps = own[starts[:, :-1] + length + past] - own[starts[:, 1:] + past]
         jumps = np.pad(jumps, ((0, 0), (1, 0), (0, 0), (0, 0)))
         excused = np.sqrt(error**2 + np.cumsum(_size(jumps) ** 2, axis=1))
@@ -184,7 +195,8 @@ def _from_corners(
 ) -> list[Recording]:
     """The runs, with each signal at its least or its greatest in the first `count` rows."""
     values = np.vstack([np.hstack([recording.u, recording.y]) for recording in recordings])
-    ends, cornered = (values.min(axis=0), values.max(axis=0)), []
+    ends = (values.min(axis=0), values.max(axis=0))
+    cornered = []
     for run in runs:
         rows = np.hstack([run.u, run.y])
         rows[:count] = np.where(rng.random(rows.shape[1]) < 0.5, *ends)

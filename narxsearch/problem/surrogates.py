@@ -13,11 +13,15 @@ from narxsearch.model.network import Network
 from narxsearch.problem.problem import Problem
 
 # Surrogate samples for each real one, and the most there are, since they cost as much to fit.
-_SURROGATES_PER_SAMPLE, _MOST_SAMPLES = 25, 20_000
-_PIECES, _LONGEST_PIECE, _RESTART = 6, 625, 40
+_SURROGATES_PER_SAMPLE = 25
+_MOST_SAMPLES = 20_000
+_PIECES = 6
+_LONGEST_PIECE = 625
+_RESTART = 40
 # Pieces reach beyond the record, in size and in how long they dwell. Where a student is not
 # taught, it does as chance has it.
-_STRETCH, _SLOWEST = 0.5, 4
+_STRETCH = 0.5
+_SLOWEST = 4
 
 
 def consensus(runs: Array) -> Array:
@@ -48,7 +52,8 @@ def surrogate_recordings(
     batch = problem.batch(surrogates)
     runs = np.nan_to_num([batch.free_run(member) for member in members], nan=1e6).clip(-1e6, 1e6)
     measured = problem.train.filled.targets
-    low, high = measured.min(axis=0), measured.max(axis=0)
+    low = measured.min(axis=0)
+    high = measured.max(axis=0)
     kept = []
     for recording, outputs in zip(surrogates, batch.by_span(consensus(runs)), strict=True):
         recording.y[washout:] = problem.scaling.restore_outputs(outputs)

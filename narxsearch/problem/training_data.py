@@ -53,9 +53,13 @@ class TrainingData:
         judge: Judge | None = None,
     ) -> None:
         self.dataset = replace(dataset, tests={}, screened_tests={})
-        self.criterion, self.known, self.judge = criterion, known, judge
+        self.criterion = criterion
+        self.known = known
+        self.judge = judge
         self._others: dict[Criterion, TrainingData] = {criterion: self}
-        self.training, self.memory, self.refining = training, memory, refining
+        self.training = training
+        self.memory = memory
+        self.refining = refining
         self.scaling = scaling or Scaling.standardising(dataset.train)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:

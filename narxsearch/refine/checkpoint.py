@@ -70,7 +70,8 @@ class Checkpoint:
     def trainable(self, bias: bool) -> NDArray[np.bool_]:
         if self.is_sparse:
             return self.network.weights != 0
-        mask, first = self.network.trainable(units=True, bias=bias), self.network.n_nonlinear
+        mask = self.network.trainable(units=True, bias=bias)
+        first = self.network.n_nonlinear
         mask[first : first + self.n_fixed, first : first + self.n_fixed] = False
         return mask
 
@@ -98,7 +99,8 @@ class Checkpoint:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any], signals: Signals, scaling: Scaling) -> "Checkpoint":
-        model_class, fitting = ModelClass(**fields["model_class"]), Fitting(*fields["fitting"])
+        model_class = ModelClass(**fields["model_class"])
+        fitting = Fitting(*fields["fitting"])
         shape = empty_network(model_class, signals, scaling)
         converted: dict[str, Any] = {
             "model_class": model_class,

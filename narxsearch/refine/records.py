@@ -79,7 +79,8 @@ class Candidate:
 
 def ancestry(label: str, candidates: list[Candidate]) -> list[str]:
     """Labels from this one back to a trial of the class search."""
-    parents, labels = {c.label: c.parent for c in candidates}, [label]
+    parents = {c.label: c.parent for c in candidates}
+    labels = [label]
     while labels[-1] in parents:
         labels.append(parents[labels[-1]])
     return labels

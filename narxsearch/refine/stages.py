@@ -34,12 +34,16 @@ _TOURNAMENTS_END = 0.72
 _PROMOTED = 4
 # After the least share of the usual budget, a tournament ends if the latest share of its work has
 # gained less than this, beyond a multiple of the held-out error's standard error.
-_LEAST_SHARE, _LATEST_SHARE, _LEAST_GAIN, _LUCK = 0.4, 0.4, 0.02, 0.7
+_LEAST_SHARE = 0.4
+_LATEST_SHARE = 0.4
+_LEAST_GAIN = 0.02
+_LUCK = 0.7
 
 
 def refine(trainer: CandidateTrainer, selections: Iterator[Selection]) -> Refinement:
     """If it is stopped, the selection so far comes back."""
-    latest, stopped = None, None
+    latest = None
+    stopped = None
     try:
         for selection in selections:
             latest = selection
@@ -56,14 +60,16 @@ def tournaments(
     stored: dict[Split, Checkpoint],
     evidence: Evidence | None,
 ) -> Iterator[Selection]:
-    data, effort = trainer.data, settings.refine.effort
+    data = trainer.data
+    effort = settings.refine.effort
     promoted: list[Candidate] = []
     earlier: list[Candidate] = []
     for level, folds in enumerate(data.levels):
         trainer.begin_stage(f"refinement on {len(folds[-1].train.targets):,} samples")
         tournament = Tournament(trainer, starts, level, _budget(trainer, level, effort))
         tournament.open(promoted, stored)
-        pool, selection = tournament.pool, None
+        pool = tournament.pool
+        selection = None
         for members in _rounds(tournament, _LEAST_SHARE / min(effort, 1)):
             own = sorted(
                 (c for c in pool if c.split == members[-1].split), key=lambda c: c.penalised_error
@@ -88,7 +94,8 @@ def tournaments(
 
 
 def _budget(trainer: CandidateTrainer, level: int, effort: float) -> Budget:
-    session, n_levels = trainer.session, len(trainer.data.levels)
+    session = trainer.session
+    n_levels = len(trainer.data.levels)
     left = trainer.deadline(_TOURNAMENTS_END) - session.seconds
     work = default_work(trainer.data.n_samples) * effort / n_levels
     return Budget(work, session.seconds + left / (n_levels - level))
@@ -96,10 +103,12 @@ def _budget(trainer: CandidateTrainer, level: int, effort: float) -> Budget:
 
 def _rounds(tournament: Tournament, least: float) -> Iterator[list[Candidate]]:
     """Those chosen after each round. It spends at `least` this share of its budget."""
-    trainer, history = tournament.trainer, []
+    trainer = tournament.trainer
+    history = []
     while members := choose(tournament.pool, tournament.folds, team_size(trainer.data)):
         yield members
-        best, progress = members[-1], tournament.progress()
+        best = members[-1]
+        progress = tournament.progress()
         done = (tournament.level + min(progress, 1)) / len(trainer.data.levels)
         trainer.report_leader(best, done)
         history.append((progress, team_error(members)))

@@ -63,7 +63,9 @@ class Assessment:
     """Figures are worked out on first use. Use it with floating-point warnings off."""
 
     def __init__(self, result: SearchResult) -> None:
-        self.result, self.model, self.problem = result, result.model, result.data.whole
+        self.result = result
+        self.model = result.model
+        self.problem = result.data.whole
 
     @cached_property
     def runs(self) -> dict[str, PartRun]:
@@ -74,7 +76,8 @@ class Assessment:
     @cached_property
     def baseline(self) -> Network:
         """Least-squares ARX, of the order that simulates the validation data best."""
-        problem, networks = self.problem, []
+        problem = self.problem
+        networks = []
         for order in (order for order in _ARX_ORDERS if order <= problem.memory):
             regressors = candidates(problem.signals, order, order)
             linear = ModelClass(regressors=regressors, n_units=0, n_nonlinear=0)
@@ -107,9 +110,11 @@ class Assessment:
     @cached_property
     def unseen(self) -> Unseen:
         """The test part, which no choice has seen; failing that, what was held out."""
-        name, result = "test" if "test" in self.runs else "validation", self.result
+        name = "test" if "test" in self.runs else "validation"
+        result = self.result
         if name == "test" or not result.saw_validation:
-            scores, baseline = self.runs[name].scores, self.runs[name].baseline_scores
+            scores = self.runs[name].scores
+            baseline = self.runs[name].baseline_scores
             return Unseen(name, scores.fit, baseline.fit, scores.relative_error)
         folds = [self.problem] if self.problem.criterion.predicts else result.data.levels[-1]
         baseline_errors = np.vstack(
@@ -131,7 +136,8 @@ class Assessment:
     @cached_property
     def effects(self) -> Array:
         """For each input, the change in the outputs, in their spreads, if it stays at its mean."""
-        problem, effects = self.result.data.search, []
+        problem = self.result.data.search
+        effects = []
 
         def run_on(batch: Batch) -> Array:
             if self.result.is_network:
@@ -160,7 +166,8 @@ class Assessment:
         """λ, and the α for which αλ + w̄ is the model's bound: 1 if w̄ alone is, else ∞ at λ = 0."""
         if not self.result.is_network:
             return {}
-        problem, model = self.result.fitted_on, self.model
+        problem = self.result.fitted_on
+        model = self.model
         regression = problem.train.regression(model.network)
         fit = LeastSquares.of(regression, model.network.n_outputs, problem.settings.family.bias)
         least = least_error(regression, minimax_readout(regression, fit), problem.tube)
@@ -190,7 +197,8 @@ class Assessment:
     @cached_property
     def sdrr(self) -> dict[str, float]:
         """Each selected regressor's SDRR: the rise in distance without it, over the mean y²."""
-        problem, model_class = self.result.data.search, self.model.model_class
+        problem = self.result.data.search
+        model_class = self.model.model_class
         power = mean_of(problem.scaling.restore_outputs(problem.train.targets) ** 2)
         scale = float(power / problem.scaling.output_scale**2 @ problem.output_weights)
 
@@ -233,7 +241,9 @@ class Assessment:
 
     def _shown_run(self, batch: Batch) -> Array:
         """What the model's own methods give, in scaled units."""
-        model, horizon, washout = self.model, self.horizon, batch.washout
+        model = self.model
+        horizon = self.horizon
+        washout = batch.washout
         if not self.result.is_network:
             return free_run(model, batch)
         if model.gains is None or (model.gains.forces_start(model.network) and not horizon):
@@ -247,11 +257,13 @@ class Assessment:
 
     def _run(self, batch: Batch) -> PartRun:
         problem = self.problem
-        scaling, n_outputs = problem.scaling, batch.n_outputs
+        scaling = problem.scaling
+        n_outputs = batch.n_outputs
         inputs = batch.scored(batch.signals)[:, n_outputs:]
         shown = [self._shown_run(batch), problem.shown_run(self.baseline, batch)]
         simulated, baseline = map(scaling.restore_outputs, shown)
-        inputs, half_width = scaling.restore_inputs(inputs), None
+        inputs = scaling.restore_inputs(inputs)
+        half_width = None
         if self.model.band is not None:
             runs = zip(batch.by_span(inputs), batch.by_span(simulated), strict=True)
             half_width = np.vstack([self.model.half_widths(*run, COVERAGE) for run in runs])

@@ -52,7 +52,8 @@ def _unsound(assessment: Assessment) -> Iterator[str]:
 
 def _inaccurate(assessment: Assessment) -> Iterator[str]:
     name, fit, baseline_fit, relative_error = assessment.unseen
-    in_loop, train = assessment.problem.criterion.predicts, assessment.runs["train"].scores
+    in_loop = assessment.problem.criterion.predicts
+    train = assessment.runs["train"].scores
     if -np.inf < fit < POOR_FIT and assessment.is_well_determined:
         yield Note(
             "large_disturbances",
@@ -106,7 +107,8 @@ def _noise_bound_too_wide(assessment: Assessment) -> Iterator[str]:
 def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
     """In a loop, errors and inputs correlate through the controller, whatever the model."""
     part = "test" if "test" in assessment.runs else "validation"
-    run, signals = assessment.runs[part], assessment.model.signals
+    run = assessment.runs[part]
+    signals = assessment.model.signals
     if (
         assessment.problem.criterion.predicts
         or not _NEGLIGIBLE / 10 < run.scores.relative_error < np.inf
@@ -128,12 +130,14 @@ def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
 
 
 def _idle_inputs(assessment: Assessment) -> Iterator[str]:
-    recordings, names = estimation_data(assessment.result.dataset), assessment.model.signals.inputs
+    recordings = estimation_data(assessment.result.dataset)
+    names = assessment.model.signals.inputs
     if not names:
         return
     values = np.vstack([recording.u for recording in recordings])
     least = min(_NEGLIGIBLE, assessment.runs["train"].scores.relative_error / 2)
-    rare, follows = moves_once(recordings), followers(values)
+    rare = moves_once(recordings)
+    follows = followers(values)
     for i, name in enumerate(names):
         lack = "moves in only one stretch of the record" * bool(rare[i])
         lack = "moves almost only together with other inputs" * bool(follows[i]) or lack
@@ -157,9 +161,11 @@ def _inputs_out_of_range(assessment: Assessment) -> Iterator[str]:
     fitted = ["train", "validation"] if assessment.result.saw_validation else ["train"]
     for part in (name for name in runs if name != "train"):
         seen = np.concatenate([runs[name].inputs for name in fitted if name != part])
-        low, high = seen.min(axis=0), seen.max(axis=0)
+        low = seen.min(axis=0)
+        high = seen.max(axis=0)
         for i, name in enumerate(assessment.model.signals.inputs):
-            values, margin = runs[part].inputs[:, i], RANGE_MARGIN * (high[i] - low[i])
+            values = runs[part].inputs[:, i]
+            margin = RANGE_MARGIN * (high[i] - low[i])
             if values.min() < low[i] - margin or values.max() > high[i] + margin:
                 yield Note(
                     "out_of_range",

@@ -44,7 +44,8 @@ def error_limit(run: PartRun, output: int) -> float:
 
 def chart_data(run: PartRun, signals: Signals, dataset: Dataset) -> dict[str, Any]:
     """A panel for each output, for its error, and for each input."""
-    outputs, inputs = signals.outputs[:MOST_SIGNALS_DRAWN], signals.inputs[:MOST_SIGNALS_DRAWN]
+    outputs = signals.outputs[:MOST_SIGNALS_DRAWN]
+    inputs = signals.inputs[:MOST_SIGNALS_DRAWN]
     n_samples = len(run.measured)
     width = -(-n_samples * (6 * len(outputs) + len(inputs)) // _MOST_VALUES)
     width = 2 * width if width > 1 else 1
@@ -65,7 +66,8 @@ def chart_data(run: PartRun, signals: Signals, dataset: Dataset) -> dict[str, An
 
     panels = []
     for i, name in enumerate(outputs):
-        simulated, limit = run.simulated[:, i], error_limit(run, i)
+        simulated = run.simulated[:, i]
+        limit = error_limit(run, i)
         lines = [
             ("measured", MEASURED, "line", run.measured[:, i]),
             ("linear ARX", BASELINE, "aside", run.baseline[:, i]),

@@ -24,7 +24,8 @@ from narxsearch.report.chart import (
 )
 from narxsearch.report.residuals import chance_limit, correlations
 
-_BINS, _MOST_INPUTS = 1500, 3
+_BINS = 1500
+_MOST_INPUTS = 3
 _MOST_PANELS = 8
 _MOSTLY = 0.8
 
@@ -52,7 +53,8 @@ def legend_above(axis: Axes) -> None:
 
 def run_figure(run: PartRun, signals: Signals, axis: TimeAxis) -> bytes:
     """The first output, its error and the first inputs, over the whole part."""
-    inputs, width = signals.inputs[:_MOST_INPUTS], max(len(run.measured) // _BINS, 1)
+    inputs = signals.inputs[:_MOST_INPUTS]
+    width = max(len(run.measured) // _BINS, 1)
     figure, (top, bottom, *others) = new_figure(2 + len(inputs), height=1.7)
     top.get_gridspec().set_height_ratios([2.2] + [1] * (1 + len(inputs)))  # type: ignore[union-attr]
 
@@ -71,7 +73,8 @@ def run_figure(run: PartRun, signals: Signals, axis: TimeAxis) -> bytes:
         )
         panel.set_xlim(0, len(values) * axis.step)
 
-    ends, limit = output_range(run, 0), error_limit(run, 0)
+    ends = output_range(run, 0)
+    limit = error_limit(run, 0)
     draw(top, run.measured[:, 0], MEASURED, label="measured")
     for values, colour, label in (
         (run.baseline, BASELINE, "linear ARX"),
@@ -96,10 +99,8 @@ def residual_figure(run: PartRun, output: int, signals: Signals) -> bytes:
         series[f"correlation with {plain(name)}"] = run.inputs[:, i]
     figure, axes = new_figure((len(series) + 1) // 2, 2, height=2.4)
     for axis, (title, other) in zip(axes, series.items(), strict=False):
-        limit, values = (
-            chance_limit(errors, None if other is errors else other),
-            correlations(errors, other),
-        )
+        limit = chance_limit(errors, None if other is errors else other)
+        values = correlations(errors, other)
         axis.axhspan(-limit, limit, color="0.85")
         axis.bar(range(len(values)), values, color=MODEL, width=0.6)
         axis.set(title=title, xlabel="lag")
@@ -133,7 +134,8 @@ def progress_figure(trials: pd.DataFrame) -> bytes:
 
 def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
     figure, (axis,) = new_figure()
-    sizes, errors = [p.model.n_parameters for p in front], [p.held_out_rmse for p in front]
+    sizes = [p.model.n_parameters for p in front]
+    errors = [p.held_out_rmse for p in front]
     axis.plot(sizes, errors, "o-", color=MODEL, drawstyle="steps-post", label="best of its size")
     axis.axvline(selected_size, color=BASELINE, label=f"selected: {selected_size} weights")
     if selected_size in sizes:

@@ -120,7 +120,8 @@ def _write_front(result: SearchResult, folder: Path, guard: FileGuard) -> list[s
 
 
 def _validation_series(assessment: Assessment, with_truth: bool) -> pd.DataFrame:
-    run, dataset = assessment.runs["validation"], assessment.result.dataset
+    run = assessment.runs["validation"]
+    dataset = assessment.result.dataset
     columns = {"input": run.inputs, "measured": run.measured, "simulated": run.simulated}
     if with_truth:
         columns["noise_free"] = true_model().simulate(dataset.validation[0].u)[dataset.washout :]

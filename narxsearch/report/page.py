@@ -29,10 +29,14 @@ def report_files(
     assessment: Assessment, summary: dict[str, Any], trials: pd.DataFrame
 ) -> dict[str, str | bytes]:
     """The page, and its two main figures as files of their own for MLflow's artifact view."""
-    model, runs, result = assessment.model, assessment.runs, assessment.result
-    outputs, dataset = list(enumerate(model.signals.outputs[:MOST_SIGNALS_DRAWN])), result.dataset
+    model = assessment.model
+    runs = assessment.runs
+    result = assessment.result
+    outputs = list(enumerate(model.signals.outputs[:MOST_SIGNALS_DRAWN]))
+    dataset = result.dataset
     unseen = "test" if "test" in runs else "validation"
-    progress, axis = progress_figure(trials), TimeAxis.of(dataset, len(runs["validation"].measured))
+    progress = progress_figure(trials)
+    axis = TimeAxis.of(dataset, len(runs["validation"].measured))
     validation = run_figure(runs["validation"], model.signals, axis)
     script = files("narxsearch.report").joinpath("templates/charts.js").read_text(encoding="utf-8")
     environment = Environment(
@@ -72,12 +76,16 @@ def report_files(
 
 
 def _dynamics(model: Model) -> dict[str, Any]:
-    steps, bode, static = model.step_response(), model.frequency_response(), model.static_curve()
-    table, unit = model.dynamics(), "" if model.sampling else "samples"
+    steps = model.step_response()
+    bode = model.frequency_response()
+    static = model.static_curve()
+    table = model.dynamics()
+    unit = "" if model.sampling else "samples"
     short = model.process_model()
     if model.sampling and model.sampling.unit:
         step = model.sampling.suited_to(steps.to_pandas()["time"].max() / model.sampling.size)
-        scale, unit = step.size / model.sampling.size, str(step.unit)
+        scale = step.size / model.sampling.size
+        unit = str(step.unit)
         table[["settling_time", "dead_time"]] *= scale
         table[["ramp", "ramp_low", "ramp_high"]] /= scale
         short[["time_constant", "second_time_constant", "dead_time"]] *= scale

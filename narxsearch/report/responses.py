@@ -14,7 +14,8 @@ from narxsearch.report.assessment import Assessment, middle_rows
 # Inputs move together if they are this correlated.
 _TOGETHER = 0.95
 # A test moves the output by so many times its usual error, and the input by a share of its range.
-_ABOVE_ERRORS, _SHARES = 5, (0.25, 1.0)
+_ABOVE_ERRORS = 5
+_SHARES = (0.25, 1.0)
 _SHORTEST_HOLD = 20
 
 
@@ -38,11 +39,9 @@ def moved_by_update(assessment: Assessment) -> Iterator[str]:
     before = middle_rows(assessment.result.parent).itertuples()
     for old, new in zip(before, assessment.responses.itertuples(), strict=True):
         kind = "ramp" if old.ramp or new.ramp else "gain"
-        low, high, value = (
-            getattr(old, f"{kind}_low"),
-            getattr(old, f"{kind}_high"),
-            getattr(new, kind),
-        )
+        low = getattr(old, f"{kind}_low")
+        high = getattr(old, f"{kind}_high")
+        value = getattr(new, kind)
         if not low <= value <= high and not np.isclose(value, getattr(old, kind), 0.01, 0):
             text = (
                 f"The update moved the {kind} of {old.input!r} → {old.output!r} from "
@@ -52,7 +51,8 @@ def moved_by_update(assessment: Assessment) -> Iterator[str]:
 
 
 def _cause(assessment: Assessment, column: int) -> str:
-    account, names = assessment.result.account, assessment.model.signals.inputs
+    account = assessment.result.account
+    names = assessment.model.signals.inputs
     assert account is not None
     inputs = np.vstack([part.u for part in account.parts])
     likeness = np.abs(np.atleast_2d(np.corrcoef(inputs.T))[column]) * (
@@ -76,8 +76,10 @@ def _cause(assessment: Assessment, column: int) -> str:
 
 
 def _test(assessment: Assessment, column: int, row: Any) -> str:
-    model, result = assessment.model, assessment.result
-    recordings, step = estimation_data(result.dataset), model.sample_time or 1
+    model = assessment.model
+    result = assessment.result
+    recordings = estimation_data(result.dataset)
+    step = model.sample_time or 1
     span = np.ptp(np.concatenate([recording.u[:, column] for recording in recordings]))
     error = rms_of(result.held_out_errors)[model.signals.outputs.index(row.output)]
     wanted = _ABOVE_ERRORS * error / abs(row.gain) if row.gain else np.inf

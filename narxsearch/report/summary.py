@@ -19,8 +19,10 @@ from narxsearch.search.records import headline_metrics
 
 
 def summarise(assessment: Assessment) -> dict[str, Any]:
-    result, model = assessment.result, assessment.model
-    parts, statuses = assessment.runs, [trial.outcome.status for trial in result.classes.trials]
+    result = assessment.result
+    model = assessment.model
+    parts = assessment.runs
+    statuses = [trial.outcome.status for trial in result.classes.trials]
     notes = result.notes + cautions(assessment)
     has_responses = result.is_network and bool(model.signals.inputs)
     is_tested = result.is_network and result.data.stress.applies

@@ -47,7 +47,8 @@ def trials_table(trials: list[Trial], sampler: str) -> pd.DataFrame:
 
 def progress_table(trials: list[Trial]) -> pd.DataFrame:
     """The least validation RMSE so far: at each trial that lowers it, and at the last."""
-    rows, best = [], math.inf
+    rows = []
+    best = math.inf
     for count, trial in enumerate(trials, start=1):
         if trial.outcome.validation.rmse < best or trial is trials[-1]:
             best = min(best, trial.outcome.validation.rmse)

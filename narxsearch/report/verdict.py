@@ -6,7 +6,8 @@ from typing import NamedTuple
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import POOR_FIT
 
-_CLOSE_FIT, _USEFUL_FIT = 90, 70
+_CLOSE_FIT = 90
+_USEFUL_FIT = 70
 _PLACES = {
     "test": "On test data, which no choice has seen",
     "validation": "On the validation data, which helped to choose it",
@@ -43,9 +44,11 @@ def verdict(assessment: Assessment, cautions: list[str]) -> Verdict:
         kind = "warning" if cautions else "fine"
         headline = "This model's responses are well determined, though disturbances are large."
     elif fit < POOR_FIT:
-        kind, headline = "bad", "This model explains little of what the plant does."
+        kind = "bad"
+        headline = "This model explains little of what the plant does."
     elif assessment.result.fault:
-        kind, headline = "bad", "This model fits the data, but may go wrong in a long run."
+        kind = "bad"
+        headline = "This model fits the data, but may go wrong in a long run."
     else:
         manner = (
             "closely" if fit >= _CLOSE_FIT else "well" if fit >= _USEFUL_FIT else "only roughly"

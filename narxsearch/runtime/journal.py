@@ -16,8 +16,11 @@ from optuna.distributions import BaseDistribution, distribution_to_json
 from narxsearch.errors import NarxError
 
 # A change to what refinement stores, or to the tasks that it asks for, needs a new version.
-STUDY_NAME, VERSION = "narxsearch", 2
-_CREATE_STUDY, _SET_SYSTEM_ATTRIBUTE, _CREATE_TRIAL = 0, 3, 4
+STUDY_NAME = "narxsearch"
+VERSION = 2
+_CREATE_STUDY = 0
+_SET_SYSTEM_ATTRIBUTE = 3
+_CREATE_TRIAL = 4
 _MINIMISE = 1
 _ENCODER = json.JSONEncoder(separators=(",", ":"), check_circular=False)
 
@@ -56,9 +59,11 @@ class Journal:
         self._studies: list[tuple[str, list[dict[str, Any]]]] = []
         self.notes: dict[str, Any] = {}
         # Lines that wait for the next, or that the disk has refused so far.
-        self.unwritten, self._is_refused = bytearray(), False
+        self.unwritten = bytearray()
+        self._is_refused = False
         # The format in which the journal was begun.
-        self.first_version, self._size = VERSION, 0
+        self.first_version = VERSION
+        self._size = 0
         if path is not None and path.exists():
             self._read(path)
         self._study_id(STUDY_NAME)
@@ -136,7 +141,8 @@ class Journal:
         self.unwritten += line.encode()
         if more_follow:
             return
-        was_refused, self._is_refused = self._is_refused, False
+        was_refused = self._is_refused
+        self._is_refused = False
         try:
             self.flush()
         except OSError as error:

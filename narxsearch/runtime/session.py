@@ -11,7 +11,8 @@ from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.workers import Workers
 
 Value = TypeVar("Value")
-_POLL_SECONDS, _SECONDS_BETWEEN_LOOKS = 0.2, 2.0
+_POLL_SECONDS = 0.2
+_SECONDS_BETWEEN_LOOKS = 2.0
 # The seconds that a cluster has to replace its last worker.
 PATIENCE = 60.0
 _RESULT = "result of "
@@ -39,7 +40,10 @@ class Session:
         timeout: float,
         started: float,
     ) -> None:
-        self.workers, self.journal, self.stop, self.timeout = workers, journal, stop, timeout
+        self.workers = workers
+        self.journal = journal
+        self.stop = stop
+        self.timeout = timeout
         results = [note for key, note in journal.notes.items() if key.startswith(_RESULT)]
         # A resumed search has already spent part of its time.
         self._started = started - max(
@@ -60,7 +64,8 @@ class Session:
         return self.journal.notes[key]
 
     def wait(self, future: Any) -> Any:
-        next_look, last_seen = time.time() + _SECONDS_BETWEEN_LOOKS, time.time()
+        next_look = time.time() + _SECONDS_BETWEEN_LOOKS
+        last_seen = time.time()
         has_warned = False
         while not self.stop.is_set():
             try:
@@ -73,7 +78,8 @@ class Session:
                 continue
             next_look = now + _SECONDS_BETWEEN_LOOKS
             if self.workers.any_left():
-                last_seen, has_warned = now, False
+                last_seen = now
+                has_warned = False
             elif now - last_seen > PATIENCE or self.seconds > self.timeout:
                 raise Stopped("all its workers have left")
             elif not has_warned:
@@ -88,7 +94,8 @@ class Session:
 
         A result is stored under its task's digest, so it can never answer another task.
         """
-        notes, keyed = self.journal.notes, {_RESULT + digest: task for digest, task in tasks}
+        notes = self.journal.notes
+        keyed = {_RESULT + digest: task for digest, task in tasks}
         futures = {
             key: self.workers.submit(function, task, self._started + until)
             for key, task in keyed.items()

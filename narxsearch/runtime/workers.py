@@ -108,7 +108,8 @@ class _Pool:
         from joblib.externals.loky import ProcessPoolExecutor
         from joblib.externals.loky.backend import get_context
 
-        self.count, self._inbox = count, get_context().Queue()
+        self.count = count
+        self._inbox = get_context().Queue()
         self._inbox.cancel_join_thread()
         self._places = get_context().Semaphore(count)
         arguments = os.getpid(), names, self._inbox, self._places

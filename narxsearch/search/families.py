@@ -19,7 +19,15 @@ _NO_UNITS = Ranges(n_units=(0, 0), spectral_radius=(0.5, 0.5), feedback_gain=(1.
 @public
 @dataclass(frozen=True)
 class EchoStateFamily:
-    """The paper's NARX echo state networks. A search gives it the `ranges` of its settings."""
+    """The paper's NARX echo state networks: `family="esn"`.
+
+    Args:
+        ranges: Of its hyperparameters. A search gives it those of its own settings.
+
+    Example:
+        >>> list(EchoStateFamily().hyperparameters)
+        ['n_units', 'n_nonlinear', 'spectral_radius', 'feedback_gain', 'leak_rate']
+    """
 
     ranges: Ranges = field(default_factory=Ranges)
 
@@ -39,7 +47,14 @@ class EchoStateFamily:
 @public
 @dataclass(frozen=True)
 class PolynomialFamily(EchoStateFamily):
-    """Sums of terms: networks without units."""
+    """Sums of terms, which are networks without units: `family="polynomial"`.
+
+    Args:
+        ranges: Of its hyperparameters, each of which has one value.
+
+    Example:
+        >>> polynomial = NarxSearch(family=PolynomialFamily(), degree=2)
+    """
 
     ranges: Ranges = field(default_factory=lambda: _NO_UNITS)
 

@@ -14,24 +14,29 @@ from narxsearch.search.values import spread
 
 @public
 class IncrementalGridSampler(PlannedSampler):
-    """Every point of `grid`, with all regressors up to order 1, then 2, and so on.
+    """The paper's baseline, as an Optuna sampler: a grid with all lags up to order 1, 2 and so on.
 
-    Without `grid`, those of the paper's that lie in the space. A user's family has up to five
-    values of each number, and every choice.
+    Args:
+        space: The objective's `SearchSpace`.
+        grid: The values to try. By default, those of the paper's that lie in the space. A family of
+            your own has up to five values of each number, and every choice.
+
+    Example:
+        >>> sampler = IncrementalGridSampler(objective.space)
     """
 
     def __init__(self, space: SearchSpace, grid: Grid | None = None) -> None:
-        self._arguments, self._options, self.grid = (space, grid), {}, grid or _within(space)
+        self._arguments = (space, grid)
+        self._options = {}
+        self.grid = grid or _within(space)
         plans = [(order, self._plan(space, names)) for order, names in orders(space)]
         super().__init__(space, plans, at_once=len(plans))
         self.size = len(self._queue)
 
     def _plan(self, space: SearchSpace, regressors: list[str]) -> Plan:
         if space.own is not None:
-            names, points = (
-                space.hyperparameters,
-                product(*map(spread, space.hyperparameters.values())),
-            )
+            names = space.hyperparameters
+            points = product(*map(spread, space.hyperparameters.values()))
             yield [space.class_of(regressors, dict(zip(names, p, strict=True))) for p in points]
             return
         yield [

@@ -21,7 +21,9 @@ class Objective:
     """For `study.optimize` under any sampler. A class that diverges or fails scores infinity."""
 
     def __init__(self, problem: Problem, space: SearchSpace, judge: Judge | None = None) -> None:
-        self.problem, self.space, self.judge = problem, space, judge
+        self.problem = problem
+        self.space = space
+        self.judge = judge
         # A class is trained once; a runner with workers fills this ahead.
         self.outcomes: dict[ModelClass, Outcome] = {}
 

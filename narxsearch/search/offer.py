@@ -31,7 +31,8 @@ def offer(
     is_refined: bool,
 ) -> Offer:
     """`lags` have the most promising first."""
-    signals, degree = problem.signals, search.degree or (USUAL_DEGREE if is_refined else 1)
+    signals = problem.signals
+    degree = search.degree or (USUAL_DEGREE if is_refined else 1)
     given = [resolve_one(name, signals) for name in search.terms]
 
     def named(terms: Sequence[Term]) -> tuple[str, ...]:

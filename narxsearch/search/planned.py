@@ -23,7 +23,9 @@ from narxsearch.search.space import SearchSpace
 
 Plan = Generator[list[ModelClass], list[float], Any]
 _CLAIM = "narxsearch:class"
-_POLL_SECONDS, _LEAST_PATIENCE, _FIRST_PATIENCE = 0.02, 2.0, 3.0
+_POLL_SECONDS = 0.02
+_LEAST_PATIENCE = 2.0
+_FIRST_PATIENCE = 3.0
 
 
 @dataclass(eq=False)
@@ -55,7 +57,8 @@ class PlannedSampler(BaseSampler):
         self._lock = threading.Condition()
         # Trials that this sampler did not hand out, and whose end it has yet to see.
         self._unseen: set[int] = set()
-        self._n_seen, self._is_shared = 0, False
+        self._n_seen = 0
+        self._is_shared = False
         for _ in range(at_once):
             self._advance(None)
 
@@ -117,7 +120,8 @@ class PlannedSampler(BaseSampler):
             return set()
         trials = study.get_trials(deepcopy=False)
         self._unseen.update(t.number for t in trials[self._n_seen :])
-        self._n_seen, taken = len(trials), set()
+        self._n_seen = len(trials)
+        taken = set()
         durations = [t.duration.total_seconds() for t in trials[-50:] if t.duration]
         # A worker may have been killed, so a claim does not hold for ever.
         patience = max(_LEAST_PATIENCE, 3 * max(durations, default=_FIRST_PATIENCE))

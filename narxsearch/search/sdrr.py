@@ -25,11 +25,26 @@ _PATIENCE_IN_TIE = 2
 
 @public
 class SDRRSampler(PlannedSampler):
-    """Runs `restarts` searches from random starting points; `steps` collects their iterations.
+    """The paper's greedy search by set-distance reduction ratio, as an Optuna sampler.
 
-    If the space allows zero units, restart 0 is a further one among linear classes. Beside it,
-    `at_once` restarts are under way together. With 1, a limit on trials buys finished restarts;
-    more keep more workers busy. Once it is down to `tie_level`, a restart soon ends without a gain.
+    It ends its study when it is done, and goes on from the study's stored trials. Several workers
+    may share a study, and repeat at most one class each.
+
+    Args:
+        space: The objective's `SearchSpace`. If that allows zero units, restart 0 is a further one
+            among linear classes.
+        restarts: How many random classes it starts from.
+        seed: Draws those.
+        stopping: When a restart prunes and ends.
+        at_once: How many restarts are under way together. With 1, a limit on trials buys finished
+            restarts; more keep more workers busy.
+        tie_level: Once it is down to this distance, a restart soon ends without a gain.
+
+    Attributes:
+        steps: A record of each finished iteration.
+
+    Example:
+        >>> sampler = SDRRSampler(objective.space, restarts=8, seed=0)
     """
 
     def __init__(
@@ -42,7 +57,9 @@ class SDRRSampler(PlannedSampler):
         at_once: int = 1,
         tie_level: float = -math.inf,
     ) -> None:
-        self.space, self.stopping, self._tie_level = space, stopping or Stopping(), tie_level
+        self.space = space
+        self.stopping = stopping or Stopping()
+        self._tie_level = tie_level
         self._arguments = space, restarts, seed, stopping
         self._options = {"at_once": at_once, "tie_level": tie_level}
         self._has_linear = space.own is None and space.ranges.n_units[0] == 0
@@ -95,7 +112,10 @@ class SDRRSampler(PlannedSampler):
 
     def _search(self, restart: int, current: ModelClass) -> Plan:
         """Algorithm 5."""
-        stopping, seen, best, last_gain = self.stopping, set(), math.inf, 0
+        stopping = self.stopping
+        seen = set()
+        best = math.inf
+        last_gain = 0
         for iteration in range(1, stopping.max_iterations + 1):
             added = yield from self._best_regressor(current)
             if added is not None:
@@ -111,7 +131,8 @@ class SDRRSampler(PlannedSampler):
             self.steps.append(Step(restart, iteration, current, added, pruned, distance))
             self.iterations[restart] = iteration
             if _raised(distance, stopping.prune_tolerance) < best:
-                best, last_gain = distance, iteration
+                best = distance
+                last_gain = iteration
             patience = _PATIENCE_IN_TIE if best <= self._tie_level else math.inf
             stalled = iteration - last_gain >= (stopping.patience or patience)
             if 0 <= distance < stopping.tolerance or current in seen or stalled:
@@ -127,7 +148,8 @@ class SDRRSampler(PlannedSampler):
 
     def _prune(self, current: ModelClass) -> Plan:
         """Algorithm 4, repeated for as long as losing the worst regressor does no real harm."""
-        (distance,), stopping = (yield [current]), self.stopping
+        (distance,) = yield [current]
+        stopping = self.stopping
         while len(current.regressors) > 1:
             smaller = [self.space.toggled(current, name) for name in current.regressors]
             distances = yield smaller
@@ -135,7 +157,8 @@ class SDRRSampler(PlannedSampler):
                 _raised(distance, stopping.prune_tolerance), stopping.tolerance or -math.inf
             ):
                 break
-            current, distance = smaller[np.argmin(distances)], min(distances)
+            current = smaller[np.argmin(distances)]
+            distance = min(distances)
         return current
 
     def _tune(self, current: ModelClass) -> Plan:
@@ -154,7 +177,8 @@ class SDRRSampler(PlannedSampler):
         low, high = ends(distribution)
         if low == high:
             return current
-        value, h = position(distribution, current.values[name]), _DIFFERENCE * (high - low)
+        value = position(distribution, current.values[name])
+        h = _DIFFERENCE * (high - low)
         centre = min(max(value, low + h), high - h)
 
         def at(place: float) -> ModelClass:
@@ -162,7 +186,8 @@ class SDRRSampler(PlannedSampler):
 
         tried = [value, centre - h, centre, centre + h]
         _, below, middle, above = yield [at(x) for x in tried]
-        slope, curvature = (above - below) / (2 * h), (above - 2 * middle + below) / h**2
+        slope = (above - below) / (2 * h)
+        curvature = (above - 2 * middle + below) / h**2
         if math.isfinite(curvature) and slope != 0:
             longest = _LONGEST_STEP * (high - low)
             length = min(abs(slope) / curvature, longest) if curvature > 0 else longest

@@ -12,7 +12,8 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.pickling import public
 
 SAMPLERS = ("sdrr", "grid", "tpe", "random")
-USUAL_DEGREE, USUAL_TRIALS = 3, 500
+USUAL_DEGREE = 3
+USUAL_TRIALS = 500
 CONTINUOUS = ("spectral_radius", "feedback_gain", "leak_rate")
 
 
@@ -38,7 +39,17 @@ def _check_field(group: str, name: str, values: Sequence[float]) -> None:
 @public
 @dataclass(frozen=True, kw_only=True)
 class Ranges:
-    """[low, high] of each hyperparameter. The defaults are the paper's."""
+    """[low, high] of each hyperparameter of a `ModelClass`. The defaults are the paper's.
+
+    Args:
+        n_units: Of ν. Any number of them may be tanh.
+        spectral_radius: Of ρ.
+        feedback_gain: Of k_z.
+        leak_rate: Of the leak rate.
+
+    Example:
+        >>> small = Ranges(n_units=(1, 8))
+    """
 
     n_units: Sequence[int] = (1, 15)
     spectral_radius: Sequence[float] = (0.01, 0.99)
@@ -55,7 +66,17 @@ class Ranges:
 @public
 @dataclass(frozen=True, kw_only=True)
 class Grid:
-    """The values that the paper's Table 2 implies: 575 classes an order."""
+    """The values of a grid search. The defaults give the 575 classes of the paper's Table 2.
+
+    Args:
+        n_units: Of ν.
+        n_nonlinear: Of n_nl. Those above a class's ν are left out.
+        spectral_radius: Of ρ.
+        feedback_gain: Of k_z.
+
+    Example:
+        >>> coarse = Grid(n_units=(5, 15), spectral_radius=(0.2, 0.8))
+    """
 
     n_units: Sequence[int] = (3, 5, 7, 9, 11, 13, 15)
     n_nonlinear: Sequence[int] = (1, 4, 7, 10, 13)
@@ -76,14 +97,21 @@ class Grid:
 @public
 @dataclass(frozen=True, kw_only=True)
 class Stopping:
-    """When an SDRR restart prunes and ends."""
+    """When an SDRR restart prunes and ends.
+
+    Args:
+        max_iterations: The paper's I_MAX.
+        tolerance: Its J_min, in the units of the set distance. Distances below it count as equal.
+        prune_tolerance: A regressor is pruned unless that raises the distance by this share.
+        patience: So many iterations without a new best class, by that share, end a restart.
+
+    Example:
+        >>> brief = Stopping(max_iterations=5)
+    """
 
     max_iterations: int = 20
-    # J_min, in the units of the set distance. Distances below it count as equal.
     tolerance: float = 1e-6
-    # A regressor is pruned unless that raises the distance by more than this share.
     prune_tolerance: float = 0.0
-    # Iterations without a new best class, by more than `prune_tolerance`, that end a restart.
     patience: int | None = None
 
     def __post_init__(self) -> None:

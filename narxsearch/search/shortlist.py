@@ -18,7 +18,8 @@ from narxsearch.problem.problem import Problem
 
 # Of each degree, from as many of the first lags as that allows.
 _MOST_PRODUCTS = 1600
-_MOST_ROWS, _LENGTH = 1500, 20
+_MOST_ROWS = 1500
+_LENGTH = 20
 # A column that keeps less than this share of its square beside those chosen adds nothing new.
 _NEW = 1e-9
 
@@ -68,15 +69,18 @@ def _values(terms: Terms, signals: Array, rows: np.ndarray) -> Array:
 def _forward(columns: Array, targets: Array) -> list[int]:
     """Each step takes the row of `columns` that explains most of what is left of `targets`."""
     squares = np.einsum("ij,ij->i", columns, columns)
-    left, shared = squares.copy(), columns @ targets.T
-    basis, chosen = np.zeros((0, columns.shape[1])), list[int]()
+    left = squares.copy()
+    shared = columns @ targets.T
+    basis = np.zeros((0, columns.shape[1]))
+    chosen = list[int]()
     while len(chosen) < _LENGTH and (is_new := left > _NEW * squares).any():
         gains = np.sum(shared**2, axis=1) / np.where(is_new, left, np.inf)
         # Of those that tie, as u and u³ do for a switch, the first is the simplest.
         chosen.append(int(np.argmax(is_new & (gains >= (1 - 1e-6) * gains.max()))))
         direction = columns[chosen[-1]] - basis @ columns[chosen[-1]] @ basis
         direction /= np.linalg.norm(direction)
-        basis, along = np.vstack([basis, direction]), columns @ direction
+        basis = np.vstack([basis, direction])
+        along = columns @ direction
         left -= along**2
         shared -= np.outer(along, targets @ direction)
     return chosen

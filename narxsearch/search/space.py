@@ -23,10 +23,17 @@ from narxsearch.search.settings import CONTINUOUS, Ranges
 @public
 @dataclass(frozen=True)
 class SearchSpace:
-    """Each of `candidates` is a yes-or-no parameter under its own name.
+    """The classes that a search may try, as Optuna parameters. An objective's `space` is one.
 
-    The other parameters are those of networks within `ranges`, or else the `own` ones of a user's
-    family.
+    Args:
+        candidates: The regressors on offer. Each is a yes-or-no parameter under its own name.
+        ranges: The `Ranges` of a network's hyperparameters.
+        max_parameters: A larger class loses units, and then its oldest lags.
+        n_outputs: The number of outputs.
+        own: In place of `ranges`, (name, Optuna distribution) pairs of a family of your own.
+
+    Example:
+        >>> space = SearchSpace(("z(k)", "z(k-1)", "u(k)"), Ranges(n_units=(1, 8)))
     """
 
     candidates: tuple[str, ...]

@@ -31,11 +31,13 @@ from narxsearch.training.outcome import Outcome, train_class
 # Optuna's own samplers are asked this many trials at a time, on any number of workers.
 _ASKED_TOGETHER = 8
 # A task holds about this many samples' worth of training, to outweigh its overhead.
-_TASK_SAMPLES, _LARGEST_TASK = 36_000, 16
+_TASK_SAMPLES = 36_000
+_LARGEST_TASK = 16
 _TASKS_AHEAD = 4
 # SDRR's restarts that are under way together when all will finish. Fixed, so that the trials'
 # order is the same on any machine. Under a timeout, so many workers share one restart.
-_RESTARTS_AT_ONCE, _WORKERS_IN_RESTART = 32, 8
+_RESTARTS_AT_ONCE = 32
+_WORKERS_IN_RESTART = 8
 
 
 def search_classes(
@@ -47,7 +49,8 @@ def search_classes(
     budget: Budget,
 ) -> ClassSearch:
     """Search until the sampler is done, or the budget is spent and there is a model."""
-    runner, stopped = _Runner(session, data, search, space, listeners), None
+    runner = _Runner(session, data, search, space, listeners)
+    stopped = None
     try:
         runner.run(budget)
     except Stopped as reason:
@@ -100,8 +103,12 @@ class _Runner:
         space: SearchSpace,
         listeners: Sequence[SearchListener],
     ) -> None:
-        self.session, self.search, self.space, self.listeners = session, search, space, listeners
-        problem, self._refining = data.search, data.refining
+        self.session = session
+        self.search = search
+        self.space = space
+        self.listeners = listeners
+        problem = data.search
+        self._refining = data.refining
         self.objective = Objective(problem, space, data.judge)
         self.tolerance = tolerance_of(search, problem)
         self._tie_level = data.judge.tie_level if data.judge else None
@@ -128,8 +135,10 @@ class _Runner:
         The validation data decide for the grid, before refinement, and for a user's family, which
         may be free to overfit.
         """
-        model_class, outcome = trial.model_class, trial.outcome
-        size, value = len(model_class.regressors) + model_class.n_units, outcome.value
+        model_class = trial.model_class
+        outcome = trial.outcome
+        size = len(model_class.regressors) + model_class.n_units
+        value = outcome.value
         if self.search.sampler == "grid" or self._refining or model_class.own is not None:
             held_out = outcome.metric[1] if outcome.metric else outcome.validation.relative_error
             return held_out if value < math.inf else value, size
@@ -138,10 +147,12 @@ class _Runner:
         return value if outcome.metric else max(value, self.tolerance), size, value
 
     def run(self, budget: Budget) -> None:
-        session, is_planned = self.session, isinstance(self.sampler, PlannedSampler)
+        session = self.session
+        is_planned = isinstance(self.sampler, PlannedSampler)
         limit = self.search.n_trials or (math.inf if is_planned else USUAL_TRIALS)
         if "trials asked" in session.journal.notes:
-            limit, budget = session.journal.notes["trials asked"], Budget(math.inf, math.inf)
+            limit = session.journal.notes["trials asked"]
+            budget = Budget(math.inf, math.inf)
         # A sampler that has run out says so by `stop`, which Optuna allows only in `optimize`.
         with _quiet_optuna(), patch.object(self.study, "stop", self._exhaust):
             self._replay()
@@ -251,7 +262,8 @@ class _Runner:
                 del self._pending[member]
 
     def _record(self, model_class: ModelClass, group: int) -> Trial:
-        session, trial = self.session, self._stored.get(model_class)
+        session = self.session
+        trial = self._stored.get(model_class)
         if trial is None:
             outcome = self.objective.outcomes[model_class]
             trial = Trial(
@@ -280,7 +292,8 @@ class _Runner:
         return max(self._n_asked / limit, getattr(self.sampler, "progress", 0))
 
     def _make_sampler(self, seed: int) -> optuna.samplers.BaseSampler:
-        search, session = self.search, self.session
+        search = self.search
+        session = self.session
         if isinstance(search.sampler, OwnSampler):
             made: Any = search.sampler.make(self.space, seed)
             if not isinstance(made, optuna.samplers.BaseSampler):
@@ -291,7 +304,9 @@ class _Runner:
         if not isinstance(search.sampler, str):
             return copy.deepcopy(search.sampler)  # so that a second fit is like the first
         if search.sampler == "sdrr":
-            at_once, tolerance, level = _RESTARTS_AT_ONCE, self.tolerance, -math.inf
+            at_once = _RESTARTS_AT_ONCE
+            tolerance = self.tolerance
+            level = -math.inf
             if search.n_trials:
                 at_once = 1
             elif session.timeout < math.inf and not self._refining:

@@ -26,7 +26,9 @@ def ends(distribution: Any) -> tuple[float, float]:
 
 def value_at(distribution: Any, place: float) -> Any:
     """The allowed value that is nearest to a position. Rounding makes equal moves one class."""
-    low, high, step = distribution.low, distribution.high, distribution.step
+    low = distribution.low
+    high = distribution.high
+    step = distribution.step
     value = math.exp(place) if distribution.log else place
     if step is not None:
         value = low + step * round((value - low) / step)

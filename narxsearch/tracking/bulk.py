@@ -35,7 +35,9 @@ SCHEMA = {
 
 class BulkWriter:
     def __init__(self, store: Store, engine: sql.Engine, tables: Any) -> None:
-        self.experiment, self.engine, self.tables = store.experiment, engine, tables
+        self.experiment = store.experiment
+        self.engine = engine
+        self.tables = tables
         self.user_tag = store.user_tag
 
     @classmethod
@@ -44,7 +46,8 @@ class BulkWriter:
         if not store.is_sql or not is_local_uri(store.experiment.artifact_location, False):
             return None
         waiting = {"timeout": 20} if store.uri.startswith("sqlite") else {}
-        engine, metadata = sql.create_engine(store.uri, connect_args=waiting), sql.MetaData()
+        engine = sql.create_engine(store.uri, connect_args=waiting)
+        metadata = sql.MetaData()
         metadata.reflect(engine, only=lambda name, _: name in SCHEMA)
         found = {name: set(table.columns.keys()) for name, table in metadata.tables.items()}
         matches = all(found.get(name) == columns for name, columns in SCHEMA.items())
@@ -65,7 +68,8 @@ class BulkWriter:
                 folder = Path(local_file_uri_to_path(artifacts))
                 folder.mkdir(parents=True, exist_ok=True)
                 (folder / "model.json").write_text(run.model_json, encoding="utf-8")
-            time, experiment = run.milliseconds, int(self.experiment.experiment_id)
+            time = run.milliseconds
+            experiment = int(self.experiment.experiment_id)
             own = (
                 run_id,
                 run.name,

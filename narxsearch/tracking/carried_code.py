@@ -16,7 +16,8 @@ def requirements() -> list[str]:
 
 def copy_with_imports(module: str, folder: Path) -> Path:
     """Under a name of its own, so that it can never take the place of an installed release."""
-    sources, waiting = {}, [module.removeprefix("narxsearch.")]
+    sources = {}
+    waiting = [module.removeprefix("narxsearch.")]
     while waiting:
         path = Path(waiting.pop().replace(".", "/") + ".py")
         if path not in sources and (_ROOT / path).exists():

@@ -46,7 +46,8 @@ def log_model(
     logged = next((model for model in found if model.name == _MODEL), None)
     logged = logged or client.create_logged_model(experiment, _MODEL, run_id, params=params)
     description = MlflowModel.load(folder / "MLmodel")
-    description.run_id, description.model_id = run_id, logged.model_id
+    description.run_id = run_id
+    description.model_id = logged.model_id
     description.save(folder / "MLmodel")
     # Among the run's own files too, where `runs:/…/model` and a download of them look.
     client.log_artifacts(run_id, str(folder), _MODEL)

@@ -39,7 +39,8 @@ class TrackedObjective(Objective):
         self._waiting: list[Trial] = []
         self._best: Trial | None = None
         self._study_names: list[str] = []
-        self._n_trials, self._has_failed = 0, False
+        self._n_trials = 0
+        self._has_failed = False
         try:
             self.run_id = self._writer.write([])
         except TrackingFailure as failure:

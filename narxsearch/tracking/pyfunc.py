@@ -22,7 +22,8 @@ class _Simulation:
 
     def predict(self, model_input: pd.DataFrame, params: Any = None) -> pd.DataFrame:
         """A free run. Output columns, where given, start it: fill only the washout's rows."""
-        signals, start = self.model.signals, None
+        signals = self.model.signals
+        start = None
         # MLflow has dropped the columns that the signature lacks, so any other is a clock.
         others = model_input.columns.difference([*signals.columns, *signals.outputs])
         clocks = [model_input[name] for name in others]
@@ -43,11 +44,13 @@ class _Simulation:
 
 def _require_step(clock: pd.Series, fitted: Step | None) -> None:
     """Refuse rows at another step than the model's. Numbers count in the model's unit of time."""
-    clock, unit = clock.dropna().iloc[:1000], None
+    clock = clock.dropna().iloc[:1000]
+    unit = None
     if clock.dtype.kind not in "mM" and clock.astype(str).str.count(":").ge(2).all():
         clock = pd.to_datetime(clock, format="mixed", errors="coerce", utc=True)
     if clock.dtype.kind in "mM":
-        steps, unit = clock.diff().dt.total_seconds(), "s"
+        steps = clock.diff().dt.total_seconds()
+        unit = "s"
     else:
         steps = pd.to_numeric(clock, errors="coerce").diff()
     size = float(steps.median()) if steps.notna().any() else 0.0
@@ -96,7 +99,8 @@ def save_mlflow_model(
 
     model = load_model(model_file)
     signals = model.signals
-    modes, given = dict(signals.modes), signals.columns or signals.outputs
+    modes = dict(signals.modes)
+    given = signals.columns or signals.outputs
     # Under "double", MLflow would refuse whole numbers and booleans before they got here.
     inputs = [
         ColSpec("string" if name in modes else AnyType(), name, required=name in given)

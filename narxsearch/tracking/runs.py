@@ -56,7 +56,9 @@ def class_params(model_class: ModelClass) -> dict[str, str]:
 
 
 def trial_run(trial: Trial, data: TrainingData, tags: dict[str, str]) -> Run:
-    model_class, outcome, problem = trial.model_class, trial.outcome, data.search
+    model_class = trial.model_class
+    outcome = trial.outcome
+    problem = data.search
     model: Model | OwnModel | None = outcome.model(problem, model_class)
     count = model.n_parameters if model else outcome.own_size
     size = {"n_parameters": count} if count else {}
@@ -123,7 +125,8 @@ def stage_run(stage: Stage, tags: dict[str, str]) -> Run:
 
 
 def _outline(model_class: ModelClass) -> str:
-    n_units, count = model_class.n_units, len(model_class.regressors)
+    n_units = model_class.n_units
+    count = len(model_class.regressors)
     if model_class.own is not None:
         return f"{count} regressor{'s' * (count != 1)}"
     units = f"{n_units} unit{'s' * (n_units != 1)} ({model_class.n_nonlinear} tanh)"

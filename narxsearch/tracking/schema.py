@@ -48,7 +48,8 @@ def prepare_database(settings: Tracking, *, create: bool) -> None:
     with engine.connect().execution_options(isolation_level="AUTOCOMMIT") as connection:
         if engine.name == "postgresql":
             connection.execute(sql.select(sql.func.pg_advisory_lock(_LOCK)))
-        tables, query = sql.inspect(connection).get_table_names(), "select * from alembic_version"
+        tables = sql.inspect(connection).get_table_names()
+        query = "select * from alembic_version"
         revision = connection.scalar(sql.text(query)) if "alembic_version" in tables else None
         if revision is not None or "experiments" in tables:
             _require_installed(revision, public(settings.store_uri))

@@ -57,7 +57,9 @@ def connect(settings: Tracking, *, create: bool = False) -> MlflowClient:
 
 class Store:
     def __init__(self, settings: Tracking) -> None:
-        self.settings, self.uri, self.is_sql = settings, settings.store_uri, settings.is_sql
+        self.settings = settings
+        self.uri = settings.store_uri
+        self.is_sql = settings.is_sql
         # Who MLflow's fluent API would name: the server's login, or else the system's.
         user = read_mlflow_creds().username or DefaultRunContext().tags()[USER_TAG]
         self.user_tag = {USER_TAG: user}
@@ -82,7 +84,8 @@ class Store:
                 return
 
     def create(self, run: Run) -> str:
-        identity, name = self.experiment.experiment_id, run.name[:LONGEST_NAME]
+        identity = self.experiment.experiment_id
+        name = run.name[:LONGEST_NAME]
         tags = run.tags | self.user_tag
         return self.client.create_run(identity, run.start_milliseconds, tags, name).info.run_id
 

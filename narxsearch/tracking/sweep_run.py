@@ -28,7 +28,8 @@ def log_single_run(
     from narxsearch.tracking.views import DESCRIPTION, jobs_of
 
     store = Store(settings)
-    run_id, experiment = store.create(run), store.experiment.experiment_id
+    run_id = store.create(run)
+    experiment = store.experiment.experiment_id
     with serving_artifacts(settings):
         for file in files:
             store.client.log_artifact(run_id, str(file))

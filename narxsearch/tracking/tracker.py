@@ -60,11 +60,13 @@ class Tracker(Listener, ExitStack):
         resuming: bool = False,
     ) -> None:
         ExitStack.__init__(self)
-        self.settings, self.sampler = settings, sampler
+        self.settings = settings
+        self.sampler = sampler
         self.run_id: str | None = None
         self.failure: str | None = None
         self.refused_start = False
-        self.failure_lasts, self._resuming = False, resuming
+        self.failure_lasts = False
+        self._resuming = resuming
         self._tags = as_text(dict(tags))
         self._search = search_run(key, name, params, own_tags or {})
         self._items: list[Item] = []
@@ -137,7 +139,8 @@ class Tracker(Listener, ExitStack):
 
     def flush(self, stop: threading.Event) -> None:
         """Send all that is waiting, with one more try after a failure."""
-        deadline, tries = math.inf, 2
+        deadline = math.inf
+        tries = 2
         while self._submit and (
             self._sending or self._n_sent < len(self._items) or not self.run_id
         ):
@@ -238,21 +241,26 @@ class Tracker(Listener, ExitStack):
     def _receive(self) -> None:
         if self._sending is None or not self._sending[0].done():
             return
-        (future, count), self._sending = self._sending, None
+        (future, count) = self._sending
+        self._sending = None
         try:
-            self.run_id, self.failure, self.failure_lasts = future.result(), None, False
+            self.run_id = future.result()
+            self.failure = None
+            self.failure_lasts = False
             self._n_sent += count
         except Exception as error:
             self._fail(error)
 
     def _fail(self, error: Exception) -> None:
-        cause, self.failure_lasts = describe_failure(error), isinstance(error, LastingFailure)
+        cause = describe_failure(error)
+        self.failure_lasts = isinstance(error, LastingFailure)
         # One that lasts from the very start is an error instead.
         if self.failure is None and (self._items or not self.failure_lasts):
             log.warning(
                 "Cannot write to MLflow (%s). The search goes on; it will try again.", cause
             )
-        self.failure, self._next_send = cause, time.time() + _SECONDS_BEFORE_RETRY
+        self.failure = cause
+        self._next_send = time.time() + _SECONDS_BEFORE_RETRY
 
 
 def parent_tags(parent: Model | None) -> dict[str, str]:

@@ -22,7 +22,8 @@ _SEARCH_COLUMNS = (
     *("metrics.set_distance", "metrics.n_parameters", "metrics.rmse", "metrics.n_trials"),
 )
 _SCORES = ("metrics.set_distance", "metrics.fit", "metrics.rmse", "metrics.n_parameters")
-_LONG_TEXTS, _WIDE = ("tags.swept", "params.regressors"), 330
+_LONG_TEXTS = ("tags.swept", "params.regressors")
+_WIDE = 330
 
 
 class View(NamedTuple):

@@ -33,7 +33,8 @@ from narxsearch.tracking.settings import Tracking
 if TYPE_CHECKING:
     from narxsearch.tracking.store import Store
 
-SEARCH_TAG, KEY_TAG = "narxsearch.search", "narxsearch.key"
+SEARCH_TAG = "narxsearch.search"
+KEY_TAG = "narxsearch.key"
 _PARENT_TAG = "mlflow.parentRunId"
 _EXAMPLE_ROWS = 10
 
@@ -84,7 +85,10 @@ class Writer:
         group: str,
         data: TrainingData,
     ) -> None:
-        self.settings, self.search, self.group, self.data = settings, search, group, data
+        self.settings = settings
+        self.search = search
+        self.group = group
+        self.data = data
         self.tags = {**shared_tags, SEARCH_TAG: search.key}
         self._store: Store | None = None
         self._bulk: Any = None
@@ -183,7 +187,9 @@ class Writer:
                     yield self._store
         except Exception as error:
             # What arrived is unknown now, so the next call looks again.
-            store, self._store, failure = self._store, None, as_failure(error)
+            store = self._store
+            self._store = None
+            failure = as_failure(error)
             if store is not None and isinstance(failure, LastingFailure):
                 for key in self._ids.keys() - self._complete | {"search"}:
                     with contextlib.suppress(Exception):
@@ -199,7 +205,8 @@ class Writer:
 
             store = Store(self.settings)
         self._bulk = BulkWriter.open(store) if self.settings.bulk else None
-        self._ids, self._complete = {}, set()
+        self._ids = {}
+        self._complete = set()
         for run in store.find({SEARCH_TAG: self.search.key}):
             if run.data.tags[KEY_TAG] == "search" and run.info.lifecycle_stage != "active":
                 raise NarxError(

@@ -33,18 +33,33 @@ ASSUMPTION = (
 
 
 class ParameterSet:
-    """All readouts of `model` whose one-step errors on (u, y) stay within `error_bound`.
+    """The paper's feasible set: all readouts whose one-step errors stay within a bound.
 
-    `error_bound` is in the outputs' units, and defaults to the model's own αλ + w̄. One bad
-    value would widen the whole set, so the data is treated as in a search: `notes` says how, and
-    `n_left_out` counts the rows that have, or lag, a value which is bad or missing.
+    The units' weights are fixed. docs/control.md says what its intervals guarantee.
+
+    Args:
+        model: The `Model` whose readout is bounded.
+        u: The inputs, (samples, inputs), or a list of such recordings.
+        y: The measured outputs.
+        error_bound: In the outputs' units. By default, the model's own αλ + w̄.
+        treat: As for `NarxSearch`, since one bad value would widen the whole set.
+
+    Attributes:
+        feature_names: What each weight of a readout multiplies.
+        notes: How the data was treated.
+        n_left_out: The rows that have, or lag, a value which is bad or missing.
+
+    Example:
+        >>> parameters = ParameterSet(model, u, y, error_bound=2 * model.error_bound)
     """
 
     def __init__(
         self, model: Model, u: Any, y: Any, error_bound: Any = None, *, treat: Any = True
     ) -> None:
-        self.model, network = model, model.network
-        chosen, logged = Treat.of(treat), as_recordings(u, y, model.signals)[0]
+        self.model = model
+        network = model.network
+        chosen = Treat.of(treat)
+        logged = as_recordings(u, y, model.signals)[0]
         recordings, self.notes, _ = clean_all(logged, model.signals, chosen)
         recordings = [r for r in split_at_gaps(recordings, chosen.gaps) if len(r) > model.washout]
         self.error_bound = model.error_bound if error_bound is None else error_bound
@@ -71,12 +86,20 @@ class ParameterSet:
         return feature_names(self.model.network, self.model.signals)
 
     def weight_intervals(self, wanted: Any = True) -> tuple[Array, Array]:
-        """Least and greatest weights, (outputs, features), in the units of `model.equation()`.
+        """The range of each weight over the set, by two linear programs each.
 
-        A weight that the data does not pin down has an infinite interval. Each takes two linear
-        programs, so a mask of the same shape may say which are `wanted`; the others are NaN.
+        Args:
+            wanted: A mask of (outputs, features). The other weights' ends are NaN.
+
+        Returns:
+            The least and the greatest weights, each (outputs, features), in the units of
+            `Model.equation`. A weight that the data does not pin down has infinite ends.
+
+        Example:
+            >>> least, greatest = parameters.weight_intervals()
         """
-        network, scaling = self.model.network, self.model.scaling
+        network = self.model.network
+        scaling = self.model.scaling
 
         def unscaled(readout: Array) -> Array:
             weights = unscaled_weights(network.with_readout(readout), scaling)
@@ -88,23 +111,31 @@ class ParameterSet:
             unscaled(np.tile(row, (network.n_outputs, 1))) - origin
             for row in np.eye(network.n_features)
         ]
-        wanted, ends = np.broadcast_to(wanted, origin.shape), np.full((2, *origin.shape), np.nan)
+        wanted = np.broadcast_to(wanted, origin.shape)
+        ends = np.full((2, *origin.shape), np.nan)
         for output, rows in enumerate(np.stack(columns, axis=-1)):
             ends[:, output, wanted[output]] = self._ranges(rows[wanted[output]], output)
         low, high = ends
         return low + origin, high + origin
 
     def one_step_interval(self, u: Any, y: Any) -> tuple[Array, Array]:
-        """Worst-case bounds on each y(k+1) from the samples up to k, as (samples, outputs).
+        """Worst-case bounds on each y(k+1), from the samples up to k.
 
         They span the predictions of every readout in the set, widened by `error_bound`.
-        The washout's rows are NaN.
+
+        Args:
+            u: The inputs, (samples, inputs).
+            y: The measured outputs, (samples, outputs).
+
+        Returns:
+            The lower and the upper bounds, each (samples, outputs). The washout's rows are NaN.
+
+        Example:
+            >>> low, high = parameters.one_step_interval(u[:55], y[:55])
         """
         model = self.model
-        inputs, outputs = (
-            as_inputs(u, model.signals),
-            as_matrix(y, model.signals.outputs, "y"),
-        )
+        inputs = as_inputs(u, model.signals)
+        outputs = as_matrix(y, model.signals.outputs, "y")
         if len(inputs) != len(outputs):
             raise NarxError(f"u has {len(inputs)} rows, but y has {len(outputs)}")
         features = self._regression([Recording(inputs, outputs)])[:, : model.network.n_features]
@@ -143,7 +174,8 @@ def readout_intervals(model: Model, recordings: list[Recording]) -> Any:
     """
     import pandas as pd
 
-    network, signals = model.network, model.signals
+    network = model.network
+    signals = model.signals
     wanted = network.readout != 0
     wanted &= np.cumsum(wanted).reshape(wanted.shape) <= _MOST_REPORTED
     u = [pd.DataFrame(recording.u, columns=list(signals.inputs)) for recording in recordings]

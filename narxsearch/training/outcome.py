@@ -90,7 +90,8 @@ class Outcome:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Outcome":
-        failed, metric = fields["readout"] is None, fields.get("metric")
+        failed = fields["readout"] is None
+        metric = fields.get("metric")
         return cls(
             None if failed else np.array(fields["readout"]),
             None if failed else np.array(fields["bound"]),
@@ -177,7 +178,8 @@ def _scored(problem: Problem, trained: Simulates, metric: Metric | None) -> Outc
         outcome = replace(outcome, metric=(values[0], values[-1]))
     if not isinstance(trained, TrainedNetwork):
         return replace(outcome, own_size=int(getattr(trained, "n_parameters", 0)))
-    readout, bound = trained.trained.network.readout.copy(), trained.trained.bound
+    readout = trained.trained.network.readout.copy()
+    bound = trained.trained.bound
     if not (np.isfinite(readout).all() and np.isfinite(bound).all()):
         return Outcome(None, None, DIVERGED, DIVERGED)
     found: dict[str, Any] = {"share_kept": trained.trained.share_kept, "compared": trained.compared}
@@ -191,10 +193,12 @@ def _with_tie(
 
     That readout is kept only if it shows the bound to be too wide.
     """
-    size, sharper = outcome.own_size or 0, outcome
+    size = outcome.own_size or 0
+    sharper = outcome
     if isinstance(trained, TrainedNetwork):
         trained = train_network(problem.without_tube, model_class)
-        sharper, size = _scored(problem, trained, None), trained.trained.network.readout.size
+        sharper = _scored(problem, trained, None)
+        size = trained.trained.network.readout.size
     errors = np.abs(problem.train.errors(free_run(trained, problem.train)))
     contradicts = bool((np.nanmax(errors, axis=0) < CONTRADICTS * problem.tube).any())
     if contradicts and sharper.bound is not None and sharper.value <= outcome.value:

@@ -38,7 +38,8 @@ class ReadoutTrainer:
     """What the methods share for one class. Use it with floating-point warnings off."""
 
     def __init__(self, problem: Problem, model_class: ModelClass) -> None:
-        self.problem, self.settings = problem, problem.settings
+        self.problem = problem
+        self.settings = problem.settings
         self.network = problem.network(model_class)
         self.regression = problem.train.regression(self.network)
         n_outputs = self.network.n_outputs
@@ -59,12 +60,14 @@ class ReadoutTrainer:
 
     @cached_property
     def scenarios(self) -> tuple[Array, float]:
-        count, seed = self.settings.scenario_count, self.settings.seed
+        count = self.settings.scenario_count
+        seed = self.settings.seed
         return draw_scenarios(self.network, self.regression, self.fit, self.feasible, count, seed)
 
     def _best_scenario(self, batch: Batch) -> Trained:
         """Algorithm 2. Single precision screens; double precision has the last word."""
-        problem, (readouts, share_kept) = self.problem, self.scenarios
+        problem = self.problem
+        (readouts, share_kept) = self.scenarios
         if batch.has_gaps or problem.criterion.predicts:
             # The fast kernel needs a free run on measurements in every row.
             best = min(readouts, key=lambda readout: self._distance(readout, batch))
@@ -86,13 +89,16 @@ class ReadoutTrainer:
         return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)
 
     def _gauss_newton(self) -> Array:
-        problem, batch = self.problem, self.problem.train
-        start, least = self.fit.readout(), np.inf
+        problem = self.problem
+        batch = self.problem.train
+        start = self.fit.readout()
+        least = np.inf
         for ridge in _RIDGES:
             readout = self.fit.readout(ridge)
             distance = self._distance(readout, batch) / problem.variance
             if distance < least:
-                start, least = readout, distance
+                start = readout
+                least = distance
             if least < 1:
                 break
         network = self.network.with_readout(start)
@@ -107,7 +113,9 @@ class ReadoutTrainer:
             disturbance=problem.disturbance,
         )
         for step in islice(descend(network, loss, 1e-4, bend=False), self.settings.max_steps):
-            network, gain, least = step.network, 1 - step.loss / least, step.loss
+            network = step.network
+            gain = 1 - step.loss / least
+            least = step.loss
             if gain < _LEAST_GAIN:
                 break
         return network.readout

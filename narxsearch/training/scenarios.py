@@ -24,7 +24,8 @@ def draw_scenarios(
     seed: int,
 ) -> tuple[Array, float]:
     """Up to `count` feasible readouts, (scenarios, outputs, features), and the share kept."""
-    centre, root = fit.readout(), fit.covariance_root()
+    centre = fit.readout()
+    root = fit.covariance_root()
     errors = residuals(regression, centre)
     sigmas = np.sqrt((errors**2).sum(axis=0) / max(len(errors) - len(fit.strengths), 1))
     shifts = regression[:, : network.n_features] @ root
@@ -35,12 +36,15 @@ def draw_scenarios(
         *((3, *np.ravel([(*lag, f) for lag, f in term]).tolist()) for term in network.terms.terms),
         (2, 0, 0),
     )
-    kept_by_output, n_kept, n_drawn = [], 0, 0
+    kept_by_output = []
+    n_kept = 0
+    n_drawn = 0
     for output, (sigma, bound) in enumerate(zip(sigmas, feasible.bound, strict=True)):
         error = errors[:, output]
         # θ_LS counts as a scenario when it is feasible; otherwise the set's known member does.
         first = centre if np.abs(error).max() <= bound else feasible.member
-        kept, found = [first[output][None]], 1
+        kept = [first[output][None]]
+        found = 1
         for batch in range(math.ceil(DRAWS_PER_SCENARIO * count / _BATCH)):
             if found >= count:
                 break
@@ -50,7 +54,8 @@ def draw_scenarios(
             rows = np.flatnonzero(np.abs(error) + reach * longest > bound)
             draws = _inside(draws, shifts, error, rows, bound)
             kept.append(centre[output] + draws.T @ root)
-            found, n_kept = found + draws.shape[1], n_kept + draws.shape[1]
+            found = found + draws.shape[1]
+            n_kept = n_kept + draws.shape[1]
             n_drawn += _BATCH
         kept_by_output.append(np.concatenate(kept)[:count])
     # The set is a product over outputs, so an output with fewer draws may repeat its own.

@@ -44,14 +44,18 @@ def scenario_distances(
     With `abandon`, a scenario whose running sum passes the best finished one by the share `margin`
     is dropped and gets infinity. Sums only grow, so the least distance and its scenario stay.
     """
-    n_units, n_outputs, n_features = network.n_units, network.n_outputs, network.n_features
+    n_units = network.n_units
+    n_outputs = network.n_outputs
+    n_features = network.n_features
     fed_back, terms, of_inputs = _fed_back_terms(network, batch)
-    n_dynamic, weights = n_units + network.n_output_lags + len(fed_back), network.weights
+    n_dynamic = n_units + network.n_output_lags + len(fed_back)
+    weights = network.weights
     if fed_back:
         # What differs between scenarios comes first.
         order = [*range(n_dynamic - len(fed_back)), *fed_back]
         order += sorted(set(range(weights.shape[1])) - set(order))
-        weights, regression = weights[:, order], regression.take(order, axis=1)
+        weights = weights[:, order]
+        regression = regression.take(order, axis=1)
         readouts = readouts[..., order[:n_features]]
     padded = np.zeros((round_up(n_units, TILE_ROWS), network.weights.shape[1]))
     padded[:n_units] = weights[:n_units]
@@ -102,13 +106,16 @@ def scenario_distances(
 
 def _fed_back_terms(network: Network, batch: Batch) -> tuple[list[int], Array, Array]:
     """Their columns, and the kernel's `terms` and `of_inputs`."""
-    columns, products, of_inputs = [], [], []
+    columns = []
+    products = []
+    of_inputs = []
     n_outputs = network.n_outputs
     pairs = zip(network.terms.terms, network.terms.products, strict=True)
     for column, (term, product) in enumerate(pairs, start=network.term_columns.start):
         if not term.reads_output(n_outputs):
             continue
-        own, others = [], np.full(len(batch.signals), product.gain)
+        own = []
+        others = np.full(len(batch.signals), product.gain)
         for ((signal, delay), function), reading in zip(term, product.factors, strict=True):
             if signal < n_outputs:
                 own.append(reading._replace(place=signal - delay * n_outputs))
@@ -124,7 +131,8 @@ def _fed_back_terms(network: Network, batch: Batch) -> tuple[list[int], Array, A
 
 def _chunks(batch: Batch, regression: Array, n_units: int, depth: int) -> list[_Chunk]:
     length = max(64, -(-len(regression) // _CHECKPOINTS))
-    chunks, offset = [], 0
+    chunks = []
+    offset = 0
     for _, free_from, stop in batch.spans:
         end = offset + stop - free_from
         for start in range(offset, end, length):

@@ -49,11 +49,31 @@ def train(
     bias: bool = True,
     treat: Any = False,
 ) -> TrainingResult:
-    """Fit the readout of `model_class` by "least_squares", "scenario" or "gauss_newton".
+    """Fits the readout of one class, as each trial of a search does.
 
-    `u` and `y` are (samples, channels) arrays, DataFrames, or lists of them: one a recording.
-    `seed` draws the scenarios and `reservoir_seed` the reservoir. As in the paper, the data is
-    taken as it is, unless `treat` asks for its bad values and gaps to be treated.
+    Args:
+        model_class: The `ModelClass`.
+        u: The inputs, (samples, inputs): an array or DataFrame, or a list of recordings.
+        y: The outputs in the same form.
+        method: "scenario" is the paper's Algorithm 2. "least_squares" minimises the one-step
+            error, and "gauss_newton" the free run's set distance.
+        noise_bound: w̄, in the outputs' units.
+        n_scenarios: How many readouts are drawn. By default, the paper's 449.
+        washout: The rows at each recording's start that are not scored.
+        alpha: α, which widens the feasible set. By default it is estimated.
+        seed: Draws the scenarios.
+        reservoir_seed: Draws the reservoir.
+        input_scale: The size of the weights from the regressors to the units.
+        standardise: Whether signals are scaled to zero mean and unit variance.
+        bias: Whether the units and the readout have a constant term.
+        treat: As for `NarxSearch`. By default the data is taken as it is, as in the paper.
+
+    Returns:
+        The `model`, and the `set_distance`, `fit` and `rmse` of its free run on the training data.
+
+    Example:
+        >>> eta = ModelClass(regressors=["z(k)", "z(k-1)", "u(k)"], n_units=11, n_nonlinear=5)
+        >>> result = train(eta, u, y, method="scenario", noise_bound=0.03, washout=50)
     """
     recordings, signals = as_recordings(u, y)
     chosen = Treat.of(treat)

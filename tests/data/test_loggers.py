@@ -226,6 +226,17 @@ def workbook(rows):
             new.writestr(name, old.read(name).replace(b"</sheetData>", rows + b"</sheetData>"))
 
 
+def test_a_workbooks_midnights_numbered_columns_and_styled_blanks_read_as_they_look():
+    book, times = openpyxl.Workbook(), pd.date_range("2025-01-01 23:00", periods=len(U), freq="min")
+    for row in [("when", 101, 102), *zip(times, U, Y, strict=True)]:
+        book.active.append(row)
+    book.active.cell(900_000, 30).font = openpyxl.styles.Font(bold=True)
+    book.save("log")
+    log = read(inputs=["101"], outputs=["102"])
+    assert log.sample_time == 60
+    np.testing.assert_allclose(log.recording.y[:, 0], Y)
+
+
 def declared_only():
     with h5py.File("log", "w") as file:
         for name in ("valve", "level"):
@@ -238,6 +249,7 @@ def declared_only():
         (lambda: workbook(b"<row><c><v>1</v></c></row>" * 1_100_000), "rows are over the limit"),
         (lambda: workbook(b'<row r="99"><c r="XFD99"><v>1</v></c></row>'), "16,384 columns"),
         (lambda: workbook(b'<row r="9999999999"><c><v>1</v></c></row>'), "rows are over the limit"),
+        (lambda: workbook(b'<row r="900000"><c r="ZZ900000"><v>1</v></c></row>'), "cells"),
         (lambda: Path("log").write_bytes(gzip.compress(b"1\n" * 21_000_000, 1)), "rows are over"),
         (declared_only, "rows are over the limit"),
     ],

@@ -53,12 +53,15 @@ def _read_regular(body: str, start: int, separator: str, width: int) -> pd.DataF
 
 def _separators_only(body: str, start: int, separator: str) -> set[int]:
     """The lines that are rows of empty cells. A line with nothing on it is only spacing."""
-    found, line, counted = set(), start + 1, 0
+    found = set()
+    line = start + 1
+    counted = 0
     for match in re.finditer(
         rf'\n(?:""|[ ])*{re.escape(separator)}[{re.escape(separator)} "]*(?=\n)',
         body * (separator != " "),
     ):
-        line, counted = line + body.count("\n", counted, match.end()), match.end()
+        line = line + body.count("\n", counted, match.end())
+        counted = match.end()
         found.add(line)
     return found
 

@@ -16,7 +16,8 @@ from narxsearch.io.reading.table import Table
 _LINE = re.compile(rb".*\n")
 _LAST_LINES = 30
 # Arrow is fastest on blocks that fit the processor's cache, unless they hold only a few rows.
-_BLOCK_BYTES, _BLOCK_BYTES_PER_COLUMN = 2**20, 2**13
+_BLOCK_BYTES = 2**20
+_BLOCK_BYTES_PER_COLUMN = 2**13
 # What may begin a comment, and the zeros that a power cut leaves.
 _UNUSUAL = (b"#", b"%", b"`", b"~", b"\0")
 
@@ -46,7 +47,8 @@ def read_like_sample(
     numbers = sample.columns[0].lines if sample.columns else None
     if numbers is None or not len(numbers) or len(numbers) != len(lines) - numbers[0] + 1:
         return None
-    offset, mark = sum(map(len, lines[: numbers[0] - 1])), "," if decimal == "comma" else "."
+    offset = sum(map(len, lines[: numbers[0] - 1]))
+    mark = "," if decimal == "comma" else "."
     unusual = [*_UNUSUAL, b"//"] if b"/" in content else _UNUSUAL
     if any(content.find(sign, offset) >= 0 for sign in unusual) or separator in f" {mark}":
         return None
@@ -64,7 +66,8 @@ def read_like_sample(
         n_lines = count_line_ends(content) + (not content.endswith(b"\n"))
         if len(cells) != n_lines - numbers[0] + 1:
             return None
-    rows, columns = np.arange(len(cells)) + numbers[0], []
+    rows = np.arange(len(cells)) + numbers[0]
+    columns = []
     for column, values, is_number in zip(sample.columns, cells.columns, is_plain, strict=False):
         whole = pd.Series(values.to_numpy() if is_number else pd.array(values, TEXT), copy=False)
         if not is_number and whole.iloc[0].strip() != column.cells.iloc[0].strip():

@@ -36,7 +36,8 @@ _MILLISECONDS = re.compile(r"milli\w*|ms|msecs?")
 _CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 # From 1970 to 2100, as a spreadsheet counts days.
 _SERIAL_DAYS = (25_569, 73_050)
-_ONE_WAY, _EVEN = 0.9, 0.1
+_ONE_WAY = 0.9
+_EVEN = 0.1
 
 
 class Clock(NamedTuple):
@@ -51,7 +52,8 @@ def find_clocks(table: Table, options: FileFormat, signals: list[Column]) -> lis
     if options.time is None:
         return []
     owners = [signal for signal in signals if signal.clock]
-    found, note = [], ""
+    found = []
+    note = ""
     if options.time == "auto" and (not owners or table.has_default_clocks):
         found = _by_content(table, options, signals)
         # A step that is stated beside the signals goes before a clock from another group.
@@ -149,18 +151,21 @@ def _are_alike(clocks: list[Column], signals: list[Column]) -> bool:
 
 def _rank(table: Table, column: Column, options: FileFormat) -> tuple[float, ...] | None:
     """Lower is a better clock. None is no clock at all."""
-    head, is_certain = column.head, bool(_CERTAIN_NAME.fullmatch(bare(column.name)))
+    head = column.head
+    is_certain = bool(_CERTAIN_NAME.fullmatch(bare(column.name)))
     is_moment = head.cells.dtype.kind in "mM" or is_stamp(_first_cell(column))
     try:
         times = read_times(table, head, options)
     except NarxError:
         return (2, 0, 0) if is_moment or is_certain else None
     steps = np.diff(times.values[~np.isnan(times.values)])
-    moves, is_first = np.sign(steps[steps != 0]), column is table.columns[0]
+    moves = np.sign(steps[steps != 0])
+    is_first = column is table.columns[0]
     is_one_way = len(moves) > 1 and max(np.mean(moves > 0), np.mean(moves < 0)) >= _ONE_WAY
     if not is_one_way:
         return (2, 0, 0) if len(steps) and (is_moment or is_certain) else None
-    unevenness, stuck = irregularity(times.values), 1 - len(moves) / len(steps)
+    unevenness = irregularity(times.values)
+    stuck = 1 - len(moves) / len(steps)
     naming = _NAMED if is_moment or is_certain else _naming(column)
     if not (is_moment or is_certain or _is_spelled_unit(column)):
         # A totaliser rises too, but unevenly, or in fits; and a ramp may fall.
@@ -228,7 +233,8 @@ def _from_numbers(column: Column, values: Array) -> Times:
         other = _through_clock_changes(from_text(whole.fillna("")))
         is_valid = np.isnan(other.values).sum() == np.isnan(values).sum()
         return other if is_valid and irregularity(other.values) <= irregularity(values) else times
-    minutes, seconds = values // 100 % 100, values % 100
+    minutes = values // 100 % 100
+    seconds = values % 100
     if digits in (5, 6) and np.nanmax([minutes, seconds]) < 60 and len(known) == len(values):
         clock = np.unwrap(values // 10_000 * HOUR + minutes * 60 + seconds, period=DAY)
         return Times(clock, unit="s") if irregularity(clock) < irregularity(values) else times
@@ -289,7 +295,9 @@ def _through_clock_changes(times: Times) -> Times:
     steps = np.diff(times.values)
     if not times.is_local or not np.isfinite(steps).any() or np.ptp(steps) == 0:
         return times
-    usual, values, rows = np.nanmedian(steps), times.values.copy(), []
+    usual = np.nanmedian(steps)
+    values = times.values.copy()
+    rows = []
     leaps = np.abs(np.abs(steps - usual) - HOUR) <= 0.3 * abs(usual)
     for row in np.flatnonzero(leaps) if 0 < abs(usual) <= HOUR else ():
         moment = pd.Timestamp(times.origin + times.values[row], unit="s")

@@ -25,7 +25,8 @@ _FEWEST_ROWS = 20
 
 def read(source: Source, options: FileFormat) -> Table:
     """The sheet that `options` names, or else the only one that holds data."""
-    tables, chosen = {}, options.sheet
+    tables = {}
+    chosen = options.sheet
     with source.open() as file:
         if source.head().startswith(b"PK"):
             _require_within_limits(file)
@@ -94,13 +95,15 @@ def _require_cells(count: int) -> None:
 
 
 def _table(cells: Iterable[Any]) -> Table | None:
-    rows, width = {}, 0
+    rows = {}
+    width = 0
     for line, row in enumerate(cells, 1):
         if filled := [i for i, cell in enumerate(row) if cell != ""]:
             rows[line] = list(map(_plain, row))
             width = max(width, filled[-1] + 1)
     first = min((next(i for i, c in enumerate(r) if c != "") for r in rows.values()), default=0)
-    lines, grid = list(rows), [row[first:width] for row in rows.values()]
+    lines = list(rows)
+    grid = [row[first:width] for row in rows.values()]
     top = [list(map(str, row)) for row in grid[:SAMPLE_ROWS]]
     try:
         start, headers = find_body(top)

@@ -13,7 +13,10 @@ from narxsearch.io.reading.table import FileFormat, Table
 from narxsearch.io.reading.units import seconds_in
 from narxsearch.io.reading.variables import Described, Opaque, from_variables
 
-_DEEPEST, _LONGEST_TEXT, _MOST_ITEMS, _LARGEST_CHUNK = 20, 1000, 2000, 2**29
+_DEEPEST = 20
+_LONGEST_TEXT = 1000
+_MOST_ITEMS = 2000
+_LARGEST_CHUNK = 2**29
 
 
 def read(source: Source, options: FileFormat) -> Table:

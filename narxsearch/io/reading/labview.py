@@ -39,7 +39,8 @@ def read(source: Source, options: FileFormat) -> Table:
         if column.name == "X_Value":
             column.stated_unit, clock = "s", column if column.head.cells.str.len().any() else None
         else:
-            column.stated_unit, column.clock = unit, clock
+            column.stated_unit = unit
+            column.clock = clock
     if clock is None:
         found = {stated_step([["Delta_X", step]]) for row in steps for step in row if step}
         if len(found) > 1:
@@ -52,7 +53,9 @@ def read(source: Source, options: FileFormat) -> Table:
 
 def _segment_starts(text: str, separator: str, lines: np.ndarray) -> dict[int, np.ndarray]:
     """Each segment's first row, with its date and its `X0` in seconds; NaN where it has none."""
-    starts, line, counted = {}, 0, 0
+    starts = {}
+    line = 0
+    counted = 0
     for header in (h for h in _HEADER.finditer(text) if h[0].startswith("Channels")):
         line += text.count("\n", counted, header.end())
         counted = header.end()

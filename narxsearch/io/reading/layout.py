@@ -132,10 +132,8 @@ def build_table(
     for position, label in enumerate(body):
         labels = [row[position] for row in reversed(headers)]
         name = labels[0] if labels and labels[0] else unnamed(position)
-        cells, unit = (
-            body[label].reset_index(drop=True),
-            units[position].strip("[]()") if units else "",
-        )
+        cells = body[label].reset_index(drop=True)
+        unit = units[position].strip("[]()") if units else ""
         column = Column.of(name, cells, aliases=labels[1:], stated_unit=unit, lines=lines)
         columns.append(_on_one_line(column))
     while columns and columns[-1].name == unnamed(len(columns) - 1):

@@ -14,7 +14,8 @@ from narxsearch.io.reading.sources import Source
 from narxsearch.io.reading.table import FileFormat, Table
 from narxsearch.io.reading.variables import Opaque, from_variables
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
+_HEADER_BYTES = 128
+_COMPRESSED = 15
 
 
 def read(source: Source, options: FileFormat) -> Table:
@@ -37,7 +38,8 @@ def _unpacked_size(file: IO[bytes]) -> int:
         return file.seek(0, 2)
     total = 0
     while len(tag := file.read(8)) == 8:
-        (kind, size), start = struct.unpack(f"{order}II", tag), file.tell()
+        (kind, size) = struct.unpack(f"{order}II", tag)
+        start = file.tell()
         if kind == _COMPRESSED:
             tag = zlib.decompressobj().decompress(file.read(min(size, 1000)), 8)
         total += struct.unpack(f"{order}II", tag)[1]

@@ -35,7 +35,8 @@ def read(source: Source, options: FileFormat) -> Table:
     table = Table([], notes=notes)
     weakref.finalize(table, lambda: (file.close(), stream.close()))
     for number, group in enumerate(file.groups):
-        n_rows, clock = group.channel_group.cycles_nr, _master(file, number)
+        n_rows = group.channel_group.cycles_nr
+        clock = _master(file, number)
         for index, channel in enumerate(group.channels):
             if index == file.masters_db.get(number) or not n_rows:
                 continue
@@ -56,9 +57,12 @@ def _master(file: Any, number: int) -> Column | None:
     if (index := file.masters_db.get(number)) is None:
         return None
     group = file.groups[number]
-    name, unit, channel = "time", "s", group.channels[index]
+    name = "time"
+    unit = "s"
+    channel = group.channels[index]
     if getattr(channel, "sync_type", _TIME) > _TIME:
-        name, unit = channel.name, file.get_channel_unit(group=number, index=index)
+        name = channel.name
+        unit = file.get_channel_unit(group=number, index=index)
     n_rows = group.channel_group.cycles_nr
     return Column(name, n_rows, partial(_times, file, number), stated_unit=unit)
 

@@ -75,7 +75,8 @@ def is_switch(words: Iterable[str]) -> bool:
 
 def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
     """NaN where a value is missing. Other text, and infinity, are errors."""
-    cells, missing = column.cells, options.missing
+    cells = column.cells
+    missing = options.missing
     words = [
         str(word).strip()
         for word in (missing if isinstance(missing, list) else [missing])

@@ -18,9 +18,11 @@ def read(source: Source, options: FileFormat) -> Table:
     pa.array(pd.array([], "period[D]"))
     with source.open() as stream:
         file = parquet.ParquetFile(stream)
-        schema, n_rows = file.schema_arrow, file.metadata.num_rows
+        schema = file.schema_arrow
+        n_rows = file.metadata.num_rows
     require_shape(n_rows, len(schema))
-    columns, unreadable = [], []
+    columns = []
+    unreadable = []
     for name, kind in zip(schema.names, schema.types, strict=True):
         shown = re.sub(r"^__index_level_(\d+)__$", r"index\1", name)
         column = Column(shown, n_rows, partial(_read, source, name))
@@ -54,7 +56,9 @@ def _is_text(column: Column) -> bool:
 
 def _read(source: Source, name: str, count: int) -> Any:
     with source.open() as stream:
-        file, batches, n_bytes = parquet.ParquetFile(stream), [], 0
+        file = parquet.ParquetFile(stream)
+        batches = []
+        n_bytes = 0
         for batch in file.iter_batches(
             min(max(count, 1), 2**16), columns=[name], use_threads=False
         ):

@@ -18,7 +18,8 @@ from narxsearch.io.reading.formats import FORMATS
 from narxsearch.io.reading.sizes import require_shape, require_size
 
 _CONTROL_BYTES = re.compile(rb"[\x00-\x08\x0e-\x19]")
-HEAD_BYTES, BLOCK_BYTES = 512, 2**22
+HEAD_BYTES = 512
+BLOCK_BYTES = 2**22
 
 
 class Source(NamedTuple):
@@ -78,7 +79,9 @@ def count_line_ends(content: bytes) -> int:
 
 def count_lines(file: IO[bytes] | Any) -> None:
     """Refuses a stream that is too large, without keeping any of it."""
-    n_bytes, n_lines, is_text = 0, 0, None
+    n_bytes = 0
+    n_lines = 0
+    is_text = None
     while block := file.read(BLOCK_BYTES):
         is_text = not is_binary(block[:HEAD_BYTES]) if is_text is None else is_text
         n_bytes += len(block)

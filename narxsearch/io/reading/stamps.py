@@ -13,7 +13,8 @@ from pyarrow import compute
 
 from narxsearch.data.record import Array
 
-HOUR, DAY = 3600, 86_400
+HOUR = 3600
+DAY = 86_400
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
     rf"\d{{1,4}}[-/.]\d{{1,2}}[-/.]\d{{1,4}}|\d{{1,2}}/\d{{1,2}}|\d{{4}}-\d\d|\d{{8}}"
@@ -75,7 +76,8 @@ def from_moments(cells: pd.Series) -> Times:
     """From pandas' own dates and durations."""
     if not (is_known := cells.notna().to_numpy()).any():
         return Times(np.full(len(cells), np.nan))
-    is_dated, first = cells.dtype.kind == "M", cells.iloc[is_known.argmax()]
+    is_dated = cells.dtype.kind == "M"
+    first = cells.iloc[is_known.argmax()]
     first = first - pd.Timedelta(microseconds=first.microsecond) if is_dated else first
     values = (cells - first).to_numpy("m8[ns]") / np.timedelta64(1, "s")
     origin = first.timestamp() if is_dated else first.total_seconds()
@@ -133,12 +135,16 @@ def from_iso(text: pd.Series) -> pd.Series | None:
 def _undated(whole: Array, fraction: Array, is_short: bool, period: int = DAY) -> Times:
     """Times of day and durations. `is_short` ones have two fields, like 12:30."""
     known = ~np.isnan(whole)
-    note, is_ambiguous = "", False
+    note = ""
+    is_ambiguous = False
     if is_short and known.any():
         if not np.isnan(fraction).all():
-            whole, period = whole / 60, HOUR
+            whole = whole / 60
+            period = HOUR
         elif DAY < np.nanmax(whole) < 60 * HOUR:
-            whole, period, note = whole / 60, HOUR, "as minutes and seconds"
+            whole = whole / 60
+            period = HOUR
+            note = "as minutes and seconds"
         else:
             # Only a time of day goes on evenly through 24:00.
             steps = np.diff(whole[known])

@@ -14,7 +14,8 @@ from narxsearch.io.reading.sizes import require_shape
 from narxsearch.io.reading.units import is_unit, split_unit
 
 Key = str | int
-_LISTED_NAMES, _HEAD_ROWS = 20, 5000
+_LISTED_NAMES = 20
+_HEAD_ROWS = 5000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,7 +105,8 @@ class Table:
 
     def select(self, key: Key) -> list[tuple[str, Column]]:
         """The columns for `key` (a matrix has several), each with the name to call it by."""
-        found, is_number = self.matching(str(key)), re.fullmatch("[0-9]+", str(key))
+        found = self.matching(str(key))
+        is_number = re.fullmatch("[0-9]+", str(key))
         if is_number and (isinstance(key, int) or not found) and int(key) < len(self.columns):
             return [(self.columns[int(key)].name, self.columns[int(key)])]
         if not found:
@@ -168,7 +170,8 @@ def _are_alike(asked: str, label: str, column: Column) -> bool:
 
 def _are_alike_but_for_unit(asked: str, label: str, column: Column) -> bool:
     """What is in brackets may be left out, but never contradicted."""
-    (stem, unit), (own_stem, own_unit) = split_unit(asked), split_unit(label)
+    (stem, unit) = split_unit(asked)
+    (own_stem, own_unit) = split_unit(label)
     if not simplified(stem) or simplified(stem) != simplified(own_stem):
         return False
     own_unit = own_unit or column.stated_unit

@@ -21,7 +21,8 @@ def read(source: Source, options: FileFormat) -> Table:
     earliest = min((start for start in starts if start is not None), default=None)
     columns = []
     for channel, start in zip(channels, starts, strict=True):
-        path, details = f"{channel.group_name}/{channel.name}", channel.properties
+        path = f"{channel.group_name}/{channel.name}"
+        details = channel.properties
         name = channel.name if names.count(channel.name) == 1 else path
         reader = partial(_read, source, channel.group_name, channel.name)
         column = Column(name, len(channel), reader, [path, channel.name])
@@ -46,10 +47,13 @@ def _start(details: dict[str, Any]) -> Any:
 def _clock(details: dict[str, Any], n_rows: int, delay: float) -> Column:
     """The x axis of a waveform that starts `delay` seconds after the file's first."""
     unit = str(details.get("wf_xunit_string", "")).strip() or "s"
-    start, step = details.get("wf_start_offset", 0.0), details["wf_increment"]
+    start = details.get("wf_start_offset", 0.0)
+    step = details["wf_increment"]
     # Channels may differ in their unit, so all times are in seconds.
     if seconds := seconds_in(unit):
-        start, step, unit = delay + start * seconds, step * seconds, "s"
+        start = delay + start * seconds
+        step = step * seconds
+        unit = "s"
     return Column("wf_increment", n_rows, partial(_times, start, step), stated_unit=unit)
 
 

@@ -159,7 +159,8 @@ def _without_ending(
     last = start + body.count("\n") + 1
     end, notes = find_footer(usual, rows, range(last - len(rows) + 1, last + 1))
     if end == len(rows) and _is_cut(tail[-1], rows[-1], rows[-1 - _ROWS_BEFORE_CUT : -1]):
-        end, notes = end - 1, [f"Left out line {last}, which has no line end and looks cut off."]
+        end = end - 1
+        notes = [f"Left out line {last}, which has no line end and looks cut off."]
     return ("\n".join(kept + tail[:end]) if end < len(rows) else body), notes
 
 
@@ -183,7 +184,8 @@ def _without_preambles(body: str, top: list[str], header_rows: list[int]) -> str
         or f"\n{top[header_rows[0]]}\n" not in body
     ):
         return body
-    lines, first = body.split("\n"), header_rows[0]
+    lines = body.split("\n")
+    first = header_rows[0]
     shapes = {re.sub(r"\d+", "0", title) for title in top[:first]}
     for index in (i for i, line in enumerate(lines) if line == top[first]):
         for earlier in range(max(index - first, 0), index):

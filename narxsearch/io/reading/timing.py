@@ -14,12 +14,15 @@ from narxsearch.errors import NarxError
 from narxsearch.io.reading.table import Column
 from narxsearch.io.reading.units import seconds_in
 
-_EVEN, _MOST_JITTER, _HOLE = 0.01, 0.3, 1.5
+_EVEN = 0.01
+_MOST_JITTER = 0.3
+_HOLE = 1.5
 _FINEST_GRID = 10
 # Steps that differ by a smaller share differ only in how floats round.
 _EXACT = 1e-6
 # Shares of the rows: those that may follow a hole, and those whose stamp may be wrong.
-_MOST_HOLES, _MOST_SLIPS = 0.1, 0.02
+_MOST_HOLES = 0.1
+_MOST_SLIPS = 0.02
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,8 @@ def suggest_resampling(*clocks: Array) -> str:
 
 
 def analyse_timing(column: Column, times: Array) -> Timing | None:
-    steps, name = np.diff(times), f"the time column {column.name!r}"
+    steps = np.diff(times)
+    name = f"the time column {column.name!r}"
     if not np.isfinite(steps).any():
         return None
     if np.ptp(steps) < _EXACT * steps[0]:
@@ -86,9 +90,11 @@ def analyse_timing(column: Column, times: Array) -> Timing | None:
         )
     ratios, is_slipped = _without_slips(steps / step)
     # A missing time, a jump ahead and a clock that starts again all end a recording.
-    broken, repeated = ~((ratios < _HOLE) & (ratios >= 0)), ratios == 0
+    broken = ~((ratios < _HOLE) & (ratios >= 0))
+    repeated = ratios == 0
     deviations = np.where(broken | repeated, 0, np.abs(ratios - 1))
-    odd, few = repeated | (deviations > _MOST_JITTER), max(_MOST_SLIPS * len(steps), 2)
+    odd = repeated | (deviations > _MOST_JITTER)
+    few = max(_MOST_SLIPS * len(steps), 2)
     if odd.sum() > few or broken.sum() > max(_MOST_HOLES * len(steps), 2):
         row = int(np.argmax(odd if odd.sum() > few else broken))
         raise NarxError(
@@ -144,7 +150,8 @@ def _rounded(name: str, times: Array) -> Timing | None:
         return None
     short, long = np.sort(levels[common]) * scale
     tick = long - short
-    ticks, is_rare = short / tick, counts[common].min() < _MOST_SLIPS * len(steps)
+    ticks = short / tick
+    is_rare = counts[common].min() < _MOST_SLIPS * len(steps)
     if short and (abs(ticks - max(round(ticks), 1)) > 0.1 or is_rare):
         return None
     broken = ~((steps > short - tick / 2) & (steps < long + tick / 2))

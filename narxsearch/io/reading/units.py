@@ -98,7 +98,8 @@ def _setting(cell: str) -> list[str]:
 def _step(text: str, unit: str, is_rate: bool) -> float | None:
     if not (match := _AMOUNT.fullmatch(text)):
         return None
-    amount, unit = float(match[1].replace(",", ".")), (match[2] or unit).lower()
+    amount = float(match[1].replace(",", "."))
+    unit = (match[2] or unit).lower()
     factor = _HERTZ.get(unit) if is_rate else seconds_in(unit or "s")
     if not factor or not 0 < amount < 1e100:
         return None

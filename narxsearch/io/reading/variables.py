@@ -12,7 +12,9 @@ from narxsearch.io.reading.table import Column, Table, unnamed
 from narxsearch.io.reading.units import stated_step
 
 # The fields in which Simulink and dSPACE keep a signal's samples, its name and its time.
-_SAMPLES, _LABELS, _TIMES = ("values", "Data"), ("label", "Name", "name"), ("time", "Time", "t")
+_SAMPLES = ("values", "Data")
+_LABELS = ("label", "Name", "name")
+_TIMES = ("time", "Time", "t")
 
 
 class Opaque(NamedTuple):
@@ -60,7 +62,8 @@ def _is_single_number(value: Any) -> bool:
 
 class _Walk:
     def __init__(self, transposed: bool) -> None:
-        self.transposed, self.n_columns = transposed, 0
+        self.transposed = transposed
+        self.n_columns = 0
         self.unreadable: list[str] = []
 
     def columns(self, value: Any, path: str, label: str = "") -> Iterator[Column]:
@@ -111,11 +114,13 @@ class _Walk:
         axes = sorted(axes[:: -1 if self.transposed else 1], key=lambda axis: -array.shape[axis])
         if len(axes) not in (1, 2) or 0 in array.shape:
             return
-        n_rows, width = array.shape[axes[0]], array.shape[axes[1]] if len(axes) == 2 else 1
+        n_rows = array.shape[axes[0]]
+        width = array.shape[axes[1]] if len(axes) == 2 else 1
         self.n_columns += width
         require_shape(0, self.n_columns)
         for index in range(width):
-            read, suffix = partial(_read, array, axes, index), f"[{index}]" * (width > 1)
+            read = partial(_read, array, axes, index)
+            suffix = f"[{index}]" * (width > 1)
             matrix = [name for name in (path, label) if name and width > 1]
             name = path + suffix if path else unnamed(index)
             yield Column(name, n_rows, read, [label + suffix] * bool(label), matrix)
@@ -125,7 +130,8 @@ class _Field:
     """One field of an array of records."""
 
     def __init__(self, part: Any, records: Any, name: str) -> None:
-        self._part, self.dtype = part, records.dtype[name]
+        self._part = part
+        self.dtype = records.dtype[name]
         self.shape = records.shape
 
     def __getitem__(self, place: Any) -> Any:

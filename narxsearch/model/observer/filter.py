@@ -47,11 +47,17 @@ class Filter:
     """
 
     def __init__(self, network: Network, gains: Gains, n_inputs: int, washout: int) -> None:
-        self.gains, self.washout, self.n_nonlinear = gains, washout, network.n_nonlinear
+        self.gains = gains
+        self.washout = washout
+        self.n_nonlinear = network.n_nonlinear
         space = StateSpace.of(network, Scaling.identity(n_inputs, network.n_outputs))
-        n, p, n_loop = space.n_states, network.n_outputs, len(gains.start)
+        n = space.n_states
+        p = network.n_outputs
+        n_loop = len(gains.start)
         width = innovation_width(1, n_inputs, p)
-        self.n_model, self.n_outputs, self.first_offset = n, p, n + p
+        self.n_model = n
+        self.n_outputs = p
+        self.first_offset = n + p
         innovation_model = (
             np.zeros((p, 0)) if gains.innovation_model is None else gains.innovation_model
         )
@@ -59,8 +65,11 @@ class Filter:
         self.n_states = self.n_linear + 2 * p + 1
         # Every quantity below is rows that give its value from v.
         v = np.eye(self.n_states + n_inputs + 1 + len(space.terms) + p)
-        passing, offset, lags = v[n : n + p], v[n + p : n + 2 * p], v[n + 2 * p : self.n_linear]
-        known, innovation = np.vstack([v[:n], v[self.n_states : -p]]), v[-p:]
+        passing = v[n : n + p]
+        offset = v[n + p : n + 2 * p]
+        lags = v[n + 2 * p : self.n_linear]
+        known = np.vstack([v[:n], v[self.n_states : -p]])
+        innovation = v[-p:]
         own = space.output @ known + passing + offset
         now = np.vstack([innovation, v[self.n_states : self.n_states + n_inputs], own])
         shifted = np.vstack([now, lags])[: len(lags)]
@@ -162,7 +171,8 @@ class Filter:
         kept: int,
         history: Array = _NO_HISTORY,
     ) -> Array:
-        predicted, gains = np.empty((len(rows), kept, self.n_outputs)), self.gains
+        predicted = np.empty((len(rows), kept, self.n_outputs))
+        gains = self.gains
         advance(
             tuple(self.sparse[name]),
             tuple(self.sparse["output"]),

@@ -21,9 +21,14 @@ _FREE_HORIZON = 500
 
 
 class Observer:
-    """Estimates a model's state from measurements as they arrive. `Model.observer()` makes one.
+    """Estimates a model's state from measurements as they arrive. `Model.observer` makes one.
 
-    `full_state` also holds the disturbances, and is what the exported observers carry.
+    Attributes:
+        state: The model's own state at the next sample, for `Model.step` and `Model.linearise`.
+        full_state: That, and the disturbances. The exported observers carry it.
+
+    Example:
+        >>> observer = model.observer()
     """
 
     def __init__(
@@ -33,8 +38,11 @@ class Observer:
         scaling: Scaling,
         half_widths: Callable[[Array, float], Array],
     ) -> None:
-        self._filter, self._signals, self._scaling = filter, signals, scaling
-        self._half_widths, self._states = half_widths, filter.at_rest()
+        self._filter = filter
+        self._signals = signals
+        self._scaling = scaling
+        self._half_widths = half_widths
+        self._states = filter.at_rest()
 
     @property
     def state(self) -> Array:
@@ -46,11 +54,20 @@ class Observer:
         return self._states[0].copy()
 
     def update(self, u: Any, y: Any = None) -> Array:
-        """Take in one sample's inputs and measured outputs, or rows of them. Gives `state`.
+        """Takes in one sample, or rows of them.
 
-        An output that is NaN was not measured, and if `y` is None, none was.
+        Args:
+            u: The inputs: (inputs,) or (rows, inputs).
+            y: The outputs measured with them. NaN is not measured, and without `y` nothing is.
+
+        Returns:
+            The new `state`.
+
+        Example:
+            >>> state = observer.update(u[:60], y[:60])
         """
-        signals, n_outputs = self._signals, self._filter.n_outputs
+        signals = self._signals
+        n_outputs = self._filter.n_outputs
         measured = None
         if y is not None:
             measured = as_matrix(_as_rows(y, n_outputs), signals.outputs, "y", gaps=True)
@@ -63,9 +80,18 @@ class Observer:
         return self.state
 
     def forecast(self, u_future: Any) -> Array:
-        """The outputs at the times of the inputs that follow the last update. The state stays.
+        """Looks ahead from the last update. The state stays as it is.
 
-        For a model without inputs, `u_future` is the number of samples.
+        Args:
+            u_future: The inputs that follow, (rows, inputs). For a model without inputs, the
+                number of rows.
+
+        Returns:
+            The outputs at their times, (rows, outputs).
+
+        Example:
+            >>> observer.forecast([0.5, 0.5, 0.6]).shape
+            (3,)
         """
         rows = self._rows(u_future, u_future)
         run = self._filter.forecast(self._states, rows, np.zeros(1, int), len(rows), len(rows))
@@ -73,8 +99,20 @@ class Observer:
         return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(u_future) < 2 else outputs
 
     def forecast_band(self, u_future: Any, coverage: float = 0.9) -> tuple[Array, Array]:
-        """Lower and upper edges around the forecast, wider the older the last measurement is."""
-        run, n_outputs = self.forecast(u_future), self._filter.n_outputs
+        """A band around `forecast`, wider the older the last measurement is.
+
+        Args:
+            u_future: As for `forecast`.
+            coverage: The share of the measurements that it should hold.
+
+        Returns:
+            The lower and the upper edge, each (rows, outputs).
+
+        Example:
+            >>> low, high = observer.forecast_band([0.5, 0.5, 0.6], coverage=0.9)
+        """
+        run = self.forecast(u_future)
+        n_outputs = self._filter.n_outputs
         trusts_and_ages = self._states[0, self._filter.n_linear : -1]
         ages = trusts_and_ages[n_outputs:]
         # Before an output's first measurement, this is a free run.
@@ -104,7 +142,9 @@ def errors_ahead(
     There are about `most` origins. NaN is not measured, and a run that is lost is infinite.
     """
     stride = 1 if most is None else max(sum(map(len, parts)) // most, 1)
-    ahead, n_outputs, errors = np.array(horizons) - 1, filter.n_outputs, []
+    ahead = np.array(horizons) - 1
+    n_outputs = filter.n_outputs
+    errors = []
     for part in parts:
         measured = np.pad(part[:, :n_outputs], ((0, max(horizons)), (0, 0)), constant_values=np.nan)
         for start, states, _ in filter.histories(part):

@@ -52,12 +52,14 @@ class ShortStart:
 
     def follow(self, rows: Array) -> tuple[Array, Array]:
         """The state after `rows` of [outputs, inputs], and the outputs that it predicted."""
-        network, space = self.network, self.space
+        network = self.network
+        space = self.space
         past = [np.nan_to_num(rows[0, value.signal]) for value in past_values(network.lags)]
         state = np.concatenate([np.zeros(network.n_units), past])
         for _ in range(SETTLING_ROWS):
             state, _ = _advance(space, state, rows[0], self.gains[-1])
-        predicted, n_measured = np.empty((len(rows), network.n_outputs)), 0
+        predicted = np.empty((len(rows), network.n_outputs))
+        n_measured = 0
         for index, row in enumerate(rows):
             gain = self.gains[min(n_measured, len(self.gains) - 1)]
             state, predicted[index] = _advance(space, state, row, gain)
@@ -77,7 +79,8 @@ def _advance(space: StateSpace, state: Array, row: Array, gain: Array) -> tuple[
 
 def _kalman_gains(space: StateSpace, full_gain: Array, noise: Array, washout: int) -> Array:
     """What each row adds to `full_gain`, as (rows, states, outputs)."""
-    n, n_outputs = space.n_states, len(space.output)
+    n = space.n_states
+    n_outputs = len(space.output)
     state = np.zeros(n)
     for _ in range(washout):
         state, _ = _advance(space, state, np.zeros(n_outputs + space.n_inputs), full_gain)
@@ -85,7 +88,8 @@ def _kalman_gains(space: StateSpace, full_gain: Array, noise: Array, washout: in
         return np.zeros((0, n, n_outputs))
     slopes = np.where(np.arange(n) < space.n_nonlinear, 1 - state**2, 1)[:, None]
     transition, output = space.slopes(state, np.zeros(space.n_inputs))
-    driven, c = transition - full_gain @ output, output[:, :n]
+    driven = transition - full_gain @ output
+    c = output[:, :n]
     a = slopes * driven[:, :n]
     # Without inputs, it is the earlier outputs that are unknown.
     b = slopes * (driven[:, n:] if space.n_inputs else full_gain)

@@ -22,7 +22,8 @@ def started(
     count: int,
 ) -> tuple[Simulator, int]:
     """After `count` measured rows, and the next row. Their outputs become the estimates."""
-    simulator, first = Simulator(network), network.memory
+    simulator = Simulator(network)
+    first = network.memory
     rows = signals[first : first + count]
     outputs = rows[:, : network.n_outputs]
     if is_short(outputs, washout):

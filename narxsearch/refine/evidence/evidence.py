@@ -25,13 +25,15 @@ _MEMORIES_OF_ERROR = (1.0, 0.9, 0.5, 0.1)
 # Time constants, and the shares of white noise.
 _KINDS = {10: (0.1, 1e-3), 40: (0.03, 1e-4), 1e4: (3e-3, 3e-4, 1e-5, 1e-7)}
 _DISTURBANCES = (WHITE, *(Disturbance(t, 1 - white) for t in _KINDS for white in _KINDS[t]))
-_LONGEST_HORIZON, _STARTS = 20, 4
+_LONGEST_HORIZON = 20
+_STARTS = 4
 # A plant whose slowest time constant does not fit into a recording so many times integrates.
 _SETTLINGS = 5
 # Of the autoregression that stands for any disturbance.
 _LAGS = 12
 # Two responses differ if they are so many standard errors apart, and by this share of the larger.
-_APART, _MATERIAL = 2.0, 0.1
+_APART = 2.0
+_MATERIAL = 0.1
 _SURE = 0.15
 
 
@@ -39,7 +41,9 @@ class Evidence:
     """On the account's recordings. Errors and responses are in scaled units."""
 
     def __init__(self, data: TrainingData, account: Account) -> None:
-        self.data, self.account, scaling = data, account, data.scaling
+        self.data = data
+        self.account = account
+        scaling = data.scaling
         self.recordings = [
             Recording(scaling.restore_inputs(part.u), scaling.restore_outputs(part.y))
             for part in account.parts
@@ -52,7 +56,8 @@ class Evidence:
     @cached_property
     def linear(self) -> Network:
         """The account's plant."""
-        data, washout = self.data, self.data.dataset.washout
+        data = self.data
+        washout = self.data.dataset.washout
         # Several starts, so that the washout's gain is judged on more than one.
         pieces = [held for _, tails in folds(self.recordings, _STARTS, washout) for held in tails]
         kept = _MEMORIES_OF_ERROR[-1] if self._growth else 1.0
@@ -108,7 +113,8 @@ class Evidence:
         batch = self._batches[1.0]
         if batch.has_gaps:
             return np.full(batch.n_outputs, np.inf)
-        signals, line = batch.scored(batch.signals), _timeline(batch, batch.known[:, 0])
+        signals = batch.scored(batch.signals)
+        line = _timeline(batch, batch.known[:, 0])
         lags = min(2 * _LAGS, max(len(signals) // (10 * signals.shape[1]), 1))
         past = np.hstack([line.held(signals, lag + 1) for lag in range(lags)])
         return np.array([_left_over(past, y, line.ages >= lags) for y in batch.targets.T])
@@ -132,7 +138,8 @@ class Evidence:
 
     def differs(self, network: Network) -> bool:
         """Hausman's test: whether a response is further from the account's than chance allows."""
-        (start, times, linear, errors), recording = self._steps, max(self.recordings, key=len)
+        (start, times, linear, errors) = self._steps
+        recording = max(self.recordings, key=len)
         own = self._responses(network, recording[: start + times[-1] + 1], start)[times]
         sizes = np.maximum(np.abs(own).max(axis=0), np.abs(linear).max(axis=0))
         # An input of next to no effect has nothing to be wrong about.
@@ -146,7 +153,8 @@ class Evidence:
 
     def _responses(self, network: Network, recording: Recording, start: int) -> Array:
         """To a small step of each input on top of the log, as (samples, inputs, outputs)."""
-        scaling, nudge = self.data.scaling, 0.1
+        scaling = self.data.scaling
+        nudge = 0.1
         steps = np.diag(nudge * scaling.input_scale)
         is_after = np.arange(len(recording))[:, None] >= start
         moved = [Recording(recording.u + is_after * step, recording.y) for step in (0, *steps)]
@@ -157,7 +165,8 @@ class Evidence:
     def _unforeseen(self, batch: Batch, errors: Array, direct: list[int]) -> float:
         if not np.abs(errors[known := ~np.isnan(errors)]).max(initial=0) < 1e3:
             return np.inf
-        line, errors = _timeline(batch, known), errors[known]
+        line = _timeline(batch, known)
+        errors = errors[known]
         lags = min(_LAGS, max(len(errors) // (10 * len(line.starts)), 1))
         features = [line.held(errors[:, None], lag + 1) for lag in range(lags)]
         if direct:
@@ -173,7 +182,8 @@ def _timeline(batch: Batch, known: np.ndarray) -> Timeline:
 
 def _left_over(features: Array, target: Array, rows: np.ndarray) -> float:
     """The error that a regression on these rows would have on new ones."""
-    features, target = np.c_[features, np.ones(len(target))][rows], target[rows]
+    features = np.c_[features, np.ones(len(target))][rows]
+    target = target[rows]
     if (spare := len(target) - 2 * features.shape[1]) <= 0:
         return np.inf
     errors = target - features @ np.linalg.lstsq(features, target)[0]

@@ -20,7 +20,8 @@ from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.settings import Settings
 
 # With more pairs of an input and an output, or less time, the account is made from one start.
-_FEW_PAIRS, _SHORT_TIMEOUT = 6, 20
+_FEW_PAIRS = 6
+_SHORT_TIMEOUT = 20
 # The data disagree with what is known if it costs so much log-likelihood: five standard errors.
 _DISAGREEMENT = 12.5
 
@@ -51,7 +52,8 @@ def examine(
     n_pairs = len(dataset.signals.inputs) * len(dataset.signals.outputs)
     thorough = n_pairs <= _FEW_PAIRS and (settings.timeout or np.inf) > _SHORT_TIMEOUT
     nothing = Constraints.of(Known(), dataset, data.scaling)
-    known, notes = data.known or nothing, []
+    known = data.known or nothing
+    notes = []
 
     def account_under(limits: Constraints) -> Account:
         return Account.of(parts, _choices(data, limits, direct), known.closed_loop, thorough)
@@ -113,7 +115,9 @@ def _choices(data: TrainingData, known: Constraints, direct: Sequence[int]) -> l
 
 
 def _disagreement(data: TrainingData, free: Account) -> str:
-    signals, scaling, found = data.dataset.signals, data.scaling, []
+    signals = data.dataset.signals
+    scaling = data.scaling
+    found = []
     for output, model, scale in zip(
         signals.outputs, free.models, scaling.output_scale, strict=True
     ):

@@ -30,7 +30,8 @@ def linear_network(models: list[BoxJenkins], batch: Batch) -> Network:
     def errors(levels: Array, gain: Array | None) -> Array:
         return np.where(batch.known, batch.free_run(network(levels, gain)) - batch.targets, 0)
 
-    zeros, found = np.zeros(len(models)), []
+    zeros = np.zeros(len(models))
+    found = []
     for size in _NOISES:
         try:
             gain = kalman_gain(_system(models, regressors, zeros), size * noise, batch.washout)
@@ -58,7 +59,10 @@ def _system(models: list[BoxJenkins], regressors: tuple[Regressor, ...], levels:
 
 def _one_output(model: BoxJenkins, level: float) -> System:
     """Two states for each input; or one for each, and an integrator that they share."""
-    drives, blocks, b, c = np.eye(model.series.n_inputs + 1), [], [], []
+    drives = np.eye(model.series.n_inputs + 1)
+    blocks = []
+    b = []
+    c = []
     for drive, (now, later), (_, first, second), rate in zip(
         drives, model.numerators, model.denominators, model.gains, strict=False
     ):

@@ -34,13 +34,17 @@ def final_model(
     """Its label, the model, the data that it was fitted on, and its held-out errors."""
     errors = None
     if selection is None:
-        label, model, fitted_on = classes.best.label, classes.best.model(data.search), data.search
+        label = classes.best.label
+        model = classes.best.model(data.search)
+        fitted_on = data.search
     else:
-        best, errors = selection.best, selection.held_out_errors
+        best = selection.best
+        errors = selection.held_out_errors
         # One from any fold but the last was trained on the validation data.
         is_own_split = best.split.fold == len(data.levels[best.split.level]) - 1
         fitted_on = data[best.split if is_own_split else JOINED]
-        label, model = best.label, best.checkpoint.model(fitted_on)
+        label = best.label
+        model = best.checkpoint.model(fitted_on)
         if model.n_parameters > limit:
             # It was stopped before it could be pruned. No class of the search is over the limit.
             return final_model(data, classes, None, certified)
@@ -98,7 +102,8 @@ def finished_front(
     """Each with a band, an observer and intervals, like the `chosen` model, which is among them."""
     points = []
     for candidate, errors in selection.front:
-        errors, model = errors * data.whole.scaling.output_scale, chosen
+        errors = errors * data.whole.scaling.output_scale
+        model = chosen
         if candidate is not selection.best:
             model = equipped(data, candidate.model(data), errors, None, data[JOINED])
             if evidence is not None:

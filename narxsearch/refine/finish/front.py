@@ -54,9 +54,14 @@ def _unbeaten(
 ) -> list[Entry]:
     """With several outputs the mean RMSE depends on their units, so the relative error leads."""
     measured = [(*measure(entry), entry) for entry in entries]
-    kept, last_size, least_share, least_rmse = [], 0, math.inf, math.inf
+    kept = []
+    last_size = 0
+    least_share = math.inf
+    least_rmse = math.inf
     for size, scores, entry in sorted(measured, key=lambda m: (m[0], m[1].relative_error)):
         if size > last_size and scores.relative_error < least_share and scores.rmse < least_rmse:
             kept.append(entry)
-            last_size, least_share, least_rmse = size, scores.relative_error, scores.rmse
+            last_size = size
+            least_share = scores.relative_error
+            least_rmse = scores.rmse
     return kept

@@ -16,16 +16,21 @@ from narxsearch.model.network import Network
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.refine.evidence.evidence import Evidence
 
-_TIMES, _FACTORS = 28, 6
+_TIMES = 28
+_FACTORS = 6
 # Rivals are run for so many samples in all, and there are at least so many.
-_MOST_SAMPLES, _FEWEST_RIVALS = 1_000_000, 4
+_MOST_SAMPLES = 1_000_000
+_FEWEST_RIVALS = 4
 _LARGEST = 1e9
 # Responses are alike within this share of their size too, at this share of their times.
-_ALIKE, _MOSTLY = 0.03, 0.75
+_ALIKE = 0.03
+_MOSTLY = 0.75
 
 
 def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> Uncertainty:
-    account, network, dynamics = evidence.account, model.network, model.responses
+    account = evidence.account
+    network = model.network
+    dynamics = model.responses
     length = dynamics.length
     times = np.unique(np.geomspace(1, length, _TIMES).round().astype(int) - 1)
     own = dynamics.scaled_responses(times)

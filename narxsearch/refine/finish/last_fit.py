@@ -20,13 +20,19 @@ from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 
 # Nothing is held out from a refit, so unless the model is plain it takes few steps.
-_FEWEST_STEPS, _MOST_STEPS, _PLAIN_STEPS, _REFIT_SECONDS = 2, 8, 30, 4.0
+_FEWEST_STEPS = 2
+_MOST_STEPS = 8
+_PLAIN_STEPS = 30
+_REFIT_SECONDS = 4.0
 # Members closest to the ensemble's consensus, which then learn it, each for this share of the work.
-_STUDENTS, _STUDENT_SHARE = 2, 0.04
-_FEWEST_STUDENT_STEPS, _MOST_STUDENT_STEPS = 4, 40
+_STUDENTS = 2
+_STUDENT_SHARE = 0.04
+_FEWEST_STUDENT_STEPS = 4
+_MOST_STUDENT_STEPS = 40
 # A model that contracts is as good as another up to this multiple of its error. One whose loop
 # gain is over `_NEAR` would lose more than that on the way there.
-_WORTH_OF_CERTIFICATE, _NEAR = 1.02, 2.0
+_WORTH_OF_CERTIFICATE = 1.02
+_NEAR = 2.0
 # With little effort, a fold's best may never have found what another fold's did.
 _WORST_TEACHER = 4.0
 _STUDENT_FITTING = Fitting(shrinkage=0.05)
@@ -37,7 +43,8 @@ def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
     if not trainer.data.joined or _is_ensemble(selection):
         return selection
     trainer.begin_stage("last fit")
-    start, steps = selection.best.checkpoint, _PLAIN_STEPS
+    start = selection.best.checkpoint
+    steps = _PLAIN_STEPS
     if start.fitting.stops_early:
         cost = step_cost(start.model_class, start.n_fixed, trainer.data[JOINED])
         steps = int(np.clip(_REFIT_SECONDS / cost, _FEWEST_STEPS, _MOST_STEPS))
@@ -51,11 +58,13 @@ def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
     if not _is_ensemble(selection):
         return selection
     trainer.begin_stage("ensemble")
-    problem, rng = data[JOINED], np.random.default_rng(data.training.seed)
+    problem = data[JOINED]
+    rng = np.random.default_rng(data.training.seed)
     members = teachers(selection.members, problem)
     networks = [member.checkpoint.network for member in members]
     taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
-    batch, tasks = problem.batch(problem.recordings + unseen), {}
+    batch = problem.batch(problem.recordings + unseen)
+    tasks = {}
 
     def fitness(member: Candidate) -> tuple[bool, bool, float]:
         """Sound members go first, and of those the ones that no input can blow up."""

@@ -25,14 +25,22 @@ from narxsearch.problem.batch import Batch
 
 Option = TypeVar("Option")
 # The samples on which the gain is chosen, and the innovation_model fitted.
-_SAMPLES, _REGRESSION_SAMPLES = 3000, 12_000
+_SAMPLES = 3000
+_REGRESSION_SAMPLES = 12_000
 # The next sample counts twice.
-_HORIZONS, _LONG_HORIZONS, _ORIGINS = (1, 1, 3, 10, 22), (50, 150, 400), 400
-_ORDERS, _SAMPLES_PER_WEIGHT, _MOST_FEATURES = (2, 5, 10, 20, 35), 5, 350
-_TRUSTS, _HOLDS = (0.9, 0.0, 0.6, 0.97, 0.995), (1000.0, 100.0, 30.0)
+_HORIZONS = (1, 1, 3, 10, 22)
+_LONG_HORIZONS = (50, 150, 400)
+_ORIGINS = 400
+_ORDERS = (2, 5, 10, 20, 35)
+_SAMPLES_PER_WEIGHT = 5
+_MOST_FEATURES = 350
+_TRUSTS = (0.9, 0.0, 0.6, 0.97, 0.995)
+_HOLDS = (1000.0, 100.0, 30.0)
 # An option must gain this much to replace a simpler one, and more to replace what training saw.
-_LEAST_GAIN, _LEAST_GAIN_AT_START = 0.002, 0.05
-_RESTARTS, _RESTART_SAMPLES = 64, 300
+_LEAST_GAIN = 0.002
+_LEAST_GAIN_AT_START = 0.05
+_RESTARTS = 64
+_RESTART_SAMPLES = 300
 # Even if the record has no offset, one is followed within about this many samples.
 _OFFSET_TIME = 50
 # Counts again, so many times, what a prediction loses to the free run.
@@ -127,10 +135,13 @@ class _Tuner:
     """Steady Kalman gains for the model's mean slopes, judged on `parts` of scaled signals."""
 
     def __init__(self, model: Model, recordings: list[Recording]) -> None:
-        parts, network = [scaled_signals(model.scaling, r) for r in recordings], model.network
-        self.model, self.parts = model, parts
+        parts = [scaled_signals(model.scaling, r) for r in recordings]
+        network = model.network
+        self.model = model
+        self.parts = parts
         self.interval = usual_interval([recording.y for recording in recordings])
-        self._forcing, self._feedback = Gains.forcing(network), feedback_matrix(network)
+        self._forcing = Gains.forcing(network)
+        self._feedback = feedback_matrix(network)
         n, p = self._feedback.shape
         forced = self.filter(self._forcing)
         states = np.vstack([h[:, :n] for part in parts for _, h, _ in forced.histories(part)])
@@ -174,7 +185,8 @@ class _Tuner:
 
     def start_gain(self) -> Array:
         """The one after whose washout the free run is best. Forcing is what training used."""
-        washout, signals = self.model.washout, max(self.parts, key=len)
+        washout = self.model.washout
+        signals = max(self.parts, key=len)
         steps = min(_RESTART_SAMPLES, (len(signals) - washout) // 2)
         if washout == 0 or steps < 1:
             return self._feedback
@@ -215,7 +227,8 @@ class _Tuner:
             for name in ("passing", "equation", "state")
             for size in (1e-2, 1e2)
         ]
-        noise, last = min([plain._replace(passing=0.0), *firsts], key=error), None
+        noise = min([plain._replace(passing=0.0), *firsts], key=error)
+        last = None
         while noise != last:
             last = noise
             for name, choices in _CHOICES.items():
@@ -226,8 +239,11 @@ class _Tuner:
         return gains_for(noise) or replace(self._forcing, start=start)
 
     def _kalman(self, noise: _Noise, *, with_offset: bool = True) -> Array | None:
-        (n, p), feedback, variances = self._feedback.shape, self._feedback, self._variances
-        pole, identity = math.exp(-1 / noise.time_constant), np.eye(p)
+        (n, p) = self._feedback.shape
+        feedback = self._feedback
+        variances = self._variances
+        pole = math.exp(-1 / noise.time_constant)
+        identity = np.eye(p)
         a = block_diag(self._loop, pole * identity, with_offset * identity)
         a[:n, -p:] = noise.offset_is_load * feedback
         c = np.hstack([self._readout, identity, identity])
@@ -246,7 +262,8 @@ class _Tuner:
         )
         # The error in the fed-back output is in the measured one too.
         shared = np.vstack([noise.equation * feedback @ variances, np.zeros((2 * p, p))])
-        r, slopes = (1 + noise.equation) * variances, self._slopes[:, None]
+        r = (1 + noise.equation) * variances
+        slopes = self._slopes[:, None]
         with contextlib.suppress(np.linalg.LinAlgError, ValueError):
             q = slopes * (q + q.T) / 2 * slopes.T
             covariance = solve_discrete_are((slopes * a).T, c.T, q, r, s=slopes * shared)
@@ -257,8 +274,10 @@ class _Tuner:
 def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> list[Gains]:
     """Innovations are not white where the model is wrong, so a ridge regression foretells them."""
     model = tuner.model
-    n_inputs, n_outputs = len(model.signals.inputs), len(model.signals.outputs)
-    width, count = innovation_width(1, n_inputs, n_outputs), sum(map(len, parts))
+    n_inputs = len(model.signals.inputs)
+    n_outputs = len(model.signals.outputs)
+    width = innovation_width(1, n_inputs, n_outputs)
+    count = sum(map(len, parts))
     orders = [
         order
         for order in _ORDERS
@@ -269,25 +288,27 @@ def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> l
     observer = tuner.filter(
         replace(gains, innovation_model=np.zeros((n_outputs, orders[-1] * width)))
     )
-    features, innovations = [], []
+    features = []
+    innovations = []
     for part in parts:
         for start, states, predicted in observer.histories(part):
-            rows, kept = (
-                part[start : start + len(states)],
-                slice(max(model.washout - start, 1), None),
-            )
+            rows = part[start : start + len(states)]
+            kept = slice(max(model.washout - start, 1), None)
             v = np.hstack([states, rows[:, n_outputs:], np.ones((len(rows), 1))])
             v = np.column_stack([v, *(term.at(v) for term in observer.terms)])
             features.append(v[kept] @ observer.features[:, :-n_outputs].T)
             innovations.append((rows[:, :n_outputs] - predicted)[kept])
-    x, y = np.vstack(features), np.vstack(innovations)
+    x = np.vstack(features)
+    y = np.vstack(innovations)
     usable = np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)
     if usable.sum() < orders[-1] * width * _SAMPLES_PER_WEIGHT / 2:
         return []
-    x, y = x[usable], y[usable]
+    x = x[usable]
+    y = y[usable]
     # One scale for all the lags of a signal, and none for a signal that never changes.
     sizes = np.tile(rms_of(x[:, :width]), orders[-1])
-    x, y_size = x / (sizes := np.where(sizes > _NEGLIGIBLE, sizes, np.inf)), rms_of(y) + _NEGLIGIBLE
+    x = x / (sizes := np.where(sizes > _NEGLIGIBLE, sizes, np.inf))
+    y_size = rms_of(y) + _NEGLIGIBLE
     if not x.any():
         return []
     fits = [cross_validated_ridge(x[:, : order * width], y / y_size) for order in orders]

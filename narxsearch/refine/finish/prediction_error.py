@@ -27,19 +27,22 @@ _CLEARLY = 0.05
 _MISLEADING_ERROR = 1 / 3
 # The sizes of the units that are added to the account's plant, and how they are trained.
 _DRAWS = [Draw(size, leak_rate=0, shrinkage=0, disturbance=0) for size in (0, 1, 2, 3)]
-_STEPS, _FITTING = 25, Fitting(shrinkage=0.05)
+_STEPS = 25
+_FITTING = Fitting(shrinkage=0.05)
 
 
 def by_prediction_error(
     trainer: CandidateTrainer, selection: Selection, evidence: Evidence, starts: StartSpace
 ) -> Selection:
     """The selection, or the account's plant in its place, with the comparison that decided."""
-    data, network = trainer.data, selection.best.checkpoint.network
+    data = trainer.data
+    network = selection.best.checkpoint.network
     disobeys = bool(against_knowledge(data, network))
     is_misled = False
     if data.dataset.treat.feedback:
         comparison = _compared(evidence, network, selection)
-        selection, is_misled = replace(selection, comparisons=(comparison,)), comparison.kept
+        selection = replace(selection, comparisons=(comparison,))
+        is_misled = comparison.kept
     if not (is_misled or disobeys):
         return selection
     trainer.begin_stage("prediction error")
@@ -66,7 +69,8 @@ def by_prediction_error(
 
 def _compared(evidence: Evidence, network: Network, selection: Selection) -> Comparison:
     """The account is taken if it stands as a description, and the network's response differs."""
-    account, data = evidence.account, evidence.data
+    account = evidence.account
+    data = evidence.data
     # Through a controller, the present input gives the output away. Both may then see it.
     direct = [s - network.n_outputs for s, delay in network.lags if delay == 0]
     direct = [index for index in direct if index in account.fed_back]
@@ -74,7 +78,8 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
     def network_error(each: Network) -> float:
         return float(np.log(evidence.prediction_error(each, direct)).mean())
 
-    own, linear = network_error(network), network_error(evidence.linear)
+    own = network_error(network)
+    linear = network_error(evidence.linear)
     is_kept = _account_stands(evidence, own - linear, selection, network_error)
     is_kept = (is_kept and evidence.differs(network)) or bool(data.known and data.known.closed_loop)
     signals = ", ".join(data.dataset.signals.outputs)
@@ -85,7 +90,9 @@ def _account_stands(
     evidence: Evidence, lead: float, selection: Selection, network_error: Callable[[Network], float]
 ) -> bool:
     """`lead` is how much better it predicts than the selected network, by `network_error`."""
-    account, data, errors = evidence.account, evidence.data, selection.held_out_errors
+    account = evidence.account
+    data = evidence.data
+    errors = selection.held_out_errors
     assert errors is not None
     excess = np.log(evidence.prediction_error(evidence.linear) / evidence.long_arx_error()).mean()
     if lead < -_CLEARLY or excess > _CLEARLY:
@@ -111,7 +118,8 @@ def _fitted(
     trainer: CandidateTrainer, evidence: Evidence, starts: StartSpace, parent: str
 ) -> list[Candidate]:
     """The account's plant as it is, and then with units added. None if it is too large."""
-    data, model_class = trainer.data, evidence.linear_class
+    data = trainer.data
+    model_class = evidence.linear_class
     if not starts.allows(model_class):
         return []
     origin = StoredStart(model_class, evidence.linear.weights.tolist(), ())

@@ -34,19 +34,25 @@ from narxsearch.settings import Settings
 
 # Each model of a path keeps this share of the last one's weights; and less, once it is too poor
 # to be returned.
-_KEPT, _KEPT_WHEN_POOR = 0.88, 0.65
+_KEPT = 0.88
+_KEPT_WHEN_POOR = 0.65
 _LONGEST_STRIDE = 4
 # The share of a timeout at which pruning ends, leaving time for the front's observers.
 _ENDS = 0.9
-_STEPS, _FITTING = 6, Fitting(shrinkage=0.05)
+_STEPS = 6
+_FITTING = Fitting(shrinkage=0.05)
 # The surrogates to learn and to be judged on, as shares of a student's; and short runs that teach
 # it to start, without which the weights that matter only in the washout would go.
-_TAUGHT, _UNSEEN, _RESTARTS = 0.3, 0.2, 24
+_TAUGHT = 0.3
+_UNSEEN = 0.2
+_RESTARTS = 24
 # Few weights are better reached from a start that never had many. Paths begin at the best
 # candidates of up to these multiples of `max_parameters`, or of this size.
-_ROOTS, _SMALL = (1, 2, 4), 12
+_ROOTS = (1, 2, 4)
+_SMALL = 12
 # On the front, a model has this many times the weights of the last, and this share of its error.
-_FRONT_SPACING, _FRONT_GAIN = 1.5, 0.99
+_FRONT_SPACING = 1.5
+_FRONT_GAIN = 0.99
 
 
 def sized(
@@ -73,7 +79,8 @@ def _size(candidate: Candidate) -> int:
 
 def _roots(trainer: CandidateTrainer, selection: Selection, size: int) -> Iterator[Candidate]:
     """The small candidates to prune beside the large model."""
-    data, found = trainer.data, {selection.best}
+    data = trainer.data
+    found = {selection.best}
     if selection.criterion.predicts:
         groups = [[c for c in trainer.candidates if c.start == "box-jenkins"]]
     else:
@@ -89,13 +96,16 @@ def _roots(trainer: CandidateTrainer, selection: Selection, size: int) -> Iterat
 
 class _Pruning:
     def __init__(self, trainer: CandidateTrainer, selection: Selection, settings: Settings) -> None:
-        self._trainer, self._selection, self._large = trainer, selection, selection.best
+        self._trainer = trainer
+        self._selection = selection
+        self._large = selection.best
         self._data = trainer.data.under(selection.criterion)
         self._limit = settings.max_parameters or math.inf
         # With less effort, each step of a path, and of the front, is so many usual ones.
         self._stride = float(np.clip(settings.refine.effort**-0.5, 1, _LONGEST_STRIDE))
         self._problem = problem = self._data[JOINED]
-        self._predicts, network = selection.criterion.predicts, selection.best.checkpoint.network
+        self._predicts = selection.criterion.predicts
+        network = selection.best.checkpoint.network
         # A prediction error hardly sees a wrong gain, so it cannot say what may go.
         self._tolerance = 0.0 if self._predicts else settings.refine.size_tolerance
         real = [problem.train, *[self._data.whole.validation] * (not self._data.joined)]
@@ -109,10 +119,8 @@ class _Pruning:
         else:
             rng = np.random.default_rng([self._data.training.seed, 1])
             runs = partial(surrogate_recordings, problem, [network], rng)
-            taught, unseen = (
-                runs(_TAUGHT / self._stride, _RESTARTS, self._data.abridged),
-                runs(_UNSEEN),
-            )
+            taught = runs(_TAUGHT / self._stride, _RESTARTS, self._data.abridged)
+            unseen = runs(_UNSEEN)
             self._taught = taught, float(self._held_out @ problem.relative_weights) + EXACT**2
             if count_samples(unseen):
                 self._unseen = problem.batch(unseen)
@@ -162,11 +170,13 @@ class _Pruning:
 
     def front(self, chosen: Candidate) -> list[Candidate]:
         """`chosen`, the large model, and well-spaced others that no smaller one beats."""
-        ends, front = {chosen, self._large}, list[Candidate]()
+        ends = {chosen, self._large}
+        front = list[Candidate]()
         errors = {c: e.mean() for c, e in self._expected.items() if c in ends or self._is_sound(c)}
         spacing = _FRONT_SPACING * self._stride**0.5
         for candidate in sorted(errors, key=lambda c: (_size(c), errors[c])):
-            size, error = _size(candidate), errors[candidate]
+            size = _size(candidate)
+            error = errors[candidate]
             sizes = [_size(other) for other in (*front[-1:], *ends)]
             is_apart = all(max(other, size) >= spacing * min(other, size) for other in sizes)
             rivals = [errors[c] for c in errors if _size(c) < size]
@@ -260,7 +270,8 @@ class _Pruning:
 
     def _is_as_safe(self, small: Candidate, large: Candidate) -> bool:
         def risks(candidate: Candidate) -> tuple[bool, ...]:
-            network, fault = candidate.checkpoint.network, candidate.checkpoint.fault
+            network = candidate.checkpoint.network
+            fault = candidate.checkpoint.fault
             return bool(fault), network.can_blow_up, not is_bounded(network, self._problem)
 
         return all(own <= other for own, other in zip(risks(small), risks(large), strict=True))

@@ -21,7 +21,8 @@ _BANKS = {
     Bank(lags=30, slowest=0, feedback=True): (16, 30),
 }
 # A bank needs this many training samples for each of its lags, and each state that it keeps.
-_SAMPLES_PER_LAG, _SAMPLES_PER_STATE = 5, 40
+_SAMPLES_PER_LAG = 5
+_SAMPLES_PER_STATE = 40
 
 
 class BankStart(NamedTuple):

@@ -24,7 +24,8 @@ from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.problem import Problem
 
 # Each filter is this much slower than the last, and is applied twice.
-_FASTEST, _SPACING = 2.0, 2.5
+_FASTEST = 2.0
+_SPACING = 2.5
 # Reduction costs the cube of the bank's states, so with many signals it has fewer lags.
 _MOST_DELAYS = 200
 # States this much weaker than the strongest are rounding.
@@ -65,8 +66,10 @@ def reduced_network(
     problem: Problem, model_class: ModelClass, bank: Bank, disturbance: Disturbance
 ) -> Network:
     """The class has one regressor for each input, at its dead time, and linear units."""
-    batch, regressors = problem.train, resolve(model_class.regressors, problem.signals)
-    n_levels, washout = batch.n_outputs * bank.integrates, problem.settings.washout
+    batch = problem.train
+    regressors = resolve(model_class.regressors, problem.signals)
+    n_levels = batch.n_outputs * bank.integrates
+    washout = problem.settings.washout
     # Past outputs explain a disturbance by themselves.
     full, states, sums = _regress(batch, regressors, bank, WHITE if bank.feedback else disturbance)
     if not (np.isfinite(full.c).all() and full.c.any()):
@@ -81,7 +84,8 @@ def reduced_network(
         errors = batch.free_run(system.network(regressors)) - batch.filled.targets
         return system.network(regressors, kalman_gain(system, errors, washout))
     # Only the levels follow the measurements: two kinds of slow state could not be told apart.
-    (a, b, c, d), identity = system, np.eye(n_levels)
+    (a, b, c, d) = system
+    identity = np.eye(n_levels)
     gain = np.vstack([0 * c.T, min(_SETTLING / washout, 1) * identity])
     system = System(block_diag(a, pole * identity), np.vstack([b, sums]), np.c_[c, identity], d)
     return system.network(regressors, gain)
@@ -91,12 +95,14 @@ def _regress(
     batch: Batch, regressors: tuple[Regressor, ...], bank: Bank, disturbance: Disturbance
 ) -> tuple[System, Array, Array]:
     """The whole bank's free run, its states on the batch, and what the levels sum of [u; 1]."""
-    n_outputs, n_signals = batch.n_outputs, batch.signals.shape[1]
+    n_outputs = batch.n_outputs
+    n_signals = batch.signals.shape[1]
     first = 0 if bank.feedback else n_outputs
     lags = max(min(bank.lags, _MOST_DELAYS // (n_signals - first)), 1)
     count = np.log(max(bank.slowest * len(batch.targets), 1) / _FASTEST) / np.log(_SPACING) + 1
     poles = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(int(count))))
-    signals, rows = batch.filled.signals, []
+    signals = batch.filled.signals
+    rows = []
     for start, free_from, stop in batch.spans:
         inputs = np.empty((stop - start, len(regressors)))
         for column, (signal, delay) in enumerate(regressors):
@@ -134,7 +140,8 @@ def _bank_states(drive: Array, lags: int, poles: Array) -> Array:
 def _truncated(system: System, states: Array, order: int) -> System:
     """Balanced between what the data excites and what the outputs show; states have unit size."""
     a, b, c, d = system
-    excited, shown = states.T @ states / len(states), solve_discrete_lyapunov(a.T, c.T @ c)
+    excited = states.T @ states / len(states)
+    shown = solve_discrete_lyapunov(a.T, c.T @ c)
     roots = []
     for gramian in (excited, shown):
         strengths, directions = np.linalg.eigh(gramian)
@@ -143,7 +150,8 @@ def _truncated(system: System, states: Array, order: int) -> System:
     kept = np.flatnonzero(strengths > _RANK_TOLERANCE * strengths[0])[:order]
     if len(kept) == 0:
         raise np.linalg.LinAlgError("no state is both excited and seen")
-    expand, reduce = roots[0] @ right[kept].T, (roots[1] @ left[:, kept] / strengths[kept]).T
+    expand = roots[0] @ right[kept].T
+    reduce = (roots[1] @ left[:, kept] / strengths[kept]).T
     return System(reduce @ a @ expand, reduce @ b, c @ expand, d)
 
 

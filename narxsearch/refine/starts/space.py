@@ -47,7 +47,9 @@ class StartSpace:
         work: float,
         polynomials: Sequence[Sequence[str]] = (),
     ) -> None:
-        self._space, self._problem, self._max_units = space, problem, max_units
+        self._space = space
+        self._problem = problem
+        self._max_units = max_units
         self._regressors = resolve(space.candidates, problem.signals)
         self._dead_times = [0] * space.n_outputs + dataset.waits
         # A short one may be the slow start of a smooth response, which ordinary lags must keep.
@@ -133,7 +135,8 @@ class StartSpace:
 
     def _first_order(self) -> Iterator[Sequence[str]]:
         """The classic lag behind a dead time, whose estimate may be a few samples too long."""
-        signals, n_outputs = self._problem.signals, self._space.n_outputs
+        signals = self._problem.signals
+        n_outputs = self._space.n_outputs
         for early in range(DEAD_TIME_DOUBT + 1) if max(self._dead_times) > DEAD_TIME_DOUBT else ():
             delays = [max(wait + 1 - early, 1) for wait in self._dead_times]
             chosen = [r for r in self._regressors if r.delay == delays[r.signal]]

@@ -33,7 +33,8 @@ class StoredStart(NamedTuple):
         from scipy.optimize import least_squares
 
         stored = problem.network(self.model_class).with_weights(np.array(self.weights))
-        batch, n_outputs = problem.train, stored.n_outputs
+        batch = problem.train
+        n_outputs = stored.n_outputs
         sides = ["output"] * n_outputs + ["input"] * len(problem.signals.inputs)
         free = np.array(
             [[f"{side} {kind}" in self.free for side in sides] for kind in ("gain", "offset")]
@@ -67,13 +68,12 @@ def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:
 
     Terms still read the signals as they are, since an offset would make other terms of them.
     """
-    n_outputs, bias = network.n_outputs, network.n_features - 1
+    n_outputs = network.n_outputs
+    bias = network.n_features - 1
     is_output = np.arange(len(gains)) < n_outputs
     # What the old network reads of each signal.
-    slopes, levels = (
-        np.where(is_output, 1 / gains, gains),
-        np.where(is_output, -offsets / gains, offsets),
-    )
+    slopes = np.where(is_output, 1 / gains, gains)
+    levels = np.where(is_output, -offsets / gains, offsets)
     signals = np.r_[network.table[:, 0], np.arange(n_outputs)]
     columns = np.arange(network.n_units, network.weights.shape[1])
     columns = columns[(columns < network.term_columns.start) | (columns > bias)]

@@ -12,7 +12,8 @@ from narxsearch.refine.checkpoint import FIRST_DAMPING, Checkpoint
 from narxsearch.refine.tournament.steps import loss_for
 
 # Between cuts, training ends after so many steps, or with one that gains less than this share.
-_STEPS, _LEAST_GAIN = 8, 0.01
+_STEPS = 8
+_LEAST_GAIN = 0.01
 # Changes of a distance from a model are judged beside this share of that model's own error.
 _SHARE = 0.2
 

@@ -23,11 +23,14 @@ from narxsearch.refine.starts.base import HIGHEST_FREE_ORDER, Start
 from narxsearch.refine.starts.stored import StoredStart
 
 # A task ends after this many steps without a better one, and its second half must gain this share.
-_PATIENCE, _LEAST_PROGRESS = 6, 0.003
+_PATIENCE = 6
+_LEAST_PROGRESS = 0.003
 # Down to this share of the output's spread, single precision finds as good a step.
-_ROUGH_ERROR, _EXACT_COST = 0.01, 1.6
+_ROUGH_ERROR = 0.01
+_EXACT_COST = 1.6
 # The standard deviation of a new unit's sum, measured on every few samples.
-_FIRST_SWING, _THINNING = 0.35, 3
+_FIRST_SWING = 0.35
+_THINNING = 3
 _CONSTANT_STEPS = 3
 # What starting and judging a task cost, in steps.
 _STEPS_AROUND = 6
@@ -62,8 +65,10 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
         )
     weights[rows] = 0
     # Each new tanh unit starts where it bends a little, however its signals are correlated.
-    heard, bias = np.zeros(weights.shape[1], bool), network.n_features - 1
-    heard[columns], heard[bias] = True, False
+    heard = np.zeros(weights.shape[1], bool)
+    bias = network.n_features - 1
+    heard[columns] = True
+    heard[bias] = False
     trace = np.vstack([block[::_THINNING] for block in problem.train.traces(old, free=False)])
     trace = np.delete(trace, old.n_features - 1, axis=1)
     for unit in range(old.n_nonlinear, larger.n_nonlinear):
@@ -98,14 +103,17 @@ def refined(
     The best step comes back, unscored; the start counts as one. If it must be `certified`,
     only steps that contract count. If `bounded`, no step makes it more able to blow up.
     """
-    network, shown = checkpoint.network, problem.validation or problem.train
+    network = checkpoint.network
+    shown = problem.validation or problem.train
     judge = shown if checkpoint.fitting.stops_early else problem.train
     measures = {batch: problem.measure(network, batch) for batch in {judge, shown}}
     barrier = Barrier.around(network, checkpoint.contraction or ()) if certified else None
     steps *= time.time() < deadline and not (certified and barrier is None)
     path = descend(network, loss_for(problem, checkpoint, bounded), checkpoint.damping, barrier)
     first = Step(network, math.inf, checkpoint.damping, barrier)
-    best, best_errors, losses = replace(checkpoint, contraction=None), [math.inf], [math.inf] * 3
+    best = replace(checkpoint, contraction=None)
+    best_errors = [math.inf]
+    losses = [math.inf] * 3
     curve: list[float] = []
     for step in chain([first], islice(path, steps)):
         relative, rmse = measures[judge](step.network)
@@ -179,7 +187,8 @@ def _neutral_radius(problem: Problem) -> float:
 
 
 def loss_for(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
-    network, fitting = checkpoint.network, checkpoint.fitting
+    network = checkpoint.network
+    fitting = checkpoint.fitting
     trainable = checkpoint.trainable(problem.settings.family.bias)
     loss = Loss(
         problem.train,

@@ -32,7 +32,8 @@ class CandidateStudy:
         """A trial is written once, when its candidate ends."""
         if candidate.key in self._written or self._journal.path is None:
             return
-        model_class, metrics = candidate.checkpoint.model_class, candidate.metrics()
+        model_class = candidate.checkpoint.model_class
+        metrics = candidate.metrics()
         params = candidate.settings() | {
             "n_parameters": metrics.pop("n_parameters"),
             "n_regressors": len(model_class.regressors),

@@ -65,7 +65,9 @@ class Task:
 def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] | None:
     """The best checkpoint as JSON, or None if training fails numerically or cannot begin."""
     data = data.under(task.criterion)
-    problem, start, fitting = data[task.split], task.origin, task.fitting
+    problem = data[task.split]
+    start = task.origin
+    fitting = task.fitting
     # Out of time, only the plain linear classes are still built, so that there is a result.
     if time.time() >= deadline and not isinstance(start, Checkpoint) and fitting != PLAIN:
         return None

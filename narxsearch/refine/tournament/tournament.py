@@ -24,16 +24,20 @@ from narxsearch.runtime.session import Budget
 # Tasks in a round. Fixed, so that the result does not depend on the number of workers.
 _ROUND = 12
 # A task takes this many steps, or as many as fit in these nominal seconds. Linear models need few.
-_STEPS, _LINEAR_STEPS, _TASK_SECONDS = 40, 15, 2.0
+_STEPS = 40
+_LINEAR_STEPS = 15
+_TASK_SECONDS = 2.0
 # A random start is small enough for the budget to pay for this many of its steps.
 _STEPS_IN_BUDGET = 1200
 _GROWTH_ATTEMPTS = 2
 # So many of each fold's openers are tried on the other folds too, and so many plain classes.
-_SPREAD, _PLAIN_SPREAD = 3, 4
+_SPREAD = 3
+_PLAIN_SPREAD = 4
 # Units added to a class of sparse lags lead half as often as those added to other linear models.
 _PLAIN_BASES = 2
 # The opening is nearly all linear. Of a budget that can pay for more, it takes at most a share.
-_OPENING_SHARE, _LEAST_WORK_FOR_ROUNDS = 0.2, 1.0
+_OPENING_SHARE = 0.2
+_LEAST_WORK_FOR_ROUNDS = 1.0
 # Until this share of the budget is spent, fresh starts have most of each round.
 _BROAD_SHARE = 0.25
 # Further leaders who take the turns of those with no move left.
@@ -58,13 +62,17 @@ class Tournament:
     def __init__(
         self, trainer: CandidateTrainer, starts: StartSpace, level: int, budget: Budget
     ) -> None:
-        self.trainer, self.starts, self.level, self.budget = trainer, starts, level, budget
+        self.trainer = trainer
+        self.starts = starts
+        self.level = level
+        self.budget = budget
         self.folds = trainer.data.levels[level]
         self.pool: list[Candidate] = []
         self._bases: list[list[Candidate]] = [[] for _ in self.folds]
         self._growths: Counter[Candidate] = Counter()
         self._rng = np.random.default_rng([trainer.data.training.seed, level])
-        self._began, self._work = trainer.session.seconds, 0.0
+        self._began = trainer.session.seconds
+        self._work = 0.0
         self._n_rounds = self._n_starts = 0
 
     def open(self, promoted: list[Candidate], stored: dict[Split, Checkpoint]) -> None:
@@ -86,7 +94,8 @@ class Tournament:
 
     def _open(self, openers: list[tuple[Start, Fitting]]) -> None:
         """Each is tried on one fold, and the best of them on the others too."""
-        folds, made = range(len(self.folds)), {}
+        folds = range(len(self.folds))
+        made = {}
 
         def play(places: list[tuple[int, int]]) -> None:
             moves = [self._first_move(Split(0, fold), *openers[index]) for fold, index in places]
@@ -118,7 +127,8 @@ class Tournament:
 
     def progress(self) -> float:
         """The share of the budget that is spent."""
-        session, budget = self.trainer.session, self.budget
+        session = self.trainer.session
+        budget = self.budget
         if budget.until == math.inf:
             return self._work / budget.work
         return session.remember(
@@ -131,7 +141,8 @@ class Tournament:
         if any(c.checkpoint.validation.relative_error < EXACT for c in self.pool):
             return False
         progress = self.progress()
-        width, moves = self._width(progress), []
+        width = self._width(progress)
+        moves = []
         for fold in range(len(self.folds)):
             leaders = ranked(self.pool, fold)[: width + _RESERVES]
             moves += [move for leader in leaders if (move := self._next_move(leader))][:width]
@@ -149,7 +160,8 @@ class Tournament:
         return 2 if self.level else max((4 if progress < _BROAD_SHARE else 8) // len(self.folds), 1)
 
     def _next_move(self, leader: Candidate) -> _Move | None:
-        checkpoint, growths = leader.checkpoint, self._growths[leader]
+        checkpoint = leader.checkpoint
+        growths = self._growths[leader]
         if checkpoint.improving:
             return _Move(self._task(leader.split, checkpoint), None, leader)
         old = checkpoint.model_class
@@ -164,13 +176,15 @@ class Tournament:
         return None
 
     def _fresh_start(self, progress: float) -> _Move:
-        rng, split = self._rng, Split(0, self._n_starts % len(self.folds))
+        rng = self._rng
+        split = Split(0, self._n_starts % len(self.folds))
         self._n_starts += 1
         if self.starts.linear and rng.random() < _LINEAR_SHARE * (1 - progress):
             start = self.starts.linear[rng.integers(len(self.starts.linear))]
             return self._first_move(split, start, Draw.at_random(rng).fitting)
         source = self._draw_base(self._bases[split.fold])
-        base, draw = source.checkpoint, Draw.at_random(rng)
+        base = source.checkpoint
+        draw = Draw.at_random(rng)
         work = self.budget.work * len(self.trainer.data.levels)
         draw = self.starts.within_means(draw, base, work / _STEPS_IN_BUDGET)
         task = self._task(split, base, draw.fitting, draw.enlarged(base.model_class))

@@ -32,11 +32,14 @@ class CandidateTrainer:
         certified: bool = False,
     ) -> None:
         self.certified = certified
-        self.session, self.data, self._listeners = session, data, listeners
+        self.session = session
+        self.data = data
+        self._listeners = listeners
         self.candidates: list[Candidate] = []
         self.stages: list[Stage] = []
         self._study = CandidateStudy(session.journal)
-        self._stage, self._stage_name = last_stage, ""
+        self._stage = last_stage
+        self._stage_name = ""
 
     def deadline(self, share: float) -> float:
         """The seconds at which to end a step that may go on until `share` of the timeout.
@@ -49,7 +52,8 @@ class CandidateTrainer:
 
     def begin_stage(self, name: str) -> None:
         self.prune(self.candidates)
-        self._stage, self._stage_name = self._stage + 1, name
+        self._stage = self._stage + 1
+        self._stage_name = name
         for listener in self._listeners:
             listener.on_stage_start(self._stage, name)
 
@@ -67,7 +71,8 @@ class CandidateTrainer:
         return [results[i] and Checkpoint.from_json(results[i], *own) for i in sorted(order)]
 
     def add(self, start: str, parent: str, split: Split, checkpoint: Checkpoint) -> Candidate:
-        number, network = len(self.candidates), checkpoint.network
+        number = len(self.candidates)
+        network = checkpoint.network
         if split == JOINED:
             # Scored as the stages are, and never on surrogate data.
             train, validation = self.data.whole.scores(network)
@@ -97,7 +102,8 @@ class CandidateTrainer:
 
     def end_stage(self, best: Candidate, kept: Sequence[Candidate] = ()) -> None:
         """`best` and those `kept` for later use are complete, and the others pruned."""
-        session, number = self.session, self._stage
+        session = self.session
+        number = self._stage
         labels = ancestry(best.label, self.candidates)
         self._close(self.candidates, complete=[best, *kept])
         seconds = session.remember(f"end of stage {number}", lambda: session.seconds)

@@ -21,11 +21,13 @@ from narxsearch.model.stability import saturated_radius
 from narxsearch.problem.batch import Batch
 
 # A change is so many standard errors, and this share of the input's whole effect.
-_CLEAR, _MATERIAL = 3.0, 0.1
+_CLEAR = 3.0
+_MATERIAL = 0.1
 # An effect below this share of the output's spread is too small to have changed.
 _NEGLIGIBLE = 0.02
 _KINDS = ("gain", "time constant", "delay")
-_NUDGE, _STEPS = 0.05, 30
+_NUDGE = 0.05
+_STEPS = 30
 # A time constant can be told if it fits into the log so many times.
 _SETTLINGS = 8
 # The share of its own error that the run of an unstable model keeps.
@@ -48,7 +50,8 @@ class Change(NamedTuple):
     is_clear: bool
 
     def __str__(self) -> str:
-        pair, width = f"{self.input!r} → {self.output!r}", 1.645 * self.error
+        pair = f"{self.input!r} → {self.output!r}"
+        width = 1.645 * self.error
         if self.kind != "delay":
             return (
                 f"The {self.kind} of {pair} is {1 + self.size:.2f} ± {width:.2f} times the model's."
@@ -59,7 +62,9 @@ class Change(NamedTuple):
 
 def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
     """Empty if the log shows only its controller, or the model has no input."""
-    scaling, signals, network = model.scaling, model.signals, model.network
+    scaling = model.scaling
+    signals = model.signals
+    network = model.network
     parts = scaled_parts(recordings, scaling, model.washout)
     if not signals.inputs or "controller" in control_laws(parts):
         return []
@@ -74,7 +79,8 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         return Batch(moved, scaling, max(model.washout, 1), network.memory, kept)
 
     batch = batch_of([part.u for part in parts])
-    run, columns = batch.free_run(network), []
+    run = batch.free_run(network)
+    columns = []
     mean = np.vstack([part.u for part in parts]).mean(axis=0)
     for unit, pole in zip(np.eye(len(mean)), _poles(model, max(map(len, parts))), strict=True):
         lagging = [low_pass(part.u - part.u[0], pole) + part.u[0] - part.u for part in parts]
@@ -82,11 +88,13 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         larger = [part.u + _NUDGE * unit * (part.u - mean) for part in parts]
         later = [p.u - _NUDGE * unit * np.diff(p.u, axis=0, prepend=p.u[:1]) for p in parts]
         columns += [(batch_of(u).free_run(network) - run) / _NUDGE for u in (larger, slower, later)]
-    effects, errors = np.stack(columns, axis=1), batch.targets - run
+    effects = np.stack(columns, axis=1)
+    errors = batch.targets - run
     if not (np.abs(effects) < 1e6).all():
         return []
     left = [Recording(np.empty((len(own), 0)), own) for own in batch.by_span(errors)]
-    doubts, found = _own_doubts(model), []
+    doubts = _own_doubts(model)
+    found = []
     for output, name in enumerate(signals.outputs):
         series = Series(left, output)
         extra = effects[batch.known[:, output], :, output]

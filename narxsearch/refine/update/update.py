@@ -35,13 +35,15 @@ _OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offse
 # A short record's washout leaves the slow states wrong, which must not pass for a change.
 _SLOW_ERROR = Disturbance(300, 0.95)
 # Then all weights may move, ever more freely.
-_SHRINKAGES, _STEPS = (10.0, 1.0, 0.05), 8
+_SHRINKAGES = (10.0, 1.0, 0.05)
+_STEPS = 8
 # Each further freedom must lower the held-out error by this share.
 _LEAST_GAIN = 0.03
 
 
 def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
-    own, new = parent.signals, dataset.signals
+    own = parent.signals
+    new = dataset.signals
     if (own.inputs, own.outputs) != (new.inputs, new.outputs):
         raise NarxError(
             f"start_from has the inputs {list(own.inputs)} and the outputs {list(own.outputs)}, "
@@ -88,14 +90,13 @@ def updates(
                 for _, team in teams
             ]
             if min(errors) < (1 - _LEAST_GAIN) * least:
-                best, least = teams[np.argmin(errors)], min(errors)
+                best = teams[np.argmin(errors)]
+                least = min(errors)
         return best
 
     # So few numbers need nothing held out, and one unbroken run tells them apart best.
-    start, fitting = (
-        StoredStart(stored.model_class, stored.network.weights.tolist(), ()),
-        Fitting(disturbance=_SLOW_ERROR, stops_early=False),
-    )
+    start = StoredStart(stored.model_class, stored.network.weights.tolist(), ())
+    fitting = Fitting(disturbance=_SLOW_ERROR, stops_early=False)
     task = Task(split=whole, steps=0, origin=start, fitting=fitting, criterion=criterion)
     groups = [
         [replace(task, origin=start._replace(free=free)) for free in group]

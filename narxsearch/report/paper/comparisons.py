@@ -20,7 +20,8 @@ _LEAST_FIT = 0
 
 def histograms(run: Recorded) -> dict[str, str | bytes]:
     """ΔFIT = FIT_LS - FIT and ΔRMSE = (RMSE_LS - RMSE) / mean RMSE_LS, on validation data."""
-    trials, own = run.table("trials"), run.result["training"]
+    trials = run.table("trials")
+    own = run.result["training"]
     trials = trials.assign(**{f"{own}.fit": trials.fit, f"{own}.rmse": trials.rmse})
     methods = [method for method in _LABELS if f"{method}.fit" in trials]
     if "least_squares.fit" not in trials or not methods:

@@ -21,7 +21,9 @@ _SHOWN_SAMPLES = 600
 
 
 def table1(run: Recorded) -> Files:
-    paper, truth, series = reference()["synthetic"], true_model(), run.table("validation")
+    paper = reference()["synthetic"]
+    truth = true_model()
+    series = run.table("validation")
     ceiling = 100 * (
         1
         - np.linalg.norm(series.measured - series.noise_free)
@@ -58,7 +60,8 @@ def table1(run: Recorded) -> Files:
 
 
 def wiener_hammerstein(run: Recorded) -> Files:
-    paper, metrics = reference()["wh"], run.result["metrics"]
+    paper = reference()["wh"]
+    metrics = run.result["metrics"]
     ours = {
         "fit": metrics["validation"]["fit"],
         "rmse_mv": _millivolts(metrics["validation"]["rmse"]),

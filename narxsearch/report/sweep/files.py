@@ -23,12 +23,14 @@ _METHOD = (
     "test RMSE; from 6 runs on it holds it with at least 95%. p is Wilcoxon's signed-rank test "
     "against the best, paired by seed, with Holm's correction. Rank is the mean over data sets."
 )
-_ROWS_ON_PAGE, _DATA_SETS_IN_FIGURE = 28, 6
+_ROWS_ON_PAGE = 28
+_DATA_SETS_IN_FIGURE = 6
 
 
 def comparison_files(jobs: Sequence[Job]) -> dict[str, str | bytes]:
     table = compare(jobs)
-    shown, notes = _shown(table), [*remarks(table, jobs), _METHOD]
+    shown = _shown(table)
+    notes = [*remarks(table, jobs), _METHOD]
     names = list(dict.fromkeys(job.data for job in jobs))
     curves = [
         _curves(jobs, names[start : start + _DATA_SETS_IN_FIGURE])

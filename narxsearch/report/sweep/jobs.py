@@ -43,7 +43,8 @@ def jobs_of(runs: Sequence[tuple[str, Recorded]]) -> list[Job]:
             if item
         ]
         pairs = {item: item.partition("=")[0] for item in swept}
-        metrics, test = run.result["metrics"]["test"], "rmse" in run.result["metrics"]["test"]
+        metrics = run.result["metrics"]["test"]
+        test = "rmse" in run.result["metrics"]["test"]
         error = metrics["rmse"] if test else run.result.get("held_out_rmse")
         jobs.append(
             Job(

@@ -37,7 +37,8 @@ def remarks(table: pd.DataFrame, jobs: Sequence[Job]) -> Iterator[str]:
                 f"{FEWEST_PAIRS} seeds that they share, and more with many variants."
             )
         if rows.n_trials.max() > _UNEQUAL * rows.n_trials.min():
-            fewest, most = rows.loc[rows.n_trials.idxmin()], rows.loc[rows.n_trials.idxmax()]
+            fewest = rows.loc[rows.n_trials.idxmin()]
+            most = rows.loc[rows.n_trials.idxmax()]
             yield (
                 f"{data}: budgets differ. {fewest.variant} had {fewest.n_trials:.0f} trials, and "
                 f"{most.variant} had {most.n_trials:.0f}."
@@ -51,7 +52,8 @@ def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
 
     The chance is at least 95% from six values on. With fewer, the interval is their range.
     """
-    count, ordered = len(values), sorted(values)
+    count = len(values)
+    ordered = sorted(values)
     if count < 2:
         return math.nan, math.nan, math.nan
     # Leaving out k values at each end misses the median if at most k lie on one side of it.
