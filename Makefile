@@ -6,7 +6,7 @@ EVERYTHING := --editable '.[casadi,cluster,mdf,onnx,postgres,dev]'
 PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-quick test-oldest lint ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
+.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
 
 # UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
@@ -26,7 +26,10 @@ run: install
 	$(BIN)/narxsearch
 
 test: install
-	$(BIN)/pytest $(PARALLEL)
+	$(BIN)/pytest $(PARALLEL) -m "not long"
+
+test-long: install
+	$(BIN)/pytest $(PARALLEL) -m long
 
 test-quick: install
 	$(BIN)/pytest $(PARALLEL) -m "not slow"
@@ -50,6 +53,9 @@ lint: install
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/python docs/write_api.py
 
 ui: install
 	$(BIN)/narxsearch ui

@@ -14,7 +14,7 @@ from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve, resolve_one
-from narxsearch.model.regressors import candidates
+from narxsearch.model.regressors import Regressor, candidates
 from narxsearch.model.terms import Term
 from narxsearch.problem.family import Judge
 from narxsearch.problem.training_data import TrainingData
@@ -69,26 +69,34 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     if n_lags != [search.output_lags, search.input_lags] and parent is None:
         text = f"The record is short, so lags reach back {max(n_lags)} samples at most."
         notes.append(Note("short_record", text))
-    waits = long_dead_times(dataset, n_lags[1])
     direct = _direct_inputs(dataset, search)
-    lags = resolve(candidates(signals, n_lags[0], n_lags[1], direct, waits), signals)
-    lags = tuple(lag for lag in lags if not (known and known.is_too_soon(lag)))
-    given = [factor.lag for name in search.terms for factor in resolve_one(name, signals)]
-    memory = max([1, *n_lags, *(lag.delay for lag in (*lags, *given))])
-    data = TrainingData(
-        dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False),
-        replace(settings.training, washout=dataset.washout),
-        max(memory, parent.network.memory if parent else 1),
-        settings.refine.enabled,
-        scaling=scaling,
-        known=known,
-    )
-    data.judge = _judge(settings, data)
+
+    def lags_of(dataset: Dataset) -> list[Regressor]:
+        waits = long_dead_times(dataset, n_lags[1])
+        lags = resolve(candidates(signals, n_lags[0], n_lags[1], direct, waits), signals)
+        return [lag for lag in lags if not (known and known.is_too_soon(lag))]
+
+    def data_of(dataset: Dataset, least_memory: int) -> TrainingData:
+        given = [factor.lag for name in search.terms for factor in resolve_one(name, signals)]
+        data = TrainingData(
+            dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False),
+            replace(settings.training, washout=dataset.washout),
+            max(least_memory, *n_lags, *(lag.delay for lag in (*lags_of(dataset), *given))),
+            settings.refine.enabled,
+            scaling=scaling,
+            known=known,
+        )
+        data.judge = _judge(settings, data)
+        return data
+
+    data = data_of(dataset, parent.network.memory if parent else 1)
     evidence, more = examine(data, settings, direct, is_update=parent is not None)
     if evidence and evidence.account.controlled and dataset.dead_times:
-        # An estimate that ignores the feedback is biased.
+        # An estimate that ignores the feedback is biased, so all that follows has the account's.
         delays = np.min([model.form.delays for model in evidence.account.models], axis=0)
         dataset = replace(dataset, dead_times=tuple((delays - 1).clip(0).tolist()))
+        data = data_of(dataset, data.memory)
+        evidence = Evidence(data, evidence.account)
     notes += more + describe_dead_times(dataset, n_lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         text = (
@@ -102,8 +110,8 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         is_fed_back = not term.is_plain and term.reads_output(len(signals.outputs))
         return not (is_too_soon or (settings.certified and is_fed_back))
 
-    delays = [0] * len(signals.outputs) + (list(waits) or [0] * len(signals.inputs))
-    by_age = sorted(lags, key=lambda lag: abs(lag.delay - 1 - delays[lag.signal]))
+    delays = [0] * len(signals.outputs) + long_dead_times(dataset, n_lags[1])
+    by_age = sorted(lags_of(dataset), key=lambda lag: abs(lag.delay - 1 - delays[lag.signal]))
     is_refined = settings.refine.enabled and parent is None
     regressors, polynomials = offer(data.search, search, by_age, allows, is_refined)
     space = _space(regressors, settings, len(signals.outputs), len(signals.names))

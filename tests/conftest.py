@@ -26,7 +26,9 @@ settings.load_profile("quick")
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {"narxsearch", "store", "page"} & set(item.fixturenames):
+        if {"store", "old_store", "page", "records"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.long)
+        if "narxsearch" in item.fixturenames or item.get_closest_marker("long"):
             item.add_marker(pytest.mark.slow)
 
 

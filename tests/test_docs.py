@@ -12,7 +12,7 @@ from support import ROOT
 
 from narxsearch.cli.config import config_keys
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BRIEF = ["search.n_trials=12", "refine.effort=0.01", "n_jobs=1", "timeout=null"]
 # Servers and installers: other tests run the real ones, on loopback and offline.
 RUN_ELSEWHERE = (

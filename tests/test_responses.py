@@ -13,7 +13,7 @@ from support import result_in, tracked_runs, write_log
 from narxsearch import NarxError, NarxSearch, load_model
 
 pytestmark = [
-    pytest.mark.slow,
+    pytest.mark.long,
     pytest.mark.filterwarnings("ignore::UserWarning"),
     pytest.mark.usefixtures("undrawn"),
 ]

@@ -9,9 +9,10 @@ from scipy.signal import lfilter
 from support import result_in
 
 from narxsearch import ModelClass, NarxError, NarxSearch, ParameterSet, load_model, train
+from narxsearch.setup import set_up
 
 pytestmark = [
-    pytest.mark.slow,
+    pytest.mark.long,
     pytest.mark.filterwarnings("ignore::UserWarning"),
     pytest.mark.usefixtures("undrawn"),
 ]
@@ -72,6 +73,16 @@ def test_a_long_dead_time_is_reported_and_searched_around(rng):
     assert said(fitted, "dead time of about 75")
     assert fit_of(fitted.model_, new, lag(new, 10, 75)) > 99
     assert fit_of(search(treat={"dead_time": False}).fit(u, y).model_, new, lag(new, 10, 75)) < 95
+
+
+def test_a_loops_corrected_dead_time_is_the_one_that_is_searched_with():
+    u, y = controlled(np.random.default_rng(0), 0.95, 0.05, 3, 0.1, load=2.0, n=800)
+    estimator = NarxSearch()
+    dataset = estimator._dataset(u, y, None)
+    setup = set_up(dataset, estimator._settings())
+    assert dataset.dead_times == (1,), "the feedback biases the first estimate"
+    assert setup.dataset.dead_times == setup.data.dataset.dead_times == (0,)
+    assert setup.evidence.data is setup.data
 
 
 def test_a_long_dead_time_is_no_fault_of_the_model(rng):

@@ -157,7 +157,7 @@ def test_simulate_from_the_shell(narxsearch, model):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_installed_copy_finds_its_configs_and_the_users(source, tmp_path):
     pip = [sys.executable, "-m", "pip", "--quiet"]
     offline = ["--no-deps", "--no-build-isolation", "--no-index"]
@@ -171,6 +171,7 @@ def test_an_installed_copy_finds_its_configs_and_the_users(source, tmp_path):
     script = "import sys; sys.path.insert(0, 'site'); from narxsearch.cli import config, main\n"
     script += "print(config.CONFIG_FOLDER); main()"
     overrides = ["--config-dir", "mine", "experiment=brief", *SMALL, *UNTRACKED]
+    overrides.append("training=least_squares")  # a new copy compiles each kernel that it needs
     output = subprocess.run(
         [sys.executable, "-c", script, *overrides], capture_output=True, text=True, check=True
     )

@@ -117,7 +117,7 @@ def test_names_stay_inside_their_comments(model):
             to_c(model, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_mpc_example_tracks_its_set_points_and_rejects_a_load(tmp_path):
     example = runpy.run_path(str(ROOT / "docs/examples/mpc.py"))
     errors = np.array(example["measured"]) - example["set_points"]

@@ -23,7 +23,7 @@ def probed(**environment):
     return subprocess.check_output(command, env=environment, text=True).split()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_cache_follows_every_kernel_file_and_may_be_absent():
     shutil.copytree(ROOT / "narxsearch", "narxsearch", ignore=shutil.ignore_patterns("__pycache__"))
     kernels = Path("narxsearch/kernels")
@@ -60,7 +60,7 @@ print(len(advance.signatures), len(differentiate[np.float32].signatures))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_fit_needs_no_other_signatures_than_the_precompiled_ones():
     environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
     command = [sys.executable, "-W", "ignore", "-c", REHEARSED]

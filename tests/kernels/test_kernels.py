@@ -175,7 +175,7 @@ def test_tanh_keeps_its_error_bound(function, dtype, bound):
     np.testing.assert_allclose(x, expected, atol=bound, rtol=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_kernels_are_right_on_a_cpu_without_vector_extensions(tmp_path):
     generic = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)}
     chosen = "free_run or scenario_distances or derivatives"

@@ -38,6 +38,7 @@ def test_every_candidate_is_a_trial_of_a_second_study(narxsearch, rig):
         assert curve[row.steps] == pytest.approx(row.rmse, rel=1e-12) or not row.held_out
 
 
+@pytest.mark.long
 def test_the_dashboard_shows_both_studies(narxsearch, rig, page):
     assert narxsearch(*rig, "tracking=none", "output_dir=out")[0] == 0
     port, counts = free_port(), result_in("out")

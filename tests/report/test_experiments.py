@@ -123,7 +123,7 @@ def test_samplers_are_compared_at_equal_trials(narxsearch, records, store, rebui
     rebuilt("samplers", tracked_runs(store)[1]["sweep"][0].info.run_id)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_parallel_jobs_share_a_new_store_and_outlive_a_failed_one():
     sweep = ["-m", *SMALL[:-1], "search.restarts=1,2,0", "hydra/launcher=joblib", "output_dir=out"]
     finished = subprocess.run([*COMMAND, *sweep], capture_output=True, text=True)
@@ -141,7 +141,7 @@ def test_parallel_jobs_share_a_new_store_and_outlive_a_failed_one():
     assert len(runs["trial"]) == sum(result_in(f"out/{job}")["n_trials"] for job in (0, 1))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_slurm_launcher_runs_a_sweep_locally():
     sweep = ["-m", *SMALL, "seed=0,1", "cluster=local", "tracking=none", "output_dir=out"]
     subprocess.run([*COMMAND, *sweep], check=True)

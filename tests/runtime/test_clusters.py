@@ -15,7 +15,7 @@ from narxsearch.runtime import session
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.workers import start_workers
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("undrawn")]
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("undrawn")]
 
 
 def test_a_preempted_job_resumes():

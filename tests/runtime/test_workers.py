@@ -51,7 +51,7 @@ def grow(held):
     return os.getpid(), len(held)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_worker_that_grows_stays_and_keeps_what_it_holds():
     with process_pool(1, []) as submit:
         found = [submit(grow).result(timeout=60) for _ in range(3)]

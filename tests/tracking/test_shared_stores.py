@@ -30,7 +30,7 @@ from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.store import Store
 
 TINY = [*SMALL, "search.n_trials=4"]
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("undrawn")]
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("undrawn")]
 
 
 def execute(statement):

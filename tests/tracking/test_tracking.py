@@ -183,7 +183,7 @@ def test_a_locked_database_costs_nothing(narxsearch, store):
     assert runs["search"][0].info.run_id == result_in("out")["run_id"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mlflow_serves_the_model(model, tmp_path):
     u, y = plant(40, 2, 2)
     model.save("model.json")
@@ -202,7 +202,7 @@ def test_mlflow_serves_the_model(model, tmp_path):
             np.testing.assert_allclose(run, model.simulate(u, y[:20]), atol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_mlflow_model_states_its_units_and_refuses_another_step(model, tmp_path):
     replace(model, sample_time=2.0, time_unit="min", units={"u1": "bar"}).save("model.json")
     u = pd.DataFrame({"u1": [0, 1, 1, 0], "u2": [True, False, True, True]})
