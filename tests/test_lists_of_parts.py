@@ -21,7 +21,7 @@ from narxsearch.problem.disturbance import WHITE
 from narxsearch.problem.settings import Training
 from narxsearch.refine import stages
 from narxsearch.refine.finish.criteria import CRITERIA
-from narxsearch.refine.starts.base import Offer
+from narxsearch.refine.starts.base import StartContext
 from narxsearch.refine.starts.space import PROPOSERS
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.settings import Refine, Settings
@@ -46,15 +46,15 @@ def setup():
 
 
 @pytest.fixture(scope="module")
-def offer(setup):
+def context(setup):
     problem = setup.data.whole
-    return Offer(problem, resolve(setup.space.candidates, problem.signals), [0, 0])
+    return StartContext(problem, resolve(setup.space.candidates, problem.signals), [0, 0])
 
 
 @pytest.mark.parametrize("propose", PROPOSERS, ids=name_of)
-def test_a_start_is_repeatable_and_of_its_class_and_beats_a_constant(propose, offer):
-    problem, errors = offer.problem, []
-    for start in propose(offer):
+def test_a_start_is_repeatable_and_of_its_class_and_beats_a_constant(propose, context):
+    problem, errors = context.problem, []
+    for start in propose(context):
         network = start.network(problem, WHITE)
         np.testing.assert_array_equal(network.weights, start.network(problem, WHITE).weights)
         assert network.regressor_names(problem.signals) == list(start.model_class.regressors)
@@ -63,15 +63,15 @@ def test_a_start_is_repeatable_and_of_its_class_and_beats_a_constant(propose, of
     assert min(errors) < 0.9
 
 
-def test_no_two_starts_name_the_same_task(offer):
-    starts = [start for propose in PROPOSERS for start in propose(offer)]
+def test_no_two_starts_name_the_same_task(context):
+    starts = [start for propose in PROPOSERS for start in propose(context)]
     texts = {json.dumps(start, default=lambda value: value.to_dict()) for start in starts}
     assert len(texts) == len(starts)
 
 
 @pytest.mark.parametrize("penalty", PENALTIES, ids=name_of)
-def test_a_penalty_is_modest_and_never_rewards_a_fault(penalty, offer):
-    sound, faulty = (penalty(lag(0.5), offer.problem, fault) for fault in ("", "oscillates"))
+def test_a_penalty_is_modest_and_never_rewards_a_fault(penalty, context):
+    sound, faulty = (penalty(lag(0.5), context.problem, fault) for fault in ("", "oscillates"))
     assert 1 <= sound < 1.1
     assert sound <= faulty
 

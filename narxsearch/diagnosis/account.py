@@ -24,7 +24,9 @@ _MISFIT = 4.0
 
 @dataclass(frozen=True)
 class Account:
-    """All is in scaled units.
+    """A Box–Jenkins model of each output, and the results of the tests for feedback.
+
+    All is in scaled units.
 
     Attributes:
         parts: The recordings that it is of.

@@ -19,7 +19,7 @@ _LISTED_ROWS = 20
 
 
 class Cleaned(NamedTuple):
-    """Row for row, with NaN where there is nothing to believe."""
+    """A cleaned recording. It has the same rows, with NaN where a value was left out."""
 
     recording: Recording
     notes: list[str]
@@ -65,7 +65,10 @@ def clean(
 def clean_all(
     recordings: list[Recording], signals: Signals, treat: Treat, part: str = "", test: float = 0.0
 ) -> tuple[list[Recording], list[str], list[Comparison]]:
-    """The last share `test` of each recording is not learnt from."""
+    """Cleans each recording, and gathers the notes and comparisons.
+
+    The last share `test` of each recording is not learnt from.
+    """
     cleaned = []
     notes = []
     comparisons = []
@@ -168,6 +171,7 @@ def bridge_inputs(u: Array, names: tuple[str, ...]) -> tuple[Array, list[str]]:
 
 
 def describe_splits(recording: Recording, signals: Signals, through_gaps: bool) -> list[str]:
+    """Notes that tell the user where gaps split a recording."""
     if not (unusable := ~usable_rows(recording, through_gaps)).any():
         return []
     missing = np.array(np.isnan(np.hstack([recording.y, recording.u])).any(axis=0))

@@ -23,7 +23,7 @@ _CLEAR = 5.0
 
 
 def control_laws(recordings: list[Recording]) -> list[Law]:
-    """For each input of scaled recordings. Where the set point moves, there is no exact law."""
+    """For each input of scaled recordings, whether it is an exact linear law of the outputs."""
     n_inputs = recordings[0].u.shape[1]
     n_outputs = recordings[0].y.shape[1]
     usable = [np.c_[r.y, r.u] for r in recordings if len(r) > _OWN_LAGS]

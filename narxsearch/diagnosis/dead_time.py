@@ -37,7 +37,10 @@ _LEAST_EVIDENCE = 3.0
 
 
 def estimate_dead_times(recordings: list[Recording]) -> tuple[int | None, ...]:
-    """Samples beyond the one that any sampled plant takes; None where an input shows no effect."""
+    """Estimates each input's dead time.
+
+    Samples beyond the one that any sampled plant takes; None where an input shows no effect.
+    """
     n_inputs = recordings[0].u.shape[1]
     if n_inputs == 0:
         return ()
@@ -98,11 +101,12 @@ def delays_around(dead_time: int | None, *, only: bool = False) -> list[int]:
 
 
 def long_dead_times(dataset: Dataset, input_lags: int = USUAL_REACH) -> list[int]:
-    """Those that the usual lags would miss, and 0 for the others."""
+    """Each input's dead time if the usual lags would miss it, and otherwise 0."""
     return [time * (time >= min(USUAL_REACH, input_lags)) for time in dataset.waits]
 
 
 def describe_dead_times(dataset: Dataset, input_lags: int) -> list[str]:
+    """A note for each input whose dead time is beyond the usual lags."""
     return [
         Note(
             "dead_time",

@@ -50,7 +50,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class Identified:
-    """The models that were fitted.
+    """The Box–Jenkins models that were fitted to one output.
 
     Attributes:
         best: The chosen one, without what the log does not call for.

@@ -50,7 +50,7 @@ def misfit(model: BoxJenkins, features: Array) -> float:
 
 
 def step_responses(model: BoxJenkins, length: int) -> Array:
-    """As (samples, inputs), from the sample of the step on."""
+    """The plant's unit step responses, as (samples, inputs), from the sample of the step on."""
     return _step_slopes(model, length)[0]
 
 

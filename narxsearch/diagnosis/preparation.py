@@ -45,6 +45,7 @@ class Parts:
 def prepare(
     signals: Signals, parts: Parts, washout: int | None = None, treat: Treat = EVERYTHING
 ) -> Dataset:
+    """Makes a `Dataset` of recordings as logged: cleaned, split into parts and checked."""
     notes = []
     comparisons = []
     cleaned = {}
@@ -173,6 +174,7 @@ def _washout(
 
 
 def check_columns(train: list[Recording], signals: Signals) -> None:
+    """Refuses signals that no model could be fitted to, such as a constant one."""
     values = np.concatenate([np.hstack([recording.y, recording.u]) for recording in train])
     # By columns, along which all of this works.
     values = np.asfortranarray(values)

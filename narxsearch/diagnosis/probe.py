@@ -19,7 +19,7 @@ _RIDGES = (1e-7, 1e-5, 1e-3, 1e-1, 10.0)
 
 
 class Probe:
-    """For one recording. Only the rows `may_fit` are ever learnt from."""
+    """That model, for one recording. It learns only from the rows `may_fit`."""
 
     def __init__(self, inputs: Array, output: Array, may_fit: np.ndarray) -> None:
         self.output = output

@@ -97,6 +97,7 @@ def faulty_inputs(
 
 
 def is_clear_gain(before: float, after: float) -> bool:
+    """Whether a negative log-likelihood per row has fallen by enough to act on."""
     return after < before - _CLEAR_GAIN
 
 

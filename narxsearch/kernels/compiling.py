@@ -19,6 +19,7 @@ inlined: Callable[..., Any] = njit(**_OPTIONS, **_INLINED)
 
 
 def kernel(function: Any, variant: str = "") -> Any:
+    """Compiles a function with Numba, and caches it on disk where that can be written."""
     # Numba watches only a function's own file, but it names the cached code after the function.
     function.__qualname__ = f"{function.__name__}{variant}_{_DIGEST}"
     try:

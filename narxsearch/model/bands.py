@@ -1,4 +1,8 @@
-"""Free-run error bands: quantiles of the absolute error on held-out data."""
+"""Free-run error bands: quantiles of the absolute error on held-out data.
+
+The quantiles are those of split conformal prediction (Lei and others, 2018), raised because the
+errors are correlated.
+"""
 
 import numpy as np
 
@@ -36,4 +40,5 @@ def independent_samples(errors: Array) -> float:
 
 
 def half_width(band: Array, coverage: float) -> Array:
+    """Each output's half-width at any coverage, from a calibrated band."""
     return np.array([np.interp(coverage, COVERAGES, widths) for widths in band.T])

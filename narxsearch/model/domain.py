@@ -18,6 +18,8 @@ _ERROR_PER_EXCESS = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Domain:
+    """The range of each scaled signal in training, outputs first."""
+
     # The range of each training signal, outputs first, in scaled units.
     low: Array
     high: Array

@@ -56,6 +56,8 @@ class _Experiment(NamedTuple):
 
 
 class Dynamics:
+    """Step experiments on a network, from which its views and tables are made."""
+
     def __init__(
         self,
         network: Network,

@@ -44,5 +44,5 @@ def given_model(model: Any, name: str) -> Model | None:
 
 
 def model_digest(model: Model) -> str:
-    """The same for a model and its file."""
+    """A short hash that names a model. It is the same for a model and its file."""
     return hashlib.sha256(model.to_json().encode()).hexdigest()[:16]

@@ -13,7 +13,9 @@ from narxsearch.model.terms import Terms
 
 @dataclass(frozen=True, eq=False)
 class Network:
-    """`weights` maps [χ(k); φ(k); 1; z(k+1)] to [χ(k+1) before activation; z(k+1)].
+    """The weights, and which lags and terms they read.
+
+    `weights` maps [χ(k); φ(k); 1; z(k+1)] to [χ(k+1) before activation; z(k+1)].
 
     φ is the plain lags in `regressors`, and then the `terms`.
     The readout rows see the first `n_features` columns, ψ(k); their other columns are zero.

@@ -24,7 +24,10 @@ _DAMPINGS = (0.05, 0.4, 1.3)
 
 
 class ProcessModel(NamedTuple):
-    """Times are in samples. What the form does not have is NaN."""
+    """The times of one such lag, and how well it matches.
+
+    Times are in samples. What the form does not have is NaN.
+    """
 
     time_constant: float = math.nan
     second_time_constant: float = math.nan
@@ -35,7 +38,10 @@ class ProcessModel(NamedTuple):
 
 
 def matching(response: Array, gain: float, ramp: float) -> ProcessModel:
-    """`response` begins at the step's own sample. `ramp` is its rate per sample, or else 0."""
+    """The process model that matches a step response best.
+
+    `response` begins at the step's own sample. `ramp` is its rate per sample, or else 0.
+    """
     if not np.ptp(np.r_[0, response]) or not np.isfinite(ramp) or not (ramp or gain):
         return ProcessModel()
     # A sample before the step gives a response that jumps at once a spread to be judged by.

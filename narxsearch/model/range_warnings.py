@@ -18,7 +18,10 @@ def range_warnings(
     names: Sequence[str],
     has_diverged: bool,
 ) -> list[str]:
-    """The rows of `run` are scaled [outputs, inputs]."""
+    """A message for each signal that goes far outside its training range.
+
+    The rows of `run` are scaled [outputs, inputs].
+    """
     first = network.n_outputs
     excess = domain.excess(run)
     outputs, inputs = np.hsplit(np.array([domain.low, domain.high]), [first])

@@ -15,7 +15,9 @@ _MOST_ROWS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """In scaled units, at `times` samples after a step. Between those it is interpolated.
+    """The standard errors of each step response.
+
+    In scaled units, at `times` samples after a step. Between those it is interpolated.
 
     Attributes:
         errors: Standard errors at an input's low, middle and high level, as (3, times, inputs,

@@ -106,6 +106,7 @@ def _circle_metric(network: Network) -> Array | None:
 
 
 def verifies(loop: Array, metric: Array) -> bool:
+    """Whether the eigenvalues confirm that the loop contracts in the proposed metric."""
     if len(loop) == 0:
         return True
     eigenvalues = np.linalg.eigvalsh(metric)

@@ -3,6 +3,8 @@
 A tanh's slope lies between 0 and 1. Take it as ½, plus half of a disturbance that is no larger
 than the unit's own sum. If, for some scale on each tanh unit, the loop from those disturbances
 back to the sums has a gain below 1 at every frequency, the model contracts: the circle criterion.
+
+This is the circle criterion with diagonal multipliers (Khalil, Nonlinear Systems, chapter 7).
 """
 
 import math
@@ -29,7 +31,10 @@ _ROUNDS = 8
 
 
 class HalvedLoop(NamedTuple):
-    """x⁺ = a x + b δ, and the sums c x. The tanh units' states and sums carry their scales."""
+    """The network's loop with every tanh's slope taken as ½.
+
+    x⁺ = a x + b δ, and the sums c x. The tanh units' states and sums carry their scales.
+    """
 
     a: Array
     b: Array
@@ -126,7 +131,10 @@ def _balanced(responses: Any, shift: Array, pull: float) -> tuple[float, Array]:
 
 @dataclass(frozen=True)
 class Barrier:
-    """Keeps the gain below `level`. That is 1, or on its way down to it."""
+    """A penalty that grows without bound as the loop's peak gain nears a level.
+
+    Keeps the gain below `level`. That is 1, or on its way down to it.
+    """
 
     log_scales: Array
     level: float

@@ -14,6 +14,7 @@ def default_work(n_samples: int) -> float:
 
 
 def step_cost(model_class: ModelClass, n_fixed: int, problem: Problem, more_rows: int = 0) -> float:
+    """The nominal core-seconds of one Levenberg–Marquardt step on all trained weights."""
     n_trained = model_class.n_weights(problem.train.n_outputs) - n_fixed**2
     return _cost(
         model_class, n_trained, problem.train.n_outputs, len(problem.train.signals) + more_rows
@@ -21,6 +22,7 @@ def step_cost(model_class: ModelClass, n_fixed: int, problem: Problem, more_rows
 
 
 def trial_cost(model_class: ModelClass, problem: Problem) -> float:
+    """The nominal core-seconds of training one class's readout."""
     n_outputs = problem.train.n_outputs
     n_trained = n_outputs * (model_class.n_units + len(model_class.regressors) + 1)
     return _STEPS_IN_TRIAL * _cost(model_class, n_trained, n_outputs, len(problem.train.signals))

@@ -1,4 +1,8 @@
-"""Levenberg–Marquardt on the free run, with geodesic acceleration."""
+"""Levenberg–Marquardt on the free run, with geodesic acceleration.
+
+Each step solves the damped Gauss–Newton equations (Marquardt, 1963). A second-order correction then
+bends it along the loss's curved valleys (Transtrum and Sethna, 2012).
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -32,7 +36,7 @@ _SCALE_DAMPING = 1e-3
 
 
 class Point(NamedTuple):
-    """A network under a loss."""
+    """A network's run, with its residuals and its loss."""
 
     run: Run
     weights: Array
@@ -92,6 +96,8 @@ class Loss:
 
 
 class Step(NamedTuple):
+    """An accepted step: the new network, its loss, and the damping to go on with."""
+
     network: Network
     loss: float
     damping: float
@@ -106,7 +112,7 @@ def descend(
     *,
     bend: bool = True,
 ) -> Iterator[Step]:
-    """Ever better networks, until no step helps. Call it with floating-point warnings off.
+    """Yields a better network after each step, until none helps. Turn floating-point warnings off.
 
     A barrier's scales move with the weights, as further entries of each step.
     """

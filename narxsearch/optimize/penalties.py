@@ -24,12 +24,14 @@ _MOSTLY_MEASURED = 0.5
 
 
 class Penalty(Protocol):
+    """One reason to prefer a network over another of the same error."""
+
     def __call__(self, network: Network, problem: Problem, fault: str) -> float:
         """A factor of 1 or more. `fault` is what the checks found, or empty."""
 
 
 def size_penalty(network: Network, problem: Problem, fault: str) -> float:
-    """For its weights, and for each signal that it reads."""
+    """The price of a network's weights, and of each signal that it reads."""
     # Direct feedthrough complicates a control loop, so it is priced as a signal of its own.
     signals = {(signal, delay == 0) for signal, delay in network.lags}
     price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(signals)
@@ -37,7 +39,7 @@ def size_penalty(network: Network, problem: Problem, fault: str) -> float:
 
 
 def risk_penalty(network: Network, problem: Problem, fault: str) -> float:
-    """The multiple of its error at which a safe model is as good."""
+    """The price of a failed check, and of terms that can blow up."""
     return (_PRICE_OF_FAULT if fault else 1) * (_PRICE_OF_BLOWING_UP if network.can_blow_up else 1)
 
 

@@ -15,6 +15,7 @@ from narxsearch.problem.training_data import TrainingData
 
 
 def precompile_refinement(data: TrainingData) -> None:
+    """Compiles the kernel of the sensitivities."""
     batch = data.search.train
     network = _smallest_network(data)
     trainable = network.trainable(units=True, bias=True)
@@ -24,6 +25,7 @@ def precompile_refinement(data: TrainingData) -> None:
 
 
 def precompile_observer(data: TrainingData) -> None:
+    """Compiles the observer's kernel."""
     network = _smallest_network(data)
     observer = Filter(network, Gains.forcing(network), len(data.dataset.signals.inputs), 0)
     observer.follow(observer.at_rest(), data.search.train.signals, np.zeros(1, int), 1)

@@ -2,6 +2,8 @@
 
 On a long record the residuals are added, with random signs, into fewer slots. This sketch keeps
 JᵀJ nearly as it is, at a cost and a size that do not grow with the samples. The gradient is exact.
+
+It is a CountSketch (Clarkson and Woodruff, 2013).
 """
 
 from functools import cached_property, lru_cache
@@ -25,7 +27,7 @@ _LONGEST_CHUNK = 48
 
 
 class Sensitivities:
-    """For networks shaped like `network`. The derivatives have `dtype`."""
+    """Computes the Jacobian and gradient, in `dtype`, for networks shaped like `network`."""
 
     def __init__(
         self,
@@ -95,7 +97,7 @@ class Sensitivities:
 
 
 def slot_count(n_weights: int) -> int:
-    """At least so many, on a record that has more values."""
+    """The least number of rows in the sketch of a Jacobian with this many columns."""
     wanted = max(_SLOTS_PER_WEIGHT * n_weights, _FEWEST_VALUES // max(n_weights, 1))
     return min(wanted, max(_MOST_VALUES // max(n_weights, 1), 2 * n_weights))
 

@@ -40,9 +40,11 @@ class Run(NamedTuple):
 
 
 class Batch:
-    """Outputs may be NaN. After the washout a run keeps the share `memory_of_error` of each
-    error and takes the rest from the measurement, so below 1 it looks only so far ahead.
-    With `n_forced` it does so after that many rows already, and the washout's others go unscored.
+    """Recordings, ready for a network to run on.
+
+    Outputs may be NaN. After the washout a run keeps the share `memory_of_error` of each error and
+    takes the rest from the measurement, so below 1 it looks only so far ahead. With `n_forced` it
+    does so after that many rows already, and the washout's others go unscored.
     """
 
     def __init__(

@@ -7,6 +7,8 @@ from narxsearch.problem.training_data import JOINED, TrainingData
 
 
 class Check(Protocol):
+    """One test of a network."""
+
     def __call__(self, data: TrainingData, network: Network) -> str:
         """What is wrong, in words that can follow "the model", or "" if nothing is."""
 
@@ -25,5 +27,5 @@ CHECKS: list[Check] = [against_knowledge, under_stress]
 
 
 def first_fault(data: TrainingData, network: Network) -> str:
-    """That of the first check which fails, or ""."""
+    """The fault that the first failing check finds, or ""."""
     return next(filter(None, (check(data, network) for check in CHECKS)), "")

@@ -20,6 +20,8 @@ _SETTLED = 2000
 
 
 class Disturbance(NamedTuple):
+    """A first-order process in the errors, and the filter that whitens them."""
+
     # In samples, and as a share of the errors' variance. A share of 0 is the plain squared error.
     time_constant: float = 1.0
     share: float = 0.0

@@ -36,7 +36,7 @@ _RAMPING = 0.35
 
 @dataclass(frozen=True, kw_only=True)
 class Known:
-    """As the user states it, by name and in the data's units."""
+    """What the user knows of the plant, by name and in the data's units."""
 
     # {output: {input: [low, high]}}: a static gain, or an integrator's rate. None is an open end.
     gains: dict[str, Any] = field(default_factory=dict)
@@ -67,7 +67,7 @@ class Known:
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """The same by position, in samples and scaled units.
+    """`Known` by position, in samples and scaled units.
 
     Attributes:
         gains: The least and the greatest, as (outputs, inputs, 2).

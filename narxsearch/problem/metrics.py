@@ -15,7 +15,10 @@ Metric = Callable[[Array, Array], float]
 
 
 class Scores(NamedTuple):
-    """With several outputs, `fit` and `rmse` are means over the outputs."""
+    """The figures of one free run.
+
+    With several outputs, `fit` and `rmse` are means over the outputs.
+    """
 
     set_distance: float
     fit: float
@@ -43,12 +46,15 @@ def set_distance(errors: Array, tube: Array, output_weights: Array) -> float:
 
 
 def rmse(measured: Array, simulated: Array) -> Array:
-    """Over the values that were measured."""
+    """Each output's root mean square error, over the values that were measured."""
     return rms_of(np.where(np.isnan(simulated), np.inf, simulated) - measured)
 
 
 def metric_of(metric: Metric, simulated: Array, measured: Array) -> float:
-    """On the rows with a measurement. An output that such a row lacks counts as met exactly."""
+    """The user's metric of a run.
+
+    On the rows with a measurement. An output that such a row lacks counts as met exactly.
+    """
     is_missing = np.isnan(measured)
     rows = ~is_missing.all(axis=1)
     value = metric(simulated[rows], np.where(is_missing, simulated, measured)[rows])

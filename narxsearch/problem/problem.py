@@ -25,7 +25,10 @@ from narxsearch.problem.settings import Training
 
 
 class Problem:
-    """`memory` is the longest lag of any class. Test data never comes here."""
+    """Training and held-out data under one criterion, with the means to score a network.
+
+    `memory` is the longest lag of any class. Test data never comes here.
+    """
 
     def __init__(
         self,

@@ -16,7 +16,10 @@ PEEKING_METHOD = "scenario_on_validation"
 
 
 def scenario_count(epsilon: float, beta: float) -> int:
-    """With confidence 1 - β, a further scenario is better with probability at most ε."""
+    """The number of scenarios to draw (Campi and Garatti, 2008).
+
+    With confidence 1 - β, a further scenario is better with probability at most ε.
+    """
     return math.ceil(math.log(beta) / math.log1p(-epsilon))
 
 

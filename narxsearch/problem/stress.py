@@ -45,6 +45,8 @@ class _Piece(NamedTuple):
 
 
 class StressTest:
+    """Builds the runs once for a record, and then judges any network on them."""
+
     def __init__(self, problem: Problem, dead_time: int = 0) -> None:
         recordings = problem.train.filled.recordings
         washout = self._washout = problem.settings.washout

@@ -41,6 +41,8 @@ JOINED = Split(-1, 0)
 
 
 class TrainingData:
+    """A data set without its test parts. Indexing it with a `Split` gives that `Problem`."""
+
     def __init__(
         self,
         dataset: Dataset,

@@ -40,7 +40,7 @@ PLAIN = Fitting(stops_early=False)
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """Its best step so far."""
+    """A candidate's best network so far, with its scores and the optimiser's state."""
 
     # The class it started from: its size and regressors stay, its reservoir does not.
     model_class: ModelClass

@@ -125,6 +125,8 @@ class Stage:
 
 @dataclass(frozen=True)
 class Refinement:
+    """All that refinement did: its selection, its stages and every candidate."""
+
     selection: Selection | None = None
     stages: list[Stage] = field(default_factory=list)
     candidates: list[Candidate] = field(default_factory=list)
@@ -133,6 +135,8 @@ class Refinement:
 
 
 class Listener(SearchListener):
+    """Is told of a search's progress, as the console and the MLflow tracker are."""
+
     def on_start(self, data: TrainingData) -> None: ...
 
     def on_stage_start(self, number: int, name: str) -> None: ...

@@ -41,7 +41,7 @@ _LUCK = 0.7
 
 
 def refine(trainer: CandidateTrainer, selections: Iterator[Selection]) -> Refinement:
-    """If it is stopped, the selection so far comes back."""
+    """Runs `selections` to their end. If the search is stopped, the latest comes back."""
     latest = None
     stopped = None
     try:
@@ -60,6 +60,7 @@ def tournaments(
     stored: dict[Split, Checkpoint],
     evidence: Evidence | None,
 ) -> Iterator[Selection]:
+    """Runs every stage, and yields the selection each time that it may have changed."""
     data = trainer.data
     effort = settings.refine.effort
     promoted: list[Candidate] = []

@@ -87,6 +87,7 @@ def is_own(family: Family) -> bool:
 
 
 def family_name(family: Family) -> str:
+    """ "esn", "polynomial", or the class name of a user's family."""
     return next((n for n, kind in FAMILIES.items() if type(family) is kind), type(family).__name__)
 
 

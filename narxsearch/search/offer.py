@@ -30,7 +30,10 @@ def offer(
     allows: Callable[[Term], bool],
     is_refined: bool,
 ) -> Offer:
-    """`lags` have the most promising first."""
+    """Chooses the regressors of the class search, and the polynomial starts of refinement.
+
+    `lags` have the most promising first.
+    """
     signals = problem.signals
     degree = search.degree or (USUAL_DEGREE if is_refined else 1)
     given = [resolve_one(name, signals) for name in search.terms]

@@ -20,6 +20,8 @@ from narxsearch.training.outcome import Outcome
 
 @dataclass(frozen=True, slots=True)
 class Trial:
+    """One class that the search tried, and its outcome."""
+
     number: int
     model_class: ModelClass
     # Its restart or grid order.
@@ -90,6 +92,8 @@ class Step:
 
 @dataclass(frozen=True)
 class ClassSearch:
+    """The finished class search: its trials, its steps and its best class."""
+
     _study: optuna.Study
     space: SearchSpace
     trials: list[Trial]

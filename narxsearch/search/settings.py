@@ -124,6 +124,8 @@ class Stopping:
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
+    """The config keys under `search`."""
+
     # One of `SAMPLERS`, an Optuna sampler, or an `OwnSampler`.
     sampler: Any = "sdrr"
     # metric(simulated, measured), to search by in place of the set distance.

@@ -12,6 +12,8 @@ _ROWS_PER_FEATURE = 8
 
 @dataclass(frozen=True)
 class FeasibleSet:
+    """The readouts whose one-step errors on the training data all stay within a bound."""
+
     # αλ + w̄ for each output.
     bound: Array
     # A readout that is known to lie in the set.
@@ -30,6 +32,7 @@ def feasible_set(
 
 
 def largest_residual(regression: Array, readout: Array) -> Array:
+    """Each output's largest absolute one-step error."""
     return np.abs(residuals(regression, readout)).max(axis=0)
 
 

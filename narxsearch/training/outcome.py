@@ -23,7 +23,7 @@ CONTRADICTS = 0.8
 
 
 class Tie(NamedTuple):
-    """Of a class that fits within the noise bound."""
+    """What ranks a class among others that fit within the noise bound."""
 
     # Its relative squared error, with Schwarz's price for its size.
     error: float
@@ -32,7 +32,10 @@ class Tie(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """A network's reservoir follows from its class, so only the readout is kept."""
+    """The result of training one class.
+
+    A network's reservoir follows from its class, so only the readout is kept.
+    """
 
     readout: Array | None
     bound: Array | None
@@ -123,6 +126,7 @@ class TrainedNetwork(NamedTuple):
 
 
 def train_network(problem: Problem, model_class: ModelClass) -> TrainedNetwork:
+    """Trains a class's readout by the settings' method, and by any to compare it with."""
     trainer = ReadoutTrainer(problem, model_class)
     trained = trainer.train(problem.settings.method)
     compared = {m: problem.scores(trainer.train(m).network) for m in problem.settings.compare}
@@ -130,7 +134,10 @@ def train_network(problem: Problem, model_class: ModelClass) -> TrainedNetwork:
 
 
 def train_class(problem: Problem, model_class: ModelClass, judge: Judge | None = None) -> Outcome:
-    """Divergence and numerical failure are outcomes, not errors. By default it is a network."""
+    """Trains one class, and scores its free run.
+
+    Divergence and numerical failure are outcomes, not errors. By default it is a network.
+    """
     started = time.perf_counter()
     outcome = Outcome(None, None, DIVERGED, DIVERGED)
     try:
@@ -150,7 +157,7 @@ def train_class(problem: Problem, model_class: ModelClass, judge: Judge | None =
 
 
 def free_run(trained: Simulates, batch: Batch) -> Array:
-    """On the scored rows of `batch`, in scaled units."""
+    """A trained model's free run on the scored rows of `batch`, in scaled units."""
     if isinstance(trained, TrainedNetwork):
         return batch.free_run(trained.trained.network)
     runs = []

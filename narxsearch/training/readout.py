@@ -28,6 +28,8 @@ _LEAST_GAIN = 2e-3
 
 @dataclass(frozen=True)
 class Trained:
+    """A network with its readout trained, and the error bound of its feasible set."""
+
     network: Network
     # The feasible set's αλ + w̄, in scaled units. The network lies inside it.
     bound: Array
@@ -35,7 +37,7 @@ class Trained:
 
 
 class ReadoutTrainer:
-    """What the methods share for one class. Use it with floating-point warnings off."""
+    """Trains one class by any method, from one regression. Turn floating-point warnings off."""
 
     def __init__(self, problem: Problem, model_class: ModelClass) -> None:
         self.problem = problem

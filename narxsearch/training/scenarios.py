@@ -1,4 +1,7 @@
-"""Drawing scenarios: readouts from N(θ_LS, σ²(ΨᵀΨ)⁻¹) that lie in the feasible set."""
+"""Drawing scenarios: readouts from N(θ_LS, σ²(ΨᵀΨ)⁻¹) that lie in the feasible set.
+
+This is the first half of the paper's Algorithm 2.
+"""
 
 import math
 from functools import lru_cache

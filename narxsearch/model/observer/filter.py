@@ -39,7 +39,9 @@ class Sparse(NamedTuple):
 
 
 class Filter:
-    """The state is [the model's; disturbances; offsets; lags; trusts; ages; samples seen].
+    """The observer's equations, ready for the kernel.
+
+    The state is [the model's; disturbances; offsets; lags; trusts; ages; samples seen].
 
     With v = [state; u; 1; terms; innovations], `output` v is the prediction and the guess at its
     innovation. The state up to the lags goes on as ζ(`starting` v) in the washout's measured

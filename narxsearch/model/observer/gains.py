@@ -14,7 +14,10 @@ HORIZONS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Gains:
-    """All in scaled units. A gain has a column for each output's innovation."""
+    """An observer's gains and settings.
+
+    All in scaled units. A gain has a column for each output's innovation.
+    """
 
     # On the units and past outputs, during the washout.
     start: Array

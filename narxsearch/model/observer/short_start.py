@@ -31,7 +31,10 @@ def is_short(measured: Array, washout: int) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class ShortStart:
-    """x⁺ = ζ(`space.transition` [x; u; 1; terms] + gain (y - ŷ)), in scaled units."""
+    """A time-varying Kalman filter for the first rows of a run.
+
+    x⁺ = ζ(`space.transition` [x; u; 1; terms] + gain (y - ŷ)), in scaled units.
+    """
 
     network: Network
     space: StateSpace

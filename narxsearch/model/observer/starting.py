@@ -21,7 +21,10 @@ def started(
     signals: Array,
     count: int,
 ) -> tuple[Simulator, int]:
-    """After `count` measured rows, and the next row. Their outputs become the estimates."""
+    """A simulator whose state is set from measured rows.
+
+    After `count` measured rows, and the next row. Their outputs become the estimates.
+    """
     simulator = Simulator(network)
     first = network.memory
     rows = signals[first : first + count]

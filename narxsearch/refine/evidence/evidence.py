@@ -38,7 +38,10 @@ _SURE = 0.15
 
 
 class Evidence:
-    """On the account's recordings. Errors and responses are in scaled units."""
+    """The account of a log, with tests of a network against it.
+
+    On the account's recordings. Errors and responses are in scaled units.
+    """
 
     def __init__(self, data: TrainingData, account: Account) -> None:
         self.data = data

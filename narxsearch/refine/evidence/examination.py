@@ -27,7 +27,7 @@ _DISAGREEMENT = 12.5
 
 
 def constraints(settings: Settings, dataset: Dataset, scaling: Scaling) -> Constraints | None:
-    """None if the user has said nothing."""
+    """What the user knows, by position and in scaled units; None if that is nothing."""
     known = settings.known
     if not (known.gains or known.integrating or known.dead_times) and known.closed_loop is None:
         return None

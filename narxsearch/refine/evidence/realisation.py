@@ -15,7 +15,7 @@ _NOISES = (1.0, 0.1, 0.01, 0.001)
 
 
 def linear_network(models: list[BoxJenkins], batch: Batch) -> Network:
-    """Linear units on the delayed inputs.
+    """The plants of `models` as one network of linear units on the delayed inputs.
 
     Prediction errors cannot tell a level, or an integrator's drift, from a slow disturbance. So
     those are fitted to the runs on `batch`, and so is the Kalman gain of the washout.

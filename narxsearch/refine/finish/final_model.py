@@ -31,7 +31,7 @@ def final_model(
     certified: bool,
     limit: float = math.inf,
 ) -> tuple[str, Model, Problem, Array]:
-    """Its label, the model, the data that it was fitted on, and its held-out errors."""
+    """The result: its label, the model, the data that it was fitted on, and its held-out errors."""
     errors = None
     if selection is None:
         label = classes.best.label
@@ -60,7 +60,10 @@ def final_model(
 def equipped(
     data: TrainingData, model: Model, errors: Array, parent: Model | None, fitted_on: Problem | None
 ) -> Model:
-    """`errors` are the held-out ones. Without `fitted_on`, as in a hurry, it gets no observer."""
+    """The model with its band and its observer.
+
+    `errors` are the held-out ones. Without `fitted_on`, as in a hurry, it gets no observer.
+    """
     model = data.with_band(model, errors)
     # The paper starts its runs by forcing, and no free run can judge an unstable plant's start.
     refit_start = data.refining and data.criterion.runs_free
@@ -84,7 +87,10 @@ def equipped(
 def with_intervals(
     model: Model, evidence: Evidence, selection: Selection, parent: Model | None
 ) -> Model:
-    """An update that has left the responses as they were keeps what was known of them."""
+    """The model with the standard errors of its responses.
+
+    An update that has left the responses as they were keeps what was known of them.
+    """
     if parent is not None and parent.uncertainty is not None:
         times = parent.uncertainty.times.astype(int)
         before, after = (each.responses.scaled_responses(times) for each in (parent, model))
@@ -99,7 +105,7 @@ def with_intervals(
 def finished_front(
     data: TrainingData, selection: Selection, chosen: Model, evidence: Evidence | None
 ) -> list[FrontPoint]:
-    """Each with a band, an observer and intervals, like the `chosen` model, which is among them."""
+    """The front's models, each with a band, an observer and intervals. `chosen` is among them."""
     points = []
     for candidate, errors in selection.front:
         errors = errors * data.whole.scaling.output_scale

@@ -14,6 +14,8 @@ Entry = TypeVar("Entry")
 
 
 class FrontPoint(NamedTuple):
+    """One model of the front, and the error to expect of it."""
+
     # The trial or candidate that it is.
     label: str
     model: Model
@@ -23,7 +25,10 @@ class FrontPoint(NamedTuple):
 def find_front(
     data: TrainingData, trials: list[Trial], candidates: list[Candidate]
 ) -> list[FrontPoint]:
-    """Smallest first. All are scored on the same rows, which none was trained on."""
+    """The front among the trials and candidates, where nothing was pruned.
+
+    Smallest first. All are scored on the same rows, which none was trained on.
+    """
     n_outputs = len(data.dataset.signals.outputs)
     # Each group's own scores thin it out, so that few models have to be run again.
     models = {

@@ -28,6 +28,7 @@ _MOSTLY = 0.75
 
 
 def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> Uncertainty:
+    """The standard errors of a model's step responses."""
     account = evidence.account
     network = model.network
     dynamics = model.responses

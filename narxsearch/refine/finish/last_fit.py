@@ -123,7 +123,7 @@ def _train(trainer: CandidateTrainer, start: str, tasks: dict[Candidate, Task]) 
 
 
 def loop_gain(candidate: Candidate) -> float:
-    """Below 1, it contracts."""
+    """The peak gain of a candidate's loop through its tanh units. Below 1, it contracts."""
     network = candidate.checkpoint.network
     if network.feeds_back_terms:
         return math.inf

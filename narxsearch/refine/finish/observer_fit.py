@@ -1,4 +1,8 @@
-"""Fitting a model's observer to the errors of its predictions, from one to many samples ahead."""
+"""Fitting a model's observer to the errors of its predictions, from one to many samples ahead.
+
+The gains are steady Kalman gains (Anderson and Moore, Optimal Filtering, chapter 4). The offset is
+a disturbance state, as in offset-free MPC (Pannocchia and Rawlings, 2003).
+"""
 
 import contextlib
 import math
@@ -24,7 +28,7 @@ from narxsearch.optimize.ridge import cross_validated_ridge
 from narxsearch.problem.batch import Batch
 
 Option = TypeVar("Option")
-# The samples on which the gain is chosen, and the innovation_model fitted.
+# The samples on which the gain is chosen, and the innovation model fitted.
 _SAMPLES = 3000
 _REGRESSION_SAMPLES = 12_000
 # The next sample counts twice.
@@ -74,7 +78,7 @@ _CHOICES: dict[str, Sequence[Any]] = {
 
 
 def fitted_gains(model: Model, recordings: list[Recording], *, refit_start: bool = True) -> Gains:
-    """Without bands. Use it with floating-point warnings off."""
+    """The observer's gains for a model, without bands. Turn floating-point warnings off."""
     few, many = (
         informative_parts(recordings, size, model.washout)
         for size in (_SAMPLES, _REGRESSION_SAMPLES)
@@ -94,7 +98,9 @@ def fitted_gains(model: Model, recordings: list[Recording], *, refit_start: bool
 def with_observer(
     model: Model, recordings: list[Recording], held_out_errors: Array, *, refit_start: bool
 ) -> Model:
-    """`recordings` are those that it was fitted on, so their errors flatter it.
+    """The model with a fitted observer, and bands for its predictions.
+
+    `recordings` are those that it was fitted on, so their errors flatter it.
 
     The free run's `held_out_errors` show by how much. A short prediction is flattered less.
     """

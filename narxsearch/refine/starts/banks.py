@@ -8,7 +8,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.problem.disturbance import Disturbance
 from narxsearch.problem.problem import Problem
-from narxsearch.refine.starts.base import Offer, linear_class
+from narxsearch.refine.starts.base import StartContext, linear_class
 from narxsearch.refine.starts.filter_bank import Bank, reduced_network
 
 # Each bank, with the orders that it is cut to.
@@ -40,13 +40,13 @@ class BankStart(NamedTuple):
         return reduced_network(problem, self.model_class, self.bank, disturbance)
 
 
-def bank_starts(offer: Offer) -> Iterator[BankStart]:
+def bank_starts(context: StartContext) -> Iterator[BankStart]:
     """Each bank at each of its orders, as far as the record is long enough."""
-    signals = offer.problem.signals
-    batch = offer.problem.train
-    if not offer.problem.settings.family.bias:
+    signals = context.problem.signals
+    batch = context.problem.train
+    if not context.problem.settings.family.bias:
         return
-    firsts = {r.signal: r for r in offer.regressors[::-1] if r.delay >= offer.waits[r.signal]}
+    firsts = {r.signal: r for r in context.regressors[::-1] if r.delay >= context.waits[r.signal]}
     inputs = [firsts[signal] for signal in sorted(firsts) if signal >= batch.n_outputs]
     present = linear_class([lag.name(signals) for lag in inputs])
     n_samples = batch.n_values / batch.n_outputs

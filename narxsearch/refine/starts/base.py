@@ -39,7 +39,7 @@ class Start(Protocol):
         """
 
 
-class Offer(NamedTuple):
+class StartContext(NamedTuple):
     """What a start may be made of."""
 
     # The first fold.
@@ -51,8 +51,10 @@ class Offer(NamedTuple):
 
 
 class Proposer(Protocol):
-    def __call__(self, offer: Offer) -> Iterable[Start]:
-        """The linear starts of one kind that suit `offer`. Any over a limit are left out."""
+    """A function that proposes starts of one kind."""
+
+    def __call__(self, context: StartContext) -> Iterable[Start]:
+        """The linear starts of one kind that suit `context`. Any over a limit are left out."""
 
 
 def linear_class(regressors: Sequence[str]) -> ModelClass:

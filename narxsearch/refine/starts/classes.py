@@ -7,7 +7,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.problem.disturbance import Disturbance
 from narxsearch.problem.problem import Problem
-from narxsearch.refine.starts.base import Offer, linear_class
+from narxsearch.refine.starts.base import StartContext, linear_class
 from narxsearch.training.readout import ReadoutTrainer
 
 _ARX_ORDERS = (1, 2, 4, 10)
@@ -27,10 +27,10 @@ class ClassStart(NamedTuple):
         return ReadoutTrainer(problem, self.model_class).train(self.method).network
 
 
-def arx_starts(offer: Offer) -> Iterator[ClassStart]:
+def arx_starts(context: StartContext) -> Iterator[ClassStart]:
     """Least squares on all lags up to each of a few orders, counted from the dead time."""
-    signals = offer.problem.signals
-    ages = {lag.name(signals): lag.delay - offer.waits[lag.signal] for lag in offer.regressors}
+    signals = context.problem.signals
+    ages = {lag.name(signals): lag.delay - context.waits[lag.signal] for lag in context.regressors}
     orders = (tuple(name for name in ages if 0 <= ages[name] <= order) for order in _ARX_ORDERS)
     for names in dict.fromkeys(orders):
         yield ClassStart(linear_class(names), "least_squares")

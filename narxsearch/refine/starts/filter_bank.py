@@ -2,6 +2,9 @@
 
 The regression's features come from a bank of delays and low-pass filters, which is a linear system
 itself. Balanced truncation keeps the states that matter most, and these become linear units.
+
+The truncation is Moore's (1981), with the covariance of the states on the data in place of the
+controllability Gramian.
 """
 
 from typing import NamedTuple
@@ -37,6 +40,8 @@ _SETTLING = 4
 
 
 class Bank(NamedTuple):
+    """The delays and low-pass filters that each signal passes through."""
+
     lags: int
     # The slowest filter's time constant, as a share of the record.
     slowest: float
@@ -65,7 +70,10 @@ class System(NamedTuple):
 def reduced_network(
     problem: Problem, model_class: ModelClass, bank: Bank, disturbance: Disturbance
 ) -> Network:
-    """The class has one regressor for each input, at its dead time, and linear units."""
+    """Fits a regression on the bank, and reduces it to a network of linear units.
+
+    The class has one regressor for each input, at its dead time, and linear units.
+    """
     batch = problem.train
     regressors = resolve(model_class.regressors, problem.signals)
     n_levels = batch.n_outputs * bank.integrates
@@ -156,7 +164,7 @@ def _truncated(system: System, states: Array, order: int) -> System:
 
 
 def kalman_gain(system: System, errors: Array, washout: int) -> Array:
-    """By which measured outputs set the slow states. Errors that last count for less."""
+    """The steady Kalman gain by which measurements set the slow states in a washout."""
     a, _, c, _ = system
     lasting = [min(len(column) / independent_samples(column), washout) for column in errors.T]
     noise = np.diag((errors.var(axis=0) + _RANK_TOLERANCE) * lasting)

@@ -15,9 +15,9 @@ from narxsearch.refine.starts.banks import BankStart, bank_starts
 from narxsearch.refine.starts.base import (
     DEAD_TIME_DOUBT,
     HIGHEST_FREE_ORDER,
-    Offer,
     Proposer,
     Start,
+    StartContext,
     linear_class,
 )
 from narxsearch.refine.starts.classes import ClassStart, arx_starts
@@ -54,7 +54,9 @@ class StartSpace:
         self._dead_times = [0] * space.n_outputs + dataset.waits
         # A short one may be the slow start of a smooth response, which ordinary lags must keep.
         long = [0] * space.n_outputs + long_dead_times(dataset)
-        offer = Offer(problem, self._regressors, [max(time - DEAD_TIME_DOUBT, 0) for time in long])
+        context = StartContext(
+            problem, self._regressors, [max(time - DEAD_TIME_DOUBT, 0) for time in long]
+        )
         self._trials = classes.ranked()
         ranked = [trial.model_class for trial in self._trials]
         accepted = {step.model_class for step in classes.steps}
@@ -67,7 +69,7 @@ class StartSpace:
         self.linear = [
             start
             for propose in PROPOSERS
-            for start in propose(offer)
+            for start in propose(context)
             if self.allows(start.model_class)
         ]
         # With many signals, the budget cannot pay for the larger ones.

@@ -16,7 +16,9 @@ _MOST_RUNS = 30
 
 
 class StoredStart(NamedTuple):
-    """First, the `free` ones among "input gain", "output offset" and the like are fitted.
+    """A stored network, recalibrated to new data.
+
+    First, the `free` ones among "input gain", "output offset" and the like are fitted.
 
     Most changes of a plant are close to that, and so few numbers also hold outside the new data.
     """
@@ -64,7 +66,9 @@ class StoredStart(NamedTuple):
 
 
 def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:
-    """Its inputs are read, and its outputs given, as gain × value + offset.
+    """The network with a gain and an offset on each signal.
+
+    Its inputs are read, and its outputs given, as gain × value + offset.
 
     Terms still read the signals as they are, since an offset would make other terms of them.
     """

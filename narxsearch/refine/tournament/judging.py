@@ -57,7 +57,7 @@ def are_plain(members: list[Candidate]) -> bool:
 
 
 def team_error(members: list[Candidate]) -> float:
-    """The geometric mean over the folds of their best."""
+    """The geometric mean, over the folds, of each fold's least penalised error."""
     bests = {member.split.fold: member.penalised_error for member in members}
     return math.exp(np.mean(np.log(list(bests.values()))))
 
@@ -74,10 +74,12 @@ def _team(leaders: list[Candidate]) -> list[Candidate]:
 
 
 def team_size(data: TrainingData) -> int:
+    """How many candidates each fold gives to the ensemble."""
     return _MEMBERS_PER_FOLD if data.gives_ensemble else 1
 
 
 def ranked(candidates: list[Candidate], fold: int) -> list[Candidate]:
+    """A fold's candidates, best first."""
     some = (candidate for candidate in candidates if candidate.split.fold == fold)
     return sorted(some, key=lambda candidate: candidate.penalised_error)
 
@@ -94,7 +96,10 @@ def best_linear(candidates: list[Candidate], folds: list[Problem]) -> list[Candi
 
 
 def plain_criterion(group: list[Candidate], folds: list[Problem]) -> float:
-    """With Schwarz's price for each weight: spare lags cancel, and differ only by chance."""
+    """Ranks a plain class by its mean logarithmic error over the folds.
+
+    With Schwarz's price for each weight: spare lags cancel, and differ only by chance.
+    """
     batches = (folds[candidate.split.fold].validation for candidate in group)
     n_samples = max(sum(batch.n_values / batch.n_outputs for batch in batches if batch), 2)
     price = schwarz_price(group[0].checkpoint.network.n_weights, n_samples)
@@ -140,6 +145,6 @@ def honest_errors(
 
 
 def held_out_errors(problem: Problem, network: Network) -> Array:
-    """As they are judged. NaN is not measured."""
+    """A network's errors on the held-out rows, under the criterion. NaN is not measured."""
     assert problem.validation is not None
     return problem.criterion.judged_errors(problem.validation.free_run(network), problem.validation)

@@ -21,7 +21,7 @@ _SHARE = 0.2
 def shrunk(
     problem: Problem, checkpoint: Checkpoint, size: int, deadline: float, error: float
 ) -> Checkpoint | None:
-    """With at most `size` weights, or as few as it can have; None if the time runs out.
+    """The checkpoint pruned to `size` weights, or as few as it can have; None if time runs out.
 
     Each cut but the last is followed by training. If `problem` holds a model's runs, `error` is
     that model's own relative squared error; otherwise it is 0.

@@ -37,6 +37,7 @@ _STEPS_AROUND = 6
 
 
 def started(problem: Problem, start: Start, fitting: Fitting) -> Checkpoint:
+    """Builds a start's network, as a checkpoint that has taken no step."""
     network = start.network(problem, fitting.disturbance)
     model_class = replace(start.model_class, n_units=network.n_units)
     is_large = isinstance(start, BankStart) and network.n_units > HIGHEST_FREE_ORDER
@@ -98,7 +99,7 @@ def refined(
     *,
     bounded: bool = False,
 ) -> Checkpoint:
-    """Up to `steps` on the squared error, which unlike the tube sees every error.
+    """Takes up to `steps` on the squared error, which unlike the tube sees every error.
 
     The best step comes back, unscored; the start counts as one. If it must be `certified`,
     only steps that contract count. If `bounded`, no step makes it more able to blow up.
@@ -156,7 +157,10 @@ def refined(
 
 
 def with_fitted_constants(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
-    """A loop's loss takes any offset for a disturbance. An integrating model would add it up."""
+    """Refits the outputs' constant terms, for a plant that needs its controller.
+
+    A loop's loss takes any offset for a disturbance. An integrating model would add it up.
+    """
     network = checkpoint.network
     constants = np.zeros(network.weights.shape, bool)
     constants[network.n_units :, network.n_features - 1] = problem.settings.family.bias
@@ -169,6 +173,7 @@ def with_fitted_constants(problem: Problem, checkpoint: Checkpoint) -> Checkpoin
 
 
 def judged(problem: Problem, fault: str, checkpoint: Checkpoint) -> Checkpoint:
+    """The checkpoint with its scores, its fault and its penalised error."""
     network = checkpoint.network
     train, validation = problem.scores(network)
     penalised_error = penalised(validation.relative_error, network, problem, fault)
@@ -187,6 +192,7 @@ def _neutral_radius(problem: Problem) -> float:
 
 
 def loss_for(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
+    """The loss that a checkpoint is trained on."""
     network = checkpoint.network
     fitting = checkpoint.fitting
     trainable = checkpoint.trainable(problem.settings.family.bias)

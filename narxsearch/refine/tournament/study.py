@@ -24,6 +24,8 @@ _DISTRIBUTIONS: dict[str, BaseDistribution] = {
 
 
 class CandidateStudy:
+    """Writes each candidate to the journal, so that Optuna's dashboard shows it."""
+
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self._written = {record["key"] for record in journal.records(CANDIDATE_STUDY)}

@@ -22,6 +22,8 @@ from narxsearch.refine.tournament.shrinking import shrunk
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
+    """All that a worker needs to train one candidate for a few steps."""
+
     split: Split
     steps: int
     origin: Checkpoint | Start
@@ -63,7 +65,7 @@ class Task:
 
 
 def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] | None:
-    """The best checkpoint as JSON, or None if training fails numerically or cannot begin."""
+    """Runs a task. Gives its best checkpoint as JSON, or None if it fails or cannot begin."""
     data = data.under(task.criterion)
     problem = data[task.split]
     start = task.origin

@@ -21,7 +21,10 @@ _LONG_TIMEOUT = 8
 
 
 class CandidateTrainer:
-    """Stages are numbered on from `last_stage`. If `certified`, every candidate contracts."""
+    """Runs tasks on the workers, numbers the candidates and stages, and tells the listeners.
+
+    Stages are numbered on from `last_stage`. If `certified`, every candidate contracts.
+    """
 
     def __init__(
         self,

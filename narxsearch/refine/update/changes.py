@@ -35,7 +35,7 @@ _MEMORY_IF_UNSTABLE = 0.1
 
 
 class Change(NamedTuple):
-    """Of one input's effect on one output.
+    """A change in one input's effect on one output.
 
     Attributes:
         kind: One of `_KINDS`. A delay is in samples, and the others are shares of the model's.
@@ -61,7 +61,10 @@ class Change(NamedTuple):
 
 
 def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
-    """Empty if the log shows only its controller, or the model has no input."""
+    """The change of each effect, with its standard error.
+
+    Empty if the log shows only its controller, or the model has no input.
+    """
     scaling = model.scaling
     signals = model.signals
     network = model.network

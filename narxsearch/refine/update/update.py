@@ -42,6 +42,7 @@ _LEAST_GAIN = 0.03
 
 
 def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
+    """Refuses a stored model whose signals, step or size do not suit this search."""
     own = parent.signals
     new = dataset.signals
     if (own.inputs, own.outputs) != (new.inputs, new.outputs):
@@ -65,7 +66,10 @@ def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
 def updates(
     trainer: CandidateTrainer, stored: Model, trial: str, evidence: Evidence | None
 ) -> Iterator[Selection]:
-    """`trial` is the label of the class search's trial that the candidates are filed under."""
+    """Moves the stored model ever more freely, for as long as held-out data gain by it.
+
+    `trial` is the label of the class search's trial that the candidates are filed under.
+    """
     criterion, may_move = _what_the_log_tells(stored, evidence)
     data = trainer.data.under(criterion)
     trainer.begin_stage("update")
