@@ -3,7 +3,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from narxsearch.refine.finish.ensemble import teachers
+
+from narxsearch.refine.finish.last_fit import teachers
 
 WHOLE = SimpleNamespace(
     train=None, score=lambda network, _: SimpleNamespace(relative_error=network.error)
