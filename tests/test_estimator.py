@@ -202,8 +202,9 @@ def test_validation_data_of_its_own_gives_an_ensemble_and_is_not_trained_on(monk
     monkeypatch.setattr(refinement, "refined", watched)
     data = prepare(Signals.unnamed(1, 1), Parts([Recording(U, Y)], [own]))
     result = searched(data, replace(SETTINGS, refine=Refine(effort=0.1)))
-    starts = [result.candidates[int(label.split()[1])].start for label in result.ancestry[:-1]]
-    assert next(start for start in starts if start != "pruning") == "student"
+    (learnt,) = (s.model.network.weights for s in result.stages if s.name == "ensemble")
+    students = [c.checkpoint.network.weights for c in result.candidates if c.start == "student"]
+    assert any(np.array_equal(learnt, weights) for weights in students)
     assert not result.saw_validation
     assert np.isin(Y, np.vstack(trained_on)).all()
     assert not np.isin(own.y, np.vstack(trained_on)).any()

@@ -270,7 +270,7 @@ def test_the_ui_shows_runs_comparisons_and_figures(narxsearch, store, page):
         )
         best = min(runs["trial"], key=lambda run: run.data.metrics["set_distance"])
         page.get_by_text(best.info.run_name).first.wait_for()
-        page.get_by_role("columnheader", name="set_distance").wait_for()
+        page.get_by_role("columnheader", name="set_distance").first.wait_for()
         page.goto(f'{home}/compare-runs?runs={some}&experiments=["{experiment}"]')
         page.locator(".parcoords .axis-title").first.wait_for()
         # MLflow starts with up to three parameters that differ, and one metric.

@@ -18,7 +18,7 @@ from narxsearch.io.reading.table import FileFormat, Table
 from narxsearch.limits import MAX_SHEET_CELLS, MAX_SHEET_ROWS, MAX_SHEET_TEXT_BYTES
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>(?!</)')
-_FILLED_ROW = re.compile(rb'<(?:\w+:)?row [^>]*?\br="(\d+)"[^>/]*>')
+_ROW_OF_UNPLACED_CELLS = re.compile(rb'\br="(\d+)"[^>/]*>\s*<(?:\w+:)?c(?=[ >])(?![^>]*\br=)')
 # A sheet of notes may hold a few numbers, too.
 _FEWEST_ROWS = 20
 
@@ -74,7 +74,7 @@ def _area(xml: IO[bytes]) -> int:
         n_rows += block.count(b"row>") + block.count(b"<row/>") - block.count(b"<row>")
         n_cells += block.count(b"</c>") + block.count(b":c>")
         cells = _FILLED_CELL.findall(block)
-        rows = {row for _, row in cells} or _FILLED_ROW.findall(block) * (b"</c>" in block)
+        rows = {row for _, row in cells}.union(_ROW_OF_UNPLACED_CELLS.findall(block))
         height = max([height, *map(int, rows)])
         width = max([width, *map(_column_number, {letters for letters, _ in cells})])
         require_shape(max(height, n_rows), width, MAX_SHEET_ROWS)
