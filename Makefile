@@ -29,7 +29,7 @@ test: install
 	$(BIN)/pytest $(PARALLEL) -m "not long"
 
 test-long: install
-	$(BIN)/pytest $(PARALLEL) -m long
+	$(BIN)/pytest $(PARALLEL) --numprocesses 4 -m long
 
 test-quick: install
 	$(BIN)/pytest $(PARALLEL) -m "not slow"

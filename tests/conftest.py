@@ -1,6 +1,8 @@
 import os
 import shutil
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from unittest.mock import patch
@@ -13,6 +15,7 @@ from support import plant, require, write_log
 from narxsearch import ModelClass, NarxSearch, cli, train
 from narxsearch.model.observer.gains import Gains
 from narxsearch.refine.tournament import trainer
+from narxsearch.runtime import workers
 from narxsearch.search import study
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
@@ -142,7 +145,28 @@ def empty_database(tmp_path_factory):
 
 
 @pytest.fixture
-def store(empty_database):
+def writer_in_thread(request, monkeypatch):
+    """MLflow is written from this process, since a new one spends seconds on its imports.
+
+    A test with the mark `writer_process`, or one that starts the command, has the real one.
+    """
+
+    @contextmanager
+    def background(writer):
+        with ThreadPoolExecutor(1) as thread:
+            yield lambda task, *arguments: thread.submit(task, writer, *arguments)
+
+    def head_start(role, *rest):
+        return nullcontext() if role == "background" else real(role, *rest)
+
+    real = workers.head_start
+    if not request.node.get_closest_marker("writer_process"):
+        monkeypatch.setattr("narxsearch.tracking.tracker.background", background)
+        monkeypatch.setattr(workers, "head_start", head_start)
+
+
+@pytest.fixture
+def store(empty_database, writer_in_thread):
     """The default store's address. Copying a database is quicker than creating one."""
     Path("mlruns").mkdir()
     return f"sqlite:///{Path(shutil.copy(empty_database, 'mlruns')).absolute()}"

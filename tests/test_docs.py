@@ -51,6 +51,8 @@ def run_line(line, narxsearch, is_tracked):
             is_synthetic = not re.search(r"data=|experiment=|\.csv", line)
             words += ["data.n_samples=150"] * is_synthetic
             words = [*cut_short(words), *BRIEF, *["tracking=none"] * (not is_tracked)]
+            # A family in Python takes a second for each trial.
+            words += ["search.n_trials=3"] * ("mine.Kernels" in line)
         if words[1:] == ["example"]:  # these names are taken by the shorter logs of the test
             words.append("example")
         code, output = narxsearch(*words[1:])

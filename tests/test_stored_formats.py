@@ -34,7 +34,7 @@ def log(in_own_folder):
 
 
 @pytest.fixture
-def old_store():
+def old_store(writer_in_thread):
     needs_at_least("mlflow", "3.18")
     with tarfile.open("store.tar.gz") as archive:
         # Python before 3.11.4 has no filters.

@@ -172,8 +172,10 @@ def test_an_installed_copy_finds_its_configs_and_the_users(source, tmp_path):
     script += "print(config.CONFIG_FOLDER); main()"
     overrides = ["--config-dir", "mine", "experiment=brief", *SMALL, *UNTRACKED]
     overrides.append("training=least_squares")  # a new copy compiles each kernel that it needs
+    # pip makes the same wheel of a git URL, so there the configs are only composed.
+    overrides += ["--cfg", "job"] * (source == "git")
     output = subprocess.run(
         [sys.executable, "-c", script, *overrides], capture_output=True, text=True, check=True
     )
     assert "site/narxsearch/conf" in output.stdout
-    assert result_in("out")["n_trials"] == 9
+    assert "n_trials: 9" in output.stdout if source == "git" else result_in("out")["n_trials"] == 9

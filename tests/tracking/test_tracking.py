@@ -8,7 +8,6 @@ import urllib.request
 import uuid
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import mlflow
 import numpy as np
@@ -51,6 +50,7 @@ def overrides(tracking):
     return [f"tracking.uri='{tracking.uri}'", f"tracking.experiment='{tracking.experiment}'"]
 
 
+@pytest.mark.writer_process
 def test_a_search_is_wholly_on_record(narxsearch, tracking):
     name = f"plant-{tracking.experiment}"
     code, output = narxsearch(
@@ -243,9 +243,6 @@ def test_a_failed_close_is_tried_again(narxsearch, store, monkeypatch, n_failure
     calls, real = [], mlflow.MlflowClient.log_model_artifacts
     monkeypatch.setattr(mlflow.MlflowClient, "log_model_artifacts", upload)
     monkeypatch.setattr(tracker, "_SECONDS_BEFORE_CLOSING", (0, 0, 0))
-    # In a thread, the writer sees these patches.
-    as_daemon = SimpleNamespace(current_process=lambda: SimpleNamespace(daemon=True))
-    monkeypatch.setattr("narxsearch.runtime.workers.multiprocessing", as_daemon)
     assert narxsearch(*SMALL, "search.n_trials=4", "tracking.register_as=tank")[0] == code
     client, runs = tracked_runs(store)
     assert len(client.search_model_versions()) == n_models
