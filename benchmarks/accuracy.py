@@ -106,12 +106,14 @@ def accuracy_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
     for case, records in fits.items():
         median = records[len(records) // 2]
         test = median["tests"]["test"]
-        peer, least = peers.loc[case].idxmin(), peers.loc[case].min()
+        # `make benchmark-peers` adds a record that the peers have not been tuned on.
+        others = peers.loc[case] if case in peers.index else pd.Series({"": np.nan})
+        peer, least = others.fillna(np.inf).idxmin(), others.min()
         rows[case] = {
             "record": CASES[case].title,
             "error": float(f"{percent(median):.3g}"),
             "worst seed": float(f"{percent(records[-1]):.3g}"),
-            "best peer": f"{least:.3g} ({peer})",
+            "best peer": peer and f"{least:.3g} ({peer})",
             "ratio": round(percent(median) / least, 3),
             "weights": median["n_parameters"],
             "seconds": round(median["seconds"]),
@@ -137,6 +139,7 @@ def summary_table(table: pd.DataFrame) -> pd.DataFrame:
             "median seconds": f"{rows.seconds.median():.0f}",
         }
 
+    table = table.dropna(subset="ratio")
     groups = {"field records": table[table.index.isin(FIELD)], "all": table}
     columns = {name: figures(rows) for name, rows in groups.items() if len(rows)}
     return pd.DataFrame(columns).reset_index(names="measure")
