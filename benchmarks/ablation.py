@@ -145,7 +145,7 @@ def ablation_table(figures: list[dict[str, dict[str, float]]], names: list[str])
         "weights": log_ratios("weights").mean(),
         "worst": ratios.max(),
     }
-    table = (100 * np.expm1(pd.DataFrame(columns))).round().astype(int)
+    table = (100 * np.expm1(pd.DataFrame(columns))).round().astype("Int64")
     table["on"] = ratios.idxmax().where(ratios.max() > 0, "")
     table["fail a check"] = table_of("fault").sum()
     return table.reset_index(names="without")
