@@ -16,7 +16,8 @@ NAMES = [
     *("ModelClass", "train", "ParameterSet", "certify", "echo_state_condition"),
     *("to_c", "to_casadi", "to_fmu", "to_matlab", "to_onnx", "to_sympy"),
     *("SDRRSampler", "IncrementalGridSampler", "SearchSpace", "Ranges", "Grid", "Stopping"),
-    *("Family", "TrainingSet", "EchoStateFamily", "PolynomialFamily", "Note", "NarxError"),
+    *("Family", "TrainingSet", "OwnModel", "EchoStateFamily", "PolynomialFamily"),
+    *("Note", "NarxError"),
 ]
 INTRODUCTION = """\
 # Python API

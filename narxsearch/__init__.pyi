@@ -12,6 +12,7 @@ from .model.model import Model as Model
 from .model.model_class import ModelClass as ModelClass
 from .model.model_file import load_model as load_model
 from .model.observer.online import Observer as Observer
+from .model.own_model import OwnModel as OwnModel
 from .model.views import View as View
 from .optimize.certificates import certify as certify
 from .optimize.certificates import echo_state_condition as echo_state_condition

@@ -1,6 +1,7 @@
 """Pickles name a class by its module. For a public class, that is the package itself."""
 
-from typing import TypeVar
+from operator import methodcaller
+from typing import Any, TypeVar
 
 Class = TypeVar("Class", bound=type)
 
@@ -9,3 +10,11 @@ def public(cls: Class) -> Class:
     """Marks a class that `__init__.pyi` lists, so that pickles outlive a move of its file."""
     cls.__module__ = "narxsearch"
     return cls
+
+
+def made_by(cls: type, method: str, *arguments: Any) -> tuple[Any, tuple[type]]:
+    """For `__reduce__`: a call of a public class's method.
+
+    Given the method itself, cloudpickle would store its code, and the inner modules that it uses.
+    """
+    return methodcaller(method, *arguments), (cls,)

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.data.notes import Note
 from narxsearch.errors import NarxError
-from narxsearch.migrations.journal_1 import REFINING_AGAIN, StoredRefinement
+from narxsearch.migrations.journals import earlier_refinement
 from narxsearch.model.model import Model
 from narxsearch.model.names import is_term
 from narxsearch.optimize.costs import default_work
 from narxsearch.optimize.precompile import precompile_observer, precompile_refinement
-from narxsearch.problem.checks import against_knowledge, first_fault
+from narxsearch.problem.checks import first_fault
+from narxsearch.problem.known import DISOBEYS
 from narxsearch.refine.evidence.examination import describe_criterion
 from narxsearch.refine.finish.final_model import (
     equipped,
@@ -112,12 +112,10 @@ def run_search(
             settings.certified,
             settings.max_parameters or math.inf,
         )
-        lineage = ancestry(label, refinement.candidates)
-        if refinement.selection is not None and not refinement.candidates:
-            # It was restored from an earlier release's journal, and is as that release made it.
-            model = data.with_band(replace(model, domain=None), errors)
-            lineage = []
-        elif finished_model is None:
+        lineage = [] if refinement.stored_model else ancestry(label, refinement.candidates)
+        if kept := finished_model or refinement.stored_model:
+            model = kept
+        else:
             model = equipped(
                 data, model, errors, setup.parent, None if refinement.stopped else fitted_on
             )
@@ -125,17 +123,17 @@ def run_search(
                 model = with_intervals(model, setup.evidence, selection, setup.parent)
         for listener in listeners if refinement.candidates else ():
             listener.on_leader(lineage)
-        fault = first_fault(data, (finished_model or model).network)
-        if not refinement.stopped and against_knowledge(data, (finished_model or model).network):
+        fault = first_fault(data, model.network)
+        if fault == DISOBEYS and not refinement.stopped:
             raise NarxError(
                 "found no model that obeys what is known; raise max_parameters, or loosen known"
             )
         if selection and selection.front:
-            front = finished_front(data, selection, finished_model or model, setup.evidence)
+            front = finished_front(data, selection, model, setup.evidence)
         else:
             front = find_front(setup.data, classes.trials, refinement.candidates)
     return SearchResult(
-        model=finished_model or model,
+        model=model,
         dataset=setup.dataset,
         settings=settings,
         data=data,
@@ -205,15 +203,18 @@ def _refine(
 ) -> tuple[Refinement, list[str]]:
     """The refinement, and notes for the user."""
     data = setup.data
-    journal = session.journal
-    stored = StoredRefinement.read(journal, data)
-    if journal.is_outdated and (is_finished or stored.is_finished):
-        return stored.restore(listeners), []
-    notes: list[str] = [Note("refined_again", REFINING_AGAIN)] if any(stored.results) else []
+    certified = setup.settings.certified
+    earlier = earlier_refinement(
+        session.journal, data, classes, listeners, certified=certified, is_finished=is_finished
+    )
+    if isinstance(earlier, Refinement):
+        return earlier, []
+    notes = earlier.notes
     for note in notes:
         log.warning(note)
-    journal.upgrade()
-    trainer = CandidateTrainer(session, data, listeners, len(stored.ends), setup.settings.certified)
+    trainer = CandidateTrainer(
+        session, data, listeners, earlier.last_stage, certified, earlier.candidates
+    )
     if setup.parent is not None:
         selections = updates(trainer, setup.parent, classes.best.label, setup.evidence)
         return refine(trainer, selections), notes
@@ -224,5 +225,5 @@ def _refine(
     starts = StartSpace(
         classes, space, data.levels[0][0], most_units, data.dataset, work, setup.polynomials
     )
-    selections = tournaments(trainer, starts, setup.settings, stored.leaders(), setup.evidence)
+    selections = tournaments(trainer, starts, setup.settings, earlier.leaders, setup.evidence)
     return refine(trainer, selections), notes

@@ -94,9 +94,10 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     if evidence and evidence.account.controlled and dataset.dead_times:
         # An estimate that ignores the feedback is biased, so all that follows has the account's.
         delays = np.min([model.form.delays for model in evidence.account.models], axis=0)
-        dataset = replace(dataset, dead_times=tuple((delays - 1).clip(0).tolist()))
-        data = data_of(dataset, data.memory)
-        evidence = Evidence(data, evidence.account)
+        if (corrected := tuple((delays - 1).clip(0).tolist())) != dataset.dead_times:
+            dataset = replace(dataset, dead_times=corrected)
+            data = data_of(dataset, data.memory)
+            evidence = Evidence(data, evidence.account)
     notes += more + describe_dead_times(dataset, n_lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         text = (

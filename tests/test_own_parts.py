@@ -2,8 +2,10 @@ import json
 import pickle
 import re
 import sys
+import threading
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import optuna
 import pandas as pd
@@ -16,6 +18,7 @@ from narxsearch import (
     EchoStateFamily,
     NarxError,
     NarxSearch,
+    OwnModel,
     PolynomialFamily,
     SDRRSampler,
     certify,
@@ -25,6 +28,8 @@ from narxsearch import (
     to_sympy,
 )
 from narxsearch.report.formats import from_csv
+from narxsearch.tracking.failures import TrackingFailure
+from narxsearch.tracking.writer import Writer
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 U, Y = plant(240, linear=True, noise=1e-3)
@@ -73,6 +78,38 @@ def test_sdrr_tunes_a_familys_own_values_alike_on_any_number_of_workers():
     assert one.model_.model_class.values["pull"] < 0.1
     clean = lfilter([0, 0.2, 0.1], [1, -1.2, 0.5], U[:, 0])
     np.testing.assert_allclose(one.predict(U, Y[:10])[:, 0], clean, atol=0.01)
+
+
+def test_a_familys_pickle_names_no_inner_module():
+    search = NarxSearch(family=Ridge(), n_trials=5, **FEW).fit(U, Y)
+    stored = cloudpickle.dumps(search)
+    assert b"narxsearch." not in stored
+    np.testing.assert_array_equal(pickle.loads(stored).predict(U), search.predict(U))
+
+
+def test_a_model_that_cannot_be_pickled_is_still_reported(narxsearch, mine, monkeypatch):
+    monkeypatch.setattr(OwnModel, "__reduce__", lambda _: (list, (threading.Lock(),)))
+    job = ["family._target_=mine.Kernels", "search.n_trials=2", "data.n_samples=120", "n_jobs=1"]
+    assert narxsearch(*job, "tracking=none", "output_dir=out")[0] == 0
+    assert "not_pickled" in [note["code"] for note in result_in("out")["notes"]]
+    assert not Path("out/model.pickle").exists()
+
+
+def test_a_study_goes_on_while_its_store_is_away(store, monkeypatch, caplog):
+    def refuse(*_):
+        raise TrackingFailure("it is away")
+
+    objective = NarxSearch(tracking_uri=store, **FEW).objective(U, Y)
+    study = optuna.create_study(sampler=SDRRSampler(objective.space))
+    with monkeypatch.context() as away:
+        away.setattr(Writer, "write", refuse)
+        study.optimize(objective, n_trials=2)
+        with pytest.warns(UserWarning, match="MLflow is missing"):
+            search = NarxSearch(tracking_uri=store, n_trials=2, **FEW).fit(U, Y)
+    assert caplog.text.count("The next trial will try again") == 1
+    assert "tracking" in [note.code for note in search.warnings_]
+    study.optimize(objective, n_trials=1)
+    assert len(tracked_runs(store)[1]["trial"]) == 3
 
 
 def test_what_a_family_cannot_do_is_said():

@@ -1,5 +1,6 @@
 """What earlier releases stored opens whole."""
 
+import gzip
 import io
 import json
 import pickle
@@ -9,6 +10,7 @@ import tarfile
 from importlib.metadata import version
 from pathlib import Path
 
+import cloudpickle
 import mlflow
 import numpy as np
 import optuna
@@ -25,6 +27,7 @@ JOB = ["data=file", "data.path=log.csv", "data.inputs=[valve]", "data.outputs=[l
 JOB += ["search.n_trials=10", "n_jobs=1", "resume=true"]
 FINISHED = [*JOB, "refine.effort=0.01", "output_dir=finished"]
 KILLED = [*JOB, "refine.effort=0.05", "output_dir=killed"]
+TWO = [*FINISHED, "refine.last_fit=false", "tracking=none", "output_dir=two"]
 
 
 @pytest.fixture(autouse=True)
@@ -105,6 +108,7 @@ def test_a_new_pickle_names_no_module_but_the_package(log, sampler):
     search = NarxSearch(search=sampler, **options).fit(log[["valve"]], log.level)
     again = Watching(io.BytesIO(pickle.dumps(search))).load()
     assert {name for name in modules if name.startswith("narxsearch")} == {"narxsearch"}
+    assert b"narxsearch." not in cloudpickle.dumps(search)
     assert again.model_.to_json() == search.model_.to_json()
     assert [note.code for note in again.warnings_] == [note.code for note in search.warnings_] != []
 
@@ -159,6 +163,7 @@ def test_an_unfinished_search_keeps_its_trials_and_best_model(narxsearch, old_st
 
     code, output = narxsearch(*KILLED)
     assert code == 0
+    assert "refined_again" in [note["code"] for note in result_in("killed")["notes"]]
     assert "refined again" in " ".join(output.split())
     assert Path("killed/study.log").read_text().startswith(journal)
     assert contents("killed")["model_before_resume.json"] == contents("finished")["model.json"]
@@ -183,9 +188,38 @@ def test_a_folder_of_version_2_opens_whole(narxsearch, work, log):
     with pytest.warns(UserWarning, match="outside its training range"):
         _, high = load_model("two/model.json").simulate_band(2 * log[["valve"]])
     np.testing.assert_allclose(high[:, 0], expected["level high"], atol=1e-9)
-    assert narxsearch(*FINISHED, "refine.last_fit=false", "tracking=none", "output_dir=two")[0] == 0
-    assert 2 not in map(len, work), "no class is trained again"
-    assert contents("two")["model.json"] == before["model.json"]
+    assert (narxsearch(*TWO)[0], work) == (0, [])
+    assert before.items() <= contents("two").items()
+
+
+def test_a_finished_journal_of_version_2_alone_gives_its_model_and_candidates(narxsearch, work):
+    sample = ROOT / "tests/samples/ensemble_version_2"
+    Path("two").mkdir()
+    Path("two/study.log").write_bytes(gzip.decompress((sample / "study.log.gz").read_bytes()))
+    assert (narxsearch(*FINISHED, "tracking=none", "output_dir=two")[0], work) == (0, [])
+    model, expected = load_model("two/model.json"), load_model(sample / "model.json")
+    np.testing.assert_array_equal(model.network.weights, expected.network.weights)
+    table = pd.read_csv(sample / "candidates.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("two/candidates.csv")[table.columns], table)
+
+
+def test_an_unfinished_journal_of_version_2_keeps_its_candidates_and_best(narxsearch, work):
+    sample = ROOT / "tests/samples/version_2"
+    journal = "".join((sample / "study.log").read_text().splitlines(keepends=True)[:-4])
+    Path("two").mkdir()
+    Path("two/study.log").write_text(journal)
+    assert narxsearch(*TWO)[0] == 0
+    assert Path("two/study.log").read_text().startswith(journal)
+    assert {len(arguments) for arguments in work} == {3}, "no class is trained again"
+    table = pd.read_csv("two/candidates.csv")
+    assert table.candidate.is_unique
+    assert (table.stage == 1).sum() == journal.count('"study_id":1') > 0
+    best = result_in(sample)["metrics"]["validation"]["rmse"]
+    assert table[table.start == "stored"].rmse.item() == pytest.approx(best)
+
+    work.clear()
+    assert (narxsearch(*TWO)[0], work) == (0, [])
+    pd.testing.assert_frame_equal(pd.read_csv("two/candidates.csv"), table)
 
 
 def test_a_model_with_units_and_intervals_keeps_them():

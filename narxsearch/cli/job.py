@@ -20,13 +20,13 @@ from narxsearch.cli.output_folder import (
     earlier_results,
     earlier_run_id,
     flatten,
-    require_same_clock,
     rescuing,
     search_identity,
 )
 from narxsearch.cli.parts import name_of
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.migrations.folders import can_be_replayed, require_same_step
 from narxsearch.migrations.settings import as_begun
 from narxsearch.model.model_file import given_model
 from narxsearch.pipeline import run_search
@@ -105,7 +105,7 @@ def run_job(
         stack.enter_context(rescuing(journal))
         finished = earlier_results(folder, journal, guard) if settings.refine.enabled else None
         if finished is not None:
-            require_same_clock(finished.model, dataset, folder)
+            require_same_step(finished.model, dataset, folder)
         earlier_id = earlier_run_id(folder)
         guard.write(folder / "config.yaml", yaml.safe_dump(config.recorded(), sort_keys=False))
         tracker = stack.enter_context(_tracker(config, journal, tags | parent_tags(parent)))
@@ -119,8 +119,7 @@ def run_job(
                 finished_model=finished and finished.model,
             )
             stack.enter_context(rescuing(journal, result.model))
-            # A journal of an earlier format does not hold all that its files say.
-            if finished is None or not journal.is_outdated:
+            if finished is None or can_be_replayed(journal):
                 summary, names = _write_results(
                     config, result, folder, guard, search, bar, tracker, earlier_id
                 )

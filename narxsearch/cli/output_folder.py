@@ -14,6 +14,7 @@ from filelock import FileLock, Timeout
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.migrations.folders import adopt_unlisted_files, can_be_replayed
 from narxsearch.migrations.settings import STEP_KEY, changed_settings
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model, model_digest
@@ -44,7 +45,8 @@ def claim(
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(folder / ".lock", timeout=1):
             if resume and _is_journal(study):
-                _adopt_earlier_files(folder, guard, paths)
+                adopt_unlisted_files(folder, guard, paths)
+                _keep_edited_model(folder, guard)
                 guard.check(*paths)
             else:
                 _clear(folder, guard, paths)
@@ -63,10 +65,7 @@ def _is_journal(path: Path) -> bool:
         return start.startswith(file.read(len(start)))
 
 
-def _adopt_earlier_files(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
-    """For a resume: a search that is older than the ledger, or was copied without it."""
-    if not guard.has_written(folder / "config.yaml"):
-        guard.adopt(*paths)
+def _keep_edited_model(folder: Path, guard: FileGuard) -> None:
     model = folder / "model.json"
     if model.is_file() and not guard.owns(model) and model.resolve() not in guard.reads:
         # It was damaged or edited. The journal holds all that is needed to make it again.
@@ -98,15 +97,6 @@ def _copy_aside(model: Path, guard: FileGuard) -> None:
     guard.write(model.with_name("model_before_resume.json"), model.read_bytes())
 
 
-def require_same_clock(model: Model, dataset: Dataset, folder: Path) -> None:
-    """For a finished search whose journal is too old to hold the step."""
-    if dataset.step and not (model.sampling and model.sampling.matches(dataset.step)):
-        raise NarxError(
-            f"cannot resume the search in {folder}: {STEP_KEY} was {model.sample_time} and is "
-            f"{dataset.sample_time}"
-        )
-
-
 class Finished(NamedTuple):
     model: Model
     summary: dict[str, Any]
@@ -134,7 +124,7 @@ def earlier_results(folder: Path, journal: Journal, guard: FileGuard) -> Finishe
             return Finished(load_model(model), summary, names)
         _copy_aside(model, guard)
         return None
-    if journal.is_outdated:
+    if not can_be_replayed(journal):
         _copy_aside(model, guard)
     return None
 

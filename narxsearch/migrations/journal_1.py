@@ -17,27 +17,30 @@ from narxsearch.model.bands import independent_samples
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
 from narxsearch.refine.checkpoint import Checkpoint, Fitting
+from narxsearch.refine.finish.final_model import final_model
 from narxsearch.refine.records import Candidate, Listener, Refinement, Selection, Stage
 from narxsearch.refine.tournament.judging import best_linear, gain, held_out_errors, ranked
 from narxsearch.refine.tournament.steps import judged
 from narxsearch.runtime.journal import Journal
-
-REFINING_AGAIN = (
-    "This search was stopped in refinement by an earlier release. Its class trials and its best "
-    "model are kept, and it is refined again."
-)
+from narxsearch.search.records import ClassSearch
 
 
 @dataclass(frozen=True)
 class StoredRefinement:
+    """What a journal's notes hold of refinement."""
+
     data: TrainingData
+    classes: ClassSearch
+    certified: bool
     # The results of each stage that was begun, and the seconds at which stages ended.
     results: list[list[Checkpoint]]
     ends: list[float]
 
     @classmethod
-    def read(cls, journal: Journal, data: TrainingData) -> "StoredRefinement":
-        stored = cls(data, [[]], [])
+    def read(
+        cls, journal: Journal, data: TrainingData, classes: ClassSearch, certified: bool
+    ) -> "StoredRefinement":
+        stored = cls(data, classes, certified, [[]], [])
         for key, note in journal.notes.items():
             if key == f"end of stage {len(stored.ends)}":
                 stored.ends.append(note)
@@ -46,6 +49,14 @@ class StoredRefinement:
                 checkpoint = _checkpoint(note["result"], data)
                 stored.results[-1] += [checkpoint] * (checkpoint.penalised_error < math.inf)
         return stored
+
+    @property
+    def has_results(self) -> bool:
+        return any(self.results)
+
+    @property
+    def last_stage(self) -> int:
+        return len(self.ends)
 
     @property
     def is_finished(self) -> bool:
@@ -111,7 +122,11 @@ class StoredRefinement:
         final = _candidate(own if problem.validation else JOINED, best)
         others = [_candidate(own, candidate.checkpoint) for candidate in runners_up]
         errors = np.concatenate([_errors(folds, member) for member in members])
-        return Refinement(Selection(final, [final], others, errors), stages)
+        selection = Selection(final, [final], others, errors)
+        _, model, _, errors = final_model(data, self.classes, selection, self.certified)
+        # Such a model had no ranges and no observer.
+        model = data.with_band(replace(model, domain=None), errors)
+        return Refinement(selection, stages, stored_model=model)
 
     def _levels(self) -> list[list[Problem]]:
         data = self.data

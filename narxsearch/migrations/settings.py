@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from narxsearch.data.treatments import NOTHING
-from narxsearch.runtime.journal import VERSION, Journal
+from narxsearch.runtime.journal import Journal
 from narxsearch.settings import Refine
 
 # What such a search did, where the default of a later key is something else.
@@ -32,7 +32,7 @@ def changed_settings(journal: Journal, now: dict[str, Any], defaults: dict[str, 
     old = {f"{group}.{key}": was for group, keys in _BEFORE.items() for key, was in keys.items()}
     then: dict[str, Any] = defaults | {"start_from": None, "known": {}} | old
     before = {name: then[name] for name in now if name in then} | journal.notes["settings"]
-    excused = _CHANGED_DEFAULTS if journal.first_version < VERSION else {}
+    excused = _CHANGED_DEFAULTS if journal.first_version == 1 else {}
     return [
         f"{name} was {was} and is {now.get(name)}"
         for name, was in before.items()

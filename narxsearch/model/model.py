@@ -40,7 +40,7 @@ from narxsearch.model.stability import saturated_radius
 from narxsearch.model.state_space import Linearisation, StateSpace
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
-from narxsearch.pickling import public
+from narxsearch.pickling import made_by, public
 
 # A run that strays this many standard deviations from the data has diverged.
 DIVERGENCE = 1e3
@@ -116,9 +116,9 @@ class Model:
         """
         return file_format.encode(self)
 
-    def __reduce__(self) -> tuple[Any, tuple[str]]:
+    def __reduce__(self) -> tuple[Any, tuple[type]]:
         """A pickle holds the model's file, so it opens in any later release."""
-        return Model.from_json, (self.to_json(),)
+        return made_by(Model, "from_json", self.to_json())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Only a pickle of version 1 has a state: the fields, and whatever had been cached."""

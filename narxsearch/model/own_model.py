@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,26 @@ from narxsearch.errors import NarxError
 from narxsearch.model.file_format import FORMAT, VERSION
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
+from narxsearch.pickling import made_by, public
 
 
 class Unsupported(NarxError, AttributeError):
     """It is an `AttributeError` too, so that `hasattr` answers."""
 
 
+@public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class OwnModel:
-    """What a search returns for a family of your own.
+    """What a search returns for a family of your own. Of a `Model`'s methods it has `simulate`.
 
     Attributes:
         trained: What the family's `train` returned.
         family: The name of the family's class.
         model_class: The regressors, and the hyperparameters as `values`.
+
+    Example:
+        >>> arx.simulate(u, y[:50]).shape
+        (1200,)
     """
 
     trained: Any
@@ -76,6 +82,24 @@ class OwnModel:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         raise self._refusal("be saved as model.json; pickle it instead")
+
+    def __reduce__(self) -> tuple[Any, tuple[type]]:
+        """Plain values in place of the package's inner classes, which a release may move."""
+        plain = {
+            "signals": asdict(self.signals),
+            "scaling": asdict(self.scaling),
+            "sampling": self.sampling and tuple(self.sampling),
+        }
+        return made_by(OwnModel, "_unpickled", vars(self) | plain)
+
+    @classmethod
+    def _unpickled(cls, values: dict[str, Any]) -> "OwnModel":
+        inner = {
+            "signals": Signals(**values["signals"]),
+            "scaling": Scaling(**values["scaling"]),
+            "sampling": values["sampling"] and Step(*values["sampling"]),
+        }
+        return cls(**values | inner)
 
     def __repr__(self) -> str:
         return f"OwnModel({self.describe()})"

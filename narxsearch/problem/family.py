@@ -1,6 +1,7 @@
 """What a search needs of a model family, and what a family gets to train on."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -12,7 +13,9 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.model.model import DIVERGENCE
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.model.reservoir import empty_network
 from narxsearch.model.simulation import with_history
+from narxsearch.pickling import made_by, public
 from narxsearch.problem.metrics import Metric
 from narxsearch.problem.problem import Problem
 
@@ -69,6 +72,7 @@ class Judge(NamedTuple):
     tie_level: float | None = None
 
 
+@public
 class TrainingSet:
     """The training data, as a `Family` sees it.
 
@@ -107,7 +111,7 @@ class TrainingSet:
             Features, (samples, regressors), and the targets that follow them, (samples, outputs).
             Both are standardised.
         """
-        network = self._lags(model_class)
+        network = _lags(model_class.regressors, self.signals, self.problem.scaling)
         rows = self.problem.train.regression(network)
         return rows[:, : network.n_features - 1], rows[:, network.n_features :]
 
@@ -121,19 +125,38 @@ class TrainingSet:
         Returns:
             A model that feeds its outputs back into `predict`, for `Family.train` to return.
         """
-        return _Narx(self._lags(model_class), self.problem.scaling, predict)
+        return _Narx(model_class.regressors, self.signals, self.problem.scaling, predict)
 
-    def _lags(self, model_class: ModelClass) -> Network:
-        return self.problem.network(
-            ModelClass(regressors=model_class.regressors, n_units=0, n_nonlinear=0)
-        )
+    @classmethod
+    def _unpickled_narx(
+        cls, regressors: Sequence[str], signals: Any, scaling: Any, predict: Callable[[Array], Any]
+    ) -> Simulates:
+        return _Narx(regressors, Signals(**signals), Scaling(**scaling), predict)
+
+
+def _lags(regressors: Sequence[str], signals: Signals, scaling: Scaling) -> Network:
+    linear = ModelClass(regressors=regressors, n_units=0, n_nonlinear=0)
+    return empty_network(linear, signals, scaling)
 
 
 class _Narx:
-    def __init__(self, lags: Network, scaling: Scaling, predict: Callable[[Array], Any]) -> None:
-        self._lags = lags
+    def __init__(
+        self,
+        regressors: Sequence[str],
+        signals: Signals,
+        scaling: Scaling,
+        predict: Callable[[Array], Any],
+    ) -> None:
+        self._regressors = regressors
+        self._signals = signals
+        self._lags = _lags(regressors, signals, scaling)
         self._scaling = scaling
         self._predict = predict
+
+    def __reduce__(self) -> tuple[Any, tuple[type]]:
+        """Plain values in place of the package's inner classes, which a release may move."""
+        plain = self._regressors, asdict(self._signals), asdict(self._scaling)
+        return made_by(TrainingSet, "_unpickled_narx", *plain, self._predict)
 
     @cached_property
     def _places(self) -> np.ndarray:

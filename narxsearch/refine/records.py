@@ -132,6 +132,8 @@ class Refinement:
     candidates: list[Candidate] = field(default_factory=list)
     # Why it ended early, if it did.
     stopped: str | None = None
+    # The finished model, where a journal gives it whole but none of the candidates.
+    stored_model: Model | None = None
 
 
 class Listener(SearchListener):

@@ -15,9 +15,9 @@ from optuna.distributions import BaseDistribution, distribution_to_json
 
 from narxsearch.errors import NarxError
 
-# A change to what refinement stores, or to the tasks that it asks for, needs a new version.
 STUDY_NAME = "narxsearch"
-VERSION = 2
+# A change to what refinement stores, or to the tasks that it asks for, needs a new version.
+VERSION = 3
 _CREATE_STUDY = 0
 _SET_SYSTEM_ATTRIBUTE = 3
 _CREATE_TRIAL = 4

@@ -114,3 +114,11 @@ def test_a_download_is_checked_and_cached_and_offline_says_what_to_do(monkeypatc
             benchmarks.fetch("altered")
         server.shutdown()
     assert benchmarks.fetch("good").read_text() == CLEAN
+
+
+def test_a_record_that_is_not_the_published_file_is_warned_of(monkeypatch, caplog):
+    name = next(iter(benchmarks.SOURCES))
+    Path(name).write_text("edited")
+    monkeypatch.setenv("NARXSEARCH_DATA", ".")
+    assert benchmarks.fetch(name).read_text() == "edited"
+    assert "differs from the published file" in caplog.text

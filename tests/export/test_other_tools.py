@@ -109,6 +109,14 @@ def test_a_windows_binary_lands_in_its_own_folder_with_its_runtime(monkeypatch, 
     assert re.search(r"\bfmi2DoStep$", listing, re.MULTILINE)
 
 
+def test_without_a_compiler_the_fmu_holds_its_source(model, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    with pytest.warns(UserWarning, match="No C compiler"):
+        names = zipfile.ZipFile(to_fmu(model, "rig.fmu", sample_time=1)).namelist()
+    assert {name.split("/")[0] for name in names} == {"modelDescription.xml", "sources"}
+
+
 @pytest.mark.parametrize("share", [0.25, 1, 3])
 def test_the_fmu_builds_from_source_and_takes_any_step(observed, monkeypatch, share):
     monkeypatch.setenv("CC", "no-such-compiler")

@@ -56,6 +56,19 @@ def test_outputs_that_the_inputs_do_not_explain_are_a_poor_fit(result):
     assert {"poor_fit", "no_better_than_linear"} <= codes(vague)
 
 
+def test_a_poor_fit_whose_responses_are_sure_is_put_down_to_disturbances(result, monkeypatch):
+    monkeypatch.setattr(Assessment, "is_well_determined", True)
+    disturbed = with_test(result, U, Y + plant(500, seed=2)[1])
+    assert codes(disturbed) & {"large_disturbances", "poor_fit"} == {"large_disturbances"}
+
+
+def test_an_input_that_moves_once_is_little_excited(result):
+    u = (np.arange(len(U)) > 100)[:, None] * 1.0
+    once = replace(result.dataset, train=[Recording(u, Y)], validation_is_borrowed=False)
+    once = replace(once, validation=[Recording(np.ones_like(u), Y)])
+    assert "little_excited" in codes(replace(result, dataset=once))
+
+
 def test_another_gain_is_missed_dynamics(result):
     assert "missed_dynamics" in codes(with_test(result, U, 1.5 * Y))
 

@@ -60,7 +60,7 @@ def test_a_job_that_loses_its_workers_does_not_end_the_sweep(narxsearch, undrawn
     [(1, 999, 3, "have left"), (999, 1, 3, "have left"), (999, 999, 0, "KilledWorker")],
 )
 def test_a_search_whose_workers_are_gone_stops(
-    monkeypatch, patience, timeout, allowed_failures, words
+    monkeypatch, caplog, patience, timeout, allowed_failures, words
 ):
     from distributed import LocalCluster
 
@@ -90,3 +90,4 @@ def test_a_search_whose_workers_are_gone_stops(
         assert workers.any_left()
         with pytest.raises(session.Stopped, match=words):
             current.wait(workers.submit(os._exit))
+    assert "Waiting up to 1 s for new ones" in caplog.text or patience > 1

@@ -132,6 +132,7 @@ def test_a_full_disk_costs_no_finished_work(narxsearch, monkeypatch, tmp_path, w
         code, output = narxsearch(*job, "output_dir=full")
     assert code == 1
     assert "No space left" in output
+    assert "keeps its results in memory" in " ".join(output.split())
     (rescue,) = tmp_path.glob("narxsearch-*")
     work.clear()
     assert narxsearch(*job, f"output_dir={rescue}", "resume=true")[0] == 0

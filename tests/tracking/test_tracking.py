@@ -224,6 +224,13 @@ def test_the_mlflow_model_states_its_units_and_refuses_another_step(model, tmp_p
                 logged.predict(table)
 
 
+def test_a_folder_in_mlflows_variable_is_passed_over_with_a_warning(narxsearch, store, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "elsewhere")
+    code, output = narxsearch(*SMALL, "search.n_trials=2")
+    assert (code, "names no server or database" in " ".join(output.split())) == (0, True)
+    assert len(tracked_runs(store)[1]["trial"]) == 2
+
+
 def test_the_registry_may_be_elsewhere(narxsearch, store, monkeypatch):
     monkeypatch.setenv("MLFLOW_REGISTRY_URI", registry := f"sqlite:///{Path.cwd()}/registry.db")
     assert narxsearch(*SMALL, "search.n_trials=4", "tracking.register_as=tank")[0] == 0

@@ -23,7 +23,8 @@ _LONG_TIMEOUT = 8
 class CandidateTrainer:
     """Runs tasks on the workers, numbers the candidates and stages, and tells the listeners.
 
-    Stages are numbered on from `last_stage`. If `certified`, every candidate contracts.
+    Stages are numbered on from `last_stage`, and candidates from those that have `ended`.
+    If `certified`, every candidate contracts.
     """
 
     def __init__(
@@ -33,12 +34,13 @@ class CandidateTrainer:
         listeners: Sequence[Listener],
         last_stage: int,
         certified: bool = False,
+        ended: Sequence[Candidate] = (),
     ) -> None:
         self.certified = certified
         self.session = session
         self.data = data
         self._listeners = listeners
-        self.candidates: list[Candidate] = []
+        self.candidates = list(ended)
         self.stages: list[Stage] = []
         self._study = CandidateStudy(session.journal)
         self._stage = last_stage
@@ -74,7 +76,7 @@ class CandidateTrainer:
         return [results[i] and Checkpoint.from_json(results[i], *own) for i in sorted(order)]
 
     def add(self, start: str, parent: str, split: Split, checkpoint: Checkpoint) -> Candidate:
-        number = len(self.candidates)
+        number = self.candidates[-1].number + 1 if self.candidates else 0
         network = checkpoint.network
         if split == JOINED:
             # Scored as the stages are, and never on surrogate data.
