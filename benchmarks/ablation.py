@@ -1,14 +1,19 @@
-"""What each mechanism earns: `make ablation` switches them off, one at a time.
+"""What each mechanism earns: `make ablation`.
 
-No test part is read. Errors are on simulated plants, and on the last 30% of the estimation part
-of every record. Each finished fit is kept, so a run that is cut short goes on from there.
+Each record is fitted twice for each seed: with half of the mechanisms off, and with the other half
+off. The halves are rows of a Hadamard matrix, so every fit tells of every mechanism (Plackett and
+Burman, 1946). No test part is read: errors are on simulated plants, and on the last 30% of each
+record's estimation part. Finished fits are kept, so a run that is cut short goes on from there.
 """
 
 import argparse
 import json
+import math
+import time
 import warnings
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -16,13 +21,14 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy.linalg import hadamard
 
 from benchmarks.accuracy import source_digest
 from benchmarks.cases import CASES
 from benchmarks.plants import PLANTS
-from narxsearch import Model
+from narxsearch import Model, certify
 from narxsearch.data.gaps import spread_of
-from narxsearch.data.record import Dataset, Recording
+from narxsearch.data.record import Array, Dataset, Recording
 from narxsearch.data.splits import estimation_data
 from narxsearch.data.treatments import NOTHING
 from narxsearch.diagnosis.preparation import Parts, prepare
@@ -31,9 +37,10 @@ from narxsearch.pipeline import run_search
 from narxsearch.problem.disturbance import WHITE
 from narxsearch.problem.metrics import rmse
 from narxsearch.problem.settings import Training
-from narxsearch.refine.starts import banks, random_units
+from narxsearch.refine.finish import last_fit
+from narxsearch.refine.starts.banks import _BANKS
+from narxsearch.refine.starts.random_units import _DISTURBANCES, _SHRINKAGES
 from narxsearch.report.formats import table_files
-from narxsearch.runtime.journal import Journal
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.settings import Refine, Settings
 from narxsearch.setup import set_up
@@ -42,41 +49,35 @@ from narxsearch.setup import set_up
 WORST_PERCENT = 200
 
 
-def _banks(**unwanted: bool) -> dict[str, Any]:
-    kept = {
-        bank: orders
-        for bank, orders in banks._BANKS.items()
-        if any(getattr(bank, name) != value for name, value in unwanted.items())
-    }
-    return {"refine.starts.banks._BANKS": kept}
-
-
-def _only(name: str, value: Any) -> dict[str, Any]:
-    return {f"refine.starts.random_units.{name}": (value,) * len(getattr(random_units, name))}
-
-
-# What each one replaces in the package.
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "nothing": {},
-    "the student": {"refine.finish.last_fit._STUDENTS": 0},
+# What to put in the package, to switch each one off.
+MECHANISMS: dict[str, dict[str, Any]] = {
+    "folds and their ensemble": {"problem.training_data._MOST_FOLDED_VALUES": 0},
+    "the student": {"refine.stages._FINISHING_STEPS": (last_fit.refit,)},
+    "the class search": {"pipeline._SEARCH_WORK": 1e-9},
+    "ARX starts": {"refine.starts.classes._ARX_ORDERS": ()},
+    "filter-bank starts": {},
+    "long ARX starts": {},
+    "integrator starts": {},
+    "shrinkage": {"refine.starts.random_units._SHRINKAGES": (0.0,) * len(_SHRINKAGES)},
+    "the loss for disturbances": {
+        "refine.starts.random_units._DISTURBANCES": (WHITE,) * len(_DISTURBANCES)
+    },
+    "growth": {"refine.tournament.tournament._GROWTH_ATTEMPTS": 0},
+    "the early end": {"refine.stages._LEAST_SHARE": np.inf},
+    "the preference for a linear class": {"refine.tournament.judging.CLEAR": -np.inf},
+    "the stress test": {"optimize.penalties._PRICE_OF_FAULT": 1},
     "the try for a certificate": {"refine.finish.last_fit._NEAR": 0},
     "the prediction error": {"refine.stages.CRITERIA": []},
-    "the preference for a linear class": {
-        "refine.tournament.judging._WIDEST_LINEAR_MARGIN": -np.inf
-    },
-    "the early end": {"refine.stages._LEAST_SHARE": np.inf},
-    "growth": {"refine.tournament.tournament._GROWTH_ATTEMPTS": 0},
-    "random linear starts": {"refine.tournament.tournament._LINEAR_SHARE": 0},
-    "leak rates": _only("_LEAK_RATES", 1.0),
-    "the loss for disturbances": _only("_DISTURBANCES", WHITE),
-    "shrinkage": _only("_SHRINKAGES", 0.0),
-    "filter-bank starts": _banks(feedback=False, integrates=False),
-    "long ARX starts": _banks(feedback=True),
-    "integrator starts": _banks(integrates=True),
-    "folds and their ensemble": {"problem.training_data._MOST_FOLDED_VALUES": 0},
-    "the class search": {"pipeline._SEARCH_WORK": 1e-9},
-    "the stress test": {"optimize.penalties._PRICE_OF_FAULT": 1},
 }
+# Those without an entry above share one table, and go by their `kind`.
+_BANK_KINDS = {
+    "filter-bank starts": "filter bank",
+    "long ARX starts": "long arx",
+    "integrator starts": "integrator",
+}
+# A Hadamard matrix has a power of two of rows.
+_RUNS = 2 ** len(MECHANISMS).bit_length()
+Figures = dict[str, float]
 
 
 def dataset_of(name: str, seed: int) -> Dataset:
@@ -94,79 +95,83 @@ def percent_error(model: Model, part: list[Recording]) -> float:
     return float(np.fmin(100 * np.mean(rmse(measured, run) / spread_of(measured)), WORST_PERCENT))
 
 
-def figures_of(
-    name: str, seed: int, effort: float, rows: list[str], folder: Path
-) -> dict[str, dict[str, float]]:
-    """For each row, the error in percent, the weights, and whether the model fails a check."""
-    path, dataset, shared = folder / f"{name}-{seed}.json", dataset_of(name, seed), Journal()
-    figures = json.loads(path.read_text()) if path.exists() else {}
-    training = Training(method="gauss_newton", seed=seed)
-    # Pruning would add its own luck to every row.
-    refine = Refine(effort=effort, size_tolerance=0)
-    settings = Settings(search=AUTOMATIC_SEARCH, training=training, refine=refine)
-    unpruned = patch("narxsearch.refine.stages.sized", lambda _, selection, *rest: selection)
-    setup = None
-    for ablation in (ablation for ablation in rows if ablation not in figures):
-        changes = ABLATIONS[ablation]
-        # A task that is asked for again gives the same result, unless training itself is changed.
-        is_same = all(target.startswith("refine.") for target in changes)
-        with ExitStack() as stack, unpruned, warnings.catch_warnings(action="ignore"):
-            for target, value in changes.items():
-                stack.enter_context(patch(f"narxsearch.{target}", value))
-            own = setup if is_same and setup else set_up(replace(dataset, tests={}), settings)
-            setup = own if is_same else setup
-            result = run_search(own, journal=shared if is_same else None)
-            figures[ablation] = {
-                "error": percent_error(result.model, dataset.tests["test"]),
-                "weights": result.model.n_parameters,
-                "fault": bool(result.fault),
-            }
-        path.write_text(json.dumps(figures))
-    return figures
-
-
-def ablation_table(figures: list[dict[str, dict[str, float]]], names: list[str]) -> pd.DataFrame:
-    """Each row against the whole method on the same record and seed, in percent."""
-
-    def table_of(key: str) -> pd.DataFrame:
-        return pd.DataFrame([{row: own[row][key] for row in own} for own in figures], index=names)
-
-    def log_ratios(key: str) -> pd.DataFrame:
-        table = np.log(table_of(key))
-        return table.sub(table["nothing"], axis=0)
-
-    ratios = log_ratios("error")
-    simulated = ratios.index.isin(PLANTS)
-    columns = {
-        "simulated": ratios[simulated].mean(),
-        "real": ratios[~simulated].mean(),
-        "all": ratios.mean(),
-        "standard error": ratios.sem(),
-        "weights": log_ratios("weights").mean(),
-        "worst": ratios.max(),
+def fitted(dataset: Dataset, settings: Settings, off: list[str]) -> Figures:
+    """One fit without these mechanisms. Its error, weights and seconds are logarithms."""
+    changes = {target: value for name in off for target, value in MECHANISMS[name].items()}
+    kinds = {_BANK_KINDS.get(name) for name in off}
+    changes["refine.starts.banks._BANKS"] = {
+        bank: orders for bank, orders in _BANKS.items() if bank.kind not in kinds
     }
-    table = (100 * np.expm1(pd.DataFrame(columns))).round().astype("Int64")
-    table["on"] = ratios.idxmax().where(ratios.max() > 0, "")
-    table["fail a check"] = table_of("fault").sum()
-    return table.reset_index(names="without")
+    # Nothing here reads the front's other models.
+    changes["pipeline.finished_front"] = lambda *_: []
+    with ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+        for target, value in changes.items():
+            stack.enter_context(patch(f"narxsearch.{target}", value))
+        started = time.process_time()
+        result = run_search(set_up(replace(dataset, tests={}), settings))
+        seconds = time.process_time() - started
+        return {
+            "error": math.log(percent_error(result.model, dataset.tests["test"])),
+            "weights": math.log(result.model.n_parameters),
+            "time": math.log(seconds),
+            "fails a check": float(bool(result.fault)),
+            "certified": float(bool(certify(result.model))),
+        }
+
+
+def difference(name: str, seed: int, effort: float, signs: Array, folder: Path) -> Figures:
+    """The figures without the mechanisms whose sign is +1, less those without the others."""
+    path = folder / f"{name}-{seed}.json"
+    if not path.exists():
+        training = Training(method="gauss_newton", seed=seed)
+        refine = Refine(effort=effort)
+        settings = Settings(search=AUTOMATIC_SEARCH, training=training, refine=refine)
+        dataset = dataset_of(name, seed)
+        halves = (list(compress(MECHANISMS, signs == sign)) for sign in (1, -1))
+        first, second = (fitted(dataset, settings, off) for off in halves)
+        path.write_text(json.dumps({key: first[key] - second[key] for key in first}))
+    return json.loads(path.read_text())
+
+
+def signs_for(name: str, seed: int) -> Array:
+    """Each seed deals the matrix's rows out to the records anew."""
+    rng = np.random.default_rng(seed)
+    names = rng.permutation([*CASES, *PLANTS]).tolist()
+    columns = hadamard(_RUNS)[:, 1 + rng.permutation(len(MECHANISMS))]
+    return columns[names.index(name) % _RUNS] * rng.choice([-1, 1], len(MECHANISMS))
+
+
+def ablation_table(signs: Array, differences: pd.DataFrame) -> pd.DataFrame:
+    """The rise of each figure without each mechanism, in percent, by least squares."""
+    effects = np.linalg.lstsq(signs, differences)[0]
+    spare = max(len(signs) - len(MECHANISMS), 1)
+    variances = np.sum((differences.to_numpy() - signs @ effects) ** 2, axis=0) / spare
+    errors = np.sqrt(np.outer(np.linalg.pinv(signs.T @ signs).diagonal(), variances))
+    cells = [
+        [f"{100 * effect:+.0f} ± {100 * error:.0f}" for effect, error in zip(*row, strict=True)]
+        for row in zip(effects, errors, strict=True)
+    ]
+    return pd.DataFrame(cells, list(MECHANISMS), differences.columns).reset_index(names="without")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/ablation", source_digest()))
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--first-seed", type=int, default=0, help="to confirm a row on fresh seeds")
-    parser.add_argument("--effort", type=float, default=0.3)
-    parser.add_argument("--only", nargs="+", choices=list(ABLATIONS), default=list(ABLATIONS))
+    parser.add_argument("--seeds", type=int, default=2)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--effort", type=float, default=1.0)
     parser.add_argument("--records", nargs="+", default=[*CASES, *PLANTS])
     options = parser.parse_args()
     folder = options.out / f"effort-{options.effort:g}"
     folder.mkdir(parents=True, exist_ok=True)
-    rows = list(dict.fromkeys(["nothing", *options.only]))
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     jobs = [(name, seed) for seed in seeds for name in options.records]
-    done = Parallel(-1)(delayed(figures_of)(*job, options.effort, rows, folder) for job in jobs)
-    table = ablation_table([{row: own[row] for row in rows} for own in done], [n for n, _ in jobs])
+    signs = np.array([signs_for(*job) for job in jobs])
+    done = Parallel(-1)(
+        delayed(difference)(*job, options.effort, own, folder)
+        for job, own in zip(jobs, signs, strict=True)
+    )
+    table = ablation_table(signs, pd.DataFrame(done))
     FileGuard("benchmark", force=True).write_all(folder, table_files("ablation", table))
     print((folder / "ablation.md").read_text())
 

@@ -29,7 +29,7 @@ from narxsearch.refine.finish.front import find_front
 from narxsearch.refine.records import Listener, Refinement, Stage, ancestry
 from narxsearch.refine.stages import refine, tournaments
 from narxsearch.refine.starts.space import StartSpace
-from narxsearch.refine.tournament.trainer import CandidateTrainer
+from narxsearch.refine.tournament.trainer import TRAINING_ENDS, CandidateTrainer
 from narxsearch.refine.update.update import updates
 from narxsearch.result import SearchResult
 from narxsearch.runtime.journal import Journal
@@ -42,13 +42,12 @@ from narxsearch.search.study import search_classes
 from narxsearch.setup import Setup, is_brief
 from narxsearch.training.outcome import free_run
 
-# The class search's share of the time if refinement follows, and if it does not.
+# The class search's share of the time if refinement follows.
 _SEARCH_SHARE = 0.2
 # Without a timeout, its share of the work. Refinement can make up for a short search,
 # except in finding terms.
 _SEARCH_WORK = 0.05
 _SEARCH_WORK_WITH_TERMS = 0.4
-_SEARCH_ENDS = 0.97
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
 _LEAST_TIMEOUT_FOR_WORKERS = 6.0
 _LEAST_UPDATE_FOR_WORKERS = 10_000
@@ -185,7 +184,7 @@ def _own_result(setup: Setup, classes: ClassSearch, seconds: float) -> SearchRes
 
 def _search_budget(setup: Setup, timeout: float) -> Budget:
     if not setup.data.refining:
-        return Budget(math.inf, timeout * _SEARCH_ENDS)
+        return Budget(math.inf, timeout * TRAINING_ENDS)
     if setup.parent is not None:
         # Only until there is a trial to compare with.
         return Budget(1e-9, math.inf)

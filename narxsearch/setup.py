@@ -27,10 +27,10 @@ from narxsearch.search.settings import AUTOMATIC_SEARCH, USUAL_DEGREE, Search
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.study import tolerance_of
 from narxsearch.settings import Settings
+from narxsearch.thresholds import ROWS_PER_WEIGHT
 
 # With many signals, a brief class search keeps to so many weights, or it would end after a few.
 _LARGEST_BRIEF_READOUT = 400
-_SAMPLES_PER_REGRESSOR = 5
 # As a share of the outputs' variance: a set distance that is zero but for rounding.
 _ZERO = 1e-30
 
@@ -145,7 +145,7 @@ def _for_family(settings: Settings) -> Settings:
 def _lag_counts(dataset: Dataset, search: Search) -> list[int]:
     """Of each output and of each input, as far as the record has room for them."""
     scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
-    room = scored // (_SAMPLES_PER_REGRESSOR * len(dataset.signals.names))
+    room = scored // (ROWS_PER_WEIGHT * len(dataset.signals.names))
     room = min(room, max(map(len, dataset.train)) // 3)
     return [min(count, max(room, 2)) for count in (search.output_lags, search.input_lags)]
 

@@ -221,8 +221,7 @@ def test_growth_that_the_record_can_barely_show_is_not_left_in_a_student(monkeyp
         return chosen[:1]
 
     monkeypatch.setattr(last_fit, "teachers", growing)
-    monkeypatch.setattr(last_fit, "_FEWEST_STUDENT_STEPS", 0)
-    monkeypatch.setattr(last_fit, "_MOST_STUDENT_STEPS", 0)
+    monkeypatch.setattr(last_fit, "steps_within", lambda *_: 0)
     result = searched(dataset(len(U)), replace(SETTINGS, refine=Refine(effort=0.1)))
     (student,) = (c for c in result.candidates if c.start == "student")
     assert student.checkpoint.network.readout[0, 0] == pytest.approx(1, abs=1e-12)

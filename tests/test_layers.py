@@ -3,7 +3,7 @@ from graphlib import TopologicalSorter
 
 from support import ROOT
 
-BASE = {"errors", "files", "limits", "pickling", "version"}
+BASE = {"errors", "files", "limits", "pickling", "thresholds", "version"}
 LAYERS = [
     *("data", "diagnosis", "io", "kernels", "model", "problem", "optimize", "training", "runtime"),
     *("search", "settings", "refine", "migrations", "result", "export", "report", "tracking"),
@@ -11,7 +11,7 @@ LAYERS = [
 ]
 REFINE_LAYERS = ["checkpoint", "records", "starts", "evidence", "tournament", "finish", "update"]
 HOMES = {
-    "optuna": {"runtime", "search", "refine"},
+    "optuna": {"runtime", "search", "refine", "migrations"},
     "mlflow": {"tracking"},
     "hydra": {"cli"},
     "omegaconf": {"cli"},

@@ -31,7 +31,7 @@ if sklearn.__version__.startswith("1.6."):
 )
 def test_conventions(estimator, check, monkeypatch):
     # Most checks have fewer rows than a user must give.
-    monkeypatch.setattr(preparation, "MIN_SAMPLES", 15)
+    monkeypatch.setattr(preparation, "FEWEST_ROWS", 15)
     check(estimator)
 
 

@@ -18,15 +18,14 @@ from narxsearch.io.reading.sources import find_sources, naming
 from narxsearch.io.selection import open_table
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
-from narxsearch.model.uncertainty import normal_quantile
+from narxsearch.model.uncertainty import COVERAGE, normal_quantile
 from narxsearch.refine.update.changes import changes_in
+from narxsearch.thresholds import FEWEST_ROWS
 
-_COVERAGE = 0.9
 # Errors may be this many times those that the band allows for, since a disturbance is luck.
 _TOLERATED = 2.0
 # So many samples ahead, for a model that has no free run to be judged by.
 _AHEAD = 10
-_FEWEST_ROWS = 30
 # A log that can show no change of a gain this large does not test it.
 _TELLING = 0.5
 
@@ -85,7 +84,7 @@ def _read(
         for note in log.notes:
             print(f"warning: {source.short_name}: {with_flags(note)}", file=sys.stderr)
         recordings += split_at_gaps(log.pieces())
-    least = model.washout + _FEWEST_ROWS
+    least = model.washout + FEWEST_ROWS
     if not (recordings := [recording for recording in recordings if len(recording) >= least]):
         raise NarxError(f"too few samples: a check needs {least} rows without a break")
     return recordings
@@ -115,16 +114,14 @@ def _errors(model: Model, recording: Recording) -> tuple[Array, Array]:
     y = recording.y
     washout = model.washout
     if model.band is not None:
-        low, high = model.simulate_band(u, y[:washout], _COVERAGE)
+        low, high = model.simulate_band(u, y[:washout], COVERAGE)
     elif model.gains is not None and model.gains.bands is not None:
-        low, high = model.predict_band(u, y, _AHEAD, _COVERAGE)
+        low, high = model.predict_band(u, y, _AHEAD, COVERAGE)
     else:
         run = model.simulate(u, y[:washout])
         low = run - model.error_bound
         high = run + model.error_bound
     middle = np.nan_to_num((low + high) / 2, nan=np.inf, posinf=np.inf, neginf=np.inf)
     least = 1e-6 * model.scaling.output_scale
-    expected = np.fmax(
-        np.nan_to_num((high - low) / 2, posinf=0) / normal_quantile(_COVERAGE), least
-    )
+    expected = np.fmax(np.nan_to_num((high - low) / 2, posinf=0) / normal_quantile(COVERAGE), least)
     return (y - middle)[washout:], expected[washout:]

@@ -22,3 +22,9 @@ def lagged_products(later: Array, earlier: Array) -> Array:
     size = fft.next_fast_len(2 * len(later), real=True)
     spectra = fft.rfft(later, size, axis=0) * fft.rfft(earlier, size, axis=0).conj()
     return fft.irfft(spectra, size, axis=0)
+
+
+def bank_poles(slowest: float) -> Array:
+    """The poles of low-pass filters with time constants of 2, 6, 18, … samples, up to `slowest`."""
+    time_constants = 2 * 3.0 ** np.arange(20)
+    return np.exp(-1 / time_constants[time_constants <= slowest])

@@ -15,11 +15,10 @@ from narxsearch.diagnosis.identification import Choices, Identified, identify
 from narxsearch.diagnosis.inference import misfit, step_responses
 from narxsearch.diagnosis.probe import smooth_features
 from narxsearch.diagnosis.series import Series
+from narxsearch.thresholds import CERTAIN
 
 # The share of an input's innovations that the outputs take away, if it is fed back.
 _STRENGTH = 0.4
-# In standard deviations of the test for what the account leaves out.
-_MISFIT = 4.0
 
 
 @dataclass(frozen=True)
@@ -86,11 +85,11 @@ class Account:
             parts = [part for part in self.parts if not np.isnan(part.y[:, output]).all()]
             features = np.vstack([smooth_features(part.u) for part in parts])
             found.append(misfit(model, features[model.series.measured]))
-        return max(found) < _MISFIT
+        return max(found) < CERTAIN
 
     @property
     def cost(self) -> float:
-        return sum(fit.cost for fit in self.fits)
+        return sum(model.cost for model in self.models)
 
     def step_responses(self, length: int) -> Array:
         """As (samples, inputs, outputs)."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.series import Series, Timeline
+from narxsearch.thresholds import EXACT
 
 # The ends of a noise parameter, of log(1 - the poles' product), and of log F(1).
 _NOISE_LIMIT = 6.0
@@ -21,8 +22,6 @@ _LAG_LIMITS = ((-7.0, 0.6), (-16.0, 1.3))
 # parameters above and for the size of each linear term in the output's standard deviations.
 _SHAPE_PRIOR = 5.0
 _LINEAR_PRIOR = 30.0
-# Errors below this are rounding.
-_EXACT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,6 @@ class BoxJenkins:
 
     Attributes:
         shape: Two parameters for D, two for C, and two for each F.
-        weights: Of each measurement's error.
         extra: Further regressors, as (measurements, any).
         pinned: Inputs whose response is held as it is, each with its two linear parameters.
     """
@@ -54,7 +52,6 @@ class BoxJenkins:
     series: Series
     form: Form
     shape: Array
-    weights: Array | float = 1.0
     extra: Array | None = None
     pinned: tuple[tuple[int, Array], ...] = ()
 
@@ -129,7 +126,7 @@ class BoxJenkins:
 
     @cached_property
     def variance(self) -> float:
-        return float(np.mean(self.innovations**2)) + _EXACT**2
+        return float(np.mean(self.innovations**2)) + EXACT**2
 
     @cached_property
     def cost(self) -> float:
@@ -182,12 +179,6 @@ class BoxJenkins:
         """With one input's whole response scaled to this gain or rate, and held there."""
         factors = self.per_input[index, :2] * gain / self.gains[index]
         return replace(self, pinned=(*self.pinned, (index, factors)))
-
-    def reweighted(self) -> "BoxJenkins":
-        """With the weights of Student's t, so that a few large errors do not decide the fit."""
-        errors = self.innovations / self.weights
-        weights = (1 + errors**2 / (9 * np.mean(errors**2) + _EXACT**2)) ** -0.5
-        return replace(self, weights=weights)
 
     def by_lags(self, line: Timeline, index: int, response: Array) -> Array:
         """The derivatives of an input's `response` by its two parameters in `shape`."""
@@ -252,8 +243,7 @@ class BoxJenkins:
         signals = np.c_[self.series.y, self._columns]
         line = self.series.measurements
         (poles, zeros) = self.noise
-        signals = line.over(zeros, np.c_[line.times(poles, signals), line.pulses])
-        return signals * np.reshape(self.weights, (-1, 1))
+        return line.over(zeros, np.c_[line.times(poles, signals), line.pulses])
 
     @cached_property
     def local_model(self) -> tuple[Array, Array]:
@@ -271,7 +261,7 @@ class BoxJenkins:
         by_noise = []
         for (a, b), values in zip(
             np.tanh(self.shape[:4]).reshape(2, 2),
-            (self.residuals, -self.innovations / self.weights),
+            (self.residuals, -self.innovations),
             strict=True,
         ):
             once = line.delayed(values, 1)
@@ -279,9 +269,7 @@ class BoxJenkins:
             by_noise += [(1 - a**2) * (1 - b) * once, (1 - b**2) * (twice - a * once)]
         plant = line.times(poles, np.hstack(by_lags)[series.measured])
         shaped = line.over(zeros, np.c_[np.transpose(by_noise), plant])
-        jacobian = np.c_[
-            shaped * np.reshape(self.weights, (-1, 1)), self._whitened[:, 1:][:, self.is_free]
-        ]
+        jacobian = np.c_[shaped, self._whitened[:, 1:][:, self.is_free]]
         priors = np.r_[np.full(len(self.shape), _SHAPE_PRIOR**-2), self._precisions[self.is_free]]
         return jacobian, jacobian.T @ jacobian / self.variance + np.diag(priors + 1e-100)
 

@@ -6,29 +6,26 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from narxsearch.data.record import Array, Recording
-from narxsearch.diagnosis.feedback import SMOOTH
+from narxsearch.diagnosis.feedback import JUMP, SMOOTH
+from narxsearch.thresholds import BEYOND_DOUBT, LAGS
 
 # "controller" is certain. A "static" law could as well be a plant without any lag.
 Law = Literal["controller", "static", ""]
-_OWN_LAGS = 10
 _ORDER = 3
 _FEWEST_ROWS = 100
 # A law leaves this share of what the input's own past cannot foresee, which is about rounding.
 _EXACT = 0.15
-# A set point that moves leaves errors that are this many times the usual, or this correlated.
-_JUMP = 6.0
+# A set point that moves leaves errors that jump, or are this correlated.
 _LASTING = 0.3
-# Standard errors.
-_CLEAR = 5.0
 
 
 def control_laws(recordings: list[Recording]) -> list[Law]:
     """For each input of scaled recordings, whether it is an exact linear law of the outputs."""
     n_inputs = recordings[0].u.shape[1]
     n_outputs = recordings[0].y.shape[1]
-    usable = [np.c_[r.y, r.u] for r in recordings if len(r) > _OWN_LAGS]
-    windows = [sliding_window_view(values, _OWN_LAGS + 1, axis=0) for values in usable]
-    rows = np.concatenate([np.empty((0, n_inputs + n_outputs, _OWN_LAGS + 1)), *windows])
+    usable = [np.c_[r.y, r.u] for r in recordings if len(r) > LAGS]
+    windows = [sliding_window_view(values, LAGS + 1, axis=0) for values in usable]
+    rows = np.concatenate([np.empty((0, n_inputs + n_outputs, LAGS + 1)), *windows])
     rows = rows[~np.isnan(rows).any(axis=(1, 2))]
     if len(rows) < _FEWEST_ROWS:
         return [""] * n_inputs
@@ -46,7 +43,7 @@ def _law(u: Array, y: Array) -> Law:
         errors = _errors(np.hstack([part.reshape(len(u), -1) for part in features]), target)
         size = errors.std() + 1e-9
         is_white = np.mean(errors[1:] * errors[:-1]) < _LASTING * size**2
-        return bool(size < _EXACT * unforeseen and np.abs(errors).max() < _JUMP * size and is_white)
+        return bool(size < _EXACT * unforeseen and np.abs(errors).max() < JUMP * size and is_white)
 
     if is_exact(u[:, -1], y[..., -1 - _ORDER : -1], u[:, -1 - _ORDER : -1]):
         return "controller"
@@ -62,7 +59,7 @@ def _law(u: Array, y: Array) -> Law:
         len(u) * np.log(_errors(np.column_stack([moves, *levels]), changes[:, -1]).var() + floor)
         for levels in ([], [y[..., -1]], [y[..., -1], u[:, -2]])
     )
-    return "controller" if bare - summing > _CLEAR**2 > summing - leaking else ""
+    return "controller" if bare - summing > BEYOND_DOUBT**2 > summing - leaking else ""
 
 
 def _errors(features: Array, target: Array) -> Array:

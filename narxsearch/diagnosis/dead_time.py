@@ -7,7 +7,7 @@ the dead time, and rises steeply beyond.
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from narxsearch.data.filters import lagged_products, low_pass
+from narxsearch.data.filters import bank_poles, lagged_products, low_pass
 from narxsearch.data.gaps import filled, mean_of, spread_of
 from narxsearch.data.notes import Comparison, Note
 from narxsearch.data.record import Array, Dataset, Recording, Signals, count_samples
@@ -16,20 +16,14 @@ from narxsearch.diagnosis.excitation import moves_once
 from narxsearch.diagnosis.identification import Choices, identify
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.limits import MAX_LAG
+from narxsearch.thresholds import DECISIVE, FOLDS, MOST_ROWS, WORTHWHILE, gains_enough
 
-_MOST_ROWS = 20_000
 _MOST_VALUES = 60_000
 # Beyond the dead time, lags must fit under the limit too.
 _LONGEST = MAX_LAG - 100
-_FASTEST = 2.0
-_SPACING = 3.0
 _GRID_RATIO = 1.15
-# A dead time that ordinary lags cannot reach must cut the error on held-out rows to this share.
-_CLEAR_GAIN = 0.85
+# Ordinary lags reach a dead time shorter than this.
 USUAL_REACH = 8
-_FOLDS = 5
-# An input that cuts the error by less has no dead time to speak of.
-_LEAST_EFFECT = 0.98
 # Errors this correlated from one measurement to the next are a drift.
 _DRIFTING = 0.7
 # The log-likelihood that a dead time must gain, in Schwarz's prices for two weights.
@@ -123,10 +117,9 @@ def describe_dead_times(dataset: Dataset, input_lags: int) -> list[str]:
 class _Scan:
     def __init__(self, recordings: list[Recording]) -> None:
         longest = max(map(len, recordings))
-        room = min(_MOST_ROWS, _MOST_VALUES // recordings[0].u.shape[1])
+        room = min(MOST_ROWS, _MOST_VALUES // recordings[0].u.shape[1])
         self.longest = min(longest // 3, _LONGEST)
-        count = int(np.log(max(min(longest, room) / 8 / _FASTEST, 1)) / np.log(_SPACING)) + 1
-        poles = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(count)))
+        poles = bank_poles(max(min(longest, room) / 8, 2))
         pad = self.longest + 2
         inputs = []
         outputs = []
@@ -147,7 +140,7 @@ class _Scan:
         self.free = np.column_stack([pole ** age[self.rows] for pole in (1.0, *poles)])
         # Held-out rows take turns if no stretch could be spared.
         turns = len(self.rows) // 10 if moves_once(recordings).any() else 1
-        self.folds = np.arange(len(self.rows)) * _FOLDS * max(turns, 1) // len(self.rows) % _FOLDS
+        self.folds = np.arange(len(self.rows)) * FOLDS * max(turns, 1) // len(self.rows) % FOLDS
         self.banks = [
             np.vstack([_bank(u[:, signal] - column.mean(), poles) for u in inputs])
             / (column.std() or 1)
@@ -190,20 +183,21 @@ class _Scan:
         while best < self.longest and size(best + 1) <= allowed:
             best += 1
         error = self._held_out_size(own(best), rest)
-        needed = _LEAST_EFFECT if abs(best - expected) < expected / 2 else _CLEAR_GAIN
-        if best >= USUAL_REACH and error > needed * self._held_out_size(own(0), rest):
+        needed = WORTHWHILE if abs(best - expected) < expected / 2 else DECISIVE
+        is_long = best >= USUAL_REACH
+        if is_long and not gains_enough(self._held_out_size(own(0), rest), error, needed):
             best = min(range(USUAL_REACH), key=size)
             error = self._held_out_size(own(best), rest)
-        elif best >= USUAL_REACH and not lasting:
+        elif is_long and not lasting:
             # Some shift or other fits a drift by chance, but not the drift's increments too.
             errors = rest - own(best) @ _solve(own(best), rest)
             if (share := np.sum(errors[1:] * errors[:-1]) / np.sum(errors**2)) > _DRIFTING:
                 return self.dead_time(signal, shifts, share, best)
-        return int(best) if error < _LEAST_EFFECT * _size(rest) else None
+        return int(best) if gains_enough(_size(rest), error, WORTHWHILE) else None
 
     def _held_out_size(self, features: Array, targets: Array) -> float:
         errors = []
-        for held_out in (self.folds == fold for fold in range(_FOLDS)):
+        for held_out in (self.folds == fold for fold in range(FOLDS)):
             weights = _solve(features[~held_out], targets[~held_out])
             errors.append(targets[held_out] - features[held_out] @ weights)
         return _size(np.vstack(errors))

@@ -13,7 +13,7 @@ _SMOOTHING = 0.9
 # The share of an input's variance that a washout may hide.
 _SWALLOWED = 0.5
 _QUARTERS = 4
-_NEARLY_ALL = 0.9
+NEARLY_ALL = 0.9
 _FEWEST_FOR_LINE = 4
 # An input with less of its variance to itself cannot be told from the others.
 _OWN_SHARE = 0.005
@@ -104,7 +104,7 @@ def moves_once(recordings: list[Recording]) -> np.ndarray:
             variances[quarter] += (
                 recording.u[rows[0] - 1 : rows[-1] + 1].var(axis=0) if len(rows) else 0
             )
-    return variances.max(axis=0) > _NEARLY_ALL * variances.sum(axis=0)
+    return variances.max(axis=0) > NEARLY_ALL * variances.sum(axis=0)
 
 
 def followers(inputs: Array) -> np.ndarray:

@@ -5,13 +5,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.feedthrough import p_value
+from narxsearch.thresholds import ROWS_PER_WEIGHT
 
 _INPUT_LAGS = 20
 _OUTPUT_LAGS = 4
 _MOST_OTHER_LAGS = 80
-_ROWS_PER_WEIGHT = 5
 # An input's jumps are this multiple of its typical innovation, and there must be a few.
-_JUMP = 6
+JUMP = 6
 _FEWEST_JUMPS = 3
 _FALSE_ALARM = 1e-4
 # An input that its own past foresees to this share of its spread has no noise from a loop in it.
@@ -41,7 +41,7 @@ def feedback_strengths(recordings: list[Recording]) -> Array:
             np.ones(len(u)),
         ]
         earlier = np.c_[own, outputs]
-        if len(earlier) <= _ROWS_PER_WEIGHT * earlier.shape[1]:
+        if len(earlier) <= ROWS_PER_WEIGHT * earlier.shape[1]:
             break
         # An input that mostly stands still, such as rain or a series of steps, has no innovations.
         least = 1e-6 * target.std()
@@ -52,7 +52,7 @@ def feedback_strengths(recordings: list[Recording]) -> Array:
         with_present = _errors(np.c_[earlier, y[..., -1]], target)
         # A controller may answer within the sample, but so may a plant. A plant would answer the
         # input's jumps too, and so give them away.
-        jumps = left > _JUMP * np.median(left)
+        jumps = left > JUMP * np.median(left)
         if jumps.sum() < _FEWEST_JUMPS or np.median(with_present[jumps] / left[jumps]) > 0.5:
             is_exact = np.median(with_present) < 1e-3 * typical
             left = with_present if jumps.sum() >= _FEWEST_JUMPS or is_exact else left
@@ -74,7 +74,7 @@ def answering_inputs(recordings: list[Recording]) -> list[int]:
     inputs = rows[:, n_outputs:]
     lags = int(np.clip(_MOST_OTHER_LAGS // inputs.shape[1], 1, _INPUT_LAGS // 2))
     past = np.c_[inputs[..., -1 - lags : -1].reshape(len(rows), -1), np.ones(len(rows))]
-    if len(rows) <= _ROWS_PER_WEIGHT * (past.shape[1] + outputs[0].size):
+    if len(rows) <= ROWS_PER_WEIGHT * (past.shape[1] + outputs[0].size):
         return []
     new = np.c_[inputs[..., -1], outputs.reshape(len(rows), -1)]
     new -= past @ np.linalg.lstsq(past, new, rcond=1e-10)[0]

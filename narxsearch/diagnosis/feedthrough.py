@@ -6,9 +6,8 @@ from scipy.linalg import orth
 from scipy.special import chdtrc
 
 from narxsearch.data.record import Array, Recording
+from narxsearch.thresholds import LAGS, ROWS_PER_WEIGHT
 
-_LAGS = 10
-_ROWS_PER_WEIGHT = 4
 _MOST_ROWS = 10_000
 _MOST_WEIGHTS = 200
 _POWERS = (1, 2, 3)
@@ -37,7 +36,7 @@ def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...])
     n_outputs = recordings[0].y.shape[1]
     n_rows = min(sum(map(len, recordings)), _MOST_ROWS)
     width = len(_POWERS) * n_inputs + 1
-    lags = int(np.clip(min(n_rows // _ROWS_PER_WEIGHT, _MOST_WEIGHTS) // width, 2, _LAGS))
+    lags = int(np.clip(min(n_rows // ROWS_PER_WEIGHT, _MOST_WEIGHTS) // width, 2, LAGS))
     places = 1 + n_inputs * (np.array(powers) - 1)
     found: set[int] = set()
     for output in range(n_outputs if n_inputs else 0):

@@ -10,20 +10,14 @@ from narxsearch.data.record import Array
 from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form, lag_shape
 from narxsearch.diagnosis.inference import step_doubts, step_responses
 from narxsearch.diagnosis.series import Series
+from narxsearch.thresholds import CERTAIN, SIGNIFICANT
 
 # D and C to start from: a drift under noise, a smooth disturbance under noise, and a brief one.
 NOISES = ([3.0, 0.0, 0.5, 0.0], [4.3, -2.0, 2.3, -1.0], [0.5, 0.0, 0.0, 0.0])
 # Time constants to start from, in samples.
 _FIRST_LAGS = (10, 30)
 _FIRST_STEPS = 15
-_FEW_STEPS = 6
-_LAST_STEPS = 40
-# The likelihood has several peaks, so the descent starts again from so many random moves.
-_HOPS = 6
-# An integrator's rate differs from zero by so many standard errors.
-_CLEAR = 4.0
-# In standard errors.
-_FARTHEST_RIVAL = 3.0
+LAST_STEPS = 40
 
 
 @dataclass(frozen=True)
@@ -61,11 +55,6 @@ class Identified:
     best: BoxJenkins
     full: BoxJenkins
     rivals: list[tuple[BoxJenkins, float]]
-
-    @property
-    def cost(self) -> float:
-        """Without the weights, so that it compares with that of another fit."""
-        return replace(self.best, weights=1.0).cost
 
     def step_doubts(self, length: int) -> Array:
         """Independent errors of the best one's step responses, as (any, samples, inputs).
@@ -121,48 +110,39 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
         simple = BoxJenkins(series, best.form, np.r_[noise, best.shape[4:]])
         for index in range(series.n_inputs):
             simple = simple.with_one_lag(index, np.exp(-1 / lag) * (not best.form.integrates))
-        best = tried(replace(simple.descended(_LAST_STEPS), form=best.form))
+        best = tried(replace(simple.descended(LAST_STEPS), form=best.form))
     if choices.integrates is None and not series.has_gaps and _seems_unstable(series):
         shape = np.r_[NOISES[-1], lag_shape(0.3) * series.n_inputs]
-        best = tried(BoxJenkins(series, replace(usual, shared_pole=True), shape), _LAST_STEPS)
-    rng = np.random.default_rng(0)
-    for hop in range(_HOPS * thorough):
-        best = tried(_hopped(best, NOISES[hop % len(NOISES)], rng))
-        # Halfway, so that the last hops start from the right dead times.
-        for index, direction in product(range(series.n_inputs), (-1, 1)) if hop == 2 else ():
-            before = None
-            while before is not best and (later := _shifted(best, index, direction, choices)):
-                before = best
-                best = tried(later, _FEW_STEPS)
-    best = tried(best, _LAST_STEPS)
+        best = tried(BoxJenkins(series, replace(usual, shared_pole=True), shape), LAST_STEPS)
+    for index, direction in product(range(series.n_inputs * thorough), (-1, 1)):
+        before = None
+        while before is not best and (later := _shifted(best, index, direction, choices)):
+            before = best
+            best = tried(later)
+    best = tried(best, LAST_STEPS)
     if choices.integrates is None and not best.form.shared_pole:
         form = replace(best.form, integrates=True)
         quick = np.r_[best.shape[:4], np.zeros(2 * series.n_inputs)]
         own = np.where(np.arange(len(quick)) % 2, quick, best.shape)
         for shape in (own, quick)[: 1 + thorough]:
-            best = tried(replace(best, form=form, shape=shape), _LAST_STEPS)
+            best = tried(replace(best, form=form, shape=shape), LAST_STEPS)
     rivals = [
         (fit, min(fit.cost - best.cost, criterion(fit) - criterion(best)))
         for fit in fits
         if fit is not best and not (fit.form.shared_pole or best.form.shared_pole)
     ]
-    rivals = [(fit, excess) for fit, excess in rivals if excess < _FARTHEST_RIVAL**2 / 2]
-    robust = full = best.reweighted().descended(_FIRST_STEPS)
+    rivals = [(fit, excess) for fit, excess in rivals if excess < SIGNIFICANT**2 / 2]
+    full = best
     for index in range(series.n_inputs * thorough):
         # Either of its two poles may be the one that a zero has cancelled.
-        starts = [robust.with_one_lag(index, abs(p)) for p in np.roots(robust.denominators[index])]
-        simpler = [start.descended(_FIRST_STEPS) for start in (*starts, robust.without_zero(index))]
-        robust = min(
-            [robust, *simpler],
+        starts = [best.with_one_lag(index, abs(p)) for p in np.roots(best.denominators[index])]
+        simpler = [start.descended(_FIRST_STEPS) for start in (*starts, best.without_zero(index))]
+        best = min(
+            [best, *simpler],
             key=lambda fit: fit.cost - price * (len(fit.form.no_zero) + len(fit.form.one_lag)),
         )
     bounds = choices.rates if best.form.integrates else choices.gains
-    return Identified(robust if bounds is None else _within(robust, bounds), full, rivals)
-
-
-def _hopped(model: BoxJenkins, noise: list[float], rng: np.random.Generator) -> BoxJenkins:
-    lags = model.shape[4:] + rng.normal(size=len(model.shape) - 4)
-    return replace(model, shape=np.r_[noise, np.minimum(lags, 0)])
+    return Identified(best if bounds is None else _within(best, bounds), full, rivals)
 
 
 def _shifted(model: BoxJenkins, index: int, by: int, choices: Choices) -> BoxJenkins | None:
@@ -181,7 +161,7 @@ def _within(model: BoxJenkins, bounds: Array) -> BoxJenkins:
         free = (index for index in range(len(bounds)) if index not in dict(model.pinned))
         if (index := next((i for i in free if nearest[i] != model.gains[i]), None)) is None:
             break
-        model = model.with_gain(index, float(nearest[index])).descended(_LAST_STEPS)
+        model = model.with_gain(index, float(nearest[index])).descended(LAST_STEPS)
     return model
 
 
@@ -239,7 +219,8 @@ def _ramps(model: BoxJenkins) -> bool:
     doubts = np.linalg.norm(step_doubts(model, length)[:, -1], axis=0)
     early = max(length // 20, 2)
     shares = step_responses(model, early)[-1] / (model.gains * early)
-    return bool(((np.abs(model.gains) * length > _CLEAR * doubts) & (np.abs(shares - 1) < 1)).any())
+    is_certain = np.abs(model.gains) * length > CERTAIN * doubts
+    return bool((is_certain & (np.abs(shares - 1) < 1)).any())
 
 
 def _seems_unstable(series: Series, order: int = 3) -> bool:

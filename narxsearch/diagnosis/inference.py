@@ -39,7 +39,7 @@ def misfit(model: BoxJenkins, features: Array) -> float:
     line = model.series.measurements
     (poles, zeros) = model.noise
     own = model.local_model[0]
-    new = line.over(zeros, line.times(poles, features)) * np.reshape(model.weights, (-1, 1))
+    new = line.over(zeros, line.times(poles, features))
     both = np.c_[model.innovations, new]
     own = own / (np.linalg.norm(own, axis=0) + 1e-300)
     both -= own @ np.linalg.lstsq(own, both, rcond=1e-9)[0]

@@ -18,8 +18,8 @@ from narxsearch.diagnosis.excitation import (
     with_steady_start,
 )
 from narxsearch.errors import NarxError, require_integer, require_number
+from narxsearch.thresholds import FEWEST_ROWS
 
-MIN_SAMPLES = 30
 USUAL_WASHOUT = 50
 # A recording scores at least this many samples, so that each of its parts gets one.
 _LEAST_SCORED = 12
@@ -66,10 +66,10 @@ def divide(
     """Split clean recordings at gaps, fit the washout to them, cut the parts and check them."""
     train = split_at_gaps(parts.data, treat.gaps)
     for column, name in enumerate(signals.outputs):
-        if (count := sum(np.sum(~np.isnan(r.y[:, column])) for r in train)) < MIN_SAMPLES:
+        if (count := sum(np.sum(~np.isnan(r.y[:, column])) for r in train)) < FEWEST_ROWS:
             raise NarxError(
                 f"too few samples: {name!r} has {count} sample(s) that can be used, "
-                f"and at least {MIN_SAMPLES} are needed"
+                f"and at least {FEWEST_ROWS} are needed"
             )
     for name, part in (("test", parts.test), ("validation", parts.validation)):
         if not isinstance(part, list):

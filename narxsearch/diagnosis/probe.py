@@ -5,15 +5,15 @@ It is a ridge regression on delays and low-pass filters of the inputs, and on be
 
 import numpy as np
 
-from narxsearch.data.filters import lagged_products, low_pass
+from narxsearch.data.filters import bank_poles, lagged_products, low_pass
 from narxsearch.data.gaps import filled
 from narxsearch.data.record import Array
+from narxsearch.thresholds import FOLDS
 
-_TIME_CONSTANTS = (2, 6, 18, 54, 162)
+_POLES = bank_poles(200)
 _LAGS = 4
 _STEPS = 16
 _BENDS = 60
-_FOLDS = 5
 _BLOCKS_PER_FOLD = 4
 _RIDGES = (1e-7, 1e-5, 1e-3, 1e-1, 10.0)
 
@@ -25,7 +25,7 @@ class Probe:
         self.output = output
         self._may_fit = may_fit & ~np.isnan(output)
         self._features = _features(filled(inputs, 0), filled(output[:, None], 0)[:, 0])
-        self._folds = np.arange(len(output)) * _FOLDS * _BLOCKS_PER_FOLD // len(output) % _FOLDS
+        self._folds = np.arange(len(output)) * FOLDS * _BLOCKS_PER_FOLD // len(output) % FOLDS
 
     def errors(self, left_out: np.ndarray | None = None) -> Array:
         """The error in every row, of a fit that has seen neither its block nor those `left_out`."""
@@ -33,10 +33,10 @@ class Probe:
         features = self._features
         errors = np.zeros((len(self.output), len(_RIDGES)))
         target = self.output - (self.output[used].mean() if used.any() else 0)
-        parts = [used & (self._folds == fold) for fold in range(_FOLDS)]
+        parts = [used & (self._folds == fold) for fold in range(FOLDS)]
         grams = np.array([features[rows].T @ features[rows] for rows in parts])
         moments = np.array([target[rows] @ features[rows] for rows in parts])
-        for fold in range(_FOLDS):
+        for fold in range(FOLDS):
             sizes, directions = np.linalg.eigh(grams.sum(axis=0) - grams[fold])
             pulls = np.add.outer(sizes, np.multiply(_RIDGES, max(used.sum(), 1)))
             moment = directions.T @ (moments.sum(axis=0) - moments[fold])
@@ -52,11 +52,8 @@ def smooth_features(inputs: Array) -> Array:
     columns = []
     for values in (*inputs.T, *inputs.T**2, inputs.prod(axis=1)):
         earlier = _delayed(values, 1)
-        columns += [
-            low_pass(earlier - values[0], np.exp(-1 / lag)) + values[0]
-            for lag in _TIME_CONSTANTS[:-1]
-        ]
-    linear = np.transpose(columns[: inputs.shape[1] * (len(_TIME_CONSTANTS) - 1)])
+        columns += [low_pass(earlier - values[0], pole) + values[0] for pole in _POLES[:-1]]
+    linear = np.transpose(columns[: inputs.shape[1] * (len(_POLES) - 1)])
     return np.c_[np.transpose(columns), linear**2]
 
 
@@ -70,7 +67,7 @@ def _features(inputs: Array, output: Array) -> Array:
         linear += [_delayed(late, 1), late, np.cumsum(_delayed(values, 1) - values.mean())]
         for source in (values, late):
             change = _delayed(source, 1) - source[0]
-            linear += [low_pass(change, np.exp(-1 / lag)) for lag in _TIME_CONSTANTS]
+            linear += [low_pass(change, pole) for pole in _POLES]
         # A plant may switch at some level of an input.
         edges = np.quantile(values, np.linspace(0, 1, max(_STEPS // n_inputs, 2), endpoint=False))
         steps += [_delayed(values, lag) > edge for edge in np.unique(edges) for lag in (0, 1)]

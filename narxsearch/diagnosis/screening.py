@@ -11,16 +11,10 @@ from scipy.ndimage import maximum_filter1d
 from narxsearch.data.gaps import filled, runs_of
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.probe import Probe
+from narxsearch.thresholds import FEWEST_ROWS, LARGE, MOST_ROWS, SIGNIFICANT, gains_enough
 
-# A fault is this many standard deviations of the model's error.
-_UNLIKELY = 3.0
 # A model that has learnt from the other suspects explains one if it gives this share of it.
 _EXPLAINED = 0.3
-# Fewer errors by this share are a clearly better fit.
-_CLEAR_GAIN = 0.1
-# A long recording is judged in stretches, and a short one cannot be judged at all.
-_STRETCH = 20_000
-_FEWEST_ROWS = 30
 # An input is judged by the outputs, which takes more rows. They answer within so many.
 _FEWEST_FOR_INPUTS = 100
 _REACH = 12
@@ -75,7 +69,7 @@ def stale_outputs(
         treated = probe.errors(repeats[rows])
         without = _cost(errors[fresh | stalest])
         with_it = _cost(treated[fresh])
-        return Finding(repeats & (with_it < without - _CLEAR_GAIN), without, with_it)
+        return Finding(repeats & is_clear_gain(without, with_it), without, with_it)
     return Finding(np.zeros(len(output), bool))
 
 
@@ -98,7 +92,7 @@ def faulty_inputs(
 
 def is_clear_gain(before: float, after: float) -> bool:
     """Whether a negative log-likelihood per row has fallen by enough to act on."""
-    return after < before - _CLEAR_GAIN
+    return gains_enough(np.exp(before), np.exp(after), LARGE)
 
 
 def _unexplained(
@@ -127,9 +121,9 @@ def _unexplained(
         ]
         # The whole run may stand out, or the jump that ends it.
         own, other = (np.sqrt(np.mean(height**2)) for height in heights)
-        if other < _UNLIKELY * usual[lag] + count:
+        if other < SIGNIFICANT * usual[lag] + count:
             own, other = (abs(height[-1]) for height in heights)
-            if other < 2 * _UNLIKELY * usual[1] + count:
+            if other < 2 * SIGNIFICANT * usual[1] + count:
                 continue
         if own < (1 - _EXPLAINED) * other:
             n_explained += 1
@@ -161,14 +155,14 @@ def _cost(errors: Array) -> float:
 
 
 def _stretches(suspects: np.ndarray, values: Array) -> list[slice]:
-    edges = np.linspace(0, len(suspects), -(-len(suspects) // _STRETCH) + 1).astype(int)
+    edges = np.linspace(0, len(suspects), -(-len(suspects) // MOST_ROWS) + 1).astype(int)
     return [
         rows
         for rows in map(slice, edges, edges[1:])
-        if suspects[rows].any() and np.sum(~np.isnan(values[rows])) >= _FEWEST_ROWS
+        if suspects[rows].any() and np.sum(~np.isnan(values[rows])) >= FEWEST_ROWS
     ]
 
 
 def _enough(may_fit: np.ndarray) -> np.ndarray:
     """A stretch of nothing but test rows is judged by itself, which cannot sway the training."""
-    return may_fit if may_fit.sum() >= _FEWEST_ROWS else np.ones(len(may_fit), bool)
+    return may_fit if may_fit.sum() >= FEWEST_ROWS else np.ones(len(may_fit), bool)

@@ -4,10 +4,9 @@ import numpy as np
 
 from narxsearch.data.gaps import runs_of
 from narxsearch.data.record import Array
+from narxsearch.diagnosis.excitation import NEARLY_ALL
 
 _LEAST_MEASUREMENTS = 15
-# The share of changes that must keep to one rhythm, and of repeats that are a signal's usual ones.
-_NEARLY_ALL = 0.9
 # A sensor that is merely coarse, or a valve that sticks, moves by about its smallest step.
 _COUNTS = 4
 # A frozen stretch has this many rows, and is this much longer than the usual repeats.
@@ -31,7 +30,7 @@ def held_rows(output: Array) -> np.ndarray:
         return flags
     intervals = np.diff(changes)
     period = int(np.bincount(intervals).argmax())
-    if period > 1 and np.mean(intervals % period == 0) >= _NEARLY_ALL:
+    if period > 1 and np.mean(intervals % period == 0) >= NEARLY_ALL:
         # A measurement that happens to equal the last is fresh too.
         latest = changes[np.maximum(np.searchsorted(changes, rows, side="right") - 1, 0)]
         flags[rows] = (rows - latest) % period != 0
@@ -49,7 +48,7 @@ def frozen_rows(output: Array) -> np.ndarray:
     if len(starts) < _LEAST_MEASUREMENTS:
         return flags
     lengths = np.diff(starts, append=len(values))
-    is_long = lengths >= max(_SHORTEST_FREEZE, _UNUSUAL * np.quantile(lengths, _NEARLY_ALL))
+    is_long = lengths >= max(_SHORTEST_FREEZE, _UNUSUAL * np.quantile(lengths, NEARLY_ALL))
     is_long &= (values[starts] > values.min()) & (values[starts] < values.max())
     flags[rows] = np.repeat(is_long, lengths)
     flags[rows[starts]] = False

@@ -19,7 +19,7 @@ from narxsearch.problem.training_data import JOINED, Split, TrainingData
 from narxsearch.refine.checkpoint import Checkpoint, Fitting
 from narxsearch.refine.finish.final_model import final_model
 from narxsearch.refine.records import Candidate, Listener, Refinement, Selection, Stage
-from narxsearch.refine.tournament.judging import best_linear, gain, held_out_errors, ranked
+from narxsearch.refine.tournament.judging import best_linear, held_out_errors, mean_error, ranked
 from narxsearch.refine.tournament.steps import judged
 from narxsearch.runtime.journal import Journal
 from narxsearch.search.records import ClassSearch
@@ -160,7 +160,7 @@ def _choose(pool: list[Candidate], folds: list[Problem]) -> list[Candidate]:
         plain = [_errors(folds, candidate) for candidate in linear]
         rich = [np.median([_errors(folds, c) for c in team], axis=0) for team in teams]
         chance = 0.02 + 6 / independent_samples(np.concatenate(plain) / folds[0].spread)
-        if not gain(rich, plain, folds[0]) > min(chance, 0.2):
+        if not 1 - mean_error(rich, folds[0]) / mean_error(plain, folds[0]) > min(chance, 0.2):
             return linear
     return [candidate for team in teams for candidate in reversed(team)]
 

@@ -14,12 +14,12 @@ from narxsearch.model.network import Network
 from narxsearch.model.process_model import matching
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.state_space import StateSpace
-from narxsearch.model.uncertainty import Uncertainty, normal_quantile
+from narxsearch.model.uncertainty import COVERAGE, Uncertainty, normal_quantile
 from narxsearch.model.views import View
 
 # As shares of an input's range.
 _LEVELS = {"low": 0.15, "middle": 0.5, "high": 0.85}
-_STEP = 0.01
+STEP = 0.01
 # A run is about as long as the record was: nothing is known of what is slower.
 _RUNS_IN_RECORD = 4
 _SHORTEST_RUN = 1000
@@ -27,15 +27,14 @@ _USUAL_RUN = 5000
 _LONGEST_RUN = 20_000
 _SETTLED = 0.02
 # A response that makes this share of its way in its second half ramps, or grows.
-_RAMP = 0.35
+RAMP = 0.35
 # The dead time ends when the response moves at this share of its greatest speed.
 _MOVING = 0.1
 _SAMPLES_IF_UNSETTLED = 200
 _FREQUENCIES = 200
 _CURVE_POINTS = 21
-# An effect is determined if its interval at this coverage is within this share of it; or within
-# this share of the output's standard deviation, for one of the input's.
-_JUDGED_AT = 0.9
+# An effect is determined if its interval is within this share of it; or within this share of the
+# output's standard deviation, for one of the input's.
 _DETERMINED = 0.3
 _NEGLIGIBLE = 0.05
 _MOST_OF_WAY = 0.8
@@ -107,7 +106,7 @@ class Dynamics:
         for experiment in (e for e in self._experiments if _level_of(e.point) == 1):
             for output, response in enumerate(experiment.response.T):
                 gain = self._figures(response)["gain"]
-                ramp = self._certainty(experiment, output, _JUDGED_AT)["ramp"]
+                ramp = self._certainty(experiment, output, COVERAGE)["ramp"]
                 match = matching(response[: _samples_shown(response)], gain, ramp * self._step)
                 times = {n: v * self._step for n, v in match._asdict().items() if "time" in n}
                 labels = self._labels(experiment, output)
@@ -180,7 +179,7 @@ class Dynamics:
         is_switch = self._is_switch[column]
         for point, share in ({"off": 0.0} if is_switch else _LEVELS).items():
             before = self._inputs_at(column, share)
-            size = (1 if is_switch else _STEP) * (self._high - self._low)[column] or _STEP
+            size = (1 if is_switch else STEP) * (self._high - self._low)[column] or STEP
             run, state = self._run(np.tile(before, (self.length, 1)))
             # A model that never comes to rest is stepped while it is still within its data.
             lead = self.length if _is_at_rest(run).all() else self._network.memory
@@ -254,7 +253,7 @@ class Dynamics:
         # It is judged where it has made most of its way. The last part is always less sure.
         sizes = np.abs(response[:shown])
         sample = np.argmax(sizes >= _MOST_OF_WAY * sizes.max()) if sizes.any() else shown - 1
-        width = normal_quantile(_JUDGED_AT) * errors[max(int(sample), shown // 4)]
+        width = normal_quantile(COVERAGE) * errors[max(int(sample), shown // 4)]
         column = experiment.input
         scaling = self._scaling
         negligible = _NEGLIGIBLE * scaling.output_scale[output] / scaling.input_scale[column]
@@ -285,7 +284,7 @@ def _level_of(point: str) -> int:
 
 
 def _ramps(response: Array) -> bool:
-    return bool(abs(response[-1] - response[len(response) // 2]) > _RAMP * np.abs(response).max())
+    return bool(abs(response[-1] - response[len(response) // 2]) > RAMP * np.abs(response).max())
 
 
 def _is_at_rest(run: Array) -> Any:

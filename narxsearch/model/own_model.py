@@ -94,7 +94,7 @@ class OwnModel:
 
     @classmethod
     def _unpickled(cls, values: dict[str, Any]) -> "OwnModel":
-        inner = {
+        inner: dict[str, Any] = {
             "signals": Signals(**values["signals"]),
             "scaling": Scaling(**values["scaling"]),
             "sampling": values["sampling"] and Step(*values["sampling"]),

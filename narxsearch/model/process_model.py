@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.thresholds import gains_enough
 
-# A second lag must halve the error of the match, and gain this many points of FIT.
-_LEAST_GAIN = 0.5
+# A match with this FIT is good enough. Of any other, a second lag must halve the error.
+_GOOD_FIT = 99.5
 _MOST_POINTS = 600
 # In samples. A lag shorter than this cannot be seen.
 _SHORTEST = 0.01
@@ -55,11 +56,11 @@ def matching(response: Array, gain: float, ramp: float) -> ProcessModel:
     delay = max(begun - 1, 0)
     fit, (first_delay, lag) = _fitted(_first_order, times, values, [(delay, risen - delay)])
     first = ProcessModel(time_constant=lag, dead_time=first_delay, fit=fit)
-    if fit > 100 - _LEAST_GAIN:
+    if fit > _GOOD_FIT:
         return first
     starts = [(delay, (risen - delay) / (1 + damping), damping) for damping in _DAMPINGS]
     fit, (delay, lag, damping) = _fitted(_second_order, times, values, starts)
-    if fit - first.fit < max(_LEAST_GAIN, (100 - first.fit) / 2):
+    if not gains_enough(100 - first.fit, 100 - fit, margin=1 / 2):
         return first
     if damping < 1:
         return ProcessModel(lag, math.nan, damping, delay, fit)

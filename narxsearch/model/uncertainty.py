@@ -9,6 +9,8 @@ from scipy import fft
 from narxsearch.data.record import Array
 from narxsearch.errors import require_number
 
+# Of the intervals and bands that are reported and judged.
+COVERAGE = 0.9
 # A longer run is averaged down to so many rows, since only slow errors add up.
 _MOST_ROWS = 20_000
 

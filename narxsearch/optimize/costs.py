@@ -6,6 +6,9 @@ from narxsearch.problem.problem import Problem
 
 # A trial costs about this many steps on its readout.
 _STEPS_IN_TRIAL = 5
+# The steps of a task that trains a model, and of one that only adjusts it.
+MANY_STEPS = 40
+FEW_STEPS = 8
 
 
 def default_work(n_samples: int) -> float:
@@ -19,6 +22,11 @@ def step_cost(model_class: ModelClass, n_fixed: int, problem: Problem, more_rows
     return _cost(
         model_class, n_trained, problem.train.n_outputs, len(problem.train.signals) + more_rows
     )
+
+
+def steps_within(seconds: float, cost: float, most: int = MANY_STEPS) -> int:
+    """As many steps of this `cost` as the nominal `seconds` pay for, but some in any case."""
+    return min(max(int(seconds / cost), FEW_STEPS // 2), most)
 
 
 def trial_cost(model_class: ModelClass, problem: Problem) -> float:

@@ -7,12 +7,10 @@ import numpy as np
 
 from narxsearch.model.network import Network
 from narxsearch.problem.problem import Problem
+from narxsearch.thresholds import EXACT
 
-# Errors below this share of the output's spread are rounding, and count as equal.
-EXACT = 1e-7
-# What a model must gain to be worth twice the weights, or one more signal.
+# What a model must gain to be worth twice the weights.
 _PRICE_OF_DOUBLING = 0.01
-_PRICE_OF_SIGNAL = 0.015
 # One that fails a check gives way to any with up to this multiple of its error. If there is none,
 # the data itself shows that behaviour.
 _PRICE_OF_FAULT = 2.0
@@ -31,11 +29,8 @@ class Penalty(Protocol):
 
 
 def size_penalty(network: Network, problem: Problem, fault: str) -> float:
-    """The price of a network's weights, and of each signal that it reads."""
-    # Direct feedthrough complicates a control loop, so it is priced as a signal of its own.
-    signals = {(signal, delay == 0) for signal, delay in network.lags}
-    price = _PRICE_OF_DOUBLING * math.log2(network.n_weights) + _PRICE_OF_SIGNAL * len(signals)
-    return math.exp(price)
+    """The price of a network's weights."""
+    return math.exp(_PRICE_OF_DOUBLING * math.log2(network.n_weights))
 
 
 def risk_penalty(network: Network, problem: Problem, fault: str) -> float:

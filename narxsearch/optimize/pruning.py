@@ -25,8 +25,6 @@ _DAMPING = 0.3
 _MOST_RISE = 1.5
 # Of the groups that seem cheapest, at most so many are tried in a run.
 _TRIALS = 6
-# A unit or a regressor costs memory and time beyond its weights, so its removal counts this much.
-_WORTH_OF_WHOLE = 2.0
 # In a large network, single weights go in batches of this share.
 _BATCH = 0.02
 # Modes that are nearly parallel need large weights which cancel.
@@ -119,7 +117,7 @@ def _groups(
     count = min(max(int(_BATCH * len(singles)), 1), most)
     worths = {tuple(singles[i * count : (i + 1) * count]): float(count) for i in range(_TRIALS)}
     for whole, n_freed in _wholes(network, rows, columns, values != 0):
-        worths[tuple(whole)] = _WORTH_OF_WHOLE * n_freed
+        worths[tuple(whole)] = float(n_freed)
     for group, worth in worths.items():
         if 0 < len(group) < len(singles):
             places = np.array(group)

@@ -7,10 +7,10 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.disturbance import Disturbance
+from narxsearch.thresholds import FOLDS
 
 # Relative to a feature's mean square.
 _RIDGES = 10.0 ** np.arange(-10, 1)
-_FOLDS = 5
 
 
 def ridge_by_folds(
@@ -44,7 +44,7 @@ def cross_validated_ridge(x: Array, y: Array) -> tuple[Array, float]:
         return directions @ ((directions.T @ moment) / (strengths[:, None] + ridges[:, None, None]))
 
     squares = np.zeros((len(ridges), y.shape[1]))
-    for start, stop in pairwise(np.linspace(0, len(x), _FOLDS + 1).astype(int)):
+    for start, stop in pairwise(np.linspace(0, len(x), FOLDS + 1).astype(int)):
         own_x = x[start:stop]
         own_y = y[start:stop]
         fitted = solutions(gram - own_x.T @ own_x, moment - own_x.T @ own_y)

@@ -16,6 +16,7 @@ from narxsearch.io.reading.table import bare
 from narxsearch.io.reading.timing import given_step
 from narxsearch.limits import MAX_LAG
 from narxsearch.model.domain import Domain
+from narxsearch.model.dynamics import RAMP, STEP
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.simulation import Simulator, with_history
@@ -28,10 +29,7 @@ _LEVELS = 21
 _PLACES = 12
 _RUN = (1500, 100_000)
 _TIME_CONSTANTS = 20
-_NUDGE = 0.01
 _ROUNDING = 1e-9
-# A response that makes this share of its way in the second half of a run ramps.
-_RAMPING = 0.35
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -128,11 +126,11 @@ class Constraints:
             places = np.vstack([places, others])[
                 : None if network.n_nonlinear or network.terms else 1
             ]
-            nudge = _NUDGE * (high - low) * (np.arange(len(low)) == column)
+            nudge = STEP * (high - low) * (np.arange(len(low)) == column)
             middle, late = np.swapaxes(
                 [_responses(network, u, nudge, length) for u in places], 0, 1
             )
-            ramps = np.abs(late - middle) > _RAMPING * np.abs(late)
+            ramps = np.abs(late - middle) > RAMP * np.abs(late)
             values = np.where(ramps, (late - middle) / (length / 2), late)
             bounds = np.where(ramps[..., None], self.rates[:, column], self.gains[:, column])
             slack = _ROUNDING + 1e-6 * np.abs(values)

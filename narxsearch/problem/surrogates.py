@@ -19,7 +19,6 @@ _SURROGATES_PER_SAMPLE = 25
 _MOST_SAMPLES = 20_000
 _PIECES = 6
 _LONGEST_PIECE = 625
-_RESTART = 40
 # Pieces reach beyond the record, in size and in how long they dwell. Where a student is not
 # taught, it does as chance has it.
 _STRETCH = 0.5
@@ -37,19 +36,16 @@ def surrogate_recordings(
     members: list[Network],
     rng: np.random.Generator,
     share: float = 1.0,
-    n_restarts: int = 0,
     real: Sequence[Recording] = (),
 ) -> list[Recording]:
     """Recordings with a measured washout, and then the members' consensus as their output.
 
-    `n_restarts` more are short pieces of the real inputs, which show how the members start.
     The `real` recordings are added whole.
     """
     washout = problem.settings.washout
     size = share * min(_SURROGATES_PER_SAMPLE * count_samples(problem.recordings), _MOST_SAMPLES)
     recordings = problem.train.filled.recordings
     surrogates = _surrogate_inputs(recordings, washout, size, rng)
-    surrogates += [_piece(recordings, washout + _RESTART, rng) for _ in range(n_restarts)]
     surrogates += [Recording(recording.u, recording.y.copy()) for recording in real]
     batch = problem.batch(surrogates)
     runs = np.nan_to_num([batch.free_run(member) for member in members], nan=1e6).clip(-1e6, 1e6)

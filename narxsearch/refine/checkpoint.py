@@ -36,6 +36,8 @@ class Fitting(NamedTuple):
 
 # For a model of so few weights that it needs no help.
 PLAIN = Fitting(stops_early=False)
+# For a model that is good already, and should stay near what it is.
+GENTLE = Fitting(shrinkage=0.05)
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,18 +26,16 @@ from narxsearch.refine.tournament.tournament import Tournament
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.runtime.session import Budget, Stopped
 from narxsearch.settings import Settings
+from narxsearch.thresholds import WORTHWHILE, gains_enough
 
 # Each takes the selection, and returns it or a better one.
 _FINISHING_STEPS = (refit, distil)
 # The share of a timeout at which the tournaments end, leaving time for those.
 _TOURNAMENTS_END = 0.72
 _PROMOTED = 4
-# After the least share of the usual budget, a tournament ends if the latest share of its work has
-# gained less than this, beyond a multiple of the held-out error's standard error.
+# After this share of the usual budget, a tournament ends once that share of its work, the latest,
+# has not been worthwhile.
 _LEAST_SHARE = 0.4
-_LATEST_SHARE = 0.4
-_LEAST_GAIN = 0.02
-_LUCK = 0.7
 
 
 def refine(trainer: CandidateTrainer, selections: Iterator[Selection]) -> Refinement:
@@ -127,8 +125,8 @@ def _has_plateaued(
 ) -> bool:
     """Whether the latest work gained no more than luck. More would fit the held-out noise."""
     progress, penalised_error = history[-1]
-    earlier = [old for then, old in history if then <= (1 - _LATEST_SHARE) * progress]
+    earlier = [old for then, old in history if then <= (1 - _LEAST_SHARE) * progress]
     if not earlier:
         return False
-    luck = _LUCK / independent_errors(members, tournament.folds) ** 0.5
-    return penalised_error > earlier[-1] * (1 - _LEAST_GAIN - luck)
+    n_independent = independent_errors(members, tournament.folds)
+    return not gains_enough(earlier[-1], penalised_error, WORTHWHILE, n_independent)

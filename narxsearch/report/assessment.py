@@ -13,6 +13,7 @@ from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
+from narxsearch.model.uncertainty import COVERAGE
 from narxsearch.optimize.certificates import certify, echo_state_condition
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.metrics import Scores, fit_percent, metric_of, rmse
@@ -23,7 +24,6 @@ from narxsearch.training.feasible_set import least_error, minimax_readout
 from narxsearch.training.least_squares import LeastSquares
 from narxsearch.training.outcome import free_run, train_class
 
-COVERAGE = 0.9
 _ARX_ORDERS = (1, 2, 3, 4, 6, 8, 10, 15, 20)
 _NOISE_QUANTILE = 0.999
 

@@ -11,13 +11,13 @@ from narxsearch.model.domain import RANGE_MARGIN
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.residuals import chance_limit, correlations
 from narxsearch.report.responses import moved_by_update, undetermined_effects
+from narxsearch.thresholds import CLEAR, gains_enough
 from narxsearch.training.outcome import CONTRADICTS
 
 POOR_FIT = 50
 _OVERFIT_RATIO = 2.0
 # Errors and effects below this share of the output's spread are too small to warn of.
 _NEGLIGIBLE = 0.01
-_LEAST_GAIN = 0.05
 _PLAIN_CORRELATION = 0.2
 
 
@@ -84,7 +84,7 @@ def _inaccurate(assessment: Assessment) -> Iterator[str]:
             f"Possible overfit: the {name} error is {error:.1%} of the output's spread, against "
             f"{train.relative_error:.1%} in training. More data, or more varied data, would help.",
         )
-    if 100 - fit > max((1 - _LEAST_GAIN) * (100 - baseline_fit), 1e-4):
+    if 100 - fit > 1e-4 and not gains_enough(100 - baseline_fit, 100 - fit, CLEAR):
         yield Note(
             "no_better_than_linear",
             f"No better than linear: on the {name} data a plain ARX model has FIT "

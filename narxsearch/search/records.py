@@ -98,8 +98,6 @@ class ClassSearch:
     space: SearchSpace
     trials: list[Trial]
     steps: list[Step]
-    # Linear classes with all lags up to an order, if the sampler tried any.
-    ladder: list[ModelClass]
     # The winner, and the order that made it so.
     best: Trial
     rank: Callable[[Trial], tuple[float, ...]]

@@ -64,8 +64,6 @@ class SDRRSampler(PlannedSampler):
         self._options = {"at_once": at_once, "tie_level": tie_level}
         self._has_linear = space.own is None and space.ranges.n_units[0] == 0
         self.steps: list[Step] = []
-        # Linear classes with all lags up to an order.
-        self.ladder: list[ModelClass] = []
         self.restarts = range(0 if self._has_linear else 1, restarts + 1)
         self.iterations: dict[int, int] = defaultdict(int)
         super().__init__(space, self._plans_from(seed), at_once + self._has_linear)
@@ -98,6 +96,7 @@ class SDRRSampler(PlannedSampler):
         yield self._climb(dict(sorted(_lags(best.model_class.regressors).values(), reverse=True)))
 
     def _climb(self, first_delays: dict[str, int]) -> list[ModelClass]:
+        """Linear classes with all lags up to each of a few orders."""
         places = _lags(self.space.candidates)
         classes = []
         for order in _LADDER:
@@ -107,7 +106,6 @@ class SDRRSampler(PlannedSampler):
                 if 0 <= delay - first_delays.get(signal, math.inf) < order
             ]
             classes.append(ModelClass(regressors=regressors, n_units=0, n_nonlinear=0))
-        self.ladder += classes
         return classes
 
     def _search(self, restart: int, current: ModelClass) -> Plan:

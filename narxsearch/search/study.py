@@ -62,15 +62,12 @@ def search_classes(
         replace(step, set_distance=runner.trials[step.model_class].outcome.train.set_distance)
         for step in runner.steps
     ]
-    ladder = [space.canonical(rung) for rung in getattr(runner.sampler, "ladder", [])]
     if runner.best is None:
         raise NarxError(
             f"all {len(trials)} classes diverged in the free run; "
             "try training=gauss_newton, or more trials"
         )
-    return ClassSearch(
-        runner.study, space, trials, steps, ladder, runner.best, runner.rank, stopped
-    )
+    return ClassSearch(runner.study, space, trials, steps, runner.best, runner.rank, stopped)
 
 
 def tolerance_of(search: Search, problem: Problem) -> float:

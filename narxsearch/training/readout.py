@@ -13,6 +13,7 @@ from narxsearch.optimize.levenberg_marquardt import Loss, descend
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import PEEKING_METHOD
+from narxsearch.thresholds import SLIGHT, gains_enough
 from narxsearch.training.feasible_set import FeasibleSet, feasible_set, largest_residual
 from narxsearch.training.least_squares import LeastSquares
 from narxsearch.training.scenarios import draw_scenarios
@@ -23,7 +24,6 @@ _SCREEN_MARGIN = 1e-3
 _MOST_RESCORED = 8
 # Shrinkage tried in turn when the least-squares readout runs away.
 _RIDGES = (0.0, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
-_LEAST_GAIN = 2e-3
 
 
 @dataclass(frozen=True)
@@ -116,10 +116,9 @@ class ReadoutTrainer:
         )
         for step in islice(descend(network, loss, 1e-4, bend=False), self.settings.max_steps):
             network = step.network
-            gain = 1 - step.loss / least
-            least = step.loss
-            if gain < _LEAST_GAIN:
+            if not gains_enough(least, step.loss, SLIGHT):
                 break
+            least = step.loss
         return network.readout
 
     def _distance(self, readout: Array, batch: Batch) -> float:

@@ -94,7 +94,7 @@ def test_a_stored_result_never_answers_another_task(narxsearch, rig, monkeypatch
     assert narxsearch(*job, "output_dir=old")[0] == 0
     before = table_in("old")
     if change == "fewer steps":
-        monkeypatch.setattr(tournament, "_STEPS", 7)
+        monkeypatch.setattr(tournament, "steps_within", lambda *_: 7)
     else:
         monkeypatch.setattr(starts, "_ARX_ORDERS", starts._ARX_ORDERS[::-1])
     assert narxsearch(*job, "output_dir=old")[0] == narxsearch(*job, "output_dir=new")[0] == 0

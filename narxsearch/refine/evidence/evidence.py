@@ -19,6 +19,7 @@ from narxsearch.problem.criterion import PREDICTION_ERROR, Criterion
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.realisation import linear_network
+from narxsearch.thresholds import LAGS, MATERIAL
 
 # A run keeps one of these shares of its own error, so that an unstable model stays in range.
 _MEMORIES_OF_ERROR = (1.0, 0.9, 0.5, 0.1)
@@ -29,11 +30,9 @@ _LONGEST_HORIZON = 20
 _STARTS = 4
 # A plant whose slowest time constant does not fit into a recording so many times integrates.
 _SETTLINGS = 5
-# Of the autoregression that stands for any disturbance.
-_LAGS = 12
-# Two responses differ if they are so many standard errors apart, and by this share of the larger.
+# Two responses differ if they are so many standard errors apart, and materially.
 _APART = 2.0
-_MATERIAL = 0.1
+# A response is sure if its standard error is under this share of the largest.
 _SURE = 0.15
 
 
@@ -118,7 +117,7 @@ class Evidence:
             return np.full(batch.n_outputs, np.inf)
         signals = batch.scored(batch.signals)
         line = _timeline(batch, batch.known[:, 0])
-        lags = min(2 * _LAGS, max(len(signals) // (10 * signals.shape[1]), 1))
+        lags = min(2 * LAGS, max(len(signals) // (10 * signals.shape[1]), 1))
         past = np.hstack([line.held(signals, lag + 1) for lag in range(lags)])
         return np.array([_left_over(past, y, line.ages >= lags) for y in batch.targets.T])
 
@@ -146,8 +145,8 @@ class Evidence:
         own = self._responses(network, recording[: start + times[-1] + 1], start)[times]
         sizes = np.maximum(np.abs(own).max(axis=0), np.abs(linear).max(axis=0))
         # An input of next to no effect has nothing to be wrong about.
-        sizes = np.maximum(sizes, _MATERIAL * sizes.max(axis=0))
-        return not (np.abs(own - linear) <= np.maximum(_APART * errors, _MATERIAL * sizes)).all()
+        sizes = np.maximum(sizes, MATERIAL * sizes.max(axis=0))
+        return not (np.abs(own - linear) <= np.maximum(_APART * errors, MATERIAL * sizes)).all()
 
     @property
     def _growth(self) -> float:
@@ -170,7 +169,7 @@ class Evidence:
             return np.inf
         line = _timeline(batch, known)
         errors = errors[known]
-        lags = min(_LAGS, max(len(errors) // (10 * len(line.starts)), 1))
+        lags = min(LAGS, max(len(errors) // (10 * len(line.starts)), 1))
         features = [line.held(errors[:, None], lag + 1) for lag in range(lags)]
         if direct:
             signals = filled(batch.scored(batch.signals), 0)[known]

@@ -18,12 +18,11 @@ from narxsearch.problem.known import Constraints, Known
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.settings import Settings
+from narxsearch.thresholds import BEYOND_DOUBT
 
 # With more pairs of an input and an output, or less time, the account is made from one start.
 _FEW_PAIRS = 6
 _SHORT_TIMEOUT = 20
-# The data disagree with what is known if it costs so much log-likelihood: five standard errors.
-_DISAGREEMENT = 12.5
 
 
 def constraints(settings: Settings, dataset: Dataset, scaling: Scaling) -> Constraints | None:
@@ -60,8 +59,10 @@ def examine(
 
     with threadpool_limits(1), np.errstate(all="ignore"):
         evidence = Evidence(data, account := account_under(known))
-        if known.restrict and account.cost > (free := account_under(nothing)).cost + _DISAGREEMENT:
-            notes.append(_disagreement(data, free))
+        if known.restrict:
+            free = account_under(nothing)
+            if account.cost - free.cost > BEYOND_DOUBT**2 / 2:
+                notes.append(_disagreement(data, free))
     laws = dict(zip(dataset.signals.inputs, account.laws, strict=True))
     governed = [n for n, law in laws.items() if law == "controller" or (law and known.closed_loop)]
     if governed and evidence.may_show_controller and dataset.treat.feedback and not is_update:

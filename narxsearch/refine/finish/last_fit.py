@@ -8,34 +8,24 @@ import numpy as np
 from narxsearch.data.record import count_samples
 from narxsearch.model.stability import without_growth
 from narxsearch.optimize.contraction import least_gain
-from narxsearch.optimize.costs import default_work, step_cost
+from narxsearch.optimize.costs import FEW_STEPS, MANY_STEPS, default_work, step_cost, steps_within
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.surrogates import surrogate_recordings
 from narxsearch.problem.training_data import JOINED
-from narxsearch.refine.checkpoint import Fitting
+from narxsearch.refine.checkpoint import GENTLE
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.tournament.judging import are_plain
 from narxsearch.refine.tournament.steps import is_bounded
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
+from narxsearch.thresholds import WORTHWHILE
 
-# Nothing is held out from a refit, so unless the model is plain it takes few steps.
-_FEWEST_STEPS = 2
-_MOST_STEPS = 8
-_PLAIN_STEPS = 30
-_REFIT_SECONDS = 4.0
-# Members closest to the ensemble's consensus, which then learn it, each for this share of the work.
-_STUDENTS = 2
-_STUDENT_SHARE = 0.04
-_FEWEST_STUDENT_STEPS = 4
-_MOST_STUDENT_STEPS = 40
-# A model that contracts is as good as another up to this multiple of its error. One whose loop
-# gain is over `_NEAR` would lose more than that on the way there.
-_WORTH_OF_CERTIFICATE = 1.02
+# A last fit may take this share of the usual work.
+_SHARE = 0.04
+# A model whose loop gain is over this would lose too much on the way to contracting.
 _NEAR = 2.0
 # With little effort, a fold's best may never have found what another fold's did.
 _WORST_TEACHER = 4.0
-_STUDENT_FITTING = Fitting(shrinkage=0.05)
 
 
 def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
@@ -44,12 +34,13 @@ def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
         return selection
     trainer.begin_stage("last fit")
     start = selection.best.checkpoint
-    steps = _PLAIN_STEPS
+    steps = MANY_STEPS
     if start.fitting.stops_early:
+        # Nothing is held out now, so nothing could stop it early.
         cost = step_cost(start.model_class, start.n_fixed, trainer.data[JOINED])
-        steps = int(np.clip(_REFIT_SECONDS / cost, _FEWEST_STEPS, _MOST_STEPS))
+        steps = steps_within(_SHARE * default_work(trainer.data.n_samples), cost, FEW_STEPS)
     task = Task(split=JOINED, steps=steps, origin=start)
-    return _with_best(trainer, selection, _train(trainer, "refit", {selection.best: task}))
+    return _with_best(trainer, selection, "refit", task)
 
 
 def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
@@ -64,7 +55,6 @@ def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
     networks = [member.checkpoint.network for member in members]
     taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
     batch = problem.batch(problem.recordings + unseen)
-    tasks = {}
 
     def fitness(member: Candidate) -> tuple[bool, bool, float]:
         """Sound members go first, and of those the ones that no input can blow up."""
@@ -72,25 +62,21 @@ def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
         distance = problem.score(network, batch).relative_error
         return bool(member.checkpoint.fault), not is_bounded(network, problem), distance
 
-    # If no student is sound, the first of these is the result.
-    closest = sorted(members, key=fitness)
-    for member in closest[:_STUDENTS]:
-        start = member.checkpoint
-        # What the record cannot tell from an integrator would still blow up on a longer run.
-        if is_bounded(start.network, problem):
-            start = replace(start, network=without_growth(start.network))
-        cost = step_cost(start.model_class, start.n_fixed, problem, count_samples(taught))
-        steps = _STUDENT_SHARE * default_work(data.n_samples) / cost
-        tasks[member] = Task(
-            split=JOINED,
-            steps=int(np.clip(steps, _FEWEST_STUDENT_STEPS, _MOST_STUDENT_STEPS)),
-            origin=start,
-            fitting=_STUDENT_FITTING,
-            surrogates=(taught, unseen),
-        )
-    return _with_best(
-        trainer, replace(selection, best=closest[0]), _train(trainer, "student", tasks)
+    # If the student is not sound, this one is the result.
+    closest = min(members, key=fitness)
+    start = closest.checkpoint
+    # What the record cannot tell from an integrator would still blow up on a longer run.
+    if is_bounded(start.network, problem):
+        start = replace(start, network=without_growth(start.network))
+    cost = step_cost(start.model_class, start.n_fixed, problem, count_samples(taught))
+    task = Task(
+        split=JOINED,
+        steps=steps_within(_SHARE * default_work(data.n_samples), cost),
+        origin=start,
+        fitting=GENTLE,
+        surrogates=(taught, unseen),
     )
+    return _with_best(trainer, replace(selection, best=closest), "student", task)
 
 
 def teachers(members: list[Candidate], whole: Problem) -> list[Candidate]:
@@ -106,22 +92,6 @@ def _is_ensemble(selection: Selection) -> bool:
     return len(members) > 1 and not are_plain(members)
 
 
-def _train(trainer: CandidateTrainer, start: str, tasks: dict[Candidate, Task]) -> list[Candidate]:
-    """The one that is nearest to contracting, if any is near, is also trained until it does."""
-    pairs = list(tasks.items())
-    gains = {
-        c: loop_gain(c) for c in tasks if c.checkpoint.network.n_nonlinear and not trainer.certified
-    }
-    for nearest in sorted((c for c in gains if gains[c] < _NEAR), key=lambda c: gains[c])[:1]:
-        pairs.append((nearest, replace(tasks[nearest], certified=True)))
-    results = trainer.train([task for _, task in pairs])
-    return [
-        trainer.add(start, parent.label, JOINED, result)
-        for (parent, _), result in zip(pairs, results, strict=True)
-        if result is not None
-    ]
-
-
 def loop_gain(candidate: Candidate) -> float:
     """The peak gain of a candidate's loop through its tanh units. Below 1, it contracts."""
     network = candidate.checkpoint.network
@@ -134,17 +104,28 @@ def loop_gain(candidate: Candidate) -> float:
 
 
 def _preference(candidate: Candidate) -> float:
-    return candidate.penalised_error / (_WORTH_OF_CERTIFICATE if loop_gain(candidate) < 1 else 1)
+    """A model that contracts is as good as another that gains nothing worthwhile over it."""
+    return candidate.penalised_error * (1 - WORTHWHILE * (loop_gain(candidate) < 1))
 
 
 def _with_best(
-    trainer: CandidateTrainer, selection: Selection, fitted: list[Candidate]
+    trainer: CandidateTrainer, selection: Selection, start: str, task: Task
 ) -> Selection:
-    """A sound model is never given up for one that diverges or fails the stress test."""
-    was_sound = not selection.best.checkpoint.fault
+    """Trains the selection's best by `task`; if it is near to contracting, also until it does.
+
+    A sound model is never given up for one that diverges or fails the stress test.
+    """
+    parent = selection.best
+    tasks = [task]
+    has_tanh = parent.checkpoint.network.n_nonlinear > 0
+    if has_tanh and not trainer.certified and loop_gain(parent) < _NEAR:
+        tasks.append(replace(task, certified=True))
+    results = filter(None, trainer.train(tasks))
+    fitted = [trainer.add(start, parent.label, JOINED, result) for result in results]
+    was_sound = not parent.checkpoint.fault
     passed = [
         c for c in fitted if c.penalised_error < math.inf and not (was_sound and c.checkpoint.fault)
     ]
-    best = min(passed, key=_preference, default=selection.best)
+    best = min(passed, key=_preference, default=parent)
     trainer.end_stage(best)
     return replace(selection, best=best)

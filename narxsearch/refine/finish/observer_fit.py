@@ -26,6 +26,7 @@ from narxsearch.model.stability import feedback_matrix, loop_matrix, spectral_ra
 from narxsearch.model.state_space import StateSpace
 from narxsearch.optimize.ridge import cross_validated_ridge
 from narxsearch.problem.batch import Batch
+from narxsearch.thresholds import CLEAR, EXACT, ROWS_PER_WEIGHT, SLIGHT, WORTHWHILE, gains_enough
 
 Option = TypeVar("Option")
 # The samples on which the gain is chosen, and the innovation model fitted.
@@ -36,20 +37,16 @@ _HORIZONS = (1, 1, 3, 10, 22)
 _LONG_HORIZONS = (50, 150, 400)
 _ORIGINS = 400
 _ORDERS = (2, 5, 10, 20, 35)
-_SAMPLES_PER_WEIGHT = 5
 _MOST_FEATURES = 350
 _TRUSTS = (0.9, 0.0, 0.6, 0.97, 0.995)
 _HOLDS = (1000.0, 100.0, 30.0)
-# An option must gain this much to replace a simpler one, and more to replace what training saw.
-_LEAST_GAIN = 0.002
-_LEAST_GAIN_AT_START = 0.05
 _RESTARTS = 64
 _RESTART_SAMPLES = 300
-# Even if the record has no offset, one is followed within about this many samples.
+# In samples: how long a passing disturbance lasts, and how soon an offset is followed.
+_PASSING_TIME = 20
 _OFFSET_TIME = 50
 # Counts again, so many times, what a prediction loses to the free run.
 _PRICE_OF_HARM = 10
-_NEGLIGIBLE = 1e-7
 # The observer was fitted on the rows that give its bands.
 _LEAST_OPTIMISM = 1.05
 
@@ -58,11 +55,9 @@ class _Noise(NamedTuple):
     """What a Kalman filter assumes. Variances are multiples of the measurements' own."""
 
     passing: float = 1.0
-    time_constant: float = 20.0
     # In the direction of the fed-back output, and in those that the state takes by itself.
     equation: float = 0.0
     state: float = 0.0
-    offset: float = 0.0
     offset_is_load: bool = False
 
 
@@ -71,8 +66,6 @@ _CHOICES: dict[str, Sequence[Any]] = {
     "passing": (0.0, *_POWERS[1:]),
     "equation": (0.0, *_POWERS[1:]),
     "state": (0.0, *_POWERS),
-    "time_constant": (3.0, 20.0, _OFFSET_TIME),
-    "offset": (0.0, *_POWERS[2:6]),
     "offset_is_load": (False, True),
 }
 
@@ -121,11 +114,12 @@ def with_observer(
 
 
 def _simplest(
-    options: Sequence[Option], error: Callable[[Option], float], margin: float = _LEAST_GAIN
+    options: Sequence[Option], error: Callable[[Option], float], margin: float = SLIGHT
 ) -> Option:
-    """The first of those whose logarithmic error is within `margin` of the least."""
+    """The first that no other beats by `margin`. `error` is logarithmic."""
     errors = np.array([error(option) for option in options])
-    return options[int(np.argmax(errors <= errors.min() + margin))]
+    ratios = np.exp(errors - errors.min())
+    return options[int(np.argmin([gains_enough(ratio, 1, margin) for ratio in ratios]))]
 
 
 def _varied(noise: _Noise, name: str, value: Any) -> _Noise:
@@ -134,7 +128,7 @@ def _varied(noise: _Noise, name: str, value: Any) -> _Noise:
 
 def _log_sizes(errors: Array) -> Array:
     """Over the rows of (rows, ..., outputs). NaN is not measured."""
-    return np.log(np.fmin(rms_of(errors), 1e9) + _NEGLIGIBLE)
+    return np.log(np.fmin(rms_of(errors), 1e9) + EXACT)
 
 
 class _Tuner:
@@ -164,7 +158,7 @@ class _Tuner:
         batch = Batch(recordings, model.scaling, model.washout, network.memory)
         self._free_size = _log_sizes(batch.errors(batch.free_run(network)))
         errors = errors_ahead(forced, parts, (self.interval,))[:, 0]
-        variances = np.fmin(mean_of(errors**2), 1) + _NEGLIGIBLE**2
+        variances = np.fmin(mean_of(errors**2), 1) + EXACT**2
         self._variances = np.diag(variances / variances.mean())
         # A plant that keeps its state would hide an offset of its output, but not a load.
         loop = self._slopes[:n, None] * self._loop
@@ -214,7 +208,7 @@ class _Tuner:
         ]
         gains = [g for noise in noises if (g := self._kalman(noise, with_offset=False)) is not None]
         best = min((gain[: len(self._loop)] for gain in gains), key=error, default=self._feedback)
-        return _simplest([self._feedback, best], error, _LEAST_GAIN_AT_START)
+        return _simplest([self._feedback, best], error, CLEAR)
 
     def tracking_gains(self, start: Array) -> Gains:
         """Each of the noise's settings is moved in turn, for as long as that helps."""
@@ -223,7 +217,7 @@ class _Tuner:
         def gains_for(noise: _Noise) -> Gains | None:
             if (gain := self._kalman(noise)) is None:
                 return None
-            pole = math.exp(-1 / noise.time_constant)
+            pole = math.exp(-1 / _PASSING_TIME)
             return Gains(start=start, tracking=gain, pole=pole, offset_is_load=noise.offset_is_load)
 
         error = cache(lambda noise: self.error(gains_for(noise)))
@@ -248,7 +242,7 @@ class _Tuner:
         (n, p) = self._feedback.shape
         feedback = self._feedback
         variances = self._variances
-        pole = math.exp(-1 / noise.time_constant)
+        pole = math.exp(-1 / _PASSING_TIME)
         identity = np.eye(p)
         a = block_diag(self._loop, pole * identity, with_offset * identity)
         a[:n, -p:] = noise.offset_is_load * feedback
@@ -256,16 +250,14 @@ class _Tuner:
         # The offset competes with all the other noises, at their slowest.
         slow = (
             1
-            + noise.passing * noise.time_constant**2
+            + noise.passing * _PASSING_TIME**2
             + noise.equation * self._load_gain
             + noise.state * self._state_gain
         )
-        offset = (noise.offset + slow / _OFFSET_TIME**2) * with_offset
+        offset = slow / _OFFSET_TIME**2 * with_offset
         offset /= self._load_gain if noise.offset_is_load else 1
         within = noise.equation * feedback @ variances @ feedback.T + noise.state * self._spread
-        q = block_diag(
-            within + _NEGLIGIBLE * np.eye(n), noise.passing * variances, offset * variances
-        )
+        q = block_diag(within + EXACT * np.eye(n), noise.passing * variances, offset * variances)
         # The error in the fed-back output is in the measured one too.
         shared = np.vstack([noise.equation * feedback @ variances, np.zeros((2 * p, p))])
         r = (1 + noise.equation) * variances
@@ -285,9 +277,7 @@ def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> l
     width = innovation_width(1, n_inputs, n_outputs)
     count = sum(map(len, parts))
     orders = [
-        order
-        for order in _ORDERS
-        if order * width <= min(count / _SAMPLES_PER_WEIGHT, _MOST_FEATURES)
+        order for order in _ORDERS if order * width <= min(count / ROWS_PER_WEIGHT, _MOST_FEATURES)
     ]
     if not orders:
         return []
@@ -307,19 +297,17 @@ def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> l
     x = np.vstack(features)
     y = np.vstack(innovations)
     usable = np.isfinite(x).all(axis=1) & np.isfinite(y).all(axis=1)
-    if usable.sum() < orders[-1] * width * _SAMPLES_PER_WEIGHT / 2:
+    if usable.sum() < orders[-1] * width * ROWS_PER_WEIGHT / 2:
         return []
     x = x[usable]
     y = y[usable]
     # One scale for all the lags of a signal, and none for a signal that never changes.
     sizes = np.tile(rms_of(x[:, :width]), orders[-1])
-    x = x / (sizes := np.where(sizes > _NEGLIGIBLE, sizes, np.inf))
-    y_size = rms_of(y) + _NEGLIGIBLE
+    x = x / (sizes := np.where(sizes > EXACT, sizes, np.inf))
+    y_size = rms_of(y) + EXACT
     if not x.any():
         return []
     fits = [cross_validated_ridge(x[:, : order * width], y / y_size) for order in orders]
-    weights, error = _simplest(
-        fits, lambda fit: math.log(fit[1] + _NEGLIGIBLE) / 2, 5 * _LEAST_GAIN
-    )
+    weights, error = _simplest(fits, lambda fit: math.log(fit[1] + EXACT) / 2)
     weights = y_size[:, None] * weights / sizes[: weights.shape[1]]
-    return [replace(gains, innovation_model=weights)] if error < 1 - 10 * _LEAST_GAIN else []
+    return [replace(gains, innovation_model=weights)] if gains_enough(1, error, WORTHWHILE) else []

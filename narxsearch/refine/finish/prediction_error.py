@@ -1,5 +1,6 @@
 """After the fit of the free run: whether the evidence calls for the prediction error instead."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -7,11 +8,13 @@ import numpy as np
 
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.notes import Comparison
+from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
+from narxsearch.optimize.costs import MANY_STEPS
 from narxsearch.problem.checks import against_knowledge
 from narxsearch.problem.training_data import JOINED, Split
-from narxsearch.refine.checkpoint import PLAIN, Fitting
+from narxsearch.refine.checkpoint import GENTLE, PLAIN
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.random_units import Draw
@@ -20,15 +23,12 @@ from narxsearch.refine.starts.stored import StoredStart
 from narxsearch.refine.tournament.judging import held_out_errors
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
+from narxsearch.thresholds import CLEAR, DECISIVE, gains_enough
 
-# A model predicts clearly better than another if its error is less by this share.
-_CLEARLY = 0.05
 # As a share of the outputs' spread.
 _MISLEADING_ERROR = 1 / 3
-# The sizes of the units that are added to the account's plant, and how they are trained.
-_DRAWS = [Draw(size, leak_rate=0, shrinkage=0, disturbance=0) for size in (0, 1, 2, 3)]
-_STEPS = 25
-_FITTING = Fitting(shrinkage=0.05)
+# Units are added to the account's plant in so many sizes.
+_N_SIZES = 4
 
 
 def by_prediction_error(
@@ -58,8 +58,10 @@ def by_prediction_error(
     if not fitted:
         trainer.end_stage(selection.best)
         return replace(selection, comparisons=(comparison._replace(kept=False),))
-    sizes = {c: np.log(evidence.prediction_error(c.checkpoint.network)).mean() for c in fitted}
-    best = min(fitted, key=lambda c: sizes[c] + _CLEARLY * (c is not fitted[0]))
+    sizes = {c: _mean(evidence.prediction_error(c.checkpoint.network)) for c in fitted}
+    best = min(fitted, key=sizes.__getitem__)
+    if not gains_enough(sizes[fitted[0]], sizes[best], CLEAR):
+        best = fitted[0]
     trainer.end_stage(best)
     # So few weights fit held-out rows as they do the others.
     problem = data.under(evidence.criterion)[JOINED]
@@ -76,33 +78,39 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
     direct = [index for index in direct if index in account.fed_back]
 
     def network_error(each: Network) -> float:
-        return float(np.log(evidence.prediction_error(each, direct)).mean())
+        return _mean(evidence.prediction_error(each, direct))
 
     own = network_error(network)
     linear = network_error(evidence.linear)
-    is_kept = _account_stands(evidence, own - linear, selection, network_error)
+    is_kept = _account_stands(evidence, own, linear, selection, network_error)
     is_kept = (is_kept and evidence.differs(network)) or bool(data.known and data.known.closed_loop)
     signals = ", ".join(data.dataset.signals.outputs)
-    return Comparison("prediction_error", signals, own, linear, bool(is_kept))
+    return Comparison("prediction_error", signals, math.log(own), math.log(linear), bool(is_kept))
 
 
 def _account_stands(
-    evidence: Evidence, lead: float, selection: Selection, network_error: Callable[[Network], float]
+    evidence: Evidence,
+    own: float,
+    linear: float,
+    selection: Selection,
+    network_error: Callable[[Network], float],
 ) -> bool:
-    """`lead` is how much better it predicts than the selected network, by `network_error`."""
+    """`own` and `linear` are the `network_error` of the selected network and of the account."""
     account = evidence.account
     data = evidence.data
     errors = selection.held_out_errors
     assert errors is not None
-    excess = np.log(evidence.prediction_error(evidence.linear) / evidence.long_arx_error()).mean()
-    if lead < -_CLEARLY or excess > _CLEARLY:
+    ahead = _mean(evidence.prediction_error(evidence.linear))
+    long_arx = _mean(evidence.long_arx_error())
+    if gains_enough(linear, own, CLEAR) or gains_enough(ahead, long_arx, CLEAR):
         return False
     if not account.fed_back:
         # Then a free run on held-out rows is a fair judge.
         rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in data.levels[-1]])
-        loss = np.log(rms_of(rivals) / rms_of(errors)).mean()
-        is_as_good = loss < _CLEARLY + independent_samples(errors) ** -0.5
-        return account.is_whole and evidence.is_sure and bool(is_as_good or lead > 3 * _CLEARLY)
+        sizes = _mean(rms_of(rivals)), _mean(rms_of(errors))
+        runs_worse = gains_enough(*sizes, CLEAR, independent_samples(errors))
+        is_as_good = not runs_worse or gains_enough(own, linear, DECISIVE)
+        return account.is_whole and evidence.is_sure and is_as_good
     # Giving up the free run takes a loop that could have kept such a plant in range.
     if evidence.criterion.horizon and not account.controlled:
         return False
@@ -111,7 +119,7 @@ def _account_stands(
         return True
     # One model may predict poorly by chance. A bias would show in all that learnt the free run.
     others = [network_error(member.checkpoint.network) for member in selection.members]
-    return min(lead, min(others) - network_error(evidence.linear)) > _CLEARLY
+    return gains_enough(min(own, *others), linear, CLEAR)
 
 
 def _fitted(
@@ -128,13 +136,18 @@ def _fitted(
         return []
     fitted = [trainer.add("box-jenkins", parent, JOINED, checkpoint)]
     split = Split(0, len(data.levels[0]) - 1)
-    task = replace(task, split=split, steps=_STEPS, origin=checkpoint, fitting=_FITTING)
+    task = replace(task, split=split, steps=MANY_STEPS, origin=checkpoint, fitting=GENTLE)
     tasks = [
-        replace(task, larger=larger, seed=data.training.seed + number)
-        for number, draw in enumerate(_DRAWS)
-        if starts.affordable(larger := draw.enlarged(model_class), 0, data[split])
+        replace(task, larger=larger, seed=data.training.seed + size)
+        for size in range(_N_SIZES)
+        if starts.affordable(larger := Draw(size).enlarged(model_class), 0, data[split])
     ]
     for result in filter(None, trainer.train(tasks)):
         candidate = trainer.add("added units", fitted[0].label, split, result)
         fitted += [candidate] * (not result.fault)
     return fitted
+
+
+def _mean(errors: Array) -> float:
+    """The geometric mean over the outputs."""
+    return float(np.exp(np.log(errors).mean()))

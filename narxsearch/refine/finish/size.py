@@ -17,12 +17,13 @@ from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording, count_samples
 from narxsearch.model.model import Model
 from narxsearch.model.network import Network
-from narxsearch.optimize.penalties import EXACT, risk_penalty
+from narxsearch.optimize.costs import FEW_STEPS
+from narxsearch.optimize.penalties import risk_penalty
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.known import DISOBEYS
 from narxsearch.problem.surrogates import surrogate_recordings
 from narxsearch.problem.training_data import JOINED
-from narxsearch.refine.checkpoint import PLAIN, Checkpoint, Fitting
+from narxsearch.refine.checkpoint import GENTLE, PLAIN, Checkpoint
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.finish.intervals import responds_alike, uncertainty_of
 from narxsearch.refine.finish.last_fit import loop_gain
@@ -31,6 +32,7 @@ from narxsearch.refine.tournament.steps import is_bounded
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.settings import Settings
+from narxsearch.thresholds import EXACT, WORTHWHILE, gains_enough
 
 # Each model of a path keeps this share of the last one's weights; and less, once it is too poor
 # to be returned.
@@ -39,20 +41,15 @@ _KEPT_WHEN_POOR = 0.65
 _LONGEST_STRIDE = 4
 # The share of a timeout at which pruning ends, leaving time for the front's observers.
 _ENDS = 0.9
-_STEPS = 6
-_FITTING = Fitting(shrinkage=0.05)
-# The surrogates to learn and to be judged on, as shares of a student's; and short runs that teach
-# it to start, without which the weights that matter only in the washout would go.
+# The surrogates to learn and to be judged on, as shares of a student's.
 _TAUGHT = 0.3
 _UNSEEN = 0.2
-_RESTARTS = 24
 # Few weights are better reached from a start that never had many. Paths begin at the best
 # candidates of up to these multiples of `max_parameters`, or of this size.
 _ROOTS = (1, 2, 4)
 _SMALL = 12
-# On the front, a model has this many times the weights of the last, and this share of its error.
+# On the front, a model has this many times the weights of the last.
 _FRONT_SPACING = 1.5
-_FRONT_GAIN = 0.99
 
 
 def sized(
@@ -119,7 +116,7 @@ class _Pruning:
         else:
             rng = np.random.default_rng([self._data.training.seed, 1])
             runs = partial(surrogate_recordings, problem, [network], rng)
-            taught = runs(_TAUGHT / self._stride, _RESTARTS, self._data.abridged)
+            taught = runs(_TAUGHT / self._stride, self._data.abridged)
             unseen = runs(_UNSEEN)
             self._taught = taught, float(self._held_out @ problem.relative_weights) + EXACT**2
             if count_samples(unseen):
@@ -130,7 +127,7 @@ class _Pruning:
         self._ratios = dict(self._expected)
 
     def prune(self, roots: list[Candidate]) -> None:
-        """All paths go on side by side, for as long as they get smaller and are of any use."""
+        """All paths go on side by side, for as long as they get smaller."""
         until = self._trainer.deadline(_ENDS)
         tasks = {root: self._task(root, None) for root in roots}
         tasks[self._large] = self._task(self._large, self._next_size(self._large))
@@ -180,7 +177,7 @@ class _Pruning:
             sizes = [_size(other) for other in (*front[-1:], *ends)]
             is_apart = all(max(other, size) >= spacing * min(other, size) for other in sizes)
             rivals = [errors[c] for c in errors if _size(c) < size]
-            is_better = error < _FRONT_GAIN * min(rivals, default=math.inf)
+            is_better = gains_enough(min(rivals, default=math.inf), error, WORTHWHILE)
             beats_none = all((size < _size(end)) == (error > errors[end]) for end in ends)
             if candidate in ends or (is_apart and is_better and beats_none):
                 front.append(candidate)
@@ -209,9 +206,9 @@ class _Pruning:
         has_units = candidate.checkpoint.network.n_units > 0
         return Task(
             split=JOINED,
-            steps=_STEPS,
+            steps=FEW_STEPS,
             origin=candidate.checkpoint,
-            fitting=_FITTING if has_units else PLAIN,
+            fitting=GENTLE if has_units else PLAIN,
             lessons=self._taught if has_units else None,
             criterion=self._selection.criterion,
             prune_to=size,
@@ -227,15 +224,9 @@ class _Pruning:
         return int(min(kept, _KEPT_WHEN_POOR if is_poor else 1) * size)
 
     def _goes_on(self, candidate: Candidate) -> bool:
-        """Not once another path has done better with fewer weights than it would have next."""
-        rivals = (c for c in self._ratios if _size(c) <= _KEPT_WHEN_POOR * _size(candidate))
-        is_beaten = any(self._priced(c) < self._ratio(candidate) / 2 for c in rivals)
-        has_room = _size(candidate) > 3 * candidate.checkpoint.network.n_outputs
-        return (
-            self._ratio(candidate) < math.inf
-            and (has_room or _size(candidate) > self._limit)
-            and not is_beaten
-        )
+        size = _size(candidate)
+        has_room = size > min(3 * candidate.checkpoint.network.n_outputs, self._limit)
+        return has_room and self._ratio(candidate) < math.inf
 
     def _with_certificate(self, small: Candidate, large: Candidate) -> Candidate:
         """If the large model contracts, the small one should too, where that costs little."""

@@ -10,6 +10,7 @@ from narxsearch.problem.disturbance import Disturbance
 from narxsearch.problem.problem import Problem
 from narxsearch.refine.starts.base import StartContext, linear_class
 from narxsearch.refine.starts.filter_bank import Bank, reduced_network
+from narxsearch.thresholds import ROWS_PER_WEIGHT
 
 # Each bank, with the orders that it is cut to.
 _BANKS = {
@@ -20,8 +21,7 @@ _BANKS = {
     Bank(lags=10, slowest=0, feedback=True): (4, 10),
     Bank(lags=30, slowest=0, feedback=True): (16, 30),
 }
-# A bank needs this many training samples for each of its lags, and each state that it keeps.
-_SAMPLES_PER_LAG = 5
+# A bank needs this many training samples for each state that it keeps.
 _SAMPLES_PER_STATE = 40
 
 
@@ -33,8 +33,7 @@ class BankStart(NamedTuple):
 
     @property
     def kind(self) -> str:
-        bank = self.bank
-        return "long arx" if bank.feedback else "integrator" if bank.integrates else "filter bank"
+        return self.bank.kind
 
     def network(self, problem: Problem, disturbance: Disturbance) -> Network:
         return reduced_network(problem, self.model_class, self.bank, disturbance)
@@ -54,6 +53,6 @@ def bank_starts(context: StartContext) -> Iterator[BankStart]:
         if not (bank.feedback or signals.inputs):
             continue
         for order in orders:
-            if n_samples >= max(_SAMPLES_PER_LAG * bank.lags, _SAMPLES_PER_STATE * order):
+            if n_samples >= max(ROWS_PER_WEIGHT * bank.lags, _SAMPLES_PER_STATE * order):
                 n_units = order + batch.n_outputs * bank.integrates
                 yield BankStart(replace(present, n_units=n_units), bank)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
-from narxsearch.data.filters import low_pass
+from narxsearch.data.filters import bank_poles, low_pass
 from narxsearch.data.gaps import mean_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
@@ -25,14 +25,10 @@ from narxsearch.optimize.ridge import ridge_by_folds
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.problem import Problem
+from narxsearch.thresholds import EXACT
 
-# Each filter is this much slower than the last, and is applied twice.
-_FASTEST = 2.0
-_SPACING = 2.5
 # Reduction costs the cube of the bank's states, so with many signals it has fewer lags.
 _MOST_DELAYS = 200
-# States this much weaker than the strongest are rounding.
-_RANK_TOLERANCE = 1e-7
 # Integrators, and whatever would grow, fade over this many times the record.
 _FADING = 10
 # An integrator's error falls by this many powers of e during the washout.
@@ -40,7 +36,7 @@ _SETTLING = 4
 
 
 class Bank(NamedTuple):
-    """The delays and low-pass filters that each signal passes through."""
+    """The delays and low-pass filters that each signal passes through. Each filter acts twice."""
 
     lags: int
     # The slowest filter's time constant, as a share of the record.
@@ -49,6 +45,10 @@ class Bank(NamedTuple):
     feedback: bool = False
     # Whether each output also has a level of its own, which sums the inputs.
     integrates: bool = False
+
+    @property
+    def kind(self) -> str:
+        return "long arx" if self.feedback else "integrator" if self.integrates else "filter bank"
 
 
 class System(NamedTuple):
@@ -107,8 +107,7 @@ def _regress(
     n_signals = batch.signals.shape[1]
     first = 0 if bank.feedback else n_outputs
     lags = max(min(bank.lags, _MOST_DELAYS // (n_signals - first)), 1)
-    count = np.log(max(bank.slowest * len(batch.targets), 1) / _FASTEST) / np.log(_SPACING) + 1
-    poles = np.exp(-1 / (_FASTEST * _SPACING ** np.arange(int(count))))
+    poles = bank_poles(bank.slowest * len(batch.targets))
     signals = batch.filled.signals
     rows = []
     for start, free_from, stop in batch.spans:
@@ -155,7 +154,7 @@ def _truncated(system: System, states: Array, order: int) -> System:
         strengths, directions = np.linalg.eigh(gramian)
         roots.append(directions * np.sqrt(np.maximum(strengths, 0)))
     left, strengths, right = np.linalg.svd(roots[1].T @ roots[0])
-    kept = np.flatnonzero(strengths > _RANK_TOLERANCE * strengths[0])[:order]
+    kept = np.flatnonzero(strengths > EXACT * strengths[0])[:order]
     if len(kept) == 0:
         raise np.linalg.LinAlgError("no state is both excited and seen")
     expand = roots[0] @ right[kept].T
@@ -167,7 +166,7 @@ def kalman_gain(system: System, errors: Array, washout: int) -> Array:
     """The steady Kalman gain by which measurements set the slow states in a washout."""
     a, _, c, _ = system
     lasting = [min(len(column) / independent_samples(column), washout) for column in errors.T]
-    noise = np.diag((errors.var(axis=0) + _RANK_TOLERANCE) * lasting)
+    noise = np.diag((errors.var(axis=0) + EXACT) * lasting)
     try:
         covariance = solve_discrete_are(a.T, c.T, np.eye(len(a)) / washout**2, noise)
     except ValueError as error:  # how SciPy reports a problem that is too ill-conditioned

@@ -11,7 +11,6 @@ from narxsearch.refine.checkpoint import Fitting
 
 # The choices of a random start. Sizes are the units added, and how many of them are tanh.
 _SIZES = ((1, 1), (2, 2), (3, 2), (4, 3), (6, 4), (8, 5), (11, 7))
-_LEAK_RATES = (1.0, 1.0, 0.5, 0.2)
 _SHRINKAGES = (0.0, 0.02, 0.05, 0.15, 0.5, 2.0)
 _DISTURBANCES = (
     WHITE,
@@ -20,7 +19,7 @@ _DISTURBANCES = (
     Disturbance(300, 0.9),
     Disturbance(300, 0.999),
 )
-_CHOICES = (_SIZES, _LEAK_RATES, _SHRINKAGES, _DISTURBANCES)
+_CHOICES = (_SIZES, _SHRINKAGES, _DISTURBANCES)
 _START_RADIUS = 0.3
 
 
@@ -28,9 +27,8 @@ class Draw(NamedTuple):
     """A random start, as indices into `_CHOICES`."""
 
     size: int
-    leak_rate: int
-    shrinkage: int
-    disturbance: int
+    shrinkage: int = 0
+    disturbance: int = 0
 
     @classmethod
     def at_random(cls, rng: np.random.Generator) -> "Draw":
@@ -46,8 +44,5 @@ class Draw(NamedTuple):
             n_units=base.n_units + _SIZES[self.size][0],
             n_nonlinear=_SIZES[self.size][1],
             spectral_radius=_START_RADIUS,
-            leak_rate=_LEAK_RATES[self.leak_rate],
+            leak_rate=1.0,
         )
-
-
-SMALLEST_DRAW = Draw(size=0, leak_rate=0, shrinkage=0, disturbance=0)

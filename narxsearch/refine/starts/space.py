@@ -10,7 +10,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve
 from narxsearch.optimize.costs import step_cost
 from narxsearch.problem.problem import Problem
-from narxsearch.refine.checkpoint import PLAIN, Checkpoint, Fitting
+from narxsearch.refine.checkpoint import GENTLE, PLAIN, Checkpoint, Fitting
 from narxsearch.refine.starts.banks import BankStart, bank_starts
 from narxsearch.refine.starts.base import (
     DEAD_TIME_DOUBT,
@@ -29,7 +29,7 @@ from narxsearch.search.space import SearchSpace
 PROPOSERS: list[Proposer] = [arx_starts, bank_starts]
 
 _FINALISTS = 4
-# An opener is small enough for the usual work to pay for this many of its steps.
+# A start is small enough for the usual work to pay for this many of its steps.
 _STEPS_IN_WORK = 300
 _LEAST_SAMPLES_PER_WEIGHT = 3
 
@@ -62,21 +62,22 @@ class StartSpace:
         accepted = {step.model_class for step in classes.steps}
         # Probes differ from an accepted step by one move, so the steps are the more varied.
         varied = [c for c in ranked if c in accepted] or ranked
+        # With little effort there are no rounds, and these are the only starts with tanh units.
         self._finalists = [c for c in varied if c.n_units > 0][:_FINALISTS]
-        linear = [*[c for c in varied if c.n_units == 0][:_FINALISTS], *classes.ladder, *ranked[:2]]
+        linear = [*[c for c in varied if c.n_units == 0][:_FINALISTS], *ranked[:2]]
         self._lags = list(dict.fromkeys(c.regressors for c in [*linear, *self._finalists[:2]]))
         self._lags += [lags for lags in self._first_order() if lags not in self._lags]
-        self.linear = [
+        self._linear = [
             start
             for propose in PROPOSERS
             for start in propose(context)
             if self.allows(start.model_class)
         ]
         # With many signals, the budget cannot pay for the larger ones.
-        costs = [self._cost(start.model_class) for start in self.linear]
+        costs = [self._cost(start.model_class) for start in self._linear]
         most = max(work / _STEPS_IN_WORK, min(costs, default=0))
-        self.linear = [
-            start for start, cost in zip(self.linear, costs, strict=True) if cost <= most
+        self._linear = [
+            start for start, cost in zip(self._linear, costs, strict=True) if cost <= most
         ]
         cheapest = min(self._lags, key=len, default=())
         self._lags = [
@@ -94,8 +95,8 @@ class StartSpace:
         for regressors in self._lags:
             yield ClassStart(linear_class(regressors)), PLAIN
         for finalist in self._finalists:
-            yield ClassStart(finalist), Fitting(shrinkage=0.05)
-        for start in self.linear:
+            yield ClassStart(finalist), GENTLE
+        for start in self._linear:
             is_long_arx = isinstance(start, BankStart) and start.bank.feedback
             yield start, Fitting() if is_long_arx else Draw.at_random(rng).fitting
         for regressors in self._polynomials:
@@ -118,11 +119,11 @@ class StartSpace:
         has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= problem.train.n_values
         return has_data and self.allows(model_class)
 
-    def within_means(self, draw: Draw, base: Checkpoint, most_cost: float) -> Draw:
+    def within_means(self, draw: Draw, base: Checkpoint, work: float) -> Draw:
         """With fewer units, if the data or the budget cannot pay for them."""
         while draw.size > 0:
             larger = draw.enlarged(base.model_class)
-            is_cheap = step_cost(larger, base.n_fixed, self._problem) <= most_cost
+            is_cheap = step_cost(larger, base.n_fixed, self._problem) <= work / _STEPS_IN_WORK
             if is_cheap and self.affordable(larger, base.n_fixed, self._problem):
                 break
             draw = draw._replace(size=draw.size - 1)

@@ -8,17 +8,16 @@ from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
-from narxsearch.optimize.penalties import EXACT, risk_penalty
+from narxsearch.optimize.penalties import risk_penalty
 from narxsearch.problem.metrics import schwarz_price
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.surrogates import consensus
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Candidate
+from narxsearch.thresholds import CLEAR, EXACT, gains_enough
 
-# An ensemble takes this many from each fold, if they are within this factor of the fold's best.
+# An ensemble takes this many from each fold.
 _MEMBERS_PER_FOLD = 6
-_WORST_MEMBER = 1.5
-_WIDEST_LINEAR_MARGIN = 0.06
 
 
 def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list[Candidate]:
@@ -27,7 +26,7 @@ def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list
     The last of them is the best on the last fold, which is the data set's own split.
     """
     linear = best_linear(candidates, folds)
-    teams = [_team(ranked(candidates, fold)[:size]) for fold in range(len(folds))]
+    teams = [ranked(candidates, fold)[:size] for fold in range(len(folds))]
     if not all(teams):
         return linear
     members = [candidate for own in teams for candidate in reversed(own)]
@@ -38,12 +37,12 @@ def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list
         consensus(np.array([held_out_errors(fold, c.checkpoint.network) for c in own]))
         for fold, own in zip(folds, teams, strict=True)
     ]
-    # The luckiest of many models gains something on noise alone: more, the slower errors vary.
-    chance = 0.02 + 6 / independent_samples(np.concatenate(plain) / folds[0].spread)
     if linear[0].checkpoint.network.terms:
         plain = [errors * _risk([own], folds[0]) for errors, own in zip(plain, linear, strict=True)]
         rich = [errors * _risk(own, folds[0]) for errors, own in zip(rich, teams, strict=True)]
-    return members if gain(rich, plain, folds[0]) > min(chance, _WIDEST_LINEAR_MARGIN) else linear
+    # The luckiest of many models gains something on noise alone.
+    is_beaten = gains_enough(mean_error(plain, folds[0]), mean_error(rich, folds[0]), CLEAR)
+    return members if is_beaten else linear
 
 
 def _risk(team: list[Candidate], problem: Problem) -> float:
@@ -67,10 +66,6 @@ def independent_errors(members: list[Candidate], folds: list[Problem]) -> float:
     bests = {member.split.fold: member.checkpoint.network for member in members}
     errors = [held_out_errors(folds[fold], network) for fold, network in bests.items()]
     return independent_samples(np.concatenate(errors) / folds[0].spread)
-
-
-def _team(leaders: list[Candidate]) -> list[Candidate]:
-    return [c for c in leaders if c.penalised_error <= _WORST_MEMBER * leaders[0].penalised_error]
 
 
 def team_size(data: TrainingData) -> int:
@@ -106,13 +101,10 @@ def plain_criterion(group: list[Candidate], folds: list[Problem]) -> float:
     return np.mean([math.log(candidate.penalised_error) for candidate in group]) + price
 
 
-def gain(new: list[Array], old: list[Array], problem: Problem) -> float:
-    """The share by which errors fall. Pairs count equally, so no one fold decides."""
-
-    def size(errors: Array) -> float:
-        return np.mean(rms_of(errors) / problem.spread) + EXACT
-
-    return 1 - np.exp(np.mean([np.log(size(a) / size(b)) for a, b in zip(new, old, strict=True)]))
+def mean_error(errors: list[Array], problem: Problem) -> float:
+    """The geometric mean of each fold's relative error, so that no one fold decides."""
+    sizes = [np.mean(rms_of(own) / problem.spread) + EXACT for own in errors]
+    return float(np.exp(np.mean(np.log(sizes))))
 
 
 def honest_errors(

@@ -5,15 +5,14 @@ import time
 from dataclasses import replace
 from itertools import islice
 
+from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.optimize.levenberg_marquardt import descend
 from narxsearch.optimize.pruning import compacted, cut, in_modal_form
 from narxsearch.problem.problem import Problem
 from narxsearch.refine.checkpoint import FIRST_DAMPING, Checkpoint
 from narxsearch.refine.tournament.steps import loss_for
+from narxsearch.thresholds import WORTHWHILE, gains_enough
 
-# Between cuts, training ends after so many steps, or with one that gains less than this share.
-_STEPS = 8
-_LEAST_GAIN = 0.01
 # Changes of a distance from a model are judged beside this share of that model's own error.
 _SHARE = 0.2
 
@@ -60,9 +59,9 @@ def _recovered(problem: Problem, checkpoint: Checkpoint, floor: float) -> Checkp
     loss = loss_for(problem, checkpoint, bounded=floor > 0)
     path = descend(checkpoint.network, loss, checkpoint.damping)
     last = math.inf
-    for step in islice(path, _STEPS):
+    for step in islice(path, FEW_STEPS):
         checkpoint = replace(checkpoint, network=step.network, damping=step.damping)
-        if last - step.loss < _LEAST_GAIN * (step.loss + floor):
+        if not gains_enough(last + floor, step.loss + floor, WORTHWHILE):
             break
         last = step.loss
     return checkpoint

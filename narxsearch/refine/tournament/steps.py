@@ -15,16 +15,16 @@ from narxsearch.model.stability import saturated_radius
 from narxsearch.optimize.contraction import Barrier
 from narxsearch.optimize.costs import step_cost
 from narxsearch.optimize.levenberg_marquardt import Loss, Step, descend
-from narxsearch.optimize.penalties import EXACT, penalised, size_penalty
+from narxsearch.optimize.penalties import penalised, size_penalty
 from narxsearch.problem.problem import Problem
 from narxsearch.refine.checkpoint import Checkpoint, Fitting
 from narxsearch.refine.starts.banks import BankStart
 from narxsearch.refine.starts.base import HIGHEST_FREE_ORDER, Start
 from narxsearch.refine.starts.stored import StoredStart
+from narxsearch.thresholds import EXACT, SLIGHT, gains_enough
 
-# A task ends after this many steps without a better one, and its second half must gain this share.
+# A task ends after this many steps without a better one.
 _PATIENCE = 6
-_LEAST_PROGRESS = 0.003
 # Down to this share of the output's spread, single precision finds as good a step.
 _ROUGH_ERROR = 0.01
 _EXACT_COST = 1.6
@@ -58,12 +58,6 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
     rows = [*units, *range(larger.n_units, len(network.weights))]
     columns = [*units, *range(larger.n_units, network.weights.shape[1])]
     weights = network.weights.copy()
-    if old.n_units and not old.n_nonlinear:
-        # Linear units take the place of lags, so the new ones hear them as loudly.
-        scale = family.input_scale * larger.leak_rate * min(1, 2 / old.n_units**0.5)
-        weights[:, units] = np.random.default_rng(seed).uniform(
-            -scale, scale, weights[:, units].shape
-        )
     weights[rows] = 0
     # Each new tanh unit starts where it bends a little, however its signals are correlated.
     heard = np.zeros(weights.shape[1], bool)
@@ -140,7 +134,8 @@ def refined(
             and best_errors[-1] == best_errors[-1 - _PATIENCE] < math.inf
         )
         # A linear model has no plateau to cross.
-        is_done = not network.n_nonlinear and step.loss > (1 - _LEAST_PROGRESS) * losses[-4]
+        is_flat = losses[-4] < math.inf and not gains_enough(losses[-4], step.loss, SLIGHT)
+        is_done = is_flat and not network.n_nonlinear
         if is_stuck or is_done or time.time() >= deadline or step.loss < (EXACT / 100) ** 2:
             break
     del best_errors[0]
@@ -149,8 +144,7 @@ def refined(
     cost *= 1 if best_errors[-1] > _ROUGH_ERROR else _EXACT_COST
     return replace(
         best,
-        improving=taken == steps
-        and best_errors[-1] < best_errors[taken // 2] * (1 - _LEAST_PROGRESS),
+        improving=taken == steps and gains_enough(best_errors[taken // 2], best_errors[-1], SLIGHT),
         work=(taken + _STEPS_AROUND) * cost,
         curve=tuple(curve),
     )

@@ -12,42 +12,32 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.optimize.costs import step_cost
-from narxsearch.optimize.penalties import EXACT
+from narxsearch.optimize.costs import step_cost, steps_within
 from narxsearch.problem.training_data import Split
 from narxsearch.refine.checkpoint import PLAIN, Checkpoint, Fitting
 from narxsearch.refine.records import Candidate
 from narxsearch.refine.starts.base import Start
-from narxsearch.refine.starts.random_units import SMALLEST_DRAW, Draw
+from narxsearch.refine.starts.random_units import Draw
 from narxsearch.refine.starts.space import StartSpace
 from narxsearch.refine.tournament.judging import plain_criterion, ranked, team_size
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.runtime.session import Budget
+from narxsearch.thresholds import EXACT
 
 # Tasks in a round. Fixed, so that the result does not depend on the number of workers.
 _ROUND = 12
-# A task takes this many steps, or as many as fit in these nominal seconds. Linear models need few.
-_STEPS = 40
-_LINEAR_STEPS = 15
+# The leaders that move in a round: of all folds together, and on a later level.
+_LEADERS = 8
+_LATER_LEADERS = 2
+# In nominal seconds.
 _TASK_SECONDS = 2.0
-# A random start is small enough for the budget to pay for this many of its steps.
-_STEPS_IN_BUDGET = 1200
 _GROWTH_ATTEMPTS = 2
 # So many of each fold's openers are tried on the other folds too, and so many plain classes.
 _SPREAD = 3
-_PLAIN_SPREAD = 4
-# Units added to a class of sparse lags lead half as often as those added to other linear models.
-_PLAIN_BASES = 2
 # The opening is nearly all linear. Of a budget that can pay for more, it takes at most a share.
 _OPENING_SHARE = 0.2
 _LEAST_WORK_FOR_ROUNDS = 1.0
-# Until this share of the budget is spent, fresh starts have most of each round.
-_BROAD_SHARE = 0.25
-# Further leaders who take the turns of those with no move left.
-_RESERVES = 2
-# The share of random starts that are linear, at first.
-_LINEAR_SHARE = 0.15
 
 
 class _Move(NamedTuple):
@@ -78,6 +68,8 @@ class Tournament:
         self._began = trainer.session.seconds
         self._work = 0.0
         self._n_rounds = self._n_starts = 0
+        # The leaders that move on each fold.
+        self._width = _LATER_LEADERS if level else max(_LEADERS // len(self.folds), 1)
 
     def open(self, promoted: list[Candidate], stored: dict[Split, Checkpoint]) -> None:
         """The first level opens with every kind of start, and the others with those promoted.
@@ -120,13 +112,13 @@ class Tournament:
 
         # Plain classes differ so little that they are compared on the same fold.
         play([(folds[-1] if f == PLAIN else i % len(folds), i) for i, (_, f) in enumerate(openers)])
-        leaders = best(folds[-1], True)[:_PLAIN_SPREAD]
+        leaders = best(folds[-1], True)[:_SPREAD]
         leaders += [index for fold in folds for index in best(fold, False)[:_SPREAD]]
         play([(fold, i) for fold in folds for i in leaders if (fold, i) not in made])
         for fold in folds:
-            for index in best(fold, True)[:_PLAIN_BASES] + best(fold, False):
+            for index in best(fold, True)[:_SPREAD] + best(fold, False):
                 base = made[fold, index].checkpoint.model_class
-                if not base.n_nonlinear and self.starts.allows(SMALLEST_DRAW.enlarged(base)):
+                if not base.n_nonlinear and self.starts.allows(Draw(size=0).enlarged(base)):
                     self._bases[fold].append(made[fold, index])
 
     def progress(self) -> float:
@@ -144,24 +136,18 @@ class Tournament:
         """Whether there was anything left to try."""
         if any(c.checkpoint.validation.relative_error < EXACT for c in self.pool):
             return False
-        progress = self.progress()
-        width = self._width(progress)
         moves = []
         for fold in range(len(self.folds)):
-            leaders = ranked(self.pool, fold)[: width + _RESERVES]
-            moves += [move for leader in leaders if (move := self._next_move(leader))][:width]
+            leaders = ranked(self.pool, fold)[: self._width]
+            moves += [move for leader in leaders if (move := self._next_move(leader))]
         # Only the first level is cheap enough for fresh starts.
         while all(self._bases) and len(moves) < _ROUND:
-            moves.append(self._fresh_start(progress))
+            moves.append(self._fresh_start())
         self._growths.update(
             move.source for move in moves if move.source and move.start == "growth"
         )
         self._play(moves)
         return bool(moves)
-
-    def _width(self, progress: float) -> int:
-        """The leaders that move on each fold: breadth first, and depth later."""
-        return 2 if self.level else max((4 if progress < _BROAD_SHARE else 8) // len(self.folds), 1)
 
     def _next_move(self, leader: Candidate) -> _Move | None:
         checkpoint = leader.checkpoint
@@ -179,28 +165,18 @@ class Tournament:
             return _Move(task, "growth", leader)
         return None
 
-    def _fresh_start(self, progress: float) -> _Move:
+    def _fresh_start(self) -> _Move:
+        """Random units on a linear model, which is more often one of the better ones."""
         rng = self._rng
         split = Split(0, self._n_starts % len(self.folds))
         self._n_starts += 1
-        if self.starts.linear and rng.random() < _LINEAR_SHARE * (1 - progress):
-            start = self.starts.linear[rng.integers(len(self.starts.linear))]
-            return self._first_move(split, start, Draw.at_random(rng).fitting)
-        source = self._draw_base(self._bases[split.fold])
+        bases = sorted(self._bases[split.fold], key=lambda c: c.penalised_error)
+        source = bases[int(len(bases) * rng.random() * rng.random())]
         base = source.checkpoint
-        draw = Draw.at_random(rng)
         work = self.budget.work * len(self.trainer.data.levels)
-        draw = self.starts.within_means(draw, base, work / _STEPS_IN_BUDGET)
+        draw = self.starts.within_means(Draw.at_random(rng), base, work)
         task = self._task(split, base, draw.fitting, draw.enlarged(base.model_class))
         return _Move(task, "added units", source)
-
-    def _draw_base(self, bases: list[Candidate]) -> Candidate:
-        """Leaning to the best or, since units bring their own memory, to the smallest."""
-        by_size = self._rng.random() < 0.5
-        order = sorted(
-            bases, key=lambda c: c.checkpoint.network.n_weights if by_size else c.penalised_error
-        )
-        return order[int(len(order) * self._rng.random() * self._rng.random())]
 
     def _first_move(self, split: Split, start: Start, fitting: Fitting) -> _Move:
         return _Move(self._task(split, start, fitting), start.kind)
@@ -214,11 +190,10 @@ class Tournament:
     ) -> Task:
         model_class = larger or origin.model_class
         n_fixed = origin.n_fixed if isinstance(origin, Checkpoint) else 0
-        steps = _STEPS if model_class.n_nonlinear or fitting == PLAIN else _LINEAR_STEPS
         cost = step_cost(model_class, n_fixed, self.folds[split.fold])
         return Task(
             split=split,
-            steps=int(np.clip(_TASK_SECONDS / cost, 4, steps)),
+            steps=steps_within(_TASK_SECONDS, cost),
             origin=origin,
             fitting=fitting,
             larger=larger,
@@ -232,7 +207,7 @@ class Tournament:
         self._work += sum(result.work if result else 0.01 for result in results)
         added = [self._apply(move, result) for move, result in zip(moves, results, strict=True)]
         # Errors only fall, so whoever is this far behind can never move or be chosen again.
-        contenders = max(self._width(1.0) + _RESERVES, team_size(self.trainer.data))
+        contenders = max(self._width, team_size(self.trainer.data))
         for fold in range(len(self.folds)):
             behind = ranked(self.pool, fold)[contenders:]
             self.trainer.prune(c for c in behind if c.checkpoint.fitting.stops_early)

@@ -15,7 +15,7 @@ from narxsearch.refine.tournament.tasks import Task, run_task
 from narxsearch.runtime.session import Session
 
 # The share of a timeout at which all training has ended.
-_TRAINING_ENDS = 0.96
+TRAINING_ENDS = 0.96
 # As a multiple of the work that is done without one.
 _LONG_TIMEOUT = 8
 
@@ -64,7 +64,7 @@ class CandidateTrainer:
 
     def train(self, tasks: list[Task], until: float = math.inf) -> list[Checkpoint | None]:
         """Each task's result, or None if it failed. Tasks end early at `until` seconds."""
-        until = min(until, self.deadline(_TRAINING_ENDS))
+        until = min(until, self.deadline(TRAINING_ENDS))
         tasks = [replace(task, certified=task.certified or self.certified) for task in tasks]
         keyed = [(task.digest(self.data), task) for task in tasks]
         # The longest first, so that the workers end together.

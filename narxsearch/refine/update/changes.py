@@ -13,21 +13,18 @@ from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form
 from narxsearch.diagnosis.control_law import control_laws
-from narxsearch.diagnosis.identification import NOISES
+from narxsearch.diagnosis.identification import LAST_STEPS, NOISES
 from narxsearch.diagnosis.inference import covariance_rows
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.model.model import Model
 from narxsearch.model.stability import saturated_radius
 from narxsearch.problem.batch import Batch
+from narxsearch.thresholds import MATERIAL, SIGNIFICANT
 
-# A change is so many standard errors, and this share of the input's whole effect.
-_CLEAR = 3.0
-_MATERIAL = 0.1
 # An effect below this share of the output's spread is too small to have changed.
 _NEGLIGIBLE = 0.02
 _KINDS = ("gain", "time constant", "delay")
 _NUDGE = 0.05
-_STEPS = 30
 # A time constant can be told if it fits into the log so many times.
 _SETTLINGS = 8
 # The share of its own error that the run of an unstable model keeps.
@@ -102,8 +99,7 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         series = Series(left, output)
         extra = effects[batch.known[:, output], :, output]
         starts = (BoxJenkins(series, Form(()), np.array(noise), extra=extra) for noise in NOISES)
-        fit = min((start.descended(_STEPS) for start in starts), key=lambda fit: fit.cost)
-        fit = fit.reweighted().descended(_STEPS)
+        fit = min((start.descended(LAST_STEPS) for start in starts), key=lambda fit: fit.cost)
         sizes = fit.linear[fit.extra_places]
         spreads = np.linalg.norm(covariance_rows(fit)[:, len(fit.shape) + fit.extra_places], axis=0)
         swings = rms_of(extra - extra.mean(axis=0))
@@ -113,7 +109,7 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
                 # As shares of the input's whole effect.
                 share, doubt = np.array([abs(size), error]) * swings[place] / whole
                 is_clear = share > max(
-                    _CLEAR * np.hypot(doubt, doubts[column, output] / 2), _MATERIAL
+                    SIGNIFICANT * np.hypot(doubt, doubts[column, output] / 2), MATERIAL
                 )
                 found.append(
                     Change(signals.inputs[column], name, _KINDS[kind], size, error, bool(is_clear))
@@ -137,4 +133,4 @@ def _own_doubts(model: Model) -> Array:
         return np.zeros((len(model.signals.inputs), len(model.signals.outputs)))
     responses = np.abs(model.responses.scaled_responses(model.uncertainty.times.astype(int))[1])
     shares = model.uncertainty.errors[1] / np.maximum(responses, 1e-12)
-    return np.minimum(np.median(shares, axis=0), _MATERIAL)
+    return np.minimum(np.median(shares, axis=0), MATERIAL)

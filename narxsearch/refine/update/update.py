@@ -12,6 +12,7 @@ from narxsearch.diagnosis.excitation import followers, narrow_band
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.stability import saturated_radius
+from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.problem.criterion import FREE_RUN, Criterion
 from narxsearch.problem.disturbance import Disturbance
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
@@ -23,6 +24,7 @@ from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.refine.update.changes import changes_in
 from narxsearch.settings import Settings
+from narxsearch.thresholds import WORTHWHILE, gains_enough
 
 # Those in one group are equally free.
 _RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
@@ -36,9 +38,6 @@ _OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offse
 _SLOW_ERROR = Disturbance(300, 0.95)
 # Then all weights may move, ever more freely.
 _SHRINKAGES = (10.0, 1.0, 0.05)
-_STEPS = 8
-# Each further freedom must lower the held-out error by this share.
-_LEAST_GAIN = 0.03
 
 
 def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
@@ -93,7 +92,7 @@ def updates(
                 _error(data, team, held_out) if len(team) == len(places) else math.inf
                 for _, team in teams
             ]
-            if min(errors) < (1 - _LEAST_GAIN) * least:
+            if gains_enough(least, min(errors), WORTHWHILE):
                 best = teams[np.argmin(errors)]
                 least = min(errors)
         return best
@@ -108,7 +107,7 @@ def updates(
     ]
     task, last = chosen(groups, [whole], held_out=False)
     freer = [
-        [replace(task, steps=_STEPS, fitting=fitting._replace(shrinkage=s))]
+        [replace(task, steps=FEW_STEPS, fitting=fitting._replace(shrinkage=s))]
         for s in _SHRINKAGES * may_move
     ]
     task, members = chosen([[task], *freer], splits, held_out=True)
