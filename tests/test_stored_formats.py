@@ -222,6 +222,16 @@ def test_an_unfinished_journal_of_version_2_keeps_its_candidates_and_best(narxse
     pd.testing.assert_frame_equal(pd.read_csv("two/candidates.csv"), table)
 
 
+def test_a_folder_of_version_3_keeps_its_trials_and_its_model(narxsearch, work):
+    folder = Path(shutil.copytree(ROOT / "tests/samples/version_3", "two"))
+    (folder / "study.log").write_bytes(gzip.decompress((folder / "study.log.gz").read_bytes()))
+    before = contents(folder)
+    assert narxsearch(*TWO)[0] == 0
+    assert 2 not in map(len, work), "no class is trained again"
+    assert contents(folder)["model.json"] == before["model.json"]
+    assert contents(folder)["study.log"].startswith(before["study.log"])
+
+
 def test_a_model_with_units_and_intervals_keeps_them():
     folder = ROOT / "tests/samples/model_with_intervals"
     model, expected = load_model(folder / "model.json"), pd.read_csv(folder / "gains.csv")
