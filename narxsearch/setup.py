@@ -98,6 +98,8 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
             dataset = replace(dataset, dead_times=corrected)
             data = data_of(dataset, data.memory)
             evidence = Evidence(data, evidence.account)
+    if evidence and known:
+        data.known = known.with_settling(evidence.account.settling)
     notes += more + describe_dead_times(dataset, n_lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         text = (

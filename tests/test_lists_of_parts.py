@@ -16,8 +16,9 @@ from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
 from narxsearch.optimize.penalties import PENALTIES
 from narxsearch.pipeline import run_search
-from narxsearch.problem.checks import CHECKS, first_fault
+from narxsearch.problem.checks import CHECKS, against_knowledge, first_fault
 from narxsearch.problem.disturbance import WHITE
+from narxsearch.problem.known import Known
 from narxsearch.problem.settings import Training
 from narxsearch.refine import stages
 from narxsearch.refine.finish.criteria import CRITERIA
@@ -79,6 +80,14 @@ def test_a_penalty_is_modest_and_never_rewards_a_fault(penalty, context):
 @pytest.mark.parametrize("check", CHECKS, ids=name_of)
 def test_a_check_passes_a_stable_lag(check, setup):
     assert check(setup.data, lag(0.5)) == ""
+
+
+@pytest.mark.parametrize(("bounds", "allowed"), [([None, 9], False), ([0.1, None], True)])
+def test_a_slow_ramp_does_not_pass_for_a_bounded_gain(setup, bounds, allowed):
+    known = Known(gains={"z": {"u": bounds}})
+    data = set_up(setup.dataset, replace(setup.settings, known=known)).data
+    assert against_knowledge(data, lag(0.5)) == ""
+    assert (against_knowledge(data, lag(1.0, gain=0.001)) == "") == allowed
 
 
 def test_the_checks_together_refuse_an_unstable_lag(setup):

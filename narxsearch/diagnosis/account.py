@@ -73,6 +73,12 @@ class Account:
     def models(self) -> list[BoxJenkins]:
         return [fit.best for fit in self.fits]
 
+    @property
+    def settling(self) -> list[int]:
+        """The outputs that neither integrate nor are unstable."""
+        forms = enumerate(model.form for model in self.models)
+        return [output for output, form in forms if not (form.integrates or form.shared_pole)]
+
     @cached_property
     def laws(self) -> list[Law]:
         return control_laws(self.parts)

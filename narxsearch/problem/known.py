@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -100,6 +100,12 @@ class Constraints:
     @property
     def restrict(self) -> bool:
         return bool(np.isfinite(self.gains).any() or self.integrating or self.dead_times)
+
+    def with_settling(self, outputs: list[int]) -> "Constraints":
+        """These outputs come to rest, so a ramp is an infinite gain: only an open end allows it."""
+        rates = self.rates.copy()
+        rates[outputs] = np.where(np.isfinite(rates[outputs]), 0, rates[outputs])
+        return replace(self, rates=rates)
 
     def is_too_soon(self, regressor: Regressor) -> bool:
         """Whether it would let an input act within its dead time."""
