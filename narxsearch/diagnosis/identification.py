@@ -18,6 +18,9 @@ NOISES = ([3.0, 0.0, 0.5, 0.0], [4.3, -2.0, 2.3, -1.0], [0.5, 0.0, 0.0, 0.0])
 _FIRST_LAGS = (10, 30)
 _FIRST_STEPS = 15
 LAST_STEPS = 40
+# The likelihood has several peaks, most of all under on/off control at a still set point. So the
+# descent starts again from so many random moves.
+_HOPS = 6
 
 
 @dataclass(frozen=True)
@@ -114,11 +117,15 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
     if choices.integrates is None and not series.has_gaps and _seems_unstable(series):
         shape = np.r_[NOISES[-1], lag_shape(0.3) * series.n_inputs]
         best = tried(BoxJenkins(series, replace(usual, shared_pole=True), shape), LAST_STEPS)
-    for index, direction in product(range(series.n_inputs * thorough), (-1, 1)):
-        before = None
-        while before is not best and (later := _shifted(best, index, direction, choices)):
-            before = best
-            best = tried(later)
+    rng = np.random.default_rng(0)
+    for hop in range(_HOPS * thorough):
+        best = tried(_hopped(best, NOISES[hop % len(NOISES)], rng))
+        # Halfway, so that the last hops start from the right dead times.
+        for index, direction in product(range(series.n_inputs), (-1, 1)) if hop == 2 else ():
+            before = None
+            while before is not best and (later := _shifted(best, index, direction, choices)):
+                before = best
+                best = tried(later)
     best = tried(best, LAST_STEPS)
     if choices.integrates is None and not best.form.shared_pole:
         form = replace(best.form, integrates=True)
@@ -143,6 +150,11 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
         )
     bounds = choices.rates if best.form.integrates else choices.gains
     return Identified(best if bounds is None else _within(best, bounds), full, rivals)
+
+
+def _hopped(model: BoxJenkins, noise: list[float], rng: np.random.Generator) -> BoxJenkins:
+    lags = model.shape[4:] + rng.normal(size=len(model.shape) - 4)
+    return replace(model, shape=np.r_[noise, np.minimum(lags, 0)])
 
 
 def _shifted(model: BoxJenkins, index: int, by: int, choices: Choices) -> BoxJenkins | None:
