@@ -144,7 +144,7 @@ def signs_for(name: str, seed: int) -> Array:
 def ablation_table(signs: Array, differences: pd.DataFrame) -> pd.DataFrame:
     """The rise of each figure without each mechanism, in percent, by least squares."""
     effects = np.linalg.lstsq(signs, differences)[0]
-    spare = max(len(signs) - len(MECHANISMS), 1)
+    spare = len(signs) - len(MECHANISMS)
     variances = np.sum((differences.to_numpy() - signs @ effects) ** 2, axis=0) / spare
     errors = np.sqrt(np.outer(np.linalg.pinv(signs.T @ signs).diagonal(), variances))
     cells = [
@@ -166,6 +166,8 @@ def main() -> None:
     folder.mkdir(parents=True, exist_ok=True)
     seeds = range(options.first_seed, options.first_seed + options.seeds)
     jobs = [(name, seed) for seed in seeds for name in options.records]
+    if len(jobs) < 2 * len(MECHANISMS):
+        parser.error(f"records times seeds must be {2 * len(MECHANISMS)} or more")
     signs = np.array([signs_for(*job) for job in jobs])
     done = Parallel(-1)(
         delayed(difference)(*job, options.effort, own, folder)
