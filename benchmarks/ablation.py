@@ -57,7 +57,6 @@ MECHANISMS: dict[str, dict[str, Any]] = {
     "ARX starts": {"refine.starts.classes._ARX_ORDERS": ()},
     "filter-bank starts": {},
     "long ARX starts": {},
-    "integrator starts": {},
     "shrinkage": {"refine.starts.random_units._SHRINKAGES": (0.0,) * len(_SHRINKAGES)},
     "the loss for disturbances": {
         "refine.starts.random_units._DISTURBANCES": (WHITE,) * len(_DISTURBANCES)
@@ -67,14 +66,11 @@ MECHANISMS: dict[str, dict[str, Any]] = {
     "the preference for a linear class": {"refine.tournament.judging.CLEAR": -np.inf},
     "the stress test": {"optimize.penalties._PRICE_OF_FAULT": 1},
     "the try for a certificate": {"refine.finish.last_fit._NEAR": 0},
+    "the modal form": {"refine.tournament.shrinking.in_modal_form": lambda network, _: network},
     "the prediction error": {"refine.stages.CRITERIA": []},
 }
 # Those without an entry above share one table, and go by their `kind`.
-_BANK_KINDS = {
-    "filter-bank starts": "filter bank",
-    "long ARX starts": "long arx",
-    "integrator starts": "integrator",
-}
+_BANK_KINDS = {"filter-bank starts": "filter bank", "long ARX starts": "long arx"}
 # A Hadamard matrix has a power of two of rows.
 _RUNS = 2 ** len(MECHANISMS).bit_length()
 Figures = dict[str, float]

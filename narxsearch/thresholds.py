@@ -24,12 +24,15 @@ BEYOND_DOUBT = 5.0
 # A response differs materially from another by this share of its size.
 MATERIAL = 0.1
 
-# The quick regressions that test a log have these lags and folds, and this many rows.
+# Wherever rows are held out in turn, they are cut into so many parts.
+FOLDS = 4
+# The quick regressions that test a log have these lags, and this many rows.
 LAGS = 10
-FOLDS = 5
 ROWS_PER_WEIGHT = 5
 FEWEST_ROWS = 30
 MOST_ROWS = 20_000
+# An input is judged by way of the outputs, which takes more.
+ROWS_TO_JUDGE_INPUT = 100
 
 
 def gains_enough(

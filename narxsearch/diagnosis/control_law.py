@@ -7,12 +7,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.feedback import JUMP, SMOOTH
-from narxsearch.thresholds import BEYOND_DOUBT, LAGS
+from narxsearch.thresholds import BEYOND_DOUBT, LAGS, ROWS_TO_JUDGE_INPUT
 
 # "controller" is certain. A "static" law could as well be a plant without any lag.
 Law = Literal["controller", "static", ""]
 _ORDER = 3
-_FEWEST_ROWS = 100
 # A law leaves this share of what the input's own past cannot foresee, which is about rounding.
 _EXACT = 0.15
 # A set point that moves leaves errors that jump, or are this correlated.
@@ -27,7 +26,7 @@ def control_laws(recordings: list[Recording]) -> list[Law]:
     windows = [sliding_window_view(values, LAGS + 1, axis=0) for values in usable]
     rows = np.concatenate([np.empty((0, n_inputs + n_outputs, LAGS + 1)), *windows])
     rows = rows[~np.isnan(rows).any(axis=(1, 2))]
-    if len(rows) < _FEWEST_ROWS:
+    if len(rows) < ROWS_TO_JUDGE_INPUT:
         return [""] * n_inputs
     return [_law(rows[:, n_outputs + index], rows[:, :n_outputs]) for index in range(n_inputs)]
 

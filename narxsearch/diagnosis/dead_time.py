@@ -7,7 +7,7 @@ the dead time, and rises steeply beyond.
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from narxsearch.data.filters import bank_poles, lagged_products, low_pass
+from narxsearch.data.filters import bank_poles, low_pass
 from narxsearch.data.gaps import filled, mean_of, spread_of
 from narxsearch.data.notes import Comparison, Note
 from narxsearch.data.record import Array, Dataset, Recording, Signals, count_samples
@@ -130,12 +130,11 @@ class _Scan:
                 inputs.append(np.pad(part.u, ((pad, 0), (0, 0)), "edge"))
                 outputs.append(np.pad(part.y, ((pad, 0), (0, 0)), constant_values=np.nan))
                 start_ups.append(np.arange(-pad, len(part)))
-        self.inputs = np.vstack(inputs)
-        self.outputs = np.vstack(outputs)
-        self.outputs = (self.outputs - mean_of(self.outputs)) / (spread_of(self.outputs) + 1e-300)
+        y = np.vstack(outputs)
+        y = (y - mean_of(y)) / (spread_of(y) + 1e-300)
         age = np.concatenate(start_ups)
-        self.rows = np.flatnonzero(~np.isnan(self.outputs).all(axis=1))
-        self.targets = filled(self.outputs, 0)[self.rows]
+        self.rows = np.flatnonzero(~np.isnan(y).all(axis=1))
+        self.targets = filled(y, 0)[self.rows]
         # A level, and the fading of whatever state the plant began in.
         self.free = np.column_stack([pole ** age[self.rows] for pole in (1.0, *poles)])
         # Held-out rows take turns if no stretch could be spared.
@@ -144,7 +143,7 @@ class _Scan:
         self.banks = [
             np.vstack([_bank(u[:, signal] - column.mean(), poles) for u in inputs])
             / (column.std() or 1)
-            for signal, column in enumerate(self.inputs.T)
+            for signal, column in enumerate(np.vstack(inputs).T)
         ]
 
     def dead_time(
@@ -174,7 +173,7 @@ class _Scan:
         grid = np.geomspace(
             1, self.longest + 1, 2 + int(np.log(self.longest + 1) / np.log(_GRID_RATIO))
         )
-        best = min(sorted({*(grid.astype(int) - 1).tolist(), self._echo(signal)}), key=size)
+        best = min(np.unique(grid.astype(int) - 1).tolist(), key=size)
         for stride in (max(best // 16, 1), max(best // 64, 1), 1):
             near = range(best - 3 * stride, best + 4 * stride, stride)
             best = min((shift for shift in near if 0 <= shift <= self.longest), key=size)
@@ -204,13 +203,6 @@ class _Scan:
 
     def _shifted(self, signal: int, shift: int) -> Array:
         return self.banks[signal][self.rows - shift - 1]
-
-    def _echo(self, signal: int) -> int:
-        """Where changes correlate best. With fast inputs, the grid can step over the dead time."""
-        u = np.diff(self.inputs[:, signal])
-        y = np.diff(filled(self.outputs, 0), axis=0)
-        products = lagged_products(y, u[:, None])[1 : min(self.longest + 2, len(u))]
-        return int(np.abs(products).max(axis=1).argmax())
 
 
 def _bank(u: Array, poles: Array) -> Array:

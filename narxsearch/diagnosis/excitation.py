@@ -5,6 +5,7 @@ import numpy as np
 from narxsearch.data.filters import low_pass
 from narxsearch.data.gaps import filled, mean_of
 from narxsearch.data.record import Array, Recording
+from narxsearch.thresholds import FOLDS
 
 # A move is a change by this share of an input's range.
 _MOVE = 0.1
@@ -12,7 +13,6 @@ _MOVE = 0.1
 _SMOOTHING = 0.9
 # The share of an input's variance that a washout may hide.
 _SWALLOWED = 0.5
-_QUARTERS = 4
 NEARLY_ALL = 0.9
 _FEWEST_FOR_LINE = 4
 # An input with less of its variance to itself cannot be told from the others.
@@ -47,7 +47,7 @@ def is_step_test(recordings: list[Recording], washout: int) -> bool:
     for recording in recordings:
         still = _first_move(recording)
         # Unless the inputs move only in what would be held out.
-        if 2 * washout < still < (1 - 1 / _QUARTERS) * len(recording):
+        if 2 * washout < still < (1 - 1 / FOLDS) * len(recording):
             smooth = low_pass(filled(recording.y - mean_of(recording.y[:washout]), 0), _SMOOTHING)
             if (np.ptp(smooth[:still], axis=0) > _MOVE * np.ptp(smooth, axis=0)).any():
                 return False
@@ -98,9 +98,9 @@ def _has_trend(values: Array) -> bool:
 
 def moves_once(recordings: list[Recording]) -> np.ndarray:
     """For each input, whether nearly all its movement lies in one quarter of the recordings."""
-    variances = np.zeros((_QUARTERS, recordings[0].u.shape[1]))
+    variances = np.zeros((FOLDS, recordings[0].u.shape[1]))
     for recording in recordings:
-        for quarter, rows in enumerate(np.array_split(np.arange(1, len(recording)), _QUARTERS)):
+        for quarter, rows in enumerate(np.array_split(np.arange(1, len(recording)), FOLDS)):
             variances[quarter] += (
                 recording.u[rows[0] - 1 : rows[-1] + 1].var(axis=0) if len(rows) else 0
             )

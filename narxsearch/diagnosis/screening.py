@@ -11,12 +11,18 @@ from scipy.ndimage import maximum_filter1d
 from narxsearch.data.gaps import filled, runs_of
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.probe import Probe
-from narxsearch.thresholds import FEWEST_ROWS, LARGE, MOST_ROWS, SIGNIFICANT, gains_enough
+from narxsearch.thresholds import (
+    FEWEST_ROWS,
+    LARGE,
+    MOST_ROWS,
+    ROWS_TO_JUDGE_INPUT,
+    SIGNIFICANT,
+    gains_enough,
+)
 
 # A model that has learnt from the other suspects explains one if it gives this share of it.
 _EXPLAINED = 0.3
-# An input is judged by the outputs, which takes more rows. They answer within so many.
-_FEWEST_FOR_INPUTS = 100
+# Outputs answer an input within so many rows.
 _REACH = 12
 
 
@@ -41,9 +47,7 @@ def faulty_outputs(
         untreated = probe.errors()
         doubted = suspects[rows][known]
         own = np.zeros(len(known), bool)
-        own[known] = _unexplained(
-            output[rows][known], untreated[known], probe.errors(suspects[rows])[known], doubted
-        )
+        own[known] = _unexplained(untreated[known], probe.errors(suspects[rows])[known], doubted)
         own &= ~_after_new_inputs(inputs[rows], own)
         treated = probe.errors(own)[known & ~own]
         # A fault could be any value in the range, and each run's two ends must be named.
@@ -83,7 +87,7 @@ def faulty_inputs(
     mended = filled(mended, 0)
     for rows in _stretches(suspects, inputs[:, column]):
         for output in outputs[rows].T:
-            if (judged := ~suspects[rows] & ~np.isnan(output)).sum() >= _FEWEST_FOR_INPUTS:
+            if (judged := ~suspects[rows] & ~np.isnan(output)).sum() >= ROWS_TO_JUDGE_INPUT:
                 probes = (Probe(u[rows], output, _enough(may_fit[rows])) for u in (inputs, mended))
                 costs.append(np.array([[_cost(probe.errors()[judged])] for probe in probes]))
     without, with_it = np.hstack(costs).mean(axis=1) if len(costs) > 1 else (np.nan, np.nan)
@@ -95,16 +99,11 @@ def is_clear_gain(before: float, after: float) -> bool:
     return gains_enough(np.exp(before), np.exp(after), LARGE)
 
 
-def _unexplained(
-    values: Array, untreated: Array, treated: Array, suspects: np.ndarray
-) -> np.ndarray:
+def _unexplained(untreated: Array, treated: Array, suspects: np.ndarray) -> np.ndarray:
     """The runs of `suspects` that stand out from the errors around them, in both fits."""
-    flags = np.zeros(len(values), bool)
+    flags = np.zeros(len(suspects), bool)
     n_explained = 0
     n_left = 0
-    changes = np.abs(np.diff(values))
-    # A coarse sensor is wrong by a count without any fault.
-    count = np.quantile(changes[changes > 0], 0.1) if changes.any() else 0.0
     trusted = np.where(suspects, np.nan, treated)
     usual: dict[int, float] = {}
     if suspects.all():
@@ -121,9 +120,9 @@ def _unexplained(
         ]
         # The whole run may stand out, or the jump that ends it.
         own, other = (np.sqrt(np.mean(height**2)) for height in heights)
-        if other < SIGNIFICANT * usual[lag] + count:
+        if other < SIGNIFICANT * usual[lag]:
             own, other = (abs(height[-1]) for height in heights)
-            if other < 2 * SIGNIFICANT * usual[1] + count:
+            if other < 2 * SIGNIFICANT * usual[1]:
                 continue
         if own < (1 - _EXPLAINED) * other:
             n_explained += 1

@@ -13,17 +13,11 @@ from narxsearch.thresholds import FOLDS
 _RIDGES = 10.0 ** np.arange(-10, 1)
 
 
-def ridge_by_folds(
-    features: Array, batch: Batch, disturbance: Disturbance, *, own_levels: bool
-) -> Array:
-    """Weights for the batch's outputs, (outputs, features), apart from a constant.
-
-    With `own_levels`, each recording has a constant of its own.
-    """
+def ridge_by_folds(features: Array, batch: Batch, disturbance: Disturbance) -> Array:
+    """Weights for the batch's outputs, (outputs, features), apart from a constant."""
 
     def prepared(rows: Array) -> Array:
-        parts = batch.by_span(rows) if own_levels else [rows]
-        parts = batch.by_span(np.vstack([part - part.mean(axis=0) for part in parts]))
+        parts = batch.by_span(rows - rows.mean(axis=0))
         for part in parts if disturbance.share else ():
             disturbance.filter(1, rows.shape[1], float)(
                 part[:, None], np.ones((len(part), 1), bool)

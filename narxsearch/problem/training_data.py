@@ -19,6 +19,7 @@ from narxsearch.problem.known import Constraints
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import Training
 from narxsearch.problem.stress import StressTest
+from narxsearch.thresholds import FOLDS
 
 # Samples that the class search sees, and then each level of refinement but the last.
 _SEARCH_SAMPLES = 2500
@@ -26,7 +27,6 @@ _LEVEL_SAMPLES = (5000, 20_000)
 # Each fold is held out in turn, unless there are more output values than this. Then the budget
 # pays for few models, and one validation part is long enough to choose among them.
 _MOST_FOLDED_VALUES = 30_000
-_FOLDS = 4
 
 
 class Split(NamedTuple):
@@ -116,7 +116,7 @@ class TrainingData:
     def levels(self) -> list[list[Problem]]:
         """The folds of each level: several, or on a long record one that grows."""
         if self.joined and self._is_short:
-            return [self.folded(_FOLDS)]
+            return [self.folded(FOLDS)]
         sizes = [size for size in _LEVEL_SAMPLES if 2 * size < count_samples(self.dataset.train)]
         return [*([self.subset(size)] for size in sizes), [self.whole]]
 

@@ -14,7 +14,7 @@ from narxsearch.search.records import SearchListener, headline_metrics
 
 # How a candidate can begin. docs/tracking.md describes each.
 STARTS = (
-    *("class", "arx", "long arx", "filter bank", "integrator", "added units", "growth"),
+    *("class", "arx", "long arx", "filter bank", "added units", "growth"),
     *("more data", "refit", "student", "stored", "update", "box-jenkins", "pruning"),
 )
 

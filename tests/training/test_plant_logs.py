@@ -91,7 +91,7 @@ def integrating(u):
     [
         (resonant, Bank(30, 0, feedback=True), 14),
         (two_speeds, Bank(8, 1 / 8), 3),
-        (integrating, Bank(8, 1 / 50, integrates=True), 2),
+        (integrating, Bank(10, 1 / 30, feedback=True), 2),
     ],
 )
 def test_a_bank_finds_what_a_few_lags_cannot(system, bank, order):

@@ -19,7 +19,7 @@ from narxsearch.problem.criterion import PREDICTION_ERROR, Criterion
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.realisation import linear_network
-from narxsearch.thresholds import LAGS, MATERIAL
+from narxsearch.thresholds import FOLDS, LAGS, MATERIAL
 
 # A run keeps one of these shares of its own error, so that an unstable model stays in range.
 _MEMORIES_OF_ERROR = (1.0, 0.9, 0.5, 0.1)
@@ -27,7 +27,6 @@ _MEMORIES_OF_ERROR = (1.0, 0.9, 0.5, 0.1)
 _KINDS = {10: (0.1, 1e-3), 40: (0.03, 1e-4), 1e4: (3e-3, 3e-4, 1e-5, 1e-7)}
 _DISTURBANCES = (WHITE, *(Disturbance(t, 1 - white) for t in _KINDS for white in _KINDS[t]))
 _LONGEST_HORIZON = 20
-_STARTS = 4
 # A plant whose slowest time constant does not fit into a recording so many times integrates.
 _SETTLINGS = 5
 # Two responses differ if they are so many standard errors apart, and materially.
@@ -61,7 +60,7 @@ class Evidence:
         data = self.data
         washout = self.data.dataset.washout
         # Several starts, so that the washout's gain is judged on more than one.
-        pieces = [held for _, tails in folds(self.recordings, _STARTS, washout) for held in tails]
+        pieces = [held for _, tails in folds(self.recordings, FOLDS, washout) for held in tails]
         kept = _MEMORIES_OF_ERROR[-1] if self._growth else 1.0
         batch = Batch(pieces, data.scaling, washout, data.memory, kept)
         return linear_network(self.account.models, batch)

@@ -1,4 +1,4 @@
-"""Starts from a regression on a filter bank: slow linear models, long ARX and integrators."""
+"""Starts from a regression on a filter bank: slow linear models and long ARX models."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,7 +16,6 @@ from narxsearch.thresholds import ROWS_PER_WEIGHT
 _BANKS = {
     Bank(lags=8, slowest=1 / 8): (2, 3, 6, 10),
     Bank(lags=8, slowest=1 / 100): (4, 10),
-    Bank(lags=8, slowest=1 / 50, integrates=True): (1, 3, 6),
     Bank(lags=10, slowest=1 / 30, feedback=True): (2, 3, 6),
     Bank(lags=10, slowest=0, feedback=True): (4, 10),
     Bank(lags=30, slowest=0, feedback=True): (16, 30),
@@ -54,5 +53,4 @@ def bank_starts(context: StartContext) -> Iterator[BankStart]:
             continue
         for order in orders:
             if n_samples >= max(ROWS_PER_WEIGHT * bank.lags, _SAMPLES_PER_STATE * order):
-                n_units = order + batch.n_outputs * bank.integrates
-                yield BankStart(replace(present, n_units=n_units), bank)
+                yield BankStart(replace(present, n_units=order), bank)

@@ -29,10 +29,8 @@ from narxsearch.thresholds import EXACT
 
 # Reduction costs the cube of the bank's states, so with many signals it has fewer lags.
 _MOST_DELAYS = 200
-# Integrators, and whatever would grow, fade over this many times the record.
+# Whatever would grow fades instead, over this many times the record.
 _FADING = 10
-# An integrator's error falls by this many powers of e during the washout.
-_SETTLING = 4
 
 
 class Bank(NamedTuple):
@@ -43,12 +41,10 @@ class Bank(NamedTuple):
     slowest: float
     # Whether past outputs pass through the bank too, which makes it a long ARX model.
     feedback: bool = False
-    # Whether each output also has a level of its own, which sums the inputs.
-    integrates: bool = False
 
     @property
     def kind(self) -> str:
-        return "long arx" if self.feedback else "integrator" if self.integrates else "filter bank"
+        return "long arx" if self.feedback else "filter bank"
 
 
 class System(NamedTuple):
@@ -76,33 +72,24 @@ def reduced_network(
     """
     batch = problem.train
     regressors = resolve(model_class.regressors, problem.signals)
-    n_levels = batch.n_outputs * bank.integrates
-    washout = problem.settings.washout
     # Past outputs explain a disturbance by themselves.
-    full, states, sums = _regress(batch, regressors, bank, WHITE if bank.feedback else disturbance)
+    full, states = _regress(batch, regressors, bank, WHITE if bank.feedback else disturbance)
     if not (np.isfinite(full.c).all() and full.c.any()):
         raise np.linalg.LinAlgError("nothing moves in this part of the record")
-    pole = 1 - 1 / (_FADING * len(batch.targets))
     if bank.feedback:
+        pole = 1 - 1 / (_FADING * len(batch.targets))
         full = full._replace(a=full.a * pole / max(spectral_radius(full.a), pole))
         traces = batch.traces(full.network(regressors), free=True)
         states = np.vstack([trace[:, : len(full.a)] for trace in traces])
-    system = _truncated(full, states, model_class.n_units - n_levels)
-    if not bank.integrates:
-        errors = batch.free_run(system.network(regressors)) - batch.filled.targets
-        return system.network(regressors, kalman_gain(system, errors, washout))
-    # Only the levels follow the measurements: two kinds of slow state could not be told apart.
-    (a, b, c, d) = system
-    identity = np.eye(n_levels)
-    gain = np.vstack([0 * c.T, min(_SETTLING / washout, 1) * identity])
-    system = System(block_diag(a, pole * identity), np.vstack([b, sums]), np.c_[c, identity], d)
-    return system.network(regressors, gain)
+    system = _truncated(full, states, model_class.n_units)
+    errors = batch.free_run(system.network(regressors)) - batch.filled.targets
+    return system.network(regressors, kalman_gain(system, errors, problem.settings.washout))
 
 
 def _regress(
     batch: Batch, regressors: tuple[Regressor, ...], bank: Bank, disturbance: Disturbance
-) -> tuple[System, Array, Array]:
-    """The whole bank's free run, its states on the batch, and what the levels sum of [u; 1]."""
+) -> tuple[System, Array]:
+    """The whole bank's free run, and its states on the batch."""
     n_outputs = batch.n_outputs
     n_signals = batch.signals.shape[1]
     first = 0 if bank.feedback else n_outputs
@@ -115,24 +102,19 @@ def _regress(
         for column, (signal, delay) in enumerate(regressors):
             inputs[:, column] = signals[start - delay : stop - delay, signal]
         drive = np.hstack([signals[start:stop, :n_outputs], inputs])[:, first:]
-        parts = [_bank_states(drive, lags, poles), inputs]
-        if bank.integrates:
-            summed = np.c_[inputs, np.ones(len(inputs))]
-            parts.append((np.cumsum(summed, axis=0) - summed) / len(batch.targets) ** 0.5)
-        rows.append(np.hstack(parts)[free_from - start :])
+        rows.append(np.hstack([_bank_states(drive, lags, poles), inputs])[free_from - start :])
     features = np.concatenate(rows)
-    weights = ridge_by_folds(features, batch, disturbance, own_levels=bank.integrates)
+    weights = ridge_by_folds(features, batch, disturbance)
 
     blocks = [np.eye(lags, k=-1), *(np.array([[p, 0], [p * (1 - p), p]]) for p in poles)]
     entry = np.concatenate([np.eye(lags)[0], *([1 - p, (1 - p) ** 2] for p in poles)])
     a = block_diag(*blocks * (n_signals - first))
     feedback, b = np.hsplit(np.kron(np.eye(n_signals + 1)[first:-1], entry[:, None]), [n_outputs])
-    c, d, sums = np.hsplit(weights, [len(a), len(a) + len(regressors)])
-    constant = mean_of(batch.targets - features @ weights.T) * (not bank.integrates)
-    d = np.c_[d, constant]
+    c, d = np.hsplit(weights, [len(a)])
+    d = np.c_[d, mean_of(batch.targets - features @ weights.T)]
     # In the free run, the prediction takes the measured output's place.
     system = System(a + feedback @ c, b + feedback @ d, c, d)
-    return system, features[:, : len(a)], sums / len(batch.targets) ** 0.5
+    return system, features[:, : len(a)]
 
 
 def _bank_states(drive: Array, lags: int, poles: Array) -> Array:
