@@ -1,4 +1,4 @@
-"""The time of a default fit, against the first release's: part of `make speed`.
+"""The time of a default fit, against the last release's: part of `make speed`.
 
 The two take turns on each record. Finished fits are kept, so a run that is cut short goes on.
 """
@@ -23,7 +23,7 @@ from narxsearch.data.treatments import NOTHING
 from narxsearch.report.formats import to_markdown
 from narxsearch.runtime.workers import worker_count
 
-RELEASE, ROOT = "ec65ac6", Path(__file__).parents[1]
+RELEASE, ROOT = "4173a76", Path(__file__).parents[1]
 _WARM_UP_ROWS = 150
 
 
