@@ -70,8 +70,9 @@ def test_on_off_control_gives_the_plant_and_a_band_that_holds_when_it_stays_off(
     assert abs(step_response(fit(u, y, treat={"feedback": False}).model_, 41, 5)[-1] / truth) < 0.7
 
 
-def test_a_drift_is_not_taken_for_slow_dynamics():
-    rng = np.random.default_rng(1)
+@pytest.mark.parametrize("seed", [1, 5, 14])
+def test_a_drift_is_not_taken_for_slow_dynamics(seed):
+    rng = np.random.default_rng(seed)
     u = steps(rng, 1200, 20, 60)
     search = fit(u, 2 * lag(u, 8) + np.cumsum(rng.normal(0, 0.05, 1200)))
     assert note(search, "slow_disturbance")

@@ -83,9 +83,21 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
     own = network_error(network)
     linear = network_error(evidence.linear)
     is_kept = _account_stands(evidence, own, linear, selection, network_error)
-    is_kept = (is_kept and evidence.differs(network)) or bool(data.known and data.known.closed_loop)
+    is_kept = is_kept and _responses_differ(evidence, network, selection)
+    is_kept = is_kept or bool(data.known and data.known.closed_loop)
     signals = ", ".join(data.dataset.signals.outputs)
     return Comparison("prediction_error", signals, math.log(own), math.log(linear), bool(is_kept))
+
+
+def _responses_differ(evidence: Evidence, network: Network, selection: Selection) -> bool:
+    """Whether the free run's response is not the account's.
+
+    Under a drift the folds' models scatter, and the selected one may agree by luck. Under
+    feedback they share one bias, so they add nothing.
+    """
+    members = [] if evidence.account.fed_back else selection.members
+    n_differing = sum(evidence.differs(member.checkpoint.network) for member in members)
+    return evidence.differs(network) or n_differing > len(members) / 2
 
 
 def _account_stands(
