@@ -133,7 +133,7 @@ def descend(
         room = next(room for room in rooms if id(room.own) not in taken)
         return loss.at(batch.rerun(room, network.with_weights(matrix)))
 
-    while 0 < point.loss < np.inf:
+    while count and 0 < point.loss < np.inf:
         is_rough = point.squared_error > loss.rough_above
         local = _LocalModel(loss, point, sensitivities(np.float32 if is_rough else np.float64))
         relief = 3.0

@@ -93,6 +93,8 @@ def _best_removal(
         weights[in_use] = moved
         smaller = network.with_weights(weights)
         weights[: network.n_units][~_heard(smaller)] = 0
+        if not np.delete(weights, network.n_features - 1, axis=1)[:, network.n_units :].any():
+            continue  # what reads no signal is no model
         reached = loss_of(smaller)
         if (price := np.maximum(cost, reached - loss) / worth) < least:
             least = price
@@ -119,7 +121,7 @@ def _groups(
     for whole, n_freed in _wholes(network, rows, columns, values != 0):
         worths[tuple(whole)] = float(n_freed)
     for group, worth in worths.items():
-        if 0 < len(group) < len(singles):
+        if group:
             places = np.array(group)
             block = inverse[np.ix_(places, places)]
             yield _Group(places, values[places] @ np.linalg.solve(block, values[places]), worth)

@@ -28,6 +28,19 @@ def test_a_cut_of_a_linear_regression_is_the_fit_without_that_regressor():
 
 
 @given(st.integers(0, 1000))
+def test_a_cut_leaves_a_model_that_reads_a_signal(model, seed):
+    # Without its readout a unit is not heard, and all its other weights go too.
+    rng, lags = np.random.default_rng(seed), model.network.regressors
+    batch = Batch([Recording(*plant(60, 2, 2))], model.scaling, 5, model.network.memory)
+    weights = np.zeros((3, len(lags) + 4))
+    weights[0, : len(lags) + 1] = rng.normal(0, 0.1, len(lags) + 1)
+    weights[1, 0] = 0.01
+    network = type(model.network)(lags, 2, 0, weights)
+    loss = Loss(batch, weights != 0, np.zeros(2), np.ones(2))
+    assert compacted(cut(network, loss, 1)).regressors
+
+
+@given(st.integers(0, 1000))
 def test_compacting_and_the_modal_form_change_no_run(model, seed):
     rng, network = np.random.default_rng(seed), model.network
     batch = Batch([Recording(*plant(60, 2, 2))], model.scaling, 5, network.memory)
