@@ -97,10 +97,10 @@ class Account:
     def cost(self) -> float:
         return sum(model.cost for model in self.models)
 
-    def step_responses(self, length: int) -> Array:
-        """As (samples, inputs, outputs)."""
-        return np.stack([step_responses(model, length) for model in self.models], axis=-1)
+    def step_responses(self, times: np.ndarray) -> Array:
+        """As (times, inputs, outputs)."""
+        return np.stack([step_responses(model, times) for model in self.models], axis=-1)
 
-    def step_doubts(self, length: int, times: np.ndarray) -> list[Array]:
-        """For each output, independent errors of those at `times`, as (any, times, inputs)."""
-        return [fit.step_doubts(length)[:, times] for fit in self.fits]
+    def step_doubts(self, times: np.ndarray) -> list[Array]:
+        """For each output, independent errors of those, as (any, times, inputs)."""
+        return [fit.step_doubts(times) for fit in self.fits]

@@ -18,9 +18,6 @@ NOISES = ([3.0, 0.0, 0.5, 0.0], [4.3, -2.0, 2.3, -1.0], [0.5, 0.0, 0.0, 0.0])
 _FIRST_LAGS = (10, 30)
 _FIRST_STEPS = 15
 LAST_STEPS = 40
-# The likelihood has several peaks, most of all under on/off control at a still set point. So the
-# descent starts again from so many random moves.
-_HOPS = 6
 
 
 @dataclass(frozen=True)
@@ -59,25 +56,24 @@ class Identified:
     full: BoxJenkins
     rivals: list[tuple[BoxJenkins, float]]
 
-    def step_doubts(self, length: int) -> Array:
-        """Independent errors of the best one's step responses, as (any, samples, inputs).
+    def step_doubts(self, times: np.ndarray) -> Array:
+        """Independent errors of the best one's step responses, as (any, times, inputs).
 
         A rival that is z standard errors less likely shows that the error is at least its
         distance over z. For each input, the rival that shows the most is added.
         """
-        own = step_responses(self.best, length)
-        doubts = step_doubts(self.full, length)
+        own = step_responses(self.best, times)
+        doubts = step_doubts(self.full, times)
         shown = np.array(
             [
-                (step_responses(rival, length) - own) / np.sqrt(2 * max(excess, 1))
+                (step_responses(rival, times) - own) / np.sqrt(2 * max(excess, 1))
                 for rival, excess in [(self.full, 0), *self.rivals]
             ]
         )
         shown = np.nan_to_num(shown, posinf=0, neginf=0)
         # As a share of the error at each time, so that no one time scale decides.
         shares = np.abs(shown) / (np.linalg.norm(doubts, axis=0) + 1e-12)
-        places = np.unique(np.geomspace(1, length, 20).astype(int) - 1)
-        strongest = np.log1p(shares[:, places] ** 2).sum(axis=1).argmax(axis=0)
+        strongest = np.log1p(shares**2).sum(axis=1).argmax(axis=0)
         return np.concatenate([doubts, shown[np.unique(strongest)]])
 
 
@@ -103,8 +99,7 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
             fits.append(fit)
         return min(fits, key=criterion)
 
-    for noise in NOISES[: None if thorough else 1]:
-        best = tried(_scanned(series, choices, noise))
+    best = tried(_scanned(series, choices))
     # A dead time that a scan took by chance would otherwise stay.
     if (usual := Form(tuple(d[0] for d in choices.delays), best.form.integrates)) != best.form:
         best = tried(replace(best, form=usual))
@@ -117,22 +112,18 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
     if choices.integrates is None and not series.has_gaps and _seems_unstable(series):
         shape = np.r_[NOISES[-1], lag_shape(0.3) * series.n_inputs]
         best = tried(BoxJenkins(series, replace(usual, shared_pole=True), shape), LAST_STEPS)
-    rng = np.random.default_rng(0)
-    for hop in range(_HOPS * thorough):
-        best = tried(_hopped(best, NOISES[hop % len(NOISES)], rng))
-        # Halfway, so that the last hops start from the right dead times.
-        for index, direction in product(range(series.n_inputs), (-1, 1)) if hop == 2 else ():
-            before = None
-            while before is not best and (later := _shifted(best, index, direction, choices)):
-                before = best
-                best = tried(later)
+    for index, direction in product(range(series.n_inputs * thorough), (-1, 1)):
+        before = None
+        while before is not best and (later := _shifted(best, index, direction, choices)):
+            before = best
+            best = tried(later)
     best = tried(best, LAST_STEPS)
     if choices.integrates is None and not best.form.shared_pole:
+        # An integrator's F has no β, so its prior should cost nothing.
+        shape = best.shape.copy()
+        shape[5::2] = 0
         form = replace(best.form, integrates=True)
-        quick = np.r_[best.shape[:4], np.zeros(2 * series.n_inputs)]
-        own = np.where(np.arange(len(quick)) % 2, quick, best.shape)
-        for shape in (own, quick)[: 1 + thorough]:
-            best = tried(replace(best, form=form, shape=shape), LAST_STEPS)
+        best = tried(replace(best, form=form, shape=shape), LAST_STEPS)
     rivals = [
         (fit, min(fit.cost - best.cost, criterion(fit) - criterion(best)))
         for fit in fits
@@ -150,11 +141,6 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
         )
     bounds = choices.rates if best.form.integrates else choices.gains
     return Identified(best if bounds is None else _within(best, bounds), full, rivals)
-
-
-def _hopped(model: BoxJenkins, noise: list[float], rng: np.random.Generator) -> BoxJenkins:
-    lags = model.shape[4:] + rng.normal(size=len(model.shape) - 4)
-    return replace(model, shape=np.r_[noise, np.minimum(lags, 0)])
 
 
 def _shifted(model: BoxJenkins, index: int, by: int, choices: Choices) -> BoxJenkins | None:
@@ -177,8 +163,9 @@ def _within(model: BoxJenkins, bounds: Array) -> BoxJenkins:
     return model
 
 
-def _scanned(series: Series, choices: Choices, noise: list[float]) -> BoxJenkins:
-    """A start with this disturbance, and for each input the best lag and delay on a grid."""
+def _scanned(series: Series, choices: Choices) -> BoxJenkins:
+    """A start with a drift, and for each input the best lag and delay on a grid."""
+    noise = NOISES[0]
     rows = series.rows
     line = series.measurements
     integrates = bool(choices.integrates)
@@ -228,9 +215,9 @@ def _scanned(series: Series, choices: Choices, noise: list[float]) -> BoxJenkins
 def _ramps(model: BoxJenkins) -> bool:
     """Whether a rate is clearly not zero, and soon most of the response. Else it imitates a lag."""
     length = max(int(model.series.rows.ages.max()), 2)
-    doubts = np.linalg.norm(step_doubts(model, length)[:, -1], axis=0)
+    doubts = np.linalg.norm(step_doubts(model, np.array([length - 1]))[:, 0], axis=0)
     early = max(length // 20, 2)
-    shares = step_responses(model, early)[-1] / (model.gains * early)
+    shares = step_responses(model, np.array([early - 1]))[0] / (model.gains * early)
     is_certain = np.abs(model.gains) * length > CERTAIN * doubts
     return bool((is_certain & (np.abs(shares - 1) < 1)).any())
 

@@ -49,26 +49,37 @@ def misfit(model: BoxJenkins, features: Array) -> float:
     return float((explained - basis.shape[1]) / np.sqrt(2 * basis.shape[1]))
 
 
-def step_responses(model: BoxJenkins, length: int) -> Array:
-    """The plant's unit step responses, as (samples, inputs), from the sample of the step on."""
-    return _step_slopes(model, length)[0]
+def step_responses(model: BoxJenkins, times: np.ndarray) -> Array:
+    """The plant's unit step responses, so many samples after the step, as (times, inputs)."""
+    line = Timeline([times.max() + 1])
+    responses = [
+        (_step_terms(model, line, index) @ factors[:2])[times]
+        for index, factors in enumerate(model.per_input)
+    ]
+    return np.reshape(responses, (-1, len(times))).T
 
 
-def step_doubts(model: BoxJenkins, length: int) -> Array:
+def step_doubts(model: BoxJenkins, times: np.ndarray) -> Array:
     """Independent errors of `step_responses`, of one standard deviation each: (any, …)."""
-    _, slopes = _step_slopes(model, length)
+    line = Timeline([times.max() + 1])
     count = len(model.shape)
     rows = covariance_rows(model)
-    doubts = np.zeros((len(rows), length, model.series.n_inputs))
-    for index in range(model.series.n_inputs):
+    doubts = np.zeros((len(rows), len(times), model.series.n_inputs))
+    for index, factors in enumerate(model.per_input):
+        terms = _step_terms(model, line, index)
+        response = terms @ factors[:2]
+        # The response's derivatives by the input's own parameters, and their places in `rows`.
+        slopes = [model.by_lags(line, index, response), terms]
         first = count + index * model.width
-        places = [4 + 2 * index, 5 + 2 * index, first, first + 1, count + model.n_driving + 1]
-        places = places[: 4 + model.form.shared_pole]
-        doubts[..., index] = rows[:, places] @ slopes[index][:, : len(places)].T
-    return np.concatenate([doubts, _swaps(model, length)])
+        places = [4 + 2 * index, 5 + 2 * index, first, first + 1]
+        if model.form.shared_pole:
+            slopes.append(line.over([1.0, -model.pole, 0.0], line.delayed(response, 1)))
+            places.append(count + model.n_driving + 1)
+        doubts[..., index] = rows[:, places] @ np.column_stack(slopes)[times].T
+    return np.concatenate([doubts, _swaps(model, times)])
 
 
-def _swaps(model: BoxJenkins, length: int) -> Array:
+def _swaps(model: BoxJenkins, times: np.ndarray) -> Array:
     """The errors of taking one input's effect for that of others which move with it.
 
     The Gauss–Newton matrix misses these if the fit gave the inputs different lags.
@@ -77,7 +88,7 @@ def _swaps(model: BoxJenkins, length: int) -> Array:
     (poles, zeros) = model.noise
     rows = []
     inputs = series.u - series.u.mean(axis=0)
-    responses = step_responses(model, length)
+    responses = step_responses(model, times)
     for index in range(series.n_inputs if series.n_inputs > 1 else 0):
         mix = np.linalg.lstsq(np.delete(inputs, index, axis=1), inputs[:, index])[0]
         mix = np.insert(-mix, index, 1)
@@ -90,21 +101,11 @@ def _swaps(model: BoxJenkins, length: int) -> Array:
         line = series.measurements
         size = np.linalg.norm(line.over(zeros, line.times(poles, effect))) + 1e-150
         rows.append(np.outer(responses[:, strongest], mix) * np.sqrt(model.variance) / size)
-    return np.reshape(rows, (-1, length, series.n_inputs))
+    return np.reshape(rows, (-1, len(times), series.n_inputs))
 
 
-def _step_slopes(model: BoxJenkins, length: int) -> tuple[Array, list[Array]]:
-    """The responses, and each one's derivatives by its own parameters and the shared pole."""
-    line = Timeline([length])
-    responses = []
-    slopes: list[Array] = []
-    shared = [1.0, -model.pole, 0.0]
-    for index, denominator in enumerate(model.denominators):
-        step = line.delayed(np.ones(length), model.form.delays[index])
-        terms = line.over(denominator, np.c_[step, step - line.delayed(step, 1)])
-        terms = line.over(shared, terms)
-        response = terms @ model.per_input[index, :2]
-        by_pole = line.over(shared, line.delayed(response, 1))
-        responses.append(response)
-        slopes.append(np.column_stack([model.by_lags(line, index, response), terms, by_pole]))
-    return np.reshape(responses, (-1, length)).T, slopes
+def _step_terms(model: BoxJenkins, line: Timeline, index: int) -> Array:
+    """An input's step and its change, through the poles. The response is linear in these two."""
+    step = line.delayed(np.ones(len(line)), model.form.delays[index])
+    terms = line.over(model.denominators[index], np.c_[step, step - line.delayed(step, 1)])
+    return line.over([1.0, -model.pole, 0.0], terms) if model.form.shared_pole else terms

@@ -69,7 +69,7 @@ def test_the_network_has_the_models_step_responses(seed, form):
     runs = [Recording(np.outer(np.arange(45) >= 5, u), np.zeros((45, 1))) for u in np.eye(3, 2)]
     batch = Batch(runs, scaling, 5, 3)
     *stepped, still = batch.by_span(batch.free_run(linear_network([model], batch)))
-    responses = step_responses(model, 40)
+    responses = step_responses(model, np.arange(40))
     np.testing.assert_allclose(np.hstack(stepped) - still, responses, atol=1e-7)
     taps = np.r_[0, model.numerators[0]], np.convolve(model.denominators[0], [1, -model.pole])
     np.testing.assert_allclose(responses[:, 0], lfilter(*taps, np.ones(40)), atol=1e-9)
@@ -82,8 +82,8 @@ def test_intervals_under_feedback_and_drift_hold_as_often_as_they_say():
         u, y = controlled(np.random.default_rng(seed), 0.85, 0.3, 0.4, 0.05, drift=0.03, n=1000)
         fit = identify(Series([standard(u, y)], 0), Choices([[1, 2, 3]]))
         truth = 2 * (1 - 0.85**15) * u.std() / y.std()
-        error = np.linalg.norm(fit.step_doubts(16)[:, -1, 0])
-        scores.append((step_responses(fit.best, 16)[-1, 0] - truth) / error)
+        error = np.linalg.norm(fit.step_doubts(np.arange(16))[:, -1, 0])
+        scores.append((step_responses(fit.best, np.arange(16))[-1, 0] - truth) / error)
         assert error < 0.15 * truth
     assert np.mean(np.abs(scores) < 1.645) >= 0.8
     assert np.std(scores) > 0.4

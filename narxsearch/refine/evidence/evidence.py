@@ -59,7 +59,7 @@ class Evidence:
         """The account's plant."""
         data = self.data
         washout = self.data.dataset.washout
-        # Several starts, so that the washout's gain is judged on more than one.
+        # Several starts, so that the levels are not fitted to one washout's luck.
         pieces = [held for _, tails in folds(self.recordings, FOLDS, washout) for held in tails]
         kept = _MEMORIES_OF_ERROR[-1] if self._growth else 1.0
         batch = Batch(pieces, data.scaling, washout, data.memory, kept)
@@ -109,17 +109,6 @@ class Evidence:
             sizes.append([self._unforeseen(batch, own, direct or []) for own in errors.T])
         return np.min(sizes, axis=0)
 
-    def long_arx_error(self) -> Array:
-        """The same for a linear model of high order."""
-        batch = self._batches[1.0]
-        if batch.has_gaps:
-            return np.full(batch.n_outputs, np.inf)
-        signals = batch.scored(batch.signals)
-        line = _timeline(batch, batch.known[:, 0])
-        lags = min(2 * LAGS, max(len(signals) // (10 * signals.shape[1]), 1))
-        past = np.hstack([line.held(signals, lag + 1) for lag in range(lags)])
-        return np.array([_left_over(past, y, line.ages >= lags) for y in batch.targets.T])
-
     @cached_property
     def is_sure(self) -> bool:
         """Whether the account's responses are all known to a modest share of the largest."""
@@ -133,9 +122,9 @@ class Evidence:
         start = max(self.data.dataset.washout, n_rows // 4)
         length = int(min((n_rows - start) // 4, 3 / max(self._growth, 1e-9))) + 1
         times = np.unique(np.geomspace(1, length, 12).round().astype(int) - 1)
-        doubts = self.account.step_doubts(length, times)
+        doubts = self.account.step_doubts(times)
         errors = np.stack([np.linalg.norm(own, axis=0) for own in doubts], axis=-1)
-        return start, times, self.account.step_responses(length)[times], errors
+        return start, times, self.account.step_responses(times), errors
 
     def differs(self, network: Network) -> bool:
         """Hausman's test: whether a response is further from the account's than chance allows."""
@@ -166,7 +155,7 @@ class Evidence:
     def _unforeseen(self, batch: Batch, errors: Array, direct: list[int]) -> float:
         if not np.abs(errors[known := ~np.isnan(errors)]).max(initial=0) < 1e3:
             return np.inf
-        line = _timeline(batch, known)
+        line = Timeline([int(rows.sum()) for rows in batch.by_span(known) if rows.any()])
         errors = errors[known]
         lags = min(LAGS, max(len(errors) // (10 * len(line.starts)), 1))
         features = [line.held(errors[:, None], lag + 1) for lag in range(lags)]
@@ -175,10 +164,6 @@ class Evidence:
             features += [line.held(signals, lag + 1) for lag in range(3)]
             features.append(signals[:, batch.n_outputs + np.array(direct)])
         return _left_over(np.hstack(features), errors, line.ages >= lags)
-
-
-def _timeline(batch: Batch, known: np.ndarray) -> Timeline:
-    return Timeline([int(rows.sum()) for rows in batch.by_span(known) if rows.any()])
 
 
 def _left_over(features: Array, target: Array, rows: np.ndarray) -> float:

@@ -77,18 +77,18 @@ def examine(
 
 
 def describe_criterion(data: TrainingData, evidence: Evidence | None) -> list[str]:
-    """Notes on a fit by the prediction error."""
-    if evidence is None or data.criterion.name != PREDICTION_ERROR:
-        return []
-    answering = evidence.account.controlled or evidence.account.fed_back
-    names = ", ".join(repr(data.dataset.signals.inputs[index]) for index in answering)
-    cause = f"Feedback: the input {names} answers to the outputs, as in a closed loop."
-    text = (
-        f"{cause if names else 'The outputs have a slow disturbance.'} So the model is fitted to "
-        "what it could not foresee, and not by its free run, which would be misled; "
-        "treat.feedback=false fits the free run."
-    )
-    notes: list[str] = [Note("feedback" if names else "slow_disturbance", text)]
+    """Notes on why the free run was given up, and on what the errors then mean."""
+    notes: list[str] = []
+    if evidence is not None and data.criterion.name == PREDICTION_ERROR:
+        answering = evidence.account.controlled or evidence.account.fed_back
+        names = ", ".join(repr(data.dataset.signals.inputs[index]) for index in answering)
+        cause = f"Feedback: the input {names} answers to the outputs, as in a closed loop."
+        text = (
+            f"{cause if names else 'The outputs have a slow disturbance.'} So the model is fitted "
+            "to what it could not foresee, and not by its free run, which would be misled; "
+            "treat.feedback=false fits the free run."
+        )
+        notes.append(Note("feedback" if names else "slow_disturbance", text))
     if horizon := data.criterion.horizon:
         text = (
             "By itself the plant is integrating or unstable, so the free run is no measure here. "

@@ -41,10 +41,10 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
         free = evidence.free_run_error(network) / evidence.free_run_error(evidence.linear)
         shares = np.fmin(shares, free)
     shares = np.fmin(shares, 1)
-    distances = (account.step_responses(length)[times] - own[1]) * shares**2
+    distances = (account.step_responses(times) - own[1]) * shares**2
     factors = np.zeros((_FACTORS, *own.shape[1:]))
     errors = np.zeros(own.shape)
-    for output, doubts in enumerate(account.step_doubts(length, times)):
+    for output, doubts in enumerate(account.step_doubts(times)):
         rows = _bounded(np.concatenate([doubts * shares[output], distances[None, ..., output]]))
         errors[..., output] = np.linalg.norm(rows, axis=0)
         strongest = _strongest(rows)

@@ -1,7 +1,6 @@
 """After the fit of the free run: whether the evidence calls for the prediction error instead."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +8,6 @@ import numpy as np
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array
-from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
 from narxsearch.optimize.costs import MANY_STEPS
 from narxsearch.problem.checks import against_knowledge
@@ -20,10 +18,9 @@ from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.random_units import Draw
 from narxsearch.refine.starts.space import StartSpace
 from narxsearch.refine.starts.stored import StoredStart
-from narxsearch.refine.tournament.judging import held_out_errors
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
-from narxsearch.thresholds import CLEAR, DECISIVE, gains_enough
+from narxsearch.thresholds import CLEAR, gains_enough
 
 # As a share of the outputs' spread.
 _MISLEADING_ERROR = 1 / 3
@@ -71,67 +68,45 @@ def by_prediction_error(
 
 def _compared(evidence: Evidence, network: Network, selection: Selection) -> Comparison:
     """The account is taken if it stands as a description, and the network's response differs."""
-    account = evidence.account
     data = evidence.data
     # Through a controller, the present input gives the output away. Both may then see it.
     direct = [s - network.n_outputs for s, delay in network.lags if delay == 0]
-    direct = [index for index in direct if index in account.fed_back]
-
-    def network_error(each: Network) -> float:
-        return _mean(evidence.prediction_error(each, direct))
-
-    own = network_error(network)
-    linear = network_error(evidence.linear)
-    is_kept = _account_stands(evidence, own, linear, selection, network_error)
-    is_kept = is_kept and _responses_differ(evidence, network, selection)
-    is_kept = is_kept or bool(data.known and data.known.closed_loop)
+    direct = [index for index in direct if index in evidence.account.fed_back]
+    own = _mean(evidence.prediction_error(network, direct))
+    linear = _mean(evidence.prediction_error(evidence.linear, direct))
+    is_kept = bool(data.known and data.known.closed_loop) or (
+        _account_stands(evidence, own, linear, selection) and _responses_differ(evidence, selection)
+    )
     signals = ", ".join(data.dataset.signals.outputs)
     return Comparison("prediction_error", signals, math.log(own), math.log(linear), bool(is_kept))
 
 
-def _responses_differ(evidence: Evidence, network: Network, selection: Selection) -> bool:
-    """Whether the free run's response is not the account's.
-
-    Under a drift the folds' models scatter, and the selected one may agree by luck. Under
-    feedback they share one bias, so they add nothing.
-    """
-    members = [] if evidence.account.fed_back else selection.members
-    n_differing = sum(evidence.differs(member.checkpoint.network) for member in members)
-    return evidence.differs(network) or n_differing > len(members) / 2
-
-
-def _account_stands(
-    evidence: Evidence,
-    own: float,
-    linear: float,
-    selection: Selection,
-    network_error: Callable[[Network], float],
-) -> bool:
-    """`own` and `linear` are the `network_error` of the selected network and of the account."""
+def _account_stands(evidence: Evidence, own: float, linear: float, selection: Selection) -> bool:
+    """`own` and `linear` are the prediction errors of the selected network and of the account."""
     account = evidence.account
-    data = evidence.data
-    errors = selection.held_out_errors
-    assert errors is not None
-    ahead = _mean(evidence.prediction_error(evidence.linear))
-    long_arx = _mean(evidence.long_arx_error())
-    if gains_enough(linear, own, CLEAR) or gains_enough(ahead, long_arx, CLEAR):
+    if gains_enough(linear, own, CLEAR):
         return False
     if not account.fed_back:
-        # Then a free run on held-out rows is a fair judge.
-        rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in data.levels[-1]])
-        sizes = _mean(rms_of(rivals)), _mean(rms_of(errors))
-        runs_worse = gains_enough(*sizes, CLEAR, independent_samples(errors))
-        is_as_good = not runs_worse or gains_enough(own, linear, DECISIVE)
-        return account.is_whole and evidence.is_sure and is_as_good
+        # Held-out rows are no judge even here: they reward a free run for following a drift.
+        return account.is_whole and evidence.is_sure
     # Giving up the free run takes a loop that could have kept such a plant in range.
     if evidence.criterion.horizon and not account.controlled:
         return False
     # A free run's bias comes from what it cannot explain, so a small error leaves little room.
-    if account.is_whole or rms_of(errors).mean() > _MISLEADING_ERROR:
+    assert selection.held_out_errors is not None
+    is_far_off = rms_of(selection.held_out_errors).mean() > _MISLEADING_ERROR
+    return account.is_whole or is_far_off or gains_enough(own, linear, CLEAR)
+
+
+def _responses_differ(evidence: Evidence, selection: Selection) -> bool:
+    """Whether the free run's response is not the account's.
+
+    Under a drift the folds' models scatter, and the selected one may agree by luck.
+    """
+    if evidence.differs(selection.best.checkpoint.network):
         return True
-    # One model may predict poorly by chance. A bias would show in all that learnt the free run.
-    others = [network_error(member.checkpoint.network) for member in selection.members]
-    return gains_enough(min(own, *others), linear, CLEAR)
+    members = selection.members
+    return sum(evidence.differs(member.checkpoint.network) for member in members) > len(members) / 2
 
 
 def _fitted(
@@ -144,20 +119,17 @@ def _fitted(
         return []
     origin = StoredStart(model_class, evidence.linear.weights.tolist(), ())
     task = Task(split=JOINED, steps=0, origin=origin, fitting=PLAIN, criterion=evidence.criterion)
-    if (checkpoint := trainer.train([task])[0]) is None:
+    if not (fitted := trainer.fit([task], "box-jenkins", parent)):
         return []
-    fitted = [trainer.add("box-jenkins", parent, JOINED, checkpoint)]
     split = Split(0, len(data.levels[0]) - 1)
-    task = replace(task, split=split, steps=MANY_STEPS, origin=checkpoint, fitting=GENTLE)
+    task = replace(task, split=split, steps=MANY_STEPS, origin=fitted[0].checkpoint, fitting=GENTLE)
     tasks = [
         replace(task, larger=larger, seed=data.training.seed + size)
         for size in range(_N_SIZES)
         if starts.affordable(larger := Draw(size).enlarged(model_class), 0, data[split])
     ]
-    for result in filter(None, trainer.train(tasks)):
-        candidate = trainer.add("added units", fitted[0].label, split, result)
-        fitted += [candidate] * (not result.fault)
-    return fitted
+    larger_ones = trainer.fit(tasks, "added units", fitted[0].label)
+    return fitted + [candidate for candidate in larger_ones if not candidate.checkpoint.fault]
 
 
 def _mean(errors: Array) -> float:

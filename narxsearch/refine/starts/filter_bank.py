@@ -83,7 +83,11 @@ def reduced_network(
         states = np.vstack([trace[:, : len(full.a)] for trace in traces])
     system = _truncated(full, states, model_class.n_units)
     errors = batch.free_run(system.network(regressors)) - batch.filled.targets
-    return system.network(regressors, kalman_gain(system, errors, problem.settings.washout))
+    washout = problem.settings.washout
+    # Errors that last tell less than white noise of their size would.
+    lasting = [min(len(column) / independent_samples(column), washout) for column in errors.T]
+    variances = (errors.var(axis=0) + EXACT) * lasting
+    return system.network(regressors, kalman_gain(system, variances, washout))
 
 
 def _regress(
@@ -144,11 +148,13 @@ def _truncated(system: System, states: Array, order: int) -> System:
     return System(reduce @ a @ expand, reduce @ b, c @ expand, d)
 
 
-def kalman_gain(system: System, errors: Array, washout: int) -> Array:
-    """The steady Kalman gain by which measurements set the slow states in a washout."""
+def kalman_gain(system: System, variances: Array, washout: int) -> Array:
+    """The steady Kalman gain by which measurements set the slow states in a washout.
+
+    `variances` are those of each output's white noise.
+    """
     a, _, c, _ = system
-    lasting = [min(len(column) / independent_samples(column), washout) for column in errors.T]
-    noise = np.diag((errors.var(axis=0) + EXACT) * lasting)
+    noise = np.diag(variances)
     try:
         covariance = solve_discrete_are(a.T, c.T, np.eye(len(a)) / washout**2, noise)
     except ValueError as error:  # how SciPy reports a problem that is too ill-conditioned

@@ -62,6 +62,11 @@ class CandidateTrainer:
         for listener in self._listeners:
             listener.on_stage_start(self._stage, name)
 
+    def fit(self, tasks: list[Task], start: str, parent: str) -> list[Candidate]:
+        """Trains the tasks, and puts on record those that succeed, under the label `parent`."""
+        results = zip(tasks, self.train(tasks), strict=True)
+        return [self.add(start, parent, task.split, result) for task, result in results if result]
+
     def train(self, tasks: list[Task], until: float = math.inf) -> list[Checkpoint | None]:
         """Each task's result, or None if it failed. Tasks end early at `until` seconds."""
         until = min(until, self.deadline(TRAINING_ENDS))
