@@ -21,8 +21,8 @@ class Challenge(Protocol):
     ) -> Selection:
         """`selection` itself, or one whose `criterion` is the new one.
 
-        It trains with `trainer.train([Task(criterion=…)])`, between `trainer.begin_stage` and
-        `trainer.end_stage`, and puts each result on record with `trainer.add`.
+        It trains with `trainer.fit([Task(criterion=…)], …)`, between `trainer.begin_stage` and
+        `trainer.end_stage`.
         """
 
 

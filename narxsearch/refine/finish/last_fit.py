@@ -120,8 +120,7 @@ def _with_best(
     has_tanh = parent.checkpoint.network.n_nonlinear > 0
     if has_tanh and not trainer.certified and loop_gain(parent) < _NEAR:
         tasks.append(replace(task, certified=True))
-    results = filter(None, trainer.train(tasks))
-    fitted = [trainer.add(start, parent.label, JOINED, result) for result in results]
+    fitted = trainer.fit(tasks, start, parent.label)
     was_sound = not parent.checkpoint.fault
     passed = [
         c for c in fitted if c.penalised_error < math.inf and not (was_sound and c.checkpoint.fault)

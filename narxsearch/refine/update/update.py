@@ -76,9 +76,7 @@ def updates(
     whole = JOINED if data.joined else splits[-1]
 
     def tried(task: Task, places: list[Split]) -> list[Candidate]:
-        tasks = [replace(task, split=split) for split in places]
-        results = zip(places, trainer.train(tasks), strict=True)
-        return [trainer.add("update", trial, split, result) for split, result in results if result]
+        return trainer.fit([replace(task, split=split) for split in places], "update", trial)
 
     def chosen(
         groups: list[list[Task]], places: list[Split], held_out: bool
