@@ -55,6 +55,8 @@ class Disturbance(NamedTuple):
 
 
 WHITE = Disturbance()
+# Errors that mostly last for some tens of samples.
+COLOURED = Disturbance(30, 0.95)
 
 
 def _filters(disturbance: Disturbance, batch: Batch) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from narxsearch.model.model_class import ModelClass
-from narxsearch.problem.disturbance import WHITE, Disturbance
+from narxsearch.problem.disturbance import COLOURED, WHITE, Disturbance
 from narxsearch.refine.checkpoint import Fitting
 
 # The choices of a random start. Sizes are the units added, and how many of them are tanh.
@@ -15,7 +15,7 @@ _SHRINKAGES = (0.0, 0.02, 0.05, 0.15, 0.5, 2.0)
 _DISTURBANCES = (
     WHITE,
     WHITE,
-    Disturbance(30, 0.95),
+    COLOURED,
     Disturbance(300, 0.9),
     Disturbance(300, 0.999),
 )

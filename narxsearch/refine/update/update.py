@@ -14,9 +14,9 @@ from narxsearch.model.model import Model
 from narxsearch.model.stability import saturated_radius
 from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.problem.criterion import FREE_RUN, Criterion
-from narxsearch.problem.disturbance import Disturbance
+from narxsearch.problem.disturbance import COLOURED
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
-from narxsearch.refine.checkpoint import Fitting
+from narxsearch.refine.checkpoint import GENTLE, PLAIN
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.stored import StoredStart
@@ -31,13 +31,8 @@ _RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
     ((),),
     (("output gain",), ("input gain",), ("output offset",), ("input offset",)),
     (("output gain", "output offset"), ("input gain", "input offset")),
-    (("output gain", "output offset", "input gain", "input offset"),),
 )
 _OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offset",),))
-# A short record's washout leaves the slow states wrong, which must not pass for a change.
-_SLOW_ERROR = Disturbance(300, 0.95)
-# Then all weights may move, ever more freely.
-_SHRINKAGES = (10.0, 1.0, 0.05)
 
 
 def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
@@ -97,18 +92,17 @@ def updates(
 
     # So few numbers need nothing held out, and one unbroken run tells them apart best.
     start = StoredStart(stored.model_class, stored.network.weights.tolist(), ())
-    fitting = Fitting(disturbance=_SLOW_ERROR, stops_early=False)
+    # A short record's washout leaves the slow states wrong, which must not pass for a change.
+    fitting = PLAIN._replace(disturbance=COLOURED)
     task = Task(split=whole, steps=0, origin=start, fitting=fitting, criterion=criterion)
     groups = [
         [replace(task, origin=start._replace(free=free)) for free in group]
         for group in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
     ]
     task, last = chosen(groups, [whole], held_out=False)
-    freer = [
-        [replace(task, steps=FEW_STEPS, fitting=fitting._replace(shrinkage=s))]
-        for s in _SHRINKAGES * may_move
-    ]
-    task, members = chosen([[task], *freer], splits, held_out=True)
+    # Then all weights may move, shrunk towards those.
+    free = replace(task, steps=FEW_STEPS, fitting=fitting._replace(shrinkage=GENTLE.shrinkage))
+    task, members = chosen([[task], [free]] if may_move else [[task]], splits, held_out=True)
     if not members:
         return
     problems = [data[member.split] for member in members]
@@ -149,7 +143,7 @@ def _error(data: TrainingData, team: list[Candidate], held_out: bool) -> float:
     for candidate in team:
         problem = data[candidate.split]
         batch = problem.validation if held_out and problem.validation else problem.train
-        disturbance = problem.criterion.disturbance_or(_SLOW_ERROR)
+        disturbance = problem.criterion.disturbance_or(COLOURED)
         scores = problem.score_run(batch.free_run(candidate.checkpoint.network), batch, disturbance)
         squares.append(scores.relative_error**2)
     return math.sqrt(np.mean(squares))
