@@ -8,8 +8,7 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
@@ -36,10 +35,14 @@ _REGRESSION_SAMPLES = 12_000
 _HORIZONS = (1, 1, 3, 10, 22)
 _LONG_HORIZONS = (50, 150, 400)
 _ORIGINS = 400
-_ORDERS = (2, 5, 10, 20, 35)
+_ORDERS = (2, 10, 35)
 _MOST_FEATURES = 350
-_TRUSTS = (0.9, 0.0, 0.6, 0.97, 0.995)
+# The share of the innovation model that is left after each sample without a measurement.
+_TRUSTS = (0.9, 0.0, 0.995)
+# The measurements for which an offset is kept without a new one.
 _HOLDS = (1000.0, 100.0, 30.0)
+# The sizes to try for each kind of noise.
+_VARIANCES = (1e-2, 1e2)
 _RESTARTS = 64
 _RESTART_SAMPLES = 300
 # In samples: how long a passing disturbance lasts, and how soon an offset is followed.
@@ -58,16 +61,6 @@ class _Noise(NamedTuple):
     # In the direction of the fed-back output, and in those that the state takes by itself.
     equation: float = 0.0
     state: float = 0.0
-    offset_is_load: bool = False
-
-
-_POWERS = tuple(10.0**power for power in range(-4, 5))
-_CHOICES: dict[str, Sequence[Any]] = {
-    "passing": (0.0, *_POWERS[1:]),
-    "equation": (0.0, *_POWERS[1:]),
-    "state": (0.0, *_POWERS),
-    "offset_is_load": (False, True),
-}
 
 
 def fitted_gains(model: Model, recordings: list[Recording], *, refit_start: bool = True) -> Gains:
@@ -122,7 +115,7 @@ def _simplest(
     return options[int(np.argmin([gains_enough(ratio, 1, margin) for ratio in ratios]))]
 
 
-def _varied(noise: _Noise, name: str, value: Any) -> _Noise:
+def _varied(noise: _Noise, name: str, value: float) -> _Noise:
     return noise._replace(**{name: value})
 
 
@@ -175,9 +168,7 @@ class _Tuner:
         model = self.model
         return Filter(model.network, gains, len(model.signals.inputs), model.washout)
 
-    def error(self, gains: Gains | None, horizons: Sequence[int] = _HORIZONS) -> float:
-        if gains is None:
-            return math.inf
+    def error(self, gains: Gains, horizons: Sequence[int] = _HORIZONS) -> float:
         horizons = [min(horizon * self.interval, _LONG_HORIZONS[-1]) for horizon in horizons]
         errors = errors_ahead(self.filter(gains), self.parts, horizons, _ORIGINS)
         sizes = _log_sizes(errors)
@@ -204,48 +195,33 @@ class _Tuner:
         noises = [
             _varied(_Noise(0.0), name, size)
             for name in ("equation", "state")
-            for size in _POWERS[1::2]
+            for size in _VARIANCES
         ]
         gains = [g for noise in noises if (g := self._kalman(noise, with_offset=False)) is not None]
         best = min((gain[: len(self._loop)] for gain in gains), key=error, default=self._feedback)
         return _simplest([self._feedback, best], error, CLEAR)
 
     def tracking_gains(self, start: Array) -> Gains:
-        """Each of the noise's settings is moved in turn, for as long as that helps."""
-
-        @cache
-        def gains_for(noise: _Noise) -> Gains | None:
-            if (gain := self._kalman(noise)) is None:
-                return None
-            pole = math.exp(-1 / _PASSING_TIME)
-            return Gains(start=start, tracking=gain, pole=pole, offset_is_load=noise.offset_is_load)
-
-        error = cache(lambda noise: self.error(gains_for(noise)))
-        plain = _Noise(offset_is_load=self._integrates)
-        firsts = [
-            _varied(plain, name, size)
-            for name in ("passing", "equation", "state")
-            for size in (1e-2, 1e2)
+        """The best with one kind of noise beside the offset, or with none."""
+        noises = [_Noise(0.0)]
+        noises += [_varied(_Noise(), name, size) for name in _Noise._fields for size in _VARIANCES]
+        pole = math.exp(-1 / _PASSING_TIME)
+        options = [
+            Gains(start=start, tracking=gain, pole=pole, offset_is_load=self._integrates)
+            for noise in noises
+            if (gain := self._kalman(noise)) is not None
         ]
-        noise = min([plain._replace(passing=0.0), *firsts], key=error)
-        last = None
-        while noise != last:
-            last = noise
-            for name, choices in _CHOICES.items():
-                if name != "offset_is_load" or not self._integrates:
-                    at = choices.index(getattr(noise, name))
-                    near = [_varied(noise, name, c) for c in choices[max(at - 1, 0) : at + 2]]
-                    noise = _simplest([noise, *near], error)
-        return gains_for(noise) or replace(self._forcing, start=start)
+        return min(options, key=self.error, default=replace(self._forcing, start=start))
 
     def _kalman(self, noise: _Noise, *, with_offset: bool = True) -> Array | None:
         (n, p) = self._feedback.shape
         feedback = self._feedback
         variances = self._variances
         pole = math.exp(-1 / _PASSING_TIME)
+        is_load = self._integrates and with_offset
         identity = np.eye(p)
         a = block_diag(self._loop, pole * identity, with_offset * identity)
-        a[:n, -p:] = noise.offset_is_load * feedback
+        a[:n, -p:] = is_load * feedback
         c = np.hstack([self._readout, identity, identity])
         # The offset competes with all the other noises, at their slowest.
         slow = (
@@ -255,7 +231,7 @@ class _Tuner:
             + noise.state * self._state_gain
         )
         offset = slow / _OFFSET_TIME**2 * with_offset
-        offset /= self._load_gain if noise.offset_is_load else 1
+        offset /= self._load_gain if is_load else 1
         within = noise.equation * feedback @ variances @ feedback.T + noise.state * self._spread
         q = block_diag(within + EXACT * np.eye(n), noise.passing * variances, offset * variances)
         # The error in the fed-back output is in the measured one too.
