@@ -26,6 +26,7 @@ from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial, 
 from narxsearch.search.sdrr import SDRRSampler
 from narxsearch.search.settings import USUAL_TRIALS, OwnSampler, Search
 from narxsearch.search.space import SearchSpace
+from narxsearch.thresholds import EXACT
 from narxsearch.training.outcome import Outcome, train_class
 
 # Optuna's own samplers are asked this many trials at a time, on any number of workers.
@@ -137,7 +138,9 @@ class _Runner:
         size = len(model_class.regressors) + model_class.n_units
         value = outcome.value
         if self.search.sampler == "grid" or self._refining or model_class.own is not None:
-            held_out = outcome.metric[1] if outcome.metric else outcome.validation.relative_error
+            # Exact classes differ only by rounding, so the smallest must win.
+            error = max(outcome.validation.relative_error, EXACT)
+            held_out = outcome.metric[1] if outcome.metric else error
             return held_out if value < math.inf else value, size
         if outcome.tie and outcome.tie.contradicts_bound:
             return -1.0, outcome.tie.error
