@@ -1,6 +1,7 @@
 """After the fit of the free run: whether the evidence calls for the prediction error instead."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -72,20 +73,26 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
     # Through a controller, the present input gives the output away. Both may then see it.
     direct = [s - network.n_outputs for s, delay in network.lags if delay == 0]
     direct = [index for index in direct if index in evidence.account.fed_back]
-    own = _mean(evidence.prediction_error(network, direct))
-    linear = _mean(evidence.prediction_error(evidence.linear, direct))
+
+    def error_of(each: Network) -> float:
+        return _mean(evidence.prediction_error(each, direct))
+
+    own = error_of(network)
+    linear = error_of(evidence.linear)
     is_kept = bool(data.known and data.known.closed_loop) or (
-        _account_stands(evidence, own, linear, selection) and _responses_differ(evidence, selection)
+        not gains_enough(linear, own, CLEAR)
+        and _account_stands(evidence, selection, error_of)
+        and _responses_differ(evidence, selection)
     )
     signals = ", ".join(data.dataset.signals.outputs)
     return Comparison("prediction_error", signals, math.log(own), math.log(linear), bool(is_kept))
 
 
-def _account_stands(evidence: Evidence, own: float, linear: float, selection: Selection) -> bool:
-    """`own` and `linear` are the prediction errors of the selected network and of the account."""
+def _account_stands(
+    evidence: Evidence, selection: Selection, error_of: Callable[[Network], float]
+) -> bool:
+    """Whether the account can be trusted over the free run. `error_of` is the prediction error."""
     account = evidence.account
-    if gains_enough(linear, own, CLEAR):
-        return False
     if not account.fed_back:
         # Held-out rows are no judge even here: they reward a free run for following a drift.
         return account.is_whole and evidence.is_sure
@@ -94,8 +101,12 @@ def _account_stands(evidence: Evidence, own: float, linear: float, selection: Se
         return False
     # A free run's bias comes from what it cannot explain, so a small error leaves little room.
     assert selection.held_out_errors is not None
-    is_far_off = rms_of(selection.held_out_errors).mean() > _MISLEADING_ERROR
-    return account.is_whole or is_far_off or gains_enough(own, linear, CLEAR)
+    if account.is_whole or rms_of(selection.held_out_errors).mean() > _MISLEADING_ERROR:
+        return True
+    # One model may predict poorly by chance. A bias would show in all that learnt the free run.
+    linear = error_of(evidence.linear)
+    models = [selection.best, *selection.members]
+    return all(gains_enough(error_of(each.checkpoint.network), linear, CLEAR) for each in models)
 
 
 def _responses_differ(evidence: Evidence, selection: Selection) -> bool:
