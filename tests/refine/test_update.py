@@ -54,6 +54,17 @@ def test_an_unchanged_plant_keeps_its_model_and_its_range(old):
         NarxSearch(start_from=3).fit(u, y)
 
 
+@pytest.mark.slow
+def test_an_update_takes_no_step_that_brings_a_fault(old, monkeypatch):
+    def fault_if_moved(data, network):
+        return "" if np.allclose(network.weights, old.network.weights) else "runs away"
+
+    monkeypatch.setattr("narxsearch.refine.tournament.tasks.first_fault", fault_if_moved)
+    u, y = plant(200, seed=1, noise=0.03)
+    updated = NarxSearch(start_from=old, n_jobs=1).fit(u, 1.2 * y).model_
+    np.testing.assert_allclose(updated.network.weights, old.network.weights)
+
+
 def test_the_run_names_its_parent_and_a_resume_needs_the_same_one(narxsearch, rig, store):
     assert narxsearch(*rig, "output_dir=first", "tracking.trials=steps")[0] == 0
     u, y = plant(300, seed=1)

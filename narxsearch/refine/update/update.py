@@ -76,13 +76,15 @@ def updates(
     def chosen(
         groups: list[list[Task]], places: list[Split], held_out: bool
     ) -> tuple[Task, list[Candidate]]:
-        """Each group is freer than the last, and must gain enough to replace it."""
+        """Each group is freer than the last. To replace it, it must gain and add no fault."""
         best: tuple[Task, list[Candidate]] = groups[0][0], []
         least = math.inf
         for group in groups:
             teams = [(task, tried(task, places)) for task in group]
             errors = [
-                _error(data, team, held_out) if len(team) == len(places) else math.inf
+                _error(data, team, held_out)
+                if len(team) == len(places) and (_fails(best[1]) or not _fails(team))
+                else math.inf
                 for _, team in teams
             ]
             if gains_enough(least, min(errors), WORTHWHILE):
@@ -136,6 +138,11 @@ def _what_the_log_tells(stored: Model, evidence: Evidence | None) -> tuple[Crite
     is_unsteady = saturated_radius(stored.network) > 1 - 1 / len(inputs)
     predicts = is_controlled and (has_changed or is_unsteady)
     return evidence.criterion if predicts else FREE_RUN, has_changed
+
+
+def _fails(team: list[Candidate]) -> bool:
+    """Whether none of them passes the stress test."""
+    return all(candidate.checkpoint.fault for candidate in team)
 
 
 def _error(data: TrainingData, team: list[Candidate], held_out: bool) -> float:
