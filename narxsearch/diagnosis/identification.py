@@ -99,6 +99,15 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
             fits.append(fit)
         return min(fits, key=criterion)
 
+    rng = np.random.default_rng(0)
+
+    def hopped(model: BoxJenkins) -> BoxJenkins:
+        """The likelihood has several peaks, so descend again from random moves of the lags."""
+        for noise in NOISES * thorough:
+            lags = model.shape[4:] + rng.normal(size=len(model.shape) - 4)
+            model = tried(replace(model, shape=np.r_[noise, np.minimum(lags, 0)]))
+        return model
+
     best = tried(_scanned(series, choices))
     # A dead time that a scan took by chance would otherwise stay.
     if (usual := Form(tuple(d[0] for d in choices.delays), best.form.integrates)) != best.form:
@@ -112,12 +121,13 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
     if choices.integrates is None and not series.has_gaps and _seems_unstable(series):
         shape = np.r_[NOISES[-1], lag_shape(0.3) * series.n_inputs]
         best = tried(BoxJenkins(series, replace(usual, shared_pole=True), shape), LAST_STEPS)
+    best = hopped(best)
     for index, direction in product(range(series.n_inputs * thorough), (-1, 1)):
         before = None
         while before is not best and (later := _shifted(best, index, direction, choices)):
             before = best
             best = tried(later)
-    best = tried(best, LAST_STEPS)
+    best = tried(hopped(best), LAST_STEPS)
     if choices.integrates is None and not best.form.shared_pole:
         # An integrator's F has no β, so its prior should cost nothing.
         shape = best.shape.copy()

@@ -10,35 +10,39 @@ from narxsearch.model.regressors import Regressor
 from narxsearch.problem.batch import Batch
 from narxsearch.refine.starts.filter_bank import System, kalman_gain
 
-# The gain that sets the units in a washout is the Kalman gain for white noise of this size.
-_NOISE = 0.01
+# The gain that sets the units in a washout is tried for white noise of these sizes.
+_NOISES = (1.0, 0.01)
 
 
 def linear_network(models: list[BoxJenkins], batch: Batch) -> Network:
     """The plants of `models` as one network of linear units on the delayed inputs.
 
     Prediction errors cannot tell a level, or an integrator's drift, from a slow disturbance. So
-    those are fitted to the runs on `batch`.
+    those are fitted to the runs on `batch`, and so is the Kalman gain of the washout.
     """
     pairs = {pair for model in models for pair in enumerate(model.form.delays, len(models))}
     regressors = tuple(Regressor(*pair) for pair in sorted(pairs))
-    zeros = np.zeros(len(models))
-    variances = np.full(len(models), _NOISE**2)
-    try:
-        gain = kalman_gain(_system(models, regressors, zeros), variances, batch.washout)
-    except np.linalg.LinAlgError:
-        gain = None
 
-    def network(levels: Array) -> Network:
+    def network(levels: Array, gain: Array | None) -> Network:
         return _system(models, regressors, levels).network(regressors, gain)
 
-    def errors(levels: Array) -> Array:
-        return np.where(batch.known, batch.free_run(network(levels)) - batch.targets, 0)
+    def errors(levels: Array, gain: Array | None) -> Array:
+        return np.where(batch.known, batch.free_run(network(levels, gain)) - batch.targets, 0)
 
-    # Each output's errors are linear in its own level.
-    base = errors(zeros)
-    slopes = errors(zeros + 1) - base
-    return network(np.nan_to_num(-np.sum(base * slopes, axis=0) / np.sum(slopes**2, axis=0)))
+    zeros = np.zeros(len(models))
+    found = []
+    for noise in _NOISES:
+        try:
+            gain = kalman_gain(_system(models, regressors, zeros), zeros + noise**2, batch.washout)
+        except np.linalg.LinAlgError:
+            gain = None
+        # Each output's errors are linear in its own level.
+        base = errors(zeros, gain)
+        slopes = errors(zeros + 1, gain) - base
+        levels = np.nan_to_num(-np.sum(base * slopes, axis=0) / np.sum(slopes**2, axis=0))
+        size = np.nan_to_num(np.mean((base + levels * slopes) ** 2), nan=np.inf)
+        found.append((size, network(levels, gain)))
+    return min(found, key=lambda pair: pair[0])[1]
 
 
 def _system(models: list[BoxJenkins], regressors: tuple[Regressor, ...], levels: Array) -> System:
