@@ -14,7 +14,7 @@ WORTHWHILE = 0.02
 CLEAR = 0.05
 # Leaving data out.
 LARGE = 0.1
-# The best of hundreds of tries.
+# Overruling held-out data, or the best of hundreds of tries.
 DECISIVE = 0.15
 
 # In standard errors: enough to report, to choose a model's form, and to contradict the user.

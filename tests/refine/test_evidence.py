@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from plants import controlled
 
+from narxsearch import NarxSearch
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.treatments import NOTHING
 from narxsearch.diagnosis.box_jenkins import BoxJenkins
@@ -59,3 +60,13 @@ def test_the_account_is_as_likely_as_the_best_of_many_random_starts(records, nam
 def test_a_washout_does_not_throw_the_account_of_a_noisy_record_off(records):
     evidence = evidence_of_record(records, "leaf_river", slice(0, 660, 2))
     assert evidence.free_run_error(evidence.linear).item() < 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_account_that_runs_far_off_on_held_out_rows_is_not_returned(records):
+    arrays = np.load(records / "field/ballbeam.npz")
+    u, y = arrays["u"], arrays["y"]
+    model = NarxSearch(effort=0.1, n_trials=30, n_jobs=1).fit(u[:333], y[:333]).model_
+    errors = (model.simulate(u[333:], y[333:][: model.washout]) - y[333:])[model.washout :]
+    assert np.sqrt(np.mean(errors**2)) < 3 * y.std()

@@ -9,6 +9,7 @@ import numpy as np
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array
+from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
 from narxsearch.optimize.costs import MANY_STEPS
 from narxsearch.problem.checks import against_knowledge
@@ -19,9 +20,10 @@ from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.random_units import Draw
 from narxsearch.refine.starts.space import StartSpace
 from narxsearch.refine.starts.stored import StoredStart
+from narxsearch.refine.tournament.judging import held_out_errors
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
-from narxsearch.thresholds import CLEAR, gains_enough
+from narxsearch.thresholds import CLEAR, DECISIVE, gains_enough
 
 # As a share of the outputs' spread.
 _MISLEADING_ERROR = 1 / 3
@@ -93,18 +95,25 @@ def _account_stands(
 ) -> bool:
     """Whether the account can be trusted over the free run. `error_of` is the prediction error."""
     account = evidence.account
+    errors = selection.held_out_errors
+    assert errors is not None
+    linear = error_of(evidence.linear)
     if not account.fed_back:
-        # Held-out rows are no judge even here: they reward a free run for following a drift.
-        return account.is_whole and evidence.is_sure
+        # Held-out rows can judge here, though they reward a free run for following a drift.
+        folds = evidence.data.levels[-1]
+        rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in folds])
+        sizes = _mean(rms_of(rivals)), _mean(rms_of(errors))
+        runs_worse = gains_enough(*sizes, CLEAR, independent_samples(errors))
+        own = error_of(selection.best.checkpoint.network)
+        is_as_good = not runs_worse or gains_enough(own, linear, DECISIVE)
+        return account.is_whole and evidence.is_sure and is_as_good
     # Giving up the free run takes a loop that could have kept such a plant in range.
     if evidence.criterion.horizon and not account.controlled:
         return False
     # A free run's bias comes from what it cannot explain, so a small error leaves little room.
-    assert selection.held_out_errors is not None
-    if account.is_whole or rms_of(selection.held_out_errors).mean() > _MISLEADING_ERROR:
+    if account.is_whole or rms_of(errors).mean() > _MISLEADING_ERROR:
         return True
     # One model may predict poorly by chance. A bias would show in all that learnt the free run.
-    linear = error_of(evidence.linear)
     models = [selection.best, *selection.members]
     return all(gains_enough(error_of(each.checkpoint.network), linear, CLEAR) for each in models)
 
