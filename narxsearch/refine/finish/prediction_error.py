@@ -83,7 +83,7 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
     linear = error_of(evidence.linear)
     is_kept = bool(data.known and data.known.closed_loop) or (
         not gains_enough(linear, own, CLEAR)
-        and _account_stands(evidence, selection, error_of)
+        and _account_stands(evidence, selection, own, linear, error_of)
         and _responses_differ(evidence, selection)
     )
     signals = ", ".join(data.dataset.signals.outputs)
@@ -91,22 +91,28 @@ def _compared(evidence: Evidence, network: Network, selection: Selection) -> Com
 
 
 def _account_stands(
-    evidence: Evidence, selection: Selection, error_of: Callable[[Network], float]
+    evidence: Evidence,
+    selection: Selection,
+    own: float,
+    linear: float,
+    error_of: Callable[[Network], float],
 ) -> bool:
-    """Whether the account can be trusted over the free run. `error_of` is the prediction error."""
+    """Whether the account can be trusted over the free run.
+
+    `own` and `linear` are the selected network's and the account's prediction error, by `error_of`.
+    """
     account = evidence.account
     errors = selection.held_out_errors
     assert errors is not None
-    linear = error_of(evidence.linear)
     if not account.fed_back:
+        if not (account.is_whole and evidence.is_sure):
+            return False
         # Held-out rows can judge here, though they reward a free run for following a drift.
         folds = evidence.data.levels[-1]
         rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in folds])
         sizes = _mean(rms_of(rivals)), _mean(rms_of(errors))
         runs_worse = gains_enough(*sizes, CLEAR, independent_samples(errors))
-        own = error_of(selection.best.checkpoint.network)
-        is_as_good = not runs_worse or gains_enough(own, linear, DECISIVE)
-        return account.is_whole and evidence.is_sure and is_as_good
+        return not runs_worse or gains_enough(own, linear, DECISIVE)
     # Giving up the free run takes a loop that could have kept such a plant in range.
     if evidence.criterion.horizon and not account.controlled:
         return False
@@ -114,8 +120,10 @@ def _account_stands(
     if account.is_whole or rms_of(errors).mean() > _MISLEADING_ERROR:
         return True
     # One model may predict poorly by chance. A bias would show in all that learnt the free run.
-    models = [selection.best, *selection.members]
-    return all(gains_enough(error_of(each.checkpoint.network), linear, CLEAR) for each in models)
+    return gains_enough(own, linear, CLEAR) and all(
+        gains_enough(error_of(member.checkpoint.network), linear, CLEAR)
+        for member in selection.members
+    )
 
 
 def _responses_differ(evidence: Evidence, selection: Selection) -> bool:
