@@ -19,19 +19,20 @@ from narxsearch.data.arrays import LARGEST_VALUE, as_recordings, column_names, i
 from narxsearch.data.gaps import split_at_gaps
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset
+from narxsearch.data.runs import split_runs
 from narxsearch.data.treatments import Treat
 from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.io.known import Known
 from narxsearch.io.reading.units import units_in_names
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import given_model
 from narxsearch.pickling import public
 from narxsearch.pipeline import run_search
-from narxsearch.problem.known import Known
 from narxsearch.problem.settings import Training
 from narxsearch.report.assessment import Assessment
-from narxsearch.report.cautions import cautions
+from narxsearch.report.cautions import all_warnings
 from narxsearch.report.tables import candidates_table, front_table, trials_table
 from narxsearch.result import SearchResult
 from narxsearch.search.objective import Objective
@@ -75,7 +76,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         start_from: A `Model`, or the path of its file, to update instead of searching afresh.
         treat: Whether bad values, gaps, dead times and feedback are treated: True, False, or like
             `{"gaps": False}`.
-        known: What you know of the plant, like `{"gains": {"level": {"valve": [0, None]}}}`.
+        known: What you know of the plant, like `{"gains": {"level": {"valve": [0, None]}}}` or
+            `{"angles": {"heading": 360}}`. It takes each `known` key of the config.
+        run: The column of X each of whose values marks one recording.
         random_state: The seed.
         n_jobs: The number of worker processes; -1 is one for each core. It changes no result.
         timeout: The seconds to spend.
@@ -89,8 +92,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         trials_: A DataFrame with a row for each class that was tried.
         candidates_: One with a row for each model in refinement.
         front_: One with the best `model` of each size, and its `n_parameters` and `held_out_rmse`.
-        warnings_: Reasons for care, each a `Note`.
-        dead_times_: Each input's dead time in samples, or None.
+        warnings_: Reasons for care, each a `Note`, with the most urgent first.
+        dead_times_: Each input's dead time in the model, in whole samples, or None if it is unused.
         noise_bound_estimate_: The 99.9th percentile of each output's absolute training error.
         run_id_: The MLflow run, if it was tracked.
 
@@ -126,6 +129,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         start_from: Any = None,
         treat: Any = True,
         known: Any = None,
+        run: str | None = None,
         random_state: Any = 0,
         n_jobs: int | None = -1,
         timeout: float | None = None,
@@ -155,6 +159,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.start_from = start_from
         self.treat = treat
         self.known = known
+        self.run = run
         self.random_state = random_state
         self.n_jobs = n_jobs
         self.timeout = timeout
@@ -196,12 +201,12 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.front_ = front_table(result.front)
         with np.errstate(all="ignore"):
             assessment = Assessment(result)
-            self.warnings_ = result.notes + cautions(assessment)
+            self.warnings_ = all_warnings(assessment)
             self.noise_bound_estimate_ = assessment.noise_estimate
         for note in result.notes:
             warnings.warn(note, stacklevel=2)
         self.n_features_in_ = len(dataset.signals.columns)
-        self.dead_times_ = dict(zip(dataset.signals.inputs, setup.dataset.dead_times, strict=False))
+        self.dead_times_ = result.dead_times
         first_x, first_y = (data[0] if is_several(data) else data for data in (X, y))
         if column_names(first_x) is not None:
             self.feature_names_in_ = np.array(dataset.signals.columns, dtype=object)
@@ -226,7 +231,11 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         self._require_width(X)
-        run = self.model_.simulate(X, y_init)
+        if self.run in getattr(X, "columns", ()) and y_init is None:
+            rows, inputs, _ = split_runs(X, None, str(self.run))
+            run = np.vstack(self.model_.simulate(inputs))[np.argsort(np.concatenate(rows))]
+        else:
+            run = self.model_.simulate(X, y_init)
         shape = (-1,) if self._output_is_flat else (-1, len(self.model_.signals.outputs))
         return [z.reshape(shape) for z in run] if isinstance(run, list) else run.reshape(shape)
 
@@ -252,15 +261,16 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         model = self.model_
         measured = []
         simulated = []
-        for recording in split_at_gaps(as_recordings(X, y, model.signals)[0]):
+        for recording in split_at_gaps(as_recordings(*self._runs(X, y), model.signals)[0]):
             washout = min(model.washout, len(recording) // 2)
             measured.append(recording.y[washout:])
-            simulated.append(model.simulate(recording.u, recording.y[:washout])[washout:])
+            run = model.simulate(recording.u, recording.y[:washout])[washout:]
+            simulated.append(measured[-1] + model.conventions.errors(run, measured[-1]))
         if not measured:
             raise NarxError("there is nothing to score: no row has its inputs and an output")
         outputs = np.concatenate(measured).T
         run = np.concatenate(simulated).T
-        if not (np.abs(run) <= LARGEST_VALUE).all():
+        if not (np.abs(run[~np.isnan(outputs)]) <= LARGEST_VALUE).all():
             return -np.inf
         pairs = zip(outputs, run, ~np.isnan(outputs), strict=True)
         return float(
@@ -321,14 +331,27 @@ class NarxSearch(RegressorMixin, BaseEstimator):
                 "Reshape your data to (samples, channels)"
             )
 
+    def _runs(self, u: Any, y: Any, *, required: bool = False) -> tuple[Any, Any]:
+        """A recording for each value of the column `run`, where there is such a column."""
+        pairs = list(zip(u, y, strict=False)) if is_several(u) and is_several(y) else [(u, y)]
+        if self.run is None or not (required or self.run in getattr(pairs[0][0], "columns", ())):
+            return u, y
+        split = [split_runs(*pair, self.run) for pair in pairs]
+        return [u for _, us, _ in split for u in us], [y for _, _, ys in split for y in ys]
+
     def _dataset(
         self, u: Any, y: Any, validation: tuple[Any, Any] | None, parent: Model | None = None
     ) -> Dataset:
+        u, y = self._runs(u, y, required=True)
         recordings, signals = as_recordings(u, y, parent.signals if parent else None)
         held_out = (
-            as_recordings(*validation, signals)[0] if validation else self.validation_fraction
+            as_recordings(*self._runs(*validation), signals)[0]
+            if validation
+            else self.validation_fraction
         )
-        dataset = prepare(signals, Parts(recordings, held_out), self.washout, Treat.of(self.treat))
+        declared = Known.of(self.known).declared(signals, parent.conventions if parent else None)
+        parts = Parts(recordings, held_out)
+        dataset = prepare(signals, parts, self.washout, Treat.of(self.treat), declared)
         numbers = [name for name in signals.names if name in signals.columns + signals.outputs]
         return replace(dataset, units=units_in_names(numbers))
 

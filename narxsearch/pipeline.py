@@ -103,7 +103,8 @@ def run_search(
         searched = Stage(0, "search", first, *data.whole.scores(first.network), classes.seconds)
         selection = refinement.selection
         data = data.under(selection.criterion if selection else data.criterion)
-        notes += describe_criterion(data, setup.evidence)
+        shares = selection.shares if selection else ()
+        notes += describe_criterion(data, setup.evidence, shares)
         label, model, fitted_on, errors = final_model(
             data,
             classes,
@@ -150,6 +151,7 @@ def run_search(
         comparisons=[*setup.dataset.comparisons, *(selection.comparisons if selection else ())],
         account=setup.evidence.account if setup.evidence else None,
         parent=setup.parent,
+        closed_loop=bool(any(shares) and setup.evidence and setup.evidence.account.fed_back),
     )
 
 

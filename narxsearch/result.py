@@ -41,11 +41,20 @@ class SearchResult:
     account: Account | None = None
     # The model that was updated.
     parent: Model | None = None
+    # Whether the model was fitted as one of a plant under feedback.
+    closed_loop: bool = False
 
     @property
     def is_network(self) -> bool:
         """Whether `model` is a `Model`, and not an `OwnModel` that only simulates."""
         return self.classes.space.own is None
+
+    @property
+    def dead_times(self) -> dict[str, int | None]:
+        """Each input's dead time in samples: the model's own, where it can be stepped."""
+        if self.is_network and self.model.signals.inputs:
+            return self.model.responses.dead_times()
+        return dict(zip(self.model.signals.inputs, self.dataset.dead_times, strict=False))
 
     @property
     def saw_validation(self) -> bool:

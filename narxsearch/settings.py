@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from narxsearch.errors import require_integer, require_number
+from narxsearch.io.known import Known
 from narxsearch.limits import MAX_UNITS
-from narxsearch.problem.known import Known
 from narxsearch.problem.settings import Training
 from narxsearch.search.families import family_of
 from narxsearch.search.settings import Search

@@ -10,6 +10,7 @@ from support import plant
 
 from narxsearch.data.record import Recording, Signals
 from narxsearch.diagnosis.preparation import Parts, prepare
+from narxsearch.io.known import Known
 from narxsearch.io.reading.formats import FORMATS
 from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
@@ -18,7 +19,6 @@ from narxsearch.optimize.penalties import PENALTIES
 from narxsearch.pipeline import run_search
 from narxsearch.problem.checks import CHECKS, against_knowledge, first_fault
 from narxsearch.problem.disturbance import WHITE
-from narxsearch.problem.known import Known
 from narxsearch.problem.settings import Training
 from narxsearch.refine import stages
 from narxsearch.refine.finish.criteria import CRITERIA

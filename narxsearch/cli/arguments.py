@@ -11,7 +11,9 @@ def as_key(text: str) -> Key | None:
 
 
 def file_format(flags: dict[str, Any]) -> FileFormat:
-    keys: dict[str, Any] = {name: as_key(flags[name]) for name in {"sheet", "time"} & set(flags)}
+    keys: dict[str, Any] = {
+        name: as_key(flags[name]) for name in {"sheet", "time", "run"} & set(flags)
+    }
     return FileFormat(**flags | keys)
 
 

@@ -41,6 +41,7 @@ def check(
     try:
         loaded = load_model(model)
         recordings = _read(loaded, files, inputs, outputs, options)
+        loaded = loaded.continuous
     except (NarxError, OSError) as error:
         print(f"error: {with_flags(str(error))}", file=sys.stderr)
         sys.exit(2)
@@ -80,7 +81,7 @@ def _read(
             log = read_signals(table, model, inputs, outputs, layout)
             if not log.signals.outputs:
                 raise NarxError(f"a check needs the measured {list(model.signals.outputs)}")
-            log = log.cleaned(EVERYTHING)
+            log = log.continuous(model.conventions).cleaned(EVERYTHING)
         for note in log.notes:
             print(f"warning: {source.short_name}: {with_flags(note)}", file=sys.stderr)
         recordings += split_at_gaps(log.pieces())

@@ -47,7 +47,10 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_f
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
 example, fit, inspect, simulate, check, export, rerun and ui each have a --help.
 """
-_OPEN_KEYS = ("known.gains", "known.dead_times", "family.", "search.sampler.", "search.metric.")
+_OPEN_KEYS = (
+    *(f"known.{key}" for key in ("gains", "dead_times", "angles", "limits", "before")),
+    *("family.", "search.sampler.", "search.metric."),
+)
 _MODULES = {
     "example": "example",
     "rerun": "rerun",

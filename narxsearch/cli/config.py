@@ -2,7 +2,7 @@
 
 import dataclasses
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,12 @@ from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.errors import NarxError, require_choice, require_integer
 from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.io.files import load_files
+from narxsearch.io.known import Known
 from narxsearch.io.reading.sources import find_paths
 from narxsearch.io.reading.table import FileFormat
 from narxsearch.limits import MAX_ROWS
+from narxsearch.model.model import Model
 from narxsearch.model.synthetic import synthetic_dataset
-from narxsearch.problem.known import Known
 from narxsearch.problem.settings import Training
 from narxsearch.report.outputs import PAPER_TABLES
 from narxsearch.search.families import FAMILIES
@@ -165,8 +166,8 @@ class Config:
             family=family_from(self.family),
         )
 
-    def dataset(self, units: Mapping[str, str] | None = None) -> Dataset:
-        """Signals in files are converted to `units`, where given."""
+    def dataset(self, parent: Model | None = None) -> Dataset:
+        """Signals in files take the units and the conventions of the model to update."""
         data = self.data
         treat = self.treat
         require_choice("data.name", data.name, ("synthetic", "file", *BENCHMARKS))
@@ -183,12 +184,17 @@ class Config:
                 washout=self.washout,
                 options=data,
                 treat=treat,
-                units=units,
+                units=parent.units if parent else None,
+                known=self.known,
+                inherited=parent.conventions if parent else None,
             )
         for name, default in vars(Data()).items():
             is_used = name == "name" or (name in ("n_samples", "seed") and data.name == "synthetic")
             if getattr(data, name) != default and not is_used:
                 raise NarxError(f"data.{name} has no effect with data={data.name}; use data=file")
+        known = self.known
+        if known.angles or known.counters or known.limits or known.before:
+            raise NarxError("known.angles, counters, limits and before are for data=file")
         if data.name != "synthetic":
             if self.washout is not None:
                 raise NarxError(f"data={data.name} has the benchmark's own washout; leave it unset")

@@ -12,6 +12,7 @@ FORMAT_FLAGS = {
     "separator": "CHARACTER",
     "encoding": "NAME",
     "sheet": "NAME",
+    "run": "COLUMN",
 }
 
 

@@ -83,7 +83,7 @@ def run_job(
         raise NarxError("tracking.register_as works only with family=esn or polynomial")
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(visible=not quiet))
-        dataset = config.dataset(parent.units if parent else None)
+        dataset = config.dataset(parent)
         if data_hash not in (None, dataset.fingerprint()):
             raise NarxError(
                 f"the data have changed since that search: their hash was {data_hash:.12} and is "

@@ -21,7 +21,7 @@ from narxsearch.io.reading.sources import find_paths, naming
 from narxsearch.io.selection import only_source, open_table
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
-from narxsearch.problem.metrics import fit_percent, rmse
+from narxsearch.problem.metrics import fit_percent
 from narxsearch.report.formats import to_csv
 
 
@@ -49,7 +49,7 @@ def simulate(
         table = open_table(only_source(file), names, layout)
         with naming(file):
             log = read_signals(table, loaded, inputs, outputs, layout)
-            log = log.cleaned(treat, trust_inputs=True)
+            log = log.cleaned_as_logged(loaded.conventions, treat, trust_inputs=True)
     except NarxError as error:
         raise NarxError(with_flags(str(error))) from None
     u = log.recording.u
@@ -64,10 +64,13 @@ def simulate(
     print(with_flags(describe_origin([(file.name, log)], treat).describe()), file=sys.stderr)
     for note in dict.fromkeys([*log.notes, *(str(warning.message) for warning in caught)]):
         print(f"warning: {with_flags(note)}", file=sys.stderr)
+    errors = loaded.conventions.errors(
+        np.transpose([columns[n] for n in loaded.signals.outputs]), y
+    )
     for i, name in enumerate(loaded.signals.outputs):
         rows = scored & ~np.isnan(y[:, i])
         if rows.sum() > 1:
-            size = rmse(y[rows, i], columns[name][rows])
+            size = np.sqrt(np.mean(errors[rows, i] ** 2))
             fit = fit_percent(size, y[rows, i].std())
             print(f"{name}: FIT {fit:.2f}%, RMSE {size:.4g}", file=sys.stderr)
     if log.time_column is not None and log.time_column not in columns:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from narxsearch.data.conventions import NO_CONVENTIONS, Conventions
 from narxsearch.data.notes import Comparison
 from narxsearch.data.treatments import NOTHING, Treat
 from narxsearch.data.units import Step
@@ -121,6 +122,8 @@ class Dataset:
     screened_tests: dict[str, list[Recording]] = field(default_factory=dict)
     # The evidence for and against each treatment that was proposed.
     comparisons: tuple[Comparison, ...] = ()
+    # How the signals were logged. The recordings hold those that the network works on.
+    conventions: Conventions = NO_CONVENTIONS
 
     @property
     def parts(self) -> dict[str, list[Recording]]:

@@ -15,6 +15,10 @@ class Treat:
     held_outputs: bool = True
     # The model runs through missing outputs, and short holes in inputs are bridged.
     gaps: bool = True
+    # Evident angles and counters are modelled as such, and unexplained jumps are taken out.
+    jumps: bool = True
+    # An output that evidently saturates is held within its limits.
+    limits: bool = True
     # Lags are searched around each input's dead time.
     dead_time: bool = True
     # The washout and the held-out data make room for a record's few moves.

@@ -1,6 +1,6 @@
 """One account of a log: a linear plant, a disturbance and noise, and which inputs are fed back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,11 @@ from narxsearch.diagnosis.box_jenkins import BoxJenkins
 from narxsearch.diagnosis.control_law import Law, control_laws
 from narxsearch.diagnosis.feedback import answering_inputs, feedback_strengths
 from narxsearch.diagnosis.feedthrough import inputs_with_feedthrough
-from narxsearch.diagnosis.identification import Choices, Identified, identify
+from narxsearch.diagnosis.identification import LAST_STEPS, Choices, Identified, identify
 from narxsearch.diagnosis.inference import misfit, step_responses
 from narxsearch.diagnosis.probe import smooth_features
 from narxsearch.diagnosis.series import Series
-from narxsearch.thresholds import CERTAIN
+from narxsearch.thresholds import CERTAIN, FEWEST_ROWS
 
 # The share of an input's innovations that the outputs take away, if it is fed back.
 _STRENGTH = 0.4
@@ -84,14 +84,28 @@ class Account:
         return control_laws(self.parts)
 
     @cached_property
-    def is_whole(self) -> bool:
-        """Whether nothing shows the plant to be more than this: slower, faster or nonlinear."""
+    def misfits(self) -> Array:
+        """For each output, the test statistic for a plant that is slower, faster or nonlinear."""
         found = []
         for output, model in enumerate(fit.full for fit in self.fits):
             parts = [part for part in self.parts if not np.isnan(part.y[:, output]).all()]
             features = np.vstack([smooth_features(part.u) for part in parts])
             found.append(misfit(model, features[model.series.measured]))
-        return max(found) < CERTAIN
+        return np.array(found)
+
+    @property
+    def is_adequate(self) -> bool:
+        """Whether every output passes that test."""
+        return bool(self.misfits.max() < CERTAIN)
+
+    def refitted(self, parts: list[Recording]) -> list[BoxJenkins]:
+        """The same forms, fitted to other parts. An output that those lack keeps its model."""
+        return [
+            replace(model, series=Series(parts, output)).descended(LAST_STEPS)
+            if sum(np.sum(~np.isnan(part.y[:, output])) for part in parts) >= FEWEST_ROWS
+            else model
+            for output, model in enumerate(self.models)
+        ]
 
     @property
     def cost(self) -> float:

@@ -43,18 +43,19 @@ def clean(
     cleaner = _Cleaner(recording, signals, may_fit)
     notes = _missing_outputs(recording.y, signals) if treat.gaps else []
     n_outputs = len(signals.outputs)
+    measured = np.flatnonzero(~np.isnan(recording.y).all(axis=0)).tolist()
     # Threads gain nothing on such small products.
     with threadpool_limits(1), np.errstate(all="ignore"):
-        for column in range(n_outputs) if treat.bad_values else ():
+        for column in measured if treat.bad_values else ():
             cleaner.discard_codes(column, error_codes(cleaner.values[:, column])[0])
         for column in range(n_outputs, len(signals.names)):
             if treat.bad_values and not trust_inputs:
                 cleaner.screen_input(column)
         # Without the means to run through gaps, nothing would be left.
-        for column in range(n_outputs) if treat.held_outputs and treat.gaps else ():
+        for column in measured if treat.held_outputs and treat.gaps else ():
             cleaner.screen_repeats(column)
         logged = cleaner.y.copy()
-        for column in range(n_outputs) if treat.bad_values else ():
+        for column in measured if treat.bad_values else ():
             cleaner.screen_output(column)
     u, more = bridge_inputs(cleaner.u, signals.inputs) if treat.gaps else (cleaner.u, [])
     cleaned = Recording(np.ascontiguousarray(u), np.ascontiguousarray(cleaner.y), logged)
@@ -88,7 +89,10 @@ class _Cleaner:
     def __init__(self, recording: Recording, signals: Signals, may_fit: np.ndarray | None) -> None:
         self.values = np.hstack([recording.y, recording.u])
         self.names = signals.names
-        for empty in np.flatnonzero(np.isnan(self.values).all(axis=0)):
+        is_empty = np.array(np.isnan(self.values).all(axis=0))
+        # A recording may lack some of the sensors, which others have.
+        is_empty[: len(signals.outputs)] &= is_empty[: len(signals.outputs)].all()
+        for empty in np.flatnonzero(is_empty):
             raise NarxError(f"column {self.names[empty]!r} has no values")
         self.y, self.u = np.hsplit(self.values, [len(signals.outputs)])
         self.may_fit = np.ones(len(recording), bool) if may_fit is None else may_fit

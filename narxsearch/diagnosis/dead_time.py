@@ -104,8 +104,8 @@ def describe_dead_times(dataset: Dataset, input_lags: int) -> list[str]:
     return [
         Note(
             "dead_time",
-            f"The input {name!r} acts after a dead time of about {time} samples, so lags around "
-            "that are searched too; treat.dead_time=false leaves them out.",
+            f"The input {name!r} has a long dead time, so its lags around {time} samples are "
+            "searched too; treat.dead_time=false leaves them out.",
         )
         for name, time in zip(
             dataset.signals.inputs, long_dead_times(dataset, input_lags), strict=True

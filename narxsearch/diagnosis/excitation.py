@@ -5,7 +5,8 @@ import numpy as np
 from narxsearch.data.filters import low_pass
 from narxsearch.data.gaps import filled, mean_of
 from narxsearch.data.record import Array, Recording
-from narxsearch.thresholds import FOLDS
+from narxsearch.data.splits import folds
+from narxsearch.thresholds import FEWEST_ROWS, FOLDS
 
 # A move is a change by this share of an input's range.
 _MOVE = 0.1
@@ -42,7 +43,9 @@ def is_step_test(recordings: list[Recording], washout: int) -> bool:
 
     Outputs that still answer to what went before the record give another stretch.
     """
-    if not moves_once(recordings).all():
+    # Inputs that are tested one after another leave stretches to hold out.
+    variances = _variances_by_quarter(recordings)
+    if not _is_concentrated((variances / (variances.sum(axis=0) + 1e-300)).sum(axis=1)):
         return False
     for recording in recordings:
         still = _first_move(recording)
@@ -52,6 +55,17 @@ def is_step_test(recordings: list[Recording], washout: int) -> bool:
             if (np.ptp(smooth[:still], axis=0) > _MOVE * np.ptp(smooth, axis=0)).any():
                 return False
     return True
+
+
+def in_stretches(recordings: list[Recording], washout: int) -> list[Recording]:
+    """The recordings, cut into quarters if an input makes all its many moves in one of those.
+
+    A part of each quarter can then be held out. Otherwise a fold would lack that input.
+    """
+    quarters = [held for _, tails in folds(recordings, FOLDS, washout) for held in tails]
+    if min(map(len, quarters)) < FOLDS * max(washout, FEWEST_ROWS):
+        return recordings
+    return quarters if moves_once(quarters).sum() < moves_once(recordings).sum() else recordings
 
 
 def with_steady_start(recording: Recording, washout: int) -> Recording:
@@ -98,13 +112,21 @@ def _has_trend(values: Array) -> bool:
 
 def moves_once(recordings: list[Recording]) -> np.ndarray:
     """For each input, whether nearly all its movement lies in one quarter of the recordings."""
+    return _is_concentrated(_variances_by_quarter(recordings))
+
+
+def _is_concentrated(variances: Array) -> np.ndarray:
+    return variances.max(axis=0) > NEARLY_ALL * variances.sum(axis=0)
+
+
+def _variances_by_quarter(recordings: list[Recording]) -> Array:
     variances = np.zeros((FOLDS, recordings[0].u.shape[1]))
     for recording in recordings:
         for quarter, rows in enumerate(np.array_split(np.arange(1, len(recording)), FOLDS)):
             variances[quarter] += (
                 recording.u[rows[0] - 1 : rows[-1] + 1].var(axis=0) if len(rows) else 0
             )
-    return variances.max(axis=0) > NEARLY_ALL * variances.sum(axis=0)
+    return variances
 
 
 def followers(inputs: Array) -> np.ndarray:
@@ -115,13 +137,14 @@ def followers(inputs: Array) -> np.ndarray:
 
 def narrow_band(recordings: list[Recording]) -> np.ndarray:
     """For each input, whether it holds one frequency at most, which fixes only two parameters."""
-    changes = np.diff(max(recordings, key=len).u, axis=0)
     found = []
-    for values in changes.T:
+    for column in range(recordings[0].u.shape[1]):
+        liveliest = max(recordings, key=lambda each: len(each) * each.u[:, column].var())
+        values = np.diff(liveliest.u[:, column])
         past = np.c_[values[1:-1], values[:-2]]
         errors = values[2:] - past @ np.linalg.lstsq(past, values[2:])[0]
         # Any smooth signal is foreseen closely, but a sine far more so than its curvature.
         factor = values[1:-1] @ (values[2:] + values[:-2]) / (values[1:-1] @ values[1:-1] + 1e-300)
         curvature = (2 - factor) * values.std()
-        found.append(errors.std() < _FORESEEN * min(values.std(), 100 * curvature))
+        found.append(errors.std() < _FORESEEN * min(values[2:].std(), 100 * curvature))
     return np.array(found, bool)

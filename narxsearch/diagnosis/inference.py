@@ -10,6 +10,9 @@ from narxsearch.diagnosis.series import Timeline
 _BLOCKS = 40
 # An input with less of its variance to itself moves with others.
 _OWN_SHARE = 0.5
+# Where the log is silent, the factors of the square and the cube are about this large, for an
+# input that spans -1 to 1.
+_BENDS = np.array([0.3, 0.08])
 
 
 def covariance_rows(model: BoxJenkins) -> Array:
@@ -36,17 +39,52 @@ def misfit(model: BoxJenkins, features: Array) -> float:
 
     Near 0 if the model needs none of them.
     """
+    innovations, new = _beside(model, features)
+    basis, sizes, _ = np.linalg.svd(new, full_matrices=False)
+    basis = basis[:, sizes > 1e-8 * sizes[0]]
+    explained = np.sum((innovations @ basis) ** 2) / model.variance
+    return float((explained - basis.shape[1]) / np.sqrt(2 * basis.shape[1]))
+
+
+def gain_changes(model: BoxJenkins, index: int, ends: Array) -> tuple[Array, Array]:
+    """How an input's gain differs from the model's, as a share of it, and the standard errors.
+
+    There is a value for each step of `ends`, which is (steps, 2). The input's square and cube are
+    tried as further regressors, through its own dynamics.
+    """
+    series = model.series
+    u = series.u[:, index]
+    middle, half = (u.max() + u.min()) / 2, np.ptp(u) / 2 or 1.0
+
+    def powers(values: Array) -> Array:
+        return half * np.power.outer((values - middle) / half, [2, 3])
+
+    # What a straight line takes of them is part of the model's own gain.
+    line = np.linalg.lstsq(np.c_[np.ones(len(u)), u], powers(u))[0]
+
+    def bends(values: Array) -> Array:
+        return powers(values) - line[0] - np.outer(values, line[1])
+
+    now = series.rows.held(bends(u), model.form.delays[index])
+    first, second = model.numerators[index]
+    drive = first * now + second * series.rows.held(now, 1)
+    effects = series.rows.over(model.denominators[index], drive)[series.measured]
+    innovations, new = _beside(model, effects)
+    covariance = np.linalg.inv(new.T @ new / model.variance + np.diag(_BENDS**-2.0))
+    factors = covariance @ new.T @ innovations / model.variance
+    slopes = (bends(ends[:, 1]) - bends(ends[:, 0])) / (np.diff(ends) + 1e-300)
+    return slopes @ factors, np.sqrt(np.einsum("si,ij,sj->s", slopes, covariance, slopes))
+
+
+def _beside(model: BoxJenkins, features: Array) -> tuple[Array, Array]:
+    """The innovations and the whitened `features`, without what the model's parameters can fit."""
     line = model.series.measurements
     (poles, zeros) = model.noise
     own = model.local_model[0]
-    new = line.over(zeros, line.times(poles, features))
-    both = np.c_[model.innovations, new]
+    both = np.c_[model.innovations, line.over(zeros, line.times(poles, features))]
     own = own / (np.linalg.norm(own, axis=0) + 1e-300)
     both -= own @ np.linalg.lstsq(own, both, rcond=1e-9)[0]
-    basis, sizes, _ = np.linalg.svd(both[:, 1:], full_matrices=False)
-    basis = basis[:, sizes > 1e-8 * sizes[0]]
-    explained = np.sum((both[:, 0] @ basis) ** 2) / model.variance
-    return float((explained - basis.shape[1]) / np.sqrt(2 * basis.shape[1]))
+    return both[:, 0], both[:, 1:]
 
 
 def step_responses(model: BoxJenkins, times: np.ndarray) -> Array:

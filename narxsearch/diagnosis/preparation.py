@@ -4,19 +4,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from narxsearch.data.conventions import NO_CONVENTIONS, Conventions, Declared
 from narxsearch.data.gaps import mean_of, split_at_gaps, spread_of, usual_interval
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset, Recording, Signals, count_samples
 from narxsearch.data.splits import interleave, split_tail
+from narxsearch.data.translation import continuous
 from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.diagnosis.cleaning import clean_all
+from narxsearch.diagnosis.conventions import find_conventions
 from narxsearch.diagnosis.dead_time import proven_dead_times
 from narxsearch.diagnosis.excitation import (
+    in_stretches,
     is_step_test,
     rest_before,
     washout_before_moves,
     with_steady_start,
 )
+from narxsearch.diagnosis.jumps import without_jumps
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.thresholds import FEWEST_ROWS
 
@@ -43,25 +48,54 @@ class Parts:
 
 
 def prepare(
-    signals: Signals, parts: Parts, washout: int | None = None, treat: Treat = EVERYTHING
+    signals: Signals,
+    parts: Parts,
+    washout: int | None = None,
+    treat: Treat = EVERYTHING,
+    declared: Declared | None = None,
 ) -> Dataset:
     """Makes a `Dataset` of recordings as logged: cleaned, split into parts and checked."""
-    notes = []
+    declared = declared or Declared()
+    seen = _without_test(parts.data, parts.test)
+    conventions, notes = find_conventions(seen, signals, declared, treat)
+    parts = replace(parts, data=[with_row_before(each, declared) for each in parts.data])
     comparisons = []
     cleaned = {}
     for name, part in vars(parts).items():
         if isinstance(part, list):
             share = parts.test if name == "data" and isinstance(parts.test, float) else 0.0
             label = name * (name != "data")
+            part = [continuous(recording, conventions) for recording in part]
             cleaned[name], said, compared = clean_all(part, signals, treat, label, share)
             notes += said
             comparisons += compared
-    dataset = divide(signals, replace(parts, **cleaned), washout, treat, notes)
+    dataset = divide(signals, replace(parts, **cleaned), washout, treat, notes, conventions)
     return replace(dataset, comparisons=(*comparisons, *dataset.comparisons))
 
 
+def with_row_before(recording: Recording, declared: Declared) -> Recording:
+    """Led by a row of the rest that the user has declared, from which the first row is a step."""
+    if not declared.before or not len(recording):
+        return recording
+    longer = recording[np.r_[0, : len(recording)]]
+    for place, value in declared.before:
+        longer.u[0, place - recording.y.shape[1]] = value
+    return longer
+
+
+def _without_test(recordings: list[Recording], test: float | list[Recording]) -> list[Recording]:
+    share = 0 if isinstance(test, list) else test
+    require_number("the test share", share, 0, 0.9)
+    return [r[: max(round(len(r) * (1 - share)), 1)] for r in recordings]
+
+
 def divide(
-    signals: Signals, parts: Parts, washout: int | None, treat: Treat, notes: list[str]
+    signals: Signals,
+    parts: Parts,
+    washout: int | None,
+    treat: Treat,
+    notes: list[str],
+    conventions: Conventions = NO_CONVENTIONS,
 ) -> Dataset:
     """Split clean recordings at gaps, fit the washout to them, cut the parts and check them."""
     train = split_at_gaps(parts.data, treat.gaps)
@@ -71,26 +105,30 @@ def divide(
                 f"too few samples: {name!r} has {count} sample(s) that can be used, "
                 f"and at least {FEWEST_ROWS} are needed"
             )
-    for name, part in (("test", parts.test), ("validation", parts.validation)):
-        if not isinstance(part, list):
-            require_number(f"the {name} share", part, 0, 0.9, "[]" if name == "test" else "(]")
-    share = 0 if isinstance(parts.test, list) else parts.test
-    seen = [r[: max(round(len(r) * (1 - share)), 1)] for r in train]
+    if not isinstance(parts.validation, list):
+        require_number("the validation share", parts.validation, 0, 0.9, "(]")
+    seen = _without_test(train, parts.test)
+    if treat.jumps:
+        train, said = without_jumps(
+            train, signals, 0 if isinstance(parts.test, list) else parts.test
+        )
+        seen = _without_test(train, parts.test)
+        notes += said
     dead_times, comparisons = proven_dead_times(seen, signals) if treat.dead_time else ((), [])
-    washout = _washout(train, seen, washout, dead_times, treat, notes)
+    # A counter's phase is known only from a washout that holds one of its restarts.
+    cycle = max((counter.interval or 0 for counter in conventions.counters.values()), default=0)
+    washout = _washout(train, seen, washout, dead_times, cycle, treat, notes)
     train = _long_enough(train, washout + _LEAST_SCORED, "training", notes)
     cut: dict[str, list[Recording]] = {}
     rests: list[Recording] = []
     interleaved = False
     for name, part in (("test", parts.test), ("validation", parts.validation)):
+        may_rearrange = name == "validation" and treat.few_moves and bool(signals.inputs)
+        if may_rearrange and not isinstance(part, list):
+            train = in_stretches(train, washout)
         if isinstance(part, list):
             cut[name] = _long_enough(split_at_gaps(part, treat.gaps), washout + 2, name, notes)
-        elif (
-            name == "validation"
-            and treat.few_moves
-            and signals.inputs
-            and is_step_test(train, washout)
-        ):
+        elif may_rearrange and is_step_test(train, washout):
             rests = [rest for recording in train for rest in rest_before(recording, washout)]
             steady = [with_steady_start(recording, washout) for recording in train]
             (train, cut[name]) = interleave(steady, 1 - part, 1, washout)
@@ -99,7 +137,7 @@ def divide(
                 Note(
                     "few_moves",
                     "The inputs move in only one stretch of the record, so no stretch can be held "
-                    "out. Short blocks throughout it are, which flatters the validation figures; "
+                    "out. Short blocks throughout it are, so the validation figures are optimistic; "
                     "treat.few_moves=false holds out the end.",
                 )
             )
@@ -128,6 +166,7 @@ def divide(
         rests=tuple(rests),
         screened_tests={"test": cut["test"]} if was_screened else {},
         comparisons=tuple(comparisons),
+        conventions=conventions,
     )
 
 
@@ -146,6 +185,7 @@ def _washout(
     recordings: list[Recording],
     given: int | None,
     dead_times: tuple[int | None, ...],
+    cycle: int,
     treat: Treat,
     notes: list[str],
 ) -> int:
@@ -159,6 +199,7 @@ def _washout(
     needed = max(
         _MEASUREMENTS_IN_WASHOUT * (usual_interval([r.y for r in recordings]) - 1),
         dead_time + min(_AFTER_DEAD_TIME, dead_time),
+        cycle + 1,
     )
     washout = max(usual, min(needed, int(_typical_length(recordings) // 3)))
     if treat.few_moves and (shorter := washout_before_moves(recordings, washout)) < washout:
@@ -183,9 +224,12 @@ def check_columns(train: list[Recording], signals: Signals) -> None:
         if len(column := cells[~np.isnan(cells)]) == 0:
             raise NarxError(f"column {name!r} has no values in the training rows")
         if spread <= 1e-15 * np.abs(column).max() or column.min() == column.max():
+            before = f". If it stepped to that value as the log began, set known.before.{name}"
             raise NarxError(
                 f"column {name!r} is constant ({column[0]:g}) in all {len(column)} training rows, "
                 "so nothing can be learnt from it; leave it out or choose other rows"
+                + f"{before} to its earlier value"
+                * (name in signals.inputs)
             )
     values = np.nan_to_num((values - mean_of(values)) / spreads)
     correlations = np.triu(np.abs(values.T @ values) / len(values), 1)

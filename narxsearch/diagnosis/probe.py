@@ -6,7 +6,7 @@ It is a ridge regression on delays and low-pass filters of the inputs, and on be
 import numpy as np
 
 from narxsearch.data.filters import bank_poles, lagged_products, low_pass
-from narxsearch.data.gaps import filled
+from narxsearch.data.gaps import filled, rms_of
 from narxsearch.data.record import Array
 from narxsearch.thresholds import FOLDS
 
@@ -19,12 +19,24 @@ _RIDGES = (1e-7, 1e-5, 1e-3, 1e-1, 10.0)
 
 
 class Probe:
-    """That model, for one recording. It learns only from the rows `may_fit`."""
+    """That model, for one recording. It learns only from the rows `may_fit`.
 
-    def __init__(self, inputs: Array, output: Array, may_fit: np.ndarray) -> None:
+    With `changes`, it fits each measurement's step from the last, so a lasting jump is one error.
+    """
+
+    def __init__(
+        self, inputs: Array, output: Array, may_fit: np.ndarray, *, changes: bool = False
+    ) -> None:
+        self._features = _features(filled(inputs, 0), filled(output[:, None], 0)[:, 0])
+        if changes:
+            rows = np.flatnonzero(~np.isnan(output))
+            self._features[rows[1:]] = np.diff(self._features[rows], axis=0)
+            self._features /= rms_of(self._features[rows[1:]]) + 1e-300
+            steps = np.full(len(output), np.nan)
+            steps[rows[1:]] = np.diff(output[rows])
+            output = steps
         self.output = output
         self._may_fit = may_fit & ~np.isnan(output)
-        self._features = _features(filled(inputs, 0), filled(output[:, None], 0)[:, 0])
         self._folds = np.arange(len(output)) * FOLDS * _BLOCKS_PER_FOLD // len(output) % FOLDS
 
     def errors(self, left_out: np.ndarray | None = None) -> Array:
@@ -61,6 +73,8 @@ def _features(inputs: Array, output: Array) -> Array:
     n_rows, n_inputs = inputs.shape
     linear = [np.arange(n_rows, dtype=float)]
     steps = []
+    speeds = np.abs(np.diff(output, prepend=output[0]))
+    activity = np.cumsum(speeds - speeds.mean())
     for values in inputs.T:
         late = _delayed(values, _echo(values, output))
         linear += [_delayed(values, lag) for lag in range(_LAGS + 1)]
@@ -68,6 +82,11 @@ def _features(inputs: Array, output: Array) -> Array:
         for source in (values, late):
             change = _delayed(source, 1) - source[0]
             linear += [low_pass(change, pole) for pole in _POLES]
+        # A plant may answer each move of an input with a brief pulse, of either sign or of one.
+        moves = np.diff(values, prepend=values[0]) / (values.std() + 1e-300)
+        echo = _echo(np.cumsum(np.abs(moves) - np.abs(moves).mean()), activity)
+        near = range(max(echo - 1, 0), echo + _LAGS)
+        steps += [_delayed(each, lag) for each in (moves, np.abs(moves)) for lag in near]
         # A plant may switch at some level of an input.
         edges = np.quantile(values, np.linspace(0, 1, max(_STEPS // n_inputs, 2), endpoint=False))
         steps += [_delayed(values, lag) > edge for edge in np.unique(edges) for lag in (0, 1)]

@@ -7,27 +7,66 @@ from numpy.typing import ArrayLike
 from scipy.linalg import lapack
 
 from narxsearch.data.gaps import usual_interval
-from narxsearch.data.record import Array, Recording
+from narxsearch.data.record import Array, Recording, count_samples
 from narxsearch.data.scaling import Scaling
 
 _MOST_ROWS = 4000
 # Each recording adds two first states for each input.
 _MOST_STARTS = 24
+# Windows of a long recording overlap, so that each row lies in so many.
+_OVERLAP = 4
+# Once there are enough rows, a part must multiply what is known of some pair by this.
+_FAR_MORE = 5
+_LITTLE = 1e-3
 
 
 def scaled_parts(recordings: list[Recording], scaling: Scaling, memory: int) -> list[Recording]:
-    """As much of the recordings as a quick model needs, scaled. `memory` is a washout or delay."""
+    """As much of the recordings as a quick model needs, scaled. `memory` is a washout or delay.
+
+    Parts are taken one at a time, each the one that tells most about the pairs of an input and an
+    output that are least known so far. They are long, since only those show slow responses.
+    """
     size = _MOST_ROWS * usual_interval([recording.y for recording in recordings])
-    longest = max(recordings, key=len)
-    if len(longest) > size:
-        # One long window shows slow responses, which several short ones would not.
-        starts = range(0, len(longest) - size + 1, max(size // 2, 1))
-        windows = (longest[start : start + max(size, 4 * memory)] for start in starts)
-        recordings = [max(windows, key=lambda window: scaling.inputs(window.u).std(axis=0).prod())]
+    length = max(size, 4 * memory)
+    places = [
+        (index, int(start))
+        for index, recording in enumerate(recordings)
+        for start in _window_starts(len(recording), length)
+    ]
+    windows = [recordings[index][start : start + length] for index, start in places]
+    parts = [Recording(scaling.inputs(each.u), scaling.outputs(each.y)) for each in windows]
+    information = np.array([_information(part) for part in parts])
+    known = _LITTLE * information.max(axis=0) + 1e-300
     most = max(_MOST_STARTS // max(len(scaling.input_scale), 1), 2)
-    parts = sorted(recordings, key=len, reverse=True)[:most]
-    count = np.searchsorted(np.cumsum([len(part) for part in parts]), size) + 1
-    return [Recording(scaling.inputs(part.u), scaling.outputs(part.y)) for part in parts[:count]]
+    is_free = np.ones(len(parts), bool)
+    chosen: list[int] = []
+    while is_free.any():
+        gains = np.log1p(information / known) * is_free[:, None]
+        best = int(np.where(is_free, gains.sum(axis=1), -1).argmax())
+        is_enough = len(chosen) >= most or count_samples([parts[i] for i in chosen]) >= size
+        if is_enough and gains[best].max(initial=0) < np.log(_FAR_MORE):
+            break
+        chosen.append(best)
+        known = known + information[best]
+        own, first = places[best]
+        is_free &= [index != own or abs(start - first) >= length for index, start in places]
+    return [parts[index] for index in sorted(chosen, key=lambda index: -len(parts[index]))]
+
+
+def _window_starts(n_rows: int, length: int) -> np.ndarray:
+    count = -(-_OVERLAP * max(n_rows - length, 0) // length) + 1
+    return np.linspace(0, max(n_rows - length, 0), count).astype(int)
+
+
+def _information(part: Recording) -> Array:
+    """For each output and input, that input's sum of squares while the output is measured."""
+    sums = [
+        rows.sum() * np.r_[part.u[rows].var(axis=0), 1]
+        if rows.any()
+        else np.zeros(part.u.shape[1] + 1)
+        for rows in ~np.isnan(part.y.T)
+    ]
+    return np.ravel(sums)
 
 
 class Timeline:

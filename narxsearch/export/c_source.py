@@ -107,5 +107,6 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
         "header": header.name,
         "real": precision,
     }
+    context |= code.conventions(model, "{}[{}]".format) | {"unused": ()}
     files = {source: "model.c.jinja", header: "model.h.jinja"}
     return {file: environment.get_template(t).render(context) for file, t in files.items()}

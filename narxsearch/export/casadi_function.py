@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from narxsearch.data.conventions import Arithmetic
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice
 from narxsearch.model.model import Model
@@ -38,17 +39,30 @@ def to_casadi(model: Model, function: str = "step") -> Any:
     if function != "step":
         return _observer(casadi, model, function)
     space = model.state_space()
-    x = casadi.SX.sym("x", space.n_states)
+    conventions = model.conventions
+    x = casadi.SX.sym("x", space.n_states + conventions.n_memory)
     u = casadi.SX.sym("u", space.n_inputs)
-    v = _with_terms(casadi, casadi.vertcat(x, u, 1), space.terms)
-    following = (
-        _activated(casadi, _times(casadi, space.transition, v), space.n_nonlinear)
-        if space.n_states
-        else x
-    )
-    return casadi.Function(
-        "step", [x, u], [following, _times(casadi, space.output, v)], ["x", "u"], ["x_next", "y"]
-    )
+    do = _arithmetic(casadi)
+    state = casadi.vertcat(casadi.SX(0, 1), *_entries(x)[: space.n_states])
+    memory = _entries(x)[space.n_states :]
+    inputs = conventions.read_inputs(do, _entries(u), memory)
+    v = _with_terms(casadi, casadi.vertcat(state, *inputs, 1), space.terms)
+    if space.n_states:
+        state = _activated(casadi, _times(casadi, space.transition, v), space.n_nonlinear)
+    y = conventions.write_outputs(do, _entries(_times(casadi, space.output, v)), memory)
+    results = [casadi.vertcat(state, *memory), casadi.vertcat(*y)]
+    return casadi.Function("step", [x, u], results, ["x", "u"], ["x_next", "y"])
+
+
+def _arithmetic(casadi: Any) -> Arithmetic:
+    def if_less(a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return casadi.if_else(casadi.SX(a) < b, then, otherwise)
+
+    return Arithmetic(casadi.floor, if_less)
+
+
+def _entries(vector: Any) -> list[Any]:
+    return [vector[index] for index in range(vector.numel())]
 
 
 def casadi_bytes(model: Model, function: str) -> bytes:
@@ -66,12 +80,24 @@ def _observer(casadi: Any, model: Model, function: str) -> Any:
     p = filter.n_outputs
     n = filter.n_linear
     is_update = function == "update"
-    x, u, y = map(casadi.SX.sym, "xuy", (filter.n_states, len(scaling.input_scale), p))
-    inputs = (u - scaling.input_offset) / scaling.input_scale if u.numel() else u
-    scaled = (y - scaling.output_offset) / scaling.output_scale
-    # NaN is the one value that is not below infinity.
-    is_measured = scaled < casadi.inf if is_update else casadi.SX.zeros(p)
-    linear, trusts, ages, seen = casadi.vertsplit(x, [0, n, n + p, n + 2 * p, n + 2 * p + 1])
+    conventions = model.conventions
+    do = _arithmetic(casadi)
+    n_states = filter.n_states + conventions.n_memory
+    x, u, y = map(casadi.SX.sym, "xuy", (n_states, len(scaling.input_scale), p))
+    memory = _entries(x)[filter.n_states :]
+    own_inputs = conventions.read_inputs(do, _entries(u), memory)
+    inputs = u
+    if u.numel():
+        inputs = (casadi.vertcat(*own_inputs) - scaling.input_offset) / scaling.input_scale
+    scaled = is_measured = casadi.SX.zeros(p)
+    if is_update:
+        # NaN is the one value that is not below infinity.
+        is_measured = y < casadi.inf
+        given = _entries(choose(is_measured, y, 0)), _entries(is_measured)
+        values = conventions.read_outputs(do, *given, own_inputs, memory)
+        scaled = (casadi.vertcat(*values) - scaling.output_offset) / scaling.output_scale
+    edges = [0, n, n + p, n + 2 * p, filter.n_states]
+    linear, trusts, ages, seen = casadi.vertsplit(x[: filter.n_states], edges)
     if is_update:
         first = casadi.vertcat(choose(is_measured, scaled, 0), inputs, 0)
         linear = choose(seen == 0, first[(filter.sources % first.numel()).tolist()], linear)
@@ -90,9 +116,12 @@ def _observer(casadi: Any, model: Model, function: str) -> Any:
         linear, choose(is_measured, 1, trusts * filter.gains.trust), ages, seen + is_update
     )
     if is_update:
-        return casadi.Function(function, [x, u, y], [following], ["x", "u", "y"], ["x_next"])
+        results = [casadi.vertcat(following, *memory)]
+        return casadi.Function(function, [x, u, y], results, ["x", "u", "y"], ["x_next"])
     predicted = (own + guess * trusts) * scaling.output_scale + scaling.output_offset
-    return casadi.Function(function, [x, u], [following, predicted], ["x", "u"], ["x_next", "y"])
+    logged = conventions.write_outputs(do, _entries(predicted), memory)
+    results = [casadi.vertcat(following, *memory), casadi.vertcat(*logged)]
+    return casadi.Function(function, [x, u], results, ["x", "u"], ["x_next", "y"])
 
 
 def _with_terms(casadi: Any, v: Any, terms: Sequence[Product]) -> Any:

@@ -66,6 +66,7 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
         )
     context = {"model": model, "space": model.state_space(), "name": name, "guid": guid}
     context |= c_language().step(model.state_space(), "v[{}]".format)
+    context |= c_language().conventions(model, "{}[{}]".format) | {"unused": ["read_outputs"]}
     source = templates().get_template("fmu.c.jinja").render(context, step=step)
     files = {
         "modelDescription.xml": _description(model, name, guid, step),
@@ -105,15 +106,16 @@ def _description(model: Model, name: str, guid: str, step: float) -> bytes:
         for unit in dict.fromkeys(units.values()):
             add(definitions, "Unit", name=unit)
     add(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * step), stepSize=repr(step))
-    starts = [*model.scaling.input_offset, *[None] * len(space.output), *[0.0] * space.n_states]
+    n_states = space.n_states + model.conventions.n_memory
+    starts = [*model.scaling.input_offset, *[None] * len(space.output), *[0.0] * n_states]
     # The FMU samples its inputs itself. Some tools, as FMPy 0.3.22, never set a discrete one.
     kinds = [("input", "continuous")] * space.n_inputs
     kinds += [("output", "discrete")] * len(space.output)
-    kinds += [("parameter", "fixed")] * space.n_states
+    kinds += [("parameter", "fixed")] * n_states
     names = [
         *model.signals.inputs,
         *model.signals.outputs,
-        *(f"initial_state[{i + 1}]" for i in range(space.n_states)),
+        *(f"initial_state[{i + 1}]" for i in range(n_states)),
     ]
     variables = add(root, "ModelVariables")
     taken = set()

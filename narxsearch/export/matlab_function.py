@@ -13,7 +13,7 @@ from narxsearch.model.model import Model
 # The language's keywords, and what the function itself names.
 _TAKEN = """break case catch classdef continue else elseif end for function global if otherwise
 parfor persistent return spmd switch try while error isempty nargin numel size tanh zeros
-abs max sign sqrt k u v x y"""
+abs floor max sign sqrt pick k u v x y memory old own logged"""
 
 
 def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
@@ -40,4 +40,8 @@ def matlab_text(model: Model, file: Path) -> str:
         )
     context = {"model": model, "space": model.state_space(), "name": file.stem}
     context |= MATLAB.step(model.state_space(), lambda place: f"v({place + 1})")
+    rows = {"u": "u(k, {})", "y": "y(k, {})"}
+    context |= MATLAB.conventions(
+        model, lambda array, index: rows.get(array, f"{array}({{}})").format(index + 1)
+    )
     return templates().get_template("model.m.jinja").render(context)

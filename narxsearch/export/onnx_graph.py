@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice
+from narxsearch.export.symbols import Symbol, arithmetic_of, operand
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
 from narxsearch.model.terms import Product
@@ -19,6 +21,7 @@ _OPSET = 13
 _IR_VERSION = 7
 # The operators of each of `terms.FUNCTIONS`.
 _OPERATORS = ((), ("Abs",), ("Sign",), ("Relu", "Sqrt"), ("Abs", "Sqrt"))
+_OPERATIONS = {"+": "Add", "-": "Sub", "*": "Mul", "/": "Div", "floor": "Floor"}
 
 
 def to_onnx(model: Model, path: str | os.PathLike[str], *, precision: str = "double") -> Path:
@@ -58,6 +61,22 @@ class _Steps:
         self.nodes.append((kind, names, result, attributes))
         return result
 
+    def write(self, operation: str, operands: Sequence[str | float]) -> str:
+        """One operation of a convention."""
+        values = [each if isinstance(each, str) else np.array([each]) for each in operands]
+        if operation == "if_less":
+            return self.add("Where", self.add("Less", *values[:2]), *values[2:])
+        return self.add(_OPERATIONS[operation], *values)
+
+    def entries(self, vector: str, places: range) -> list[Any]:
+        return [Symbol(self.add("Gather", vector, np.array([at])), self.write) for at in places]
+
+    def joined(self, *parts: Any) -> str:
+        """One vector of names, symbols and numbers."""
+        named = (part if isinstance(part, str) else operand(part) for part in parts)
+        values = (each if isinstance(each, str) else np.array([each]) for each in named)
+        return self.add("Concat", *values, axis=0)
+
     def term(self, product: Product, v: str) -> str:
         result: str | Array = np.array([product.gain])
         for place, function, slope, shift in product.factors:
@@ -93,21 +112,33 @@ def onnx_bytes(model: Model, precision: str) -> bytes:
     space = model.state_space()
     dtype = np.dtype("f8" if precision == "double" else "f4")
     steps = _Steps(dtype)
-    v = steps.add("Concat", "x", "u", np.ones(1), axis=0)
+    conventions = model.conventions
+    do = arithmetic_of(steps.write)
+    n_states = space.n_states + conventions.n_memory
+    memory = steps.entries("x", range(space.n_states, n_states))
+    state = steps.add("Gather", "x", np.arange(space.n_states)) if memory else "x"
+    inputs: list[Any] = ["u"]
+    if conventions.inputs:
+        inputs = conventions.read_inputs(do, steps.entries("u", range(space.n_inputs)), memory)
+    v = steps.joined(state, *inputs, 1.0)
     if space.terms:
         v = steps.add("Concat", v, *(steps.term(term, v) for term in space.terms), axis=0)
     is_tanh = np.arange(space.n_states) < space.n_nonlinear
-    following = steps.times(space.transition, v) if space.n_states else "x"
+    following = steps.times(space.transition, v) if space.n_states else state
     if is_tanh.any():
         bent = steps.add("Mul", steps.add("Tanh", following), 1.0 * is_tanh)
         following = steps.add("Add", bent, steps.add("Mul", following, 1.0 - is_tanh))
-    steps.nodes += [("Identity", [following], "x_next", {})]
-    steps.nodes += [("Identity", [steps.times(space.output, v)], "y", {})]
+    outputs: list[Any] = [steps.times(space.output, v)]
+    if conventions.outputs:
+        own = steps.entries(outputs[0], range(len(space.output)))
+        outputs = conventions.write_outputs(do, own, memory)
+    ends = {"x_next": steps.joined(following, *memory), "y": steps.joined(*outputs)}
+    steps.nodes += [("Identity", [result], name, {}) for name, result in ends.items()]
     nodes = [helper.make_node(kind, ins, [out], **more) for kind, ins, out, more in steps.nodes]
     sizes = {
-        "x": space.n_states,
+        "x": n_states,
         "u": space.n_inputs,
-        "x_next": space.n_states,
+        "x_next": n_states,
         "y": len(space.output),
     }
     kind = helper.np_dtype_to_tensor_dtype(dtype)

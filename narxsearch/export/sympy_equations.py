@@ -4,7 +4,7 @@ from typing import Any
 
 from narxsearch.model.equation import Unit, equations
 from narxsearch.model.model import Model
-from narxsearch.model.terms import Term
+from narxsearch.model.terms import CENTRED, Term
 
 
 def to_sympy(model: Model) -> list[Any]:
@@ -35,10 +35,11 @@ def to_sympy(model: Model) -> list[Any]:
     def expression(part: Unit | Term | None) -> Any:
         if isinstance(part, Unit):
             return sympy.Function(f"χ{part.number}")(k + part.step)
-        factors = (
-            functions[function](sympy.Function(model.signals.names[signal])(k + 1 - delay))
-            for (signal, delay), function in part or ()
-        )
+        factors = []
+        for (signal, delay), function in part or ():
+            value = sympy.Function(model.signals.names[signal])(k + 1 - delay)
+            mean = sympy.Float(model.scaling.offsets[signal], 17)
+            factors.append(value - mean if function == CENTRED else functions[function](value))
         return sympy.Mul(*factors)
 
     found = []

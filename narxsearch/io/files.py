@@ -7,13 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.arrays import check_signals
+from narxsearch.data.conventions import Conventions, Declared
 from narxsearch.data.notes import placed
 from narxsearch.data.record import Dataset, Recording
 from narxsearch.data.treatments import EVERYTHING, Treat
-from narxsearch.diagnosis.preparation import Parts, divide
+from narxsearch.diagnosis.conventions import find_conventions
+from narxsearch.diagnosis.preparation import Parts, divide, with_row_before
 from narxsearch.errors import NarxError
+from narxsearch.io.known import Known
 from narxsearch.io.log import Log, describe_origin
-from narxsearch.io.reading.sources import find_sources, naming
+from narxsearch.io.reading.sources import Source, find_sources, naming
 from narxsearch.io.reading.table import FileFormat, Key, bare
 from narxsearch.io.selection import find_modes, log_from_table, open_table
 
@@ -34,33 +37,53 @@ def load_files(
     options: FileFormat | None = None,
     treat: Treat = EVERYTHING,
     units: Mapping[str, str] | None = None,
+    known: Known | None = None,
+    inherited: Conventions | None = None,
 ) -> Dataset:
     """Each file is a recording. Ranges count rows from 0, end excluded, in every file.
 
-    `units` are those of a model that the data is for; signals are converted to them.
+    `units` and `inherited` are the units and the conventions of a model that the data is for.
     """
     notes: list[str] = []
     logs: list[tuple[str, Log]] = []
     layout = options or FileFormat()
+    # A file may lack some of these, if another file has them.
+    named_outputs = [key for key in outputs if isinstance(key, str) and not key.isdigit()]
 
-    def read(names: Sequence[str], is_main: bool = False) -> list[Log]:
-        sources = find_sources(names)
-        tables = {s.name: open_table(s, [*inputs, *outputs], layout) for s in sources}
-        modes = logs[0][1].signals.modes if logs else find_modes(tables, inputs)
-        for source in sources:
+    def read(names: Sequence[str]) -> dict[Source, Log]:
+        tables = {s: open_table(s, [*inputs, *outputs], layout) for s in find_sources(names)}
+        named = {source.name: table for source, table in tables.items()}
+        modes = logs[0][1].signals.modes if logs else find_modes(named, inputs)
+        found: dict[Source, Log] = {}
+        is_measured = {key: any(t.matching(key) for t in tables.values()) for key in named_outputs}
+        for source, table in tables.items():
             with naming(source.name):
-                log = log_from_table(tables[source.name], inputs, outputs, layout, modes)
+                absent = [key for key in named_outputs if not table.matching(key)]
+                if len(absent) < len(outputs) and (logs or all(map(is_measured.get, absent))):
+                    table = table.with_empty(absent)
+                log = log_from_table(table, inputs, outputs, layout, modes)
                 check_signals(log.signals)
                 log = log.in_units(units or {})
-                log = log.cleaned(
-                    treat, may_fit=_before_test(test, len(log.recording)) if is_main else None
-                )
-                more = log.notes + _compare(log, logs)
-            logs.append((source.short_name, log))
-            notes.extend(placed(source.short_name, note) for note in more)
-        return [log for _, log in logs[-len(sources) :]]
+                earlier = [*logs, *((s.short_name, each) for s, each in found.items())]
+                found[source] = replace(log, notes=log.notes + _compare(log, earlier))
+        return found
 
-    main = read(paths, is_main=True)
+    def cleaned(found: dict[Source, Log], is_main: bool = False) -> list[Log]:
+        for source, log in found.items():
+            with naming(source.name):
+                may_fit = _before_test(test, log) if is_main else None
+                log = log.continuous(conventions).cleaned(treat, may_fit=may_fit)
+            logs.append((source.short_name, log))
+            notes.extend(placed(source.short_name, note) for note in log.notes)
+        return [log for _, log in logs[-len(found) :]]
+
+    logged = read(paths)
+    signals = next(iter(logged.values())).signals
+    declared = (known or Known()).declared(signals, inherited)
+    seen = [piece for log in logged.values() for piece in log.pieces(_before_test(test, log))]
+    conventions, said = find_conventions(seen, signals, declared, treat)
+    main = cleaned(logged, is_main=True)
+    notes += said
     given = {"train": train, "validation": validation, "test": test}
     ranges = {name: rows for name, part in given.items() if (rows := _as_range(name, part))}
     if train is not None and "train" not in ranges:
@@ -70,18 +93,17 @@ def load_files(
     def part(name: str) -> float | list[Recording]:
         value = given[name]
         if name in ranges or name == "train":
-            return [
-                p for log, mask in zip(main, masks, strict=True) for p in log.pieces(mask[name])
-            ]
+            pairs = zip(main, masks, strict=True)
+            return [piece for log, mask in pairs for piece in _pieces(log, mask[name], declared)]
         if value is None or isinstance(value, int | float):
             return value or 0.0
         files = [value] if isinstance(value, str) else [str(item) for item in value]
-        return [piece for log in read(files) for piece in log.pieces()]
+        return [piece for log in cleaned(read(files)) for piece in log.pieces()]
 
     data = part("train")
     assert isinstance(data, list)
     parts = Parts(data, part("validation"), part("test"))
-    dataset = divide(main[0].signals, parts, washout, treat, notes)
+    dataset = divide(signals, parts, washout, treat, notes, conventions)
     origin = describe_origin(logs, treat)
     return replace(
         dataset,
@@ -93,12 +115,22 @@ def load_files(
     )
 
 
-def _before_test(test: Part, n_rows: int) -> np.ndarray:
-    """The rows of a file that are not its test part."""
+def _pieces(log: Log, rows: np.ndarray, declared: Declared) -> list[Recording]:
+    """The unbroken stretches among `rows`. One that begins a run is led by the declared rest."""
+    return [
+        with_row_before(piece, declared) if sources[0] in log.starts else piece
+        for sources, piece in log.runs(rows)
+    ]
+
+
+def _before_test(test: Part, log: Log) -> np.ndarray:
+    """The rows of a file that are not its test part. A share is that of each run."""
+    n_rows = len(log.recording)
     rows = np.arange(n_rows)
     if (ends := _as_range("test", test)) is not None:
         return (rows < ends[0]) | (rows >= (ends[1] or n_rows))
-    return rows < n_rows * (1 - (test if isinstance(test, int | float) else 0))
+    kept = 1 - (test if isinstance(test, int | float) else 0)
+    return np.concatenate([np.arange(n) < n * kept for n in np.diff([*log.starts, n_rows])])
 
 
 def _as_range(name: str, part: Part) -> tuple[int, int | None] | None:

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from narxsearch.data.conventions import Conventions
 from narxsearch.data.gaps import abridged, runs_of, usable_rows
 from narxsearch.data.notes import Comparison, Note
 from narxsearch.data.record import Origin, Recording, Signals
+from narxsearch.data.translation import continuous
 from narxsearch.data.treatments import Treat
 from narxsearch.data.units import Step, conversion
-from narxsearch.diagnosis.cleaning import LONGEST_BRIDGE, clean
+from narxsearch.diagnosis.cleaning import LONGEST_BRIDGE, bridge_inputs, clean
 from narxsearch.errors import NarxError
 
 
@@ -39,6 +41,8 @@ class Log:
     # Rows that the next one replaces.
     repeats: list[int] = field(default_factory=list)
     comparisons: list[Comparison] = field(default_factory=list)
+    # The first row of each run, if `data.run` names a column.
+    starts: tuple[int, ...] = (0,)
 
     @property
     def step(self) -> Step | None:
@@ -83,20 +87,45 @@ class Log:
         notes = log.notes + log.describe_breaks() + notes
         return replace(log, recording=recording, notes=notes, comparisons=comparisons)
 
+    def continuous(self, conventions: Conventions) -> "Log":
+        """In the signals that a network works on. No angle or count is followed across a break."""
+        if not conventions:
+            return self
+        if not self.signals.outputs:
+            conventions = replace(conventions, outputs=())
+        everywhere = np.ones(len(self.recording), bool)
+        parts = [continuous(self.recording[r], conventions) for r in self.stretches(everywhere)]
+        return replace(self, recording=_stacked(parts))
+
+    def cleaned_as_logged(self, conventions: Conventions, treat: Treat, **options: Any) -> "Log":
+        """As `cleaned`, where a wrap or a restart is no fault."""
+        if not conventions:
+            return self.cleaned(treat, **options)
+        own = self.continuous(conventions)
+        log = own.cleaned(treat, **options)
+        is_fault = np.isnan(log.recording.y) & ~np.isnan(own.recording.y)
+        u = (
+            bridge_inputs(self.recording.u, self.signals.inputs)[0]
+            if treat.gaps
+            else self.recording.u
+        )
+        return replace(log, recording=Recording(u, np.where(is_fault, np.nan, self.recording.y)))
+
     def describe_breaks(self) -> list[str]:
         def before(rows: dict[int, int]) -> str:
             where = "the time column" if self.time_column else "the rows"
             return f"{where}, before row(s) {abridged(list(map(str, rows)))}, counted from 0"
 
+        holes = {row: count for row, count in self.breaks.items() if row not in self.starts}
         split = (
-            f"Split at {len(self.breaks)} hole(s) or jump(s) in {before(self.breaks)}. No lag "
+            f"Split at {len(holes)} hole(s) or jump(s) in {before(holes)}. No lag "
             "reaches across a gap."
         )
         bridged = (
             f"Bridged {len(self.bridges)} short hole(s) in {before(self.bridges)}: inputs hold, "
             "and the model runs through; treat.gaps=false splits the recording there."
         )
-        notes = {Note("split", split): self.breaks, Note("bridged", bridged): self.bridges}
+        notes = {Note("split", split): holes, Note("bridged", bridged): self.bridges}
         return [note for note, rows in notes.items() if rows]
 
     def stretches(self, usable: ArrayLike) -> list[slice]:
@@ -124,6 +153,43 @@ class Log:
     def pieces(self, rows: np.ndarray | None = None) -> list[Recording]:
         usable = np.ones(len(self.recording), bool) if rows is None else rows
         return [piece for _, piece in self.runs(usable)]
+
+
+def joined(runs: list[Log]) -> Log:
+    """The logs of one file's runs, end to end, with a break before each."""
+    import pandas as pd
+
+    starts = np.cumsum([0, *(len(log.recording) for log in runs[:-1])]).tolist()
+    pairs = list(zip(starts, runs, strict=True))
+    timed = next((log for log in runs if log.sample_time), runs[0])
+    for log in (
+        log for log in runs if log.step and timed.step and not log.step.matches(timed.step)
+    ):
+        raise NarxError(
+            f"its runs are sampled every {timed.step} and every {log.step}; data.resample brings "
+            "them to one step"
+        )
+    has_stamps = all(log.stamps is not None for log in runs)
+    return replace(
+        timed,
+        recording=_stacked([log.recording for log in runs]),
+        notes=list(dict.fromkeys(note for log in runs for note in log.notes)),
+        rows_in_file=sum(log.rows_in_file for log in runs),
+        stamps=pd.concat([log.stamps for log in runs]) if has_stamps else None,
+        time_column=timed.time_column if has_stamps else None,
+        breaks={
+            start + row: count
+            for start, log in pairs
+            for row, count in ({0: 0} | log.breaks).items()
+            if start + row
+        },
+        repeats=[start + row for start, log in pairs for row in log.repeats],
+        starts=tuple(starts),
+    )
+
+
+def _stacked(recordings: list[Recording]) -> Recording:
+    return Recording(np.vstack([r.u for r in recordings]), np.vstack([r.y for r in recordings]))
 
 
 def describe_origin(logs: list[tuple[str, Log]], treat: Treat) -> Origin:

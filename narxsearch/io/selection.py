@@ -10,8 +10,9 @@ import pandas as pd
 from narxsearch.data.arrays import with_modes
 from narxsearch.data.modes import indicators
 from narxsearch.data.record import Array, Recording, Signals
+from narxsearch.data.runs import rows_of_runs
 from narxsearch.errors import NarxError
-from narxsearch.io.log import Log
+from narxsearch.io.log import Log, joined
 from narxsearch.io.reading.clock import Clock, find_clocks
 from narxsearch.io.reading.long_table import widened
 from narxsearch.io.reading.numbers import as_numbers, as_text, is_switch, readings
@@ -75,6 +76,26 @@ def log_from_table(
     outputs: Sequence[Key],
     options: FileFormat,
     modes: Modes = (),
+) -> Log:
+    """The chosen columns as signals. With `options.run`, one run follows another."""
+    if options.run is None:
+        return _one_run(table, inputs, outputs, options, modes)
+    (name, labels), *more = table.select(options.run)
+    if more or any(column is labels for _, column in table.select_all([*inputs, *outputs])):
+        raise NarxError(f"data.run must be one column that is not a signal, and {name!r} is not")
+    columns = [column for column in table.columns if column.n_rows == labels.n_rows]
+    logs = []
+    for rows in rows_of_runs(name, labels.cells):
+        own = [column.at(rows) for column in columns]
+        places = {int(row): place for place, row in enumerate(rows) if place}
+        holes = {places[row]: count for row, count in table.holes.items() if row in places}
+        run = replace(table, columns=own, holes=holes)
+        logs.append(_one_run(run, inputs, outputs, options, modes))
+    return joined(logs)
+
+
+def _one_run(
+    table: Table, inputs: Sequence[Key], outputs: Sequence[Key], options: FileFormat, modes: Modes
 ) -> Log:
     u = table.select_all(inputs)
     y = table.select_all(outputs)

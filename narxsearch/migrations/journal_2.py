@@ -1,4 +1,4 @@
-"""Refinement in a journal of format 2, whose tournament asked for other tasks than today's.
+"""Refinement in a journal of format 2, or a finished one of format 3, whose tasks are not today's.
 
 It cannot be replayed. But each candidate that ended is a trial of the second study, and its
 checkpoint is among the tasks' results, which is enough to put the two together again.

@@ -1,4 +1,4 @@
-"""The settings of a search that 0.1.0 began, which lack the keys that came later."""
+"""The settings of a search that an earlier release began, which lack the keys that came later."""
 
 import json
 from dataclasses import replace
@@ -14,6 +14,11 @@ _BEFORE: dict[str, dict[str, Any]] = {
     "search": {"degree": 1, "break_ties": False},
     "refine": {"size_tolerance": 0.0},
 }
+# Likewise for the keys that came with 0.3.0.
+_BEFORE_0_3: dict[str, dict[str, Any]] = {
+    "search": {"centred": False},
+    "treat": {"jumps": False, "limits": False},
+}
 # Old and new. A journal of version 1 that has the old default resumes with the new.
 _CHANGED_DEFAULTS = {"refine.max_units": (24, 40)}
 # Among a journal's settings, this came with the offer of u(k+1) only where the data show it.
@@ -24,13 +29,17 @@ Config = TypeVar("Config", bound=Any)
 
 def completed_config(values: dict[str, Any]) -> dict[str, Any]:
     """A stored `config.yaml`, with every key that it lacks as it then was."""
-    return values | {group: keys | values[group] for group, keys in _BEFORE.items()}
+    for before in (_BEFORE, _BEFORE_0_3):
+        values = values | {group: keys | values.get(group, {}) for group, keys in before.items()}
+    return values
 
 
 def changed_settings(journal: Journal, now: dict[str, Any], defaults: dict[str, Any]) -> list[str]:
     """How `now` differs from what the journal was begun with. Keys are flat, as `search.degree`."""
     old = {f"{group}.{key}": was for group, keys in _BEFORE.items() for key, was in keys.items()}
-    then: dict[str, Any] = defaults | {"start_from": None, "known": {}} | old
+    then: dict[str, Any] = (
+        defaults | {"start_from": None, "known": {}, "search.centred": False} | old
+    )
     before = {name: then[name] for name in now if name in then} | journal.notes["settings"]
     excused = _CHANGED_DEFAULTS if journal.first_version == 1 else {}
     return [
@@ -47,6 +56,9 @@ def as_begun(config: Config, journal: Path) -> Config:
         return config
     if not any(key.startswith("treat.") for key in stored):
         config = replace(config, treat=NOTHING)
+    if "treat.jumps" not in stored:
+        groups = _BEFORE_0_3.items()
+        config = replace(config, **{g: replace(getattr(config, g), **keys) for g, keys in groups})
     if "search.degree" not in stored and config.refine.size_tolerance == Refine.size_tolerance:
         search = _BEFORE["search"] | {"degree": config.search.degree or 1}
         config = replace(

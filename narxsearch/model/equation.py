@@ -10,7 +10,7 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError, require_choice
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
-from narxsearch.model.terms import FUNCTIONS, Factor, Term
+from narxsearch.model.terms import CENTRED, FUNCTIONS, Factor, Term
 
 _LATEX_FUNCTIONS = (
     "{}",
@@ -18,6 +18,7 @@ _LATEX_FUNCTIONS = (
     r"\operatorname{{sign}}\left({}\right)",
     r"\sqrt{{{}}}",
     r"\sqrt{{\left|{}\right|}}",
+    r"\operatorname{{centred}}\left({}\right)",
 )
 _LATEX_SIGNS = {"\\": "textbackslash", "^": "textasciicircum", "~": "textasciitilde"}
 _LATEX_SIGNS |= {"<": "textless", ">": "textgreater", "|": "textbar"}
@@ -100,6 +101,13 @@ def write_equation(network: Network, scaling: Scaling, signals: Signals, format:
     require_choice("format", format, ("text", "latex"))
     written = _text_line if format == "text" else _latex_line
     lines = [written(equation, signals) for equation in equations(network, scaling)]
+    centred = {lag.signal for term in network.terms.terms for lag, f in term if f == CENTRED}
+    for signal in sorted(centred):
+        lag = Factor(Regressor(signal, 1))
+        offset = float(scaling.offsets[signal])
+        left = Term([lag._replace(function=CENTRED)])
+        line = written(Equation(left, [(1.0, Term([lag]))], is_tanh=False), signals)
+        lines.append(f"{line} {'-' if offset > 0 else '+'} {abs(offset):.12g}")
     if format == "text":
         return "\n".join(lines)
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"

@@ -13,16 +13,19 @@ from narxsearch.errors import NarxError, require_choice, require_integer, requir
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.bands import COVERAGES
 from narxsearch.model.domain import Domain
+from narxsearch.model.logged import decode_conventions, encode_conventions
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.observer.gains import HORIZONS, Gains, innovation_width
 from narxsearch.model.reservoir import empty_network
 from narxsearch.model.stability import feedback_matrix
+from narxsearch.model.terms import CENTRED
 from narxsearch.model.uncertainty import Uncertainty
 
-# Version 2 adds the observer, and version 3 terms. A model has the lowest that can hold it.
+# Version 2 adds the observer, version 3 terms, and version 4 conventions and centred terms.
+# A model has the lowest that can hold it.
 FORMAT = "narxsearch-model"
-VERSION = 3
+VERSION = 4
 
 
 def encode(model: Any) -> str:
@@ -30,7 +33,7 @@ def encode(model: Any) -> str:
     regressors = model.network.regressor_names(model.signals)
     fields = {
         "format": FORMAT,
-        "version": 3 if model.network.terms else 1 if model.gains is None else 2,
+        "version": _lowest_version(model),
         "inputs": model.signals.inputs,
         "outputs": model.signals.outputs,
         "model_class": {**model.model_class.to_dict(), "regressors": regressors},
@@ -54,6 +57,8 @@ def encode(model: Any) -> str:
         fields["domain"] = vars(domain) | {"low": domain.low.tolist(), "high": domain.high.tolist()}
         if not domain.gaps:
             del fields["domain"]["gaps"]
+    if model.conventions:
+        fields["conventions"] = encode_conventions(model.conventions)
     if model.gains is not None:
         fields["observer"] = {
             "foresight" if name == "innovation_model" else name: np.asarray(value).tolist()
@@ -63,6 +68,13 @@ def encode(model: Any) -> str:
         fields["uncertainty"] = {k: v.tolist() for k, v in vars(model.uncertainty).items()}
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n  " + ",\n  ".join(lines) + "\n}\n"
+
+
+def _lowest_version(model: Any) -> int:
+    functions = {function for term in model.network.terms.terms for _, function in term}
+    if model.conventions or CENTRED in functions:
+        return 4
+    return 3 if model.network.terms else 1 if model.gains is None else 2
 
 
 def decode(text: str | bytes) -> dict[str, Any]:
@@ -135,6 +147,9 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
         gains=_gains(fields["observer"], network, n_inputs) if has_observer else None,
         uncertainty=_uncertainty(fields.get("uncertainty"), n_inputs, n_outputs),
+        conventions=decode_conventions(
+            fields.get("conventions", {"inputs": [], "outputs": []}), n_inputs, n_outputs
+        ),
     )
 
 

@@ -11,16 +11,20 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.arrays import as_inputs, as_matrix, is_several
+from narxsearch.data.conventions import NO_CONVENTIONS, ON_NUMBERS, Angle, Conventions
 from narxsearch.data.gaps import bridged, neighbours
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.translation import Translator, continuous
 from narxsearch.data.units import Step
-from narxsearch.errors import NarxError, require_integer, require_number
+from narxsearch.errors import NarxError, require_choice, require_integer, require_number
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
 from narxsearch.model.domain import Domain
 from narxsearch.model.dynamics import Dynamics
 from narxsearch.model.equation import coefficient_table, write_equation
+from narxsearch.model.experiments import Experiments
+from narxsearch.model.logged import band_edges, logged_predictions, logged_run, with_growth
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.observer.filter import Filter
@@ -37,7 +41,7 @@ from narxsearch.model.observer.starting import started
 from narxsearch.model.range_warnings import range_warnings
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
-from narxsearch.model.state_space import Linearisation, StateSpace
+from narxsearch.model.state_space import Linearisation, StateSpace, as_vector
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 from narxsearch.pickling import made_by, public
@@ -92,6 +96,8 @@ class Model:
     gains: Gains | None = None
     # Without it, responses have no interval.
     uncertainty: Uncertainty | None = None
+    # Which signals are angles or counters, and which outputs have limits.
+    conventions: Conventions = NO_CONVENTIONS
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Model":
@@ -135,6 +141,11 @@ class Model:
         """The weights that are not zero."""
         return self.network.n_nonzero
 
+    @cached_property
+    def continuous(self) -> "Model":
+        """The network alone: its angles do not wrap, and a counter is its increase in a sample."""
+        return replace(self, conventions=NO_CONVENTIONS) if self.conventions else self
+
     def simulate(self, u: Any, y_init: Any = None) -> Any:
         """The free run: outputs from the inputs alone.
 
@@ -158,11 +169,7 @@ class Model:
         if is_several(u):
             starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
             return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
-        u = np.empty((u, 0)) if isinstance(u, Integral) and not self.signals.inputs else u
-        signals, measured = self._signals(u, y_init, "y_init")
-        simulator, free_from = self._started(signals, len(measured))
-        simulator.run(signals, free_from, free_from, len(signals))
-        return self._outputs(signals, measured, u if y_init is None else y_init)
+        return self._free_run(u, y_init)[0]
 
     def predict(self, u: Any, y: Any, steps: int = 1) -> Any:
         """Each output from those measured `steps` samples earlier, by the observer.
@@ -184,17 +191,26 @@ class Model:
                 self.predict(*pair, steps) for pair in zip(u, _one_each(u, y, "y"), strict=True)
             ]
         u = np.empty((len(y), 0)) if u is None and not self.signals.inputs else u
-        signals, measured = self._signals(u, y, "y", longest_gap=0)
-        simulator = Simulator(self.network)
+        inputs, measured = self._tables(u, y, "y")
+        if len(measured) != len(inputs):
+            raise NarxError(f"u has {len(inputs)} rows, but y has {len(measured)}")
+        translator = Translator(self.conventions)
+        inputs = translator.read_inputs(inputs)
+        own, memories = translator.follow_outputs(measured, inputs)
         first = self.network.memory
-        if len(measured) != len(signals) - first:
-            raise NarxError(f"u has {len(signals) - first} rows, but y has {len(measured)}")
+
+        def ahead(count: int) -> Array:
+            signals = self._signals(inputs, own, longest_gap=0)
+            if self.gains is None:
+                signals = Simulator(self.network).predict(signals, first, count, self.washout)
+            else:
+                signals[first:, : own.shape[1]] = self.filter.predict(signals[first:], count)
+            return self._outputs(signals, own[:1])
+
         steps = min(steps, len(measured))
-        if self.gains is None:
-            signals = simulator.predict(signals, first, steps, self.washout)
-        else:
-            signals[first:, : measured.shape[1]] = self.filter.predict(signals[first:], steps)
-        return self._outputs(signals, measured[:1], y)
+        if not self.conventions:
+            return _shaped(ahead(steps), y)
+        return _shaped(logged_predictions(self.conventions, ahead, steps, measured, memories), y)
 
     def predict_band(
         self, u: Any, y: Any, steps: int = 1, coverage: float = 0.9
@@ -222,8 +238,8 @@ class Model:
         measured = as_matrix(y, self.signals.outputs, "y", gaps=True)
         last = neighbours(~np.isnan(measured))[0][np.maximum(rows - steps, 0)]
         ahead = np.where(last < 0, np.inf, np.maximum(rows[:, None] - last, 1))
-        width = half_widths_ahead(self.gains, self.band, ahead, coverage).reshape(run.shape)
-        return run - width, run + width
+        width = half_widths_ahead(self.gains, self.band, ahead, coverage)
+        return band_edges(self.conventions, run, width, ahead)
 
     def observer(self) -> Observer:
         """A new `Observer`, at rest, to follow the plant as measurements arrive.
@@ -232,7 +248,7 @@ class Model:
             >>> observer = model.observer()
         """
         half_widths = partial(half_widths_ahead, self.gains, self.band)
-        return Observer(self.filter, self.signals, self.scaling, half_widths)
+        return Observer(self.filter, self.signals, self.scaling, half_widths, self.conventions)
 
     @cached_property
     def filter(self) -> Filter:
@@ -274,19 +290,19 @@ class Model:
             starts = [None] * len(u) if y_init is None else _one_each(u, y_init, "y_init")
             edges = [self.simulate_band(*pair, coverage) for pair in zip(u, starts, strict=True)]
             return [low for low, _ in edges], [high for _, high in edges]
-        run = self.simulate(u, y_init)
-        inputs = as_inputs(u if self.signals.inputs else run, self.signals)
-        width = self.half_widths(inputs, run.reshape(len(run), -1), coverage).reshape(run.shape)
-        return run - width, run + width
+        run, inputs, own = self._free_run(u, y_init)
+        ahead = np.arange(len(run))[:, None] + 1 - (0 if y_init is None else len(y_init))
+        return band_edges(self.conventions, run, self.half_widths(inputs, own, coverage), ahead)
 
     def half_widths(self, inputs: Array, run: Array, coverage: float) -> Array:
-        """The band's half-width for each row of a free run."""
+        """The band's half-width for each row of a free run of the `continuous` model."""
         assert self.band is not None
         width = bands.half_width(self.band, coverage)
         scale = self.scaling.output_scale
         if self.domain is None:
             return np.broadcast_to(width, run.shape)
         rows = np.hstack([self.scaling.outputs(run), self.scaling.inputs(inputs)])
+        rows = self._with_angles_in_range(rows)
         pole = saturated_radius(self.network)
         memory = max(self.washout, 1)
         widths = self.domain.widened(width / scale, coverage, rows, pole, memory)
@@ -296,10 +312,10 @@ class Model:
 
     def with_band(self, errors: Array, horizon: int) -> "Model":
         """This model with a band from the errors of free runs that were `horizon` samples long."""
-        if self.domain is None:
-            return replace(self, band=bands.calibrate(errors))
-        band = bands.calibrate(errors, bands.MOST_RAISE)
-        return replace(self, band=band, domain=replace(self.domain, horizon=horizon))
+        band = bands.calibrate(errors, np.inf if self.domain is None else bands.MOST_RAISE)
+        domain = self.domain and replace(self.domain, horizon=horizon)
+        conventions = with_growth(self.conventions, errors)
+        return replace(self, band=band, domain=domain, conventions=conventions)
 
     def calibrated(self, u: Any, y: Any) -> "Model":
         """Sets the bands from data of your choice.
@@ -320,14 +336,13 @@ class Model:
         for one_u, one_y in (
             zip(u, _one_each(u, y, "y"), strict=True) if is_several(u) else [(u, y)]
         ):
-            measured = as_matrix(one_y, self.signals.outputs, "y", gaps=True)
-            run = self.simulate(one_u, measured[: self.washout])
-            if len(run) != len(measured):
-                raise NarxError(f"u has {len(run)} rows, but y has {len(measured)}")
-            errors.append((np.where(np.isnan(run), np.inf, run) - measured)[self.washout :])
-            recordings.append(
-                Recording(as_inputs(one_u if self.signals.inputs else run, self.signals), measured)
-            )
+            inputs, measured = self._tables(one_u, one_y, "y")
+            if len(inputs) != len(measured):
+                raise NarxError(f"u has {len(inputs)} rows, but y has {len(measured)}")
+            own = continuous(Recording(inputs, measured), self.conventions)
+            run = self.conventions.limited(self.continuous.simulate(own.u, own.y[: self.washout]))
+            errors.append((np.where(np.isnan(run), np.inf, run) - own.y)[self.washout :])
+            recordings.append(own)
         model = self.with_band(np.concatenate(errors), max(map(len, errors)) + self.washout)
         return model.with_prediction_bands(recordings) if self.gains else model
 
@@ -364,12 +379,15 @@ class Model:
         simulator = Simulator(self.network)
         first = self.network.memory
         signals = np.zeros((first, len(self.signals.names)))
+        translator = Translator(self.conventions)
         if u_init is not None:
-            signals, measured = self._signals(u_init, y_init, "y_init")
-            if len(measured) != len(signals) - first:
-                raise NarxError(f"u_init has {len(signals) - first} rows, y_init {len(measured)}")
+            inputs, measured = self._tables(u_init, y_init, "y_init")
+            if len(measured) != len(inputs):
+                raise NarxError(f"u_init has {len(inputs)} rows, y_init {len(measured)}")
+            inputs = translator.read_inputs(inputs)
+            signals = self._signals(inputs, translator.read_outputs(measured, inputs))
             simulator, _ = self._started(signals, len(measured))
-        return StateSpace.state(self.network, simulator.units, signals)
+        return np.r_[StateSpace.state(self.network, simulator.units, signals), translator.memory]
 
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:
         """Advances one sample, exactly as `simulate` would.
@@ -386,7 +404,17 @@ class Model:
         """
         if "_stepper" not in vars(self):
             vars(self)["_stepper"] = self.state_space()
-        return vars(self)["_stepper"].step(state, self._one_input(u))
+        space, conventions = vars(self)["_stepper"], self.conventions
+        if not conventions:
+            return space.step(state, self._one_input(u))
+        state = as_vector(state, space.n_states + conventions.n_memory, "state")
+        memory = state[space.n_states :].tolist()
+        logged = as_vector(self._one_input(u), space.n_inputs, "u").tolist()
+        state, own = space.step(
+            state[: space.n_states], conventions.read_inputs(ON_NUMBERS, logged, memory)
+        )
+        outputs = conventions.write_outputs(ON_NUMBERS, own.tolist(), memory)
+        return np.r_[state, memory], np.array(outputs)
 
     def linearise(self, u: Any, state: Any = None) -> Linearisation:
         """The linear model of small deviations.
@@ -402,7 +430,11 @@ class Model:
         Example:
             >>> A, B, C, D = model.linearise([0.5])
         """
-        return self.state_space().linearise(self._one_input(u), state)
+        space = self.state_space()
+        if state is not None:
+            size = space.n_states + self.conventions.n_memory
+            state = as_vector(state, size, "state")[: space.n_states]
+        return space.linearise(self._point(u), state)
 
     def step_response(self, coverage: float = 0.9) -> View:
         """Each output's change for a unit of each input's, at its low, middle and high level.
@@ -448,26 +480,34 @@ class Model:
 
         Returns:
             A DataFrame with a row for each input, output and level. It has `gain`, `gain_low`,
-            `gain_high`, an integrator's `ramp`, `settling_time`, `dead_time`, and whether the log
-            has `determined` the effect. Times are in the unit of `sample_time`, or in samples.
+            `gain_high`, an integrator's `ramp`, `settling_time`, `dead_time`, whether the log has
+            `determined` the effect, and the size of the `step`. An unknown interval is infinite.
+            Times are in the unit of `sample_time`, or in samples.
 
         Example:
             >>> gains = model.dynamics()[["input", "output", "gain", "gain_low", "gain_high"]]
         """
         return self.responses.table(coverage)
 
-    def process_model(self) -> Any:
+    def process_model(self, at: Any = None, coverage: float = 0.9) -> Any:
         """The first- or second-order lag with dead time that matches each step response.
+
+        Args:
+            at: The operating point: one value for each input, or a dict of some of them by name.
+                The others are then at their means. By default each input is stepped from the
+                middle of its range.
+            coverage: How often an interval should hold the plant's value.
 
         Returns:
             A DataFrame of `input`, `output`, `gain`, `time_constant`, `second_time_constant`,
-            `damping`, `dead_time`, `ramp` and the match's `fit` in percent. Times are in the unit
-            of `sample_time`, or in samples.
+            `damping`, `dead_time`, `ramp` and the match's `fit` in percent. Each figure but the
+            last has an interval, such as `dead_time_low` and `dead_time_high`. Times are in the
+            unit of `sample_time`, or in samples.
 
         Example:
-            >>> time_constant = model.process_model().time_constant[0]
+            >>> time_constant = model.process_model(at=[0.5]).time_constant[0]
         """
-        return self.responses.process_models.copy()
+        return self.responses.process_models(None if at is None else self._point(at), coverage)
 
     def equation(self, format: str = "text") -> str:
         """The equations, in the data's names and units.
@@ -481,7 +521,9 @@ class Model:
         Example:
             >>> latex = model.equation(format="latex")
         """
-        return write_equation(self.network, self.scaling, self.signals, format)
+        text = write_equation(self.network, self.scaling, self.signals, format)
+        remarks = self.conventions.describe(self.signals.inputs, self.signals.outputs)
+        return "\n".join([text, *remarks]) if format == "text" else text
 
     def coefficients(self) -> Any:
         """The terms of a model without units.
@@ -518,14 +560,30 @@ class Model:
         return self.equation()
 
     @cached_property
-    def responses(self) -> Dynamics:
+    def experiments(self) -> Experiments:
         """The step experiments behind `dynamics` and the views."""
-        known = self.domain, self.sample_time, self.uncertainty
-        return Dynamics(self.network, self.scaling, self.signals, *known)
+        return Experiments(self.network, self.scaling, self.signals, self.domain)
+
+    @cached_property
+    def responses(self) -> Dynamics:
+        """The tables and views of those experiments."""
+        return Dynamics(self.experiments, self.sample_time, self.uncertainty)
 
     def _started(self, signals: Array, count: int) -> tuple[Simulator, int]:
         own = self.network, self.gains, lambda: self.short_start, self.washout
         return started(*own, signals, count)
+
+    def _point(self, u: Any) -> Array:
+        """An operating point as the network's inputs. A counter is given by its increase."""
+        names = self.signals.inputs
+        if isinstance(u, Mapping):
+            for name in u:
+                require_choice("an input", name, names)
+            means = zip(names, self.scaling.input_offset, strict=True)
+            u = [u.get(name, mean) for name, mean in means]
+        inputs = as_vector(self._one_input(u), len(names), "u")
+        angles = tuple(pair for pair in self.conventions.inputs if isinstance(pair[1], Angle))
+        return Translator(Conventions(angles)).read_inputs(inputs[None])[0]
 
     def _one_input(self, u: Any) -> Any:
         if self.signals.modes and any(
@@ -534,43 +592,81 @@ class Model:
             return as_inputs(np.array(u, object).reshape(1, -1), self.signals)[0]
         return u
 
-    def _signals(
-        self, u: Any, y: Any, role: str, longest_gap: int | None = None
-    ) -> tuple[Array, Array]:
-        inputs = self.scaling.inputs(as_inputs(u, self.signals))
-        n_outputs = self.network.n_outputs
-        memory = self.network.memory
-        measured = np.zeros((0, n_outputs))
+    def _free_run(self, u: Any, y_init: Any) -> tuple[Any, Array, Array]:
+        """The run as `simulate` gives it, and the network's own inputs and outputs."""
+        u = np.empty((u, 0)) if isinstance(u, Integral) and not self.signals.inputs else u
+        inputs, measured = self._tables(u, y_init, "y_init")
+        translator = Translator(self.conventions)
+        inputs = translator.read_inputs(inputs)
+        start = translator.read_outputs(measured, inputs)
+        signals = self._signals(inputs, start)
+        simulator, free_from = self._started(signals, len(start))
+        simulator.run(signals, free_from, free_from, len(signals))
+        run = own = self._outputs(signals, start)
+        if self.conventions:
+            run = logged_run(translator, own, measured, self.signals.outputs)
+        return _shaped(run, u if y_init is None else y_init), inputs, own
+
+    def _with_angles_in_range(self, rows: Array) -> Array:
+        """Scaled rows for a test of their range. To a linear model, one more turn is nothing new."""
+        angles = [index for index, each in self.conventions.outputs if isinstance(each, Angle)]
+        if not angles or self.domain is None or self.network.n_nonlinear or self.network.terms:
+            return rows
+        rows = rows.copy()
+        rows[:, angles] = rows[:, angles].clip(self.domain.low[angles], self.domain.high[angles])
+        return rows
+
+    def _tables(self, u: Any, y: Any, role: str) -> tuple[Array, Array]:
+        """The checked inputs and measured outputs. `role` is what the user calls the latter."""
+        inputs = as_inputs(u, self.signals)
+        measured = np.zeros((0, self.network.n_outputs))
         if y is not None and np.size(y) > 0:
             measured = as_matrix(y, self.signals.outputs, role, gaps=True)
         if len(inputs) == 0:
             raise NarxError("u has no rows")
         if len(measured) > len(inputs):
             raise NarxError(f"{role} has {len(measured)} rows, more than u's {len(inputs)}")
-        rows = np.hstack([np.zeros((len(inputs), n_outputs)), inputs])
+        return inputs, measured
+
+    def _signals(self, inputs: Array, measured: Array, longest_gap: int | None = None) -> Array:
+        """Scaled rows of outputs and inputs, after the history that the lags need."""
+        n_outputs = self.network.n_outputs
+        memory = self.network.memory
+        rows = np.hstack([np.zeros((len(inputs), n_outputs)), self.scaling.inputs(inputs)])
         whole = bridged(measured, self.washout if longest_gap is None else longest_gap)
         rows[: len(measured), :n_outputs] = self.scaling.outputs(whole)
         signals = with_history(rows, memory)
         if np.isnan(measured).all():
             signals[:memory] = 0
-        return signals, measured
+        return signals
 
-    def _outputs(self, signals: Array, measured: Array, like: Any) -> Array:
-        scaled = signals[self.network.memory :, : self.network.n_outputs]
+    def _outputs(self, signals: Array, measured: Array) -> Array:
+        """The outputs of a run in the data's units, with warnings if it cannot be trusted."""
+        run = signals[self.network.memory :]
+        scaled = run[:, : self.network.n_outputs]
         with np.errstate(over="ignore"):
             outputs = self.scaling.restore_outputs(scaled)
         np.copyto(outputs[: len(measured)], measured, where=~np.isnan(measured))
         lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
         if len(lost):
-            warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=3)
+            warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=4)
         if self.domain is not None:
-            run = signals[self.network.memory :]
             names = self.signals.names
             for message in range_warnings(
-                run, self.domain, self.network, self.scaling, names, has_diverged=len(lost) > 0
+                self._with_angles_in_range(run),
+                self.domain,
+                self.network,
+                self.scaling,
+                names,
+                has_diverged=len(lost) > 0,
             ):
-                warnings.warn(message, stacklevel=3)
-        return outputs[:, 0] if outputs.shape[1] == 1 and np.asarray(like).ndim == 1 else outputs
+                warnings.warn(message, stacklevel=4)
+        return outputs
+
+
+def _shaped(outputs: Array, like: Any) -> Array:
+    """One output is one-dimensional if what the user passed is."""
+    return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(like) == 1 else outputs
 
 
 def _one_each(u: Any, y: Any, role: str) -> Any:

@@ -25,7 +25,7 @@ _FACTOR = re.compile(
 _CALL = re.compile(r"\s*(\w+)\s*\(\s*(.+)", re.DOTALL)
 _GRAMMAR = (
     "write a lag as z(k) or u(k-2), and a term as a product of lags, of their whole powers, and "
-    "of their abs, sign or sqrt, such as z(k)*abs(u(k-1))^2"
+    "of their abs, sign, sqrt or centred, such as z(k)*abs(u(k-1))^2"
 )
 
 

@@ -3,17 +3,21 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from narxsearch.data.arrays import as_inputs, as_matrix, is_several
+from narxsearch.data.conventions import NO_CONVENTIONS, Conventions
+from narxsearch.data.gaps import filled
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.translation import Translator
 from narxsearch.data.units import Step
 from narxsearch.errors import NarxError
 from narxsearch.model.file_format import FORMAT, VERSION
+from narxsearch.model.logged import decode_conventions, encode_conventions, logged_run
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.pickling import made_by, public
@@ -49,6 +53,7 @@ class OwnModel:
     units: Mapping[str, str] = field(default_factory=dict)
     # Of the free run on the training data. Its file holds no weights, so this tells it from others.
     rmse: float | None = None
+    conventions: Conventions = NO_CONVENTIONS
 
     refined = False
     band = gains = uncertainty = None
@@ -62,14 +67,26 @@ class OwnModel:
         if is_several(u):
             starts = [None] * len(u) if y_init is None else y_init
             return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
-        inputs = as_inputs(u, self.signals)
+        translator = Translator(self.conventions)
+        inputs = translator.read_inputs(as_inputs(u, self.signals))
         outputs = self.signals.outputs
-        measured = self.scaling.output_offset[None]
+        start = self.scaling.output_offset[None]
+        measured = start[:0]
         if y_init is not None and np.size(y_init):
             measured = as_matrix(y_init, outputs, "y_init", gaps=True)
-        run = np.reshape(self.trained.simulate(inputs, measured), (len(inputs), len(outputs)))
+            start = translator.read_outputs(measured, inputs)
+            if self.conventions.counters:
+                start = filled(start, self.scaling.output_offset)
+        run = np.reshape(self.trained.simulate(inputs, start), (len(inputs), len(outputs)))
+        if self.conventions:
+            run = logged_run(translator, run, measured, outputs)
         is_flat = len(outputs) == 1 and np.ndim(u if y_init is None else y_init) == 1
         return run[:, 0] if is_flat else run
+
+    @property
+    def continuous(self) -> "OwnModel":
+        """As `Model.continuous`."""
+        return replace(self, conventions=NO_CONVENTIONS)
 
     def describe(self) -> str:
         return f"{self.family} {self.model_class.describe()}"
@@ -89,6 +106,7 @@ class OwnModel:
             "signals": asdict(self.signals),
             "scaling": asdict(self.scaling),
             "sampling": self.sampling and tuple(self.sampling),
+            "conventions": encode_conventions(self.conventions),
         }
         return made_by(OwnModel, "_unpickled", vars(self) | plain)
 
@@ -99,6 +117,9 @@ class OwnModel:
             "scaling": Scaling(**values["scaling"]),
             "sampling": values["sampling"] and Step(*values["sampling"]),
         }
+        if "conventions" in values:
+            sizes = len(inner["signals"].inputs), len(inner["signals"].outputs)
+            inner["conventions"] = decode_conventions(values["conventions"], *sizes)
         return cls(**values | inner)
 
     def __repr__(self) -> str:

@@ -22,6 +22,8 @@ _MOST_POINTS = 600
 # In samples. A lag shorter than this cannot be seen.
 _SHORTEST = 0.01
 _DAMPINGS = (0.05, 0.4, 1.3)
+# A response's errors are alike at times whose logarithms are about so far apart.
+_SMOOTHNESS = 1.5
 
 
 class ProcessModel(NamedTuple):
@@ -68,6 +70,57 @@ def matching(response: Array, gain: float, ramp: float) -> ProcessModel:
     return ProcessModel(lag * spread, lag / spread, damping, delay, fit)
 
 
+def standard_errors(
+    match: ProcessModel, response: Array, errors: Array, size: float, ramps: bool
+) -> dict[str, float]:
+    """The standard error of each parameter of `match`, from those of the response's samples.
+
+    `size` is the gain or the rate. The match's own error counts too.
+    What the form does not have is NaN.
+    """
+    found = dict.fromkeys(ProcessModel._fields[:-1], math.nan)
+    if math.isnan(match.fit) or np.isnan(errors).any():
+        return found
+    names = [name for name in found if not math.isnan(getattr(match, name))]
+    if np.isinf(errors).any():
+        return found | dict.fromkeys(names, math.inf)
+    free = [name for name in names if name != "damping" or match.damping < 1]
+    times = np.unique(np.linspace(0, len(response) - 1, _MOST_POINTS).round().astype(int))
+
+    def curve(model: ProcessModel) -> Array:
+        since = np.maximum(times - model.dead_time, 0)
+        lag = max(model.time_constant, _SHORTEST)
+        if "second_time_constant" in free:
+            return _second_order(since, *_lag_and_damping(model))
+        if "damping" in free:
+            return _second_order(since, lag, model.damping)
+        return (_integrating if ramps else _first_order)(since, lag)
+
+    # A time is seen no more finely than the samples lie.
+    nudges = [0.01 if n == "damping" else max(0.01 * getattr(match, n), 0.5) for n in free]
+    moved = [
+        match._replace(**{n: getattr(match, n) + d}) for n, d in zip(free, nudges, strict=True)
+    ]
+    slopes = [(curve(model) - curve(match)) / d for model, d in zip(moved, nudges, strict=True)]
+    effects = np.linalg.pinv(np.transpose([*slopes, curve(match)]))[:-1]
+    ages = np.log(np.maximum(times - match.dead_time, 0) + 1)
+    correlations = np.exp(-((np.subtract.outer(ages, ages) / _SMOOTHNESS) ** 2) / 2)
+    sizes = np.hypot(errors[times], response[times] - size * curve(match)) / abs(size)
+    variances = np.einsum("pi,ij,pj->p", effects * sizes, correlations, effects * sizes)
+    found |= dict(zip(free, np.sqrt(variances.clip(0)).tolist(), strict=True))
+    if "second_time_constant" in free:
+        # The damping depends on the ratio of the two lags alone.
+        slow, fast = (max(getattr(match, n), _SHORTEST) for n in free[:2])
+        ratio = found[free[0]] / slow + found[free[1]] / fast
+        found["damping"] = math.sqrt(match.damping**2 - 1) / 2 * ratio
+    return found
+
+
+def _lag_and_damping(model: ProcessModel) -> tuple[float, float]:
+    slow, fast = (max(lag, _SHORTEST) for lag in model[:2])
+    return math.sqrt(slow * fast), (slow + fast) / 2 / math.sqrt(slow * fast)
+
+
 def _fitted(
     form: Callable[..., Array], times: Array, values: Array, starts: Sequence[tuple[float, ...]]
 ) -> tuple[float, list[float]]:
@@ -81,7 +134,9 @@ def _fitted(
     fits = (least_squares(errors, start + low + 0.01, bounds=(low, np.inf)) for start in starts)
     best = min(fits, key=lambda fit: fit.cost)
     fit = 100 * (1 - np.linalg.norm(best.fun) / np.linalg.norm(values - values.mean()))
-    return float(fit), np.where(best.x < _SHORTEST, 0, best.x).tolist()
+    values = np.where(best.x < _SHORTEST, 0, best.x)
+    values[0] = values[0].round(2)
+    return float(fit), values.tolist()
 
 
 def _first_order(times: Array, lag: float) -> Array:

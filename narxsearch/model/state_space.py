@@ -71,10 +71,10 @@ class StateSpace:
         terms = []
         for term, product in zip(network.terms.terms, network.terms.products, strict=True):
             readings = []
-            for (lag, function), own in zip(term, product.factors, strict=True):
+            for (lag, _), own in zip(term, product.factors, strict=True):
                 row = value[lag]
                 place = int(np.flatnonzero(value[lag])[0])
-                readings.append(Reading(place, function, row[place], row[constant] + own.shift))
+                readings.append(Reading(place, own.function, row[place], row[constant] + own.shift))
             terms.append(product._replace(factors=tuple(readings)))
         z = network.readout @ features
         value.update({Regressor(signal, 0): row for signal, row in enumerate(z)})
@@ -101,7 +101,7 @@ class StateSpace:
         return self.transition @ chain, self.output @ chain
 
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:
-        v = self.vector(_vector(state, self.n_states, "state"), self._input(u))
+        v = self.vector(as_vector(state, self.n_states, "state"), self._input(u))
         following = self.transition @ v
         following[: self.n_nonlinear] = np.tanh(following[: self.n_nonlinear])
         return following, self.output @ v
@@ -110,7 +110,7 @@ class StateSpace:
         state = self.equilibrium(u) if state is None else state
         following = self.step(state, u)[0]
         n = self.n_states
-        jacobian, output = self.slopes(_vector(state, n, "state"), self._input(u))
+        jacobian, output = self.slopes(as_vector(state, n, "state"), self._input(u))
         jacobian[: self.n_nonlinear] *= 1 - following[: self.n_nonlinear, None] ** 2
         return Linearisation(jacobian[:, :n], jacobian[:, n:], output[:, :n], output[:, n:])
 
@@ -133,10 +133,10 @@ class StateSpace:
         raise NarxError(f"found no equilibrium for u = {u}; give the state to linearise about")
 
     def _input(self, u: Any) -> Array:
-        return _vector(u, self.n_inputs, "u")
+        return as_vector(u, self.n_inputs, "u")
 
 
-def _vector(values: Any, size: int, name: str) -> Array:
+def as_vector(values: Any, size: int, name: str) -> Array:
     try:
         vector = np.asarray(values, dtype=float).ravel()
     except (TypeError, ValueError):

@@ -1,7 +1,8 @@
 """Terms: products of lagged signals and of simple functions of them, such as `z(k)*abs(u(k))`.
 
 A term reads its signals from their own zero, not from their mean, so that it means what its name
-says in the data's units. As a feature it is then centred and scaled like the signals themselves.
+says in the data's units. Only a factor like `centred(u(k))` reads the deviation from the training
+data's mean, which no offset can change. As a feature, a term is scaled like the signals.
 """
 
 import math
@@ -31,7 +32,10 @@ FUNCTIONS = (
     Function("sign({})", 0),
     Function("sqrt({})", 0.5),
     Function("sqrt(abs({}))", 0.5),
+    Function("centred({})", 1),
 )
+# It is computed as the first function, of a signal that is not shifted back to its own zero.
+CENTRED = 5
 
 
 def applied(function: int, x: Array) -> Array:
@@ -138,20 +142,29 @@ class Terms:
     def slopes(self, term: Term) -> dict[Regressor, float]:
         """How its feature changes with each lag, across one standard deviation either way."""
         product = self._product(term)
+        pairs = list(zip(term, product.factors, strict=True))
         slopes = {}
         for lag, _ in term:
             high, low = (
-                math.prod(applied(f, self.shifts[at.signal] + side * (at == lag)) for at, f in term)
+                math.prod(applied(r.function, r.shift + side * (f.lag == lag)) for f, r in pairs)
                 for side in np.array([1.0, -1.0])
             )
             slopes[lag] = float(product.gain * (high - low) / 2)
         return slopes
 
+    def reading(self, factor: Factor) -> Reading:
+        """How a factor is computed from its scaled signal."""
+        if factor.function == CENTRED:
+            return Reading(factor.lag.signal, 0, 1.0, 0.0)
+        return Reading(factor.lag.signal, factor.function, 1.0, self.shifts[factor.lag.signal])
+
     def _product(self, term: Term) -> Product:
         """It is 0 at the signals' means. Far from their zeros, it varies by about 1 as they do."""
         factors = tuple(
-            Reading(signal - delay * len(self.shifts), function, 1.0, self.shifts[signal])
-            for (signal, delay), function in term
+            self.reading(factor)._replace(
+                place=factor.lag.signal - factor.lag.delay * len(self.shifts)
+            )
+            for factor in term
         )
         sizes = [math.hypot(1, factor.shift) for factor in factors]
         degrees = [FUNCTIONS[factor.function].degree for factor in factors]

@@ -1,9 +1,6 @@
-"""What the user knows of the plant, and whether a network obeys it."""
+"""Whether a network obeys what the user knows of the plant."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from numbers import Real
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +8,17 @@ import numpy as np
 from narxsearch.data.record import Array, Dataset
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.units import Step
-from narxsearch.errors import NarxError, require_choice, require_integer
-from narxsearch.io.reading.table import bare
+from narxsearch.errors import NarxError, require_integer
+from narxsearch.io.known import Known, ends_of, listed, place_of
 from narxsearch.io.reading.timing import given_step
 from narxsearch.limits import MAX_LAG
 from narxsearch.model.domain import Domain
-from narxsearch.model.dynamics import RAMP, STEP
+from narxsearch.model.experiments import STEP
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
+from narxsearch.model.step_figures import RAMP
 
 DISOBEYS = "goes against what is known"
 # Bounds are tested at so many levels of the input with the others at their means, and at so many
@@ -30,37 +28,6 @@ _PLACES = 12
 _RUN = (1500, 100_000)
 _TIME_CONSTANTS = 20
 _ROUNDING = 1e-9
-
-
-@dataclass(frozen=True, kw_only=True)
-class Known:
-    """What the user knows of the plant, by name and in the data's units."""
-
-    # {output: {input: [low, high]}}: a static gain, or an integrator's rate. None is an open end.
-    gains: dict[str, Any] = field(default_factory=dict)
-    integrating: Sequence[str] = ()
-    # {input: samples}, or a time with its unit, such as "30s".
-    dead_times: dict[str, Any] = field(default_factory=dict)
-    closed_loop: bool | None = None
-
-    @classmethod
-    def of(cls, choice: Any) -> "Known":
-        """From None, or a mapping of the fields."""
-        if not isinstance(choice, Mapping | None):
-            raise NarxError(f"known must be like {{'closed_loop': True}}, not {choice!r}")
-        for name in choice or ():
-            require_choice("a key of known", name, list(vars(cls())))
-        return cls(**choice or {})
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.closed_loop, bool | None):
-            raise NarxError(f"known.closed_loop must be true or false, not {self.closed_loop!r}")
-        if not all(isinstance(each, Mapping) for each in (self.gains, self.dead_times)) or not all(
-            isinstance(each, Mapping) for each in self.gains.values()
-        ):
-            raise NarxError(
-                "give known.gains.OUTPUT.INPUT=[low,high] and known.dead_times.INPUT=SAMPLES"
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +52,16 @@ class Constraints:
         gains = np.tile([-np.inf, np.inf], (len(outputs), len(inputs), 1))
         for output, bounds in known.gains.items():
             for name, ends in bounds.items():
-                place = _place(output, outputs, "output"), _place(name, inputs, "input")
-                gains[place] = _ends(f"known.gains.{output}.{name}", ends)
+                place = place_of(output, outputs, "output"), place_of(name, inputs, "input")
+                gains[place] = ends_of(f"known.gains.{output}.{name}", ends)
         gains *= (scaling.input_scale / scaling.output_scale[:, None])[..., None]
-        names = [known.integrating] if isinstance(known.integrating, str) else known.integrating
         dead_times = {
-            _place(name, inputs, "input"): _samples(f"known.dead_times.{name}", time, dataset.step)
+            place_of(name, inputs, "input"): _samples(
+                f"known.dead_times.{name}", time, dataset.step
+            )
             for name, time in known.dead_times.items()
         }
-        integrating = tuple(_place(name, outputs, "output") for name in names)
+        integrating = tuple(place_of(name, outputs, "output") for name in listed(known.integrating))
         rates = gains * (dataset.sample_time or 1)
         return cls(gains, rates, integrating, dead_times, known.closed_loop)
 
@@ -155,23 +123,6 @@ def _responses(network: Network, inputs: Array, nudge: Array, length: int) -> Ar
         Simulator(network).run(signals, network.memory, network.memory, len(signals))
         ends.append(signals[[-1 - length // 2, -1], : network.n_outputs])
     return (ends[1] - ends[0]) / nudge.sum()
-
-
-def _place(name: Any, names: tuple[str, ...], role: str) -> int:
-    for alike in (str, bare):
-        if len(found := [i for i, own in enumerate(names) if alike(own) == alike(str(name))]) == 1:
-            return found[0]
-    raise NarxError(f"known names the {role} {name!r}, but the {role}s are {list(names)}")
-
-
-def _ends(key: str, ends: Any) -> tuple[float, float]:
-    is_pair = isinstance(ends, Sequence | np.ndarray) and len(ends) == 2
-    if is_pair and all(isinstance(end, Real | None) and not isinstance(end, bool) for end in ends):
-        low = -math.inf if ends[0] is None else float(ends[0])
-        high = math.inf if ends[1] is None else float(ends[1])
-        if low <= high and low < math.inf and high > -math.inf:
-            return low, high
-    raise NarxError(f"{key} must be [low, high], with null for an open end, not {ends!r}")
 
 
 def _samples(key: str, time: Any, step: Step | None) -> int:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from narxsearch.data.conventions import NO_CONVENTIONS, Conventions
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.units import Step
@@ -42,6 +43,7 @@ class Problem:
         step: Step | None = None,
         units: dict[str, str] | None = None,
         criterion: Criterion = FREE_RUN,
+        conventions: Conventions = NO_CONVENTIONS,
     ) -> None:
         self.signals = signals
         self.settings = settings
@@ -49,6 +51,7 @@ class Problem:
         self.step = step
         self.units = units or {}
         self.criterion = criterion
+        self.conventions = conventions
         standard = scaling or Scaling.standardising(train)
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
         self.scaling = standard if settings.family.standardise else identity
@@ -178,6 +181,7 @@ class Problem:
             error_bound=bound * self.scaling.output_scale,
             refined=refined,
             domain=self.domain,
+            conventions=self.conventions,
         )
 
     def _unless_diverged(self, errors: Array, batch: Batch, disturbance: Disturbance) -> float:

@@ -13,6 +13,7 @@ from narxsearch.model.network import Network
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.metrics import rmse
 from narxsearch.problem.problem import Problem
+from narxsearch.thresholds import LAGS
 
 _RUNS = 8
 _PIECES = 4
@@ -88,7 +89,7 @@ class StressTest:
         self._restarts = self._anywhere(rng, _RESTARTS, short) if self._runs else []
         restarted = [recordings[r][start : stop + washout] for r, start, stop in self._restarts]
         # A corner must have acted, after any dead time, early in what is left of the washout.
-        n_cornered = math.ceil(max(washout - dead_time, 0) * _CORNERED)
+        n_cornered = min(math.ceil(max(washout - dead_time, 0) * _CORNERED), max(washout - LAGS, 0))
         restarted += _from_corners(restarted, recordings, n_cornered, rng)
         self._batches = [
             Batch(runs, problem.scaling, washout, problem.memory)

@@ -6,7 +6,7 @@ of them, and surrogate inputs let a single model learn it.
 This is model compression (Buciluă, Caruana and Niculescu-Mizil, 2006), or distillation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -37,10 +37,14 @@ def surrogate_recordings(
     rng: np.random.Generator,
     share: float = 1.0,
     real: Sequence[Recording] = (),
+    combined: Callable[[Array], Array] = consensus,
+    tolerance: Array | None = None,
 ) -> list[Recording]:
-    """Recordings with a measured washout, and then the members' consensus as their output.
+    """Recordings with a measured washout, and then the members' `combined` run as output.
 
-    The `real` recordings are added whole.
+    The `real` recordings are added whole. An output is missing where the members' interquartile
+    range is over `tolerance`: a compromise between unlike guesses is hard to learn, and learning it
+    costs accuracy on inputs like the record's.
     """
     washout = problem.settings.washout
     size = share * min(_SURROGATES_PER_SAMPLE * count_samples(problem.recordings), _MOST_SAMPLES)
@@ -53,8 +57,13 @@ def surrogate_recordings(
     low = measured.min(axis=0)
     high = measured.max(axis=0)
     kept = []
-    for recording, outputs in zip(surrogates, batch.by_span(consensus(runs)), strict=True):
-        recording.y[washout:] = problem.scaling.restore_outputs(outputs)
+    outputs = combined(runs)
+    is_disputed = np.zeros(outputs.shape, bool)
+    if tolerance is not None:
+        is_disputed = np.subtract(*np.quantile(runs, [0.75, 0.25], axis=0)) > tolerance
+    spans = zip(surrogates, batch.by_span(outputs), batch.by_span(is_disputed), strict=True)
+    for recording, outputs, disputed in spans:
+        recording.y[washout:] = problem.scaling.restore_outputs(np.where(disputed, np.nan, outputs))
         # Far outside the data the members know nothing, so a recording ends there.
         outside = (np.abs(outputs - (low + high) / 2) > 0.75 * (high - low)).any(axis=1)
         kept.append(recording[: washout + np.argmax([*outside, True])])

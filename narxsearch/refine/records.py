@@ -109,6 +109,8 @@ class Selection:
     comparisons: tuple[Comparison, ...] = ()
     # The best of each size, smallest first, once it has been pruned. `best` is among them.
     front: tuple[Alternative, ...] = ()
+    # For each output, the weight that the evidence gave to the Box–Jenkins model, if any.
+    shares: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,8 @@ from narxsearch.training.outcome import free_run, train_class
 
 _ARX_ORDERS = (1, 2, 3, 4, 6, 8, 10, 15, 20)
 _NOISE_QUANTILE = 0.999
+# A part is quiet if its outputs have this share of their usual spread.
+_QUIET = 0.25
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,6 @@ class Assessment:
         """The samples ahead that all figures are for, if they are not those of the free run."""
         return self.problem.criterion.horizon
 
-    @property
-    def is_closed_loop(self) -> bool:
-        account = self.result.account
-        return bool(self.problem.criterion.predicts and account and account.fed_back)
-
     @cached_property
     def responses(self) -> Any:
         """A row of `Model.dynamics` for each input and output, or None without intervals."""
@@ -105,7 +102,12 @@ class Assessment:
         account = self.result.account
         if account is None or self.responses is None or not self.responses.determined.all():
             return False
-        return self.problem.criterion.predicts or account.is_whole
+        return self.problem.criterion.predicts or account.is_adequate
+
+    @property
+    def usual_spread(self) -> Array:
+        """Each output's standard deviation in training."""
+        return self.problem.spread * self.problem.scaling.output_scale
 
     @cached_property
     def unseen(self) -> Unseen:
@@ -115,8 +117,13 @@ class Assessment:
         if name == "test" or not result.saw_validation:
             scores = self.runs[name].scores
             baseline = self.runs[name].baseline_scores
-            return Unseen(name, scores.fit, baseline.fit, scores.relative_error)
-        folds = [self.problem] if self.problem.criterion.predicts else result.data.levels[-1]
+            # Where the outputs hardly move, FIT is low for any model, so the usual swing counts.
+            is_quiet = (spread_of(self.runs[name].measured) < _QUIET * self.usual_spread).any()
+            own, linear = (
+                100 * (1 - s.relative_error) if is_quiet else s.fit for s in (scores, baseline)
+            )
+            return Unseen(name, own, linear, scores.relative_error)
+        folds = result.data.levels[-1]
         baseline_errors = np.vstack(
             [
                 fold.shown_errors(_least_squares(fold, self.baseline), fold.validation)
@@ -142,7 +149,7 @@ class Assessment:
         def run_on(batch: Batch) -> Array:
             if self.result.is_network:
                 return problem.shown_run(self.model.network, batch)
-            return free_run(self.model, batch)
+            return free_run(self.model.continuous, batch)
 
         usual = run_on(problem.train)
         for column, mean in enumerate(problem.scaling.input_offset):
@@ -241,7 +248,7 @@ class Assessment:
 
     def _shown_run(self, batch: Batch) -> Array:
         """What the model's own methods give, in scaled units."""
-        model = self.model
+        model = self.model.continuous
         horizon = self.horizon
         washout = batch.washout
         if not self.result.is_network:
@@ -262,6 +269,9 @@ class Assessment:
         inputs = batch.scored(batch.signals)[:, n_outputs:]
         shown = [self._shown_run(batch), problem.shown_run(self.baseline, batch)]
         simulated, baseline = map(scaling.restore_outputs, shown)
+        if problem.conventions:
+            simulated = problem.conventions.limited(simulated)
+            shown[0] = scaling.outputs(simulated)
         inputs = scaling.restore_inputs(inputs)
         half_width = None
         if self.model.band is not None:

@@ -1,10 +1,11 @@
 """Plain reasons not to trust a model. Each check yields what it finds."""
 
 from collections.abc import Iterator
+from itertools import chain, islice
 
 import numpy as np
 
-from narxsearch.data.notes import Note
+from narxsearch.data.notes import Note, code_of
 from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.excitation import followers, moves_once
 from narxsearch.model.domain import RANGE_MARGIN
@@ -19,20 +20,32 @@ _OVERFIT_RATIO = 2.0
 # Errors and effects below this share of the output's spread are too small to warn of.
 _NEGLIGIBLE = 0.01
 _PLAIN_CORRELATION = 0.2
+_URGENT = ("stopped", "known_disagrees", "wide_noise_bound")
 
 
 def cautions(assessment: Assessment) -> list[str]:
-    checks = (
-        _unsound,
-        undetermined_effects,
-        moved_by_update,
-        _inaccurate,
-        _noise_bound_too_wide,
-        _missed_dynamics,
-        _idle_inputs,
-        _inputs_out_of_range,
-    )
-    return [finding for check in checks for finding in check(assessment)]
+    """The reasons for care, in the order of what the user must do about them.
+
+    First come models not to use, then settings to mend, then data to collect, then remarks.
+    """
+    # These are signs of one cause, so only the gravest is reported.
+    shortfall = chain(_inaccurate(assessment), _missed_dynamics(assessment))
+    return [
+        *_unsound(assessment),
+        *_noise_bound_too_wide(assessment),
+        *islice(shortfall, 1),
+        *undetermined_effects(assessment),
+        *_inputs_out_of_range(assessment),
+        *_idle_inputs(assessment),
+        *moved_by_update(assessment),
+    ]
+
+
+def all_warnings(assessment: Assessment) -> list[str]:
+    """The cautions, after any note that calls for action, and before those on what was done."""
+    notes = assessment.result.notes
+    urgent = [note for note in notes if code_of(note) in _URGENT]
+    return [*urgent, *cautions(assessment), *(note for note in notes if note not in urgent)]
 
 
 def _unsound(assessment: Assessment) -> Iterator[str]:
@@ -64,7 +77,7 @@ def _inaccurate(assessment: Assessment) -> Iterator[str]:
         advice = (
             "The inputs explain little of the output; look for a missing input or a disturbance."
         )
-        if assessment.is_closed_loop:
+        if assessment.result.closed_loop:
             advice = (
                 "No run on the inputs alone shows the disturbances that the controller worked "
                 "against, so judge this model by its step response."
@@ -84,7 +97,13 @@ def _inaccurate(assessment: Assessment) -> Iterator[str]:
             f"Possible overfit: the {name} error is {error:.1%} of the output's spread, against "
             f"{train.relative_error:.1%} in training. More data, or more varied data, would help.",
         )
-    if 100 - fit > 1e-4 and not gains_enough(100 - baseline_fit, 100 - fit, CLEAR):
+    network = assessment.model.network if assessment.result.is_network else None
+    is_linear = network is not None and not (network.n_nonlinear or network.terms)
+    if (
+        not is_linear
+        and 100 - fit > 1e-4
+        and not gains_enough(100 - baseline_fit, 100 - fit, CLEAR)
+    ):
         yield Note(
             "no_better_than_linear",
             f"No better than linear: on the {name} data a plain ARX model has FIT "
@@ -114,19 +133,19 @@ def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
         or not _NEGLIGIBLE / 10 < run.scores.relative_error < np.inf
     ):
         return
-    for name, values in zip(signals.inputs, run.inputs.T, strict=True):
-        found = [
-            (size, output)
-            for output, errors in zip(signals.outputs, run.errors.T, strict=True)
-            if (size := np.abs(correlations(errors, values)).max()) > _PLAIN_CORRELATION
-            and size > chance_limit(errors, values)
-        ]
-        for size, output in sorted(found)[-1:]:
-            yield Note(
-                "missed_dynamics",
-                f"The residuals of {output!r} on the {part} data correlate with the input {name!r} "
-                f"(up to {size:.2f}), so the model misses part of its effect.",
-            )
+    found = [
+        (size, name, output)
+        for name, values in zip(signals.inputs, run.inputs.T, strict=True)
+        for output, errors in zip(signals.outputs, run.errors.T, strict=True)
+        if (size := np.abs(correlations(errors, values)).max()) > _PLAIN_CORRELATION
+        and size > chance_limit(errors, values)
+    ]
+    for size, name, output in sorted(found)[-1:]:
+        yield Note(
+            "missed_dynamics",
+            f"The residuals of {output!r} on the {part} data correlate with the input {name!r} "
+            f"(up to {size:.2f}), so the model misses part of its effect.",
+        )
 
 
 def _idle_inputs(assessment: Assessment) -> Iterator[str]:
@@ -138,17 +157,19 @@ def _idle_inputs(assessment: Assessment) -> Iterator[str]:
     least = min(_NEGLIGIBLE, assessment.runs["train"].scores.relative_error / 2)
     rare = moves_once(recordings)
     follows = followers(values)
+    responses = assessment.responses
+    already_named = set() if responses is None else set(responses[~responses.determined].input)
     for i, name in enumerate(names):
         lack = "moves in only one stretch of the record" * bool(rare[i])
         lack = "moves almost only together with other inputs" * bool(follows[i]) or lack
-        if assessment.effects[i] <= least:
+        if assessment.effects[i] <= (0 if assessment.result.is_network else least):
             lack = lack or f"spans only {values[:, i].min():.4g} to {values[:, i].max():.4g} here"
             yield Note(
                 "unused_input",
                 f"The input {name!r} is unused by the model. Either it has no effect, or it is too "
                 f"little excited to tell: it {lack}.",
             )
-        elif lack:
+        elif lack and name not in already_named:
             yield Note(
                 "little_excited",
                 f"The input {name!r} is little excited: it {lack}. The model cannot tell what "
@@ -159,16 +180,17 @@ def _idle_inputs(assessment: Assessment) -> Iterator[str]:
 def _inputs_out_of_range(assessment: Assessment) -> Iterator[str]:
     runs = assessment.runs
     fitted = ["train", "validation"] if assessment.result.saw_validation else ["train"]
-    for part in (name for name in runs if name != "train"):
-        seen = np.concatenate([runs[name].inputs for name in fitted if name != part])
-        low = seen.min(axis=0)
-        high = seen.max(axis=0)
-        for i, name in enumerate(assessment.model.signals.inputs):
-            values = runs[part].inputs[:, i]
-            margin = RANGE_MARGIN * (high[i] - low[i])
-            if values.min() < low[i] - margin or values.max() > high[i] + margin:
-                yield Note(
-                    "out_of_range",
-                    f"The {part} input {name!r} spans {values.min():.4g} to {values.max():.4g}, "
-                    f"outside the training range of {low[i]:.4g} to {high[i]:.4g}.",
-                )
+    seen = np.concatenate([runs[name].inputs for name in fitted])
+    low = seen.min(axis=0)
+    high = seen.max(axis=0)
+    margin = RANGE_MARGIN * (high - low)
+    for part in (name for name in runs if name not in fitted):
+        least = runs[part].inputs.min(axis=0)
+        most = runs[part].inputs.max(axis=0)
+        spans = [
+            f"{assessment.model.signals.inputs[i]!r} spans {least[i]:.4g} to {most[i]:.4g}, "
+            f"outside the training range of {low[i]:.4g} to {high[i]:.4g}"
+            for i in np.flatnonzero((least < low - margin) | (most > high + margin))
+        ]
+        if spans:
+            yield Note("out_of_range", f"The {part} input {'; and '.join(spans)}.")

@@ -17,6 +17,11 @@ def number(value: Any, form: str = ".4g") -> str:
     return format(value, form) if math.isfinite(value) else "-∞" if value < 0 else "∞"
 
 
+def interval(low: float, high: float) -> str:
+    is_known = math.isfinite(low) and math.isfinite(high)
+    return f"{low:.3g} to {high:.3g}" if is_known else "unknown"
+
+
 def to_csv(table: pd.DataFrame) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 

@@ -21,7 +21,7 @@ from narxsearch.report.figures import (
     run_figure,
     to_png,
 )
-from narxsearch.report.formats import number
+from narxsearch.report.formats import interval, number
 from narxsearch.report.verdict import verdict
 from narxsearch.training.bounds import ASSUMPTION
 
@@ -43,7 +43,9 @@ def report_files(
     environment = Environment(
         loader=PackageLoader("narxsearch.report"), autoescape=True, undefined=StrictUndefined
     )
-    environment.filters.update(number=number, png=lambda png: base64.b64encode(png).decode())
+    environment.filters.update(
+        number=number, interval=interval, png=lambda png: base64.b64encode(png).decode()
+    )
     page = environment.get_template("report.html.jinja").render(
         model=model,
         summary=summary,
@@ -89,7 +91,7 @@ def _dynamics(model: Model) -> dict[str, Any]:
         unit = str(step.unit)
         table[["settling_time", "dead_time"]] *= scale
         table[["ramp", "ramp_low", "ramp_high"]] /= scale
-        short[["time_constant", "second_time_constant", "dead_time"]] *= scale
+        short[short.filter(like="time").columns] *= scale
         steps = steps.rescaled(scale, f"time, {unit}")
         if TIME_UNITS[unit] <= 1:
             bode = bode.rescaled(1 / TIME_UNITS[model.sampling.unit], "Hz")

@@ -1,5 +1,6 @@
 """What the log leaves open about the responses, why, and which test would settle it."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,14 +23,21 @@ _SHORTEST_HOLD = 20
 def undetermined_effects(assessment: Assessment) -> Iterator[str]:
     if (responses := assessment.responses) is None:
         return
-    for name, rows in responses[~responses.determined].groupby("input", sort=False):
-        column = assessment.model.signals.inputs.index(name)
-        outputs = abridged([repr(output) for output in rows.output])
-        text = (
-            f"Not determined: the effect of {name!r} on {outputs}, since "
-            f"{_cause(assessment, column)}. {_test(assessment, column, rows.iloc[0])}"
+    rows = responses[~responses.determined]
+    names = assessment.model.signals.inputs
+    causes = {name: _cause(assessment, names.index(name)) for name in rows.input.unique()}
+    for cause, own in rows.groupby(rows.input.map(causes), sort=False):
+        inputs, outputs = (
+            abridged(list(map(repr, own[side].unique()))) for side in ("input", "output")
         )
-        yield Note("not_determined", text)
+        first = own.iloc[0]
+        if are_several := own.input.nunique() > 1:
+            cause = re.sub("^it ", "each ", cause)
+        text = (
+            f"Not determined: the effect of {inputs} on {outputs}, since {cause}. "
+            f"{_test(assessment, names.index(first.input), first)}"
+        )
+        yield Note("not_determined", text + " Then test the others likewise." * are_several)
 
 
 def moved_by_update(assessment: Assessment) -> Iterator[str]:
@@ -51,13 +59,13 @@ def moved_by_update(assessment: Assessment) -> Iterator[str]:
 
 
 def _cause(assessment: Assessment, column: int) -> str:
+    """Why an input's effect is not determined. The input is called "it"."""
     account = assessment.result.account
     names = assessment.model.signals.inputs
     assert account is not None
     inputs = np.vstack([part.u for part in account.parts])
-    likeness = np.abs(np.atleast_2d(np.corrcoef(inputs.T))[column]) * (
-        np.arange(len(names)) != column
-    )
+    likeness = np.abs(np.atleast_2d(np.corrcoef(inputs.T))[column])
+    together = [repr(names[other]) for other in np.flatnonzero(likeness > _TOGETHER)]
     if any(account.laws):
         law = names[next(index for index, law in enumerate(account.laws) if law)]
         return (
@@ -66,13 +74,13 @@ def _cause(assessment: Assessment, column: int) -> str:
         )
     if narrow_band(account.parts)[column]:
         return "it holds one frequency only"
-    if likeness.max() > _TOGETHER:
-        return f"it moves together with {names[np.nanargmax(likeness)]!r}"
-    if column in account.controlled:
+    if len(together) > 1:
+        return f"{' and '.join(together)} move together"
+    if assessment.result.closed_loop and column in (account.controlled or account.fed_back):
         return "a controller moves it, and the set point moves too little"
-    if moves_once(account.parts)[column]:
+    if moves_once(estimation_data(assessment.result.dataset))[column]:
         return "it moves in only one stretch of the record"
-    return "it moves too little, or too briefly, beside the disturbances"
+    return "it moves too little, or too briefly, beside what the model cannot explain"
 
 
 def _test(assessment: Assessment, column: int, row: Any) -> str:

@@ -12,7 +12,7 @@ from narxsearch.data.notes import code_of
 from narxsearch.data.record import Dataset, count_samples
 from narxsearch.data.splits import estimation_data
 from narxsearch.report.assessment import Assessment, middle_rows
-from narxsearch.report.cautions import cautions
+from narxsearch.report.cautions import all_warnings
 from narxsearch.report.tables import group_name
 from narxsearch.search.families import family_name
 from narxsearch.search.records import headline_metrics
@@ -23,7 +23,7 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
     model = assessment.model
     parts = assessment.runs
     statuses = [trial.outcome.status for trial in result.classes.trials]
-    notes = result.notes + cautions(assessment)
+    notes = all_warnings(assessment)
     has_responses = result.is_network and bool(model.signals.inputs)
     is_tested = result.is_network and result.data.stress.applies
     summary = {
@@ -36,14 +36,14 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "last_fit_saw_validation": result.saw_validation,
         "held_out_rmse": rms_of(result.held_out_errors).mean(),
         "horizon": assessment.horizon,
-        "closed_loop": assessment.is_closed_loop,
+        "closed_loop": result.closed_loop,
         "criterion": result.data.criterion.name,
         "comparisons": [comparison._asdict() for comparison in result.comparisons],
         "responses": []
         if assessment.responses is None
         else assessment.responses.to_dict("records"),
         "process_model": model.process_model().to_dict("records") if has_responses else [],
-        "dead_times": dict(zip(model.signals.inputs, result.dataset.dead_times, strict=False)),
+        "dead_times": result.dead_times,
         "stress_test": result.fault or ("passed" if is_tested else "not run"),
         "noise_bound_estimate": _per_output(assessment.noise_estimate),
         "n_trials": len(statuses),

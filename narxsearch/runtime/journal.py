@@ -17,7 +17,7 @@ from narxsearch.errors import NarxError
 
 STUDY_NAME = "narxsearch"
 # A change to what refinement stores, or to the tasks that it asks for, needs a new version.
-VERSION = 3
+VERSION = 4
 _CREATE_STUDY = 0
 _SET_SYSTEM_ATTRIBUTE = 3
 _CREATE_TRIAL = 4

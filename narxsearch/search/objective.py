@@ -65,5 +65,6 @@ def own_model(
         noise_bound=problem.noise_bound,
         sampling=problem.step,
         units=problem.units,
+        conventions=problem.conventions,
         rmse=outcome.train.rmse if outcome.status == "ok" else None,
     )

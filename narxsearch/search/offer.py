@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from narxsearch.model.names import in_order, resolve_one
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.terms import Term
@@ -14,6 +16,8 @@ from narxsearch.search.shortlist import products, ranked_terms
 _FEW_PRODUCTS = 40
 # The first so many of each ranking make a class.
 _SIZES = (5, 10, 20)
+# In standard deviations. Further from its zero, a signal's products are hard to tell from its lags.
+_NEAR_ZERO = 4
 
 
 class Offer(NamedTuple):
@@ -41,10 +45,23 @@ def offer(
     def named(terms: Sequence[Term]) -> tuple[str, ...]:
         return in_order((term.name(signals) for term in terms if allows(term)), signals)
 
-    offered = products(lags, search.degree or 1)
-    rankings = ranked_terms(problem, lags, degree, given) if degree > 1 or given else []
+    centred = _centred_signals(problem, search)
+    offered = products(lags, search.degree or 1, centred)
+    rankings = ranked_terms(problem, lags, degree, given, centred) if degree > 1 or given else []
     if len(offered) - len(lags) > _FEW_PRODUCTS:
         offered = [*offered[: len(lags)], *(term for ranking in rankings for term in ranking)]
     classes = (ranking[:size] for ranking in rankings for size in _SIZES)
     polynomials = [named(c) for c in classes if any(allows(t) and not t.is_plain for t in c)]
     return Offer(named([*offered, *given]), list(dict.fromkeys(polynomials)))
+
+
+def _centred_signals(problem: Problem, search: Search) -> list[int]:
+    """The signals that products read from their means, so that an offset does not matter.
+
+    Whoever asks for a polynomial wants its terms in the data's units. That is harmless for a
+    signal whose zero is near its values.
+    """
+    distances = np.abs(problem.scaling.offsets / problem.scaling.scales)
+    if search.centred is None:
+        return np.flatnonzero(distances > _NEAR_ZERO * (search.degree is not None)).tolist()
+    return list(range(len(distances))) * search.centred

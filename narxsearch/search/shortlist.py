@@ -5,7 +5,7 @@ ranks them all at once, though only by their one-step errors. The free run then 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from narxsearch.data.filters import low_pass
 from narxsearch.data.record import Array
 from narxsearch.model.regressors import Regressor
-from narxsearch.model.terms import Factor, Term, Terms, applied
+from narxsearch.model.terms import CENTRED, Factor, Term, Terms, applied
 from narxsearch.problem.problem import Problem
 
 # Of each degree, from as many of the first lags as that allows.
@@ -25,14 +25,18 @@ _NEW = 1e-9
 
 
 def ranked_terms(
-    problem: Problem, lags: Sequence[Regressor], degree: int, further: Sequence[Term] = ()
+    problem: Problem,
+    lags: Sequence[Regressor],
+    degree: int,
+    further: Sequence[Term] = (),
+    centred: Container[int] = (),
 ) -> list[list[Term]]:
     """Two rankings of `lags`, their products and the `further` terms, best first.
 
     The first is by the one-step errors. The second is by those errors as they add up over the
     outputs' own memory, which is more like the errors of a free run.
     """
-    terms = list(dict.fromkeys([*products(lags, degree), *further]))
+    terms = list(dict.fromkeys([*products(lags, degree, centred), *further]))
     batch = problem.train.filled
     rows = batch.scored(np.arange(len(batch.signals)))[problem.train.near_measurements][:_MOST_ROWS]
     targets = batch.signals[rows, : batch.n_outputs].T
@@ -43,12 +47,12 @@ def ranked_terms(
     return [[terms[index] for index in _forward(*pair)] for pair in pairs]
 
 
-def products(lags: Sequence[Regressor], degree: int) -> list[Term]:
-    """Each lag by itself, and the products up to `degree`."""
+def products(lags: Sequence[Regressor], degree: int, centred: Container[int] = ()) -> list[Term]:
+    """Each lag by itself, and the products up to `degree`, in which some signals are `centred`."""
     found = [Term([Factor(lag)]) for lag in lags]
     for size in range(2, degree + 1):
         count = sum(math.comb(n + size, size) <= _MOST_PRODUCTS for n in range(len(lags)))
-        factors = [Factor(lag) for lag in sorted(lags[:count])]
+        factors = [Factor(lag, CENTRED * (lag.signal in centred)) for lag in sorted(lags[:count])]
         found += map(Term, combinations_with_replacement(factors, size))
     return found
 
@@ -56,12 +60,10 @@ def products(lags: Sequence[Regressor], degree: int) -> list[Term]:
 def _values(terms: Terms, signals: Array, rows: np.ndarray) -> Array:
     """As (terms, rows), each about its mean."""
     factors = {factor for term in terms.terms for factor in term}
-    own = {
-        (lag, function): applied(
-            function, signals[rows - lag.delay, lag.signal] + terms.shifts[lag.signal]
-        )
-        for lag, function in factors
-    }
+    own = {}
+    for factor in factors:
+        signal, function, _, shift = terms.reading(factor)
+        own[factor] = applied(function, signals[rows - factor.lag.delay, signal] + shift)
     values = np.array([math.prod(own[factor] for factor in term) for term in terms.terms])
     return values - values.mean(axis=1, keepdims=True)
 

@@ -122,7 +122,7 @@ class TrainedNetwork(NamedTuple):
 
     def simulate(self, u: Array, y_init: Array) -> Array:
         model = self.problem.model(self.model_class, self.trained.network, self.trained.bound)
-        return model.simulate(u, y_init)
+        return model.continuous.simulate(u, y_init)
 
 
 def train_network(problem: Problem, model_class: ModelClass) -> TrainedNetwork:

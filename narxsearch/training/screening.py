@@ -116,12 +116,12 @@ def _fed_back_terms(network: Network, batch: Batch) -> tuple[list[int], Array, A
             continue
         own = []
         others = np.full(len(batch.signals), product.gain)
-        for ((signal, delay), function), reading in zip(term, product.factors, strict=True):
+        for ((signal, delay), _), reading in zip(term, product.factors, strict=True):
             if signal < n_outputs:
                 own.append(reading._replace(place=signal - delay * n_outputs))
             else:
                 others *= applied(
-                    function, np.roll(batch.signals[:, signal], delay) + reading.shift
+                    reading.function, np.roll(batch.signals[:, signal], delay) + reading.shift
                 )
         columns.append(column)
         products.append(Product(tuple(own), 1.0, product.level))

@@ -19,6 +19,7 @@ from fmpy.validation import validate_fmu
 from support import plant, require
 
 from narxsearch import ModelClass, NarxError, to_c, to_casadi, to_fmu, to_matlab, to_onnx, train
+from narxsearch.data.conventions import Angle, Conventions, Counter, Limits
 from narxsearch.data.record import Signals
 from narxsearch.export import fmu_binary
 
@@ -30,7 +31,7 @@ CLASSES = {
     "terms": ModelClass(
         regressors=[
             *("z1(k)", "u1(k)", "u2(k-1)^2", "abs(z2(k-2))*u1(k)", "sign(u2(k))"),
-            *("sqrt(u1(k-3))", "sqrt(abs(u2(k)))"),
+            *("sqrt(u1(k-3))", "sqrt(abs(u2(k)))", "centred(u1(k))*centred(z1(k))"),
         ],
         n_units=2,
         n_nonlinear=1,
@@ -39,12 +40,24 @@ CLASSES = {
 }
 
 
-@pytest.fixture(params=["hostile names", *CLASSES])
+CONVENTIONS = {
+    "angles": Conventions(
+        ((0, Angle(2.5, 0.0, 0.3, False)), (1, Angle(3.0, -1.5, 0.0, True))),
+        ((0, Angle(1.0, -0.5, 0.1, True, follows=1)), (1, Limits(-0.2, 0.3))),
+    ),
+    "counters": Conventions(((1, Counter(0.1)),), ((0, Counter(0.2, 7)), (1, Counter(-0.1)))),
+}
+
+
+@pytest.fixture(params=["hostile names", *CLASSES, *CONVENTIONS])
 def case(request, observed):
     """A model, its inputs, a state, and its run from there."""
     model, u = replace(observed, signals=HOSTILE), U[:, : 2 * (request.param != "no input")]
     if request.param in CLASSES:
         model = train(CLASSES[request.param], u, Y, method="least_squares", washout=5).model
+    if request.param in CONVENTIONS:
+        model = train(CLASSES["delayed"], u, Y, method="least_squares", washout=5).model
+        model = replace(model, conventions=CONVENTIONS[request.param])
     state = model.initial_state(u[:10], Y[:10])
     return (
         replace(model, sample_time=100, time_unit="ms"),

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,8 @@ class FileFormat:
     resample: float | str | None = None
     # Further numbers and words that mean "missing".
     missing: Any = None
+    # A column each of whose values marks one recording.
+    run: str | int | None = None
 
     def __post_init__(self) -> None:
         if self.decimal is not None:
@@ -63,6 +65,16 @@ class Column:
     @classmethod
     def of(cls, name: str, cells: Any, **fields: Any) -> "Column":
         return cls(name, len(cells), lambda count: cells.iloc[:count], **fields)
+
+    def at(self, rows: np.ndarray) -> "Column":
+        """Only these rows."""
+        return replace(
+            self,
+            n_rows=len(rows),
+            read=lambda count: self.cells.iloc[rows[:count]].reset_index(drop=True),
+            clock=self.clock and self.clock.at(rows),
+            lines=None if self.lines is None else self.lines[rows],
+        )
 
     @cached_property
     def cells(self) -> Any:
@@ -99,6 +111,13 @@ class Table:
     holes: dict[int, int] = field(default_factory=dict)
     # What the file holds that cannot be read, with how to save it instead.
     unreadable: list[str] = field(default_factory=list)
+
+    def with_empty(self, names: Sequence[str]) -> "Table":
+        """With further columns in which nothing is measured."""
+        import pandas as pd
+
+        cells = pd.Series(np.full(max(column.n_rows for column in self.columns), np.nan))
+        return replace(self, columns=[*self.columns, *(Column.of(name, cells) for name in names)])
 
     def select_all(self, keys: Sequence[Key]) -> list[tuple[str, Column]]:
         return [pair for key in self._rejoined(keys) for pair in self.select(key)]

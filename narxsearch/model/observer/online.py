@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.arrays import as_inputs, as_matrix
+from narxsearch.data.conventions import Conventions
 from narxsearch.data.gaps import filled
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.translation import Translator
 from narxsearch.errors import NarxError, require_number
 from narxsearch.model.bands import COVERAGES, MOST_RAISE, calibrate, half_width
+from narxsearch.model.logged import band_edges
 from narxsearch.model.observer.filter import Filter
 from narxsearch.model.observer.gains import HORIZONS, Gains
 
@@ -37,7 +40,9 @@ class Observer:
         signals: Signals,
         scaling: Scaling,
         half_widths: Callable[[Array, float], Array],
+        conventions: Conventions,
     ) -> None:
+        self._translator = Translator(conventions)
         self._filter = filter
         self._signals = signals
         self._scaling = scaling
@@ -47,11 +52,11 @@ class Observer:
     @property
     def state(self) -> Array:
         """The model's own state at the next sample, for `step` and `linearise`."""
-        return self._states[0, : self._filter.n_model].copy()
+        return np.r_[self._states[0, : self._filter.n_model], self._translator.memory]
 
     @property
     def full_state(self) -> Array:
-        return self._states[0].copy()
+        return np.r_[self._states[0], self._translator.memory]
 
     def update(self, u: Any, y: Any = None) -> Array:
         """Takes in one sample, or rows of them.
@@ -71,11 +76,14 @@ class Observer:
         measured = None
         if y is not None:
             measured = as_matrix(_as_rows(y, n_outputs), signals.outputs, "y", gaps=True)
-        rows = self._rows(1 if measured is None else len(measured), u)
-        if measured is not None and len(measured) != len(rows):
-            raise NarxError(f"u has {len(rows)} rows, but y has {len(measured)}")
-        if measured is not None:
-            rows[:, :n_outputs] = self._scaling.outputs(measured)
+        inputs = self._inputs(1 if measured is None else len(measured), u)
+        if measured is None:
+            measured = np.full((len(inputs), n_outputs), np.nan)
+        if len(measured) != len(inputs):
+            raise NarxError(f"u has {len(inputs)} rows, but y has {len(measured)}")
+        inputs = self._translator.read_inputs(inputs)
+        own = Recording(inputs, self._translator.read_outputs(measured, inputs))
+        rows = scaled_signals(self._scaling, own)
         self._filter.follow(self._states, rows, np.zeros(1, int), len(rows))
         return self.state
 
@@ -93,9 +101,12 @@ class Observer:
             >>> observer.forecast([0.5, 0.5, 0.6]).shape
             (3,)
         """
-        rows = self._rows(u_future, u_future)
+        translator = self._translator.copy()
+        inputs = translator.read_inputs(self._inputs(u_future, u_future))
+        unmeasured = np.full((len(inputs), self._filter.n_outputs), np.nan)
+        rows = scaled_signals(self._scaling, Recording(inputs, unmeasured))
         run = self._filter.forecast(self._states, rows, np.zeros(1, int), len(rows), len(rows))
-        outputs = self._scaling.restore_outputs(run[0])
+        outputs = translator.write_outputs(self._scaling.restore_outputs(run[0]))
         return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(u_future) < 2 else outputs
 
     def forecast_band(self, u_future: Any, coverage: float = 0.9) -> tuple[Array, Array]:
@@ -117,17 +128,18 @@ class Observer:
         ages = trusts_and_ages[n_outputs:]
         # Before an output's first measurement, this is a free run.
         ages = np.where(ages < self._states[0, -1], ages, np.inf)
-        width = self._half_widths(ages + np.arange(1, len(run) + 1)[:, None], coverage)
-        return run - width.reshape(run.shape), run + width.reshape(run.shape)
+        ahead = ages + np.arange(1, len(run) + 1)[:, None]
+        conventions = self._translator.conventions
+        return band_edges(conventions, run, self._half_widths(ahead, coverage), ahead)
 
-    def _rows(self, count: Any, u: Any) -> Array:
+    def _inputs(self, count: Any, u: Any) -> Array:
         signals = self._signals
         if not signals.inputs:
             u = np.empty((count if isinstance(count, int | np.integer) else len(count), 0))
-        inputs = self._scaling.inputs(as_inputs(_as_rows(u, len(signals.columns)), signals))
+        inputs = as_inputs(_as_rows(u, len(signals.columns)), signals)
         if len(inputs) == 0:
             raise NarxError("u has no rows")
-        return np.hstack([np.full((len(inputs), self._filter.n_outputs), np.nan), inputs])
+        return inputs
 
 
 def scaled_signals(scaling: Scaling, recording: Recording) -> Array:

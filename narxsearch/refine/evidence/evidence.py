@@ -5,12 +5,14 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from narxsearch.data.gaps import filled, rms_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.splits import folds
 from narxsearch.diagnosis.account import Account
-from narxsearch.diagnosis.series import Timeline
+from narxsearch.diagnosis.box_jenkins import BoxJenkins
+from narxsearch.diagnosis.series import Timeline, scaled_parts
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.stability import saturated_radius
@@ -19,7 +21,7 @@ from narxsearch.problem.criterion import PREDICTION_ERROR, Criterion
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.realisation import linear_network
-from narxsearch.thresholds import FOLDS, LAGS, MATERIAL
+from narxsearch.thresholds import FOLDS, LAGS
 
 # A run keeps one of these shares of its own error, so that an unstable model stays in range.
 _MEMORIES_OF_ERROR = (1.0, 0.9, 0.5, 0.1)
@@ -29,10 +31,7 @@ _DISTURBANCES = (WHITE, *(Disturbance(t, 1 - white) for t in _KINDS for white in
 _LONGEST_HORIZON = 20
 # A plant whose slowest time constant does not fit into a recording so many times integrates.
 _SETTLINGS = 5
-# Two responses differ if they are so many standard errors apart, and materially.
-_APART = 2.0
-# A response is sure if its standard error is under this share of the largest.
-_SURE = 0.15
+_STEPS = 5
 
 
 class Evidence:
@@ -45,10 +44,7 @@ class Evidence:
         self.data = data
         self.account = account
         scaling = data.scaling
-        self.recordings = [
-            Recording(scaling.restore_inputs(part.u), scaling.restore_outputs(part.y))
-            for part in account.parts
-        ]
+        self.recordings = _restored(account.parts, data)
         self._batches = {
             kept: Batch(self.recordings, scaling, data.dataset.washout, data.memory, kept)
             for kept in _MEMORIES_OF_ERROR
@@ -56,14 +52,31 @@ class Evidence:
 
     @cached_property
     def linear(self) -> Network:
-        """The account's plant."""
+        """The Box–Jenkins plant."""
+        return self._network(self.account.models, self.recordings)
+
+    @cached_property
+    def held_out_errors(self) -> Array:
+        """The plant's errors on each fold's held-out rows, once it is fitted without them."""
+        data = self.data.under(self.criterion)
+        washout = data.dataset.washout
+        errors = []
+        for fold in data.levels[-1]:
+            assert fold.validation is not None
+            parts = scaled_parts(fold.recordings, data.scaling, washout)
+            parts = [part for part in parts if len(part) > washout + 1]
+            with threadpool_limits(1):
+                network = self._network(self.account.refitted(parts), _restored(parts, data))
+            errors.append(fold.shown_errors(network, fold.validation))
+        return np.vstack(errors)
+
+    def _network(self, models: list[BoxJenkins], recordings: list[Recording]) -> Network:
         data = self.data
-        washout = self.data.dataset.washout
+        washout = data.dataset.washout
         # Several starts, so that the levels are not fitted to one washout's luck.
-        pieces = [held for _, tails in folds(self.recordings, FOLDS, washout) for held in tails]
+        pieces = [held for _, tails in folds(recordings, FOLDS, washout) for held in tails]
         kept = _MEMORIES_OF_ERROR[-1] if self._growth else 1.0
-        batch = Batch(pieces, data.scaling, washout, data.memory, kept)
-        return linear_network(self.account.models, batch)
+        return linear_network(models, Batch(pieces, data.scaling, washout, data.memory, kept))
 
     @property
     def linear_class(self) -> ModelClass:
@@ -109,32 +122,41 @@ class Evidence:
             sizes.append([self._unforeseen(batch, own, direct or []) for own in errors.T])
         return np.min(sizes, axis=0)
 
-    @cached_property
-    def is_sure(self) -> bool:
-        """Whether the account's responses are all known to a modest share of the largest."""
-        *_, linear, errors = self._steps
-        return bool((errors[-1] < _SURE * np.abs(linear).max(axis=(0, 1))).all())
+    def prediction_errors(self, network: Network) -> Array:
+        """The network's and the plant's, as (2, outputs).
+
+        Through a controller, the present input gives the output away. So both may see an input
+        that the network reads at once.
+        """
+        direct = [signal - network.n_outputs for signal, delay in network.lags if delay == 0]
+        return np.array([self.prediction_error(each, direct) for each in (network, self.linear)])
 
     @cached_property
-    def _steps(self) -> tuple[int, np.ndarray, Array, Array]:
-        """A row of the log to step from, times after it, and the account's responses and errors."""
+    def linear_steps(self) -> tuple[Array, Array]:
+        """The plant's step responses and their standard errors, as (times, inputs, outputs)."""
+        times = self._step_times[1]
+        errors = [np.linalg.norm(own, axis=0) for own in self.account.step_doubts(times)]
+        return self.account.step_responses(times), np.stack(errors, axis=-1)
+
+    def steps_of(self, network: Network) -> Array:
+        """A network's responses to small steps on top of the log, as (steps, times, …).
+
+        A misled network may respond rightly at one place by luck, so there are several steps.
+        """
+        first, times = self._step_times
+        recording = max(self.recordings, key=len)
+        starts = np.linspace(first, len(recording) - times[-1] - 1, _STEPS).astype(int)
+        return np.array(
+            [self._responses(network, recording[: s + times[-1] + 1], s)[times] for s in starts]
+        )
+
+    @cached_property
+    def _step_times(self) -> tuple[int, np.ndarray]:
+        """A row of the log to step from, and times after it."""
         n_rows = max(map(len, self.recordings))
         start = max(self.data.dataset.washout, n_rows // 4)
         length = int(min((n_rows - start) // 4, 3 / max(self._growth, 1e-9))) + 1
-        times = np.unique(np.geomspace(1, length, 12).round().astype(int) - 1)
-        doubts = self.account.step_doubts(times)
-        errors = np.stack([np.linalg.norm(own, axis=0) for own in doubts], axis=-1)
-        return start, times, self.account.step_responses(times), errors
-
-    def differs(self, network: Network) -> bool:
-        """Hausman's test: whether a response is further from the account's than chance allows."""
-        (start, times, linear, errors) = self._steps
-        recording = max(self.recordings, key=len)
-        own = self._responses(network, recording[: start + times[-1] + 1], start)[times]
-        sizes = np.maximum(np.abs(own).max(axis=0), np.abs(linear).max(axis=0))
-        # An input of next to no effect has nothing to be wrong about.
-        sizes = np.maximum(sizes, MATERIAL * sizes.max(axis=0))
-        return not (np.abs(own - linear) <= np.maximum(_APART * errors, MATERIAL * sizes)).all()
+        return start, np.unique(np.geomspace(1, length, 12).round().astype(int) - 1)
 
     @property
     def _growth(self) -> float:
@@ -153,7 +175,8 @@ class Evidence:
         return np.swapaxes(runs[1:] - runs[0], 0, 1) / nudge
 
     def _unforeseen(self, batch: Batch, errors: Array, direct: list[int]) -> float:
-        if not np.abs(errors[known := ~np.isnan(errors)]).max(initial=0) < 1e3:
+        known = ~np.isnan(errors)
+        if not (known.any() and np.abs(errors[known]).max() < 1e3):
             return np.inf
         line = Timeline([int(rows.sum()) for rows in batch.by_span(known) if rows.any()])
         errors = errors[known]
@@ -164,6 +187,11 @@ class Evidence:
             features += [line.held(signals, lag + 1) for lag in range(3)]
             features.append(signals[:, batch.n_outputs + np.array(direct)])
         return _left_over(np.hstack(features), errors, line.ages >= lags)
+
+
+def _restored(parts: list[Recording], data: TrainingData) -> list[Recording]:
+    scaling = data.scaling
+    return [Recording(scaling.restore_inputs(p.u), scaling.restore_outputs(p.y)) for p in parts]
 
 
 def _left_over(features: Array, target: Array, rows: np.ndarray) -> float:

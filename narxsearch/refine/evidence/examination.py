@@ -13,8 +13,9 @@ from narxsearch.diagnosis.dead_time import delays_around
 from narxsearch.diagnosis.identification import Choices
 from narxsearch.diagnosis.series import scaled_parts
 from narxsearch.errors import NarxError
+from narxsearch.io.known import Known
 from narxsearch.problem.criterion import PREDICTION_ERROR
-from narxsearch.problem.known import Constraints, Known
+from narxsearch.problem.known import Constraints
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.settings import Settings
@@ -76,19 +77,31 @@ def examine(
     return evidence, [*notes]
 
 
-def describe_criterion(data: TrainingData, evidence: Evidence | None) -> list[str]:
-    """Notes on why the free run was given up, and on what the errors then mean."""
+def describe_criterion(
+    data: TrainingData, evidence: Evidence | None, shares: Sequence[float]
+) -> list[str]:
+    """Notes on why the free run was given up, and on what the errors then mean.
+
+    `shares` are the Box–Jenkins model's weights, where the evidence called for it.
+    """
     notes: list[str] = []
-    if evidence is not None and data.criterion.name == PREDICTION_ERROR:
+    if evidence is not None and any(shares):
         answering = evidence.account.controlled or evidence.account.fed_back
         names = ", ".join(repr(data.dataset.signals.inputs[index]) for index in answering)
-        cause = f"Feedback: the input {names} answers to the outputs, as in a closed loop."
-        text = (
-            f"{cause if names else 'The outputs have a slow disturbance.'} So the model is fitted "
-            "to what it could not foresee, and not by its free run, which would be misled; "
-            "treat.feedback=false fits the free run."
+        cause = (
+            "A fit of the free run gave other responses than a Box–Jenkins model that describes "
+            "the log, as it does under a slow disturbance or feedback."
         )
+        if names:
+            cause = f"Feedback: the input {names} answers to the outputs, as in a closed loop."
+        way = "fitted by prediction error"
+        if data.criterion.name != PREDICTION_ERROR:
+            way = "moved part of the way towards one that was fitted by prediction error"
+        text = f"{cause} So the model was {way}; treat.feedback=false fits the free run alone."
         notes.append(Note("feedback" if names else "slow_disturbance", text))
+    elif data.criterion.name == PREDICTION_ERROR and data.known and data.known.restrict:
+        text = "A model that was fitted by prediction error obeys what is known, and fits best."
+        notes.append(Note("chosen_by_known", text))
     if horizon := data.criterion.horizon:
         text = (
             "By itself the plant is integrating or unstable, so the free run is no measure here. "

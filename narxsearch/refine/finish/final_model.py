@@ -93,7 +93,7 @@ def with_intervals(
     """
     if parent is not None and parent.uncertainty is not None:
         times = parent.uncertainty.times.astype(int)
-        before, after = (each.responses.scaled_responses(times) for each in (parent, model))
+        before, after = (each.experiments.scaled_responses(times) for each in (parent, model))
         if (
             np.median(np.abs(after - before) - parent.uncertainty.errors / 10, axis=(0, 1)) <= 0
         ).all():

@@ -1,7 +1,7 @@
 """How well a fitted model's responses are known.
 
-Three doubts add up: the account's standard errors, which cover every input; the distance from the
-account's response, as far as the account fits as well; and the spread among the folds' models.
+Four errors add up: the Box–Jenkins model's standard errors; the distance from its response, as
+far as it fits as well; the curvature that the log cannot exclude; and the spread among the folds.
 """
 
 from dataclasses import replace
@@ -9,12 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.diagnosis.account import Account
 from narxsearch.diagnosis.excitation import narrow_band
+from narxsearch.diagnosis.inference import gain_changes
 from narxsearch.model.bands import half_width
 from narxsearch.model.model import Model
 from narxsearch.model.network import Network
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.thresholds import MATERIAL
 
 _TIMES = 28
 _FACTORS = 6
@@ -31,10 +34,10 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     """The standard errors of a model's step responses."""
     account = evidence.account
     network = model.network
-    dynamics = model.responses
-    length = dynamics.length
+    experiments = model.experiments
+    length = experiments.length
     times = np.unique(np.geomspace(1, length, _TIMES).round().astype(int) - 1)
-    own = dynamics.scaled_responses(times)
+    own = experiments.scaled_responses(times)
     # Where the network is far the better model, so much less of the account's error is its own.
     shares = evidence.prediction_error(network) / evidence.prediction_error(evidence.linear)
     if not account.fed_back:
@@ -49,9 +52,10 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
         errors[..., output] = np.linalg.norm(rows, axis=0)
         strongest = _strongest(rows)
         factors[: len(strongest), ..., output] = strongest
+    errors = np.hypot(errors, _bounded(_from_curvature(model, account, own, shares)))
     count = max(_MOST_SAMPLES // (3 * length * own.shape[2]), _FEWEST_RIVALS)
     others = [
-        replace(model, network=rival).responses.scaled_responses(times)
+        replace(model, network=rival).experiments.scaled_responses(times)
         for rival in rivals[:: -(-len(rivals) // count) or 1]
     ]
     if others:
@@ -74,6 +78,26 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     return Uncertainty(uncertainty.times, *stored)
 
 
+def _from_curvature(model: Model, account: Account, own: Array, shares: Array) -> Array:
+    """The errors at each level that come from how the gain changes with it, in the shape of `own`.
+
+    A model that is linear in an input has one gain, though the log may show or allow others.
+    """
+    errors = np.zeros(own.shape)
+    for column in range(own.shape[2]):
+        steps = [each.ends for each in model.experiments.at_levels if each.input == column]
+        ends = np.broadcast_to(steps, (len(own), 2))
+        for output, fit in enumerate(account.fits):
+            changes, sizes = gain_changes(fit.full, column, ends)
+            responses = own[:, :, column, output]
+            # The response at each level, if the gain changes as the log suggests.
+            usual = np.mean(responses, axis=0) / max(np.mean(1 + changes), MATERIAL)
+            missing = (np.outer(1 + changes, usual) - responses) * shares[output] ** 2
+            allowed = np.outer(sizes, usual) * shares[output]
+            errors[:, :, column, output] = np.hypot(allowed, missing)
+    return errors
+
+
 def responds_alike(model: Model, network: Network) -> bool:
     """Whether each step response of `network` is mostly within a standard error of the model's.
 
@@ -82,8 +106,8 @@ def responds_alike(model: Model, network: Network) -> bool:
     if model.uncertainty is None:
         return True
     times = model.uncertainty.times.astype(int)
-    own = model.responses.scaled_responses(times)
-    other = replace(model, network=network).responses.scaled_responses(times)
+    own = model.experiments.scaled_responses(times)
+    other = replace(model, network=network).experiments.scaled_responses(times)
     allowed = np.maximum(model.uncertainty.errors, _ALIKE * np.abs(own).max(axis=1, keepdims=True))
     return bool((np.mean(np.abs(other - own) <= allowed, axis=(0, 1)) >= _MOSTLY).all())
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import count_samples
 from narxsearch.model.stability import without_growth
 from narxsearch.optimize.contraction import least_gain
 from narxsearch.optimize.costs import FEW_STEPS, MANY_STEPS, default_work, step_cost, steps_within
 from narxsearch.problem.problem import Problem
-from narxsearch.problem.surrogates import surrogate_recordings
+from narxsearch.problem.surrogates import consensus, surrogate_recordings
 from narxsearch.problem.training_data import JOINED
 from narxsearch.refine.checkpoint import GENTLE
 from narxsearch.refine.records import Candidate, Selection
@@ -18,7 +19,7 @@ from narxsearch.refine.tournament.judging import are_plain
 from narxsearch.refine.tournament.steps import is_bounded
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
-from narxsearch.thresholds import WORTHWHILE
+from narxsearch.thresholds import EXACT, WORTHWHILE
 
 # A last fit may take this share of the usual work.
 _SHARE = 0.04
@@ -26,6 +27,11 @@ _SHARE = 0.04
 _NEAR = 2.0
 # With little effort, a fold's best may never have found what another fold's did.
 _WORST_TEACHER = 4.0
+
+# On the real rows, a last fit may have this multiple of the error of what it replaces.
+_FAITHFUL = 1.25
+# Teachers agree where they are within this multiple of their error on the real rows.
+_AGREED = 3
 
 
 def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
@@ -40,7 +46,8 @@ def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
         cost = step_cost(start.model_class, start.n_fixed, trainer.data[JOINED])
         steps = steps_within(_SHARE * default_work(trainer.data.n_samples), cost, FEW_STEPS)
     task = Task(split=JOINED, steps=steps, origin=start)
-    return _with_best(trainer, selection, "refit", task)
+    limit = _FAITHFUL * _real_error(trainer.data[JOINED], selection.best)
+    return _with_best(trainer, selection, "refit", task, limit)
 
 
 def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
@@ -53,16 +60,23 @@ def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
     rng = np.random.default_rng(data.training.seed)
     members = teachers(selection.members, problem)
     networks = [member.checkpoint.network for member in members]
-    taught, unseen = (surrogate_recordings(problem, networks, rng, share) for share in (1, 0.5))
+    runs = np.array([problem.train.free_run(network) for network in networks])
+    tolerance = _AGREED * (rms_of(problem.train.errors(consensus(runs))) + EXACT)
+    taught, unseen = (
+        surrogate_recordings(problem, networks, rng, share, tolerance=tolerance)
+        for share in (1, 0.5)
+    )
     batch = problem.batch(problem.recordings + unseen)
 
-    def fitness(member: Candidate) -> tuple[bool, bool, float]:
+    def fitness(member: Candidate) -> tuple[bool, bool, bool, float]:
         """Sound members go first, and of those the ones that no input can blow up."""
         network = member.checkpoint.network
         distance = problem.score(network, batch).relative_error
-        return bool(member.checkpoint.fault), not is_bounded(network, problem), distance
+        is_poor = _real_error(problem, member) > limit
+        return bool(member.checkpoint.fault), is_poor, not is_bounded(network, problem), distance
 
     # If the student is not sound, this one is the result.
+    limit = _FAITHFUL * float(np.median([_real_error(problem, member) for member in members]))
     closest = min(members, key=fitness)
     start = closest.checkpoint
     # What the record cannot tell from an integrator would still blow up on a longer run.
@@ -76,7 +90,7 @@ def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
         fitting=GENTLE,
         surrogates=(taught, unseen),
     )
-    return _with_best(trainer, replace(selection, best=closest), "student", task)
+    return _with_best(trainer, replace(selection, best=closest), "student", task, limit)
 
 
 def teachers(members: list[Candidate], whole: Problem) -> list[Candidate]:
@@ -85,6 +99,11 @@ def teachers(members: list[Candidate], whole: Problem) -> list[Candidate]:
     # The best sound one sets the bar, so that those which fail the stress test cannot oust it.
     best = min(members, key=lambda c: (bool(c.checkpoint.fault), errors[c]))
     return [c for c in members if errors[c] <= _WORST_TEACHER * errors[best]]
+
+
+def _real_error(problem: Problem, candidate: Candidate) -> float:
+    """The relative error along the whole record."""
+    return problem.score(candidate.checkpoint.network, problem.train).relative_error + EXACT
 
 
 def _is_ensemble(selection: Selection) -> bool:
@@ -109,11 +128,12 @@ def _preference(candidate: Candidate) -> float:
 
 
 def _with_best(
-    trainer: CandidateTrainer, selection: Selection, start: str, task: Task
+    trainer: CandidateTrainer, selection: Selection, start: str, task: Task, limit: float
 ) -> Selection:
     """Trains the selection's best by `task`; if it is near to contracting, also until it does.
 
-    A sound model is never given up for one that diverges or fails the stress test.
+    A sound model is never given up for one that diverges or fails the stress test, and no model
+    for one whose error on the real rows is over `limit`.
     """
     parent = selection.best
     tasks = [task]
@@ -125,6 +145,7 @@ def _with_best(
     passed = [
         c for c in fitted if c.penalised_error < math.inf and not (was_sound and c.checkpoint.fault)
     ]
+    passed = [c for c in passed if _real_error(trainer.data[JOINED], c) <= limit]
     best = min(passed, key=_preference, default=parent)
     trainer.end_stage(best)
     return replace(selection, best=best)

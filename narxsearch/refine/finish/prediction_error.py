@@ -1,7 +1,6 @@
-"""After the fit of the free run: whether the evidence calls for the prediction error instead."""
+"""After the fit of the free run: giving way to the Box–Jenkins model, in part or in whole."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,157 +8,172 @@ import numpy as np
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array
-from narxsearch.model.bands import independent_samples
-from narxsearch.model.network import Network
 from narxsearch.optimize.costs import MANY_STEPS
 from narxsearch.problem.checks import against_knowledge
+from narxsearch.problem.surrogates import surrogate_recordings
 from narxsearch.problem.training_data import JOINED, Split
 from narxsearch.refine.checkpoint import GENTLE, PLAIN
 from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.refine.evidence.weighing import box_jenkins_weights
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.random_units import Draw
 from narxsearch.refine.starts.space import StartSpace
 from narxsearch.refine.starts.stored import StoredStart
-from narxsearch.refine.tournament.judging import held_out_errors
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
-from narxsearch.thresholds import CLEAR, DECISIVE, gains_enough
+from narxsearch.thresholds import CLEAR, EXACT, gains_enough
 
-# As a share of the outputs' spread.
-_MISLEADING_ERROR = 1 / 3
-# Units are added to the account's plant in so many sizes.
+# Units are added to the Box–Jenkins plant in so many sizes.
 _N_SIZES = 4
+# A weight this near to 0 or 1 is not worth training a blend for.
+_NEAR_END = 0.2
 
 
 def by_prediction_error(
     trainer: CandidateTrainer, selection: Selection, evidence: Evidence, starts: StartSpace
 ) -> Selection:
-    """The selection, or the account's plant in its place, with the comparison that decided."""
+    """The selection after it has given way to the Box–Jenkins model, as far as it should."""
     data = trainer.data
     network = selection.best.checkpoint.network
-    disobeys = bool(against_knowledge(data, network))
-    is_misled = False
+    weights = _weights(evidence, selection) * starts.allows(evidence.linear_class)
     if data.dataset.treat.feedback:
-        comparison = _compared(evidence, network, selection)
-        selection = replace(selection, comparisons=(comparison,))
-        is_misled = comparison.kept
-    if not (is_misled or disobeys):
+        pairs = zip(*np.log(evidence.prediction_errors(network)).tolist(), weights > 0, strict=True)
+        comparisons = (
+            Comparison("prediction_error", name, own, linear, bool(is_kept))
+            for name, (own, linear, is_kept) in zip(
+                data.dataset.signals.outputs, pairs, strict=True
+            )
+        )
+        selection = replace(selection, comparisons=tuple(comparisons))
+    if not weights.any() and not against_knowledge(data, network):
         return selection
     trainer.begin_stage("prediction error")
-    fitted = _fitted(trainer, evidence, starts, selection.best.label)
-    if not is_misled:
-        # Of all that obey, the one with the best free run.
-        pool = [*selection.members, *selection.runners_up, *fitted[:1]]
-        sound = [c for c in pool if not against_knowledge(data, c.checkpoint.network)]
-        errors = {c: evidence.free_run_error(c.checkpoint.network).mean() for c in sound}
-        if (best := min(sound, key=errors.__getitem__, default=selection.best)) not in fitted:
-            trainer.end_stage(best)
-            return replace(selection, best=best)
-    if not fitted:
-        trainer.end_stage(selection.best)
-        return replace(selection, comparisons=(comparison._replace(kept=False),))
-    sizes = {c: _mean(evidence.prediction_error(c.checkpoint.network)) for c in fitted}
-    best = min(fitted, key=sizes.__getitem__)
-    if not gains_enough(sizes[fitted[0]], sizes[best], CLEAR):
-        best = fitted[0]
-    trainer.end_stage(best)
-    # So few weights fit held-out rows as they do the others.
-    problem = data.under(evidence.criterion)[JOINED]
-    errors_shown = problem.shown_errors(best.checkpoint.network, problem.train)
-    return Selection(best, [best], [best], errors_shown, evidence.criterion, selection.comparisons)
+    plant = _plant(trainer, evidence, starts, selection.best.label)
+    if plant is not None and (weights == 1).all():
+        selection = _replaced(trainer, selection, evidence, starts, plant, weights)
+    elif plant is not None and weights.any():
+        selection = _blended(trainer, selection, evidence, plant, weights)
+    if against_knowledge(data, selection.best.checkpoint.network):
+        selection = _obeying(trainer, selection, evidence, starts, plant)
+    trainer.end_stage(selection.best)
+    return selection
 
 
-def _compared(evidence: Evidence, network: Network, selection: Selection) -> Comparison:
-    """The account is taken if it stands as a description, and the network's response differs."""
+def _weights(evidence: Evidence, selection: Selection) -> Array:
     data = evidence.data
-    # Through a controller, the present input gives the output away. Both may then see it.
-    direct = [s - network.n_outputs for s, delay in network.lags if delay == 0]
-    direct = [index for index in direct if index in evidence.account.fed_back]
-
-    def error_of(each: Network) -> float:
-        return _mean(evidence.prediction_error(each, direct))
-
-    own = error_of(network)
-    linear = error_of(evidence.linear)
-    is_kept = bool(data.known and data.known.closed_loop) or (
-        not gains_enough(linear, own, CLEAR)
-        and _account_stands(evidence, selection, own, linear, error_of)
-        and _responses_differ(evidence, selection)
-    )
-    signals = ", ".join(data.dataset.signals.outputs)
-    return Comparison("prediction_error", signals, math.log(own), math.log(linear), bool(is_kept))
+    everywhere = np.ones(len(data.dataset.signals.outputs))
+    if not data.dataset.treat.feedback:
+        return 0 * everywhere
+    if data.known and data.known.closed_loop:
+        return everywhere
+    weights = box_jenkins_weights(evidence, selection.best.checkpoint.network)
+    if evidence.criterion.horizon:
+        # Such a plant has no free run to blend, and only a controller can have kept it in range.
+        return everywhere * (weights.mean() > 0.5) * bool(evidence.account.controlled)
+    return np.where(np.abs(weights - 0.5) > 0.5 - _NEAR_END, weights.round(), weights)
 
 
-def _account_stands(
-    evidence: Evidence,
-    selection: Selection,
-    own: float,
-    linear: float,
-    error_of: Callable[[Network], float],
-) -> bool:
-    """Whether the account can be trusted over the free run.
-
-    `own` and `linear` are the selected network's and the account's prediction error, by `error_of`.
-    """
-    account = evidence.account
-    errors = selection.held_out_errors
-    assert errors is not None
-    if not account.fed_back:
-        if not (account.is_whole and evidence.is_sure):
-            return False
-        # Held-out rows can judge here, though they reward a free run for following a drift.
-        folds = evidence.data.levels[-1]
-        rivals = np.vstack([held_out_errors(fold, evidence.linear) for fold in folds])
-        sizes = _mean(rms_of(rivals)), _mean(rms_of(errors))
-        runs_worse = gains_enough(*sizes, CLEAR, independent_samples(errors))
-        return not runs_worse or gains_enough(own, linear, DECISIVE)
-    # Giving up the free run takes a loop that could have kept such a plant in range.
-    if evidence.criterion.horizon and not account.controlled:
-        return False
-    # A free run's bias comes from what it cannot explain, so a small error leaves little room.
-    if account.is_whole or rms_of(errors).mean() > _MISLEADING_ERROR:
-        return True
-    # One model may predict poorly by chance. A bias would show in all that learnt the free run.
-    return gains_enough(own, linear, CLEAR) and all(
-        gains_enough(error_of(member.checkpoint.network), linear, CLEAR)
-        for member in selection.members
-    )
-
-
-def _responses_differ(evidence: Evidence, selection: Selection) -> bool:
-    """Whether the free run's response is not the account's.
-
-    Under a drift the folds' models scatter, and the selected one may agree by luck.
-    """
-    if evidence.differs(selection.best.checkpoint.network):
-        return True
-    members = selection.members
-    return sum(evidence.differs(member.checkpoint.network) for member in members) > len(members) / 2
-
-
-def _fitted(
+def _plant(
     trainer: CandidateTrainer, evidence: Evidence, starts: StartSpace, parent: str
-) -> list[Candidate]:
-    """The account's plant as it is, and then with units added. None if it is too large."""
-    data = trainer.data
-    model_class = evidence.linear_class
-    if not starts.allows(model_class):
-        return []
-    origin = StoredStart(model_class, evidence.linear.weights.tolist(), ())
+) -> Candidate | None:
+    """The Box–Jenkins plant as a candidate, unless it is too large."""
+    if not starts.allows(evidence.linear_class):
+        return None
+    origin = StoredStart(evidence.linear_class, evidence.linear.weights.tolist(), ())
     task = Task(split=JOINED, steps=0, origin=origin, fitting=PLAIN, criterion=evidence.criterion)
-    if not (fitted := trainer.fit([task], "box-jenkins", parent)):
-        return []
+    return next(iter(trainer.fit([task], "box-jenkins", parent)), None)
+
+
+def _replaced(
+    trainer: CandidateTrainer,
+    selection: Selection,
+    evidence: Evidence,
+    starts: StartSpace,
+    plant: Candidate,
+    weights: Array,
+) -> Selection:
+    """The plant itself, or with added units if those predict clearly better."""
+    data = trainer.data.under(evidence.criterion)
     split = Split(0, len(data.levels[0]) - 1)
-    task = replace(task, split=split, steps=MANY_STEPS, origin=fitted[0].checkpoint, fitting=GENTLE)
+    task = Task(
+        split=split,
+        steps=MANY_STEPS,
+        origin=plant.checkpoint,
+        fitting=GENTLE,
+        criterion=data.criterion,
+    )
     tasks = [
         replace(task, larger=larger, seed=data.training.seed + size)
         for size in range(_N_SIZES)
-        if starts.affordable(larger := Draw(size).enlarged(model_class), 0, data[split])
+        if starts.affordable(larger := Draw(size).enlarged(evidence.linear_class), 0, data[split])
     ]
-    larger_ones = trainer.fit(tasks, "added units", fitted[0].label)
-    return fitted + [candidate for candidate in larger_ones if not candidate.checkpoint.fault]
+    sound = [c for c in trainer.fit(tasks, "added units", plant.label) if not c.checkpoint.fault]
+    sizes = {
+        c: math.exp(np.log(evidence.prediction_error(c.checkpoint.network)).mean())
+        for c in (plant, *sound)
+    }
+    best = min(sizes, key=sizes.__getitem__)
+    held_out = data[split].validation
+    if held_out and gains_enough(sizes[plant], sizes[best], CLEAR):
+        errors = data[split].shown_errors(best.checkpoint.network, held_out)
+    else:
+        best, errors = plant, evidence.held_out_errors
+    shares = tuple(weights.tolist())
+    return Selection(
+        best, [best], [best], errors, data.criterion, selection.comparisons, (), shares
+    )
 
 
-def _mean(errors: Array) -> float:
-    """The geometric mean over the outputs."""
-    return float(np.exp(np.log(errors).mean()))
+def _blended(
+    trainer: CandidateTrainer,
+    selection: Selection,
+    evidence: Evidence,
+    plant: Candidate,
+    weights: Array,
+) -> Selection:
+    """A network that has learnt the weighted mean of the two models' runs."""
+    problem = trainer.data[JOINED]
+    rng = np.random.default_rng([trainer.data.training.seed, 2])
+    parents = selection.best, plant
+    networks = [parent.checkpoint.network for parent in parents]
+
+    def mean(runs: Array) -> Array:
+        return (1 - weights) * runs[0] + weights * runs[1]
+
+    taught, unseen = (
+        surrogate_recordings(problem, networks, rng, share, trainer.data.abridged, mean)
+        for share in (0.5, 0.2)
+    )
+    errors = mean(np.array([selection.held_out_errors, evidence.held_out_errors]))
+    lessons = taught, float(rms_of(errors) ** 2 @ problem.relative_weights) + EXACT**2
+    tasks = [
+        Task(split=JOINED, steps=MANY_STEPS, origin=p.checkpoint, fitting=GENTLE, lessons=lessons)
+        for p in parents
+    ]
+    students = trainer.fit(tasks, "student", selection.best.label)
+    batch = problem.batch(unseen)
+
+    def distance(candidate: Candidate) -> tuple[bool, float]:
+        checkpoint = candidate.checkpoint
+        return bool(checkpoint.fault), problem.score(checkpoint.network, batch).relative_error
+
+    if (best := min([selection.best, *students], key=distance)) is selection.best:
+        return selection
+    return replace(selection, best=best, held_out_errors=errors, shares=tuple(weights.tolist()))
+
+
+def _obeying(
+    trainer: CandidateTrainer,
+    selection: Selection,
+    evidence: Evidence,
+    starts: StartSpace,
+    plant: Candidate | None,
+) -> Selection:
+    """Of all the models that obey what the user knows, the one with the best free run."""
+    pool = [*selection.members, *selection.runners_up, *filter(None, [plant])]
+    sound = [c for c in pool if not against_knowledge(trainer.data, c.checkpoint.network)]
+    errors = {c: evidence.free_run_error(c.checkpoint.network).mean() for c in sound}
+    best = min(sound, key=errors.__getitem__, default=selection.best)
+    if plant is not None and best is plant:
+        return _replaced(trainer, selection, evidence, starts, plant, np.zeros(0))
+    return replace(selection, best=best, shares=())

@@ -184,9 +184,14 @@ class _Pruning:
         return front
 
     def held_out_errors(self, candidate: Candidate) -> Array:
-        if self._predicts and candidate is not self._large:
-            return self._problem.shown_errors(candidate.checkpoint.network, self._problem.train)
         assert self._selection.held_out_errors is not None
+        if self._predicts:
+            # The ratios are those of prediction errors, and the user is shown other errors.
+            own, large = (
+                rms_of(self._problem.shown_errors(c.checkpoint.network, self._problem.train))
+                for c in (candidate, self._large)
+            )
+            return self._selection.held_out_errors * np.fmax(own / large, 1)
         return self._selection.held_out_errors * self._expected[candidate]
 
     def _add(self, parent: Candidate, result: Checkpoint) -> Candidate:

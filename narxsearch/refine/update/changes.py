@@ -122,15 +122,15 @@ def _poles(model: Model, n_rows: int) -> Array:
 
     It is 0 where the log cannot tell a slower response from a weaker one, as for an integrator.
     """
-    responses = np.abs(model.responses.scaled_responses(np.arange(n_rows))[1]).max(axis=-1)
+    responses = np.abs(model.experiments.scaled_responses(np.arange(n_rows))[1]).max(axis=-1)
     lags = np.maximum((responses >= 0.63 * responses.max(axis=0)).argmax(axis=0), 1)
-    return np.exp(-1 / lags) * (lags < min(n_rows, model.responses.length) / _SETTLINGS)
+    return np.exp(-1 / lags) * (lags < min(n_rows, model.experiments.length) / _SETTLINGS)
 
 
 def _own_doubts(model: Model) -> Array:
     """The standard error of each response as a share of its size, as (inputs, outputs)."""
     if model.uncertainty is None:
         return np.zeros((len(model.signals.inputs), len(model.signals.outputs)))
-    responses = np.abs(model.responses.scaled_responses(model.uncertainty.times.astype(int))[1])
+    responses = np.abs(model.experiments.scaled_responses(model.uncertainty.times.astype(int))[1])
     shares = model.uncertainty.errors[1] / np.maximum(responses, 1e-12)
     return np.minimum(np.median(shares, axis=0), MATERIAL)

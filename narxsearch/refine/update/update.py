@@ -113,6 +113,7 @@ def updates(
         for problem, member in zip(problems, members, strict=True)
     ]
     selection = Selection(members[-1], members, members[-1:], np.vstack(errors), criterion)
+    selection = replace(selection, shares=(1.0,) * stored.network.n_outputs * criterion.predicts)
     for best in tried(task, [whole]) if task.steps else last:
         if best.penalised_error < math.inf and (
             members[-1].checkpoint.fault or not best.checkpoint.fault

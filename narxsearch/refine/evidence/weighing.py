@@ -1,0 +1,57 @@
+"""How far a fit of the free run should give way to the Box–Jenkins model.
+
+Feedback or a slow disturbance biases a fit of the free run. The prediction error method has no such
+bias, but only if its model can describe the plant. So each output gets a weight from 0 to 1, which
+is the product of three factors:
+
+- The Box–Jenkins model passes a Lagrange multiplier test for missing and nonlinear dynamics.
+- The network predicts no better than it does.
+- Their step responses differ where it is precise, which is Hausman's test.
+"""
+
+import numpy as np
+
+from narxsearch.data.record import Array
+from narxsearch.model.network import Network
+from narxsearch.refine.evidence.evidence import Evidence
+from narxsearch.thresholds import MATERIAL
+
+# Each factor goes from 0 at the first value to 1 at the second.
+# The test's statistic, in standard deviations.
+_MISFIT = (7.0, 4.0)
+# The network's prediction error over the Box–Jenkins model's.
+_PREDICTION = (0.88, 0.95)
+# The distance between the responses, in standard errors.
+_DISTANCE = (1.25, 2.25)
+# A response counts from when it has reached this share of its peak.
+_RISEN = 0.25
+# A standard error of this share of a response halves what the response counts for.
+_VAGUE = 0.3
+
+
+def box_jenkins_weights(evidence: Evidence, network: Network) -> Array:
+    """For each output, the weight of the Box–Jenkins model against the network."""
+    trust = _ramp(evidence.account.misfits, _MISFIT)
+    if not trust.any():
+        return trust
+    own, linear = evidence.prediction_errors(network)
+    distances = _distances(evidence, network)
+    return trust * _ramp(own / linear, _PREDICTION) * _ramp(distances, _DISTANCE)
+
+
+def _distances(evidence: Evidence, network: Network) -> Array:
+    """For each output, the root mean square distance of its most distant response."""
+    linear, errors = evidence.linear_steps
+    own = np.nan_to_num(evidence.steps_of(network), nan=np.inf).clip(-1e9, 1e9)
+    peaks = np.abs(linear).max(axis=0)
+    sizes = np.maximum(np.abs(own).max(axis=(0, 1)), peaks)
+    # An input of next to no effect has nothing to be wrong about.
+    sizes = np.maximum(sizes, MATERIAL * sizes.max(axis=0)) + 1e-300
+    distances = np.abs(own - linear) / np.maximum(errors, MATERIAL / 2 * sizes)
+    distances /= 1 + (errors / sizes / _VAGUE) ** 2
+    has_risen = np.maximum.accumulate(np.abs(linear)) >= _RISEN * peaks
+    return np.sqrt(np.mean(distances**2, axis=(0, 1), where=has_risen)).max(axis=0)
+
+
+def _ramp(values: Array, ends: tuple[float, float]) -> Array:
+    return np.nan_to_num((values - ends[0]) / (ends[1] - ends[0])).clip(0, 1)
