@@ -5,6 +5,7 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.box_jenkins import BoxJenkins
 from narxsearch.diagnosis.series import Timeline
+from narxsearch.thresholds import LAGS, SIGNIFICANT
 
 # The record is cut into so many blocks, to see how far they disagree.
 _BLOCKS = 40
@@ -44,6 +45,20 @@ def misfit(model: BoxJenkins, features: Array) -> float:
     basis = basis[:, sizes > 1e-8 * sizes[0]]
     explained = np.sum((innovations @ basis) ** 2) / model.variance
     return float((explained - basis.shape[1]) / np.sqrt(2 * basis.shape[1]))
+
+
+def clustering(model: BoxJenkins) -> float:
+    """McLeod and Li's test of whether large innovations come together, in standard deviations.
+
+    Near 0 if they do not. If they do, the model fails at some times, or the noise is not steady.
+    """
+    sizes = np.abs(model.innovations)
+    # A few outliers should not decide.
+    sizes = np.minimum(sizes, SIGNIFICANT * np.median(sizes))
+    sizes = sizes - sizes.mean()
+    products = np.array([sizes[lag:] @ sizes[:-lag] for lag in range(1, LAGS + 1)])
+    statistic = len(sizes) * np.sum((products / (sizes @ sizes + 1e-300)) ** 2)
+    return float((statistic - LAGS) / np.sqrt(2 * LAGS))
 
 
 def gain_changes(model: BoxJenkins, index: int, ends: Array) -> tuple[Array, Array]:

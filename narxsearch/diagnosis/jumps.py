@@ -1,7 +1,7 @@
 """Lasting jumps of an output that no input explains.
 
-Either the sensor has moved, and the output keeps its new level; or the plant has started again, as
-where several runs share one table. An ARX model tells which, as in intervention analysis (Box and
+Either the sensor has moved, and the output keeps its new level; or the plant has started again from
+where the record began, as when several runs share one table. An ARX model tells which, as in intervention analysis (Box and
 Tiao, 1975).
 """
 
@@ -49,7 +49,7 @@ def without_jumps(
                 result = [_shifted(earlier, column, sizes.sum()) for earlier in result]
                 recording = _shifted(recording, column, _to_last_level(len(output), rows, sizes))
                 notes.append(_moved(name, rows, sizes))
-            elif len(rows) and not is_moved:
+            elif len(rows) and not is_moved and _start_alike(output, rows, sizes):
                 later = _sudden_rows(output, np.abs(sizes).min() / 2)
                 starts |= {*rows.tolist(), *later[later >= seen].tolist()}
         edges = [0, *sorted(starts), len(recording)]
@@ -93,6 +93,12 @@ def _jumps(inputs: Array, output: Array) -> tuple[np.ndarray, Array]:
             found += [(start + row, errors[row]) for row in jumps]
     rows, sizes = np.reshape(sorted(found), (-1, 2)).T
     return rows.astype(int), sizes
+
+
+def _start_alike(output: Array, rows: np.ndarray, sizes: Array) -> bool:
+    """Whether most jumps end near the output's first value."""
+    first = output[~np.isnan(output)][0]
+    return bool(np.median(np.abs((output[rows] - first) / sizes)) < 1 / _STANDS_OUT)
 
 
 def _to_last_level(length: int, rows: np.ndarray, sizes: Array) -> Array:

@@ -137,7 +137,7 @@ def divide(
                 Note(
                     "few_moves",
                     "The inputs move in only one stretch of the record, so no stretch can be held "
-                    "out. Short blocks throughout it are, so the validation figures are optimistic; "
+                    "out. Short blocks throughout it are, so the validation errors are low; "
                     "treat.few_moves=false holds out the end.",
                 )
             )

@@ -608,7 +608,7 @@ class Model:
         return _shaped(run, u if y_init is None else y_init), inputs, own
 
     def _with_angles_in_range(self, rows: Array) -> Array:
-        """Scaled rows for a test of their range. To a linear model, one more turn is nothing new."""
+        """Scaled rows for a test of their range. A linear model can take any turn."""
         angles = [index for index, each in self.conventions.outputs if isinstance(each, Angle)]
         if not angles or self.domain is None or self.network.n_nonlinear or self.network.terms:
             return rows

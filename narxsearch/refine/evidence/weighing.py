@@ -4,7 +4,8 @@ Feedback or a slow disturbance biases a fit of the free run. The prediction erro
 bias, but only if its model can describe the plant. So each output gets a weight from 0 to 1, which
 is the product of three factors:
 
-- The Box–Jenkins model passes a Lagrange multiplier test for missing and nonlinear dynamics.
+- The Box–Jenkins model passes two tests of its residuals: a Lagrange multiplier test for missing
+  and nonlinear dynamics, and McLeod and Li's test for a changing variance.
 - The network predicts no better than it does.
 - Their step responses differ where it is precise, which is Hausman's test.
 """
@@ -12,13 +13,16 @@ is the product of three factors:
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.diagnosis.inference import clustering
 from narxsearch.model.network import Network
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.thresholds import MATERIAL
 
 # Each factor goes from 0 at the first value to 1 at the second.
-# The test's statistic, in standard deviations.
+# The tests' statistics, in standard deviations. No real noise is quite steady, so the second test
+# is lenient.
 _MISFIT = (7.0, 4.0)
+_CLUSTERING = (80.0, 30.0)
 # The network's prediction error over the Box–Jenkins model's.
 _PREDICTION = (0.88, 0.95)
 # The distance between the responses, in standard errors.
@@ -31,7 +35,8 @@ _VAGUE = 0.3
 
 def box_jenkins_weights(evidence: Evidence, network: Network) -> Array:
     """For each output, the weight of the Box–Jenkins model against the network."""
-    trust = _ramp(evidence.account.misfits, _MISFIT)
+    clusterings = np.array([clustering(fit.full) for fit in evidence.account.fits])
+    trust = _ramp(evidence.account.misfits, _MISFIT) * _ramp(clusterings, _CLUSTERING)
     if not trust.any():
         return trust
     own, linear = evidence.prediction_errors(network)
