@@ -17,18 +17,20 @@ from sklearn.utils.validation import check_is_fitted
 
 from narxsearch.data.arrays import LARGEST_VALUE, as_recordings, column_names, is_several
 from narxsearch.data.gaps import split_at_gaps
-from narxsearch.data.notes import Note
-from narxsearch.data.record import Dataset
+from narxsearch.data.notes import Note, code_of
+from narxsearch.data.record import Dataset, Recording
 from narxsearch.data.runs import split_runs
+from narxsearch.data.time_index import require_step_of_index
 from narxsearch.data.treatments import Treat
 from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
+from narxsearch.io.indexed import common_step, timed
 from narxsearch.io.known import Known
 from narxsearch.io.reading.units import units_in_names
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import given_model
-from narxsearch.pickling import public
+from narxsearch.pickling import copyable_locks, public
 from narxsearch.pipeline import run_search
 from narxsearch.problem.settings import Training
 from narxsearch.report.assessment import Assessment
@@ -78,6 +80,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             `{"gaps": False}`.
         known: What you know of the plant, like `{"gains": {"level": {"valve": [0, None]}}}` or
             `{"angles": {"heading": 360}}`. It takes each `known` key of the config.
+        sample_time: The time between rows: a number, or a text like "5ms". An index of dates,
+            periods or durations gives it too, in seconds.
         run: The column of X each of whose values marks one recording.
         random_state: The seed.
         n_jobs: The number of worker processes; -1 is one for each core. It changes no result.
@@ -129,6 +133,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         start_from: Any = None,
         treat: Any = True,
         known: Any = None,
+        sample_time: Any = None,
         run: str | None = None,
         random_state: Any = 0,
         n_jobs: int | None = -1,
@@ -159,6 +164,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.start_from = start_from
         self.treat = treat
         self.known = known
+        self.sample_time = sample_time
         self.run = run
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -259,6 +265,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             raise NarxError("sample_weight is not supported")
         self._require_width(X)
         model = self.model_
+        require_step_of_index(X, model.sampling)
         measured = []
         simulated = []
         for recording in split_at_gaps(as_recordings(*self._runs(X, y), model.signals)[0]):
@@ -311,6 +318,10 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         """A parameter that is newer than the pickle has its default."""
         super().__setstate__(NarxSearch().get_params(deep=False) | state)
 
+    def __sklearn_clone__(self) -> Self:
+        with copyable_locks():
+            return super().__sklearn_clone__()
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
@@ -344,16 +355,23 @@ class NarxSearch(RegressorMixin, BaseEstimator):
     ) -> Dataset:
         u, y = self._runs(u, y, required=True)
         recordings, signals = as_recordings(u, y, parent.signals if parent else None)
-        held_out = (
-            as_recordings(*self._runs(*validation), signals)[0]
-            if validation
-            else self.validation_fraction
-        )
+        treat = Treat.of(self.treat)
+        recordings, step, notes = timed(recordings, signals, u, y, treat, self.sample_time)
+        held_out: float | list[Recording] = self.validation_fraction
+        if validation:
+            pair = self._runs(*validation)
+            own = timed(as_recordings(*pair, signals)[0], signals, *pair, treat, self.sample_time)
+            held_out, step = own.recordings, common_step(step, own.step)
         declared = Known.of(self.known).declared(signals, parent.conventions if parent else None)
-        parts = Parts(recordings, held_out)
-        dataset = prepare(signals, parts, self.washout, Treat.of(self.treat), declared)
+        dataset = prepare(signals, Parts(recordings, held_out), self.washout, treat, declared)
         numbers = [name for name in signals.names if name in signals.columns + signals.outputs]
-        return replace(dataset, units=units_in_names(numbers))
+        return replace(
+            dataset,
+            units=units_in_names(numbers),
+            sample_time=step.size if step else None,
+            time_unit=step.unit if step else None,
+            notes=(*(Note(code_of(note), note) for note in notes), *dataset.notes),
+        )
 
     def _settings(self) -> Settings:
         # NumPy's own numbers cannot be written as JSON.

@@ -1,7 +1,11 @@
 """Pickles name a class by its module. For a public class, that is the package itself."""
 
+import copyreg
+import threading
+from contextlib import AbstractContextManager
 from operator import methodcaller
 from typing import Any, TypeVar
+from unittest.mock import patch
 
 Class = TypeVar("Class", bound=type)
 
@@ -18,3 +22,9 @@ def made_by(cls: type, method: str, *arguments: Any) -> tuple[Any, tuple[type]]:
     Given the method itself, cloudpickle would store its code, and the inner modules that it uses.
     """
     return methodcaller(method, *arguments), (cls,)
+
+
+def copyable_locks() -> AbstractContextManager[Any]:
+    """A context in which the copy of a lock is a new one. Some of Optuna's samplers hold a lock."""
+    lock = type(threading.Lock())
+    return patch.dict(copyreg.dispatch_table, {lock: lambda _: (threading.Lock, ())})

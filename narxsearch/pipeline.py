@@ -9,10 +9,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numba.core.event import install_recorder
 
 from narxsearch.errors import NarxError
 from narxsearch.migrations.journals import earlier_refinement
 from narxsearch.model.model import Model
+from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import is_term
 from narxsearch.optimize.costs import default_work
 from narxsearch.optimize.precompile import precompile_observer, precompile_refinement
@@ -34,13 +36,13 @@ from narxsearch.refine.update.update import updates
 from narxsearch.result import SearchResult
 from narxsearch.runtime.journal import Journal
 from narxsearch.runtime.session import Budget, Session
-from narxsearch.runtime.workers import start_workers, worker_count
+from narxsearch.runtime.workers import Workers, start_workers, worker_count
 from narxsearch.search.families import PolynomialFamily
 from narxsearch.search.objective import Objective
 from narxsearch.search.records import ClassSearch
 from narxsearch.search.study import search_classes
 from narxsearch.setup import Setup, is_brief
-from narxsearch.training.outcome import free_run
+from narxsearch.training.outcome import free_run, train_class
 
 # The class search's share of the time if refinement follows.
 _SEARCH_SHARE = 0.2
@@ -65,11 +67,14 @@ def run_search(
     stop: threading.Event | None = None,
     reserve: float = 0.0,
     finished_model: Model | None = None,
+    is_compared: bool = False,
 ) -> SearchResult:
     """Once `stop` is set, the best model so far comes back; if there is none, Stopped is raised.
 
     `reserve` is the part of the timeout, in seconds, that the caller needs for itself.
     `finished_model` is what an earlier run made of this journal; it comes back unchanged.
+    The first search after an installation compiles the kernels. That is not counted as its time,
+    except against a timeout; and not even then if it `is_compared` with others, as in a sweep.
     """
     started = time.time()
     count = worker_count(n_jobs)
@@ -83,9 +88,8 @@ def run_search(
     if timeout < _LEAST_TIMEOUT_FOR_WORKERS or is_small_update:
         count = 1
     with start_workers(data, count, scheduler) as workers, np.errstate(all="ignore"):
-        if workers.size > 1 and scheduler is None and data.refining:
-            workers.submit(precompile_refinement)
-            workers.submit(precompile_observer)
+        compiling = _compile_kernels(setup, workers) if scheduler is None else 0.0
+        started += compiling * (timeout == math.inf or is_compared)
         session = Session(
             workers, journal or Journal(), stop or threading.Event(), timeout, started
         )
@@ -153,6 +157,24 @@ def run_search(
         parent=setup.parent,
         closed_loop=bool(any(shares) and setup.evidence and setup.evidence.account.fed_back),
     )
+
+
+def _compile_kernels(setup: Setup, workers: Workers) -> float:
+    """Compiles what Numba's cache lacks, and gives the seconds that this took."""
+    data = setup.data
+    if setup.space.own is not None:
+        return 0.0
+    begun = time.time()
+    later = [precompile_refinement, precompile_observer] * data.refining
+    futures = [workers.submit(task) for task in later]
+    regressors = setup.space.candidates[:1]
+    with install_recorder("numba:compile") as recorder:
+        train_class(data.search, ModelClass(regressors=regressors, n_units=1, n_nonlinear=1))
+    if not recorder.buffer:
+        return 0.0
+    for future in futures:
+        future.result()
+    return time.time() - begun
 
 
 def _own_result(setup: Setup, classes: ClassSearch, seconds: float) -> SearchResult:

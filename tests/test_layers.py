@@ -3,7 +3,7 @@ from graphlib import TopologicalSorter
 
 from support import ROOT
 
-BASE = {"errors", "files", "limits", "pickling", "thresholds", "version"}
+BASE = {"errors", "files", "limits", "pickling", "threads", "thresholds", "version"}
 LAYERS = [
     *("data", "diagnosis", "io", "kernels", "model", "problem", "optimize", "training", "runtime"),
     *("search", "settings", "refine", "migrations", "result", "export", "report", "tracking"),

@@ -12,7 +12,7 @@ from narxsearch.cli.arguments import file_format, with_flags
 from narxsearch.cli.model_log import read_signals
 from narxsearch.data.gaps import mean_of, rms_of, split_at_gaps, spread_of
 from narxsearch.data.record import Array, Recording
-from narxsearch.data.treatments import EVERYTHING
+from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.sources import find_sources, naming
 from narxsearch.io.selection import open_table
@@ -35,12 +35,13 @@ def check(
     files: list[Path],
     inputs: list[str] | None,
     outputs: list[str] | None,
+    untreated: bool,
     **options: Any,
 ) -> None:
     """Exits with 0 if the model holds, 1 if it does not, and 2 if the check cannot be made."""
     try:
         loaded = load_model(model)
-        recordings = _read(loaded, files, inputs, outputs, options)
+        recordings = _read(loaded, files, inputs, outputs, Treat.of(not untreated), options)
         loaded = loaded.continuous
     except (NarxError, OSError) as error:
         print(f"error: {with_flags(str(error))}", file=sys.stderr)
@@ -70,6 +71,7 @@ def _read(
     files: list[Path],
     inputs: list[str] | None,
     outputs: list[str] | None,
+    treat: Treat,
     options: dict[str, Any],
 ) -> list[Recording]:
     layout = file_format(options)
@@ -81,10 +83,10 @@ def _read(
             log = read_signals(table, model, inputs, outputs, layout)
             if not log.signals.outputs:
                 raise NarxError(f"a check needs the measured {list(model.signals.outputs)}")
-            log = log.continuous(model.conventions).cleaned(EVERYTHING)
+            log = log.continuous(model.conventions).cleaned(treat)
         for note in log.notes:
             print(f"warning: {source.short_name}: {with_flags(note)}", file=sys.stderr)
-        recordings += split_at_gaps(log.pieces())
+        recordings += split_at_gaps(log.pieces(), treat.gaps)
     least = model.washout + FEWEST_ROWS
     if not (recordings := [recording for recording in recordings if len(recording) >= least]):
         raise NarxError(f"too few samples: a check needs {least} rows without a break")

@@ -153,7 +153,6 @@ def _parser() -> argparse.ArgumentParser:
     simulate.add_argument("--steps", type=int, help="predict this many samples ahead instead")
     simulate.add_argument("--coverage", type=float, help="add a band, such as 0.9")
     simulate.add_argument("--from-rest", action="store_true", help="ignore measured outputs")
-    simulate.add_argument("--untreated", action="store_true", help="keep bad values, split at gaps")
 
     check = commands.add_parser(
         "check",
@@ -162,6 +161,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     check.add_argument("model", type=Path)
     check.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    for command in (simulate, check):
+        command.add_argument(
+            "--untreated", action="store_true", help="keep bad values, split at gaps"
+        )
     for command, name in product((simulate, check), ("inputs", "outputs")):
         command.add_argument(f"--{name}", nargs="+", metavar="COLUMN", help="by name or position")
 

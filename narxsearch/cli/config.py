@@ -185,6 +185,7 @@ class Config:
                 options=data,
                 treat=treat,
                 units=parent.units if parent else None,
+                means=parent.means if parent else None,
                 known=self.known,
                 inherited=parent.conventions if parent else None,
             )

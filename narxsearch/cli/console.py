@@ -136,7 +136,18 @@ def print_places(folder: Path, names: list[str], tracking: Tracking, run_id: str
     output = console()
     output.print(f"Files in {folder}: {', '.join(names)}")
     if run_id is not None:
-        command = "narxsearch ui" if tracking.is_sql else "your MLflow server"
-        if tracking.uri is not None and tracking.is_sql:
-            command = as_command(["narxsearch", "ui", "--uri", public(tracking.uri)])
-        output.print(f"MLflow run {run_id}; compare runs with: {command}")
+        output.print(f"MLflow run {run_id}; compare runs with: {_ui_command(tracking)}")
+
+
+def print_link(tracking: Tracking, page: str) -> None:
+    """Says how to open a `page` of the MLflow UI."""
+    server = "http://127.0.0.1:5000" if tracking.is_sql else public(tracking.store_uri).rstrip("/")
+    start = f"run {_ui_command(tracking)}, and " * tracking.is_sql
+    console().print(f"To compare the jobs in MLflow, {start}open {server}/{page}", soft_wrap=True)
+
+
+def _ui_command(tracking: Tracking) -> str:
+    if not tracking.is_sql:
+        return "your MLflow server"
+    options = [] if tracking.uri is None else ["--uri", public(tracking.uri)]
+    return as_command(["narxsearch", "ui", *options])

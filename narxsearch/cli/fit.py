@@ -49,7 +49,9 @@ def fit_arguments(arguments: list[str]) -> tuple[list[str], list[str] | None]:
     given = vars(fit_parser().parse_intermixed_args(flags))
     if not given.get("path"):
         raise NarxError("name a file, as in: narxsearch fit rig.csv --inputs valve --outputs level")
-    if "inputs" not in given or not given.get("outputs"):
+    keys = {override.partition("=")[0].lstrip("+") for override in overrides}
+    has_inputs = "inputs" in given or "data.inputs" in keys
+    if not (has_inputs and (given.get("outputs") or "data.outputs" in keys)):
         return given["path"], None
     # Hydra takes its options only before or after all overrides.
     result = ["--multirun"] if "multirun" in given else []

@@ -21,7 +21,7 @@ class Parser(argparse.ArgumentParser):
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
-        self._negative_number_matcher = re.compile(r"-\.?\d")
+        self._negative_number_matcher = re.compile(r"-(?:\.?\d|inf|nan)", re.I)
 
 
 def add_format_flags(parser: argparse.ArgumentParser) -> None:

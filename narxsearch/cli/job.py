@@ -117,6 +117,7 @@ def run_job(
                 listeners=[bar, tracker] if config.tracking.enabled else [bar],
                 reserve=time.time() - started + _SECONDS_AROUND_SEARCH,
                 finished_model=finished and finished.model,
+                is_compared=quiet,
             )
             stack.enter_context(rescuing(journal, result.model))
             if finished is None or can_be_replayed(journal):

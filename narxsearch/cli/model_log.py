@@ -54,7 +54,10 @@ def read_signals(
     units = units_in_names(names.names) | dict(model.units)
     pairs = [*zip(log.signals.inputs, names.inputs, strict=True)]
     pairs += zip(log.signals.outputs, names.outputs, strict=False)
-    return log.in_units({asked: units[own] for asked, own in pairs if own in units})
+    return log.in_units(
+        {asked: units[own] for asked, own in pairs if own in units},
+        {asked: model.means[own] for asked, own in pairs},
+    )
 
 
 def _in_any_unit(table: Table, name: str) -> str:

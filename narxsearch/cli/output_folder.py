@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import shutil
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -22,6 +24,8 @@ from narxsearch.runtime.journal import Journal
 from narxsearch.settings import Settings
 
 STUDY_FILE = "study.log"
+# A folder that holds an earlier search while the one that replaces it has no model yet.
+_SET_ASIDE = ".narxsearch-replaced"
 _RESULTS = ("model.json", "result.json", "trials.csv", "candidates.csv", "front.csv", "report.html")
 _EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
@@ -43,7 +47,7 @@ def claim(
     guard.check(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder / ".lock", timeout=1):
+        with FileLock(folder / ".lock", timeout=1), _keeping_earlier_results(folder):
             if resume and _is_journal(study):
                 adopt_unlisted_files(folder, guard, paths)
                 _keep_edited_model(folder, guard)
@@ -55,6 +59,32 @@ def claim(
             yield journal
     except Timeout:
         raise NarxError(f"another search is running in {folder}") from None
+
+
+@contextmanager
+def _keeping_earlier_results(folder: Path) -> Iterator[None]:
+    """What `_clear` has set aside is deleted once there is a new model, and otherwise put back."""
+    aside = folder / _SET_ASIDE
+    if aside.is_symlink():
+        raise NarxError(f"{aside} must not be a link; remove it")
+    was_killed = aside.is_dir()
+    try:
+        yield
+    except BaseException:
+        # After a kill, the folder holds a newer journal, which the user may still resume.
+        if aside.is_dir() and not (was_killed or (folder / "model.json").exists()):
+            (folder / STUDY_FILE).unlink(missing_ok=True)
+            for path in [path for path in aside.rglob("*") if not path.is_dir()]:
+                path.replace(folder / path.relative_to(aside))
+            shutil.rmtree(aside)
+        raise
+    finally:
+        if (
+            aside.is_dir()
+            and (folder / "model.json").exists()
+            and (folder / "result.json").exists()
+        ):
+            shutil.rmtree(aside)
 
 
 def _is_journal(path: Path) -> bool:
@@ -69,12 +99,12 @@ def _keep_edited_model(folder: Path, guard: FileGuard) -> None:
     model = folder / "model.json"
     if model.is_file() and not guard.owns(model) and model.resolve() not in guard.reads:
         # It was damaged or edited. The journal holds all that is needed to make it again.
-        _copy_aside(model, guard)
+        guard.copy_aside(model)
         guard.adopt(model)
 
 
 def _clear(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
-    """For a new search: refuse, or with `force` remove, what an earlier one left."""
+    """For a new search: refuse, or with `force` set aside, what an earlier one left."""
     study = folder / STUDY_FILE
     present = [name for name in _RESULTS if guard.owns(folder / name)]
     if _is_journal(study):
@@ -86,15 +116,19 @@ def _clear(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
             f"{way}choose another output_dir, or add --force to replace it"
         )
     guard.check(study, *paths)
-    # These three would be taken for this search's own.
-    for name in (STUDY_FILE, "model.json", "result.json"):
-        (folder / name).unlink(missing_ok=True)
-    for path in [*paths, *(folder / name for name in _EARLIER_FILES)]:
-        guard.remove(path)
-
-
-def _copy_aside(model: Path, guard: FileGuard) -> None:
-    guard.write(model.with_name("model_before_resume.json"), model.read_bytes())
+    # These would be taken for this search's own, or are written before it is known to succeed.
+    earlier = [folder / name for name in (STUDY_FILE, "model.json", "result.json", "config.yaml")]
+    earlier += filter(guard.owns, [*paths, *(folder / name for name in _EARLIER_FILES)])
+    for path in dict.fromkeys(earlier):
+        if path.is_file() and not guard.is_read(path):
+            guard.modes[path.parent.resolve() / path.name] = (
+                stat.S_IMODE(path.stat().st_mode) | stat.S_IWUSR
+            )
+            place = folder / _SET_ASIDE / path.relative_to(folder)
+            place.parent.mkdir(0o700, parents=True, exist_ok=True)
+            path.replace(place)
+    if (mode := guard.modes.get(study.resolve())) is not None:
+        study.touch(mode)
 
 
 class Finished(NamedTuple):
@@ -122,10 +156,10 @@ def earlier_results(folder: Path, journal: Journal, guard: FileGuard) -> Finishe
         # The journal holds all that is needed to rebuild a damaged model.
         with suppress(NarxError):
             return Finished(load_model(model), summary, names)
-        _copy_aside(model, guard)
+        guard.copy_aside(model)
         return None
     if not can_be_replayed(journal):
-        _copy_aside(model, guard)
+        guard.copy_aside(model)
     return None
 
 

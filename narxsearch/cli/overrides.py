@@ -5,16 +5,20 @@ import re
 from narxsearch.tracking.passwords import withheld
 
 # Keys whose values are paths and names. Those of the first kind may be positions too.
-_COLUMNS = ("data.inputs", "data.outputs", "data.time", "data.sheet")
+_COLUMNS = ("data.inputs", "data.outputs", "data.time", "data.sheet", "data.run")
 _TEXTS = (
     "data.path",
+    "data.missing",
     "output_dir",
+    "start_from",
     "search.terms",
     "tracking.uri",
     "tracking.experiment",
     "tracking.register_as",
 )
-_ASSIGNMENT = re.compile(r"(\+*)(data\.\w+|output_dir|search\.terms|tracking\.\w+)=(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(
+    r"(\+*)(data\.\w+|output_dir|start_from|search\.terms|tracking\.\w+)=(.*)", re.DOTALL
+)
 # Quotes, escapes, interpolations and sweeps show that the user is speaking Hydra.
 _IN_GRAMMAR = re.compile(
     r"""(^|[\[,])\s*['"]|\\[,:=()\[\]{} ]|\$\{|^(range|choice|glob|sort|shuffle)\("""
@@ -34,6 +38,8 @@ def protected(argument: str, is_sweep: bool) -> str:
     if (match := _ASSIGNMENT.fullmatch(argument)) is None:
         return argument
     prefix, key, value = match.groups()
+    if key == "data.separator" and value and not value.strip():
+        return f"{prefix}{key}={'tab' if value == chr(9) else 'whitespace'}"
     if key == "tracking.uri" and not value.startswith("${"):
         value = re.sub(r"""(['"])(.*?)\1""", lambda m: m[1] + withheld(m[2]) + m[1], value)
         argument = f"{prefix}{key}={value}"
@@ -47,7 +53,7 @@ def protected(argument: str, is_sweep: bool) -> str:
         return text if is_position or text in ("null", "") else quoted(text)
 
     def choice(text: str) -> str:
-        if re.fullmatch(r"\[.*\]", text, re.DOTALL):
+        if re.fullmatch(r"\[.*\]", text, re.DOTALL) and key not in ("output_dir", "start_from"):
             return f"[{','.join(map(item, _split(text[1:-1])))}]"
         return f"[{item(text)}]" if key == "search.terms" else item(text)
 

@@ -1,6 +1,7 @@
 """The subcommands that hand a finished model or store to another tool."""
 
 import os
+import socket
 import subprocess
 import sys
 import warnings
@@ -74,6 +75,15 @@ def ui(uri: str | None, port: int) -> None:
     if not tracking.is_sql:
         print(f"The runs are on a server: open {public(tracking.store_uri).rstrip('/')}/{page}")
         return
+    with socket.socket() as probe:
+        # As a server does, so that the connections of one that has just ended do not count.
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, os.name != "nt")
+        try:
+            probe.bind(("127.0.0.1", port))
+        except (OSError, OverflowError) as error:
+            raise NarxError(
+                f"cannot serve on port {port} ({error}); choose another with --port"
+            ) from None
     print(f"Once the server has started, open http://127.0.0.1:{port}/{page}", flush=True)
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
     # Other users can read a command line, and the address may hold a password.

@@ -12,7 +12,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 
 from narxsearch.cli.config import Config
-from narxsearch.cli.console import console
+from narxsearch.cli.console import console, print_link
 from narxsearch.cli.job import WorkersLost, run_job
 from narxsearch.cli.output_folder import STUDY_FILE
 from narxsearch.errors import NarxError
@@ -116,10 +116,12 @@ def _run_and_record(composed: DictConfig, hydra: Any) -> None:
 
 
 def log_run(config: DictConfig, run: Run, files: list[Path], *more: Any) -> None:
-    """`more` are as for `log_single_run`."""
+    """`more` are as for `log_single_run`. With them it is a sweep's run, whose link is printed."""
     try:
         tracking = Tracking(**OmegaConf.to_container(config.tracking, resolve=True))  # type: ignore[arg-type]
         if tracking.enabled:
-            log_single_run(tracking, run, files, *more)
+            page = log_single_run(tracking, run, files, *more)
+            if more:
+                print_link(tracking, page)
     except Exception as error:
         console(stderr=True).print(f"warning: cannot write to MLflow ({describe_failure(error)})")

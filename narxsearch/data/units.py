@@ -12,9 +12,27 @@ TIME_UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 36
 SAME_STEP = 0.01
 # Pint evaluates arithmetic, so it sees only products and ratios of words with small powers.
 _WORD = r"(?:[^\W\d]|[°%])+(?:\^?-?\d)?"
+_LETTERS = re.compile(r"(?:[^\W\d²³]|[°%])+")
 _PLAIN_UNIT = re.compile(rf"(?:1|{_WORD})(?: ?[/*·. ] ?{_WORD}){{0,4}}")
-# Loggers mean these, where Pint would read coulomb, farad and a textile unit.
-_AS_LOGGED = {"C": "degC", "F": "degF", "deg C": "degC", "deg F": "degF", "Nm": "N*m"}
+# What loggers mean, where Pint would read a coulomb, a farad, a textile unit or a smaller barrel.
+_AS_LOGGED = {"C": "degC", "F": "degF", "deg C": "degC", "deg F": "degF"}
+_WORDS_AS_LOGGED = {"bbl": "oil_barrel", "barrel": "oil_barrel", "barrels": "oil_barrel"}
+_TORQUE = re.compile(r"([kmcM]?N)([cm]?m)")
+# Only words with one meaning in a plant are converted. That excludes `ton`, `gal`, `hp` and `MBtu`,
+# and `MA` or `MV`, which are mostly `mA` and `mV` in capitals.
+_CERTAIN = re.compile(
+    r"[nuµμmcdhk]?(?:m|g|s|A|V|W|J|N|Pa|bar|Hz|[lL]|Wh|Ah|VA|S|K|[oO]hm|[ΩΩ]|mol|rad)"
+    r"|[MG](?:W|J|N|Pa|Hz|Wh|VA|[oO]hm|[ΩΩ])|[kM]?cal|k?psi|k?lbf?|mmHg|inHg|[tT]orr|atm"
+    r"|m?sec|min|h|hr|d|day|week|in|inch|ft|foot|feet|yd|mi|mile|mph|kph|knot|t|Btu|BTU"
+    r"|rpm|rps|deg|°|degC|degF|°C|°F|%|ppm|(?!gallon|horse|ounce|pint|quart|tons?$)[a-z_]{4,}"
+)
+# Names of temperatures that are differences, which a change of unit does not shift.
+_DIFFERENCE = re.compile(
+    r"super.?heat|sub.?cool|delta|Δ|∆|diff|(?<![a-z])(?:d_?t|rise|drop|approach|error|deviation)(?![a-z])",
+    re.I,
+)
+# Only an absolute scale lies further than this from another scale's zero, in its degrees.
+_FAR = 200
 
 
 class Step(NamedTuple):
@@ -63,16 +81,23 @@ def require_same_step(given: Step | None, fitted: Step | None, model: str = "the
     )
 
 
-def conversion(unit: str, wanted: str) -> tuple[float, float] | None:
-    """The factor and offset that take a value in `unit` to `wanted`; None if there are none.
+def conversion(
+    unit: str, wanted: str, name: str = "", usual: tuple[float, float] | None = None
+) -> tuple[float, float] | None:
+    """The factor and offset that take a value in `unit` to `wanted`; None unless that is certain.
+
+    A difference of temperatures has no offset. Its `name` may show that it is one; or its `usual`
+    values, which are one in `unit` and one that is expected in `wanted`.
 
     >>> conversion("MPa", "bar")
     (10.0, 0.0)
     """
     if unit == wanted:
         return 1.0, 0.0
-    source = _parse(unit)
-    target = _parse(wanted)
+    # A word that both have cancels, whatever it means.
+    shared = set(_LETTERS.findall(unit)) & set(_LETTERS.findall(wanted))
+    source = _parse(unit, shared)
+    target = _parse(wanted, shared)
     if source is None or target is None:
         # Case tells mV from MV, but not Bar from bar.
         is_alike = unit.casefold() == wanted.casefold() and {unit[0], wanted[0]} != {"m", "M"}
@@ -87,13 +112,27 @@ def conversion(unit: str, wanted: str) -> tuple[float, float] | None:
         return None
     if not abs((two - one) / (one - zero) - 1) < 1e-9:  # such as decibels
         return None
-    return float(f"{(one - zero) / 1e6:.13g}"), float(f"{zero:.13g}")
+    factor, offset = float(f"{(one - zero) / 1e6:.13g}"), float(f"{zero:.13g}")
+    is_difference = bool(_DIFFERENCE.search(name))
+    if usual is not None and abs(offset) > _FAR:
+        miss = usual[0] * factor - usual[1]
+        is_difference = abs(miss) < abs(miss + offset)
+    return factor, 0.0 if is_difference else offset
 
 
-def _parse(unit: str) -> Any:
+def _parse(unit: str, shared: set[str]) -> Any:
     text = _AS_LOGGED.get(unit, unit).replace("º", "°")
     if not _PLAIN_UNIT.fullmatch(text):
         return None
+
+    def meant(match: re.Match[str]) -> str:
+        word = _WORDS_AS_LOGGED.get(match[0], match[0])
+        # With a power, Nm is a normal cubic metre.
+        if (torque := _TORQUE.fullmatch(word)) and not re.match(r"\^?\d|[²³]", text[match.end() :]):
+            return f"({torque[1]}*{torque[2]})"
+        return word if _CERTAIN.fullmatch(word) or (word in shared and not torque) else "unknown_"
+
+    text = _LETTERS.sub(meant, text)
     text = re.sub(r"(?<=[^\W\d])\^?(-?\d)", r"**\1", text).replace(".", "*")
     try:
         return _registry().parse_units(text)

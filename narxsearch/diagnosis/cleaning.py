@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from narxsearch.data.gaps import abridged, name_rows, neighbours, usable_rows, usual_interval
 from narxsearch.data.notes import Comparison, Note, placed
@@ -13,6 +12,7 @@ from narxsearch.diagnosis import screening
 from narxsearch.diagnosis.bad_values import error_codes, spikes
 from narxsearch.diagnosis.stale_values import frozen_rows, held_rows, silent_rows
 from narxsearch.errors import NarxError
+from narxsearch.threads import one_thread
 
 LONGEST_BRIDGE = 5
 _LISTED_ROWS = 20
@@ -44,8 +44,7 @@ def clean(
     notes = _missing_outputs(recording.y, signals) if treat.gaps else []
     n_outputs = len(signals.outputs)
     measured = np.flatnonzero(~np.isnan(recording.y).all(axis=0)).tolist()
-    # Threads gain nothing on such small products.
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with one_thread(), np.errstate(all="ignore"):
         for column in measured if treat.bad_values else ():
             cleaner.discard_codes(column, error_codes(cleaner.values[:, column])[0])
         for column in range(n_outputs, len(signals.names)):

@@ -5,7 +5,6 @@ the dead time, and rises steeply beyond.
 """
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from narxsearch.data.filters import bank_poles, low_pass
 from narxsearch.data.gaps import filled, mean_of, spread_of
@@ -16,6 +15,7 @@ from narxsearch.diagnosis.excitation import moves_once
 from narxsearch.diagnosis.identification import Choices, identify
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.limits import MAX_LAG
+from narxsearch.threads import one_thread
 from narxsearch.thresholds import DECISIVE, FOLDS, MOST_ROWS, WORTHWHILE, gains_enough
 
 _MOST_VALUES = 60_000
@@ -43,7 +43,7 @@ def estimate_dead_times(recordings: list[Recording]) -> tuple[int | None, ...]:
         return (None,) * n_inputs
     found: list[int | None] = [None] * n_inputs
     # Threads gain nothing on so many small products, and on a busy machine take ten times as long.
-    with threadpool_limits(1):
+    with one_thread():
         for _ in range(min(n_inputs, 2)):
             before = [shift or 0 for shift in found]
             for signal in range(n_inputs):
@@ -72,7 +72,7 @@ def proven_dead_times(
         return float(np.mean([np.log(fit.variance) / 2 for fit in fits]))
 
     least = _LEAST_EVIDENCE * np.log(n_rows := count_samples(parts)) / n_rows
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with one_thread(), np.errstate(all="ignore"):
         with_all = cost(times)
         for index in [i for i, time in enumerate(times) if (time or 0) >= USUAL_REACH]:
             fewer = [*times[:index], 0, *times[index + 1 :]]

@@ -1,20 +1,20 @@
 """Lasting jumps of an output that no input explains.
 
 Either the sensor has moved, and the output keeps its new level; or the plant has started again from
-where the record began, as when several runs share one table. An ARX model tells which, as in intervention analysis (Box and
-Tiao, 1975).
+where the record began, as when several runs share one table. An ARX model tells which, as in
+intervention analysis (Box and Tiao, 1975).
 """
 
 from itertools import pairwise
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
-from threadpoolctl import threadpool_limits
 
 from narxsearch.data.gaps import abridged, filled
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.diagnosis.probe import Probe
+from narxsearch.threads import one_thread
 from narxsearch.thresholds import LAGS, MOST_ROWS, ROWS_TO_JUDGE_INPUT
 
 # A jump is so many times as large as the steps beside it, and as any that is not a jump.
@@ -39,7 +39,7 @@ def without_jumps(
         seen = round(len(recording) * (1 - test))
         starts = set()
         for column, name in enumerate(signals.outputs) if signals.inputs else ():
-            with threadpool_limits(1), np.errstate(all="ignore"):
+            with one_thread(), np.errstate(all="ignore"):
                 output = recording.y[:, column]
                 rows, sizes = _jumps(recording.u[:seen], output[:seen])
                 is_moved = len(rows) and _keeps_level(

@@ -46,7 +46,8 @@ def to_c(
     """
     files = c_files(model, Path(path), precision, name)
     source, header = files
-    if header.is_file() and not (force or header.read_bytes().startswith(_SIGNATURE)):
+    target = header.resolve()
+    if target.is_file() and not (force or target.read_bytes().startswith(_SIGNATURE)):
         raise NarxError(f"{header} exists, and narxsearch did not write it; force=True replaces it")
     for file in (header, source):
         write_atomically(file, files[file], force=force)

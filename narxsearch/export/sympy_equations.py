@@ -24,12 +24,17 @@ def to_sympy(model: Model) -> list[Any]:
     import sympy
 
     k = sympy.Symbol("k")
+
+    # SymPy takes an undefined function for complex, and cannot differentiate its Abs or sign.
+    def size(x: Any) -> Any:
+        return sympy.Piecewise((-x, x < 0), (x, True))
+
     functions = (
         lambda x: x,
-        sympy.Abs,
-        sympy.sign,
-        lambda x: sympy.sqrt(sympy.Max(x, 0)),
-        lambda x: sympy.sqrt(sympy.Abs(x)),
+        size,
+        lambda x: sympy.Piecewise((-1, x < 0), (1, x > 0), (0, True)),
+        lambda x: sympy.Piecewise((sympy.sqrt(x), x > 0), (0, True)),
+        lambda x: sympy.sqrt(size(x)),
     )
 
     def expression(part: Unit | Term | None) -> Any:

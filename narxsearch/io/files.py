@@ -37,12 +37,13 @@ def load_files(
     options: FileFormat | None = None,
     treat: Treat = EVERYTHING,
     units: Mapping[str, str] | None = None,
+    means: Mapping[str, float] | None = None,
     known: Known | None = None,
     inherited: Conventions | None = None,
 ) -> Dataset:
     """Each file is a recording. Ranges count rows from 0, end excluded, in every file.
 
-    `units` and `inherited` are the units and the conventions of a model that the data is for.
+    `units`, `means` and the `inherited` conventions are those of a model that the data is for.
     """
     notes: list[str] = []
     logs: list[tuple[str, Log]] = []
@@ -63,7 +64,7 @@ def load_files(
                     table = table.with_empty(absent)
                 log = log_from_table(table, inputs, outputs, layout, modes)
                 check_signals(log.signals)
-                log = log.in_units(units or {})
+                log = log.in_units(units or {}, means or {})
                 earlier = [*logs, *((s.short_name, each) for s, each in found.items())]
                 found[source] = replace(log, notes=log.notes + _compare(log, earlier))
         return found

@@ -54,24 +54,32 @@ class Log:
         found = {name: self.columns.get(name, ("", ""))[1] for name in self.signals.names}
         return {name: unit for name, unit in found.items() if unit and not unit.isdigit()}
 
-    def in_units(self, wanted: Mapping[str, str]) -> "Log":
-        """With each signal converted, where both its own unit and the `wanted` one are known."""
+    def in_units(self, wanted: Mapping[str, str], means: Mapping[str, float]) -> "Log":
+        """With each signal converted, where both its own unit and the `wanted` one are known.
+
+        `means` are the values to expect, in the wanted units.
+        """
         values = np.hstack([self.recording.y, self.recording.u])
         columns = dict(self.columns)
         notes = list(self.notes)
         for name, unit in self.units.items():
             own_name = columns[name][0]
             target = wanted.get(name, unit)
-            if (found := conversion(unit, target)) is None:
+            place = self.signals.names.index(name)
+            known = values[~np.isnan(values[:, place]), place]
+            usual = (float(np.median(known)), means[name]) if name in means and len(known) else None
+            if (found := conversion(unit, target, own_name, usual)) is None:
                 raise NarxError(
-                    f"{own_name!r} is in {unit!r}, which cannot be converted to the model's "
-                    f"{target!r}; convert the column, and name it with that unit"
+                    f"{own_name!r} is in {unit!r}, which cannot be converted with certainty to "
+                    f"the model's {target!r}; convert the column, and name it with that unit"
                 )
             columns[name] = own_name, target
             if found != (1, 0):
-                place = self.signals.names.index(name)
                 values[:, place] = values[:, place] * found[0] + found[1]
-                notes.append(f"Converted {own_name!r} from {unit} to the model's {target}.")
+                notes.append(
+                    f"Converted {own_name!r} from {unit} to the model's {target}, with a factor of "
+                    f"{found[0]:.6g} and an offset of {found[1]:.6g}."
+                )
         y, u = np.hsplit(values, [len(self.signals.outputs)])
         return replace(self, recording=Recording(u, y), columns=columns, notes=notes)
 

@@ -13,7 +13,7 @@ from narxsearch.runtime.journal import Journal
 def adopt_unlisted_files(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
     """A search that is older than the ledger of written files, or was copied without it."""
     if not guard.has_written(folder / "config.yaml"):
-        guard.adopt(*paths)
+        guard.adopt(*paths, verified=False)
 
 
 def require_same_step(model: Model, dataset: Dataset, folder: Path) -> None:

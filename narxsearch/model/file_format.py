@@ -100,7 +100,7 @@ def decode(text: str | bytes) -> dict[str, Any]:
         return _build(fields)
     except KeyError as error:
         raise NarxError(f"it is damaged: {error} is missing") from None
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, IndexError, AttributeError) as error:
         raise NarxError(f"it is damaged: {error}") from None
 
 

@@ -15,6 +15,7 @@ from narxsearch.data.conventions import NO_CONVENTIONS, ON_NUMBERS, Angle, Conve
 from narxsearch.data.gaps import bridged, neighbours
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.time_index import require_step_of_index
 from narxsearch.data.translation import Translator, continuous
 from narxsearch.data.units import Step
 from narxsearch.errors import NarxError, require_choice, require_integer, require_number
@@ -135,6 +136,11 @@ class Model:
     def sampling(self) -> Step | None:
         """`sample_time` together with `time_unit`."""
         return Step(self.sample_time, self.time_unit) if self.sample_time else None
+
+    @property
+    def means(self) -> dict[str, float]:
+        """Each signal's mean in training."""
+        return dict(zip(self.signals.names, self.scaling.offsets.tolist(), strict=True))
 
     @property
     def n_parameters(self) -> int:
@@ -618,6 +624,8 @@ class Model:
 
     def _tables(self, u: Any, y: Any, role: str) -> tuple[Array, Array]:
         """The checked inputs and measured outputs. `role` is what the user calls the latter."""
+        for data in (u, y):
+            require_step_of_index(data, self.sampling)
         inputs = as_inputs(u, self.signals)
         measured = np.zeros((0, self.network.n_outputs))
         if y is not None and np.size(y) > 0:

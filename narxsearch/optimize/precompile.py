@@ -1,4 +1,4 @@
-"""Calls that compile the kernels which a search needs late, while its first trial compiles its own.
+"""Calls that compile the kernels which a search needs late.
 
 Numba's cache on disk hands the results to the other processes.
 """

@@ -209,9 +209,12 @@ class Assessment:
         power = mean_of(problem.scaling.restore_outputs(problem.train.targets) ** 2)
         scale = float(power / problem.scaling.output_scale**2 @ problem.output_weights)
 
+        # The user's metric may be slow, and has no part in this.
+        judge = self.result.data.judge and self.result.data.judge._replace(metric=None)
+
         def distance(regressors: list[str]) -> float:
             smaller = replace(model_class, regressors=regressors)
-            return train_class(problem, smaller, self.result.data.judge).train.set_distance
+            return train_class(problem, smaller, judge).train.set_distance
 
         names = list(model_class.regressors)
         whole = distance(names)

@@ -28,7 +28,7 @@ class Objective:
         self.outcomes: dict[ModelClass, Outcome] = {}
 
     def __call__(self, trial: optuna.Trial) -> float:
-        return self.score(trial, self.space.suggest(trial))
+        return self.score(trial, self.space.suited_to(trial.study.sampler).suggest(trial))
 
     def score(self, trial: optuna.Trial, model_class: ModelClass) -> float:
         outcome = self.outcome(model_class)

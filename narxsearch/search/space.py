@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from importlib.util import find_spec
 from typing import Any
 
 import optuna
@@ -12,7 +13,9 @@ from optuna.distributions import (
     FloatDistribution,
     IntDistribution,
 )
+from optuna.samplers import BaseSampler
 
+from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import reach
 from narxsearch.pickling import public
@@ -31,6 +34,7 @@ class SearchSpace:
         max_parameters: A larger class loses units, and then its oldest lags.
         n_outputs: The number of outputs.
         own: In place of `ranges`, (name, Optuna distribution) pairs of a family of your own.
+        is_numeric: Whether each regressor is a parameter from 0 to 1, and every range is fixed.
 
     Example:
         >>> space = SearchSpace(("z(k)", "z(k-1)", "u(k)"), Ranges(n_units=(1, 8)))
@@ -41,11 +45,47 @@ class SearchSpace:
     max_parameters: int | None = None
     n_outputs: int = 1
     own: tuple[tuple[str, BaseDistribution], ...] | None = None
+    is_numeric: bool = False
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Without what is cached, since it goes with every task."""
         limits = self.max_parameters, self.n_outputs
-        return SearchSpace, (self.candidates, self.ranges, *limits, self.own)
+        return SearchSpace, (self.candidates, self.ranges, *limits, self.own, self.is_numeric)
+
+    def suited_to(self, sampler: BaseSampler) -> "SearchSpace":
+        """In the form in which one of Optuna's samplers can search all of its parameters.
+
+        Raises:
+            NarxError: If that sampler cannot.
+        """
+        samplers = optuna.samplers
+        # It hands on to the one that it holds.
+        while isinstance(sampler, samplers.PartialFixedSampler):
+            sampler = sampler._base_sampler
+        name = type(sampler).__name__
+        distributions = self.hyperparameters
+        continuous = [n for n, d in distributions.items() if _is_continuous(d)]
+        if isinstance(sampler, samplers.BruteForceSampler) and continuous:
+            raise NarxError(
+                f"{name} cannot list all values of {continuous[0]}; use the grid search"
+            )
+        if isinstance(sampler, samplers.GridSampler):
+            for missing in (
+                n for n in (*self.candidates, *distributions) if n not in sampler._search_space
+            ):
+                raise NarxError(
+                    f"{name} has no values for {missing!r}; give them, or use the grid search"
+                )
+        if isinstance(sampler, samplers.GPSampler) and find_spec("torch") is None:
+            raise NarxError(f"{name} needs PyTorch: pip install torch")
+        if not isinstance(sampler, samplers.CmaEsSampler | samplers.QMCSampler):
+            return self
+        for parameter, distribution in distributions.items():
+            if isinstance(distribution, CategoricalDistribution) and not distribution.single():
+                raise NarxError(f"{name} cannot search {parameter}, which is categorical; use tpe")
+        if isinstance(sampler, samplers.CmaEsSampler) and find_spec("cmaes") is None:
+            raise NarxError(f"{name} needs cmaes: pip install cmaes")
+        return self if self.is_numeric else replace(self, is_numeric=True)
 
     @cached_property
     def hyperparameters(self) -> dict[str, BaseDistribution]:
@@ -54,7 +94,8 @@ class SearchSpace:
     @cached_property
     def distributions(self) -> dict[str, BaseDistribution]:
         """All parameters but a network's `n_nonlinear`, whose range depends on `n_units`."""
-        flags = dict.fromkeys(self.candidates, CategoricalDistribution([False, True]))
+        flag = _up_to(1) if self.is_numeric else CategoricalDistribution([False, True])
+        flags = dict.fromkeys(self.candidates, flag)
         return flags | {n: d for n, d in self.hyperparameters.items() if not self._depends(n)}
 
     def distribution_of(self, name: str, values: Mapping[str, Any]) -> BaseDistribution:
@@ -116,7 +157,12 @@ class SearchSpace:
         return replace(model_class, regressors=[n for n in self.candidates if n in selected])
 
     def _depends(self, name: str) -> bool:
-        return self.own is None and name == "n_nonlinear"
+        return self.own is None and name == "n_nonlinear" and not self.is_numeric
+
+
+def _is_continuous(distribution: BaseDistribution) -> bool:
+    is_float = isinstance(distribution, FloatDistribution) and distribution.step is None
+    return is_float and not distribution.single()
 
 
 def _suggested(trial: optuna.Trial, name: str, distribution: Any) -> Any:

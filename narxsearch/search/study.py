@@ -1,6 +1,7 @@
 """Running a study on workers. One process asks and tells, in an order they cannot change."""
 
 import copy
+import logging
 import math
 import time
 import warnings
@@ -15,6 +16,7 @@ import optuna
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
 from narxsearch.optimize.costs import trial_cost
+from narxsearch.pickling import copyable_locks
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.runtime.journal import STUDY_NAME, TrialText
@@ -40,6 +42,8 @@ _TASKS_AHEAD = 4
 _RESTARTS_AT_ONCE = 32
 _WORKERS_IN_RESTART = 8
 
+log = logging.getLogger(__name__)
+
 
 def search_classes(
     session: Session,
@@ -58,17 +62,33 @@ def search_classes(
         if runner.best is None:
             raise
         stopped = str(reason)
+    except Exception as error:
+        if runner.best is None or isinstance(error, OSError) or not _has_own_parts(search, space):
+            raise
+        # The user's own code has failed, and the trials before it are still worth a model.
+        log.warning("The search's own sampler, metric or family failed.", exc_info=error)
+        stopped = f"your sampler, metric or family raised {type(error).__name__}: {error}"
     trials = list(runner.trials.values())
     steps = [
         replace(step, set_distance=runner.trials[step.model_class].outcome.train.set_distance)
         for step in runner.steps
     ]
+    if (
+        runner.best is None
+        and any(t.outcome.train.rmse < math.inf for t in trials)
+        and search.metric
+    ):
+        raise NarxError(f"search.metric gave NaN or infinity for all {len(trials)} classes")
     if runner.best is None:
         raise NarxError(
             f"all {len(trials)} classes diverged in the free run; "
             "try training=gauss_newton, or more trials"
         )
-    return ClassSearch(runner.study, space, trials, steps, runner.best, runner.rank, stopped)
+    return ClassSearch(runner.study, runner.space, trials, steps, runner.best, runner.rank, stopped)
+
+
+def _has_own_parts(search: Search, space: SearchSpace) -> bool:
+    return not isinstance(search.sampler, str) or search.metric is not None or space.own is not None
 
 
 def tolerance_of(search: Search, problem: Problem) -> float:
@@ -112,6 +132,7 @@ class _Runner:
         self._tie_level = data.judge.tie_level if data.judge else None
         with _quiet_optuna():
             self.sampler = self._make_sampler(problem.settings.seed)
+            self.space = self.objective.space = space.suited_to(self.sampler)
             self.study = optuna.create_study(sampler=self.sampler, study_name=STUDY_NAME)
         self._is_exhausted = False
         self.trials: dict[ModelClass, Trial] = {}
@@ -302,7 +323,8 @@ class _Runner:
                 )
             return made
         if not isinstance(search.sampler, str):
-            return copy.deepcopy(search.sampler)  # so that a second fit is like the first
+            with copyable_locks():
+                return copy.deepcopy(search.sampler)  # so that a second fit is like the first
         if search.sampler == "sdrr":
             at_once = _RESTARTS_AT_ONCE
             tolerance = self.tolerance
@@ -326,8 +348,9 @@ class _Runner:
 
 @contextmanager
 def _quiet_optuna() -> Iterator[None]:
+    """Without a line for each trial. A sampler's warnings are still shown."""
     verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    optuna.logging.set_verbosity(max(verbosity, optuna.logging.WARNING))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", optuna.exceptions.ExperimentalWarning)

@@ -6,7 +6,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
-_LIBRARIES = ("numba", "numpy", "pandas", "scipy")
+_LIBRARIES = ("numba", "numpy", "pandas", "pint", "scipy")
 _IMPORT = re.compile(r"^from narxsearch\.([\w.]+) import ([\w, ]*)", re.MULTILINE)
 
 

@@ -10,10 +10,14 @@ import pandas as pd
 
 from narxsearch.data.arrays import as_matrix
 from narxsearch.data.modes import indicator_names
-from narxsearch.data.units import Step
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
+from narxsearch.tracking.served_table import in_model_units, require_even_time
+
+_IN_SIGNATURE = "narxsearch: in the signature"
+# The sets of signals for which MLflow has been adapted.
+_adapted: set[frozenset[str]] = set()
 
 
 class _Simulation:
@@ -24,13 +28,8 @@ class _Simulation:
         """A free run. Output columns, where given, start it: fill only the washout's rows."""
         signals = self.model.signals
         start = None
-        # MLflow has dropped the columns that the signature lacks, so any other is a clock.
-        others = model_input.columns.difference([*signals.columns, *signals.outputs])
-        clocks = [model_input[name] for name in others]
-        if model_input.index.dtype.kind in "mM":
-            clocks.append(model_input.index.to_series())
-        for clock in clocks:
-            _require_step(clock, self.model.sampling)
+        model_input = in_model_units(model_input, self.model)
+        require_even_time(model_input, self.model, model_input.attrs.get(_IN_SIGNATURE, ()))
         if set(signals.outputs) <= set(model_input.columns):
             measured = as_matrix(
                 model_input[list(signals.outputs)], signals.outputs, "y", gaps=True
@@ -42,48 +41,53 @@ class _Simulation:
         return pd.DataFrame(run, index=model_input.index, columns=list(signals.outputs))
 
 
-def _require_step(clock: pd.Series, fitted: Step | None) -> None:
-    """Refuse rows at another step than the model's. Numbers count in the model's unit of time."""
-    clock = clock.dropna().iloc[:1000]
-    unit = None
-    if clock.dtype.kind not in "mM" and clock.astype(str).str.count(":").ge(2).all():
-        clock = pd.to_datetime(clock, format="mixed", errors="coerce", utc=True)
-    if clock.dtype.kind in "mM":
-        steps = clock.diff().dt.total_seconds()
-        unit = "s"
-    else:
-        steps = pd.to_numeric(clock, errors="coerce").diff()
-    size = float(steps.median()) if steps.notna().any() else 0.0
-    # Dates can be compared only with a step whose unit is known.
-    if fitted is None or size <= 0 or (unit and not fitted.unit):
-        return
-    if not (given := Step(size, unit or fitted.unit)).matches(fitted):
-        raise NarxError(
-            f"the rows are {given} apart, but the model takes a row every {fitted}; resample them "
-            "to that step, or use narxsearch simulate with --resample"
-        )
+def _adapt_mlflow(signals: set[str]) -> None:
+    """Changes how MLflow treats the signature of a model with these signals, and of no other.
 
-
-def _allow_csv() -> None:
-    """MLflow's server asks a signature for pandas types to parse CSV, and `AnyType` has none."""
+    It would drop a column that the signature lacks, such as `Time` or `level [mm]`, before the
+    model could see it. And its server asks for a pandas type to parse each column of CSV with,
+    which `AnyType` does not have.
+    """
+    from mlflow.models import utils
     from mlflow.types import DataType, Schema
 
-    original: Callable[..., Any] = Schema.pandas_types
+    usual_types: Callable[..., Any] = Schema.pandas_types
+    enforce: Callable[..., Any] = utils._enforce_named_col_schema
+
+    def is_ours(schema: Any) -> bool:
+        kinds = {type(getattr(column, "type", None)).__name__ for column in schema.inputs}
+        return "AnyType" in kinds and signals <= set(schema.input_names())
 
     def pandas_types(schema: Any) -> list[Any]:
-        types = [column.type for column in schema.inputs]
-        if not any(type(kind).__name__ == "AnyType" for kind in types):
-            return original(schema)
-        return [kind.to_pandas() if isinstance(kind, DataType) else None for kind in types]
+        if not is_ours(schema):
+            return usual_types(schema)
+        return [
+            column.type.to_pandas()
+            if isinstance(column.type, DataType)
+            else (float if column.name in signals else object)
+            for column in schema.inputs
+        ]
 
-    if original.__module__.startswith("mlflow"):
+    def enforce_and_keep(table: pd.DataFrame, schema: Any) -> pd.DataFrame:
+        enforced = enforce(table, schema)
+        if is_ours(schema):
+            listed = list(enforced.columns)
+            for name in table.columns.difference(listed):
+                enforced[name] = table[name]
+            enforced.attrs[_IN_SIGNATURE] = listed
+        return enforced
+
+    if frozenset(signals) not in _adapted:
+        _adapted.add(frozenset(signals))
         Schema.pandas_types = pandas_types  # type: ignore[method-assign, assignment]
+        utils._enforce_named_col_schema = enforce_and_keep  # type: ignore[assignment]
 
 
 def _load_pyfunc(path: str) -> _Simulation:
     """MLflow calls this by name, so stored runs depend on it and on this module's path."""
-    _allow_csv()
-    return _Simulation(load_model(path))
+    model = load_model(path)
+    _adapt_mlflow({*model.signals.columns, *model.signals.outputs})
+    return _Simulation(model)
 
 
 def save_mlflow_model(

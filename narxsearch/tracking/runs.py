@@ -79,6 +79,7 @@ def trial_run(trial: Trial, data: TrainingData, tags: dict[str, str]) -> Run:
 
 def candidate_run(candidate: Candidate, data: TrainingData, tags: dict[str, str]) -> Run:
     model_class = candidate.checkpoint.model_class
+    metrics = candidate.metrics()
     own_tags = {
         "kind": "candidate",
         "label": candidate.label,
@@ -93,7 +94,7 @@ def candidate_run(candidate: Candidate, data: TrainingData, tags: dict[str, str]
         tags=tags | own_tags,
         timestamp=candidate.timestamp,
         params=class_params(model_class) | as_text(candidate.settings()),
-        metrics=candidate.metrics(),
+        metrics=metrics | ({"held_out_rmse": metrics["rmse"]} if candidate.held_out else {}),
         curves={"learning_curve": candidate.curve},
         model_json=candidate.model(data).to_json(),
     )

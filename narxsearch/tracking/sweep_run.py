@@ -18,10 +18,10 @@ def log_single_run(
     files: list[Path],
     jobs: Mapping[str, str] | None = None,
     text: str = "",
-) -> None:
+) -> str:
     """`jobs` maps the run of each of a sweep's searches to what was swept in it.
 
-    `text` is Markdown for the run's page.
+    `text` is Markdown for the run's page. Returns that page's address within the UI.
     """
     quieten_mlflow()
     from narxsearch.tracking.store import Store, serving_artifacts
@@ -33,8 +33,8 @@ def log_single_run(
     with serving_artifacts(settings):
         for file in files:
             store.client.log_artifact(run_id, str(file))
+    page = f"#/experiments/{experiment}/runs/{run_id}"
     if jobs is not None:
-        page = f"#/experiments/{experiment}/runs/{run_id}"
         for job, swept in jobs.items():
             lines = store.client.get_run(job).data.tags.get(DESCRIPTION, "").split("\n\n", 1)
             lines[0] = lines[0].split(" · [Its sweep]")[0] + f" · [Its sweep]({page})"
@@ -49,3 +49,4 @@ def log_single_run(
         shown = f"{links}\n\n{text}\n"[:_LONGEST_TEXT]
         store.client.set_tag(run_id, DESCRIPTION, shown[: shown.rindex("\n")])
     store.complete(run_id, run)
+    return page

@@ -168,6 +168,8 @@ class Tracker(Listener, ExitStack):
             for name, values in from_csv(file)[["value", "low", "high"]].items()
             for step, value in enumerate(values)
         ]
+        returned = next((c.key for c in result.candidates if [c.label] == labels[:1]), None)
+        error = summary.get("held_out_rmse")
         best: dict[int, Trial] = {}
         for trial in result.classes.ranked():
             best.setdefault(trial.group, trial)
@@ -186,6 +188,7 @@ class Tracker(Listener, ExitStack):
                     **lineage,
                 },
                 best_trials=list(best.values()),
+                returned=(returned, error) if returned and error is not None else None,
                 files=files,
                 dataset=result.dataset,
                 has_model=result.is_network,

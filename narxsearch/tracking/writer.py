@@ -69,6 +69,8 @@ class Closing:
     tags: dict[str, str] = field(default_factory=dict)
     # Each restart's or order's best trial.
     best_trials: list[Trial] = field(default_factory=list)
+    # The key of the candidate that is returned, and the error to expect of it.
+    returned: tuple[str, float] | None = None
     files: list[Path] = field(default_factory=list)
     # With the test parts, which the writer has not been given before.
     dataset: Dataset | None = None
@@ -154,6 +156,8 @@ class Writer:
             for trial in closing.best_trials:
                 if group_id := self._ids.get(f"{self.group} {trial.group}"):
                     store.log(group_id, first, [(k, v, 0) for k, v in trial.metrics().items()])
+            if closing.returned and (returned := self._ids.get(closing.returned[0])):
+                self._mark_returned(store, returned, closing.returned[1])
             tags = closing.tags | self._parent_run(store, run_id)
             store.log(run_id, first, closing.metrics, closing.params, tags)
             for file in closing.files:
@@ -167,6 +171,17 @@ class Writer:
             if finished and closing.has_model:
                 self._log_model(store, run_id, closing)
             store.client.set_terminated(run_id, closing.status)
+
+    def _mark_returned(self, store: "Store", candidate: str, held_out_rmse: float) -> None:
+        from narxsearch.tracking.views import link_returned
+
+        run = store.client.get_run(candidate)
+        if run.info.lifecycle_stage == "active":
+            points = [("held_out_rmse", held_out_rmse, 0)] * (
+                "held_out_rmse" not in run.data.metrics
+            )
+            store.log(candidate, run.info.start_time, points, tags={"returned": "true"})
+            link_returned(store, self._ids["search"], candidate)
 
     def _parent_run(self, store: "Store", run_id: str) -> dict[str, str]:
         """The search in this experiment whose model was updated, if any."""

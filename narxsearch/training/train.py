@@ -11,6 +11,7 @@ from narxsearch.data.treatments import Treat
 from narxsearch.diagnosis.cleaning import clean_all
 from narxsearch.diagnosis.preparation import check_columns, fitting_washout
 from narxsearch.errors import NarxError
+from narxsearch.io.indexed import timed
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve_one
@@ -48,6 +49,7 @@ def train(
     standardise: bool = True,
     bias: bool = True,
     treat: Any = False,
+    sample_time: Any = None,
 ) -> TrainingResult:
     """Fits the readout of one class, as each trial of a search does.
 
@@ -67,6 +69,7 @@ def train(
         standardise: Whether signals are scaled to zero mean and unit variance.
         bias: Whether the units and the readout have a constant term.
         treat: As for `NarxSearch`. By default the data is taken as it is, as in the paper.
+        sample_time: As for `NarxSearch`.
 
     Returns:
         The `model`, and the `set_distance`, `fit` and `rmse` of its free run on the training data.
@@ -77,9 +80,10 @@ def train(
     """
     recordings, signals = as_recordings(u, y)
     chosen = Treat.of(treat)
+    recordings, step, said = timed(recordings, signals, u, y, chosen, sample_time)
     recordings, notes, _ = clean_all(recordings, signals, chosen)
     recordings = split_at_gaps(recordings, chosen.gaps)
-    for note in notes:
+    for note in (*said, *notes):
         warnings.warn(note, stacklevel=2)
     family = ReservoirSettings(
         reservoir_seed=reservoir_seed, input_scale=input_scale, standardise=standardise, bias=bias
@@ -100,7 +104,7 @@ def train(
     check_columns(recordings, signals)
     factors = (f for name in model_class.regressors for f in resolve_one(name, signals))
     memory = max([1, *(factor.lag.delay for factor in factors)])
-    problem = Problem(signals, recordings, [], settings, memory)
+    problem = Problem(signals, recordings, [], settings, memory, step=step)
     outcome = train_class(problem, model_class)
     model = outcome.model(problem, model_class)
     if model is None:

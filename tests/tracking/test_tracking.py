@@ -264,10 +264,26 @@ def test_the_ui_shows_runs_comparisons_and_figures(narxsearch, store, page):
     some = json.dumps([run.info.run_id for run in runs["trial"][:5]])
     with running([*COMMAND, "ui", "--port", port], port, stdout=subprocess.PIPE, text=True) as ui:
         page.set_default_timeout(90_000)
+        page.set_viewport_size({"width": 1366, "height": 768})
+        code, printed = narxsearch("ui", "--port", port)
+        assert (code, "--port" in printed) == (1, True)
         page.goto(ui.stdout.readline().split()[-1])
         page.get_by_text("synthetic: sdrr, scenario, seed 0").first.wait_for()
         page.get_by_text("1 matching run").wait_for()
         page.get_by_text(f"{search.data.metrics['test.rmse']:.9f}"[:8]).first.wait_for()
+        column = page.get_by_role("columnheader", name="test.rmse").first
+        for leave in (
+            page.reload,
+            lambda: (
+                page.get_by_text("synthetic: sdrr").first.click(),
+                page.get_by_role("link", name="Report", exact=True).wait_for(),
+                page.go_back(),
+            ),
+        ):
+            leave()
+            column.wait_for()
+            box = column.bounding_box()
+            assert box["x"] + box["width"] <= 1366
         page.get_by_text("synthetic: sdrr, scenario, seed 0").first.click()
         page.goto(
             home[:-1] + page.get_by_role("link", name="Trials", exact=True).get_attribute("href")

@@ -18,8 +18,8 @@ _LAST_LINES = 30
 # Arrow is fastest on blocks that fit the processor's cache, unless they hold only a few rows.
 _BLOCK_BYTES = 2**20
 _BLOCK_BYTES_PER_COLUMN = 2**13
-# What may begin a comment, and the zeros that a power cut leaves.
-_UNUSUAL = (b"#", b"%", b"`", b"~", b"\0")
+# What may begin a comment, the zeros that a power cut leaves, and what Arrow reads as hexadecimal.
+_UNUSUAL = (b"#", b"%", b"`", b"~", b"\0", b"0x", b"0X")
 
 
 def first_and_last_lines(content: bytes) -> list[bytes]:
@@ -42,24 +42,28 @@ def read_like_sample(
 ) -> Table | None:
     """The whole table, if each line below the header is a row like the sample's; or None.
 
-    `sample` is the table that `lines` hold.
+    `sample` is the table that `lines` hold, and `decimal` the mark that the user has set.
     """
     numbers = sample.columns[0].lines if sample.columns else None
     if numbers is None or not len(numbers) or len(numbers) != len(lines) - numbers[0] + 1:
         return None
     offset = sum(map(len, lines[: numbers[0] - 1]))
-    mark = "," if decimal == "comma" else "."
+    mark = "," if (decimal or sample.decimal) == "comma" else "."
     unusual = [*_UNUSUAL, b"//"] if b"/" in content else _UNUSUAL
     if any(content.find(sign, offset) >= 0 for sign in unusual) or separator in f" {mark}":
         return None
-    # With a leading zero, as in the time 095900, a number's text says more than its value.
-    plain = rf" *(?:-?(?:0|[1-9]\d*)(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?)? *"
+    # With a leading zero, as in the time 095900, a number's text says more than its value. So
+    # does that of a stamp like 20240101235000.100, which has more digits than a float.
+    plain = rf" *(?:-?(?:0|[1-9]\d{{0,12}})(?:[{mark}]\d*)?(?:[eE][-+]?\d+)?)? *"
     is_plain = [
         bool(any(cells) and all(map(re.compile(plain).fullmatch, cells)))
         for cells in (column.cells.iloc[:100].tolist() for column in sample.columns)
     ]
     cells = _convert(pa.py_buffer(content)[offset:], separator, mark, is_plain)
     if cells is None:
+        return None
+    # Only the text can tell whether 1.048 among whole numbers has a thousands separator.
+    if not (decimal or sample.is_decimal_evident) and pa.float64() in cells.schema.types:
         return None
     # Arrow lets an open quote run on over the rows that follow.
     if content.find(b'"', offset) >= 0:

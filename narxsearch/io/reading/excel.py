@@ -19,6 +19,11 @@ from narxsearch.limits import MAX_SHEET_CELLS, MAX_SHEET_ROWS, MAX_SHEET_TEXT_BY
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>(?!</)')
 _ROW_OF_UNPLACED_CELLS = re.compile(rb'\br="(\d+)"[^>/]*>\s*<(?:\w+:)?c(?=[ >])(?![^>]*\br=)')
+# A formula whose result is the empty text has the type "str".
+_BLANK_FORMULA = re.compile(
+    rb'<(?:\w+:)?c(?![^>]*t="str")(?: [^>]*)?><(?:\w+:)?f\b[^>]*(?:/>|>[^<]*</(?:\w+:)?f>)'
+    rb"(?:<(?:\w+:)?v ?/>|<(?:\w+:)?v></(?:\w+:)?v>)?</"
+)
 # A sheet of notes may hold a few numbers, too.
 _FEWEST_ROWS = 20
 
@@ -27,9 +32,10 @@ def read(source: Source, options: FileFormat) -> Table:
     """The sheet that `options` names, or else the only one that holds data."""
     tables = {}
     chosen = options.sheet
+    notes = []
     with source.open() as file:
         if source.head().startswith(b"PK"):
-            _require_within_limits(file)
+            notes = _require_within_limits(file)
             file.seek(0)
         book = CalamineWorkbook.from_filelike(file)
     names = book.sheet_names
@@ -47,39 +53,55 @@ def read(source: Source, options: FileFormat) -> Table:
         raise NarxError(f"sheets {names} all hold data; set data.sheet")
     if not names:
         raise NarxError("no sheet has rows of numbers")
+    tables[names[0]].notes += notes
     return tables[names[0]]
 
 
-def _require_within_limits(file: IO[bytes]) -> None:
-    """Calamine fills the whole rectangle up to a sheet's last cell, so that is measured first."""
+def _require_within_limits(file: IO[bytes]) -> list[str]:
+    """Calamine fills the whole rectangle up to a sheet's last cell, so that is measured first.
+
+    Returns a note if some formulas have no stored value, which Calamine does not tell.
+    """
+    n_blank = 0
     with zipfile.ZipFile(file) as archive:
         if "xl/workbook.bin" in archive.namelist():
             raise NarxError("it is a binary workbook (.xlsb); save it as .xlsx")
         n_cells = 0
         for member in archive.infolist():
             if "worksheets/" in member.filename:
-                n_cells += _area(archive.open(member))
+                area, count = _scan(archive.open(member))
+                n_cells += area
+                n_blank += count
                 _require_cells(n_cells)
             elif member.filename.endswith(".xml"):
                 require_size(member.file_size, MAX_SHEET_TEXT_BYTES)
+    note = (
+        f"{n_blank:,} formula(s) in the workbook have no stored value, and read as empty. To give "
+        "them one, open it in a spreadsheet program and save it."
+    )
+    return [note] * bool(n_blank)
 
 
-def _area(xml: IO[bytes]) -> int:
-    """The cells in a sheet's rectangle. A row or a cell need not state its place."""
-    height = width = n_rows = n_cells = 0
+def _scan(xml: IO[bytes]) -> tuple[int, int]:
+    """The cells in a sheet's rectangle, and its formulas without a value.
+
+    A row or a cell need not state its place.
+    """
+    height = width = n_rows = n_cells = n_blank = 0
     carried = b""
     while block := xml.read(BLOCK_BYTES):
         block, _, rest = (carried + block).rpartition(b"<")
         carried = (b"<" + rest)[:1000]
         n_rows += block.count(b"row>") + block.count(b"<row/>") - block.count(b"<row>")
         n_cells += block.count(b"</c>") + block.count(b":c>")
+        n_blank += len(_BLANK_FORMULA.findall(block))
         cells = _FILLED_CELL.findall(block)
         rows = {row for _, row in cells}.union(_ROW_OF_UNPLACED_CELLS.findall(block))
         height = max([height, *map(int, rows)])
         width = max([width, *map(_column_number, {letters for letters, _ in cells})])
         require_shape(max(height, n_rows), width, MAX_SHEET_ROWS)
         _require_cells(max(height * width, n_cells))
-    return max(height * width, n_cells)
+    return max(height * width, n_cells), n_blank
 
 
 def _column_number(letters: bytes) -> int:
@@ -104,7 +126,14 @@ def _table(cells: Iterable[Any]) -> Table | None:
     first = min((next(i for i, c in enumerate(r) if c != "") for r in rows.values()), default=0)
     lines = list(rows)
     grid = [row[first:width] for row in rows.values()]
-    top = [list(map(str, row)) for row in grid[:SAMPLE_ROWS]]
+    for column in range(width - first):
+        if any(isinstance(row[column], dt.time) for row in grid):
+            for row in grid:
+                row[column] = _as_duration(row[column])
+    top = [
+        [_text(c) if isinstance(c, dt.timedelta) else str(c) for c in row]
+        for row in grid[:SAMPLE_ROWS]
+    ]
     try:
         start, headers = find_body(top)
     except NarxError:
@@ -126,12 +155,22 @@ def _plain(cell: Any) -> Any:
     return dt.datetime.combine(cell, dt.time()) if type(cell) is dt.date else cell
 
 
+def _as_duration(cell: Any) -> Any:
+    """From 24:00 on, Calamine gives a time as a date in the first year of a workbook's calendar."""
+    if not isinstance(cell, dt.datetime) or cell.year not in (1900, 1904):
+        return cell
+    if cell.year == 1904:
+        return cell - dt.datetime(1904, 1, 1)
+    # Spreadsheets count a 29 February 1900, which there never was.
+    return cell - dt.datetime(1899, 12, 31 - (cell.month > 2))
+
+
 def _text(cell: Any) -> str:
     if isinstance(cell, float) and cell - cell == 0:
         # With an exponent in place of a decimal mark, no locale can misread it.
         sign, digits, exponent = Decimal(repr(cell)).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
     if isinstance(cell, dt.timedelta):
-        minutes, seconds = divmod(cell.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
+        return f"{'-' * (cell.days < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     return str(cell)

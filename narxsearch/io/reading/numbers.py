@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -82,6 +82,8 @@ def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
         for word in (missing if isinstance(missing, list) else [missing])
         if word is not None
     ]
+    if cells.dtype.kind not in "biuf" and not (options.decimal or table.is_decimal_evident):
+        _refuse_grouped_digits(column)
     if cells.dtype.kind in "biuf":
         values = cells.to_numpy(dtype=float, na_value=np.nan)
     elif (plain := _all_plain(cells, options.decimal or table.decimal)) is not None:
@@ -94,9 +96,7 @@ def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
             else text
         )
         values = _parse(table, column, text, options.decimal)
-    for code in (
-        float(word) for word in words if re.fullmatch(_PLAIN.format(r"\."), word) or word == "inf"
-    ):
+    for code in _codes(words, options.decimal or table.decimal):
         # Single precision rounds a code such as 9.9e37.
         values = np.where(
             (values == code) | (values == float(np.float32(code)) if abs(code) < 3e38 else False),
@@ -107,6 +107,36 @@ def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
         fault = describe_unusable(values[row])
         raise NarxError(f"column {column.name!r} has {fault} in {column.place(row)}")
     return values
+
+
+def _codes(words: list[str], decimal: str | None) -> Iterator[float]:
+    """The numbers among the words for "missing". A user may type either decimal mark."""
+    for word in words:
+        if marks := readings(word):
+            yield _value(word, (decimal or "point") if len(marks) > 1 else marks.pop())
+
+
+def _value(cell: str, decimal: str) -> float:
+    mark, thousands = _MARKS[decimal]
+    digits = re.sub(rf"[\{thousands} ']", "", tidy(cell).lower())
+    return float(digits.replace(mark, ".").replace("d", "e"))
+
+
+def _refuse_grouped_digits(column: Column) -> None:
+    """Among whole numbers under 1,000, those like 1.048 may well be the larger ones."""
+    text = as_text(column)
+    is_grouped = text.str.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").to_numpy(bool)
+    is_marked = text.str.contains(r"\d[.,]|[.,]\d").to_numpy(bool)
+    if not is_grouped.any() or (is_marked & ~is_grouped).any():
+        return
+    whole = text[text.str.fullmatch(r"[+-]?\d+").to_numpy(bool)].astype(float).abs()
+    if 0 < whole.max() < 1000:
+        row = int(is_grouped.argmax())
+        raise NarxError(
+            f"column {column.name!r} is ambiguous: among whole numbers, {text.iloc[row]!r} in "
+            f"{column.place(row)} may have a decimal mark or a thousands separator; set "
+            "data.decimal=point or data.decimal=comma"
+        )
 
 
 def as_text(column: Column) -> pd.Series:
@@ -134,7 +164,7 @@ def _parse(table: Table, column: Column, text: pd.Series, decimal: str | None) -
     if is_switch(text.iloc[:100]) and is_switch(text.unique()):
         return text.str.lower().map(_SWITCH).to_numpy(dtype=float, na_value=np.nan)
     decimal = decimal or _decimal_of(table, column, text)
-    mark, thousands = _MARKS[decimal]
+    mark = _MARKS[decimal][0]
     plain = text.str.fullmatch(_PLAIN.format(re.escape(mark))).to_numpy(bool)
     values = np.full(len(text), np.nan)
     values[plain] = text[plain].str.replace(mark, ".").to_numpy(dtype=object).astype(float)
@@ -150,8 +180,7 @@ def _parse(table: Table, column: Column, text: pd.Series, decimal: str | None) -
                 f"column {column.name!r} has the text {cell[:40]!r} in {column.place(int(row))}, "
                 f"where a number should be{hint}"
             )
-        digits = re.sub(rf"[\{thousands} ']", "", tidy(cell).lower())
-        values[row] = float(digits.replace(mark, ".").replace("d", "e"))
+        values[row] = _value(cell, decimal)
     return values
 
 

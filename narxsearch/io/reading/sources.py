@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from narxsearch.errors import NarxError
+from narxsearch.files import FileGuard
 from narxsearch.io.reading.formats import FORMATS
 from narxsearch.io.reading.sizes import require_shape, require_size
 
@@ -101,9 +102,18 @@ def _paths(path: Path) -> list[Path]:
         paths = [each for each in map(Path, glob.glob(str(path), recursive=True)) if each.is_file()]
     else:
         return [path]
+    paths = [each for each in paths if not _is_result(each)]
     if not paths:
         raise NarxError(f"{path}: there is no data file there")
     return sorted(paths, key=lambda each: _natural(str(each)))
+
+
+def _is_result(path: Path) -> bool:
+    """Whether a search wrote it, as into the folder of its own logs."""
+    guards = [FileGuard(command) for command in ("search", "sweep")]
+    if path.name == "study.log" or "_before_resume" in path.name:
+        return guards[0].has_written(path.with_name("config.yaml"))
+    return any(guard.owns(path) for guard in guards if guard.has_written(path))
 
 
 def _natural(name: str) -> list[Any]:

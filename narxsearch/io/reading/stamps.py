@@ -26,7 +26,7 @@ _CLOCK = (
 )
 # Both Python's and Arrow's engines take this.
 _STAMP = (
-    rf"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    rf"(?i)^(?P<minus>-)?(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
     rf"(?:(?P<days>\d+)(?: ?d(?:ays?)?,? ?|\.)|(?P<date>{_DATE})(?:[T_ ,-]+|$))??(?:{_CLOCK})?$"
 )
 _COMPACT = r"^(\d{8})[T_ -]?(\d\d)(\d\d)(\d\d)([.,]\d+)?(Z?)$"
@@ -57,7 +57,7 @@ def is_stamp(cell: str) -> bool:
     if re.fullmatch(_COMPACT, cell):
         return True
     match = re.match(_STAMP, cell)
-    return bool(match and (match["hours"] or (match["date"] and not cell.isdigit())))
+    return bool(match and (match["hours"] or (match["date"] and not cell.lstrip("-").isdigit())))
 
 
 def has_date(cell: str) -> bool:
@@ -108,6 +108,9 @@ def from_text(text: pd.Series, label: str = "") -> Times:
     ahead += np.nan_to_num(numbers("offset", _offset))
     whole = HOUR * hours + 60 * minutes + np.nan_to_num(seconds) + DAY * np.nan_to_num(days) - ahead
     codes, dates = field("date")
+    # A duration may count down to some event.
+    sign = np.nan_to_num(numbers("minus", lambda _: 1 if any(dates) else -1), nan=1)
+    whole, fraction = sign * whole, sign * fraction
     if not any(dates):
         is_short = np.isnan(seconds).all() and np.isnan(afternoon).all()
         if is_short and _MINUTES_FIRST.search(label):
@@ -152,7 +155,7 @@ def _undated(whole: Array, fraction: Array, is_short: bool, period: int = DAY) -
             through = DAY - np.abs(steps[leaps])
             is_ambiguous = not np.any(np.abs(through) <= np.abs(steps[~leaps]).max(initial=0))
     values = whole + np.nan_to_num(fraction)
-    if known.any() and np.nanmax(whole) <= period:
+    if known.any() and np.nanmax(np.abs(whole)) <= period:
         values[known] = np.unwrap(values[known], period=period)
     return Times(values, unit="s", note=note, is_ambiguous=is_ambiguous)
 

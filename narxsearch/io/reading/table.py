@@ -111,6 +111,8 @@ class Table:
     holes: dict[int, int] = field(default_factory=dict)
     # What the file holds that cannot be read, with how to save it instead.
     unreadable: list[str] = field(default_factory=list)
+    # Whether some cell can be read with the mark `decimal` only.
+    is_decimal_evident: bool = False
 
     def with_empty(self, names: Sequence[str]) -> "Table":
         """With further columns in which nothing is measured."""

@@ -1,11 +1,12 @@
 """Text tables: their encoding, separator and rows."""
 
+import codecs
 import csv
 import re
 from dataclasses import replace
 
 import numpy as np
-from bs4.dammit import UnicodeDammit
+from bs4.dammit import EncodingDetector, UnicodeDammit
 
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.cells import read_cells
@@ -64,7 +65,7 @@ def _read_clean(content: bytes, options: FileFormat) -> Table | None:
         sample = parse_text(text, replace(options, separator=separator))
     except NarxError:  # the whole file will name the right line
         return None
-    return read_like_sample(content, lines, sample, separator, options.decimal or sample.decimal)
+    return read_like_sample(content, lines, sample, separator, options.decimal)
 
 
 def parse_text(text: str, options: FileFormat) -> Table:
@@ -99,6 +100,7 @@ def parse_text(text: str, options: FileFormat) -> Table:
             f"{len(table.columns)} values; if commas mark decimals, "
             "save it with semicolons or set data.separator"
         )
+    table.is_decimal_evident = table.decimal is not None
     table.decimal = table.decimal or ("comma" if separator == ";" and "," in lines[-1] else None)
     table.notes += notes
     return table
@@ -107,10 +109,14 @@ def parse_text(text: str, options: FileFormat) -> Table:
 def decode(content: bytes, encoding: str | None) -> str:
     """Digits read the same in every code page, so a wrong guess can garble only names."""
     if encoding is None:
-        return UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
+        # The last line does not count, since a logger may have stopped within a character.
+        lines = content[: content.rfind(b"\n") + 1 or None]
+        marked = EncodingDetector.strip_byte_order_mark(content)[1]
+        found = marked or UnicodeDammit(lines, user_encodings=_ENCODINGS).original_encoding
+        return content.decode(found or "utf-8", "replace").removeprefix("\ufeff").rstrip("\ufffd")
     try:
-        return content.decode(encoding).removeprefix("\ufeff")
-    except (LookupError, UnicodeDecodeError) as error:
+        return codecs.getincrementaldecoder(encoding)().decode(content).removeprefix("\ufeff")
+    except (LookupError, UnicodeError, TypeError) as error:
         raise NarxError(f"it is not {encoding} text ({error}); set data.encoding") from None
 
 

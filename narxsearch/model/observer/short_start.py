@@ -21,6 +21,8 @@ _TABLE_ROWS = 30
 # Back over one washout, an input may have wandered by this many of its standard deviations. That
 # is vague on purpose, so that the rows decide.
 _WANDER = 20.0
+# What lies further back than so many rows is not allowed for.
+_LONGEST_PAST = 20_000
 
 
 def is_short(measured: Array, washout: int) -> bool:
@@ -49,7 +51,7 @@ class ShortStart:
         space = StateSpace.of(network, Scaling.identity(n_inputs, network.n_outputs))
         full_gain = np.pad(full_gain, ((0, space.n_states - len(full_gain)), (0, 0)))
         with np.errstate(all="ignore"):
-            extra = _kalman_gains(space, full_gain, noise, washout)
+            extra = _kalman_gains(space, full_gain, noise, min(washout, _LONGEST_PAST))
         extra = extra if np.isfinite(extra).all() else extra[:0]
         return cls(network, space, np.concatenate([full_gain + extra, full_gain[None]]))
 

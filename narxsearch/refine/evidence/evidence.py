@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from narxsearch.data.gaps import filled, rms_of
 from narxsearch.data.record import Array, Recording
@@ -21,6 +20,7 @@ from narxsearch.problem.criterion import PREDICTION_ERROR, Criterion
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.realisation import linear_network
+from narxsearch.threads import one_thread
 from narxsearch.thresholds import FOLDS, LAGS
 
 # A run keeps one of these shares of its own error, so that an unstable model stays in range.
@@ -65,7 +65,7 @@ class Evidence:
             assert fold.validation is not None
             parts = scaled_parts(fold.recordings, data.scaling, washout)
             parts = [part for part in parts if len(part) > washout + 1]
-            with threadpool_limits(1):
+            with one_thread():
                 network = self._network(self.account.refitted(parts), _restored(parts, data))
             errors.append(fold.shown_errors(network, fold.validation))
         return np.vstack(errors)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset
@@ -19,6 +18,7 @@ from narxsearch.problem.known import Constraints
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.settings import Settings
+from narxsearch.threads import one_thread
 from narxsearch.thresholds import BEYOND_DOUBT
 
 # With more pairs of an input and an output, or less time, the account is made from one start.
@@ -58,7 +58,7 @@ def examine(
     def account_under(limits: Constraints) -> Account:
         return Account.of(parts, _choices(data, limits, direct), known.closed_loop, thorough)
 
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with one_thread(), np.errstate(all="ignore"):
         evidence = Evidence(data, account := account_under(known))
         if known.restrict:
             free = account_under(nothing)

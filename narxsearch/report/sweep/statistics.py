@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from itertools import combinations
+from itertools import combinations, permutations
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ _UNEQUAL = 1.1
 
 
 def compare(jobs: Sequence[Job]) -> pd.DataFrame:
-    """A row for each data set and variant, with the best median first."""
+    """A row for each data set and variant, with the best first."""
     runs = pd.DataFrame(jobs).drop(columns="progress")
     table = pd.DataFrame(
         row for data, own in runs.groupby("data", sort=False) for row in _rows(str(data), own)
@@ -34,7 +35,7 @@ def remarks(table: pd.DataFrame, jobs: Sequence[Job]) -> Iterator[str]:
         if (rows.verdict == "too few runs to tell").any():
             yield (
                 f"{data}: too few runs to tell the variants apart. A paired test needs at least "
-                f"{FEWEST_PAIRS} seeds that they share, and more with many variants."
+                f"{FEWEST_PAIRS} seeds on which they differ, and more with many variants."
             )
         if rows.n_trials.max() > _UNEQUAL * rows.n_trials.min():
             fewest = rows.loc[rows.n_trials.idxmin()]
@@ -44,7 +45,7 @@ def remarks(table: pd.DataFrame, jobs: Sequence[Job]) -> Iterator[str]:
                 f"{most.variant} had {most.n_trials:.0f}."
             )
         if not all(job.has_test for job in jobs if job.data == data):
-            yield f"{data}: there is no test part, so errors are held-out ones, which flatter."
+            yield f"{data}: there is no test part, so the errors are held-out ones, and low."
 
 
 def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
@@ -64,21 +65,30 @@ def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
 
 def _rows(data: str, runs: pd.DataFrame) -> Iterator[dict[str, object]]:
     groups = dict(sorted(runs.groupby("variant", sort=False), key=lambda g: g[1].error.median()))
+    least_median = next(iter(groups))
     errors = {name: own.groupby("pair").error.median() for name, own in groups.items()}
-    tests = {pair: _paired(*(errors[name] for name in pair)) for pair in combinations(groups, 2)}
-    # The best is chosen by these same runs, so all pairs of variants count as tested.
-    adjusted = _holm({pair: p for pair, (_, p) in tests.items()})
+    tests = {pair: _paired(*(errors[name] for name in pair)) for pair in permutations(groups, 2)}
+    # Medians over different seeds cannot be compared, so the variants are ranked by the pairs.
+    wins = {
+        name: sum(test.lead > 0 for pair, test in tests.items() if pair[0] == name)
+        for name in groups
+    }
+    groups = dict(sorted(groups.items(), key=lambda group: -wins[group[0]]))
     best = next(iter(groups))
+    # The best is chosen by these same runs, so all pairs of variants count as tested.
+    adjusted = _holm({pair: tests[pair].p_value for pair in combinations(groups, 2)})
     for variant, own in groups.items():
         low, high, coverage = median_interval(own.error.tolist())
-        n_pairs, p_value = tests.get((best, variant), (0, math.nan))
+        n_pairs, lead, p_value = tests.get((best, variant), _Test(0, 0, math.nan))
         p_holm = adjusted.get((best, variant), math.nan)
         if variant == best:
-            verdict = "best median" if len(groups) > 1 else ""
-        elif 2 / 2**n_pairs * len(tests) > LEVEL:
+            verdict = ("best median" if best == least_median else "best in pairs") * (
+                len(groups) > 1
+            )
+        elif 2 / 2**n_pairs * len(tests) / 2 > LEVEL:
             verdict = "too few runs to tell"
         else:
-            verdict = "worse" if p_holm < LEVEL else "no clear difference"
+            verdict = "worse" if p_holm < LEVEL and lead > 0 else "no clear difference"
         yield {
             "data": data,
             "variant": variant,
@@ -90,15 +100,27 @@ def _rows(data: str, runs: pd.DataFrame) -> Iterator[dict[str, object]]:
         }
 
 
-def _paired(first: pd.Series, second: pd.Series) -> tuple[int, float]:
-    """The number of shared seeds, and the p-value of Wilcoxon's signed-rank test on them."""
-    from scipy.stats import wilcoxon
+class _Test(NamedTuple):
+    # Without ties, unless there is nothing else.
+    n_pairs: int
+    # Positive if the first variant has the smaller errors.
+    lead: float
+    p_value: float
 
+
+def _paired(first: pd.Series, second: pd.Series) -> _Test:
+    """Wilcoxon's signed-rank test on the shared seeds, with its exact two-sided p-value."""
     # A model that diverged is worse than any that did not.
-    differences = (first.clip(upper=1e300) - second.clip(upper=1e300)).dropna()
-    if len(differences) < 2:
-        return len(differences), math.nan
-    return len(differences), float(wilcoxon(differences).pvalue) if differences.any() else 1.0
+    shared = (second.clip(upper=1e300) - first.clip(upper=1e300)).dropna()
+    differences = shared[shared != 0]
+    # Doubled, the mean ranks of equal differences are whole numbers too.
+    ranks = (2 * differences.abs().rank()).astype(int)
+    gained, lost = int(ranks[differences > 0].sum()), int(ranks[differences < 0].sum())
+    chances = np.ones(1)
+    for rank in ranks:
+        chances = (np.pad(chances, (0, rank)) + np.pad(chances, (rank, 0))) / 2
+    p_value = min(2 * chances[: min(gained, lost) + 1].sum(), 1.0) if len(shared) > 1 else math.nan
+    return _Test(len(differences) or len(shared), gained - lost, float(p_value))
 
 
 def _holm(p_values: dict[tuple[str, str], float]) -> dict[tuple[str, str], float]:
