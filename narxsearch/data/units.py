@@ -28,7 +28,8 @@ _CERTAIN = re.compile(
 )
 # Names of temperatures that are differences, which a change of unit does not shift.
 _DIFFERENCE = re.compile(
-    r"super.?heat|sub.?cool|delta|Δ|∆|diff|(?<![a-z])(?:d_?t|rise|drop|approach|error|deviation)(?![a-z])",
+    r"(?:super.?heat|sub.?cool)(?!e[rd])|delta|Δ|∆|diff(?!us)"
+    r"|(?<![a-z])(?:d_?t|rise|drop|approach|error|deviation)(?![a-z])",
     re.I,
 )
 # Only an absolute scale lies further than this from another scale's zero, in its degrees.

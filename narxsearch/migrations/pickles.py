@@ -30,6 +30,7 @@ class _Cached:
 
 _MOVED: dict[str, dict[str, type]] = {
     "narxsearch.model.gains": {"Gains": _Gains},
+    "narxsearch.model.dynamics": {"Dynamics": _Cached, "_Experiment": _Cached},
     "narxsearch.model.filter": {"Filter": _Cached, "Sparse": _Cached},
 }
 

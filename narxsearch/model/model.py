@@ -22,7 +22,6 @@ from narxsearch.errors import NarxError, require_choice, require_integer, requir
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
 from narxsearch.model.domain import Domain
-from narxsearch.model.dynamics import Dynamics
 from narxsearch.model.equation import coefficient_table, write_equation
 from narxsearch.model.experiments import Experiments
 from narxsearch.model.logged import band_edges, logged_predictions, logged_run, with_growth
@@ -40,6 +39,7 @@ from narxsearch.model.observer.online import (
 from narxsearch.model.observer.short_start import ShortStart
 from narxsearch.model.observer.starting import started
 from narxsearch.model.range_warnings import range_warnings
+from narxsearch.model.responses import Dynamics
 from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
 from narxsearch.model.state_space import Linearisation, StateSpace, as_vector
@@ -674,7 +674,7 @@ class Model:
 
 def _shaped(outputs: Array, like: Any) -> Array:
     """One output is one-dimensional if what the user passed is."""
-    return outputs[:, 0] if outputs.shape[1] == 1 and np.ndim(like) == 1 else outputs
+    return outputs[:, 0] if outputs.shape[1] == 1 and np.asarray(like).ndim == 1 else outputs
 
 
 def _one_each(u: Any, y: Any, role: str) -> Any:

@@ -17,6 +17,8 @@ _SAMPLES_IF_UNSETTLED = 200
 # moves at a share of its greatest speed.
 _USEFUL_MATCH = 80
 _MOVING = 0.1
+# A ramp doubles in its second half, and an unstable response grows by more than this.
+_GROWTH = 3
 # A gain is determined if its interval is within this share of it, or is negligible.
 _DETERMINED = 0.4
 # In the output's standard deviations, for one of the input's.
@@ -77,8 +79,8 @@ class StepFigures:
         """An integrator's rate in each sample, or else 0."""
         if len(self.response) < 2:
             return math.nan
-        last = self._last - 1
-        middle = self._last // 2 - 1
+        last = self.n_judged - 1
+        middle = self.n_judged // 2 - 1
         return self.ramps * (self.response[last] - self.response[middle]) / (last - middle) + 0.0
 
     def gain_interval(self, coverage: float) -> tuple[float, float]:
@@ -89,14 +91,14 @@ class StepFigures:
         return self.gain - width, self.gain + width
 
     def ramp_interval(self, coverage: float) -> tuple[float, float]:
-        width = normal_quantile(coverage) * self._error / self._last if self.ramps else 0.0
+        width = normal_quantile(coverage) * self._error / self.n_judged if self.ramps else 0.0
         return self.ramp - width, self.ramp + width
 
     @property
     def is_determined(self) -> bool:
         """Whether the 90% interval of its gain, or of its rate, is narrow."""
         width = normal_quantile(COVERAGE) * self._error
-        size = abs(self.ramp) * self._last if self.ramps else abs(self.gain)
+        size = abs(self.ramp) * self.n_judged if self.ramps else abs(self.gain)
         # A response that comes back to zero is judged beside its peak.
         limit = _DETERMINED * max(size, 0 if self.ramps else self._peak / 4)
         return bool(width <= limit or size + width <= 2 * _NEGLIGIBLE * self._unit)
@@ -104,7 +106,10 @@ class StepFigures:
     @cached_property
     def process_model(self) -> ProcessModel:
         match = matching(self.response[: self.n_shown], self.gain, self.ramp)
-        if not self._peak or match.fit > _USEFUL_MATCH:
+        if not self._peak:
+            return match
+        grows = abs(self.response[-1]) > _GROWTH * abs(self.response[len(self.response) // 2])
+        if match.fit > _USEFUL_MATCH and not (self.ramps and grows):
             return match
         speeds = np.abs(np.diff(self.response[: self.n_shown], prepend=0))
         # A growing response is fastest at its end.
@@ -133,14 +138,13 @@ class StepFigures:
         return intervals
 
     @cached_property
-    def _last(self) -> int:
-        """The samples after which the gain or the rate is judged.
-
-        No log can exclude a far slower response, so this is soon after the model has settled.
-        """
+    def n_judged(self) -> int:
+        """The samples after which the gain or the rate is judged."""
         count = self.n_shown * (1 if self.ramps else 2) if self._peak else _SAMPLES_IF_UNSETTLED
         return min(max(count, 2), len(self.response))
 
     @property
     def _error(self) -> float:
-        return float(self.errors[self._last - 1]) if len(self.response) > 1 else math.nan
+        if len(self.response) < 2:
+            return math.nan
+        return float(self.errors[self.n_judged - 1 if self.ramps else -1])

@@ -29,7 +29,7 @@ def cautions(assessment: Assessment) -> list[str]:
     First come models not to use, then settings to mend, then data to collect, then remarks.
     """
     # These are signs of one cause, so only the gravest is reported.
-    shortfall = chain(_inaccurate(assessment), _missed_dynamics(assessment))
+    shortfall = chain(_poor_fit(assessment), _missed_dynamics(assessment), _overfit(assessment))
     return [
         *_unsound(assessment),
         *_noise_bound_too_wide(assessment),
@@ -63,10 +63,8 @@ def _unsound(assessment: Assessment) -> Iterator[str]:
         )
 
 
-def _inaccurate(assessment: Assessment) -> Iterator[str]:
-    name, fit, baseline_fit, relative_error = assessment.unseen
-    in_loop = assessment.problem.criterion.predicts
-    train = assessment.runs["train"].scores
+def _poor_fit(assessment: Assessment) -> Iterator[str]:
+    name, fit, _, _ = assessment.unseen
     if -np.inf < fit < POOR_FIT and assessment.is_well_determined:
         yield Note(
             "large_disturbances",
@@ -87,7 +85,13 @@ def _inaccurate(assessment: Assessment) -> Iterator[str]:
         elif not assessment.result.dataset.treat.dead_time:
             advice = advice.replace("input or", "input, a longer dead time or")
         yield Note("poor_fit", f"Poor fit: FIT is {fit:.0f}% on the {name} data. {advice}")
-    if in_loop:
+
+
+def _overfit(assessment: Assessment) -> Iterator[str]:
+    """Also a nonlinear model that gains nothing over a linear one."""
+    name, fit, baseline_fit, relative_error = assessment.unseen
+    train = assessment.runs["train"].scores
+    if assessment.problem.criterion.predicts:
         return
     # A part with a wider range than the training data's has larger errors for that reason alone.
     error = min(relative_error, 1 - fit / 100)

@@ -1,8 +1,10 @@
 """The one objective: a class's set distance, or the user's metric, on the training data."""
 
+from dataclasses import replace
 from typing import Any
 
 import optuna
+from optuna.distributions import IntDistribution
 
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
@@ -38,7 +40,10 @@ class Objective:
 
     def model(self, trial: optuna.trial.FrozenTrial) -> Model | OwnModel | None:
         """A trial's model, or None if its training failed."""
-        model_class = self.space.decode(trial.params)
+        is_numeric = any(
+            isinstance(trial.distributions[n], IntDistribution) for n in self.space.candidates[:1]
+        )
+        model_class = replace(self.space, is_numeric=is_numeric).decode(trial.params)
         outcome = self.outcome(model_class)
         if self.judge is None or outcome.own_size is None:
             return outcome.model(self.problem, model_class)

@@ -1,6 +1,6 @@
 """The classes a search may try, and their form as Optuna parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib.util import find_spec
@@ -34,7 +34,7 @@ class SearchSpace:
         max_parameters: A larger class loses units, and then its oldest lags.
         n_outputs: The number of outputs.
         own: In place of `ranges`, (name, Optuna distribution) pairs of a family of your own.
-        is_numeric: Whether each regressor is a parameter from 0 to 1, and every range is fixed.
+        is_numeric: Whether each choice is a whole number, and every range is fixed, as CMA-ES needs.
 
     Example:
         >>> space = SearchSpace(("z(k)", "z(k-1)", "u(k)"), Ranges(n_units=(1, 8)))
@@ -70,9 +70,8 @@ class SearchSpace:
                 f"{name} cannot list all values of {continuous[0]}; use the grid search"
             )
         if isinstance(sampler, samplers.GridSampler):
-            for missing in (
-                n for n in (*self.candidates, *distributions) if n not in sampler._search_space
-            ):
+            names = [*self.candidates, *(n for n, d in distributions.items() if not d.single())]
+            for missing in (name for name in names if name not in sampler._search_space):
                 raise NarxError(
                     f"{name} has no values for {missing!r}; give them, or use the grid search"
                 )
@@ -80,9 +79,6 @@ class SearchSpace:
             raise NarxError(f"{name} needs PyTorch: pip install torch")
         if not isinstance(sampler, samplers.CmaEsSampler | samplers.QMCSampler):
             return self
-        for parameter, distribution in distributions.items():
-            if isinstance(distribution, CategoricalDistribution) and not distribution.single():
-                raise NarxError(f"{name} cannot search {parameter}, which is categorical; use tpe")
         if isinstance(sampler, samplers.CmaEsSampler) and find_spec("cmaes") is None:
             raise NarxError(f"{name} needs cmaes: pip install cmaes")
         return self if self.is_numeric else replace(self, is_numeric=True)
@@ -96,7 +92,19 @@ class SearchSpace:
         """All parameters but a network's `n_nonlinear`, whose range depends on `n_units`."""
         flag = _up_to(1) if self.is_numeric else CategoricalDistribution([False, True])
         flags = dict.fromkeys(self.candidates, flag)
-        return flags | {n: d for n, d in self.hyperparameters.items() if not self._depends(n)}
+        places = {name: _up_to(len(choices) - 1) for name, choices in self._numbered.items()}
+        return (
+            flags | {n: d for n, d in self.hyperparameters.items() if not self._depends(n)} | places
+        )
+
+    @cached_property
+    def _numbered(self) -> dict[str, Sequence[Any]]:
+        """The choices of each categorical hyperparameter that is searched by their places."""
+        return {
+            name: distribution.choices
+            for name, distribution in self.hyperparameters.items()
+            if self.is_numeric and isinstance(distribution, CategoricalDistribution)
+        }
 
     def distribution_of(self, name: str, values: Mapping[str, Any]) -> BaseDistribution:
         """Of one parameter, given the `values` of those before it."""
@@ -114,11 +122,14 @@ class SearchSpace:
 
     def decode(self, params: Mapping[str, Any]) -> ModelClass:
         regressors = [name for name in self.candidates if params[name]]
-        return self.canonical(self.class_of(regressors, params))
+        chosen = {name: choices[params[name]] for name, choices in self._numbered.items()}
+        return self.canonical(self.class_of(regressors, {**params, **chosen}))
 
     def encode(self, model_class: ModelClass) -> dict[str, Any]:
         selected = set(model_class.regressors)
-        return {name: name in selected for name in self.candidates} | model_class.values
+        values = model_class.values
+        places = {name: choices.index(values[name]) for name, choices in self._numbered.items()}
+        return {name: name in selected for name in self.candidates} | values | places
 
     def class_of(self, regressors: Any, values: Mapping[str, Any]) -> ModelClass:
         """`values` has one for each hyperparameter. No more units are tanh than there are."""

@@ -159,6 +159,19 @@ def test_a_damaged_or_newer_file_names_its_fault(model, change, message):
         load_model("model.json")
 
 
+@pytest.mark.parametrize("key", ["modes", "units", "domain", "uncertainty", "conventions"])
+@pytest.mark.parametrize("value", [[1], ["x"], {"a": 1}, 5])
+def test_an_optional_field_of_the_wrong_form_is_damage(model, key, value):
+    with pytest.raises(NarxError):
+        Model.from_json(json.dumps(json.loads(model.to_json()) | {key: value}))
+
+
+def test_a_huge_washout_costs_no_more_than_a_long_one(model):
+    u, y = plant(200, 2, 2)
+    runs = [replace(model, washout=rows).simulate(u, y[:20]) for rows in (20_000, 20_000_000)]
+    np.testing.assert_array_equal(*runs)
+
+
 @given(st.data())
 def test_no_cut_or_wrong_type_gives_another_kind_of_error(model, data):
     text = model.to_json()

@@ -99,6 +99,12 @@ def test_sympy_and_the_text_are_the_model():
         known[equation.lhs] = equation.rhs.subs(known)
     expected = [run[10], *model.step(state, u[10])[0][:3]]
     np.testing.assert_allclose([float(known[e.lhs]) for e in equations], expected, atol=1e-9)
+    moved = known | {signal["z"](k): run[9] + 1e-6}
+    slope = equations[0].rhs.diff(signal["z"](k)).subs(known)
+    assert float(slope) == pytest.approx(
+        (float(equations[0].rhs.subs(moved)) - run[10]) / 1e-6, rel=1e-4
+    )
+    assert not equations[0].rhs.diff(signal["u"](k)).has(sympy.Derivative)
     printed = re.findall(r"(?<![\w(^+-])\d[\d.]*(?:e[+-]\d+)?", model.equation())
     assert len(printed) == model.n_parameters
     with pytest.raises(NarxError, match="has units"):

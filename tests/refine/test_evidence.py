@@ -1,10 +1,8 @@
-"""The account of a plant that is more than it can say, and when it may replace the free run."""
-
-from types import SimpleNamespace
+"""The Box–Jenkins model of a log, and how far the network gives way to it."""
 
 import numpy as np
 import pytest
-from plants import controlled
+from plants import controlled, lag, noisy, steps
 
 from narxsearch import NarxSearch
 from narxsearch.data.record import Recording, Signals
@@ -12,8 +10,7 @@ from narxsearch.data.treatments import NOTHING
 from narxsearch.diagnosis.box_jenkins import BoxJenkins
 from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.problem.settings import Training
-from narxsearch.refine.finish.prediction_error import _compared
-from narxsearch.refine.records import Selection
+from narxsearch.refine.evidence.weighing import box_jenkins_weights
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.settings import Settings
 from narxsearch.setup import set_up
@@ -31,21 +28,37 @@ def evidence_of_record(records, name, rows):
     return evidence_of(arrays["u"][rows], arrays["y"][rows])
 
 
-def test_one_model_that_predicts_poorly_does_not_cost_the_free_run_its_place():
-    u, y = controlled(np.random.default_rng(0), 0.9, 0.2, 0.8, 0.05, load=0.03, n=800)
-    evidence = evidence_of(np.sinh(2 * u), y)
-    assert evidence.account.fed_back
-    assert not evidence.account.is_whole
-    good = evidence.linear
-    poor = good.with_readout(3 * good.readout)
+def scaled(network, factor):
+    return network.with_readout(factor * network.readout)
 
-    def is_replaced(*networks):
-        members = [SimpleNamespace(checkpoint=SimpleNamespace(network=n)) for n in networks]
-        selection = Selection(members[0], members, [], np.full((100, 1), 0.1))
-        return _compared(evidence, networks[0], selection).kept
 
-    assert is_replaced(poor, poor, poor)
-    assert not is_replaced(poor, poor, good)
+def test_the_weight_grows_gradually_with_the_distance_from_an_adequate_model():
+    evidence = evidence_of(*controlled(np.random.default_rng(0), 0.9, 0.2, 0.8, 0.05, load=0.03))
+    factors = np.linspace(1, 1.3, 31)
+    weights = [box_jenkins_weights(evidence, scaled(evidence.linear, f)).item() for f in factors]
+    assert (weights[0], weights[-1]) == (0, 1)
+    assert 0 <= np.diff(weights).min() <= np.diff(weights).max() < 0.3
+
+
+def test_a_model_that_fails_its_residual_tests_has_no_weight():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 1500, 5, 30)
+    bursts = rng.normal(0, 0.05, 1500) * np.where(np.arange(1500) % 300 < 100, 1, 0.05)
+    for y in (noisy(rng, lag(u**3, 8)), lag(u, 8) + bursts):
+        evidence = evidence_of(u, y)
+        assert box_jenkins_weights(evidence, scaled(evidence.linear, 2)).item() == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_held_out_errors_come_from_fits_without_those_rows(seed):
+    rng = np.random.default_rng(seed)
+    u = steps(rng, 800, 5, 30)
+    # The gain is twice as large in the last quarter, which a fit without it cannot know.
+    y = noisy(rng, lag((u - 0.5) * np.where(np.arange(800) > 612, 2, 1), 5))
+    evidence = evidence_of(u, y)
+    fold = evidence.data.under(evidence.criterion).levels[-1][-1]
+    seen = fold.shown_errors(evidence.linear, fold.validation)
+    assert np.std(evidence.held_out_errors[-len(seen) :]) > 1.05 * np.std(seen)
 
 
 @pytest.mark.parametrize(("name", "n_rows"), [("ballbeam", 333), ("hydraulic_actuator", 341)])

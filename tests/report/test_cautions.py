@@ -53,7 +53,15 @@ def test_a_test_error_far_over_the_training_error_is_an_overfit(result):
 def test_outputs_that_the_inputs_do_not_explain_are_a_poor_fit(result):
     unrelated = with_test(result, U, plant(500, seed=2)[1])
     vague = replace(unrelated, model=replace(result.model, uncertainty=None))
-    assert {"poor_fit", "no_better_than_linear"} <= codes(vague)
+    assert codes(vague) == {"poor_fit"}, "one cause has one warning"
+
+
+def test_a_nonlinear_model_of_a_linear_plant_is_no_better_than_linear(result):
+    log = Recording(*plant(600, linear=True, noise=0.3))
+    data = prepare(Signals.unnamed(1, 1), Parts([log]))
+    linear = run_search(set_up(data, replace(result.settings, refine=Refine(enabled=False))))
+    assert linear.model.network.n_nonlinear
+    assert "no_better_than_linear" in codes(linear)
 
 
 def test_a_poor_fit_whose_responses_are_sure_is_put_down_to_disturbances(result, monkeypatch):
@@ -66,7 +74,8 @@ def test_an_input_that_moves_once_is_little_excited(result):
     u = (np.arange(len(U)) > 100)[:, None] * 1.0
     once = replace(result.dataset, train=[Recording(u, Y)], validation_is_borrowed=False)
     once = replace(once, validation=[Recording(np.ones_like(u), Y)])
-    assert "little_excited" in codes(replace(result, dataset=once))
+    vague = replace(result.model, uncertainty=None)
+    assert "little_excited" in codes(replace(result, dataset=once, model=vague))
 
 
 def test_another_gain_is_missed_dynamics(result):

@@ -37,6 +37,39 @@ def test_variants_are_paired_by_seed_within_each_data_set():
     assert remark.startswith("b: budgets differ")
 
 
+def test_a_variant_whose_hardest_seeds_failed_is_not_the_best_for_that():
+    hard = np.arange(1.0, 11)
+    table = compare([*jobs("a", "A", hard[:8] + 0.1), *jobs("a", "B", hard)]).set_index("variant")
+    assert table.verdict.to_dict() == {"B": "best in pairs", "A": "worse"}
+
+
+def test_ties_are_no_pairs():
+    base = np.arange(1.0, 15)
+    table = compare([*jobs("a", "x", base), *jobs("a", "y", base * (1 + 0.1 * (base > 9)))])
+    assert table.p_value[1] == 0.0625
+    assert table.verdict[1] == "too few runs to tell"
+
+
+def drawn_sweep(rng, n_variants, advantage):
+    """Seeds differ in difficulty. Errors are rounded so that some tie, and some jobs fail."""
+    difficulty = np.exp(rng.normal(size=rng.integers(6, 16)))
+    errors = np.round(difficulty + rng.normal(0, 0.1, (n_variants, len(difficulty))), 1)
+    if advantage:
+        errors[0] = errors.min(axis=0) - rng.uniform(0.01, 0.1, len(difficulty))
+    found = [job for number, own in enumerate(errors) for job in jobs("a", str(number), own)]
+    return [job for job in found if rng.random() > 0.15 * min(job.error, 2)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_variants", [2, 3])
+def test_verdicts_are_right_in_simulated_sweeps(n_variants):
+    rng = np.random.default_rng(n_variants)
+    equal = [compare(drawn_sweep(rng, n_variants, False)).verdict for _ in range(300)]
+    assert np.mean([(verdicts == "worse").any() for verdicts in equal]) <= 0.05
+    unequal = pd.concat([compare(drawn_sweep(rng, n_variants, True)) for _ in range(100)])
+    assert set(unequal.variant[unequal.verdict == "worse"]) == set("12"[: n_variants - 1])
+
+
 def test_few_runs_and_diverged_ones_are_told_and_names_stay_text():
     hostile = r"=\input{x} $a^ [b](c) <i>"
     found = [*jobs("a_b", hostile, [1, 2, np.inf]), *jobs("a_b", "y", [2, 3, np.inf])]

@@ -1,13 +1,15 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from importlib.util import find_spec
 
 import numpy as np
 import optuna
 import pytest
+from sklearn.base import clone
 from support import plant
 
-from narxsearch import IncrementalGridSampler, NarxSearch, SDRRSampler
+from narxsearch import IncrementalGridSampler, NarxError, NarxSearch, SDRRSampler
 from narxsearch.data.record import Signals
 from narxsearch.model.regressors import candidates
 from narxsearch.search.settings import Grid, Stopping
@@ -143,3 +145,48 @@ def test_a_trial_may_be_told_after_its_study_is_loaded_again(name):
         study.sampler = PLANNED[name](SPACE)
         study.tell(trial.number, value)
     assert classes(study) == classes(optimised(PLANNED[name](SPACE), n_trials=9))
+
+
+def shipped_samplers():
+    own = optuna.samplers
+    makers = {
+        "GridSampler": lambda: own.GridSampler({"z(k)": [True]}),
+        "PartialFixedSampler": lambda: own.PartialFixedSampler({"z(k)": True}, own.CmaEsSampler()),
+    }
+    names = [name for name in own.__all__ if name.endswith("Sampler") and "Base" not in name]
+    return {name: makers.get(name, getattr(own, name)) for name in names}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", shipped_samplers())
+def test_each_of_optunas_samplers_searches_every_parameter_or_says_why_not(name, monkeypatch):
+    refusals = {"BruteForceSampler": "cannot list", "GridSampler": "no values for"}
+    refusals |= {} if find_spec("torch") else {"GPSampler": "needs PyTorch"}
+    search = NarxSearch(search=shipped_samplers()[name](), n_trials=40, refine=False, n_jobs=1)
+    search = clone(search.set_params(output_lags=2, input_lags=2))
+    if name in refusals:
+        with pytest.raises(NarxError, match=refusals[name]):
+            search.fit(*plant(300))
+        return
+    # These two warn of each parameter that they can only draw at random.
+    warned = []
+    for sampler in (optuna.samplers.CmaEsSampler, optuna.samplers.QMCSampler):
+        monkeypatch.setattr(sampler, "_log_independent_sampling", lambda *a: warned.append(a[2]))
+    assert search.fit(*plant(300)).score(*plant(300, seed=1)) > 0.5
+    assert warned == []
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_failure_in_ones_own_code_keeps_the_finished_trials():
+    calls = []
+
+    def failing(simulated, measured):
+        calls.append(1)
+        return float(np.mean((simulated - measured) ** 2)) / (len(calls) < 40)
+
+    search = NarxSearch(metric=failing, n_jobs=1).fit(*plant(300))
+    assert len(search.trials_) > 10
+    assert "ZeroDivisionError" in search.warnings_[0]
+    assert len(calls) == 40, "nothing calls it once the search has stopped"
+    with pytest.raises(NarxError, match="metric gave NaN"):
+        NarxSearch(metric=lambda *_: np.nan, n_trials=10, n_jobs=1).fit(*plant(300))

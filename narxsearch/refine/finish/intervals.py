@@ -5,6 +5,7 @@ far as it fits as well; the curvature that the log cannot exclude; and the sprea
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from narxsearch.diagnosis.account import Account
 from narxsearch.diagnosis.excitation import narrow_band
 from narxsearch.diagnosis.inference import gain_changes
 from narxsearch.model.bands import half_width
+from narxsearch.model.experiments import LEVELS, Experiments
 from narxsearch.model.model import Model
 from narxsearch.model.network import Network
+from narxsearch.model.step_figures import StepFigures
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.thresholds import MATERIAL
@@ -61,6 +64,7 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     if others:
         # A quantile, since one rival that runs away says nothing of the others.
         errors = np.hypot(errors, np.quantile(_bounded(np.abs(others - own)), 0.68, axis=0))
+    _hold_once_settled(errors, experiments, times)
     # Here any model is only one of many that fit alike, whatever its own errors say.
     is_blind = narrow_band(account.parts) | evidence.may_show_controller
     errors[:, :, is_blind] = np.maximum(errors, 1 + np.abs(own))[:, :, is_blind]
@@ -76,6 +80,16 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
         limits = np.fmin(seen / np.sqrt(usual), 1)
     stored = _rounded(_bounded(errors)), _rounded(factors * limits), _rounded(usual * limits**2)
     return Uncertainty(uncertainty.times, *stored)
+
+
+def _hold_once_settled(errors: Array, experiments: Experiments, times: np.ndarray) -> None:
+    """No log can exclude a far slower response, so a gain is judged soon after it has settled."""
+    for each in experiments.at_levels:
+        levels = [list(LEVELS).index(each.point)] if each.point in LEVELS else range(len(LEVELS))
+        for level, (output, response) in product(levels, enumerate(each.response.T)):
+            if not (figures := StepFigures(response, np.zeros(len(response)), 1.0)).ramps:
+                late = errors[level, np.searchsorted(times, figures.n_judged) :, each.input, output]
+                late[:] = late[:1]
 
 
 def _from_curvature(model: Model, account: Account, own: Array, shares: Array) -> Array:
