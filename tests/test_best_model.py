@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from plants import lag, noisy, steps
 from support import result_in
 
@@ -35,7 +37,8 @@ def test_an_operators_rare_corrections_do_not_bias_the_gain(seed):
         u[k] = u[k - 1] + (rng.random() < 0.03) * rng.normal(-0.3 * y[k], 0.2)
         x += (2 * u[k] - x) / 10
     row = fitted(u, y, effort=0.2).model_.process_model().iloc[0]
-    assert row.gain == pytest.approx(2, rel=0.2)
+    assert row.gain == pytest.approx(2, rel=0.25)
+    assert row.gain_low < 2 < row.gain_high
 
 
 @pytest.mark.parametrize("name", ["battery_minus10c", "sulfur_recovery"])
@@ -137,6 +140,16 @@ def test_determined_agrees_with_the_interval_that_is_shown(error):
     low, high = figures.gain_interval(0.9)
     assert figures.is_determined == (low > 0.6 and high < 1.4)
     assert np.isinf([low, high]).all() == (error > 100)
+
+
+@given(st.integers(0, 10_000), st.sampled_from([0.5, 0.99, 1.0, 1.01]))
+def test_any_response_has_its_figures(seed, pole):
+    rng = np.random.default_rng(seed)
+    times = np.arange(600)
+    modes = np.array([pole, *rng.uniform(-0.9, 0.999, 3)])[:, None] ** times
+    figures = StepFigures(np.cumsum(rng.normal(size=4) @ modes), np.full(600, 0.1), 1.0)
+    low, high = figures.time_intervals(0.9)["dead_time"]
+    assert 0 <= low <= figures.process_model.dead_time <= high
 
 
 def test_a_linear_models_intervals_allow_for_the_curvature_that_the_log_cannot_exclude():

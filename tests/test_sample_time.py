@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from plants import lag, noisy, steps
 
 from narxsearch import ModelClass, NarxError, NarxSearch, train
+from narxsearch.data.treatments import Treat
 from narxsearch.io.files import load_files
 from narxsearch.tracking.pyfunc import save_mlflow_model
 
@@ -70,8 +71,10 @@ def test_rows_at_another_step_are_refused():
 def test_an_index_and_a_time_column_give_the_same_recordings(step, first, count):
     log = every(step).drop(every(step).index[first : first + count])
     log.to_csv("log.csv", index_label="time")
-    read = load_files(["log.csv"], ["valve"], ["level"], washout=10)
-    own = NarxSearch(washout=10)._dataset(log[["valve"]], log.level, None)
+    read = load_files(["log.csv"], ["valve"], ["level"], washout=10, treat=Treat(bad_values=False))
+    own = NarxSearch(washout=10, treat={"bad_values": False})._dataset(
+        log[["valve"]], log.level, None
+    )
     assert own.step == read.step
     for one, other in zip(own.train, read.train, strict=True):
         np.testing.assert_array_equal(one.y, other.y)
@@ -109,7 +112,7 @@ def test_a_logged_model_checks_every_kind_of_clock(logged):
         with pytest.raises(ValueError, match="hole before row 100"):
             loaded.predict(table.drop(table.index[100:110]))
     for table in (*clocked("D"), LOG.assign(date=every("D").index.strftime("%Y-%m-%d"))):
-        with pytest.raises(ValueError, match="86400 s apart"):
+        with pytest.raises(ValueError, match="apart, but the model takes a row every 3600 s"):
             loaded.predict(table)
 
 

@@ -131,7 +131,10 @@ def _fitted(
         return form(np.maximum(times - parameters[0], 0), *parameters[1:]) - values
 
     low = np.r_[0, np.full(len(starts[0]) - 1, _SHORTEST / 10)]
-    fits = (least_squares(errors, start + low + 0.01, bounds=(low, np.inf)) for start in starts)
+    fits = (
+        least_squares(errors, np.maximum(start, 0) + low + 0.01, bounds=(low, np.inf))
+        for start in starts
+    )
     best = min(fits, key=lambda fit: fit.cost)
     fit = 100 * (1 - np.linalg.norm(best.fun) / np.linalg.norm(values - values.mean()))
     values = np.where(best.x < _SHORTEST, 0, best.x)

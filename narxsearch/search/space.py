@@ -34,7 +34,7 @@ class SearchSpace:
         max_parameters: A larger class loses units, and then its oldest lags.
         n_outputs: The number of outputs.
         own: In place of `ranges`, (name, Optuna distribution) pairs of a family of your own.
-        is_numeric: Whether each choice is a whole number, and every range is fixed, as CMA-ES needs.
+        is_numeric: Whether each choice is a whole number and every range is fixed, for CMA-ES.
 
     Example:
         >>> space = SearchSpace(("z(k)", "z(k-1)", "u(k)"), Ranges(n_units=(1, 8)))

@@ -53,7 +53,7 @@ def test_a_forced_fit_that_fails_leaves_the_earlier_search(narxsearch, job):
     assert narxsearch(*job, "resume=true")[0] == 0
     assert narxsearch(*job, "--force", "seed=1")[0] == 0
     assert contents("out")["model.json"] != before["model.json"]
-    assert not any(path.is_dir() for path in Path("out").iterdir())
+    assert [path.name for path in Path("out").iterdir() if path.is_dir()] == ["front"]
 
 
 def test_a_private_file_stays_private(narxsearch, job, model):

@@ -145,7 +145,7 @@ def test_a_failed_save_leaves_the_old_file(model, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 4}, "newer than this release"),
+        ({"version": 5}, "newer than this release"),
         ({"domain": {"low": [1] * 4, "high": [0] * 4, "horizon": 9}}, "low end is above"),
         ({"format": "other"}, "not a narxsearch model"),
         ({"weights": [[1.0]]}, "weights must be"),

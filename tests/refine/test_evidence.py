@@ -34,7 +34,7 @@ def scaled(network, factor):
 
 def test_the_weight_grows_gradually_with_the_distance_from_an_adequate_model():
     evidence = evidence_of(*controlled(np.random.default_rng(0), 0.9, 0.2, 0.8, 0.05, load=0.03))
-    factors = np.linspace(1, 1.3, 31)
+    factors = np.geomspace(1.0001, 1.1, 200)
     weights = [box_jenkins_weights(evidence, scaled(evidence.linear, f)).item() for f in factors]
     assert (weights[0], weights[-1]) == (0, 1)
     assert 0 <= np.diff(weights).min() <= np.diff(weights).max() < 0.3

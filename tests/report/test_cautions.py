@@ -56,12 +56,10 @@ def test_outputs_that_the_inputs_do_not_explain_are_a_poor_fit(result):
     assert codes(vague) == {"poor_fit"}, "one cause has one warning"
 
 
-def test_a_nonlinear_model_of_a_linear_plant_is_no_better_than_linear(result):
-    log = Recording(*plant(600, linear=True, noise=0.3))
-    data = prepare(Signals.unnamed(1, 1), Parts([log]))
-    linear = run_search(set_up(data, replace(result.settings, refine=Refine(enabled=False))))
-    assert linear.model.network.n_nonlinear
-    assert "no_better_than_linear" in codes(linear)
+def test_a_nonlinear_model_that_gains_nothing_is_no_better_than_linear(result):
+    assessment = Assessment(result)
+    assessment.unseen = assessment.unseen._replace(baseline_fit=assessment.unseen.fit)
+    assert "no_better_than_linear" in [note.code for note in cautions(assessment)]
 
 
 def test_a_poor_fit_whose_responses_are_sure_is_put_down_to_disturbances(result, monkeypatch):

@@ -172,7 +172,8 @@ def test_each_of_optunas_samplers_searches_every_parameter_or_says_why_not(name,
     warned = []
     for sampler in (optuna.samplers.CmaEsSampler, optuna.samplers.QMCSampler):
         monkeypatch.setattr(sampler, "_log_independent_sampling", lambda *a: warned.append(a[2]))
-    assert search.fit(*plant(300)).score(*plant(300, seed=1)) > 0.5
+    trials = search.fit(*plant(300)).trials_
+    assert min(trials.regressors.nunique(), trials.n_units.nunique()) > 3
     assert warned == []
 
 

@@ -40,11 +40,10 @@ def box_jenkins_weights(evidence: Evidence, network: Network) -> Array:
     if not trust.any():
         return trust
     own, linear = evidence.prediction_errors(network)
-    distances = _distances(evidence, network)
-    return trust * _ramp(own / linear, _PREDICTION) * _ramp(distances, _DISTANCE)
+    return trust * _ramp(own / linear, _PREDICTION) * _ramp(distances(evidence, network), _DISTANCE)
 
 
-def _distances(evidence: Evidence, network: Network) -> Array:
+def distances(evidence: Evidence, network: Network) -> Array:
     """For each output, the root mean square distance of its most distant response."""
     linear, errors = evidence.linear_steps
     own = np.nan_to_num(evidence.steps_of(network), nan=np.inf).clip(-1e9, 1e9)
@@ -52,10 +51,10 @@ def _distances(evidence: Evidence, network: Network) -> Array:
     sizes = np.maximum(np.abs(own).max(axis=(0, 1)), peaks)
     # An input of next to no effect has nothing to be wrong about.
     sizes = np.maximum(sizes, MATERIAL * sizes.max(axis=0)) + 1e-300
-    distances = np.abs(own - linear) / np.maximum(errors, MATERIAL / 2 * sizes)
-    distances /= 1 + (errors / sizes / _VAGUE) ** 2
+    apart = np.abs(own - linear) / np.maximum(errors, MATERIAL / 2 * sizes)
+    apart /= 1 + (errors / sizes / _VAGUE) ** 2
     has_risen = np.maximum.accumulate(np.abs(linear)) >= _RISEN * peaks
-    return np.sqrt(np.mean(distances**2, axis=(0, 1), where=has_risen)).max(axis=0)
+    return np.sqrt(np.mean(apart**2, axis=(0, 1), where=has_risen)).max(axis=0)
 
 
 def _ramp(values: Array, ends: tuple[float, float]) -> Array:

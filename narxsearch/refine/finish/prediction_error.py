@@ -14,7 +14,7 @@ from narxsearch.problem.surrogates import surrogate_recordings
 from narxsearch.problem.training_data import JOINED, Split
 from narxsearch.refine.checkpoint import GENTLE, PLAIN
 from narxsearch.refine.evidence.evidence import Evidence
-from narxsearch.refine.evidence.weighing import box_jenkins_weights
+from narxsearch.refine.evidence.weighing import box_jenkins_weights, distances
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.random_units import Draw
 from narxsearch.refine.starts.space import StartSpace
@@ -37,22 +37,27 @@ def by_prediction_error(
     network = selection.best.checkpoint.network
     weights = _weights(evidence, selection) * starts.allows(evidence.linear_class)
     if data.dataset.treat.feedback:
-        pairs = zip(*np.log(evidence.prediction_errors(network)).tolist(), weights > 0, strict=True)
-        comparisons = (
-            Comparison("prediction_error", name, own, linear, bool(is_kept))
-            for name, (own, linear, is_kept) in zip(
-                data.dataset.signals.outputs, pairs, strict=True
-            )
+        costs = zip(
+            data.dataset.signals.outputs,
+            *np.log(evidence.prediction_errors(network)).tolist(),
+            strict=True,
         )
+        comparisons = (Comparison("prediction_error", *each, kept=False) for each in costs)
         selection = replace(selection, comparisons=tuple(comparisons))
     if not weights.any() and not against_knowledge(data, network):
         return selection
     trainer.begin_stage("prediction error")
     plant = _plant(trainer, evidence, starts, selection.best.label)
-    if plant is not None and (weights == 1).all():
-        selection = _replaced(trainer, selection, evidence, starts, plant, weights)
-    elif plant is not None and weights.any():
-        selection = _blended(trainer, selection, evidence, plant, weights)
+    # As in the last fit, a sound model is not given up for one that fails the stress test.
+    is_forced = bool(selection.best.checkpoint.fault or (data.known and data.known.closed_loop))
+    if plant is not None and (is_forced or not plant.checkpoint.fault):
+        if (weights == 1).all():
+            selection = _replaced(trainer, selection, evidence, starts, plant, weights)
+        elif weights.any():
+            selection = _blended(trainer, selection, evidence, plant, weights)
+    kept = selection.shares or 0 * weights
+    pairs = zip(selection.comparisons, kept, strict=False)
+    selection = replace(selection, comparisons=tuple(c._replace(kept=bool(w)) for c, w in pairs))
     if against_knowledge(data, selection.best.checkpoint.network):
         selection = _obeying(trainer, selection, evidence, starts, plant)
     trainer.end_stage(selection.best)
@@ -150,7 +155,13 @@ def _blended(
         Task(split=JOINED, steps=MANY_STEPS, origin=p.checkpoint, fitting=GENTLE, lessons=lessons)
         for p in parents
     ]
-    students = trainer.fit(tasks, "student", selection.best.label)
+    # The runs may differ mostly in their levels, and learning those can harm the responses.
+    apart = weights @ distances(evidence, networks[0])
+    students = [
+        student
+        for student in trainer.fit(tasks, "student", selection.best.label)
+        if weights @ distances(evidence, student.checkpoint.network) < apart
+    ]
     batch = problem.batch(unseen)
 
     def distance(candidate: Candidate) -> tuple[bool, float]:
