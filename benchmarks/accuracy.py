@@ -1,4 +1,4 @@
-"""narxsearch beside its peers on 32 public records: `make benchmark`.
+"""narxsearch beside its peers on 38 public records: `make benchmark`.
 
 Each finished fit is kept in the output folder, so a run that is cut short goes on from there.
 """
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases import CASES, FIELD, INTEGRATING, QUICK
+from benchmarks.cases import CASES, FIELD, INTEGRATING, MORE, QUICK
 from benchmarks.peers import PEERS
 from narxsearch.data.record import count_samples
 from narxsearch.data.scaling import Scaling
@@ -75,7 +75,7 @@ def tune_peers(folder: Path, cases: list[str], python: str) -> None:
         errors = np.reshape(list(pool.map(tune, jobs)), (len(cases), -1))
     table = pd.DataFrame(errors, pd.Index(cases, name="case"), list(PEERS))
     table = table.combine_first(pd.read_csv(PEER_ERRORS, index_col="case"))
-    table.loc[[c for c in CASES if c in table.index], list(PEERS)].astype(float).to_csv(
+    table.loc[[c for c in CASES if c in table.index], [*PEERS, "best known"]].astype(float).to_csv(
         PEER_ERRORS, float_format="%.3g"
     )
 
@@ -107,6 +107,7 @@ def accuracy_table(fits: dict[str, list[Record]]) -> pd.DataFrame:
         median = records[len(records) // 2]
         test = median["tests"]["test"]
         # `make benchmark-peers` adds a record that the peers have not been tuned on.
+        # Where only the best peer's error is known, it is in the column "best known".
         others = peers.loc[case] if case in peers.index else pd.Series({"": np.nan})
         peer, least = others.fillna(np.inf).idxmin(), others.min()
         rows[case] = {
@@ -140,7 +141,11 @@ def summary_table(table: pd.DataFrame) -> pd.DataFrame:
         }
 
     table = table.dropna(subset="ratio")
-    groups = {"field records": table[table.index.isin(FIELD)], "all": table}
+    groups = {
+        "field records": table[table.index.isin(FIELD)],
+        "further records": table[table.index.isin(MORE)],
+        "all": table,
+    }
     columns = {name: figures(rows) for name, rows in groups.items() if len(rows)}
     return pd.DataFrame(columns).reset_index(names="measure")
 

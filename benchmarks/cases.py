@@ -1,4 +1,4 @@
-"""The benchmark's 32 records."""
+"""The benchmark's 38 records."""
 
 import os
 from collections.abc import Callable
@@ -101,7 +101,16 @@ MISLED = {
     "armadillo_box": "test house",
 }
 CASES |= {n: Case(title, partial(_field_record, n, folder="misled")) for n, title in MISLED.items()}
+MORE = {
+    "battery_minus10c": "battery at −10 °C",
+    "sulfur_recovery": "sulfur recovery",
+    "heated_building": "heated building",
+    "heater_block": "heater block",
+    "herg_channel": "hERG channel",
+    "unbalanced_disk": "unbalanced disk",
+}
+CASES |= {n: Case(title, partial(_field_record, n, folder="more")) for n, title in MORE.items()}
 # No model that contracts can keep a position or a charge.
-INTEGRATING = ("emps", "ballbeam", "battery_25c")
+INTEGRATING = ("emps", "ballbeam", "battery_25c", "battery_minus10c")
 # Short records of several kinds, for daily use.
 QUICK = ("tanks", "dryer", "cd_player_arm", "heating_system", "hydraulic_actuator", "leaf_river")

@@ -70,7 +70,7 @@ def test_a_long_dead_time_is_reported_and_searched_around(rng):
     y = noisy(rng, lag(u, 10, 75))
     fitted = search().fit(u, y)
     assert fitted.dead_times_ == {"u": 75}
-    assert said(fitted, "dead time of about 75")
+    assert said(fitted, "lags around 75 samples")
     assert fit_of(fitted.model_, new, lag(new, 10, 75)) > 99
     assert fit_of(search(treat={"dead_time": False}).fit(u, y).model_, new, lag(new, 10, 75)) < 95
 

@@ -10,9 +10,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording, count_samples
 from narxsearch.model.network import Network
 from narxsearch.problem.problem import Problem
+from narxsearch.thresholds import EXACT
 
 # Surrogate samples for each real one, and the most there are, since they cost as much to fit.
 _SURROGATES_PER_SAMPLE = 25
@@ -23,6 +25,8 @@ _LONGEST_PIECE = 625
 # taught, it does as chance has it.
 _STRETCH = 0.5
 _SLOWEST = 4
+# Models agree where their interquartile range is within this multiple of their error on the record.
+_AGREED = 3
 
 
 def consensus(runs: Array) -> Array:
@@ -38,13 +42,12 @@ def surrogate_recordings(
     share: float = 1.0,
     real: Sequence[Recording] = (),
     combined: Callable[[Array], Array] = consensus,
-    tolerance: Array | None = None,
+    only_where_agreed: bool = False,
 ) -> list[Recording]:
     """Recordings with a measured washout, and then the members' `combined` run as output.
 
-    The `real` recordings are added whole. An output is missing where the members' interquartile
-    range is over `tolerance`: a compromise between unlike guesses is hard to learn, and learning it
-    costs accuracy on inputs like the record's.
+    The `real` recordings are added whole. With `only_where_agreed`, an output is missing where the
+    members disagree by far more than their error on the record.
     """
     washout = problem.settings.washout
     size = share * min(_SURROGATES_PER_SAMPLE * count_samples(problem.recordings), _MOST_SAMPLES)
@@ -59,8 +62,11 @@ def surrogate_recordings(
     kept = []
     outputs = combined(runs)
     is_disputed = np.zeros(outputs.shape, bool)
-    if tolerance is not None:
-        is_disputed = np.subtract(*np.quantile(runs, [0.75, 0.25], axis=0)) > tolerance
+    if only_where_agreed:
+        on_record = consensus(np.array([problem.train.free_run(member) for member in members]))
+        quartiles = np.quantile(runs, [0.25, 0.75], axis=0)
+        error = rms_of(problem.train.errors(on_record)) + EXACT
+        is_disputed = quartiles[1] - quartiles[0] > _AGREED * error
     spans = zip(surrogates, batch.by_span(outputs), batch.by_span(is_disputed), strict=True)
     for recording, outputs, disputed in spans:
         recording.y[washout:] = problem.scaling.restore_outputs(np.where(disputed, np.nan, outputs))

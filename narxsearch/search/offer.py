@@ -17,7 +17,7 @@ _FEW_PRODUCTS = 40
 # The first so many of each ranking make a class.
 _SIZES = (5, 10, 20)
 # In standard deviations. Further from its zero, a signal's products are hard to tell from its lags.
-_NEAR_ZERO = 4
+_NEAR_ZERO = 6
 
 
 class Offer(NamedTuple):
@@ -58,10 +58,9 @@ def offer(
 def _centred_signals(problem: Problem, search: Search) -> list[int]:
     """The signals that products read from their means, so that an offset does not matter.
 
-    Whoever asks for a polynomial wants its terms in the data's units. That is harmless for a
-    signal whose zero is near its values.
+    A signal whose zero is near its values is read from there, which gives simpler terms.
     """
     distances = np.abs(problem.scaling.offsets / problem.scaling.scales)
     if search.centred is None:
-        return np.flatnonzero(distances > _NEAR_ZERO * (search.degree is not None)).tolist()
+        return np.flatnonzero(distances > _NEAR_ZERO).tolist()
     return list(range(len(distances))) * search.centred

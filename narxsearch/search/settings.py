@@ -137,8 +137,7 @@ class Search:
     # Products of lags are offered up to this degree. With None they are left to refinement, or in
     # the polynomial family offered up to `USUAL_DEGREE`.
     degree: int | None = None
-    # Whether products read each signal from its mean. With None they do, except where `degree` is
-    # set and a signal's zero is near its values.
+    # Whether products read each signal from its mean. With None they do if its zero is far away.
     centred: bool | None = None
     # Further regressors to offer, such as `sqrt(z(k))`.
     terms: Sequence[str] = ()

@@ -10,6 +10,8 @@ is the product of three factors:
 - Their step responses differ where it is precise, which is Hausman's test.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from narxsearch.data.record import Array
@@ -33,14 +35,22 @@ _RISEN = 0.25
 _VAGUE = 0.3
 
 
-def box_jenkins_weights(evidence: Evidence, network: Network) -> Array:
-    """For each output, the weight of the Box–Jenkins model against the network."""
+def box_jenkins_weights(
+    evidence: Evidence, network: Network, members: Sequence[Network] = ()
+) -> Array:
+    """For each output, the weight of the Box–Jenkins model against the network.
+
+    Under a drift the folds' `members` scatter, and the network may agree only by luck. So their
+    median distance counts if it is the greater.
+    """
     clusterings = np.array([clustering(fit.full) for fit in evidence.account.fits])
     trust = _ramp(evidence.account.misfits, _MISFIT) * _ramp(clusterings, _CLUSTERING)
     if not trust.any():
         return trust
     own, linear = evidence.prediction_errors(network)
-    return trust * _ramp(own / linear, _PREDICTION) * _ramp(distances(evidence, network), _DISTANCE)
+    typical = np.median([distances(evidence, each) for each in members or [network]], axis=0)
+    apart = np.maximum(distances(evidence, network), typical)
+    return trust * _ramp(own / linear, _PREDICTION) * _ramp(apart, _DISTANCE)
 
 
 def distances(evidence: Evidence, network: Network) -> Array:

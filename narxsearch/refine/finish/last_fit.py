@@ -5,14 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import count_samples
 from narxsearch.model.stability import without_growth
 from narxsearch.optimize.contraction import least_gain
 from narxsearch.optimize.costs import FEW_STEPS, MANY_STEPS, default_work, step_cost, steps_within
 from narxsearch.problem.problem import Problem
-from narxsearch.problem.surrogates import consensus, surrogate_recordings
-from narxsearch.problem.training_data import JOINED
+from narxsearch.problem.surrogates import surrogate_recordings
+from narxsearch.problem.training_data import JOINED, TrainingData
 from narxsearch.refine.checkpoint import GENTLE
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.tournament.judging import are_plain
@@ -30,8 +29,6 @@ _WORST_TEACHER = 4.0
 
 # On the real rows, a last fit may have this multiple of the error of what it replaces.
 _FAITHFUL = 1.25
-# Teachers agree where they are within this multiple of their error on the real rows.
-_AGREED = 3
 
 
 def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
@@ -47,50 +44,62 @@ def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
         steps = steps_within(_SHARE * default_work(trainer.data.n_samples), cost, FEW_STEPS)
     task = Task(split=JOINED, steps=steps, origin=start)
     limit = _FAITHFUL * _real_error(trainer.data[JOINED], selection.best)
-    return _with_best(trainer, selection, "refit", task, limit)
+    best = _fitted(trainer, selection.best, "refit", task, limit) or selection.best
+    trainer.end_stage(best)
+    return replace(selection, best=best)
 
 
 def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
-    """One model learns an ensemble's consensus. It is judged on surrogates that it has not seen."""
-    data = trainer.data
+    """One model learns an ensemble's consensus, and must stay about as good on the real rows.
+
+    Far from the record the members may disagree, and a student that spends itself on their
+    compromise there is worse on the record. Then a second one learns only where they agree.
+    """
     if not _is_ensemble(selection):
         return selection
     trainer.begin_stage("ensemble")
+    problem = trainer.data[JOINED]
+    members = teachers(selection.members, problem)
+    limit = _FAITHFUL * float(np.median([_real_error(problem, member) for member in members]))
+    for only_where_agreed in (False, True):
+        closest, task = _student_task(trainer.data, members, limit, only_where_agreed)
+        if student := _fitted(trainer, closest, "student", task, limit):
+            break
+    trainer.end_stage(student or closest)
+    return replace(selection, best=student or closest)
+
+
+def _student_task(
+    data: TrainingData, members: list[Candidate], limit: float, only_where_agreed: bool
+) -> tuple[Candidate, Task]:
+    """The member nearest to the consensus on surrogates that it has not seen, and its training."""
     problem = data[JOINED]
     rng = np.random.default_rng(data.training.seed)
-    members = teachers(selection.members, problem)
     networks = [member.checkpoint.network for member in members]
-    runs = np.array([problem.train.free_run(network) for network in networks])
-    tolerance = _AGREED * (rms_of(problem.train.errors(consensus(runs))) + EXACT)
     taught, unseen = (
-        surrogate_recordings(problem, networks, rng, share, tolerance=tolerance)
+        surrogate_recordings(problem, networks, rng, share, only_where_agreed=only_where_agreed)
         for share in (1, 0.5)
     )
     batch = problem.batch(problem.recordings + unseen)
 
     def fitness(member: Candidate) -> tuple[bool, bool, bool, float]:
-        """Sound members go first, and of those the ones that no input can blow up."""
+        """Sound members go first; then accurate ones; then those that no input can blow up."""
         network = member.checkpoint.network
         distance = problem.score(network, batch).relative_error
         is_poor = _real_error(problem, member) > limit
         return bool(member.checkpoint.fault), is_poor, not is_bounded(network, problem), distance
 
-    # If the student is not sound, this one is the result.
-    limit = _FAITHFUL * float(np.median([_real_error(problem, member) for member in members]))
     closest = min(members, key=fitness)
     start = closest.checkpoint
     # What the record cannot tell from an integrator would still blow up on a longer run.
     if is_bounded(start.network, problem):
         start = replace(start, network=without_growth(start.network))
     cost = step_cost(start.model_class, start.n_fixed, problem, count_samples(taught))
-    task = Task(
-        split=JOINED,
-        steps=steps_within(_SHARE * default_work(data.n_samples), cost),
-        origin=start,
-        fitting=GENTLE,
-        surrogates=(taught, unseen),
+    steps = steps_within(_SHARE * default_work(data.n_samples), cost)
+    surrogates = taught, unseen
+    return closest, Task(
+        split=JOINED, steps=steps, origin=start, fitting=GENTLE, surrogates=surrogates
     )
-    return _with_best(trainer, replace(selection, best=closest), "student", task, limit)
 
 
 def teachers(members: list[Candidate], whole: Problem) -> list[Candidate]:
@@ -127,15 +136,14 @@ def _preference(candidate: Candidate) -> float:
     return candidate.penalised_error * (1 - WORTHWHILE * (loop_gain(candidate) < 1))
 
 
-def _with_best(
-    trainer: CandidateTrainer, selection: Selection, start: str, task: Task, limit: float
-) -> Selection:
-    """Trains the selection's best by `task`; if it is near to contracting, also until it does.
+def _fitted(
+    trainer: CandidateTrainer, parent: Candidate, start: str, task: Task, limit: float
+) -> Candidate | None:
+    """Trains `parent` by `task`; if it is near to contracting, also until it does.
 
-    A sound model is never given up for one that diverges or fails the stress test, and no model
-    for one whose error on the real rows is over `limit`.
+    There is no result if its error on the real rows is over `limit`; or if it diverges or fails
+    the stress test, and the parent did not.
     """
-    parent = selection.best
     tasks = [task]
     has_tanh = parent.checkpoint.network.n_nonlinear > 0
     if has_tanh and not trainer.certified and loop_gain(parent) < _NEAR:
@@ -146,6 +154,4 @@ def _with_best(
         c for c in fitted if c.penalised_error < math.inf and not (was_sound and c.checkpoint.fault)
     ]
     passed = [c for c in passed if _real_error(trainer.data[JOINED], c) <= limit]
-    best = min(passed, key=_preference, default=parent)
-    trainer.end_stage(best)
-    return replace(selection, best=best)
+    return min(passed, key=_preference, default=None)

@@ -42,7 +42,7 @@ def by_prediction_error(
             *np.log(evidence.prediction_errors(network)).tolist(),
             strict=True,
         )
-        comparisons = (Comparison("prediction_error", *each, kept=False) for each in costs)
+        comparisons = (Comparison("prediction_error", name, a, b, False) for name, a, b in costs)
         selection = replace(selection, comparisons=tuple(comparisons))
     if not weights.any() and not against_knowledge(data, network):
         return selection
@@ -71,7 +71,8 @@ def _weights(evidence: Evidence, selection: Selection) -> Array:
         return 0 * everywhere
     if data.known and data.known.closed_loop:
         return everywhere
-    weights = box_jenkins_weights(evidence, selection.best.checkpoint.network)
+    members = [member.checkpoint.network for member in selection.members]
+    weights = box_jenkins_weights(evidence, selection.best.checkpoint.network, members)
     if evidence.criterion.horizon:
         # Such a plant has no free run to blend, and only a controller can have kept it in range.
         return everywhere * (weights.mean() > 0.5) * bool(evidence.account.controlled)
