@@ -96,7 +96,7 @@ def test_intervals_hold_the_truth_and_cover_an_input_that_was_dropped():
     assert ((wide.low <= narrow.low) & (narrow.low <= wide.response)).all()
 
 
-@pytest.mark.parametrize("cause", ["moves together with 'u1'", "one frequency"])
+@pytest.mark.parametrize("cause", ["'u1' and 'u2' move together", "one frequency"])
 def test_what_the_inputs_cannot_tell_is_marked_with_its_cause_and_a_test(cause):
     rng = np.random.default_rng(0)
     u = steps(rng, 900, 20, 60)

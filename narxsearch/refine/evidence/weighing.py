@@ -28,7 +28,7 @@ _CLUSTERING = (80.0, 30.0)
 # The network's prediction error over the Box–Jenkins model's.
 _PREDICTION = (0.88, 0.95)
 # The distance between the responses, in standard errors.
-_DISTANCE = (1.25, 2.25)
+_DISTANCE = (0.8, 1.6)
 # A response counts from when it has reached this share of its peak.
 _RISEN = 0.25
 # A standard error of this share of a response halves what the response counts for.
