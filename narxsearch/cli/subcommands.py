@@ -15,6 +15,7 @@ from narxsearch.model.model_file import load_model
 from narxsearch.tracking.failures import describe_failure
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
+from narxsearch.tracking.ui_server import server_options
 
 
 def export(
@@ -90,7 +91,7 @@ def ui(uri: str | None, port: int) -> None:
     os.environ["MLFLOW_BACKEND_STORE_URI"] = tracking.store_uri
     command = [sys.executable, "-m", "mlflow", "server", "--no-serve-artifacts"]
     command += ["--default-artifact-root", tracking.artifact_folder.as_uri()]
-    command += ["--host", "127.0.0.1", "--port", str(port)]
+    command += ["--host", "127.0.0.1", "--port", str(port), *server_options()]
     if os.name == "nt":  # where a process cannot become another
         sys.exit(subprocess.call(command))
     os.execv(sys.executable, [*command, "--workers", "1"])
