@@ -17,9 +17,9 @@ from narxsearch import NarxError, NarxSearch
 _WRONG = 0.3
 
 
-def judge(log: OperatingLog, seed: int) -> list[tuple[float, float, bool, bool]]:
-    """For each input: its error and half-width as shares of the truth, whether the interval holds
-    that, and whether it is marked determined. Empty if the log is refused.
+def judge(log: OperatingLog, seed: int) -> list[tuple[float, ...]]:
+    """For each input: its error and half-width as shares of the truth, whether it is marked
+    determined, and whether the interval holds the truth at each level. Empty if the log is refused.
     """
     with warnings.catch_warnings(action="ignore"):
         try:
@@ -28,18 +28,20 @@ def judge(log: OperatingLog, seed: int) -> list[tuple[float, float, bool, bool]]
             return []
     curves, table, found = model.step_response().to_pandas(), model.dynamics(), []
     for name, truth in zip(model.signals.inputs, log.effects, strict=True):
-        curve, row = (t[(t.input == name) & (t.point == "middle")] for t in (curves, table))
-        point = curve.iloc[min(log.horizon, len(curve) - 1)]
-        shares = abs(point.response / truth - 1), (point.high - point.low) / 2 / abs(truth)
-        found.append((*shares, point.low <= truth <= point.high, row.determined.iloc[0]))
+        own = curves[curves.input == name].groupby("point", sort=False)
+        points = [curve.iloc[min(log.horizon, len(curve) - 1)] for _, curve in own]
+        middle = points[1]
+        shares = abs(middle.response / truth - 1), (middle.high - middle.low) / 2 / abs(truth)
+        determined = table[table.input == name].determined.iloc[1]
+        found.append((*shares, determined, *(p.low <= truth <= p.high for p in points)))
     return found
 
 
-def describe(title: str, results: list[list[tuple[float, float, bool, bool]]]) -> str:
+def describe(title: str, results: list[list[tuple[float, ...]]]) -> str:
     cells = [title, f"{results.count([])} of {len(results)}"]
     if rows := [row for result in results for row in result]:
-        errors, widths, holds, determined = np.transpose(rows)
-        shares = np.median(errors), np.median(widths), holds.mean(), determined.mean()
+        errors, widths, determined, *holds = np.transpose(rows)
+        shares = np.median(errors), np.median(widths), *np.mean(holds, axis=1), determined.mean()
         cells += [f"{share:.0%}" for share in (*shares, np.mean(determined * (errors > _WRONG)))]
     return f"| {' | '.join(cells)} |"
 
@@ -50,8 +52,10 @@ def main(n_seeds: int) -> None:
         f"{name}, still set point": partial(draw, controller=name, set_point_moves=False)
         for name in CONTROLLERS[1:]
     }
-    print("| control | refused | error | half-width | holds | determined | and wrong |")
-    print("|---" * 7 + "|")
+    print(
+        "| control | refused | error | half-width | low | middle | high | determined | and wrong |"
+    )
+    print("|---" * 9 + "|")
     for title, make in kinds.items():
         # The first twenty were looked at while the method was designed.
         seeds = range(100, 100 + n_seeds)

@@ -1,17 +1,20 @@
 """No later stage spoils a good model, and each figure that is reported means what it says."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from plants import lag, noisy, steps
-from support import result_in
+from support import plant, result_in
 
-from narxsearch import ModelClass, NarxError, NarxSearch, train
+from narxsearch import Model, ModelClass, NarxError, NarxSearch, train
 from narxsearch.data.record import Recording
 from narxsearch.data.scaling import Scaling
 from narxsearch.diagnosis.series import scaled_parts
+from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.step_figures import StepFigures
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -164,6 +167,25 @@ def test_a_linear_models_intervals_allow_for_the_curvature_that_the_log_cannot_e
         widths = table.gain_high - table.gain_low
         assert min(widths[0], widths[2]) > widths[1]
     assert np.mean(held) >= 0.8
+
+
+def test_the_band_widens_where_the_folds_models_part():
+    u, y = plant(300)
+    eta = ModelClass(regressors=["z(k)", "z(k-1)", "u(k)", "u(k-1)"], n_units=0, n_nonlinear=0)
+    model = train(eta, u, y, washout=10).model.calibrated(u, y)
+    network = model.network
+    others = [network.with_readout(network.readout * [1, 1, f, f, 1]) for f in (0.5, 0.6, 1.4, 1.5)]
+    quiet = np.c_[model.scaling.outputs(model.simulate(u / 10)), model.scaling.inputs(u / 10)]
+    folds = replace(model, fold_models=FoldModels.of(others, [quiet], 10))
+    widths = [
+        np.ptp(each.simulate_band(inputs), axis=0).mean()
+        for inputs in (u / 20, u)
+        for each in (model, Model.from_json(folds.to_json()))
+    ]
+    assert widths[1] == pytest.approx(widths[0], rel=0.01)
+    # The runs differ by 45% of the response, as a median.
+    spread = 2 * 1.645 * 1.3 * 1.48 * 0.45 * model.simulate(u).std()
+    assert widths[3] == pytest.approx(np.hypot(widths[2], spread), rel=0.15)
 
 
 def test_there_is_one_dead_time_and_it_has_an_interval():

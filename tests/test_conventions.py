@@ -278,10 +278,12 @@ def test_a_model_of_version_4_computes_what_it_did():
     model, runs = load_model(folder / "model.json"), pd.read_csv(folder / "runs.csv")
     expected = runs[list(model.signals.outputs)]
     np.testing.assert_allclose(model.simulate(runs, expected[:20]), expected, atol=1e-9)
+    high = model.simulate_band(runs, expected[:20])[1]
+    np.testing.assert_allclose(high[:, 0], runs["z1 high"], atol=1e-9)
     fields = json.loads(model.to_json())
     assert fields["version"] == 4
     fields["conventions"]["inputs"][0]["period"] = 0
     with pytest.raises(NarxError, match="period"):
         Model.from_json(json.dumps(fields))
-    plain = replace(model, conventions=Conventions())
+    plain = replace(model, conventions=Conventions(), fold_models=None)
     assert json.loads(plain.to_json())["version"] == 4, "it has a centred term"

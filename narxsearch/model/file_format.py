@@ -13,6 +13,7 @@ from narxsearch.errors import NarxError, require_choice, require_integer, requir
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.bands import COVERAGES
 from narxsearch.model.domain import Domain
+from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.logged import decode_conventions, encode_conventions
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
@@ -21,6 +22,7 @@ from narxsearch.model.reservoir import empty_network
 from narxsearch.model.stability import feedback_matrix
 from narxsearch.model.terms import CENTRED
 from narxsearch.model.uncertainty import Uncertainty
+from narxsearch.thresholds import FOLDS
 
 # Version 2 adds the observer, version 3 terms, and version 4 conventions and centred terms.
 # A model has the lowest that can hold it.
@@ -64,6 +66,17 @@ def encode(model: Any) -> str:
             "foresight" if name == "innovation_model" else name: np.asarray(value).tolist()
             for name, value in vars(model.gains).items()
         }
+    if model.fold_models is not None:
+        networks = [
+            {
+                "regressors": network.regressor_names(model.signals),
+                "n_units": network.n_units,
+                "n_nonlinear": network.n_nonlinear,
+                "weights": network.weights.tolist(),
+            }
+            for network in model.fold_models.networks
+        ]
+        fields["fold_models"] = {"networks": networks, "usual": model.fold_models.usual.tolist()}
     if model.uncertainty is not None:
         fields["uncertainty"] = {k: v.tolist() for k, v in vars(model.uncertainty).items()}
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
@@ -128,10 +141,7 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         sizes["band"] = _numbers(fields, "band", len(COVERAGES), n_outputs)
     for name in (name for name in sizes if (sizes[name] < 0).any()):
         raise NarxError(f"{name} is negative")
-    network = empty_network(model_class, signals, scaling)
-    if network.regressor_names(signals) != list(model_class.regressors):
-        raise NarxError("the regressors are not in the order of the weights")
-    network = network.with_weights(_numbers(fields, "weights", *network.weights.shape))
+    network = _network(model_class, fields, signals, scaling)
     has_observer = fields["version"] == 2 or (fields["version"] > 2 and "observer" in fields)
     return dict(
         model_class=model_class,
@@ -147,10 +157,33 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
         gains=_gains(fields["observer"], network, n_inputs) if has_observer else None,
         uncertainty=_uncertainty(fields.get("uncertainty"), n_inputs, n_outputs),
+        fold_models=_fold_models(fields.get("fold_models"), signals, scaling),
         conventions=decode_conventions(
             fields.get("conventions", {"inputs": [], "outputs": []}), n_inputs, n_outputs
         ),
     )
+
+
+def _network(
+    model_class: ModelClass, fields: dict[str, Any], signals: Signals, scaling: Scaling
+) -> Network:
+    network = empty_network(model_class, signals, scaling)
+    if network.regressor_names(signals) != list(model_class.regressors):
+        raise NarxError("the regressors are not in the order of the weights")
+    return network.with_weights(_numbers(fields, "weights", *network.weights.shape))
+
+
+def _fold_models(
+    fields: dict[str, Any] | None, signals: Signals, scaling: Scaling
+) -> FoldModels | None:
+    if fields is None:
+        return None
+    require_integer("the number of fold models", len(fields["networks"]), 1, FOLDS)
+    networks = []
+    for own in fields["networks"]:
+        shape = {name: own[name] for name in ("regressors", "n_units", "n_nonlinear")}
+        networks.append(_network(ModelClass(**shape), own, signals, scaling))
+    return FoldModels(tuple(networks), _numbers(fields, "usual", len(signals.outputs)))
 
 
 def _uncertainty(fields: dict[str, Any] | None, *sizes: int) -> Uncertainty | None:

@@ -24,6 +24,7 @@ from narxsearch.model import bands, file_format
 from narxsearch.model.domain import Domain
 from narxsearch.model.equation import coefficient_table, write_equation
 from narxsearch.model.experiments import Experiments
+from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.logged import band_edges, logged_predictions, logged_run, with_growth
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
@@ -97,6 +98,8 @@ class Model:
     gains: Gains | None = None
     # Without it, responses have no interval.
     uncertainty: Uncertainty | None = None
+    # Without them, the band does not show where the record leaves the model open.
+    fold_models: FoldModels | None = None
     # Which signals are angles or counters, and which outputs have limits.
     conventions: Conventions = NO_CONVENTIONS
 
@@ -308,10 +311,13 @@ class Model:
         if self.domain is None:
             return np.broadcast_to(width, run.shape)
         rows = np.hstack([self.scaling.outputs(run), self.scaling.inputs(inputs)])
-        rows = self._with_angles_in_range(rows)
         pole = saturated_radius(self.network)
         memory = max(self.washout, 1)
-        widths = self.domain.widened(width / scale, coverage, rows, pole, memory)
+        widths = self.domain.widened(
+            width / scale, coverage, self._with_angles_in_range(rows), pole, memory
+        )
+        if self.fold_models is not None:
+            widths = self.fold_models.widened(widths, rows, self.washout, coverage)
         if self.uncertainty is not None:
             widths = self.uncertainty.widened(widths, rows[:, len(scale) :], coverage)
         return scale * widths

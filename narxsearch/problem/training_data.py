@@ -27,8 +27,6 @@ _LEVEL_SAMPLES = (5000, 20_000)
 # Each fold is held out in turn, unless there are more output values than this. Then the budget
 # pays for few models, and one validation part is long enough to choose among them.
 _MOST_FOLDED_VALUES = 30_000
-# A band is widened by this over the root of the number of independent errors.
-_MARGIN = 2.0
 
 
 class Split(NamedTuple):
@@ -138,8 +136,8 @@ class TrainingData:
         is_usable = not (np.isinf(errors).any() or np.isnan(errors).all(axis=0).any())
         if not (is_usable and self.criterion.runs_free):
             return model
-        # Slow errors show their size poorly, and a drift goes on after the record has ended.
-        margin = np.array([_MARGIN * independent_samples(column) ** -0.5 for column in errors.T])
+        # Slow errors show their size poorly, so it is raised by its own standard error too.
+        margin = np.array([independent_samples(column) ** -0.5 for column in errors.T])
         is_raised = model.refined and model.domain is not None
         return model.with_band(errors * (1 + margin * is_raised), self.horizon)
 

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ import numpy as np
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
+from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.model import Model
 from narxsearch.optimize.certificates import certify
 from narxsearch.problem.problem import Problem
@@ -20,6 +22,7 @@ from narxsearch.refine.finish.intervals import uncertainty_of
 from narxsearch.refine.finish.observer_fit import with_observer
 from narxsearch.refine.records import Selection
 from narxsearch.search.records import ClassSearch
+from narxsearch.thresholds import FOLDS
 
 _MOST_CERTIFICATE_TESTS = 300
 
@@ -87,7 +90,7 @@ def equipped(
 def with_intervals(
     model: Model, evidence: Evidence, selection: Selection, parent: Model | None
 ) -> Model:
-    """The model with the standard errors of its responses.
+    """The model with the standard errors of its responses, and what its band needs for new inputs.
 
     An update that has left the responses as they were keeps what was known of them.
     """
@@ -99,7 +102,25 @@ def with_intervals(
         ).all():
             return replace(model, uncertainty=parent.uncertainty)
     rivals = [c.checkpoint.network for c in selection.members if c is not selection.best]
-    return replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
+    model = replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
+    return model if parent else _with_fold_models(model, evidence.data, selection)
+
+
+def _with_fold_models(model: Model, data: TrainingData, selection: Selection) -> Model:
+    """With the best model of each fold, unless the result has been moved away from them."""
+    bests = {member.split.fold: member.checkpoint.network for member in selection.members}
+    if len(bests) < FOLDS or selection.shares or model.band is None:
+        return model
+    scaling = model.scaling
+    with warnings.catch_warnings(action="ignore"):
+        runs = [
+            np.c_[
+                scaling.outputs(model.continuous.simulate(r.u, r.y[: model.washout])),
+                scaling.inputs(r.u),
+            ]
+            for r in data.abridged
+        ]
+    return replace(model, fold_models=FoldModels.of(list(bests.values()), runs, model.washout))
 
 
 def finished_front(
@@ -116,6 +137,7 @@ def finished_front(
                 model = replace(
                     model, uncertainty=uncertainty_of(model, evidence, [chosen.network])
                 )
+                model = _with_fold_models(model, data, selection)
         points.append(FrontPoint(candidate.label, model, float(rms_of(errors).mean())))
     return points
 
