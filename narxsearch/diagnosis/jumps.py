@@ -24,6 +24,7 @@ _BESIDE = 3
 _ROWS_PER_JUMP = 40
 # A sensor is moved so many times at most. More jumps are a disturbance, which the band must hold.
 _MOST_MOVES = 4
+_WINDOWS = (1, 3, 10, 30)
 
 
 def without_jumps(
@@ -46,6 +47,7 @@ def without_jumps(
                     recording.u[:seen], output[:seen], rows, sizes
                 )
             if is_moved and len(rows) <= _MOST_MOVES:
+                sizes = _refined(recording.u[:seen], output[:seen], rows, sizes)
                 result = [_shifted(earlier, column, sizes.sum()) for earlier in result]
                 recording = _shifted(recording, column, _to_last_level(len(output), rows, sizes))
                 notes.append(_moved(name, rows, sizes))
@@ -93,6 +95,25 @@ def _jumps(inputs: Array, output: Array) -> tuple[np.ndarray, Array]:
             found += [(start + row, errors[row]) for row in jumps]
     rows, sizes = np.reshape(sorted(found), (-1, 2)).T
     return rows.astype(int), sizes
+
+
+def _refined(inputs: Array, output: Array, rows: np.ndarray, sizes: Array) -> Array:
+    """The sizes from the mean errors on either side, over the window that is least noisy."""
+    shifted = output + _to_last_level(len(output), rows, sizes)
+    corrections = []
+    for row in rows:
+        near = slice(max(row - MOST_ROWS // 2, 0), row + MOST_ROWS // 2)
+        errors = Probe(inputs[near], shifted[near], np.ones(len(shifted[near]), bool)).errors()
+        totals = np.r_[0, np.cumsum(filled(errors[:, None], 0))]
+        place = row - near.start
+        steps = {
+            n: (totals[2 * n :] - 2 * totals[n:-n] + totals[: -2 * n]) / n
+            for n in _WINDOWS
+            if n <= min(place, len(errors) - place)
+        }
+        best = min(steps, key=lambda n: np.median(np.abs(steps[n])))
+        corrections.append(steps[best][place - best])
+    return sizes + corrections
 
 
 def _start_alike(output: Array, rows: np.ndarray, sizes: Array) -> bool:
