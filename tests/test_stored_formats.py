@@ -232,6 +232,17 @@ def test_a_folder_of_version_3_keeps_its_trials_and_its_model(narxsearch, work):
     assert contents(folder)["study.log"].startswith(before["study.log"])
 
 
+def test_a_finished_journal_of_version_4_alone_gives_its_model(narxsearch, work):
+    sample = ROOT / "tests/samples/version_4"
+    Path("two").mkdir()
+    Path("two/study.log").write_bytes(gzip.decompress((sample / "study.log.gz").read_bytes()))
+    assert (narxsearch(*TWO)[0], work) == (0, [])
+    model, expected = load_model("two/model.json"), load_model(sample / "model.json")
+    np.testing.assert_array_equal(model.network.weights, expected.network.weights)
+    np.testing.assert_allclose(model.band, expected.band)
+    assert result_in("two")["n_candidates"] == result_in(sample)["n_candidates"]
+
+
 def test_a_model_with_units_and_intervals_keeps_them():
     folder = ROOT / "tests/samples/model_with_intervals"
     model, expected = load_model(folder / "model.json"), pd.read_csv(folder / "gains.csv")
