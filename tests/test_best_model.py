@@ -44,6 +44,15 @@ def test_an_operators_rare_corrections_do_not_bias_the_gain(seed):
     assert row.gain_low < 2 < row.gain_high
 
 
+@pytest.mark.long
+def test_pruning_leaves_no_false_state_for_new_inputs_to_reach(records):
+    """The test inputs of this record go beyond the training range for a while."""
+    arrays = np.load(records / "more/sulfur_recovery.npz")
+    model = NarxSearch(random_state=0, n_jobs=1).fit(arrays["u"], arrays["y"]).model_
+    errors = model.simulate(arrays["u_test"], arrays["y_test"][:50]) - arrays["y_test"]
+    assert np.mean(np.sqrt(np.mean(errors**2, axis=0)) / arrays["y_test"].std(axis=0)) < 0.7
+
+
 @pytest.mark.parametrize("name", ["battery_minus10c", "sulfur_recovery"])
 def test_a_linear_model_does_not_replace_the_network_of_a_nonlinear_plant(records, name):
     arrays = np.load(records / f"more/{name}.npz")

@@ -18,6 +18,7 @@ from narxsearch.model.network import Network
 from narxsearch.model.stability import without_growth
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.problem import Problem
+from narxsearch.problem.recovery import Excursions
 from narxsearch.problem.settings import Training
 from narxsearch.problem.stress import StressTest
 from narxsearch.refine.checkpoint import Fitting
@@ -164,6 +165,22 @@ def test_a_false_state_that_only_a_long_hold_reaches_fails_it():
     trap = network_of(["z(k)", "u(k)"], 1, tipping, slow, [0.2, 0, 0.9, 0.1, -0.2, 0])
     np.testing.assert_allclose(stress._real.free_run(trap), stress._real.targets, atol=0.05)
     assert stress.fault(trap) == "latches or drifts"
+
+
+def test_a_false_state_that_only_inputs_beyond_their_range_reach_is_found():
+    u = np.repeat(np.random.default_rng(1).uniform(-1, 1, (200, 1)), 10, axis=0)
+    u[:20] = -0.5
+    y = lfilter([0, 0.1], [1, -0.9], u, axis=0)
+    problem = problem_of([(u, y)], scaling=Scaling.identity(1, 1))
+    # An input over 1.25 tips the unit, which then holds itself unless the input is under -1.15.
+    trap = network_of(["z(k)", "u(k)"], 1, [48, 0, 40, -2, 0], [0.2, 0.9, 0.1, 0.2, 0])
+    np.testing.assert_allclose(problem.train.free_run(trap), problem.train.targets, atol=0.02)
+    excursions = Excursions(problem)
+    assert excursions.lasting_change(LAG) == pytest.approx(0, abs=1e-6)
+    # Tipped, the unit adds 2 * 0.2 to a lag whose gain is 10.
+    assert excursions.lasting_change(trap) == pytest.approx(4 / problem.spread[0], rel=0.01)
+    assert not excursions.recovers_like(trap, LAG)
+    assert excursions.recovers_like(INTEGRATOR, INTEGRATOR)
 
 
 def test_a_second_attractor_a_slow_instability_and_a_limit_cycle_fail_it():

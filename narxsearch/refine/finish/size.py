@@ -9,7 +9,7 @@ inputs that it has not seen, which ask more of it than the record does.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.optimize.penalties import risk_penalty
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.known import DISOBEYS
+from narxsearch.problem.recovery import Excursions
 from narxsearch.problem.surrogates import surrogate_recordings
 from narxsearch.problem.training_data import JOINED
 from narxsearch.refine.checkpoint import GENTLE, PLAIN, Checkpoint
@@ -147,6 +148,8 @@ class _Pruning:
             return self._large
         large = self._large
         best = large if large in allowed else min(allowed, key=self._priced)
+        if not self._tolerance:
+            return best
         smaller = [
             candidate
             for candidate in allowed
@@ -154,7 +157,7 @@ class _Pruning:
             and self._ratio(candidate) <= 1 + self._tolerance
             and self._is_as_safe(candidate, large)
         ]
-        if not (smaller and self._tolerance):
+        if not smaller:
             return best
         model = self._model(large)
         if evidence is not None:
@@ -270,7 +273,13 @@ class _Pruning:
             fault = candidate.checkpoint.fault
             return bool(fault), network.can_blow_up, not is_bounded(network, self._problem)
 
-        return all(own <= other for own, other in zip(risks(small), risks(large), strict=True))
+        if any(own > other for own, other in zip(risks(small), risks(large), strict=True)):
+            return False
+        return self._excursions.recovers_like(small.checkpoint.network, large.checkpoint.network)
+
+    @cached_property
+    def _excursions(self) -> Excursions:
+        return Excursions(self._problem)
 
     def _model(self, candidate: Candidate) -> Model:
         model = candidate.model(self._data)
