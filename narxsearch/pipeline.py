@@ -117,7 +117,9 @@ def run_search(
             settings.max_parameters or math.inf,
         )
         lineage = [] if refinement.stored_model else ancestry(label, refinement.candidates)
-        if kept := finished_model or refinement.stored_model:
+        # Another CPU rounds differently, so only the stored model is sure to be the same.
+        stored = (text := session.journal.notes.get("model")) and Model.from_json(text)
+        if kept := finished_model or refinement.stored_model or stored:
             model = kept
         else:
             model = equipped(
@@ -132,6 +134,8 @@ def run_search(
             raise NarxError(
                 "found no model that obeys what is known; raise max_parameters, or loosen known"
             )
+        if not (kept or refinement.stopped or session.journal.is_outdated):
+            session.journal.note("model", model.to_json())
         if selection and selection.front:
             front = finished_front(data, selection, model, setup.evidence)
         else:

@@ -22,6 +22,7 @@ from sklearn.base import clone
 from support import ROOT, result_in, tracked_runs
 
 from narxsearch import NarxSearch, PolynomialFamily, load_model
+from narxsearch.problem.training_data import JOINED
 
 JOB = ["data=file", "data.path=log.csv", "data.inputs=[valve]", "data.outputs=[level]"]
 JOB += ["search.n_trials=10", "n_jobs=1", "resume=true"]
@@ -236,11 +237,10 @@ def test_a_finished_journal_of_version_4_alone_gives_its_model(narxsearch, work)
     sample = ROOT / "tests/samples/version_4"
     Path("two").mkdir()
     Path("two/study.log").write_bytes(gzip.decompress((sample / "study.log.gz").read_bytes()))
-    assert (narxsearch(*TWO)[0], work) == (0, [])
-    model, expected = load_model("two/model.json"), load_model(sample / "model.json")
-    np.testing.assert_array_equal(model.network.weights, expected.network.weights)
-    np.testing.assert_allclose(model.band, expected.band)
-    assert result_in("two")["n_candidates"] == result_in(sample)["n_candidates"]
+    assert narxsearch(*TWO)[0] == 0
+    # A CPU that rounds differently repeats the finishing steps, which start from its own numbers.
+    assert all(len(arguments) == 3 and arguments[1].split == JOINED for arguments in work)
+    assert Path("two/model.json").read_bytes() == (sample / "model.json").read_bytes()
 
 
 def test_a_model_with_units_and_intervals_keeps_them():
