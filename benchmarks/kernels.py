@@ -12,7 +12,7 @@ from narxsearch import ModelClass, train
 from narxsearch.data.record import Array, Recording
 from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.model.network import Network
-from narxsearch.optimize.levenberg_marquardt import Loss
+from narxsearch.optimize.loss import Loss
 from narxsearch.optimize.sensitivities import Sensitivities
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import Training

@@ -122,7 +122,7 @@ def model():
 @pytest.fixture(scope="session")
 def observed(model):
     """That model, with an observer in which every part has something to do."""
-    rng, start = np.random.default_rng(0), Gains.forcing(model.network).start
+    rng, start = np.random.default_rng(0), model.system.injection
     gains = Gains(
         start=0.7 * start + rng.normal(0, 0.01, start.shape),
         tracking=np.vstack([0.2 * start, 0.3 * np.eye(2), 0.05 * np.eye(2)]),

@@ -3,9 +3,10 @@ from graphlib import TopologicalSorter
 
 from support import ROOT
 
-BASE = {"errors", "files", "limits", "pickling", "threads", "thresholds", "version"}
+BASE = {"errors", "files", "limits", "pickling", "symbols", "threads", "thresholds", "version"}
 LAYERS = [
-    *("data", "diagnosis", "io", "kernels", "model", "problem", "optimize", "training", "runtime"),
+    *("data", "kernels", "numerics", "diagnosis", "io", "model", "problem", "optimize", "training"),
+    "runtime",
     *("search", "settings", "refine", "migrations", "result", "export", "report", "tracking"),
     *("setup", "pipeline", "estimator", "cli", "__main__", "__init__"),
 ]

@@ -15,6 +15,17 @@ from narxsearch.limits import MAX_ROWS, MAX_SIGNALS
 LARGEST_VALUE = 1e150
 
 
+def as_vector(values: Any, size: int, name: str) -> Array:
+    """Returns `values` as a checked vector of `size` finite numbers."""
+    try:
+        vector = np.asarray(values, dtype=float).ravel()
+    except (TypeError, ValueError):
+        raise NarxError(f"{name} must hold {size} number(s), not {values!r}") from None
+    if len(vector) != size or not np.isfinite(vector).all():
+        raise NarxError(f"{name} must hold {size} finite number(s), not {vector}")
+    return vector
+
+
 def is_several(data: Any) -> bool:
     """Whether `data` is a list of recordings. A list of plain lists is one table of rows."""
     return (

@@ -1,33 +1,23 @@
 """How a plant logs its signals: angles wrap, counters count up, and outputs have limits.
 
 A network works on continuous signals. A convention turns one logged value into such a signal, and
-back. Each is written once, with the two operations of `Arithmetic`, so that the same lines run on
+back. Each is written once, with the functions of `symbols.py`, so that the same lines run on
 numbers here and on symbols in every export.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+
+from narxsearch.symbols import floor, if_less
 
 # The values that a convention carries from one sample to the next. All are zero at rest.
 Memory = list[Any]
 # A value and the new memory. `read` gives the network's value, and `write` the logged one. In
 # `read`, `is_known` is 0 if nothing was measured, and `lead` is the input that an angle follows.
 Result = tuple[Any, Memory]
-
-
-class Arithmetic(NamedTuple):
-    """The operations that a convention needs beside +, - and *."""
-
-    floor: Callable[[Any], Any]
-    # if_less(a, b, then, otherwise) is `then` where a < b.
-    if_less: Callable[[Any, Any, Any, Any], Any]
-
-
-ON_NUMBERS = Arithmetic(lambda x: x // 1, lambda a, b, then, other: then if a < b else other)
-ON_ARRAYS = Arithmetic(np.floor, lambda a, b, then, other: np.where(a < b, then, other))
 
 
 @dataclass(frozen=True)
@@ -39,14 +29,14 @@ class Limits:
 
     n_memory = 0
 
-    def read(self, do: Arithmetic, value: Any, is_known: Any, memory: Memory, lead: Any) -> Result:
+    def read(self, value: Any, is_known: Any, memory: Memory, lead: Any) -> Result:
         return value, memory
 
-    def write(self, do: Arithmetic, value: Any, memory: Memory) -> Result:
+    def write(self, value: Any, memory: Memory) -> Result:
         if self.low is not None:
-            value = do.if_less(value, self.low, self.low, value)
+            value = if_less(value, self.low, self.low, value)
         if self.high is not None:
-            value = do.if_less(self.high, value, self.high, value)
+            value = if_less(self.high, value, self.high, value)
         return value, memory
 
     def describe(self) -> str:
@@ -75,18 +65,18 @@ class Angle:
         """The last value, and whether there was one."""
         return 2 * self.unwraps
 
-    def read(self, do: Arithmetic, value: Any, is_known: Any, memory: Memory, lead: Any) -> Result:
+    def read(self, value: Any, is_known: Any, memory: Memory, lead: Any) -> Result:
         near = self.centre if lead is None else lead
         if self.unwraps:
-            near = do.if_less(memory[1], 0.5, near, memory[0])
-        value = value - self.period * do.floor((value - near) * (1 / self.period) + 0.5)
+            near = if_less(memory[1], 0.5, near, memory[0])
+        value = value - self.period * floor((value - near) * (1 / self.period) + 0.5)
         if self.unwraps:
             pairs = zip(memory, (value, 1.0), strict=True)
-            memory = [do.if_less(is_known, 0.5, old, new) for old, new in pairs]
+            memory = [if_less(is_known, 0.5, old, new) for old, new in pairs]
         return value, memory
 
-    def write(self, do: Arithmetic, value: Any, memory: Memory) -> Result:
-        turns = do.floor((value - self.origin) * (1 / self.period))
+    def write(self, value: Any, memory: Memory) -> Result:
+        turns = floor((value - self.origin) * (1 / self.period))
         return value - self.period * turns, [value, 1.0][: self.n_memory]
 
     def describe(self) -> str:
@@ -112,32 +102,32 @@ class Counter:
     # The last total, the samples since then, and the samples since it started again.
     n_memory = 3
 
-    def read(self, do: Arithmetic, value: Any, is_known: Any, memory: Memory, lead: Any) -> Result:
+    def read(self, value: Any, is_known: Any, memory: Memory, lead: Any) -> Result:
         total, gap, age = memory
-        increase = (value - total) / do.if_less(gap, 0.5, 1.0, gap)
+        increase = (value - total) / if_less(gap, 0.5, 1.0, gap)
         # A counter that falls below half of its total has started again.
-        half = do.if_less(0.0, total, total * 0.5, value)
-        increase = do.if_less(gap, 0.5, self.usual, do.if_less(value, half, value, increase))
-        age = self._aged(do, age)
-        measured = [value, 1.0, do.if_less(value, half, 1.0, age)]
-        missed = [total, do.if_less(gap, 0.5, 0.0, gap + 1.0), age]
+        half = if_less(0.0, total, total * 0.5, value)
+        increase = if_less(gap, 0.5, self.usual, if_less(value, half, value, increase))
+        age = self._aged(age)
+        measured = [value, 1.0, if_less(value, half, 1.0, age)]
+        missed = [total, if_less(gap, 0.5, 0.0, gap + 1.0), age]
         pairs = zip(missed, measured, strict=True)
-        memory = [do.if_less(is_known, 0.5, old, new) for old, new in pairs]
+        memory = [if_less(is_known, 0.5, old, new) for old, new in pairs]
         return increase, memory
 
-    def write(self, do: Arithmetic, value: Any, memory: Memory) -> Result:
+    def write(self, value: Any, memory: Memory) -> Result:
         total, gap, age = memory
-        total = total + do.if_less(gap, 1.5, 0.0, (gap - 1.0) * self.usual)
+        total = total + if_less(gap, 1.5, 0.0, (gap - 1.0) * self.usual)
         if self.interval:
-            total = do.if_less(age, self.interval - 0.5, total, 0.0)
-        return total + value, [total + value, 1.0, self._aged(do, age)]
+            total = if_less(age, self.interval - 0.5, total, 0.0)
+        return total + value, [total + value, 1.0, self._aged(age)]
 
     def describe(self) -> str:
         restart = f" that starts again every {self.interval} samples" * bool(self.interval)
         return f"is a counter{restart}, and the model works on its increase in each sample"
 
-    def _aged(self, do: Arithmetic, age: Any) -> Any:
-        return do.if_less(age, self.interval - 0.5, age + 1.0, 1.0) if self.interval else age
+    def _aged(self, age: Any) -> Any:
+        return if_less(age, self.interval - 0.5, age + 1.0, 1.0) if self.interval else age
 
 
 Convention = Limits | Angle | Counter
@@ -170,17 +160,14 @@ class Conventions:
             start += convention.n_memory
         return found[len(self.inputs) :] if outputs else found[: len(self.inputs)]
 
-    def read_inputs(self, do: Arithmetic, logged: Sequence[Any], memory: Memory) -> list[Any]:
+    def read_inputs(self, logged: Sequence[Any], memory: Memory) -> list[Any]:
         values = list(logged)
         for index, convention, part in self.placed(outputs=False):
-            values[index], memory[part] = convention.read(
-                do, values[index], 1.0, memory[part], None
-            )
+            values[index], memory[part] = convention.read(values[index], 1.0, memory[part], None)
         return values
 
     def read_outputs(
         self,
-        do: Arithmetic,
         logged: Sequence[Any],
         is_known: Sequence[Any],
         inputs: Sequence[Any],
@@ -192,13 +179,13 @@ class Conventions:
             follows = getattr(convention, "follows", None)
             lead = None if follows is None else inputs[follows]
             given = values[index], is_known[index], memory[part], lead
-            values[index], memory[part] = convention.read(do, *given)
+            values[index], memory[part] = convention.read(*given)
         return values
 
-    def write_outputs(self, do: Arithmetic, own: Sequence[Any], memory: Memory) -> list[Any]:
+    def write_outputs(self, own: Sequence[Any], memory: Memory) -> list[Any]:
         values = list(own)
         for index, convention, part in self.placed(outputs=True):
-            values[index], memory[part] = convention.write(do, values[index], memory[part])
+            values[index], memory[part] = convention.write(values[index], memory[part])
         return values
 
     @property
@@ -211,7 +198,7 @@ class Conventions:
         outputs = np.array(outputs, float)
         for index, convention in self.outputs:
             if isinstance(convention, Limits):
-                outputs[:, index] = convention.write(ON_ARRAYS, outputs[:, index], [])[0]
+                outputs[:, index] = convention.write(outputs[:, index], [])[0]
         return outputs
 
     def errors(self, simulated: Any, measured: Any) -> Any:

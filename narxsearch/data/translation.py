@@ -4,13 +4,7 @@ import math
 
 import numpy as np
 
-from narxsearch.data.conventions import (
-    ON_ARRAYS,
-    ON_NUMBERS,
-    Convention,
-    Conventions,
-    Memory,
-)
+from narxsearch.data.conventions import Convention, Conventions, Memory
 from narxsearch.data.record import Array, Recording
 
 
@@ -51,11 +45,11 @@ class Translator:
         logged = own.copy() if self.conventions.outputs else own
         for index, convention, part in self.conventions.placed(outputs=True):
             if not convention.n_memory:
-                logged[:, index] = convention.write(ON_ARRAYS, own[:, index], [])[0]
+                logged[:, index] = convention.write(own[:, index], [])[0]
                 continue
             memory = self.memory[part]
             for row, value in enumerate(own[:, index].tolist()):
-                logged[row, index], memory = convention.write(ON_NUMBERS, value, memory)
+                logged[row, index], memory = convention.write(value, memory)
             self.memory[part] = memory
         return logged
 
@@ -65,15 +59,13 @@ class Translator:
         """The network's values, and the memory after each."""
         memories = np.zeros((len(column), convention.n_memory))
         if not convention.n_memory:
-            return convention.read(ON_ARRAYS, column, 1.0, [], None)[0], memories
+            return convention.read(column, 1.0, [], None)[0], memories
         values = column.copy()
         leads = [None] * len(column) if lead is None else lead.tolist()
         memory = self.memory[part]
         for row, (value, near) in enumerate(zip(column.tolist(), leads, strict=True)):
             is_known = not math.isnan(value)
-            value, memory = convention.read(
-                ON_NUMBERS, value if is_known else 0.0, is_known, memory, near
-            )
+            value, memory = convention.read(value if is_known else 0.0, is_known, memory, near)
             values[row], memories[row] = value if is_known else np.nan, memory
         self.memory[part] = memory
         return values, memories

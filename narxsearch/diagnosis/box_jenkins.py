@@ -8,11 +8,13 @@ is consistent under any feedback (Ljung, System Identification, chapter 13). All
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.series import Series, Timeline
+from narxsearch.numerics.levenberg_marquardt import LeastSquaresProblem, NormalEquations, minimise
 from narxsearch.thresholds import EXACT
 
 # The ends of a noise parameter, of log(1 - the poles' product), and of log F(1).
@@ -141,26 +143,8 @@ class BoxJenkins:
     def descended(self, steps: int, tolerance: float = 0.05) -> "BoxJenkins":
         """After Levenberg–Marquardt steps on `shape`, until one gains less than `tolerance`."""
         model = self
-        damping = 1.0
-        count = len(self.shape)
-        limits = np.vstack([[[-_NOISE_LIMIT, _NOISE_LIMIT]] * 4, *[_LAG_LIMITS] * (count // 2 - 2)])
-        for _ in range(steps if self.cost < np.inf else 0):
-            jacobian, curvature = model.local_model
-            gradient = jacobian.T @ model.innovations / model.variance
-            gradient[:count] -= model.shape / _SHAPE_PRIOR**2
-            gradient[count:] = 0
-            gradient[4:count] *= model._free_lags.ravel()
-            for _ in range(8):
-                dampings = np.pad(np.full(count, damping), (0, len(gradient) - count))
-                step = _solved(curvature + np.diag(dampings), gradient)[:count]
-                step /= max(np.abs(step).max() / 2, 1)
-                moved = replace(model, shape=np.clip(model.shape + step, *limits.T))
-                if moved.cost < model.cost:
-                    break
-                damping *= 8
-            else:
-                break
-            model, gain, damping = moved, model.cost - moved.cost, damping / 5
+        for moved, _ in islice(minimise(_ShapeProblem(), self, 1.0, bend=False), steps):
+            model, gain = moved, model.cost - moved.cost
             if gain < tolerance:
                 break
         return model
@@ -213,7 +197,7 @@ class BoxJenkins:
         return is_free
 
     @cached_property
-    def _free_lags(self) -> np.ndarray:
+    def free_lags(self) -> np.ndarray:
         """Of each input's two parameters in `shape`."""
         is_free = np.ones((self.series.n_inputs, 2), bool)
         is_free[list(self.form.one_lag), 0] = is_free[list(dict(self.pinned))] = False
@@ -257,7 +241,7 @@ class BoxJenkins:
             drive = np.c_[now, now - series.rows.held(now, 1), series.rows.pulses] @ factors
             response = series.rows.over(self.denominators[index], drive)
             slopes = self.by_lags(series.rows, index, response)
-            by_lags.append(np.where(self._free_lags[index], slopes, 0.0))
+            by_lags.append(np.where(self.free_lags[index], slopes, 0.0))
         by_noise = []
         for (a, b), values in zip(
             np.tanh(self.shape[:4]).reshape(2, 2),
@@ -274,12 +258,34 @@ class BoxJenkins:
         return jacobian, jacobian.T @ jacobian / self.variance + np.diag(priors + 1e-100)
 
 
+class _ShapeProblem(LeastSquaresProblem):
+    """A model's cost as a function of its `shape`. The linear parameters follow without damping."""
+
+    rise = 8.0
+    attempts = 8
+    falls = (5.0, 5.0)
+
+    def moved(self, point: BoxJenkins, step: Array, *kept: BoxJenkins) -> BoxJenkins:
+        step = step[: len(point.shape)]
+        limits = np.array(
+            [(-_NOISE_LIMIT, _NOISE_LIMIT)] * 4 + [*_LAG_LIMITS] * len(point.form.delays)
+        )
+        shape = point.shape + step / max(np.abs(step).max() / 2, 1)
+        return replace(point, shape=np.clip(shape, *limits.T))
+
+    def linearised(self, point: BoxJenkins) -> NormalEquations:
+        jacobian, curvature = point.local_model
+        count = len(point.shape)
+        gradient = np.zeros(len(curvature))
+        gradient[:count] = point.shape / _SHAPE_PRIOR**2
+        gradient[:count] -= point.innovations @ jacobian[:, :count] / point.variance
+        gradient[4:count] *= point.free_lags.ravel()
+        is_shape = np.arange(len(gradient)) < count
+        return NormalEquations(
+            jacobian.T, gradient, curvature, 1e-13 * curvature.diagonal(), is_shape.astype(float)
+        )
+
+
 def lag_shape(time_constant: float) -> list[float]:
     """The two parameters of F for a single lag."""
     return [0.0, float(np.log(-np.expm1(-1 / time_constant)))]
-
-
-def _solved(matrix: Array, vector: Array) -> Array:
-    scale = np.sqrt(matrix.diagonal())
-    balanced = matrix / np.outer(scale, scale) + 1e-13 * np.eye(len(scale))
-    return np.linalg.solve(balanced, vector / scale) / scale

@@ -2,23 +2,27 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 
-import numpy as np
-
-from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice
-from narxsearch.export.expressions import c_language
+from narxsearch.export.graphs import (
+    forecast_graph,
+    reading_graph,
+    start_graph,
+    step_graph,
+    update_graph,
+)
+from narxsearch.export.source_code import C, c_function
 from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
-from narxsearch.model.observer.short_start import SETTLING_ROWS
-from narxsearch.model.regressors import Regressor
-from narxsearch.model.state_space import past_values
+from narxsearch.model.observer.start import SETTLING_ROWS
 
 _LARGEST_FLOAT = 3e38
 _SMALLEST_FLOAT = 1.2e-38
-_SIGNATURE = b"/* A NARX echo state network, exported by narxsearch."
+# The first line of a header from any release.
+_SIGNATURE = re.compile(rb"/\* A [\w ]+, exported by narxsearch\.")
 
 
 def to_c(
@@ -47,7 +51,7 @@ def to_c(
     files = c_files(model, Path(path), precision, name)
     source, header = files
     target = header.resolve()
-    if target.is_file() and not (force or target.read_bytes().startswith(_SIGNATURE)):
+    if target.is_file() and not (force or _SIGNATURE.match(target.read_bytes())):
         raise NarxError(f"{header} exists, and narxsearch did not write it; force=True replaces it")
     for file in (header, source):
         write_atomically(file, files[file], force=force)
@@ -61,53 +65,36 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
         raise NarxError(f"name the C file like model.c, in letters and digits, not {source.name!r}")
     prefix = identifier(source, name)
     header = source.with_suffix(".h")
-    network = model.network
-    scaling = model.scaling
-    scales = scaling.scales
-    if precision == "float" and scales.min() < _SMALLEST_FLOAT:
+    if precision == "float" and model.scaling.scales.min() < _SMALLEST_FLOAT:
         raise NarxError("the model's units are too small for float; export it as double")
-
-    def floats(values: Array) -> str:
-        if np.abs(values).max() > _LARGEST_FLOAT:
-            raise NarxError("the model's numbers are too large for float; export it as double")
-        return ", ".join(f"{value * (abs(value) > _SMALLEST_FLOAT):.9e}f" for value in values)
-
-    environment = templates()
-    environment.filters.update({"literals": floats} if precision == "float" else {})
-    past = past_values(network.lags)
-    start_gains = model.short_start.gains
-    slots = {regressor: index for index, regressor in enumerate(past)}
-    code = (
-        c_language("f", lambda x: floats(np.array([x]))) if precision == "float" else c_language()
-    )
-
-    def lagged(place: int) -> str:
-        back, signal = divmod(place, len(scales))
-        return f"state->past[{slots[Regressor(signal, -back)]}]" if back else f"now[{signal}]"
-
-    regressors = [lagged(signal - delay * len(scales)) for signal, delay in network.regressors]
-    regressors += [code.term(product, lagged) for product in network.terms.products]
-    values = [f"values[{column}]" for column in range(network.n_features - 1)]
-    values += ["", *(f"y[{output}]" for output in range(network.n_outputs))]
+    language = C._replace(call="{}f({})", number=_float_literal) if precision == "float" else C
+    function = partial(c_function, language=language)
     context = {
-        "regressors": zip(regressors, network.regressor_names(model.signals), strict=True),
-        "sums": [code.sum(row, values) for row in network.weights],
-        "observed_terms": [code.term(term, "v[{}]".format) for term in model.filter.terms],
         "model": model,
-        "network": network,
-        "offsets": scaling.offsets,
-        "scales": scales,
-        "past": past,
-        "filter": model.filter,
-        # C has no empty arrays.
-        "start_gains": start_gains if start_gains.size else np.zeros((1, 1, network.n_outputs)),
+        "system": model.system,
+        "functions": [
+            function(step_graph(model), "step", "x_next", "y"),
+            function(reading_graph(model), "scale_signals", "next_memory", "signals"),
+            function(start_graph(model), "correct", "x_next"),
+            function(update_graph(model), "update", "x_next"),
+            function(forecast_graph(model), "forecast", "x_next", "y"),
+        ],
+        "start_gains": model.start.gains,
         "settling_rows": SETTLING_ROWS,
-        "slots": slots,
         "name": prefix,
         "NAME": prefix.upper(),
         "header": header.name,
         "real": precision,
     }
-    context |= code.conventions(model, "{}[{}]".format) | {"unused": ()}
+    environment = templates()
+    environment.filters["literals"] = lambda values: ", ".join(
+        map(language.number, values.tolist())
+    )
     files = {source: "model.c.jinja", header: "model.h.jinja"}
     return {file: environment.get_template(t).render(context) for file, t in files.items()}
+
+
+def _float_literal(value: float) -> str:
+    if abs(value) > _LARGEST_FLOAT:
+        raise NarxError("the model's numbers are too large for float; export it as double")
+    return f"{value * (abs(value) > _SMALLEST_FLOAT):.9e}f"

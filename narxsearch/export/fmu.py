@@ -10,13 +10,14 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from narxsearch.errors import NarxError
-from narxsearch.export.expressions import c_language
 from narxsearch.export.fmu_binary import build_binary
+from narxsearch.export.graphs import step_graph
 from narxsearch.export.sample_time import with_sample_time
+from narxsearch.export.source_code import c_function
 from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
-from narxsearch.model.model_file import model_digest
+from narxsearch.numerics.graph import Graph
 from narxsearch.version import __version__
 
 # What XML, or a variable's name in FMI, cannot hold.
@@ -55,7 +56,6 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
     if file.suffix != ".fmu":
         raise NarxError(f"name the FMU like model.fmu, not {file.name!r}")
     name = identifier(file, name)
-    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, model_digest(model))}}}"
     step = model.sampling.seconds if model.sampling else None
     if step is None:
         step = model.sample_time or 1.0
@@ -64,12 +64,13 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
             "If that is wrong, give the step, as in --sample-time 10ms or sample_time='10ms'.",
             stacklevel=3,
         )
-    context = {"model": model, "space": model.state_space(), "name": name, "guid": guid}
-    context |= c_language().step(model.state_space(), "v[{}]".format)
-    context |= c_language().conventions(model, "{}[{}]".format) | {"unused": ["read_outputs"]}
-    source = templates().get_template("fmu.c.jinja").render(context, step=step)
+    graph = step_graph(model)
+    advance = c_function(graph, "advance", "x_next", "y")
+    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, f'{model.signals} {step} {advance}')}}}"
+    context = {"model": model, "name": name, "guid": guid, "step": float(step), "advance": advance}
+    source = templates().get_template("fmu.c.jinja").render(context, n_states=len(graph.results[0]))
     files = {
-        "modelDescription.xml": _description(model, name, guid, step),
+        "modelDescription.xml": _description(model, graph, name, guid, step),
         f"sources/{name}.c": source.encode(),
     }
     archive = io.BytesIO()
@@ -79,16 +80,16 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
     return archive.getvalue()
 
 
-def _description(model: Model, name: str, guid: str, step: float) -> bytes:
-    """Value references count the inputs, the outputs, and then the state's start values."""
-    space = model.state_space()
+def _description(model: Model, graph: Graph, name: str, guid: str, step: float) -> bytes:
+    """Returns the FMU's XML. Value references count the inputs, outputs and first states."""
+    n_inputs, n_outputs = model.system.n_inputs, model.system.n_outputs
     add = ElementTree.SubElement
     root = ElementTree.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
         modelName=name,
         guid=guid,
-        description="A NARX echo state network",
+        description="A dynamic model",
         generationTool=f"narxsearch {__version__}",
         variableNamingConvention="flat",
     )
@@ -106,11 +107,11 @@ def _description(model: Model, name: str, guid: str, step: float) -> bytes:
         for unit in dict.fromkeys(units.values()):
             add(definitions, "Unit", name=unit)
     add(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * step), stepSize=repr(step))
-    n_states = space.n_states + model.conventions.n_memory
-    starts = [*model.scaling.input_offset, *[None] * len(space.output), *[0.0] * n_states]
+    n_states = len(graph.results[0])
+    starts = [*model.scaling.input_offset, *[None] * n_outputs, *[0.0] * n_states]
     # The FMU samples its inputs itself. Some tools, as FMPy 0.3.22, never set a discrete one.
-    kinds = [("input", "continuous")] * space.n_inputs
-    kinds += [("output", "discrete")] * len(space.output)
+    kinds = [("input", "continuous")] * n_inputs
+    kinds += [("output", "discrete")] * n_outputs
     kinds += [("parameter", "fixed")] * n_states
     names = [
         *model.signals.inputs,
@@ -139,12 +140,9 @@ def _description(model: Model, name: str, guid: str, step: float) -> bytes:
     structure = add(root, "ModelStructure")
     outputs = add(structure, "Outputs")
     initial = add(structure, "InitialUnknowns")
-    for index, weights in enumerate(space.output, start=space.n_inputs + 1):
+    for index, read in enumerate(graph.dependencies("u")[1], start=n_inputs + 1):
         # Without this list, an importer sees an algebraic loop in every feedback connection.
-        read = set(weights.nonzero()[0])
-        for column, term in enumerate(space.terms, start=space.n_states + space.n_inputs + 1):
-            read |= {factor.place for factor in term.factors if weights[column]}
-        direct = " ".join(str(i + 1) for i in range(space.n_inputs) if space.n_states + i in read)
+        direct = " ".join(str(place + 1) for place in sorted(read))
         add(outputs, "Unknown", index=str(index), dependencies=direct)
         add(initial, "Unknown", index=str(index))
     ElementTree.indent(root)

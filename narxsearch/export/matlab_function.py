@@ -5,7 +5,8 @@ import re
 from pathlib import Path
 
 from narxsearch.errors import NarxError
-from narxsearch.export.expressions import MATLAB
+from narxsearch.export.graphs import step_graph
+from narxsearch.export.source_code import MATLAB
 from narxsearch.export.text import templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
@@ -13,7 +14,7 @@ from narxsearch.model.model import Model
 # The language's keywords, and what the function itself names.
 _TAKEN = """break case catch classdef continue else elseif end for function global if otherwise
 parfor persistent return spmd switch try while error isempty nargin numel size tanh zeros
-abs floor max sign sqrt pick k u v x y memory old own logged"""
+floor sqrt pick k u x y"""
 
 
 def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
@@ -34,14 +35,13 @@ def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
 
 
 def matlab_text(model: Model, file: Path) -> str:
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}\.m", file.name) or file.stem in _TAKEN.split():
+    if (
+        not re.fullmatch(r"(?!v\d+\.)[A-Za-z][A-Za-z0-9_]{0,62}\.m", file.name)
+        or file.stem in _TAKEN.split()
+    ):
         raise NarxError(
             f"MATLAB names a function after its file: name it like tank.m, not {file.name!r}"
         )
-    context = {"model": model, "space": model.state_space(), "name": file.stem}
-    context |= MATLAB.step(model.state_space(), lambda place: f"v({place + 1})")
-    rows = {"u": "u(k, {})", "y": "y(k, {})"}
-    context |= MATLAB.conventions(
-        model, lambda array, index: rows.get(array, f"{array}({{}})").format(index + 1)
-    )
+    lines, (x_next, y) = MATLAB.statements(step_graph(model))
+    context = {"model": model, "name": file.stem, "lines": lines, "x_next": x_next, "y": y}
     return templates().get_template("model.m.jinja").render(context)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
 
@@ -17,12 +16,8 @@ def templates() -> Environment:
         trim_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(literals=literals, comment=harmless, with_unit=with_unit)
+    environment.filters.update(comment=harmless, with_unit=with_unit)
     return environment
-
-
-def literals(values: Array) -> str:
-    return ", ".join(repr(float(value)) for value in values)
 
 
 def with_unit(signal: str, units: Mapping[str, str]) -> str:

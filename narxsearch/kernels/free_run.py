@@ -56,7 +56,7 @@ def run_spans(
                     )
                 for j in range(len(terms)):
                     column = load_few(columns, (bias - len(terms) + j) * width + lane)
-                    lags = fma(column, term_value(terms, j, fed, t * n_signals, 1), lags)
+                    lags = fma(column, term_value(terms, j, fed, t * n_signals), lags)
                 # Downwards, since the tanh units come first and are ready last.
                 for j in range(n_units - 1, 0, -2):
                     at = j * width + lane

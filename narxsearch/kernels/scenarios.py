@@ -84,7 +84,7 @@ def advance_scenarios(
                     back, output = divmod(int(terms[j, factor, 0]), n_outputs)
                     past = ring + (((slot + back) & wrap) * n_outputs + output) * lanes
                     function = terms[j, factor, 1]
-                    shift = terms[j, factor, 3]
+                    shift = terms[j, factor, 2]
                     value = load(scratch, at)
                     store(scratch, at, load(scratch, past) + shift)
                     for lane in range(lanes if function else 0):

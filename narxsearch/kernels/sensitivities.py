@@ -106,7 +106,7 @@ def _differentiate(
                 past = max(t - item(table, 2 * j + 1), 0)
                 features[k, n_units + j] = item(fed, past * fed.shape[1] + item(table, 2 * j))
             for j in range(len(terms)):
-                features[k, first_term + j] = term_value(terms, j, fed, t * n_signals, 1)
+                features[k, first_term + j] = term_value(terms, j, fed, t * n_signals)
             features[k, bias] = 1
             for output in range(n_outputs):
                 features[k, bias + 1 + output] = fed[t, output]

@@ -56,7 +56,7 @@ def run_rows(
                 lagged = item(signals, (t - table[j, 1]) * n_signals + table[j, 0])
                 from_lags = fma(load_few(columns, (n_units + j) * width + lane), lagged, from_lags)
             for j in range(len(terms)):
-                value = term_value(terms, j, signals, t * n_signals, 1)
+                value = term_value(terms, j, signals, t * n_signals)
                 from_lags = fma(
                     load_few(columns, (first_term + j) * width + lane), value, from_lags
                 )

@@ -22,17 +22,16 @@ def applied(function: float, x: float) -> float:
 
 
 @inlined
-def _argument(table: Array, term: int, factor: int, values: Array, base: int, stride: int) -> float:
-    at = max(base + int(table[term, factor, 0]) * stride, 0)
-    return table[term, factor, 2] * item(values, at) + table[term, factor, 3]
+def _argument(table: Array, term: int, factor: int, values: Array, base: int) -> float:
+    return item(values, max(base + int(table[term, factor, 0]), 0)) + table[term, factor, 2]
 
 
 @inlined
-def term_value(table: Array, term: int, values: Array, base: int, stride: int) -> float:
-    """A factor's place `p` is the flat index `base + p * stride` of `values`."""
+def term_value(table: Array, term: int, values: Array, base: int) -> float:
+    """Computes a term. A factor's place counts from the flat index `base` of `values`."""
     value = table[term, 0, 1]
     for factor in range(1, int(table[term, 0, 0]) + 1):
-        x = _argument(table, term, factor, values, base, stride)
+        x = _argument(table, term, factor, values, base)
         value *= applied(table[term, factor, 1], x)
     return value + table[term, 0, 2]
 
@@ -43,7 +42,7 @@ def term_slope(table: Array, term: int, by: int, values: Array, base: int) -> fl
     slope = table[term, 0, 1]
     for factor in range(1, int(table[term, 0, 0]) + 1):
         function = table[term, factor, 1]
-        x = _argument(table, term, factor, values, base, 1)
+        x = _argument(table, term, factor, values, base)
         if factor != by:
             slope *= applied(function, x)
         elif function == 2 or (function == 3 and x <= 0):

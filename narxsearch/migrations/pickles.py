@@ -32,6 +32,7 @@ _MOVED: dict[str, dict[str, type]] = {
     "narxsearch.model.gains": {"Gains": _Gains},
     "narxsearch.model.dynamics": {"Dynamics": _Cached, "_Experiment": _Cached},
     "narxsearch.model.filter": {"Filter": _Cached, "Sparse": _Cached},
+    "narxsearch.model.state_space": {"StateSpace": _Cached},
 }
 
 

@@ -1,4 +1,4 @@
-"""Step experiments on a network, from which its tables and views are made."""
+"""Step experiments on a system, from which its tables and views are made."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +9,7 @@ from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.errors import NarxError
 from narxsearch.model.domain import Domain
-from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator, with_history
-from narxsearch.model.state_space import StateSpace
+from narxsearch.model.system import System
 
 # As shares of an input's range: the levels, a small step, and one like those of a log.
 LEVELS = {"low": 0.15, "middle": 0.5, "high": 0.85}
@@ -52,22 +50,22 @@ class Experiments:
     """Each input is stepped at its low, middle and high level, with the others at their means."""
 
     def __init__(
-        self, network: Network, scaling: Scaling, signals: Signals, domain: Domain | None
+        self, system: System, scaling: Scaling, signals: Signals, domain: Domain | None
     ) -> None:
         if not signals.inputs:
             raise NarxError("this model has no input, so it has no response to one")
-        self.network = network
+        self.system = system
         self.scaling = scaling
         self.signals = signals
         # Without a known range, that of a uniform input.
         ends = np.outer([-1, 1], np.full(len(signals.names), 3**0.5))
         ends = ends if domain is None else np.array([domain.low, domain.high])
-        self.low, self.high = ends[:, network.n_outputs :]
+        self.low, self.high = ends[:, system.n_outputs :]
         self.is_switch = np.array([name not in signals.columns for name in signals.inputs])
         self._gaps = domain.gaps if domain else ()
         self._usual = np.where(self.is_switch, self.low, np.clip(0, self.low, self.high))
         length = _RUNS_IN_RECORD * domain.horizon if domain and domain.horizon else _USUAL_RUN
-        self.length = int(np.clip(length, _SHORTEST_RUN + 4 * network.memory, _LONGEST_RUN))
+        self.length = int(np.clip(length, _SHORTEST_RUN + 4 * system.memory, _LONGEST_RUN))
 
     @cached_property
     def at_levels(self) -> list[Experiment]:
@@ -84,7 +82,7 @@ class Experiments:
 
     def scaled_responses(self, times: np.ndarray) -> Array:
         """As (3 levels, times, inputs, outputs). One that has run away keeps its last value."""
-        found = np.zeros((len(LEVELS), len(times), len(self.low), self.network.n_outputs))
+        found = np.zeros((len(LEVELS), len(times), len(self.low), self.system.n_outputs))
         for each in (each for each in self.at_levels if len(each.response)):
             levels = list(LEVELS).index(each.point) if each.point in LEVELS else slice(None)
             found[levels, :, each.input] = each.response[np.minimum(times, len(each.response) - 1)]
@@ -114,7 +112,7 @@ class Experiments:
             )
             for point, u in points.items()
         ]
-        if self.is_switch[column] or not (self.network.n_nonlinear or self.network.terms):
+        if self.is_switch[column] or self.system.is_linear:
             return found
         large = [
             self._step(column, p, u, self._large(column, u[column])) for p, u in points.items()
@@ -135,7 +133,7 @@ class Experiments:
         half = _LARGE_STEP / 2 * (self.high - self.low)[column] or STEP
         start, stop = level - half, level + half
         for signal, below, above in self._gaps:
-            if signal == column + self.network.n_outputs:
+            if signal == column + self.system.n_outputs:
                 start = below if below < start < above else start
                 stop = above if below < stop < above else stop
         return start, stop
@@ -147,7 +145,7 @@ class Experiments:
         with np.errstate(all="ignore"):
             run, state = self._run(np.tile(before, (self.length, 1)))
             # A model that never comes to rest is stepped while it is still within its data.
-            lead = self.length if _is_at_rest(run).all() else self.network.memory
+            lead = self.length if _is_at_rest(run).all() else self.system.memory
             held = np.tile(before, (lead + self.length, 1))
             stepped = held.copy()
             stepped[lead:, column] = ends[1]
@@ -159,13 +157,11 @@ class Experiments:
 
     def _run(self, inputs: Array) -> tuple[Array, Array]:
         """Scaled outputs from rest, and the state after them."""
-        network = self.network
-        first = network.memory
-        signals = with_history(np.pad(inputs, ((0, 0), (network.n_outputs, 0))), first)
-        simulator = Simulator(network)
-        simulator.run(signals, first, first, len(signals))
-        state = StateSpace.state(network, simulator.units, signals)
-        return signals[first:, : network.n_outputs], state
+        first = self.system.first_state(
+            np.concatenate([np.zeros(self.system.n_outputs), inputs[0]])
+        )
+        state, outputs = self.system.run(first, inputs)
+        return outputs, state
 
 
 def _is_at_rest(run: Array) -> np.ndarray:

@@ -17,6 +17,7 @@ from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.logged import decode_conventions, encode_conventions
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.observer.gains import HORIZONS, Gains, innovation_width
 from narxsearch.model.reservoir import empty_network
 from narxsearch.model.stability import feedback_matrix
@@ -147,7 +148,7 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         model_class=model_class,
         signals=signals,
         scaling=scaling,
-        network=network,
+        system=NetworkSystem(network, n_inputs),
         washout=fields["washout"],
         sample_time=fields["sample_time"],
         time_unit=fields.get("time_unit"),

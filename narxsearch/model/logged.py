@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.data.conventions import ON_ARRAYS, Angle, Conventions, Counter, Limits
+from narxsearch.data.conventions import Angle, Conventions, Counter, Limits
 from narxsearch.data.gaps import filled, mean_of, rms_of
 from narxsearch.data.record import Array
 from narxsearch.data.translation import Translator
@@ -55,7 +55,7 @@ def logged_predictions(
     for ahead in range(1, steps + 1) if totals else ():
         increases = predict(ahead)[np.minimum(origins + ahead, rows)]
         for index, counter in conventions.counters.items():
-            total, totals[index] = counter.write(ON_ARRAYS, increases[:, index], totals[index])
+            total, totals[index] = counter.write(increases[:, index], totals[index])
             outputs[origins + ahead == rows, index] = total[origins + ahead == rows]
     outputs[0] = np.where(np.isnan(measured[0]), outputs[0], measured[0])
     return outputs

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from narxsearch.data.arrays import as_inputs, as_matrix, is_several
-from narxsearch.data.conventions import NO_CONVENTIONS, ON_NUMBERS, Angle, Conventions
+from narxsearch.data.arrays import as_inputs, as_matrix, as_vector, is_several
+from narxsearch.data.conventions import NO_CONVENTIONS, Angle, Conventions
 from narxsearch.data.gaps import bridged, neighbours
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
@@ -28,6 +28,7 @@ from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.logged import band_edges, logged_predictions, logged_run, with_growth
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.observer.filter import Filter
 from narxsearch.model.observer.gains import HORIZONS, Gains
 from narxsearch.model.observer.online import (
@@ -37,13 +38,11 @@ from narxsearch.model.observer.online import (
     prediction_bands,
     scaled_signals,
 )
-from narxsearch.model.observer.short_start import ShortStart
-from narxsearch.model.observer.starting import started
+from narxsearch.model.observer.start import Start
 from narxsearch.model.range_warnings import range_warnings
 from narxsearch.model.responses import Dynamics
 from narxsearch.model.simulation import Simulator, with_history
-from narxsearch.model.stability import saturated_radius
-from narxsearch.model.state_space import Linearisation, StateSpace, as_vector
+from narxsearch.model.system import Linearisation, System
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 from narxsearch.pickling import made_by, public
@@ -82,7 +81,7 @@ class Model:
     model_class: ModelClass
     signals: Signals
     scaling: Scaling
-    network: Network
+    system: System
     washout: int
     sample_time: float | None
     time_unit: str | None = None
@@ -133,7 +132,24 @@ class Model:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Only a pickle of version 1 has a state: the fields, and whatever had been cached."""
         own = {each.name: state[each.name] for each in fields(self) if each.name in state}
-        vars(self).update({"units": {}} | own)
+        system = NetworkSystem(state["network"], len(state["signals"].inputs))
+        vars(self).update({"units": {}, "system": system} | own)
+
+    @property
+    def network(self) -> Network:
+        """The weights of a model whose system is a network."""
+        if not isinstance(self.system, NetworkSystem):
+            raise NarxError("this needs a model that is a network")
+        return self.system.network
+
+    def with_network(self, network: Network) -> "Model":
+        """Returns this model with another network as its system."""
+        return replace(self, system=NetworkSystem(network, self.system.n_inputs))
+
+    @property
+    def remarks(self) -> list[str]:
+        """A sentence for each signal that is an angle or a counter, or has limits."""
+        return self.conventions.describe(self.signals.inputs, self.signals.outputs)
 
     @property
     def sampling(self) -> Step | None:
@@ -206,15 +222,17 @@ class Model:
         translator = Translator(self.conventions)
         inputs = translator.read_inputs(inputs)
         own, memories = translator.follow_outputs(measured, inputs)
-        first = self.network.memory
 
         def ahead(count: int) -> Array:
-            signals = self._signals(inputs, own, longest_gap=0)
-            if self.gains is None:
-                signals = Simulator(self.network).predict(signals, first, count, self.washout)
+            rows = self._rows(inputs, own)
+            if self.gains is None and isinstance(self.system, NetworkSystem):
+                first = self.system.memory
+                signals = with_history(rows, first)
+                signals[:first] *= not np.isnan(own).all()
+                rows = Simulator(self.network).predict(signals, first, count, self.washout)[first:]
             else:
-                signals[first:, : own.shape[1]] = self.filter.predict(signals[first:], count)
-            return self._outputs(signals, own[:1])
+                rows[:, : own.shape[1]] = self.filter.predict(rows, count)
+            return self._outputs(rows, own[:1])
 
         steps = min(steps, len(measured))
         if not self.conventions:
@@ -262,18 +280,15 @@ class Model:
     @cached_property
     def filter(self) -> Filter:
         """The observer's equations."""
-        gains = self.gains or Gains.forcing(self.network)
-        return Filter(self.network, gains, len(self.signals.inputs), self.washout)
+        return Filter(self.system, self.gains or Gains.forcing(self.system), self.washout)
 
     @cached_property
-    def short_start(self) -> ShortStart:
-        """How the state is estimated from fewer measured rows than the washout."""
+    def start(self) -> Start:
+        """The estimator of the state from a run's first measured rows."""
         # A normal error is within one standard deviation 68% of the time.
         error = self.error_bound / 2 if self.band is None else bands.half_width(self.band, 0.68)
         noise = np.clip(np.nan_to_num(error / self.scaling.output_scale), 1e-3, 1e3)
-        n_inputs = len(self.signals.inputs)
-        gain = self.filter.gains.start
-        return ShortStart.of(self.network, n_inputs, gain, noise, self.washout)
+        return Start(self.system, self.filter.gains.start, noise, self.washout)
 
     def simulate_band(self, u: Any, y_init: Any = None, coverage: float = 0.9) -> tuple[Any, Any]:
         """A band around the free run, from its errors on held-out data.
@@ -311,7 +326,7 @@ class Model:
         if self.domain is None:
             return np.broadcast_to(width, run.shape)
         rows = np.hstack([self.scaling.outputs(run), self.scaling.inputs(inputs)])
-        pole = saturated_radius(self.network)
+        pole = self.system.slowest_pole
         memory = max(self.washout, 1)
         widths = self.domain.widened(
             width / scale, coverage, self._with_angles_in_range(rows), pole, memory
@@ -369,10 +384,6 @@ class Model:
         )
         return replace(self, gains=replace(self.gains, bands=prediction_bands(widened(errors))))
 
-    def state_space(self) -> StateSpace:
-        """The same model as x⁺ = f(x, u), y = h(x, u), with the scaling folded in."""
-        return StateSpace.of(self.network, self.scaling)
-
     def initial_state(self, u_init: Any = None, y_init: Any = None) -> Array:
         """The state for `step`, after some measured samples or at rest.
 
@@ -388,18 +399,15 @@ class Model:
         """
         if (u_init is None) != (y_init is None):
             raise NarxError("give both u_init and y_init, or neither")
-        simulator = Simulator(self.network)
-        first = self.network.memory
-        signals = np.zeros((first, len(self.signals.names)))
+        if u_init is None:
+            return np.zeros(self.system.n_states + self.conventions.n_memory)
+        inputs, measured = self._tables(u_init, y_init, "y_init")
+        if len(measured) != len(inputs):
+            raise NarxError(f"u_init has {len(inputs)} rows, y_init {len(measured)}")
         translator = Translator(self.conventions)
-        if u_init is not None:
-            inputs, measured = self._tables(u_init, y_init, "y_init")
-            if len(measured) != len(inputs):
-                raise NarxError(f"u_init has {len(inputs)} rows, y_init {len(measured)}")
-            inputs = translator.read_inputs(inputs)
-            signals = self._signals(inputs, translator.read_outputs(measured, inputs))
-            simulator, _ = self._started(signals, len(measured))
-        return np.r_[StateSpace.state(self.network, simulator.units, signals), translator.memory]
+        inputs = translator.read_inputs(inputs)
+        measured = bridged(translator.read_outputs(measured, inputs), self.washout)
+        return np.r_[self.start.follow(self._rows(inputs, measured))[0], translator.memory]
 
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:
         """Advances one sample, exactly as `simulate` would.
@@ -414,19 +422,14 @@ class Model:
         Example:
             >>> state, level = model.step(model.initial_state(), [0.5])
         """
-        if "_stepper" not in vars(self):
-            vars(self)["_stepper"] = self.state_space()
-        space, conventions = vars(self)["_stepper"], self.conventions
-        if not conventions:
-            return space.step(state, self._one_input(u))
-        state = as_vector(state, space.n_states + conventions.n_memory, "state")
-        memory = state[space.n_states :].tolist()
-        logged = as_vector(self._one_input(u), space.n_inputs, "u").tolist()
-        state, own = space.step(
-            state[: space.n_states], conventions.read_inputs(ON_NUMBERS, logged, memory)
-        )
-        outputs = conventions.write_outputs(ON_NUMBERS, own.tolist(), memory)
-        return np.r_[state, memory], np.array(outputs)
+        n = self.system.n_states
+        state = as_vector(state, n + self.conventions.n_memory, "state")
+        translator = Translator(self.conventions, state[n:].tolist())
+        inputs = as_vector(self._one_input(u), self.system.n_inputs, "u")[None]
+        inputs = self.scaling.inputs(translator.read_inputs(inputs))
+        state, outputs = self.system.graph.run(state[:n], inputs)
+        outputs = translator.write_outputs(self.scaling.restore_outputs(outputs))
+        return np.concatenate([state, translator.memory]), outputs[0]
 
     def linearise(self, u: Any, state: Any = None) -> Linearisation:
         """The linear model of small deviations.
@@ -442,11 +445,17 @@ class Model:
         Example:
             >>> A, B, C, D = model.linearise([0.5])
         """
-        space = self.state_space()
+        n = self.system.n_states
+        inputs = self.scaling.inputs(point := self._point(u))
         if state is not None:
-            size = space.n_states + self.conventions.n_memory
-            state = as_vector(state, size, "state")[: space.n_states]
-        return space.linearise(self._point(u), state)
+            state = as_vector(state, n + self.conventions.n_memory, "state")[:n]
+        elif (state := self.system.equilibrium(inputs)) is None:
+            raise NarxError(
+                f"found no equilibrium for u = {point}; give the state to linearise about"
+            )
+        a, b, c, d = self.system.linearise(state, inputs)
+        per_input, per_output = 1 / self.scaling.input_scale, self.scaling.output_scale[:, None]
+        return Linearisation(a, b * per_input, per_output * c, per_output * d * per_input)
 
     def step_response(self, coverage: float = 0.9) -> View:
         """Each output's change for a unit of each input's, at its low, middle and high level.
@@ -534,8 +543,7 @@ class Model:
             >>> latex = model.equation(format="latex")
         """
         text = write_equation(self.network, self.scaling, self.signals, format)
-        remarks = self.conventions.describe(self.signals.inputs, self.signals.outputs)
-        return "\n".join([text, *remarks]) if format == "text" else text
+        return "\n".join([text, *self.remarks]) if format == "text" else text
 
     def coefficients(self) -> Any:
         """The terms of a model without units.
@@ -574,16 +582,12 @@ class Model:
     @cached_property
     def experiments(self) -> Experiments:
         """The step experiments behind `dynamics` and the views."""
-        return Experiments(self.network, self.scaling, self.signals, self.domain)
+        return Experiments(self.system, self.scaling, self.signals, self.domain)
 
     @cached_property
     def responses(self) -> Dynamics:
         """The tables and views of those experiments."""
         return Dynamics(self.experiments, self.sample_time, self.uncertainty)
-
-    def _started(self, signals: Array, count: int) -> tuple[Simulator, int]:
-        own = self.network, self.gains, lambda: self.short_start, self.washout
-        return started(*own, signals, count)
 
     def _point(self, u: Any) -> Array:
         """An operating point as the network's inputs. A counter is given by its increase."""
@@ -611,10 +615,12 @@ class Model:
         translator = Translator(self.conventions)
         inputs = translator.read_inputs(inputs)
         start = translator.read_outputs(measured, inputs)
-        signals = self._signals(inputs, start)
-        simulator, free_from = self._started(signals, len(start))
-        simulator.run(signals, free_from, free_from, len(signals))
-        run = own = self._outputs(signals, start)
+        rows = self._rows(inputs, bridged(start, self.washout))
+        first, later = np.vsplit(rows, [len(start)])
+        p = self.system.n_outputs
+        state, first[:, :p] = self.start.follow(first)
+        later[:, :p] = self.system.run(state, later[:, p:])[1]
+        run = own = self._outputs(rows, start)
         if self.conventions:
             run = logged_run(translator, own, measured, self.signals.outputs)
         return _shaped(run, u if y_init is None else y_init), inputs, own
@@ -622,7 +628,7 @@ class Model:
     def _with_angles_in_range(self, rows: Array) -> Array:
         """Scaled rows for a test of their range. A linear model can take any turn."""
         angles = [index for index, each in self.conventions.outputs if isinstance(each, Angle)]
-        if not angles or self.domain is None or self.network.n_nonlinear or self.network.terms:
+        if not angles or self.domain is None or not self.system.is_linear:
             return rows
         rows = rows.copy()
         rows[:, angles] = rows[:, angles].clip(self.domain.low[angles], self.domain.high[angles])
@@ -633,7 +639,7 @@ class Model:
         for data in (u, y):
             require_step_of_index(data, self.sampling)
         inputs = as_inputs(u, self.signals)
-        measured = np.zeros((0, self.network.n_outputs))
+        measured = np.zeros((0, self.system.n_outputs))
         if y is not None and np.size(y) > 0:
             measured = as_matrix(y, self.signals.outputs, role, gaps=True)
         if len(inputs) == 0:
@@ -642,22 +648,15 @@ class Model:
             raise NarxError(f"{role} has {len(measured)} rows, more than u's {len(inputs)}")
         return inputs, measured
 
-    def _signals(self, inputs: Array, measured: Array, longest_gap: int | None = None) -> Array:
-        """Scaled rows of outputs and inputs, after the history that the lags need."""
-        n_outputs = self.network.n_outputs
-        memory = self.network.memory
-        rows = np.hstack([np.zeros((len(inputs), n_outputs)), self.scaling.inputs(inputs)])
-        whole = bridged(measured, self.washout if longest_gap is None else longest_gap)
-        rows[: len(measured), :n_outputs] = self.scaling.outputs(whole)
-        signals = with_history(rows, memory)
-        if np.isnan(measured).all():
-            signals[:memory] = 0
-        return signals
+    def _rows(self, inputs: Array, measured: Array) -> Array:
+        """Returns scaled rows of [outputs, inputs]. Outputs beyond the measured rows are NaN."""
+        outputs = np.full((len(inputs), self.system.n_outputs), np.nan)
+        outputs[: len(measured)] = self.scaling.outputs(measured)
+        return np.hstack([outputs, self.scaling.inputs(inputs)])
 
-    def _outputs(self, signals: Array, measured: Array) -> Array:
-        """The outputs of a run in the data's units, with warnings if it cannot be trusted."""
-        run = signals[self.network.memory :]
-        scaled = run[:, : self.network.n_outputs]
+    def _outputs(self, run: Array, measured: Array) -> Array:
+        """Returns the outputs of scaled rows in the data's units, and warns of a doubtful run."""
+        scaled = run[:, : self.system.n_outputs]
         with np.errstate(over="ignore"):
             outputs = self.scaling.restore_outputs(scaled)
         np.copyto(outputs[: len(measured)], measured, where=~np.isnan(measured))
@@ -665,15 +664,9 @@ class Model:
         if len(lost):
             warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=4)
         if self.domain is not None:
-            names = self.signals.names
-            for message in range_warnings(
-                self._with_angles_in_range(run),
-                self.domain,
-                self.network,
-                self.scaling,
-                names,
-                has_diverged=len(lost) > 0,
-            ):
+            rows = self._with_angles_in_range(run)
+            own = self.domain, self.system, self.scaling, self.signals.names
+            for message in range_warnings(rows, *own, has_diverged=len(lost) > 0):
                 warnings.warn(message, stacklevel=4)
         return outputs
 

@@ -7,13 +7,13 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.domain import OUTPUT_MARGIN, RANGE_MARGIN, Domain
-from narxsearch.model.network import Network
+from narxsearch.model.system import System
 
 
 def range_warnings(
     run: Array,
     domain: Domain,
-    network: Network,
+    system: System,
     scaling: Scaling,
     names: Sequence[str],
     has_diverged: bool,
@@ -22,7 +22,7 @@ def range_warnings(
 
     The rows of `run` are scaled [outputs, inputs].
     """
-    first = network.n_outputs
+    first = system.n_outputs
     excess = domain.excess(run)
     outputs, inputs = np.hsplit(np.array([domain.low, domain.high]), [first])
     low, high = np.hstack([scaling.restore_outputs(outputs), scaling.restore_inputs(inputs)])
@@ -35,7 +35,6 @@ def range_warnings(
             if len(rows := np.flatnonzero(excess[:, i] > margin))
         ]
 
-    used = sorted({r.signal for r in network.lags if r.signal >= first})
-    messages = outside("input", used, RANGE_MARGIN)
+    messages = outside("input", (first + index for index in system.used_inputs), RANGE_MARGIN)
     # An output that strays for either of those reasons is no news.
     return messages if messages or has_diverged else outside("output", range(first), OUTPUT_MARGIN)

@@ -19,6 +19,12 @@ class Regressor(NamedTuple):
         return f"{signals.names[self.signal]}(k{shift})"
 
 
+def past_values(regressors: Sequence[Regressor]) -> list[Regressor]:
+    """Returns each signal's past values, as far back as one of the sorted `regressors` reaches."""
+    depths = dict(regressors)
+    return [Regressor(s, delay) for s, depth in depths.items() for delay in range(1, depth + 1)]
+
+
 def candidates(
     signals: Signals,
     output_lags: int,

@@ -8,7 +8,6 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.model.experiments import LEVELS, Experiment, Experiments
-from narxsearch.model.state_space import StateSpace
 from narxsearch.model.step_figures import StepFigures
 from narxsearch.model.uncertainty import Uncertainty, normal_quantile
 from narxsearch.model.views import View
@@ -105,13 +104,12 @@ class Dynamics:
         return View(curves, "time", ("response",), "time" if self._is_timed else "samples")
 
     def frequency_response(self) -> View:
-        space = StateSpace.of(self.experiments.network, self._scaling)
         curves = []
         cycles = np.geomspace(0.5 / self.experiments.length, 0.5, _FREQUENCIES)
         for experiment in self.experiments.at_levels:
-            u = self._scaling.restore_inputs(experiment.inputs)
-            a, b, c, d = space.linearise(u, experiment.state)
+            a, b, c, d = self.experiments.system.linearise(experiment.state, experiment.inputs)
             gains = _transfer(a, b[:, experiment.input], c, cycles) + d[:, experiment.input]
+            gains *= self._scaling.output_scale / self._scaling.input_scale[experiment.input]
             for output, gain in enumerate(gains.T):
                 phase = np.degrees(np.unwrap(np.angle(gain)))
                 phase -= 360 * (phase[0] > 135)

@@ -6,8 +6,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
-from narxsearch.model.regressors import Regressor
-from narxsearch.model.state_space import past_values
+from narxsearch.model.regressors import Regressor, past_values
 
 
 def loop_matrix(network: Network) -> Array:
@@ -25,6 +24,15 @@ def loop_matrix(network: Network) -> Array:
         loop[row, columns] = readout[output]
     loop[shifts, shifts - 1] = 1
     return loop
+
+
+def output_matrix(network: Network) -> Array:
+    """Returns C in y = C x + inputs, for the x of `loop_matrix`."""
+    network = network.with_terms_linearised()
+    columns, *_, size = _places(network.regressors[: network.n_output_lags], network.n_units)
+    matrix = np.zeros((network.n_outputs, size))
+    matrix[:, columns] = network.readout[:, : len(columns)]
+    return matrix
 
 
 def loop_columns(network: Network) -> np.ndarray:

@@ -6,6 +6,7 @@ from narxsearch.data.record import Array, Dataset, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.reservoir import ReservoirSettings, build_network
 
 TRUE_CLASS = ModelClass(
@@ -27,11 +28,12 @@ _LONGEST_HOLD = 10
 def true_model() -> Model:
     signals = Signals.unnamed(1, 1)
     bound = np.array([NOISE_BOUND])
+    network = build_network(TRUE_CLASS, signals, FAMILY).with_readout(np.array([*_READOUT, 0]))
     return Model(
         model_class=TRUE_CLASS,
         signals=signals,
         scaling=Scaling.identity(1, 1),
-        network=build_network(TRUE_CLASS, signals, FAMILY).with_readout(np.array([*_READOUT, 0])),
+        system=NetworkSystem(network, 1),
         washout=0,
         sample_time=None,
         noise_bound=bound,

@@ -6,16 +6,18 @@ data's mean, which no offset can change. As a feature, a term is scaled like the
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.regressors import Regressor
+from narxsearch.symbols import root, sign
 
 
 class Function(NamedTuple):
@@ -38,10 +40,13 @@ FUNCTIONS = (
 CENTRED = 5
 
 
-def applied(function: int, x: Array) -> Array:
-    """One of `FUNCTIONS`. The root of a negative value is 0, as an empty tank has no outflow."""
-    x = np.abs(x) if function in (1, 4) else x
-    return np.sign(x) if function == 2 else np.sqrt(np.maximum(x, 0)) if function > 2 else x
+def applied(function: int, x: Any) -> Any:
+    """Applies one of `FUNCTIONS` to a number or a symbol.
+
+    The root of a negative value is 0, as an empty tank has no outflow.
+    """
+    x = x * sign(x) if function in (1, 4) else x
+    return sign(x) if function == 2 else root(x) if function > 2 else x
 
 
 class Factor(NamedTuple):
@@ -75,11 +80,10 @@ class Term(tuple[Factor, ...]):
 
 
 class Reading(NamedTuple):
-    """A factor as it is computed: function(slope × v[place] + shift), for some vector v."""
+    """A factor as it is computed: function(value + shift), for the value at `place` in the rows."""
 
     place: int
     function: int
-    slope: float
     shift: float
 
 
@@ -90,29 +94,19 @@ class Product(NamedTuple):
     gain: float
     level: float
 
-    def at(self, v: Array) -> Array:
-        """Its value, for vectors along the last axis of `v`."""
-        values = (applied(f, slope * v[..., at] + shift) for at, f, slope, shift in self.factors)
-        return math.prod(values, start=self.gain) + self.level  # type: ignore[return-value]
-
-    def gradient(self, v: Array) -> Array:
-        """Its derivatives by the vector `v`. At a kink or a jump, that factor's is 0."""
-        gradient = np.zeros(len(v))
-        for index, (place, function, slope, shift) in enumerate(self.factors):
-            others = Product(self.factors[:index] + self.factors[index + 1 :], self.gain, 0.0)
-            x = slope * v[place] + shift
-            # Euler's rule for a homogeneous function.
-            own = FUNCTIONS[function].degree * applied(function, x) / x if x else function == 0
-            gradient[place] += slope * own * others.at(v)
-        return gradient
+    def of(self, values: Sequence[Any]) -> Any:
+        """Returns the feature, given the scaled signal of each factor as a number or a symbol."""
+        pairs = zip(self.factors, values, strict=True)
+        return (
+            math.prod(applied(f.function, x + f.shift) for f, x in pairs) * self.gain + self.level
+        )
 
 
 def as_table(products: list[Product]) -> Array:
-    """For the kernels, (terms, 1 + factors, 4): [factors, gain, level], and then each `Reading`."""
-    table = np.zeros((len(products), 1 + max((len(p.factors) for p in products), default=0), 4))
+    """Returns the kernels' table: for each term, [factors, gain, level] and then its readings."""
+    table = np.zeros((len(products), 1 + max((len(p.factors) for p in products), default=0), 3))
     for rows, (factors, gain, level) in zip(table, products, strict=True):
-        rows[0, :3] = len(factors), gain, level
-        rows[1 : 1 + len(factors)] = factors
+        rows[: 1 + len(factors)] = (len(factors), gain, level), *factors
     return table
 
 
@@ -155,8 +149,8 @@ class Terms:
     def reading(self, factor: Factor) -> Reading:
         """How a factor is computed from its scaled signal."""
         if factor.function == CENTRED:
-            return Reading(factor.lag.signal, 0, 1.0, 0.0)
-        return Reading(factor.lag.signal, factor.function, 1.0, self.shifts[factor.lag.signal])
+            return Reading(factor.lag.signal, 0, 0.0)
+        return Reading(factor.lag.signal, factor.function, self.shifts[factor.lag.signal])
 
     def _product(self, term: Term) -> Product:
         """It is 0 at the signals' means. Far from their zeros, it varies by about 1 as they do."""
@@ -170,5 +164,5 @@ class Terms:
         degrees = [FUNCTIONS[factor.function].degree for factor in factors]
         varying = [size for size, degree in zip(sizes, degrees, strict=True) if degree]
         gain = min(varying, default=1) / math.prod(map(math.pow, sizes, degrees))
-        at_means = math.prod(float(applied(f.function, np.array(f.shift))) for f in factors)
+        at_means = math.prod(applied(f.function, f.shift) for f in factors)
         return Product(factors, gain, -gain * at_means)

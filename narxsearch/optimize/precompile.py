@@ -6,9 +6,8 @@ Numba's cache on disk hands the results to the other processes.
 import numpy as np
 
 from narxsearch.model.network import Network
-from narxsearch.model.observer.filter import Filter
-from narxsearch.model.observer.gains import Gains
 from narxsearch.model.regressors import Regressor
+from narxsearch.numerics.graph import Graph
 from narxsearch.optimize.sensitivities import Sensitivities
 from narxsearch.problem.disturbance import WHITE
 from narxsearch.problem.training_data import TrainingData
@@ -25,10 +24,8 @@ def precompile_refinement(data: TrainingData) -> None:
 
 
 def precompile_observer(data: TrainingData) -> None:
-    """Compiles the observer's kernel."""
-    network = _smallest_network(data)
-    observer = Filter(network, Gains.forcing(network), len(data.dataset.signals.inputs), 0)
-    observer.follow(observer.at_rest(), data.search.train.signals, np.zeros(1, int), 1)
+    """Compiles the kernel of expression graphs, on which the observer runs."""
+    Graph(lambda x: (x, x), x=1).run(np.zeros(1), np.zeros((1, 0)))
 
 
 def _smallest_network(data: TrainingData) -> Network:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
 from narxsearch.model.terms import Terms
-from narxsearch.optimize.levenberg_marquardt import Loss
+from narxsearch.optimize.loss import Loss
 from narxsearch.optimize.sensitivities import Sensitivities
 from narxsearch.problem.batch import Batch
 

@@ -172,7 +172,8 @@ class _Narx:
         for t in range(lags.memory + len(y_init), len(rows)):
             # The present row first, and then the past, which negative places count from the end.
             window = np.concatenate([rows[t], rows[t - lags.memory : t].ravel()])
-            features = [*window[self._places], *(term.at(window) for term in lags.terms.products)]
+            terms = (t.of([window[f.place] for f in t.factors]) for t in lags.terms.products)
+            features = [*window[self._places], *terms]
             rows[t, : lags.n_outputs] = np.ravel(self._predict(np.array([features])))
             if not np.abs(rows[t, : lags.n_outputs]).max() < DIVERGENCE**2:
                 rows[t:, : lags.n_outputs] = np.inf

@@ -17,6 +17,7 @@ from narxsearch.model.domain import Domain
 from narxsearch.model.model import DIVERGENCE, Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.reservoir import build_network
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.criterion import FREE_RUN, Criterion
@@ -172,7 +173,7 @@ class Problem:
             model_class=model_class,
             signals=self.signals,
             scaling=self.scaling,
-            network=network,
+            system=NetworkSystem(network, len(self.signals.inputs)),
             washout=self.settings.washout,
             sample_time=self.step.size if self.step else None,
             time_unit=self.step.unit if self.step else None,

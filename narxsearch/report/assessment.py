@@ -256,7 +256,7 @@ class Assessment:
         washout = batch.washout
         if not self.result.is_network:
             return free_run(model, batch)
-        if model.gains is None or (model.gains.forces_start(model.network) and not horizon):
+        if model.gains is None or (model.start.follows_measurements and not horizon):
             return self.problem.shown_run(model.network, batch)
         with warnings.catch_warnings(action="ignore"):
             runs = [

@@ -62,7 +62,7 @@ def _values(terms: Terms, signals: Array, rows: np.ndarray) -> Array:
     factors = {factor for term in terms.terms for factor in term}
     own = {}
     for factor in factors:
-        signal, function, _, shift = terms.reading(factor)
+        signal, function, shift = terms.reading(factor)
         own[factor] = applied(function, signals[rows - factor.lag.delay, signal] + shift)
     values = np.array([math.prod(own[factor] for factor in term) for term in terms.terms])
     return values - values.mean(axis=1, keepdims=True)

@@ -9,7 +9,7 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
-from narxsearch.optimize.levenberg_marquardt import Loss, descend
+from narxsearch.optimize.loss import Loss, descend
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import PEEKING_METHOD

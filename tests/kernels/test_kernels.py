@@ -18,7 +18,7 @@ from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
 from narxsearch.model.terms import Factor, Term, Terms
 from narxsearch.optimize import sensitivities
-from narxsearch.optimize.levenberg_marquardt import Loss
+from narxsearch.optimize.loss import Loss
 from narxsearch.optimize.sensitivities import Sensitivities
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.disturbance import WHITE, Disturbance

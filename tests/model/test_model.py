@@ -68,7 +68,7 @@ def test_a_known_equation_is_printed_in_the_users_names_and_units():
 
 
 def test_a_diverged_run_is_warned_of_and_is_not_zeros(model):
-    unstable = replace(model, network=model.network.with_readout(50 * model.network.readout))
+    unstable = model.with_network(model.network.with_readout(50 * model.network.readout))
     with pytest.warns(RuntimeWarning, match="diverged"):
         run = unstable.simulate(U, Y[:20])
     assert not (np.abs(run[-1]) < 1e6).any()

@@ -38,7 +38,7 @@ def with_test(result, u, y):
 
 
 def with_network(result, network):
-    return replace(result, model=replace(result.model, network=network, gains=None))
+    return replace(result, model=replace(result.model.with_network(network), gains=None))
 
 
 def test_a_good_fit_has_no_warning(result):

@@ -37,7 +37,7 @@ def test_a_certificate_holds_at_every_slope_and_the_peak_is_not_missed(model, se
     if (metric := certificates._circle_metric(network)) is not None:
         assert contracts(network, metric)
     else:
-        assert not certify(replace(model, network=network))
+        assert not certify(model.with_network(network))
     loop = HalvedLoop.of(network, np.zeros(3))
     peak = loop.gains(np.linspace(0, np.pi, 1000)).max()
     assert loop.peak(0.999 * peak)[0] >= 0.999 * peak
@@ -48,9 +48,9 @@ def test_the_circle_criterion_certifies_what_a_diagonal_matrix_cannot(model):
     weights = np.array([[0, -1.0, 0, 0], [0.3, 0.9, 0, 0], [0, 1, 0, 0]])
     network = Network((), 1, 1, weights)
     assert certificates._find_metric(loop_matrix(network), 1) is None
-    assert contracts(network, certify(replace(model, network=network)).matrix)
+    assert contracts(network, certify(model.with_network(network)).matrix)
     weights[0, 1] = 1
-    assert not certify(replace(model, network=network))
+    assert not certify(model.with_network(network))
 
 
 @pytest.mark.parametrize("seed", range(3))

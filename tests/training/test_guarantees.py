@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -77,7 +75,7 @@ def with_reservoir(reservoir, n_nonlinear):
     model = train(eta, *plant(100), method="least_squares").model
     weights = model.network.weights.copy()
     weights[:2, :2] = reservoir
-    return replace(model, network=model.network.with_weights(weights))
+    return model.with_network(model.network.with_weights(weights))
 
 
 @pytest.mark.parametrize(
@@ -108,7 +106,7 @@ def test_a_certified_model_contracts_in_the_certificates_norm():
 
 def test_an_unstable_loop_or_a_solvers_wrong_matrix_is_not_certified(monkeypatch):
     model = synthetic.true_model()
-    unstable = replace(model, network=model.network.with_readout(5 * model.network.readout))
+    unstable = model.with_network(model.network.with_readout(5 * model.network.readout))
     assert str(certify(unstable)) == "not certified"
     size = len(loop_matrix(model.network))
     monkeypatch.setattr(certificates, "_solve_inequality", lambda *_: np.eye(size))

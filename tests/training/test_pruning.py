@@ -5,7 +5,7 @@ from support import plant
 
 from narxsearch import ModelClass, train
 from narxsearch.data.record import Recording
-from narxsearch.optimize.levenberg_marquardt import Loss
+from narxsearch.optimize.loss import Loss
 from narxsearch.optimize.pruning import compacted, cut, in_modal_form
 from narxsearch.problem.batch import Batch
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.model.network import Network
-from narxsearch.model.stability import feedback_matrix
+from narxsearch.model.system import System
 
 # The samples ahead at which a prediction's band is measured.
 HORIZONS = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50, 100)
@@ -37,13 +36,10 @@ class Gains:
     bands: Array | None = None
 
     @classmethod
-    def forcing(cls, network: Network) -> "Gains":
-        """Each measurement takes the place of the model's own output."""
-        gain = feedback_matrix(network)
-        return cls(start=gain, tracking=np.pad(gain, ((0, 2 * network.n_outputs), (0, 0))))
-
-    def forces_start(self, network: Network) -> bool:
-        return np.array_equal(self.start, feedback_matrix(network))
+    def forcing(cls, system: System) -> "Gains":
+        """Returns the gains by which the state follows each measurement, without a disturbance."""
+        gain = system.injection
+        return cls(start=gain, tracking=np.pad(gain, ((0, 2 * system.n_outputs), (0, 0))))
 
 
 def innovation_width(order: int, n_inputs: int, n_outputs: int) -> int:

@@ -52,7 +52,7 @@ class Observer:
     @property
     def state(self) -> Array:
         """The model's own state at the next sample, for `step` and `linearise`."""
-        return np.r_[self._states[0, : self._filter.n_model], self._translator.memory]
+        return np.r_[self._states[0, : self._filter.system.n_states], self._translator.memory]
 
     @property
     def full_state(self) -> Array:
@@ -123,9 +123,7 @@ class Observer:
             >>> low, high = observer.forecast_band([0.5, 0.5, 0.6], coverage=0.9)
         """
         run = self.forecast(u_future)
-        n_outputs = self._filter.n_outputs
-        trusts_and_ages = self._states[0, self._filter.n_linear : -1]
-        ages = trusts_and_ages[n_outputs:]
+        ages = self._states[0, self._filter.ages]
         # Before an output's first measurement, this is a free run.
         ages = np.where(ages < self._states[0, -1], ages, np.inf)
         ahead = ages + np.arange(1, len(run) + 1)[:, None]

@@ -4,7 +4,6 @@ Four errors add up: the Box–Jenkins model's standard errors; the distance from
 far as it fits as well; the curvature that the log cannot exclude; and the spread among the folds.
 """
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -58,7 +57,7 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     errors = np.hypot(errors, _bounded(_from_curvature(model, account, own, shares)))
     count = max(_MOST_SAMPLES // (3 * length * own.shape[2]), _FEWEST_RIVALS)
     others = [
-        replace(model, network=rival).experiments.scaled_responses(times)
+        model.with_network(rival).experiments.scaled_responses(times)
         for rival in rivals[:: -(-len(rivals) // count) or 1]
     ]
     if others:
@@ -121,7 +120,7 @@ def responds_alike(model: Model, network: Network) -> bool:
         return True
     times = model.uncertainty.times.astype(int)
     own = model.experiments.scaled_responses(times)
-    other = replace(model, network=network).experiments.scaled_responses(times)
+    other = model.with_network(network).experiments.scaled_responses(times)
     allowed = np.maximum(model.uncertainty.errors, _ALIKE * np.abs(own).max(axis=1, keepdims=True))
     return bool((np.mean(np.abs(other - own) <= allowed, axis=(0, 1)) >= _MOSTLY).all())
 

@@ -11,20 +11,19 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are
+from scipy.linalg import block_diag
 
 from narxsearch.data.gaps import mean_of, rms_of, usual_interval
 from narxsearch.data.record import Array, Recording
-from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import informative_parts
 from narxsearch.model.model import Model
 from narxsearch.model.observer.filter import Filter
 from narxsearch.model.observer.gains import Gains, innovation_width
 from narxsearch.model.observer.online import errors_ahead, scaled_signals
-from narxsearch.model.stability import feedback_matrix, loop_matrix, spectral_radius
-from narxsearch.model.state_space import StateSpace
+from narxsearch.model.observer.start import runs_after_washout
+from narxsearch.model.stability import spectral_radius
+from narxsearch.numerics.kalman import steady_gain
 from narxsearch.optimize.ridge import cross_validated_ridge
-from narxsearch.problem.batch import Batch
 from narxsearch.thresholds import CLEAR, EXACT, ROWS_PER_WEIGHT, SLIGHT, WORTHWHILE, gains_enough
 
 Option = TypeVar("Option")
@@ -70,7 +69,7 @@ def fitted_gains(model: Model, recordings: list[Recording], *, refit_start: bool
         for size in (_SAMPLES, _REGRESSION_SAMPLES)
     )
     tuner = _Tuner(model, few)
-    start = tuner.start_gain() if refit_start else feedback_matrix(model.network)
+    start = tuner.start_gain() if refit_start else model.system.injection
     gains = tuner.tracking_gains(start)
     foreseeing = _with_innovation_model(
         tuner, gains, [scaled_signals(model.scaling, r) for r in many]
@@ -92,8 +91,7 @@ def with_observer(
     """
     model = replace(model, gains=fitted_gains(model, recordings, refit_start=refit_start))
     parts = informative_parts(recordings, _REGRESSION_SAMPLES, model.washout)
-    batch = Batch(parts, model.scaling, model.washout, model.network.memory)
-    own = rms_of(batch.errors(batch.free_run(model.network))) * model.scaling.output_scale
+    own = rms_of(_free_run_errors(model, parts)) * model.scaling.output_scale
     optimism = np.fmax(rms_of(held_out_errors) / own, 1)
 
     def widened(errors: Array) -> Array:
@@ -104,6 +102,14 @@ def with_observer(
         )
 
     return model.with_prediction_bands(parts, widened)
+
+
+def _free_run_errors(model: Model, recordings: list[Recording]) -> Array:
+    """Returns the scaled errors after each washout. They are infinite where the run is lost."""
+    parts = [scaled_signals(model.scaling, recording) for recording in recordings]
+    run = np.vstack(runs_after_washout(model.system, parts, model.washout))
+    measured = np.vstack([part[model.washout :, : run.shape[1]] for part in parts])
+    return np.where(np.isnan(run), np.inf, run) - measured
 
 
 def _simplest(
@@ -129,27 +135,23 @@ class _Tuner:
 
     def __init__(self, model: Model, recordings: list[Recording]) -> None:
         parts = [scaled_signals(model.scaling, r) for r in recordings]
-        network = model.network
+        system = model.system
         self.model = model
         self.parts = parts
         self.interval = usual_interval([recording.y for recording in recordings])
-        self._forcing = Gains.forcing(network)
-        self._feedback = feedback_matrix(network)
+        self._forcing = Gains.forcing(system)
+        self._feedback = system.injection
         n, p = self._feedback.shape
         forced = self.filter(self._forcing)
         states = np.vstack([h[:, :n] for part in parts for _, h, _ in forced.histories(part)])
         states = np.nan_to_num(states).clip(-1e3, 1e3)
-        identity = Scaling.identity(len(model.signals.inputs), p)
-        self._readout = StateSpace.of(network.with_terms_linearised(), identity).output[:, :n]
-        self._loop = loop_matrix(network)
+        self._loop, self._readout = system.loop
         self._slopes = np.ones(n + 2 * p)
-        self._slopes[: network.n_nonlinear] -= np.mean(
-            states[:, : network.n_nonlinear] ** 2, axis=0
-        )
+        squares = np.mean(states[:, : system.n_saturated] ** 2, axis=0)
+        self._slopes[: system.n_saturated] = np.maximum(1 - squares, EXACT)
         states -= states.mean(axis=0)
         self._spread = states.T @ states / len(states)
-        batch = Batch(recordings, model.scaling, model.washout, network.memory)
-        self._free_size = _log_sizes(batch.errors(batch.free_run(network)))
+        self._free_size = _log_sizes(_free_run_errors(model, recordings))
         errors = errors_ahead(forced, parts, (self.interval,))[:, 0]
         variances = np.fmin(mean_of(errors**2), 1) + EXACT**2
         self._variances = np.diag(variances / variances.mean())
@@ -165,8 +167,7 @@ class _Tuner:
         self._state_gain = float(np.trace(seen @ self._spread @ seen.T)) / p
 
     def filter(self, gains: Gains) -> Filter:
-        model = self.model
-        return Filter(model.network, gains, len(model.signals.inputs), model.washout)
+        return Filter(self.model.system, gains, self.model.washout)
 
     def error(self, gains: Gains, horizons: Sequence[int] = _HORIZONS) -> float:
         horizons = [min(horizon * self.interval, _LONG_HORIZONS[-1]) for horizon in horizons]
@@ -238,10 +239,10 @@ class _Tuner:
         shared = np.vstack([noise.equation * feedback @ variances, np.zeros((2 * p, p))])
         r = (1 + noise.equation) * variances
         slopes = self._slopes[:, None]
-        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
-            q = slopes * (q + q.T) / 2 * slopes.T
-            covariance = solve_discrete_are((slopes * a).T, c.T, q, r, s=slopes * shared)
-            return (a @ covariance @ c.T + shared) @ np.linalg.inv(c @ covariance @ c.T + r)
+        q = slopes * (q + q.T) / 2 * slopes.T
+        # The gain acts before the saturation, which scales it by the slopes.
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return steady_gain(slopes * a, c, q, r, slopes * shared) / slopes
         return None
 
 
@@ -266,9 +267,10 @@ def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> l
         for start, states, predicted in observer.histories(part):
             rows = part[start : start + len(states)]
             kept = slice(max(model.washout - start, 1), None)
-            v = np.hstack([states, rows[:, n_outputs:], np.ones((len(rows), 1))])
-            v = np.column_stack([v, *(term.at(v) for term in observer.terms)])
-            features.append(v[kept] @ observer.features[:, :-n_outputs].T)
+            values = np.hstack(
+                [0 * predicted, rows[:, n_outputs:], predicted, states[:, observer.lags]]
+            )
+            features.append(observer.features(values[kept]))
             innovations.append((rows[:, :n_outputs] - predicted)[kept])
     x = np.vstack(features)
     y = np.vstack(innovations)

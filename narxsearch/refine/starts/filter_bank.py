@@ -10,7 +10,7 @@ controllability Gramian.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from narxsearch.data.filters import bank_poles, low_pass
 from narxsearch.data.gaps import mean_of
@@ -21,6 +21,7 @@ from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.stability import spectral_radius
+from narxsearch.numerics.kalman import steady_gain
 from narxsearch.optimize.ridge import ridge_by_folds
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.disturbance import WHITE, Disturbance
@@ -153,10 +154,4 @@ def kalman_gain(system: System, variances: Array, washout: int) -> Array:
 
     `variances` are those of each output's white noise.
     """
-    a, _, c, _ = system
-    noise = np.diag(variances)
-    try:
-        covariance = solve_discrete_are(a.T, c.T, np.eye(len(a)) / washout**2, noise)
-    except ValueError as error:  # how SciPy reports a problem that is too ill-conditioned
-        raise np.linalg.LinAlgError(error) from None
-    return a @ covariance @ c.T @ np.linalg.inv(c @ covariance @ c.T + noise)
+    return steady_gain(system.a, system.c, np.eye(len(system.a)) / washout**2, np.diag(variances))

@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import islice
 
 from narxsearch.optimize.costs import FEW_STEPS
-from narxsearch.optimize.levenberg_marquardt import descend
+from narxsearch.optimize.loss import descend
 from narxsearch.optimize.pruning import compacted, cut, in_modal_form
 from narxsearch.problem.problem import Problem
 from narxsearch.refine.checkpoint import FIRST_DAMPING, Checkpoint

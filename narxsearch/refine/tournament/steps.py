@@ -14,7 +14,7 @@ from narxsearch.model.reservoir import build_network
 from narxsearch.model.stability import saturated_radius
 from narxsearch.optimize.contraction import Barrier
 from narxsearch.optimize.costs import step_cost
-from narxsearch.optimize.levenberg_marquardt import Loss, Step, descend
+from narxsearch.optimize.loss import Iterate, Loss, descend
 from narxsearch.optimize.penalties import penalised, size_penalty
 from narxsearch.problem.problem import Problem
 from narxsearch.refine.checkpoint import Checkpoint, Fitting
@@ -105,7 +105,7 @@ def refined(
     barrier = Barrier.around(network, checkpoint.contraction or ()) if certified else None
     steps *= time.time() < deadline and not (certified and barrier is None)
     path = descend(network, loss_for(problem, checkpoint, bounded), checkpoint.damping, barrier)
-    first = Step(network, math.inf, checkpoint.damping, barrier)
+    first = Iterate(network, math.inf, checkpoint.damping, barrier)
     best = replace(checkpoint, contraction=None)
     best_errors = [math.inf]
     losses = [math.inf] * 3

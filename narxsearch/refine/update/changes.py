@@ -17,8 +17,7 @@ from narxsearch.diagnosis.identification import LAST_STEPS, NOISES
 from narxsearch.diagnosis.inference import covariance_rows
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.model.model import Model
-from narxsearch.model.stability import saturated_radius
-from narxsearch.problem.batch import Batch
+from narxsearch.model.observer.start import runs_after_washout
 from narxsearch.thresholds import MATERIAL, SIGNIFICANT
 
 # An effect below this share of the output's spread is too small to have changed.
@@ -64,22 +63,19 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
     """
     scaling = model.scaling
     signals = model.signals
-    network = model.network
+    system = model.system
     parts = scaled_parts(recordings, scaling, model.washout)
     if not signals.inputs or "controller" in control_laws(parts):
         return []
-    is_unstable = saturated_radius(network) > 1 + 1 / max(map(len, parts))
-    kept = _MEMORY_IF_UNSTABLE if is_unstable and not network.n_nonlinear else 1.0
+    is_unstable = system.slowest_pole > 1 + 1 / max(map(len, parts))
+    kept = _MEMORY_IF_UNSTABLE if is_unstable and not system.n_saturated else 1.0
+    washout = max(model.washout, 1)
 
-    def batch_of(inputs: list[Array]) -> Batch:
-        restored = map(scaling.restore_inputs, inputs)
-        moved = [
-            Recording(u, scaling.restore_outputs(p.y)) for u, p in zip(restored, parts, strict=True)
-        ]
-        return Batch(moved, scaling, max(model.washout, 1), network.memory, kept)
+    def run_on(inputs: list[Array]) -> Array:
+        rows = [np.hstack([part.y, u]) for u, part in zip(inputs, parts, strict=True)]
+        return np.vstack(runs_after_washout(system, rows, washout, kept))
 
-    batch = batch_of([part.u for part in parts])
-    run = batch.free_run(network)
+    run = run_on([part.u for part in parts])
     columns = []
     mean = np.vstack([part.u for part in parts]).mean(axis=0)
     for unit, pole in zip(np.eye(len(mean)), _poles(model, max(map(len, parts))), strict=True):
@@ -87,17 +83,18 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         slower = [p.u + _NUDGE * unit * lag for p, lag in zip(parts, lagging, strict=True)]
         larger = [part.u + _NUDGE * unit * (part.u - mean) for part in parts]
         later = [p.u - _NUDGE * unit * np.diff(p.u, axis=0, prepend=p.u[:1]) for p in parts]
-        columns += [(batch_of(u).free_run(network) - run) / _NUDGE for u in (larger, slower, later)]
+        columns += [(run_on(u) - run) / _NUDGE for u in (larger, slower, later)]
     effects = np.stack(columns, axis=1)
-    errors = batch.targets - run
+    errors = np.vstack([part.y[washout:] for part in parts]) - run
     if not (np.abs(effects) < 1e6).all():
         return []
-    left = [Recording(np.empty((len(own), 0)), own) for own in batch.by_span(errors)]
+    ends = np.cumsum([len(part[washout:]) for part in parts[:-1]], dtype=int)
+    left = [Recording(np.empty((len(own), 0)), own) for own in np.split(errors, ends)]
     doubts = _own_doubts(model)
     found = []
     for output, name in enumerate(signals.outputs):
         series = Series(left, output)
-        extra = effects[batch.known[:, output], :, output]
+        extra = effects[~np.isnan(errors[:, output]), :, output]
         starts = (BoxJenkins(series, Form(()), np.array(noise), extra=extra) for noise in NOISES)
         fit = min((start.descended(LAST_STEPS) for start in starts), key=lambda fit: fit.cost)
         sizes = fit.linear[fit.extra_places]
