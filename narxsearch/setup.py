@@ -8,7 +8,7 @@ import numpy as np
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset, count_samples
 from narxsearch.data.scaling import Scaling
-from narxsearch.diagnosis.dead_time import describe_dead_times, long_dead_times
+from narxsearch.diagnosis.dead_time import delays_around, describe_dead_times, long_dead_times
 from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
@@ -76,30 +76,37 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         lags = resolve(candidates(signals, n_lags[0], n_lags[1], direct, waits), signals)
         return [lag for lag in lags if not (known and known.is_too_soon(lag))]
 
-    def data_of(dataset: Dataset, least_memory: int) -> TrainingData:
+    def memory_of(dataset: Dataset) -> int:
         given = [factor.lag for name in search.terms for factor in resolve_one(name, signals)]
-        data = TrainingData(
-            dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False),
-            replace(settings.training, washout=dataset.washout),
-            max(least_memory, *n_lags, *(lag.delay for lag in (*lags_of(dataset), *given))),
-            settings.refine.enabled,
-            scaling=scaling,
-            known=known,
-        )
-        data.judge = _judge(settings, data)
-        return data
+        return max(*n_lags, *(lag.delay for lag in (*lags_of(dataset), *given)))
 
-    data = data_of(dataset, parent.network.memory if parent else 1)
-    evidence, more = examine(data, settings, direct, is_update=parent is not None)
-    if evidence and evidence.account.controlled and dataset.dead_times:
-        # An estimate that ignores the feedback is biased, so all that follows has the account's.
-        delays = np.min([model.form.delays for model in evidence.account.models], axis=0)
-        if (corrected := tuple((delays - 1).clip(0).tolist())) != dataset.dead_times:
-            dataset = replace(dataset, dead_times=corrected)
-            data = data_of(dataset, data.memory)
-            evidence = Evidence(data, evidence.account)
-    if evidence and known:
-        data.known = known.with_settling(evidence.account.settling)
+    def seen(dataset: Dataset) -> Dataset:
+        return (
+            dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
+        )
+
+    memory = max(memory_of(dataset), parent.network.memory if parent else 1)
+    options = [
+        [0] * (index in direct) + [delay for delay in delays_around(wait) if delay <= memory]
+        for index, wait in enumerate(dataset.waits)
+    ]
+    account, more = examine(
+        seen(dataset), scaling, known, settings, options, is_update=bool(parent)
+    )
+    if account and account.controlled and dataset.dead_times:
+        # Feedback biases the scan for dead times, but not the Box–Jenkins model's own delays.
+        least = np.min([model.form.delays for model in account.models], axis=0)
+        dataset = replace(dataset, dead_times=tuple((least - 1).clip(0).tolist()))
+    data = TrainingData(
+        seen(dataset),
+        replace(settings.training, washout=dataset.washout),
+        max(memory, memory_of(dataset)),
+        settings.refine.enabled,
+        scaling=scaling,
+        known=known.with_settling(account.settling) if known and account else known,
+    )
+    data.judge = _judge(settings, data)
+    evidence = Evidence(data, account) if account else None
     notes += more + describe_dead_times(dataset, n_lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         text = (

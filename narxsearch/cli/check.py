@@ -16,9 +16,9 @@ from narxsearch.data.treatments import Treat
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.sources import find_sources, naming
 from narxsearch.io.selection import open_table
+from narxsearch.model.bands import COVERAGE, normal_quantile
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
-from narxsearch.model.uncertainty import COVERAGE, normal_quantile
 from narxsearch.refine.update.changes import changes_in
 from narxsearch.thresholds import FEWEST_ROWS
 

@@ -47,6 +47,11 @@ def interleave(
     return rest, held_out
 
 
+def joined_data(dataset: Dataset) -> list[Recording]:
+    """Returns the training and validation data as one, or nothing if they must stay apart."""
+    return [*dataset.rests, *estimation_data(dataset)] if dataset.validation_is_borrowed else []
+
+
 def estimation_data(dataset: Dataset) -> list[Recording]:
     """Training and validation data, joined again if the one was borrowed from the other."""
     if dataset.validation_is_interleaved:

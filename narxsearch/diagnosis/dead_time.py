@@ -6,7 +6,6 @@ the dead time, and rises steeply beyond.
 
 import numpy as np
 
-from narxsearch.data.filters import bank_poles, low_pass
 from narxsearch.data.gaps import filled, mean_of, spread_of
 from narxsearch.data.notes import Comparison, Note
 from narxsearch.data.record import Array, Dataset, Recording, Signals, count_samples
@@ -15,8 +14,10 @@ from narxsearch.diagnosis.excitation import moves_once
 from narxsearch.diagnosis.identification import Choices, identify
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.limits import MAX_LAG
+from narxsearch.numerics.filters import bank_poles, filter_bank
+from narxsearch.numerics.ridge import cross_validated_ridge
 from narxsearch.threads import one_thread
-from narxsearch.thresholds import DECISIVE, FOLDS, MOST_ROWS, WORTHWHILE, gains_enough
+from narxsearch.thresholds import DECISIVE, MOST_ROWS, WORTHWHILE, gains_enough
 
 _MOST_VALUES = 60_000
 # Beyond the dead time, lags must fit under the limit too.
@@ -138,13 +139,11 @@ class _Scan:
         # A level, and the fading of whatever state the plant began in.
         self.free = np.column_stack([pole ** age[self.rows] for pole in (1.0, *poles)])
         # Held-out rows take turns if no stretch could be spared.
-        turns = len(self.rows) // 10 if moves_once(recordings).any() else 1
-        self.folds = np.arange(len(self.rows)) * FOLDS * max(turns, 1) // len(self.rows) % FOLDS
-        self.banks = [
-            np.vstack([_bank(u[:, signal] - column.mean(), poles) for u in inputs])
-            / (column.std() or 1)
-            for signal, column in enumerate(np.vstack(inputs).T)
-        ]
+        self.n_blocks = max(len(self.rows) // 10, 1) if moves_once(recordings).any() else 1
+        self.banks = []
+        for signal, column in enumerate(np.vstack(inputs).T):
+            scaled = [(u[:, signal] - column.mean()) / (column.std() or 1) for u in inputs]
+            self.banks.append(np.vstack([filter_bank(u - u[0], 2, poles) + u[0] for u in scaled]))
 
     def dead_time(
         self, signal: int, shifts: list[int], lasting: float = 0.0, expected: int = 0
@@ -195,22 +194,10 @@ class _Scan:
         return int(best) if gains_enough(_size(rest), error, WORTHWHILE) else None
 
     def _held_out_size(self, features: Array, targets: Array) -> float:
-        errors = []
-        for held_out in (self.folds == fold for fold in range(FOLDS)):
-            weights = _solve(features[~held_out], targets[~held_out])
-            errors.append(targets[held_out] - features[held_out] @ weights)
-        return _size(np.vstack(errors))
+        return _size(cross_validated_ridge(features, targets, self.n_blocks).errors)
 
     def _shifted(self, signal: int, shift: int) -> Array:
-        return self.banks[signal][self.rows - shift - 1]
-
-
-def _bank(u: Array, poles: Array) -> Array:
-    columns = [u, np.r_[u[0], u[:-1]]]
-    for pole in poles:
-        for source in (0, -1):
-            columns.append(low_pass(columns[source] - u[0], pole) + u[0])
-    return np.column_stack(columns)
+        return self.banks[signal][self.rows - shift]
 
 
 def _orthonormal(features: Array) -> Array:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from narxsearch.data.filters import low_pass
 from narxsearch.data.gaps import filled, mean_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.splits import folds
+from narxsearch.numerics.filters import low_pass
 from narxsearch.thresholds import FEWEST_ROWS, FOLDS
 
 # A move is a change by this share of an input's range.

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.record import Array, count_samples
-from narxsearch.model.bands import independent_samples
+from narxsearch.model.bands import COVERAGES, absolute_quantiles, independent_samples
 from narxsearch.problem.problem import Problem
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
 from narxsearch.refine.checkpoint import Checkpoint, Fitting
@@ -125,7 +125,7 @@ class StoredRefinement:
         selection = Selection(final, [final], others, errors)
         _, model, _, errors = final_model(data, self.classes, selection, self.certified)
         # Such a model had no ranges and no observer.
-        model = data.with_band(replace(model, domain=None), errors)
+        model = replace(model, domain=None, band=_band(errors))
         return Refinement(selection, stages, stored_model=model)
 
     def _levels(self) -> list[list[Problem]]:
@@ -163,6 +163,14 @@ def _choose(pool: list[Candidate], folds: list[Problem]) -> list[Candidate]:
         if not 1 - mean_error(rich, folds[0]) / mean_error(plain, folds[0]) > min(chance, 0.2):
             return linear
     return [candidate for team in teams for candidate in reversed(team)]
+
+
+def _band(errors: Array) -> Array | None:
+    """Returns that release's band, which raised each coverage by its standard error."""
+    if not np.isfinite(errors).all():
+        return None
+    spreads = (np.sqrt(COVERAGES * (1 - COVERAGES) / independent_samples(e)) for e in errors.T)
+    return np.column_stack([*map(absolute_quantiles, errors.T, (COVERAGES + s for s in spreads))])
 
 
 def _errors(folds: list[Problem], candidate: Candidate) -> Array:

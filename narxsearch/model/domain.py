@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 
@@ -71,23 +70,23 @@ class Domain:
         beyond = np.maximum(np.maximum(self.low - signals, signals - self.high), 0)
         return beyond / np.maximum(self.high - self.low, 1e-12)
 
-    def widened(
-        self, width: Array, coverage: float, run: Array, pole: float, memory: float
-    ) -> Array:
-        """A half-width for each row of `run`, whose rows are scaled [outputs, inputs].
+    def further_variances(self, run: Array, n_outputs: int, memory: float) -> Array:
+        """Returns the variance that leaving the data adds to each row of scaled [outputs, inputs].
 
-        Doubt from leaving the data fades over `memory` samples. Past the horizon, errors go on
-        adding up for as long as the model's slowest `pole` keeps them.
+        It fades over `memory` samples.
         """
-        steps = np.arange(len(run))
-        n_outputs = len(width)
+        ages = np.arange(len(run)) / memory
         with np.errstate(all="ignore"):
-            excess = np.log(self.novelty(run))
-            held = np.exp(np.fmax.accumulate(excess + steps / memory) - steps / memory)
-        scale = _ERROR_PER_EXCESS * NormalDist().inv_cdf((1 + coverage) / 2)
-        doubt = np.outer(held, scale * (self.high - self.low)[:n_outputs])
+            held = np.exp(np.fmax.accumulate(np.log(self.novelty(run)) + ages) - ages)
+            return np.outer(held, _ERROR_PER_EXCESS * (self.high - self.low)[:n_outputs]) ** 2
+
+    def growth(self, n_rows: int, pole: float) -> Array:
+        """Returns each row's factor on the band.
+
+        Past the horizon, errors go on adding up for as long as the slowest `pole` keeps them.
+        """
         if self.horizon is None:
-            return np.hypot(width, doubt)
+            return np.ones(n_rows)
         rate = 2 * math.log(min(max(pole, 1e-12), 1 - 1e-12))
-        growth = np.expm1(rate * np.maximum(steps, self.horizon)) / math.expm1(rate * self.horizon)
-        return np.hypot(np.outer(np.sqrt(growth), width), doubt)
+        steps = np.maximum(np.arange(n_rows), self.horizon)
+        return np.sqrt(np.expm1(rate * steps) / math.expm1(rate * self.horizon))

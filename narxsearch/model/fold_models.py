@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from narxsearch.data.filters import low_pass
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
 from narxsearch.model.simulation import Simulator, with_history
-from narxsearch.model.uncertainty import normal_quantile
+from narxsearch.numerics.filters import low_pass
 
 # From a median distance to a standard deviation of normal errors.
 _PER_MEDIAN = 1.48
@@ -37,11 +36,10 @@ class FoldModels:
         variances = np.vstack([_variances(networks, run, washout)[washout:] for run in runs])
         return cls(tuple(networks), variances.mean(axis=0))
 
-    def widened(self, widths: Array, run: Array, washout: int, coverage: float) -> Array:
-        """A band's half-widths along `run`, with the spread beyond that of training."""
+    def further_variances(self, run: Array, washout: int) -> Array:
+        """Returns the variance of the networks about a run, beyond that in training."""
         variances = low_pass(_variances(self.networks, run, washout), 1 - 2 / max(washout, 2))
-        excess = np.sqrt(np.maximum(variances - self.usual, 0))
-        return np.hypot(widths, normal_quantile(coverage) * _SHARED_DATA * excess)
+        return _SHARED_DATA**2 * np.maximum(variances - self.usual, 0)
 
 
 def _variances(networks: Sequence[Network], run: Array, washout: int) -> Array:

@@ -326,20 +326,19 @@ class Model:
         if self.domain is None:
             return np.broadcast_to(width, run.shape)
         rows = np.hstack([self.scaling.outputs(run), self.scaling.inputs(inputs)])
-        pole = self.system.slowest_pole
-        memory = max(self.washout, 1)
-        widths = self.domain.widened(
-            width / scale, coverage, self._with_angles_in_range(rows), pole, memory
-        )
+        p = len(scale)
+        in_range = self._with_angles_in_range(rows)
+        variances = [self.domain.further_variances(in_range, p, max(self.washout, 1))]
         if self.fold_models is not None:
-            widths = self.fold_models.widened(widths, rows, self.washout, coverage)
+            variances.append(self.fold_models.further_variances(rows, self.washout))
         if self.uncertainty is not None:
-            widths = self.uncertainty.widened(widths, rows[:, len(scale) :], coverage)
-        return scale * widths
+            variances.append(self.uncertainty.further_variances(rows[:, p:]))
+        widths = np.outer(self.domain.growth(len(rows), self.system.slowest_pole), width / scale)
+        return scale * bands.widened(widths, variances, coverage)
 
-    def with_band(self, errors: Array, horizon: int) -> "Model":
-        """This model with a band from the errors of free runs that were `horizon` samples long."""
-        band = bands.calibrate(errors, np.inf if self.domain is None else bands.MOST_RAISE)
+    def with_band(self, errors: Array, horizon: int, margin: float = 1.0) -> "Model":
+        """Returns this model with a band from the errors of free runs of `horizon` samples."""
+        band = bands.calibrate(errors, margin)
         domain = self.domain and replace(self.domain, horizon=horizon)
         conventions = with_growth(self.conventions, errors)
         return replace(self, band=band, domain=domain, conventions=conventions)

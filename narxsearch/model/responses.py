@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.model.bands import normal_quantile
 from narxsearch.model.experiments import LEVELS, Experiment, Experiments
 from narxsearch.model.step_figures import StepFigures
-from narxsearch.model.uncertainty import Uncertainty, normal_quantile
+from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 
 _FREQUENCIES = 200

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.model.bands import COVERAGE, normal_quantile
 from narxsearch.model.process_model import ProcessModel, matching, standard_errors
-from narxsearch.model.uncertainty import COVERAGE, normal_quantile
 
 _SETTLED = 0.02
 # A response that makes this share of its way in its second half ramps, or grows.

@@ -1,16 +1,12 @@
 """How well a model's step responses are known, and what that doubt does to a run."""
 
 from dataclasses import dataclass
-from statistics import NormalDist
 
 import numpy as np
 from scipy import fft
 
 from narxsearch.data.record import Array
-from narxsearch.errors import require_number
 
-# Of the intervals and bands that are reported and judged.
-COVERAGE = 0.9
 # A longer run is averaged down to so many rows, since only slow errors add up.
 _MOST_ROWS = 20_000
 
@@ -54,13 +50,6 @@ class Uncertainty:
             variances += errors[: len(starts)] ** 2
         return np.repeat(variances, block, axis=0)[: len(inputs)]
 
-    def widened(self, widths: Array, inputs: Array, coverage: float) -> Array:
-        """A band's half-widths, with what these `inputs` ask beyond those of training."""
-        excess = np.maximum(self.variances(inputs) - self.usual, 0)
-        return np.hypot(widths, normal_quantile(coverage) * np.sqrt(excess))
-
-
-def normal_quantile(coverage: float) -> float:
-    """The standard errors to each side that hold this share."""
-    require_number("coverage", coverage, 0, 1, "()")
-    return NormalDist().inv_cdf((1 + coverage) / 2)
+    def further_variances(self, inputs: Array) -> Array:
+        """Returns what these `inputs` add to the variances that the band holds already."""
+        return np.maximum(self.variances(inputs) - self.usual, 0)

@@ -9,9 +9,8 @@ import numpy as np
 from narxsearch.data.gaps import usual_interval
 from narxsearch.data.record import Array, Dataset, Recording, count_samples
 from narxsearch.data.scaling import Scaling
-from narxsearch.data.splits import estimation_data, folds, informative_parts
+from narxsearch.data.splits import estimation_data, folds, informative_parts, joined_data
 from narxsearch.diagnosis.dead_time import long_dead_times
-from narxsearch.model.bands import independent_samples
 from narxsearch.model.model import Model
 from narxsearch.problem.criterion import FREE_RUN, Criterion
 from narxsearch.problem.family import Judge
@@ -100,8 +99,7 @@ class TrainingData:
     @cached_property
     def joined(self) -> list[Recording]:
         """Training and validation data as one; empty unless a last fit may use both."""
-        data = self.dataset
-        return [*data.rests, *estimation_data(data)] if data.validation_is_borrowed else []
+        return joined_data(self.dataset)
 
     @cached_property
     def abridged(self) -> list[Recording]:
@@ -136,10 +134,8 @@ class TrainingData:
         is_usable = not (np.isinf(errors).any() or np.isnan(errors).all(axis=0).any())
         if not (is_usable and self.criterion.runs_free):
             return model
-        # Slow errors show their size poorly, so it is raised by its own standard error too.
-        margin = np.array([independent_samples(column) ** -0.5 for column in errors.T])
-        is_raised = model.refined and model.domain is not None
-        return model.with_band(errors * (1 + margin * is_raised), self.horizon)
+        # Refinement has chosen its checkpoints on these rows, so it gets twice the usual margin.
+        return model.with_band(errors, self.horizon, 2.0 if model.refined else 1.0)
 
     def under(self, criterion: Criterion) -> "TrainingData":
         """The same data, to be fitted and judged by another criterion."""

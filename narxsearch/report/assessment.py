@@ -9,11 +9,11 @@ import numpy as np
 
 from narxsearch.data.gaps import mean_of, rms_of, spread_of
 from narxsearch.data.record import Array
+from narxsearch.model.bands import COVERAGE
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import candidates
-from narxsearch.model.uncertainty import COVERAGE
 from narxsearch.optimize.certificates import certify, echo_state_condition
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.metrics import Scores, fit_percent, metric_of, rmse

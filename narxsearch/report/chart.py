@@ -7,7 +7,7 @@ import numpy as np
 
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Dataset, Signals
-from narxsearch.model.uncertainty import COVERAGE
+from narxsearch.model.bands import COVERAGE
 from narxsearch.report.assessment import PartRun
 
 MEASURED, MODEL, BASELINE, INPUT = "#222222", "#0072b2", "#e69f00", "#009e73"

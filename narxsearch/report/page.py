@@ -10,8 +10,8 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from narxsearch.data.units import TIME_UNITS
+from narxsearch.model.bands import COVERAGE
 from narxsearch.model.model import Model
-from narxsearch.model.uncertainty import COVERAGE
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.chart import MOST_SIGNALS_DRAWN, TimeAxis, chart_data
 from narxsearch.report.figures import (

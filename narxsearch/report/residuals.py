@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from narxsearch.data.filters import lagged_products
 from narxsearch.data.gaps import mean_of
 from narxsearch.data.record import Array
+from narxsearch.numerics.filters import lagged_products
 
 _MOST_LAGS = 40
 # Standard deviations that chance exceeds at one lag in a thousand.

@@ -10,10 +10,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from narxsearch.data.filters import low_pass
 from narxsearch.data.record import Array
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.terms import CENTRED, Factor, Term, Terms, applied
+from narxsearch.numerics.filters import low_pass
 from narxsearch.problem.problem import Problem
 
 # Of each degree, from as many of the first lags as that allows.

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from narxsearch.data.filters import lagged_products, low_pass
+from narxsearch.numerics.filters import lagged_products, low_pass
 
 
 @given(st.integers(1, 200), st.floats(0, 1), st.integers(0, 1000))

@@ -12,7 +12,7 @@ from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.translation import Translator
 from narxsearch.errors import NarxError, require_number
-from narxsearch.model.bands import COVERAGES, MOST_RAISE, calibrate, half_width
+from narxsearch.model.bands import COVERAGES, calibrate, half_width
 from narxsearch.model.logged import band_edges
 from narxsearch.model.observer.filter import Filter
 from narxsearch.model.observer.gains import HORIZONS, Gains
@@ -178,7 +178,7 @@ def prediction_bands(errors: Array) -> Array | None:
         if not usable.any():
             return None
         widths = np.full(bands.shape[:2], np.nan)
-        widths[usable] = calibrate(columns[usable].T, MOST_RAISE).T
+        widths[usable] = calibrate(columns[usable].T).T
         bands[..., output] = np.maximum.accumulate(filled(widths))
     return bands
 

@@ -1,6 +1,7 @@
 """How a network compares with the Box–Jenkins account of the same log."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import product
 
@@ -10,8 +11,8 @@ from narxsearch.data.gaps import filled, rms_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.splits import folds
 from narxsearch.diagnosis.account import Account
-from narxsearch.diagnosis.box_jenkins import BoxJenkins
-from narxsearch.diagnosis.series import Timeline, scaled_parts
+from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form
+from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.stability import saturated_radius
@@ -21,7 +22,7 @@ from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.realisation import linear_network
 from narxsearch.threads import one_thread
-from narxsearch.thresholds import FOLDS, LAGS
+from narxsearch.thresholds import FOLDS
 
 # A run keeps one of these shares of its own error, so that an unstable model stays in range.
 _MEMORIES_OF_ERROR = (1.0, 0.9, 0.5, 0.1)
@@ -32,6 +33,8 @@ _LONGEST_HORIZON = 20
 # A plant whose slowest time constant does not fit into a recording so many times integrates.
 _SETTLINGS = 5
 _STEPS = 5
+# The shape of a first-order disturbance, from which a model of a network's errors starts.
+_FIRST_NOISE = np.array([1.5, 0, 0, 0])
 
 
 class Evidence:
@@ -45,6 +48,7 @@ class Evidence:
         self.account = account
         scaling = data.scaling
         self.recordings = _restored(account.parts, data)
+        self._prediction_errors: dict[tuple[object, ...], Array] = {}
         self._batches = {
             kept: Batch(self.recordings, scaling, data.dataset.washout, data.memory, kept)
             for kept in _MEMORIES_OF_ERROR
@@ -111,16 +115,21 @@ class Evidence:
         batch = self._batches[1.0]
         return np.nan_to_num(rms_of(batch.errors(batch.free_run(network))), nan=np.inf)
 
-    def prediction_error(self, network: Network, direct: list[int] | None = None) -> Array:
-        """For each output, what is left once the network has the best model of its own errors.
+    def prediction_error(self, network: Network, direct: Sequence[int] = ()) -> Array:
+        """Returns what is left of each output's error once a disturbance model is fitted to it.
 
-        That model also sees the present value of the inputs `direct`.
+        That model also sees the present value of the inputs `direct`. The result is kept.
         """
-        sizes = []
-        for batch in self._batches.values():
-            errors = batch.errors(batch.free_run(network))
-            sizes.append([self._unforeseen(batch, own, direct or []) for own in errors.T])
-        return np.min(sizes, axis=0)
+        if (key := (network, *direct)) not in self._prediction_errors:
+            sizes = [
+                [
+                    _innovation_size(batch, own, direct)
+                    for own in batch.errors(batch.free_run(network)).T
+                ]
+                for batch in self._batches.values()
+            ]
+            self._prediction_errors[key] = np.min(sizes, axis=0)
+        return self._prediction_errors[key]
 
     def prediction_errors(self, network: Network) -> Array:
         """The network's and the plant's, as (2, outputs).
@@ -174,31 +183,24 @@ class Evidence:
         runs = np.array(batch.by_span(batch.free_run(network)))
         return np.swapaxes(runs[1:] - runs[0], 0, 1) / nudge
 
-    def _unforeseen(self, batch: Batch, errors: Array, direct: list[int]) -> float:
-        known = ~np.isnan(errors)
-        if not (known.any() and np.abs(errors[known]).max() < 1e3):
-            return np.inf
-        line = Timeline([int(rows.sum()) for rows in batch.by_span(known) if rows.any()])
-        errors = errors[known]
-        lags = min(LAGS, max(len(errors) // (10 * len(line.starts)), 1))
-        features = [line.held(errors[:, None], lag + 1) for lag in range(lags)]
-        if direct:
-            signals = filled(batch.scored(batch.signals), 0)[known]
-            features += [line.held(signals, lag + 1) for lag in range(3)]
-            features.append(signals[:, batch.n_outputs + np.array(direct)])
-        return _left_over(np.hstack(features), errors, line.ages >= lags)
-
 
 def _restored(parts: list[Recording], data: TrainingData) -> list[Recording]:
     scaling = data.scaling
     return [Recording(scaling.restore_inputs(p.u), scaling.restore_outputs(p.y)) for p in parts]
 
 
-def _left_over(features: Array, target: Array, rows: np.ndarray) -> float:
-    """The error that a regression on these rows would have on new ones."""
-    features = np.c_[features, np.ones(len(target))][rows]
-    target = target[rows]
-    if (spare := len(target) - 2 * features.shape[1]) <= 0:
+def _innovation_size(batch: Batch, errors: Array, direct: Sequence[int]) -> float:
+    """Returns the size of the innovations when a Box–Jenkins C / D is fitted to the `errors`."""
+    known = ~np.isnan(errors)
+    if not (known.any() and np.abs(errors[known]).max() < 1e3):
         return np.inf
-    errors = target - features @ np.linalg.lstsq(features, target)[0]
-    return float(np.sqrt(errors @ errors / spare)) + 1e-9
+    series = Series(
+        [Recording(np.empty((len(e), 0)), e[:, None]) for e in batch.by_span(errors)], 0
+    )
+    extra = None
+    if direct:
+        signals = filled(batch.scored(batch.signals), 0)[known]
+        past = (series.measurements.held(signals, lag + 1) for lag in range(3))
+        extra = np.hstack([*past, signals[:, batch.n_outputs + np.array(direct)]])
+    model = BoxJenkins(series, Form(()), _FIRST_NOISE, extra).descended(4, tolerance=0.5)
+    return math.sqrt(model.variance) if model.cost < np.inf else np.inf

@@ -7,8 +7,8 @@ import numpy as np
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.splits import joined_data
 from narxsearch.diagnosis.account import Account
-from narxsearch.diagnosis.dead_time import delays_around
 from narxsearch.diagnosis.identification import Choices
 from narxsearch.diagnosis.series import scaled_parts
 from narxsearch.errors import NarxError
@@ -37,36 +37,41 @@ def constraints(settings: Settings, dataset: Dataset, scaling: Scaling) -> Const
 
 
 def examine(
-    data: TrainingData, settings: Settings, direct: Sequence[int], *, is_update: bool
-) -> tuple[Evidence | None, list[str]]:
-    """The evidence, and notes for the user. `direct` are the inputs that may have feedthrough.
+    dataset: Dataset,
+    scaling: Scaling,
+    known: Constraints | None,
+    settings: Settings,
+    delays: list[list[int]],
+    *,
+    is_update: bool,
+) -> tuple[Account | None, list[str]]:
+    """Returns the log's Box–Jenkins models and notes for the user. `delays` are those to try.
 
     Raises:
         NarxError: If the only model that the log offers is its controller's inverse.
     """
-    dataset = data.dataset
     if not (_takes_account(settings) and dataset.signals.inputs and settings.search.input_lags):
         return None, []
-    parts = scaled_parts(data.joined or dataset.train, data.scaling, dataset.washout)
+    parts = scaled_parts(joined_data(dataset) or dataset.train, scaling, dataset.washout)
     parts = [part for part in parts if len(part) > dataset.washout + 1]
     n_pairs = len(dataset.signals.inputs) * len(dataset.signals.outputs)
     thorough = n_pairs <= _FEW_PAIRS and (settings.timeout or np.inf) > _SHORT_TIMEOUT
-    nothing = Constraints.of(Known(), dataset, data.scaling)
-    known = data.known or nothing
+    nothing = Constraints.of(Known(), dataset, scaling)
+    known = known or nothing
     notes = []
 
     def account_under(limits: Constraints) -> Account:
-        return Account.of(parts, _choices(data, limits, direct), known.closed_loop, thorough)
+        return Account.of(parts, _choices(limits, delays), known.closed_loop, thorough)
 
     with one_thread(), np.errstate(all="ignore"):
-        evidence = Evidence(data, account := account_under(known))
+        account = account_under(known)
         if known.restrict:
             free = account_under(nothing)
             if account.cost - free.cost > BEYOND_DOUBT**2 / 2:
-                notes.append(_disagreement(data, free))
+                notes.append(_disagreement(dataset, scaling, free))
     laws = dict(zip(dataset.signals.inputs, account.laws, strict=True))
     governed = [n for n, law in laws.items() if law == "controller" or (law and known.closed_loop)]
-    if governed and evidence.may_show_controller and dataset.treat.feedback and not is_update:
+    if governed and known.closed_loop is not False and dataset.treat.feedback and not is_update:
         raise NarxError(
             f"the input {governed[0]!r} is a fixed linear law of the outputs, as under a "
             "controller whose set point never moves. The only model on offer is the controller's "
@@ -74,7 +79,7 @@ def examine(
             "the output's usual swing or more, and hold it until the output has settled, four "
             "times or more. If the loop was really open, set known.closed_loop=false"
         )
-    return evidence, [*notes]
+    return account, [*notes]
 
 
 def describe_criterion(
@@ -115,29 +120,25 @@ def _takes_account(settings: Settings) -> bool:
     return settings.refine.enabled and settings.training.family.standardise
 
 
-def _choices(data: TrainingData, known: Constraints, direct: Sequence[int]) -> list[Choices]:
-    delays = []
-    for index, wait in enumerate(data.dataset.waits):
-        allowed = [0] * (index in direct) + delays_around(wait)
-        if index in known.dead_times:
-            allowed = [known.dead_times[index] + 1]
-        delays.append([delay for delay in allowed if delay <= data.memory])
+def _choices(known: Constraints, delays: list[list[int]]) -> list[Choices]:
+    delays = [
+        [known.dead_times[i] + 1] if i in known.dead_times else d for i, d in enumerate(delays)
+    ]
     return [
         Choices(delays, output in known.integrating or None, gains, rates)
         for output, (gains, rates) in enumerate(zip(known.gains, known.rates, strict=True))
     ]
 
 
-def _disagreement(data: TrainingData, free: Account) -> str:
-    signals = data.dataset.signals
-    scaling = data.scaling
+def _disagreement(dataset: Dataset, scaling: Scaling, free: Account) -> str:
+    signals = dataset.signals
     found = []
     for output, model, scale in zip(
         signals.outputs, free.models, scaling.output_scale, strict=True
     ):
         integrates = model.form.integrates
         gains = model.gains * scale / scaling.input_scale
-        gains /= (data.dataset.sample_time or 1) if integrates else 1
+        gains /= (dataset.sample_time or 1) if integrates else 1
         found += [
             f"{name!r} → {output!r} has a {'rate' if integrates else 'gain'} of {gain:.3g} and a "
             f"dead time of {max(delay - 1, 0)} samples"

@@ -23,7 +23,7 @@ from narxsearch.model.observer.online import errors_ahead, scaled_signals
 from narxsearch.model.observer.start import runs_after_washout
 from narxsearch.model.stability import spectral_radius
 from narxsearch.numerics.kalman import steady_gain
-from narxsearch.optimize.ridge import cross_validated_ridge
+from narxsearch.numerics.ridge import cross_validated_ridge
 from narxsearch.thresholds import CLEAR, EXACT, ROWS_PER_WEIGHT, SLIGHT, WORTHWHILE, gains_enough
 
 Option = TypeVar("Option")
@@ -286,6 +286,7 @@ def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> l
     if not x.any():
         return []
     fits = [cross_validated_ridge(x[:, : order * width], y / y_size) for order in orders]
-    weights, error = _simplest(fits, lambda fit: math.log(fit[1] + EXACT) / 2)
+    weights, errors = _simplest(fits, lambda fit: math.log(np.mean(fit.errors**2) + EXACT) / 2)
+    error = float(np.mean(errors**2))
     weights = y_size[:, None] * weights / sizes[: weights.shape[1]]
     return [replace(gains, innovation_model=weights)] if gains_enough(1, error, WORTHWHILE) else []

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from narxsearch.data.filters import bank_poles, low_pass
 from narxsearch.data.gaps import mean_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
@@ -21,8 +20,9 @@ from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.stability import spectral_radius
+from narxsearch.numerics.filters import bank_poles, filter_bank
 from narxsearch.numerics.kalman import steady_gain
-from narxsearch.optimize.ridge import ridge_by_folds
+from narxsearch.numerics.ridge import cross_validated_ridge
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.problem import Problem
@@ -107,9 +107,11 @@ def _regress(
         for column, (signal, delay) in enumerate(regressors):
             inputs[:, column] = signals[start - delay : stop - delay, signal]
         drive = np.hstack([signals[start:stop, :n_outputs], inputs])[:, first:]
-        rows.append(np.hstack([_bank_states(drive, lags, poles), inputs])[free_from - start :])
+        states = filter_bank(drive, lags, poles).reshape(len(drive), -1)
+        rows.append(np.hstack([states, inputs])[free_from - start :])
     features = np.concatenate(rows)
-    weights = ridge_by_folds(features, batch, disturbance)
+    x, y = (_whitened(each, batch, disturbance) for each in (features, batch.filled.targets))
+    weights = cross_validated_ridge(x, y).weights
 
     blocks = [np.eye(lags, k=-1), *(np.array([[p, 0], [p * (1 - p), p]]) for p in poles)]
     entry = np.concatenate([np.eye(lags)[0], *([1 - p, (1 - p) ** 2] for p in poles)])
@@ -122,13 +124,12 @@ def _regress(
     return system, features[:, : len(a)]
 
 
-def _bank_states(drive: Array, lags: int, poles: Array) -> Array:
-    past = np.vstack([np.zeros((lags, drive.shape[1])), drive])
-    columns = [past[lags - lag : -lag] for lag in range(1, lags + 1)]
-    for pole in poles:
-        columns.append(low_pass(columns[0], pole))
-        columns.append(low_pass(columns[-1], pole))
-    return np.stack(columns, axis=2).reshape(len(drive), -1)
+def _whitened(rows: Array, batch: Batch, disturbance: Disturbance) -> Array:
+    """Returns scored `rows` near measurements, without their means and the disturbance."""
+    parts = batch.by_span(rows - rows.mean(axis=0))
+    for part in parts if disturbance.share else ():
+        disturbance.filter(1, rows.shape[1], float)(part[:, None], np.ones((len(part), 1), bool))
+    return np.vstack(parts)[batch.near_measurements]
 
 
 def _truncated(system: System, states: Array, order: int) -> System:

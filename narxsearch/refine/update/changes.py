@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.data.filters import low_pass
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form
@@ -18,6 +17,7 @@ from narxsearch.diagnosis.inference import covariance_rows
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.model.model import Model
 from narxsearch.model.observer.start import runs_after_washout
+from narxsearch.numerics.filters import low_pass
 from narxsearch.thresholds import MATERIAL, SIGNIFICANT
 
 # An effect below this share of the output's spread is too small to have changed.

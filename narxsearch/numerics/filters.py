@@ -24,6 +24,19 @@ def lagged_products(later: Array, earlier: Array) -> Array:
     return fft.irfft(spectra, size, axis=0)
 
 
+def filter_bank(values: Array, lags: int, poles: Array, passes: int = 2) -> Array:
+    """Returns a signal's delays of 1 to `lags` samples, and its first delay through each low-pass.
+
+    Each filter acts up to `passes` times in series. All start from rest, and a last axis is added.
+    """
+    past = np.concatenate([np.zeros((lags, *values.shape[1:])), values])
+    columns = [past[lags - lag : -lag] for lag in range(1, lags + 1)]
+    for pole in poles:
+        for done in range(passes):
+            columns.append(low_pass(columns[-1 if done else 0], pole))
+    return np.stack(columns, axis=-1)
+
+
 def bank_poles(slowest: float) -> Array:
     """The poles of low-pass filters with time constants of 2, 6, 18, … samples, up to `slowest`."""
     time_constants = 2 * 3.0 ** np.arange(20)
