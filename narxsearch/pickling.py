@@ -2,10 +2,10 @@
 
 import copyreg
 import threading
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
 from operator import methodcaller
 from typing import Any, TypeVar
-from unittest.mock import patch
 
 Class = TypeVar("Class", bound=type)
 
@@ -24,7 +24,12 @@ def made_by(cls: type, method: str, *arguments: Any) -> tuple[Any, tuple[type]]:
     return methodcaller(method, *arguments), (cls,)
 
 
-def copyable_locks() -> AbstractContextManager[Any]:
-    """A context in which the copy of a lock is a new one. Some of Optuna's samplers hold a lock."""
+@contextmanager
+def copyable_locks() -> Iterator[None]:
+    """Makes the copy of a lock a new lock, since some of Optuna's samplers hold one."""
     lock = type(threading.Lock())
-    return patch.dict(copyreg.dispatch_table, {lock: lambda _: (threading.Lock, ())})
+    copyreg.pickle(lock, lambda _: (threading.Lock, ()))
+    try:
+        yield
+    finally:
+        copyreg.dispatch_table.pop(lock, None)

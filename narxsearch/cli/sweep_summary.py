@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import pandas as pd
 from hydra.errors import HydraException
@@ -84,20 +83,24 @@ def summarising_failures() -> Iterator[None]:
 @contextmanager
 def _waiting_for_every_job() -> Iterator[None]:
     """Hydra's launcher gives up at the first job without a result, and has no hook to wait."""
-    from submitit import AutoExecutor
+    import submitit
 
-    submit = AutoExecutor.map_array
+    usual = submitit.AutoExecutor
 
-    def submit_and_wait(executor: Any, launcher: Any, *arguments: Any) -> Any:
-        jobs = submit(executor, launcher, *arguments)
-        overrides, _, numbers, *_ = arguments
-        _sweep.submitted.update(zip(numbers, overrides, strict=True))
-        for job in jobs:
-            job.wait()
-        return jobs
+    class WaitingExecutor(submitit.AutoExecutor):
+        def map_array(self, launcher: Any, *arguments: Any) -> Any:
+            jobs = super().map_array(launcher, *arguments)
+            overrides, _, numbers, *_ = arguments
+            _sweep.submitted.update(zip(numbers, overrides, strict=True))
+            for job in jobs:
+                job.wait()
+            return jobs
 
-    with patch.object(AutoExecutor, "map_array", submit_and_wait):
+    submitit.AutoExecutor = WaitingExecutor  # type: ignore[misc]
+    try:
         yield
+    finally:
+        submitit.AutoExecutor = usual  # type: ignore[misc]
 
 
 def _check_folder(folder: Path, force: bool) -> None:

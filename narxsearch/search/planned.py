@@ -19,6 +19,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
+from narxsearch.search.optuna_internals import mark_trial
 from narxsearch.search.space import SearchSpace
 
 Plan = Generator[list[ModelClass], list[float], Any]
@@ -108,8 +109,7 @@ class PlannedSampler(BaseSampler):
             assert self._latest is not None
             params = self.space.encode(self._latest)
             self._assigned[trial.number] = self._latest, params
-            # As Optuna's own grid sampler does, to tell other processes.
-            study._storage.set_trial_system_attr(trial._trial_id, _CLAIM, params)
+            mark_trial(study, trial, _CLAIM, params)
 
     def _catch_up(self, study: Study, number: int) -> set[ModelClass]:
         """Takes in the trials that others have finished, and gives the classes they still run."""

@@ -20,6 +20,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import reach
 from narxsearch.pickling import public
 from narxsearch.search.families import EchoStateFamily
+from narxsearch.search.optuna_internals import innermost, names_in_grid
 from narxsearch.search.settings import CONTINUOUS, Ranges
 
 
@@ -59,9 +60,7 @@ class SearchSpace:
             NarxError: If that sampler cannot.
         """
         samplers = optuna.samplers
-        # It hands on to the one that it holds.
-        while isinstance(sampler, samplers.PartialFixedSampler):
-            sampler = sampler._base_sampler
+        sampler = innermost(sampler)
         name = type(sampler).__name__
         distributions = self.hyperparameters
         continuous = [n for n, d in distributions.items() if _is_continuous(d)]
@@ -71,7 +70,7 @@ class SearchSpace:
             )
         if isinstance(sampler, samplers.GridSampler):
             names = [*self.candidates, *(n for n, d in distributions.items() if not d.single())]
-            for missing in (name for name in names if name not in sampler._search_space):
+            for missing in (name for name in names if name not in names_in_grid(sampler)):
                 raise NarxError(
                     f"{name} has no values for {missing!r}; give them, or use the grid search"
                 )

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
-from unittest.mock import patch
 
 import optuna
 
@@ -110,6 +109,15 @@ def train_classes(
     ]
 
 
+class _AskedStudy(optuna.Study):
+    """A study that a sampler can stop under `ask` and `tell`, and not only in `optimize`."""
+
+    is_stopped = False
+
+    def stop(self) -> None:
+        self.is_stopped = True
+
+
 class _Runner:
     """Resumes by replay: the sampler asks for the same classes, and the journal answers."""
 
@@ -133,8 +141,10 @@ class _Runner:
         with _quiet_optuna():
             self.sampler = self._make_sampler(problem.settings.seed)
             self.space = self.objective.space = space.suited_to(self.sampler)
-            self.study = optuna.create_study(sampler=self.sampler, study_name=STUDY_NAME)
-        self._is_exhausted = False
+            shared: dict[str, Any] = {"sampler": self.sampler, "study_name": STUDY_NAME}
+            shared["storage"] = optuna.storages.InMemoryStorage()
+            self.study = optuna.create_study(**shared)
+            self._asked = _AskedStudy(**shared)
         self.trials: dict[ModelClass, Trial] = {}
         self.steps: list[Step] = getattr(self.sampler, "steps", [])
         self.best: Trial | None = None
@@ -174,8 +184,7 @@ class _Runner:
         if "trials asked" in session.journal.notes:
             limit = session.journal.notes["trials asked"]
             budget = Budget(math.inf, math.inf)
-        # A sampler that has run out says so by `stop`, which Optuna allows only in `optimize`.
-        with _quiet_optuna(), patch.object(self.study, "stop", self._exhaust):
+        with _quiet_optuna():
             self._replay()
             while self._n_asked < limit and not self._is_finished:
                 replaying = len(self.trials) < len(self._stored)
@@ -187,7 +196,7 @@ class _Runner:
                 if isinstance(self.sampler, PlannedSampler):
                     self._run_planned(self.sampler)
                 else:
-                    self._run_asked(self.study, limit)
+                    self._run_asked(self._asked, limit)
                 if self.best is not None and self.listeners and not self._texts:
                     done = max(self._progress(limit), spent)
                     for listener in self.listeners:
@@ -199,14 +208,8 @@ class _Runner:
 
     @property
     def _is_finished(self) -> bool:
-        return (
-            self.sampler.finished
-            if isinstance(self.sampler, PlannedSampler)
-            else self._is_exhausted
-        )
-
-    def _exhaust(self) -> None:
-        self._is_exhausted = True
+        sampler = self.sampler
+        return sampler.finished if isinstance(sampler, PlannedSampler) else self._asked.is_stopped
 
     def _searched(self, outcome: Outcome) -> float:
         """What the sampler minimises. Ties keep below all others, in the order of their errors."""

@@ -3,34 +3,18 @@
 import math
 import sys
 import uuid
-from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sql
-from mlflow.utils.file_utils import local_file_uri_to_path
-from mlflow.utils.uri import append_to_uri_path, is_local_uri
 
+from narxsearch.tracking.mlflow_internals import (
+    RUN_COLUMNS,
+    SAME_IN_ALL_RUNS,
+    SCHEMA,
+    artifact_place,
+)
 from narxsearch.tracking.runs import Run
 from narxsearch.tracking.store import USER_TAG, Store
-
-_METRIC = {"key", "value", "timestamp", "run_uuid", "step", "is_nan"}
-_PAIR = {"key", "value", "run_uuid"}
-_SAME_IN_ALL_RUNS = {
-    "source_type": "UNKNOWN",
-    "source_name": "",
-    "source_version": "",
-    "entry_point_name": "",
-    "lifecycle_stage": "active",
-    "deleted_time": None,
-}
-_OWN = ("run_uuid", "name", "status", "start_time", "end_time", "artifact_uri", "experiment_id")
-SCHEMA = {
-    "runs": {*_SAME_IN_ALL_RUNS, *_OWN, "user_id"},
-    "tags": _PAIR,
-    "params": _PAIR,
-    "metrics": _METRIC,
-    "latest_metrics": _METRIC,
-}
 
 
 class BulkWriter:
@@ -43,7 +27,7 @@ class BulkWriter:
     @classmethod
     def open(cls, store: Store) -> "BulkWriter | None":
         """None where only the public client is safe."""
-        if not store.is_sql or not is_local_uri(store.experiment.artifact_location, False):
+        if not store.is_sql or not artifact_place(store.experiment.artifact_location, "any")[1]:
             return None
         waiting = {"timeout": 20} if store.uri.startswith("sqlite") else {}
         engine = sql.create_engine(store.uri, connect_args=waiting)
@@ -63,9 +47,8 @@ class BulkWriter:
             for run in runs
         ]
         for run_id, run in zip(ids, runs, strict=True):
-            artifacts = append_to_uri_path(self.experiment.artifact_location, run_id, "artifacts")
-            if run.model_json is not None:
-                folder = Path(local_file_uri_to_path(artifacts))
+            artifacts, folder = artifact_place(self.experiment.artifact_location, run_id)
+            if folder and run.model_json is not None:
                 folder.mkdir(parents=True, exist_ok=True)
                 (folder / "model.json").write_text(run.model_json, encoding="utf-8")
             time = run.milliseconds
@@ -79,8 +62,8 @@ class BulkWriter:
                 artifacts,
                 experiment,
             )
-            shared = _SAME_IN_ALL_RUNS | {"user_id": self.user_tag[USER_TAG]}
-            rows["runs"].append(dict(zip(_OWN, own, strict=True)) | shared)
+            shared = SAME_IN_ALL_RUNS | {"user_id": self.user_tag[USER_TAG]}
+            rows["runs"].append(dict(zip(RUN_COLUMNS, own, strict=True)) | shared)
             for table, pairs in (
                 ("tags", run.tags | self.user_tag | {"mlflow.runName": run.name}),
                 ("params", run.params),

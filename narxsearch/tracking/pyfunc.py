@@ -1,7 +1,6 @@
 """The selected model as an MLflow model: `model.json` and this loader, with no pickle."""
 
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +12,8 @@ from narxsearch.data.modes import indicator_names
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model
+from narxsearch.tracking.mlflow_internals import IN_SIGNATURE, keep_unlisted_columns
 from narxsearch.tracking.served_table import in_model_units, require_even_time
-
-_IN_SIGNATURE = "narxsearch: in the signature"
-# The sets of signals for which MLflow has been adapted.
-_adapted: set[frozenset[str]] = set()
 
 
 class _Simulation:
@@ -29,7 +25,7 @@ class _Simulation:
         signals = self.model.signals
         start = None
         model_input = in_model_units(model_input, self.model)
-        require_even_time(model_input, self.model, model_input.attrs.get(_IN_SIGNATURE, ()))
+        require_even_time(model_input, self.model, model_input.attrs.get(IN_SIGNATURE, ()))
         if set(signals.outputs) <= set(model_input.columns):
             measured = as_matrix(
                 model_input[list(signals.outputs)], signals.outputs, "y", gaps=True
@@ -41,52 +37,10 @@ class _Simulation:
         return pd.DataFrame(run, index=model_input.index, columns=list(signals.outputs))
 
 
-def _adapt_mlflow(signals: set[str]) -> None:
-    """Changes how MLflow treats the signature of a model with these signals, and of no other.
-
-    It would drop a column that the signature lacks, such as `Time` or `level [mm]`, before the
-    model could see it. And its server asks for a pandas type to parse each column of CSV with,
-    which `AnyType` does not have.
-    """
-    from mlflow.models import utils
-    from mlflow.types import DataType, Schema
-
-    usual_types: Callable[..., Any] = Schema.pandas_types
-    enforce: Callable[..., Any] = utils._enforce_named_col_schema
-
-    def is_ours(schema: Any) -> bool:
-        kinds = {type(getattr(column, "type", None)).__name__ for column in schema.inputs}
-        return "AnyType" in kinds and signals <= set(schema.input_names())
-
-    def pandas_types(schema: Any) -> list[Any]:
-        if not is_ours(schema):
-            return usual_types(schema)
-        return [
-            column.type.to_pandas()
-            if isinstance(column.type, DataType)
-            else (float if column.name in signals else object)
-            for column in schema.inputs
-        ]
-
-    def enforce_and_keep(table: pd.DataFrame, schema: Any) -> pd.DataFrame:
-        enforced = enforce(table, schema)
-        if is_ours(schema):
-            listed = list(enforced.columns)
-            for name in table.columns.difference(listed):
-                enforced[name] = table[name]
-            enforced.attrs[_IN_SIGNATURE] = listed
-        return enforced
-
-    if frozenset(signals) not in _adapted:
-        _adapted.add(frozenset(signals))
-        Schema.pandas_types = pandas_types  # type: ignore[method-assign, assignment]
-        utils._enforce_named_col_schema = enforce_and_keep  # type: ignore[assignment]
-
-
 def _load_pyfunc(path: str) -> _Simulation:
     """MLflow calls this by name, so stored runs depend on it and on this module's path."""
     model = load_model(path)
-    _adapt_mlflow({*model.signals.columns, *model.signals.outputs})
+    keep_unlisted_columns({*model.signals.columns, *model.signals.outputs})
     return _Simulation(model)
 
 

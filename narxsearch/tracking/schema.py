@@ -4,37 +4,19 @@ MLflow's client migrates any database that lacks one of its tables, so this must
 """
 
 import os
-import re
 import shlex
 import sqlite3
 import tempfile
 from contextlib import closing
-from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 from narxsearch.errors import NarxError
+from narxsearch.tracking.mlflow_internals import create_tables, revisions
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
 
 # The key of the PostgreSQL lock under which a sweep's jobs take turns.
 _LOCK = 0x6E617278
-
-
-def revisions() -> tuple[str, set[str]]:
-    """The installed MLflow's revision and its earlier ones, read without importing it."""
-    spec = find_spec("mlflow")
-    assert spec is not None
-    folder = Path(spec.origin or "").parent / "store/db_migrations/versions"
-    found: dict[str, set[str]] = {"revision": set(), "down_revision": set()}
-    for path in folder.glob("*.py"):
-        text = path.read_text(encoding="utf-8")
-        for name, value in re.findall(
-            r"^(revision|down_revision)\b[^=\n]*=(\s*\([^)]*|.*)", text, re.M
-        ):
-            found[name].update(re.findall(r"[\"'](\w+)[\"']", value))
-    (head,) = found["revision"] - found["down_revision"]
-    return head, found["down_revision"]
 
 
 def prepare_database(settings: Tracking, *, create: bool) -> None:
@@ -54,7 +36,7 @@ def prepare_database(settings: Tracking, *, create: bool) -> None:
         if revision is not None or "experiments" in tables:
             _require_installed(revision, public(settings.store_uri))
         elif create:
-            _create_tables(engine)
+            create_tables(engine)
             # MLflow adds its default experiment now, while others still wait.
             from mlflow.tracking import MlflowClient
 
@@ -112,16 +94,7 @@ def _create_file(file: Path) -> None:
         engine = sql.create_engine("sqlite://", creator=lambda: sqlite3.connect(draft))
         with engine.connect() as connection:
             connection.exec_driver_sql("pragma synchronous = off")
-        _create_tables(engine)
+        create_tables(engine)
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
         draft.replace(file)
-
-
-def _create_tables(engine: Any) -> None:
-    from mlflow.store.db.utils import _initialize_tables
-
-    try:
-        _initialize_tables(engine)
-    finally:
-        engine.dispose()  # Windows neither renames nor deletes an open file

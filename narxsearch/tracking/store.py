@@ -12,10 +12,9 @@ from filelock import FileLock
 from mlflow.entities import Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
 from mlflow.tracking import MlflowClient
-from mlflow.tracking.context.default_context import DefaultRunContext
-from mlflow.utils.credentials import read_mlflow_creds
 
 from narxsearch.errors import NarxError
+from narxsearch.tracking.mlflow_internals import user_name
 from narxsearch.tracking.runs import Run
 from narxsearch.tracking.schema import prepare_database
 from narxsearch.tracking.settings import LONGEST_NAME, Tracking
@@ -60,9 +59,7 @@ class Store:
         self.settings = settings
         self.uri = settings.store_uri
         self.is_sql = settings.is_sql
-        # Who MLflow's fluent API would name: the server's login, or else the system's.
-        user = read_mlflow_creds().username or DefaultRunContext().tags()[USER_TAG]
-        self.user_tag = {USER_TAG: user}
+        self.user_tag = {USER_TAG: user_name()}
         if (database := settings.database) is None:
             self._open()
             return

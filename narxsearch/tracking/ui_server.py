@@ -8,6 +8,8 @@ from importlib.metadata import entry_points
 from importlib.util import find_spec
 from typing import Any
 
+from narxsearch.tracking.mlflow_internals import server_apps
+
 _NAME = "narxsearch"
 _SCRIPT = b"""<script>(() => {
   const replace = history.replaceState.bind(history);
@@ -39,7 +41,8 @@ def server_options() -> list[str]:
 def create_app() -> Any:
     """MLflow calls this through the entry point in `pyproject.toml`."""
     from flask import request
-    from mlflow.server import app, fastapi_app
+
+    app, outer = server_apps()
 
     @app.after_request
     def with_script(response: Any) -> Any:
@@ -48,4 +51,4 @@ def create_app() -> Any:
             response.set_data(response.get_data().replace(b"<head>", b"<head>" + _SCRIPT, 1))
         return response
 
-    return fastapi_app.app
+    return outer

@@ -23,7 +23,6 @@ from support import COMMAND, SMALL, free_port, plant, require, result_in, tracke
 
 from narxsearch import NarxSearch
 from narxsearch.cli import subcommands
-from narxsearch.tracking import schema
 from narxsearch.tracking.pyfunc import save_mlflow_model
 from narxsearch.tracking.runs import Run
 from narxsearch.tracking.settings import Tracking
@@ -56,7 +55,6 @@ def test_an_older_store_is_refused_before_the_search_and_left_untouched(narxsear
         code, output = narxsearch(*arguments)
         assert (code, "mlflow db upgrade" in output) == (1, True)
     assert (work, opened, Path("team.db").read_bytes() == before) == ([], [], True)
-    assert schema.revisions()[0] == utils._get_latest_schema_revision()
     assert narxsearch(*TINY, "tracking=none", "output_dir=out")[0] == 0
 
 
