@@ -67,7 +67,9 @@ MECHANISMS: dict[str, dict[str, Any]] = {
     "the stress test": {"optimize.penalties._PRICE_OF_FAULT": 1},
     "the try for a certificate": {"refine.finish.last_fit._NEAR": 0},
     "the modal form": {"refine.tournament.shrinking.in_modal_form": lambda network, _: network},
-    "the prediction error": {"refine.stages.CRITERIA": []},
+    "the prediction error": {
+        "refine.stages.by_prediction_error": lambda _, selection, *__: selection
+    },
 }
 # Those without an entry above share one table, and go by their `kind`.
 _BANK_KINDS = {"filter-bank starts": "filter bank", "long ARX starts": "long arx"}

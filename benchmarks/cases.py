@@ -114,3 +114,10 @@ CASES |= {n: Case(title, partial(_field_record, n, folder="more")) for n, title 
 INTEGRATING = ("emps", "ballbeam", "battery_25c", "battery_minus10c")
 # Short records of several kinds, for daily use.
 QUICK = ("tanks", "dryer", "cd_player_arm", "heating_system", "hydraulic_actuator", "leaf_river")
+# The records of at most a few thousand rows, on which a fit takes seconds.
+SHORT = (
+    *QUICK,
+    *MISLED,
+    *("ced", "furnace", "winding", "ballbeam", "debutanizer", "dryer2", "quadrotor_thrust"),
+    *("radiator_room", "two_tanks_wigren", "heated_building"),
+)

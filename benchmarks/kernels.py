@@ -14,8 +14,8 @@ from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.model.network import Network
 from narxsearch.optimize.loss import Loss
 from narxsearch.optimize.sensitivities import Sensitivities
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import Training
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.report.paper.recorded import reference
 from narxsearch.training.readout import ReadoutTrainer
 from narxsearch.training.screening import scenario_distances
@@ -65,11 +65,11 @@ def peak_megabytes(task: Callable[[], object]) -> float:
     return peak / 2**20
 
 
-def equations_share(problem: Problem, network: Network, recording: Recording) -> float:
+def equations_share(training_set: TrainingSet, network: Network, recording: Recording) -> float:
     """In double precision, counting the arithmetic of forward sensitivities and a whole JᵀJ."""
-    batch, trainable = problem.batch([recording]), network.trainable(units=True, bias=True)
+    batch, trainable = training_set.batch([recording]), network.trainable(units=True, bias=True)
     loss, room = (
-        Loss(batch, trainable, 0 * problem.tube, problem.output_weights),
+        Loss(batch, trainable, 0 * training_set.tube, training_set.output_weights),
         batch.new_run(network),
     )
     sensitivities = Sensitivities(network, batch, trainable, loss.filters, np.float64)
@@ -99,18 +99,18 @@ def main() -> None:
         f"{baseline / ours:.1f} times as fast"
     )
 
-    problem = Problem(dataset.signals, dataset.train, [], Training(noise_bound=0.005), 10)
-    trainer, n_rows = ReadoutTrainer(problem, eta), len(problem.train.targets)
+    training_set = TrainingSet(dataset.signals, dataset.train, [], Training(noise_bound=0.005), 10)
+    trainer, n_rows = ReadoutTrainer(training_set, eta), len(training_set.train.targets)
     network, readouts = trainer.train("scenario").network, trainer.scenarios[0][1:]
     loop = network.n_units + network.n_output_lags + 1
     per_step, n_steps = network.n_units * loop + network.n_features, n_rows * len(readouts)
     data = (
         network,
         readouts,
-        problem.train,
+        training_set.train,
         trainer.regression,
-        problem.tube,
-        problem.output_weights,
+        training_set.tube,
+        training_set.output_weights,
     )
     for dtype, tanh in TANH_OPERATIONS.items():
         task = partial(scenario_distances, *data, dtype=dtype, abandon=False)
@@ -125,7 +125,7 @@ def main() -> None:
         recording = Recording(np.tile(u, (repeats, 1)), np.tile(y, (repeats, 1)))
         print(
             f"sensitivities and normal equations on {len(recording):,} samples: "
-            f"{equations_share(problem, network, recording):.0%}"
+            f"{equations_share(training_set, network, recording):.0%}"
         )
 
     long_u, long_y = np.tile(u, (10, 1)), np.tile(y, (10, 1))

@@ -16,14 +16,14 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.accuracy import SEEDS, Record, kept, source_digest
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, SHORT
 from narxsearch.data.record import Recording
 from narxsearch.data.splits import estimation_data
 from narxsearch.data.treatments import NOTHING
 from narxsearch.report.formats import to_markdown
 from narxsearch.runtime.workers import worker_count
 
-RELEASE, ROOT = "4173a76", Path(__file__).parents[1]
+RELEASE, ROOT = "09bc4be", Path(__file__).parents[1]
 _WARM_UP_ROWS = 150
 
 
@@ -82,7 +82,7 @@ def wiener_hammerstein(timer: Timer) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("outputs/release", source_digest()))
-    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=[*SHORT, "wh"])
     parser.add_argument("--jobs", type=int, default=worker_count(-1))
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
@@ -93,7 +93,7 @@ def main() -> None:
     timer.save("furnace", "warm-up", _WARM_UP_ROWS)
     for version in timer.trees:
         timer.fit(version, "warm-up")
-    core_time(timer, options.cases, options.jobs)
+    core_time(timer, [case for case in options.cases if case != "wh"], options.jobs)
     if "wh" in options.cases:
         wiener_hammerstein(timer)
 

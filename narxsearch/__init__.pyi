@@ -17,7 +17,7 @@ from .model.views import View as View
 from .optimize.certificates import certify as certify
 from .optimize.certificates import echo_state_condition as echo_state_condition
 from .problem.family import Family as Family
-from .problem.family import TrainingSet as TrainingSet
+from .problem.training_set import TrainingSet as TrainingSet
 from .search.families import EchoStateFamily as EchoStateFamily
 from .search.families import PolynomialFamily as PolynomialFamily
 from .search.grid import IncrementalGridSampler as IncrementalGridSampler

@@ -28,7 +28,7 @@ def require_integer(name: str, value: object, low: int, high: float = math.inf) 
 def require_number(
     name: str, value: object, low: float = -math.inf, high: float = math.inf, ends: str = "[]"
 ) -> None:
-    """`ends` is interval notation: "[)" allows `low` and refuses `high`."""
+    """Refuses a value outside an interval. With `ends` of "[)", `low` is in and `high` is out."""
     if isinstance(value, _REAL) and not isinstance(value, bool) and math.isfinite(value):
         number = float(value)
         above = number >= low if ends[0] == "[" else number > low

@@ -246,7 +246,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         return [z.reshape(shape) for z in run] if isinstance(run, list) else run.reshape(shape)
 
     def score(self, X: Any, y: Any, sample_weight: None = None) -> float:
-        """R² of the free run after its washout, on the outputs that were measured.
+        """Returns R² of the free run after its washout, on the outputs that were measured.
 
         Args:
             X: The inputs, (samples, inputs).
@@ -309,13 +309,13 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         settings = replace(settings, search=search, refine=Refine(enabled=False))
         setup = set_up(self._dataset(X, y, None), settings)
         if (tracking := self._tracking()) is None:
-            return Objective(setup.data.search, setup.space, setup.data.judge)
+            return Objective(setup.data.search, setup.space, setup.data.ranking)
         from narxsearch.tracking.objective import TrackedObjective
 
         return TrackedObjective(setup.data, setup.space, tracking, self._logged_params())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A parameter that is newer than the pickle has its default."""
+        """Restores a pickle. A parameter that is newer than the pickle has its default."""
         super().__setstate__(NarxSearch().get_params(deep=False) | state)
 
     def __sklearn_clone__(self) -> Self:
@@ -330,7 +330,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         return tags
 
     def _require_width(self, X: Any) -> None:
-        """In scikit-learn's own words. DataFrames are matched by name instead."""
+        """Refuses an array of the wrong width, in scikit-learn's words. DataFrames go by name."""
         allowed = self.n_features_in_, len(self.model_.signals.inputs)
         if (
             isinstance(X, np.ndarray)

@@ -21,7 +21,7 @@ _UNVERIFIED = "?"
 
 
 class FileGuard:
-    """The one way in which a command writes.
+    """The writer of a command's files, which replaces only those that the command wrote.
 
     A file that the command reads is never replaced. Any other is replaced if the same command
     wrote it and nobody has changed it since, if it is empty, or with `force`.
@@ -117,7 +117,7 @@ class FileGuard:
         return self._is_listed(path, "") or self._is_listed(path, _UNVERIFIED)
 
     def has_written(self, path: Path) -> bool:
-        """Whether it ever did, whatever the file holds now."""
+        """Whether this command ever wrote the file, whatever it holds now."""
         start = self._line(path, "").removesuffix(b'"]')
         return any(line.startswith(start) for line in _ledger(path.resolve().parent))
 
@@ -190,7 +190,7 @@ def write_atomically(
 
 
 def _is_stream(path: Path) -> bool:
-    """Such as a pipe or /dev/null, which is written to and never replaced."""
+    """Whether the path is a pipe or a device, which is written to and never replaced."""
     return path.is_char_device() or path.is_fifo()
 
 
@@ -205,7 +205,7 @@ def _digest(path: Path) -> str:
 
 
 def _require_plain_ledger(folder: Path) -> None:
-    """Through a link, the list would be appended to some other file."""
+    """Refuses a ledger that is a link, through which some other file would be written."""
     ledger = folder / LEDGER
     if ledger.is_symlink() or (ledger.exists() and not ledger.is_file()):
         raise NarxError(f"{ledger} must be a plain file, and not a link or a folder; remove it")

@@ -1,4 +1,4 @@
-"""Pickles name a class by its module. For a public class, that is the package itself."""
+"""Helpers that keep pickles from naming the package's inner modules."""
 
 import copyreg
 import threading
@@ -17,7 +17,7 @@ def public(cls: Class) -> Class:
 
 
 def made_by(cls: type, method: str, *arguments: Any) -> tuple[Any, tuple[type]]:
-    """For `__reduce__`: a call of a public class's method.
+    """Returns what `__reduce__` needs to call a public class's method.
 
     Given the method itself, cloudpickle would store its code, and the inner modules that it uses.
     """

@@ -1,4 +1,4 @@
-"""One whole search: data and settings in, a model out. The estimator and the command run it."""
+"""Runs one search, from data and settings to a model, for the estimator and the command."""
 
 import logging
 import math
@@ -48,7 +48,7 @@ from narxsearch.training.outcome import free_run, train_class
 _SEARCH_SHARE = 0.2
 # Without a timeout, its share of the work. Refinement can make up for a short search,
 # except in finding terms.
-_SEARCH_WORK = 0.05
+_SEARCH_WORK = 0.03
 _SEARCH_WORK_WITH_TERMS = 0.4
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
 _LEAST_TIMEOUT_FOR_WORKERS = 6.0
@@ -69,7 +69,7 @@ def run_search(
     finished_model: Model | None = None,
     is_compared: bool = False,
 ) -> SearchResult:
-    """Once `stop` is set, the best model so far comes back; if there is none, Stopped is raised.
+    """Runs a search. Once `stop` is set it returns its best model so far, or raises Stopped.
 
     `reserve` is the part of the timeout, in seconds, that the caller needs for itself.
     `finished_model` is what an earlier run made of this journal; it comes back unchanged.
@@ -104,7 +104,7 @@ def run_search(
             refinement, more = _refine(setup, session, classes, listeners, bool(finished_model))
             notes += more
         first = classes.best.model(data.search)
-        searched = Stage(0, "search", first, *data.whole.scores(first.network), classes.seconds)
+        searched = Stage(0, "search", first, *data.own_split.scores(first.network), classes.seconds)
         selection = refinement.selection
         data = data.under(selection.criterion if selection else data.criterion)
         shares = selection.shares if selection else ()
@@ -137,7 +137,7 @@ def run_search(
         if not (kept or refinement.stopped or session.journal.is_outdated):
             session.journal.note("model", model.to_json())
         if selection and selection.front:
-            front = finished_front(data, selection, model, setup.evidence)
+            front = finished_front(session, data, selection, model, setup.evidence)
         else:
             front = find_front(setup.data, classes.trials, refinement.candidates)
     return SearchResult(
@@ -157,9 +157,9 @@ def run_search(
         seconds=session.seconds,
         stopped=refinement.stopped,
         comparisons=[*setup.dataset.comparisons, *(selection.comparisons if selection else ())],
-        account=setup.evidence.account if setup.evidence else None,
+        box_jenkins=setup.evidence.box_jenkins if setup.evidence else None,
         parent=setup.parent,
-        closed_loop=bool(any(shares) and setup.evidence and setup.evidence.account.fed_back),
+        closed_loop=bool(any(shares) and setup.evidence and setup.evidence.box_jenkins.fed_back),
     )
 
 
@@ -182,14 +182,14 @@ def _compile_kernels(setup: Setup, workers: Workers) -> float:
 
 
 def _own_result(setup: Setup, classes: ClassSearch, seconds: float) -> SearchResult:
-    """A model of the user's family is trained once more, since no trial keeps one."""
+    """Returns the result for a user's family. Its model is trained again, as no trial keeps one."""
     data = setup.data
-    problem = setup.data.whole
-    objective = Objective(problem, setup.space, data.judge)
+    training_set = setup.data.own_split
+    objective = Objective(training_set, setup.space, data.ranking)
     objective.outcomes[classes.best.model_class] = classes.best.outcome
     model: Any = objective.model(classes.best.frozen(setup.space))
-    assert problem.validation is not None
-    errors = problem.validation.errors(free_run(model, problem.validation))
+    assert training_set.validation is not None
+    errors = training_set.validation.errors(free_run(model, training_set.validation))
     return SearchResult(
         model=model,
         dataset=setup.dataset,
@@ -201,8 +201,8 @@ def _own_result(setup: Setup, classes: ClassSearch, seconds: float) -> SearchRes
         ancestry=[classes.best.label],
         fault="",
         front=[],
-        fitted_on=problem,
-        held_out_errors=errors * problem.scaling.output_scale,
+        fitted_on=training_set,
+        held_out_errors=errors * training_set.scaling.output_scale,
         notes=list(setup.notes),
         seconds=seconds,
         stopped=classes.stopped,

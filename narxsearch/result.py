@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array, Dataset
-from narxsearch.diagnosis.account import Account
+from narxsearch.diagnosis.box_jenkins_models import BoxJenkinsModels
 from narxsearch.model.model import Model
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.training_data import TrainingData
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.search.records import ClassSearch
@@ -30,7 +30,7 @@ class SearchResult:
     fault: str
     front: list[FrontPoint]
     # The data that `model` was fitted on, and errors in the data's units on what was held out.
-    fitted_on: Problem
+    fitted_on: TrainingSet
     held_out_errors: Array
     notes: list[str]
     seconds: float
@@ -38,7 +38,7 @@ class SearchResult:
     stopped: str | None = None
     # The evidence on each treatment and on the criterion.
     comparisons: Sequence[Comparison] = ()
-    account: Account | None = None
+    box_jenkins: BoxJenkinsModels | None = None
     # The model that was updated.
     parent: Model | None = None
     # Whether the model was fitted as one of a plant under feedback.

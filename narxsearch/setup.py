@@ -16,7 +16,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve, resolve_one
 from narxsearch.model.regressors import Regressor, candidates
 from narxsearch.model.terms import Term
-from narxsearch.problem.family import Judge
+from narxsearch.problem.family import Ranking
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.evidence.examination import constraints, examine
@@ -53,7 +53,7 @@ class Setup:
 
 
 def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
-    """Shrink the lags to suit the record, and take account of it. The notes say what was found."""
+    """Chooses the lags, and fits the Box–Jenkins models. The notes say what was found."""
     settings = _for_family(settings)
     if parent is not None:
         check_parent(parent, dataset, settings)
@@ -90,12 +90,12 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         [0] * (index in direct) + [delay for delay in delays_around(wait) if delay <= memory]
         for index, wait in enumerate(dataset.waits)
     ]
-    account, more = examine(
+    box_jenkins, more = examine(
         seen(dataset), scaling, known, settings, options, is_update=bool(parent)
     )
-    if account and account.controlled and dataset.dead_times:
+    if box_jenkins and box_jenkins.controlled and dataset.dead_times:
         # Feedback biases the scan for dead times, but not the Box–Jenkins model's own delays.
-        least = np.min([model.form.delays for model in account.models], axis=0)
+        least = np.min([model.form.delays for model in box_jenkins.models], axis=0)
         dataset = replace(dataset, dead_times=tuple((least - 1).clip(0).tolist()))
     data = TrainingData(
         seen(dataset),
@@ -103,10 +103,10 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         max(memory, memory_of(dataset)),
         settings.refine.enabled,
         scaling=scaling,
-        known=known.with_settling(account.settling) if known and account else known,
+        known=known.with_settling(box_jenkins.settling) if known and box_jenkins else known,
     )
-    data.judge = _judge(settings, data)
-    evidence = Evidence(data, account) if account else None
+    data.ranking = _ranking(settings, data)
+    evidence = Evidence(data, box_jenkins) if box_jenkins else None
     notes += more + describe_dead_times(dataset, n_lags[1])
     if (data.search.tube >= np.ptp(data.search.train.filled.targets, axis=0) / 4).any():
         text = (
@@ -129,7 +129,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
 
 
 def _for_family(settings: Settings) -> Settings:
-    """With `family` as an object, and the other settings as it needs them."""
+    """Returns the settings with `family` as an object, and the others as it needs them."""
     family = family_of(settings.family)
     search = settings.search
     if is_own(family):
@@ -152,19 +152,21 @@ def _for_family(settings: Settings) -> Settings:
 
 
 def _lag_counts(dataset: Dataset, search: Search) -> list[int]:
-    """Of each output and of each input, as far as the record has room for them."""
+    """Returns the numbers of output and input lags, as far as the record is long enough."""
     scored = count_samples(dataset.train) - dataset.washout * len(dataset.train)
-    room = scored // (ROWS_PER_WEIGHT * len(dataset.signals.names))
-    room = min(room, max(map(len, dataset.train)) // 3)
-    return [min(count, max(room, 2)) for count in (search.output_lags, search.input_lags)]
+    most = scored // (ROWS_PER_WEIGHT * len(dataset.signals.names))
+    most = min(most, max(map(len, dataset.train)) // 3)
+    return [min(count, max(most, 2)) for count in (search.output_lags, search.input_lags)]
 
 
-def _judge(settings: Settings, data: TrainingData) -> Judge:
+def _ranking(settings: Settings, data: TrainingData) -> Ranking:
     search = settings.search
-    problem = data.search
-    can_tie = search.break_ties and search.metric is None and problem.tube.any()
-    level = max(tolerance_of(search, problem), _ZERO * problem.variance) if can_tie else None
-    return Judge(settings.family, search.metric, level)
+    training_set = data.search
+    can_tie = search.break_ties and search.metric is None and training_set.tube.any()
+    level = (
+        max(tolerance_of(search, training_set), _ZERO * training_set.variance) if can_tie else None
+    )
+    return Ranking(settings.family, search.metric, level)
 
 
 def _space(
@@ -197,7 +199,7 @@ def _direct_inputs(dataset: Dataset, search: Search) -> Sequence[int]:
 
 
 def is_brief(settings: Settings) -> bool:
-    """A longer class search that the user asks for runs to its end."""
+    """Whether the class search is cut short. A longer one that the user asks for is not."""
     search = settings.search
     is_usual = search.sampler == "sdrr" and search.restarts <= AUTOMATIC_SEARCH.restarts
     return settings.refine.enabled and is_usual and not search.n_trials

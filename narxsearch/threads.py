@@ -12,7 +12,7 @@ def one_thread() -> AbstractContextManager[Any]:
 
 @cache
 def _controller() -> Any:
-    """It scans the loaded libraries, which takes milliseconds, so there is only one."""
+    """Returns the one controller of BLAS threads, since making one takes milliseconds."""
     import scipy.linalg  # noqa: F401 (SciPy has a BLAS of its own, which must be loaded first)
     from threadpoolctl import ThreadpoolController
 

@@ -130,7 +130,7 @@ def test_recordings_with_gaps_are_split_and_the_user_is_told():
     u = U.copy()
     u[200:209] = np.nan
     with pytest.warns(UserWarning, match=r"Left out 9 sample.*200-208"):
-        search = quick().fit([u, NEW_U[:150]], [Y, NEW_Y[:150]])
+        search = quick(effort=0.3).fit([u, NEW_U[:150]], [Y, NEW_Y[:150]])
     assert search.score(NEW_U, NEW_Y) > 0.99
 
 
@@ -196,9 +196,9 @@ def test_test_data_changes_no_choice():
 def test_validation_data_of_its_own_gives_an_ensemble_and_is_not_trained_on(monkeypatch):
     own, trained_on, refined = Recording(NEW_U[:300], NEW_Y[:300]), [], refinement.refined
 
-    def watched(problem, *arguments, **options):
-        trained_on.extend(recording.y for recording in problem.recordings)
-        return refined(problem, *arguments, **options)
+    def watched(training_set, *arguments, **options):
+        trained_on.extend(recording.y for recording in training_set.recordings)
+        return refined(training_set, *arguments, **options)
 
     monkeypatch.setattr(refinement, "refined", watched)
     data = prepare(Signals.unnamed(1, 1), Parts([Recording(U, Y)], [own]))
@@ -258,12 +258,12 @@ def test_a_timeout_is_used_and_kept_on_a_clock_that_counts_work(monkeypatch):
 
 
 def test_growing_keeps_the_models_behaviour():
-    problem = set_up(dataset(300), SETTINGS).data.whole
+    training_set = set_up(dataset(300), SETTINGS).data.own_split
     eta = ModelClass(regressors=["z(k)", "u(k)"], n_units=3, n_nonlinear=1)
-    small = refinement.started(problem, ClassStart(eta), Fitting())
-    large = refinement.grown(problem, small, replace(eta, n_units=7, n_nonlinear=3), seed=4)
+    small = refinement.started(training_set, ClassStart(eta), Fitting())
+    large = refinement.grown(training_set, small, replace(eta, n_units=7, n_nonlinear=3), seed=4)
     np.testing.assert_allclose(
-        *(problem.train.free_run(c.network) for c in (small, large)), atol=1e-12
+        *(training_set.train.free_run(c.network) for c in (small, large)), atol=1e-12
     )
 
 

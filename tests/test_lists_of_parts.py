@@ -1,4 +1,4 @@
-"""What every start, penalty, check, criterion and file format in the package's lists must do."""
+"""What every start, penalty, check and file format in the package's lists must do."""
 
 import importlib
 import json
@@ -20,8 +20,6 @@ from narxsearch.pipeline import run_search
 from narxsearch.problem.checks import CHECKS, against_knowledge, first_fault
 from narxsearch.problem.disturbance import WHITE
 from narxsearch.problem.settings import Training
-from narxsearch.refine import stages
-from narxsearch.refine.finish.criteria import CRITERIA
 from narxsearch.refine.starts.base import StartContext
 from narxsearch.refine.starts.space import PROPOSERS
 from narxsearch.search.settings import AUTOMATIC_SEARCH
@@ -48,19 +46,19 @@ def setup():
 
 @pytest.fixture(scope="module")
 def context(setup):
-    problem = setup.data.whole
-    return StartContext(problem, resolve(setup.space.candidates, problem.signals), [0, 0])
+    training_set = setup.data.own_split
+    return StartContext(training_set, resolve(setup.space.candidates, training_set.signals), [0, 0])
 
 
 @pytest.mark.parametrize("propose", PROPOSERS, ids=name_of)
 def test_a_start_is_repeatable_and_of_its_class_and_beats_a_constant(propose, context):
-    problem, errors = context.problem, []
+    training_set, errors = context.training_set, []
     for start in propose(context):
-        network = start.network(problem, WHITE)
-        np.testing.assert_array_equal(network.weights, start.network(problem, WHITE).weights)
-        assert network.regressor_names(problem.signals) == list(start.model_class.regressors)
+        network = start.network(training_set, WHITE)
+        np.testing.assert_array_equal(network.weights, start.network(training_set, WHITE).weights)
+        assert network.regressor_names(training_set.signals) == list(start.model_class.regressors)
         assert network.n_units <= start.model_class.n_units
-        errors.append(problem.score(network, problem.validation).relative_error)
+        errors.append(training_set.score(network, training_set.validation).relative_error)
     assert min(errors) < 0.9
 
 
@@ -72,7 +70,7 @@ def test_no_two_starts_name_the_same_task(context):
 
 @pytest.mark.parametrize("penalty", PENALTIES, ids=name_of)
 def test_a_penalty_is_modest_and_never_rewards_a_fault(penalty, context):
-    sound, faulty = (penalty(lag(0.5), context.problem, fault) for fault in ("", "oscillates"))
+    sound, faulty = (penalty(lag(0.5), context.training_set, fault) for fault in ("", "oscillates"))
     assert 1 <= sound < 1.1
     assert sound <= faulty
 
@@ -95,9 +93,7 @@ def test_the_checks_together_refuse_an_unstable_lag(setup):
         assert first_fault(setup.data, lag(1.05)) != ""
 
 
-@pytest.mark.parametrize("challenge", CRITERIA, ids=name_of)
-def test_a_criterion_leaves_a_clean_open_loop_its_accuracy(challenge, setup, monkeypatch):
-    monkeypatch.setattr(stages, "CRITERIA", [challenge])
+def test_the_prediction_error_leaves_a_clean_open_loop_its_accuracy(setup):
     u, y = plant(600, seed=1, linear=True)
     run = run_search(setup).model.simulate(u, y[:50])
     assert np.std(run - y) < 0.007, "the noise alone is 0.006"

@@ -18,7 +18,7 @@ def file_format(flags: dict[str, Any]) -> FileFormat:
 
 
 def with_flags(message: str) -> str:
-    """A message that names config keys, for a command that has flags instead."""
+    """Rewrites the config keys in a message as the command's flags."""
     message = re.sub(r"treat\.\w+=false", "--untreated", message)
     return re.sub(
         r"(set |or |and |; )data\.(\w+)(=?)",

@@ -94,7 +94,7 @@ def _read(
 
 
 def _excess_errors(model: Model, recordings: list[Recording]) -> Iterator[str]:
-    """For each output whose errors are well beyond those that the model was known to make."""
+    """Yields a message for each output whose errors are well beyond the model's usual ones."""
     parts = [_errors(model, recording) for recording in recordings]
     errors, expected = (np.vstack(each) for each in zip(*parts, strict=True))
     ratios = rms_of(errors / expected)
@@ -112,7 +112,7 @@ def _excess_errors(model: Model, recordings: list[Recording]) -> Iterator[str]:
 
 
 def _errors(model: Model, recording: Recording) -> tuple[Array, Array]:
-    """After the washout: the errors, and the standard deviation that the model expects of them."""
+    """Returns the errors after the washout, and their expected standard deviation."""
     u = recording.u
     y = recording.y
     washout = model.washout

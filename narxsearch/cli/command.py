@@ -119,7 +119,7 @@ def _search(arguments: list[str]) -> None:
 
 @contextmanager
 def _processes_begun(arguments: list[str]) -> Iterator[None]:
-    """By a guess, since the config is not composed yet. A wrong one costs a little time."""
+    """Starts the processes that the arguments seem to need, before the config is composed."""
     from narxsearch.runtime.workers import head_start, worker_count
 
     keys = dict(argument.partition("=")[::2] for argument in arguments)

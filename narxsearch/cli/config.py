@@ -114,7 +114,7 @@ class Config:
 
     @classmethod
     def of(cls, values: Any) -> "Config":
-        """From plain values. Our own sampler and family become their names."""
+        """Builds a config from plain values. Our own sampler and family become their names."""
         search = dict(values["search"])
         search["sampler"] = built_in(search["sampler"], SAMPLERS) or search["sampler"]
         family = values.get("family", "esn")
@@ -167,7 +167,7 @@ class Config:
         )
 
     def dataset(self, parent: Model | None = None) -> Dataset:
-        """Signals in files take the units and the conventions of the model to update."""
+        """Reads the data set. Its signals take the units and conventions of any `parent`."""
         data = self.data
         treat = self.treat
         require_choice("data.name", data.name, ("synthetic", "file", *BENCHMARKS))

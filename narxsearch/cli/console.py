@@ -94,7 +94,7 @@ def progress_bar(visible: bool) -> Iterator[ProgressBar]:
 
 
 def print_summary(description: str, summary: dict[str, Any], unit: str, told: list[str]) -> None:
-    """`told` are the warnings that were shown before the search."""
+    """Prints a search's result, without the warnings that were `told` before the search."""
     output = console()
     output.print(f"\nSelected: {description}", style="bold")
     table = Table("", box=box.SIMPLE_HEAD)

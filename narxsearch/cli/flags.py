@@ -25,7 +25,7 @@ class Parser(argparse.ArgumentParser):
 
 
 def add_format_flags(parser: argparse.ArgumentParser) -> None:
-    """A flag that is not given is absent from the result."""
+    """Adds the flags of a file's format. A flag that is not given is absent from the result."""
     group = parser.add_argument_group("what a file leaves open")
     group.argument_default = argparse.SUPPRESS
     for name, value in FORMAT_FLAGS.items():

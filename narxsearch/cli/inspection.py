@@ -38,7 +38,7 @@ def inspect(files: list[Path], **flags: Any) -> None:
 
 
 def suggest_command(files: list[str]) -> None:
-    """For a file without its inputs and outputs."""
+    """Prints a command for a file whose inputs and outputs were not named."""
     source = find_sources(files)[0]
     options = FileFormat()
     table = open_table(source, None, options)
@@ -133,10 +133,7 @@ def _figures(values: Array) -> list[str]:
     known = own[~np.isnan(own)]
     if not len(known):
         return ["", "", "empty"]
-    suspects = {
-        "missing": np.isnan(own),
-        "error code": np.any(error_codes(own), axis=0),
-    }
+    suspects = {"missing": np.isnan(own), "error code": np.any(error_codes(own), axis=0)}
     own[suspects["error code"]] = np.nan
     # Steps and pulses are what an input is meant to do.
     if np.mean(np.diff(known) != 0) > 0.5 and not held_rows(own).any():

@@ -1,4 +1,4 @@
-"""One job: a config in; files, MLflow runs and a summary out."""
+"""Runs one job, from its config to its files, MLflow runs and summary."""
 
 import signal
 import threading
@@ -53,7 +53,7 @@ class StopRequest(threading.Event):
 
 
 class WorkersLost(SystemExit):
-    """The job stopped though nobody asked it to, so a sweep goes on with the next."""
+    """The error of a job whose workers were lost. A sweep goes on with the next job."""
 
     def __init__(self, reason: str) -> None:
         super().__init__(1)
@@ -211,12 +211,12 @@ def _search_blind(
     guard: FileGuard,
     config: Config,
 ) -> dict[str, Any]:
-    """The same search on a reservoir that did not generate the data."""
+    """Repeats the search on a reservoir that did not generate the data."""
     dataset = first.dataset
     settings = first.settings
-    family = settings.training.family
-    family = replace(family, reservoir_seed=family.reservoir_seed + 1)
-    settings = replace(settings, training=replace(settings.training, family=family))
+    reservoir = settings.training.reservoir
+    reservoir = replace(reservoir, reservoir_seed=reservoir.reservoir_seed + 1)
+    settings = replace(settings, training=replace(settings.training, family=reservoir))
     with claim(
         folder, guard, [], search_identity(dataset, settings, config.parts), config.resume
     ) as journal:
@@ -239,7 +239,7 @@ def _exit_stopped(reason: str, folder: Path, stop: StopRequest) -> None:
 
 @contextmanager
 def _stop_on_signals() -> Iterator[StopRequest]:
-    """The first Ctrl-C or SIGTERM asks the search to stop; a second one ends the process."""
+    """Lets the first Ctrl-C or SIGTERM stop the search, and a second one end the process."""
     stop = StopRequest()
     is_main = threading.current_thread() is threading.main_thread()
     numbers = [signal.SIGINT] * is_main

@@ -1,4 +1,4 @@
-"""From the command line's overrides to a job, through Hydra."""
+"""Turns the command line's overrides into a job, through Hydra."""
 
 import difflib
 import os

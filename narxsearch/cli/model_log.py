@@ -61,7 +61,7 @@ def read_signals(
 
 
 def _in_any_unit(table: Table, name: str) -> str:
-    """What to ask the table for: `valve [bar]` may be there as `valve [MPa]`."""
+    """Returns the name to ask the table for, since `valve [bar]` may be there as `valve [MPa]`."""
     stem = split_unit(name)[0]
     if table.matching(name) or not units_in_names([name]):
         return name

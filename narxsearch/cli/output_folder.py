@@ -32,11 +32,7 @@ _EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
 
 @contextmanager
 def claim(
-    folder: Path,
-    guard: FileGuard,
-    paths: list[Path],
-    identity: dict[str, Any],
-    resume: bool,
+    folder: Path, guard: FileGuard, paths: list[Path], identity: dict[str, Any], resume: bool
 ) -> Iterator[Journal]:
     """Lock the folder, and check that the search may write its `paths` there.
 
@@ -63,7 +59,7 @@ def claim(
 
 @contextmanager
 def _keeping_earlier_results(folder: Path) -> Iterator[None]:
-    """What `_clear` has set aside is deleted once there is a new model, and otherwise put back."""
+    """Deletes what `_clear` has set aside once there is a new model, or else puts it back."""
     aside = folder / _SET_ASIDE
     if aside.is_symlink():
         raise NarxError(f"{aside} must not be a link; remove it")
@@ -104,7 +100,7 @@ def _keep_edited_model(folder: Path, guard: FileGuard) -> None:
 
 
 def _clear(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
-    """For a new search: refuse, or with `force` set aside, what an earlier one left."""
+    """Refuses an earlier search's files, or with `force` sets them aside."""
     study = folder / STUDY_FILE
     present = [name for name in _RESULTS if guard.owns(folder / name)]
     if _is_journal(study):
@@ -138,7 +134,7 @@ class Finished(NamedTuple):
 
 
 def earlier_results(folder: Path, journal: Journal, guard: FileGuard) -> Finished | None:
-    """What was finished here. Its model stays, even if another CPU would replay it differently.
+    """Returns the results that were finished in a folder, if there are any.
 
     The model that an earlier release left on being stopped is copied aside, since this one
     refines again.
@@ -164,7 +160,7 @@ def earlier_results(folder: Path, journal: Journal, guard: FileGuard) -> Finishe
 
 
 def earlier_run_id(folder: Path) -> str | None:
-    """It stays in `result.json`, even if a resume does not reach MLflow."""
+    """Returns the folder's MLflow run id, which stays even if a resume does not reach MLflow."""
     with suppress(OSError, ValueError, AttributeError):
         return json.loads((folder / "result.json").read_text(encoding="utf-8")).get("run_id")
     return None
@@ -172,7 +168,7 @@ def earlier_run_id(folder: Path) -> str | None:
 
 @contextmanager
 def rescuing(journal: Journal, model: Model | None = None) -> Iterator[None]:
-    """When the disk refuses, put what exists only in memory in the temporary folder."""
+    """Saves the journal and the model in the temporary folder if the disk refuses them."""
     try:
         yield
     except OSError as error:
@@ -206,7 +202,7 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def search_identity(
     dataset: Dataset, settings: Settings, parts: dict[str, Any], parent: Model | None = None
 ) -> dict[str, Any]:
-    """All that decides a search's result, by the names under which a change is reported.
+    """Returns all that decides a search's result, by the names that a message uses.
 
     `parts` are the config's words for the objects among the settings.
     """

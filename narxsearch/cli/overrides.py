@@ -27,14 +27,14 @@ OVERRIDE = re.compile(r"[+~]*[a-z_]+([./]\w+)*=.*|~[a-z_.]+", re.DOTALL)
 
 
 def with_override(arguments: list[str], override: str) -> list[str]:
-    """Beside the other overrides, since Hydra takes them only in one piece."""
+    """Adds an override beside the others, since Hydra takes them only in one piece."""
     places = (i for i, argument in enumerate(arguments) if OVERRIDE.fullmatch(argument))
     first = next(places, 0)
     return [*arguments[:first], override, *arguments[first:]]
 
 
 def protected(argument: str, is_sweep: bool) -> str:
-    """Unquoted, Hydra would read 2024_01 as a number, drop a backslash, or refuse a space."""
+    """Quotes an argument, or Hydra would read 2024_01 as a number and refuse a space."""
     if (match := _ASSIGNMENT.fullmatch(argument)) is None:
         return argument
     prefix, key, value = match.groups()
@@ -61,7 +61,7 @@ def protected(argument: str, is_sweep: bool) -> str:
 
 
 def _split(text: str) -> list[str]:
-    """At the commas outside any brackets."""
+    """Splits a text at the commas outside any brackets."""
     parts = [""]
     depth = 0
     for character in text:
@@ -74,7 +74,7 @@ def _split(text: str) -> list[str]:
 
 
 def quoted(text: str) -> str:
-    """Plain words stay bare, since overrides also name folders and runs."""
+    """Quotes a value for Hydra. Plain words stay bare, since overrides also name folders."""
     if re.fullmatch(
         r"(?!(true|false|null|nan|inf)$)(\.*/|[a-z])[a-z0-9_./:@+-]*", text, re.I | re.A
     ):

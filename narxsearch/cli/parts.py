@@ -19,7 +19,7 @@ _TARGET = "_target_"
 
 
 def sampler_from(config: Any) -> Any:
-    """A sampler that takes `seed` or `space` gets the search's, unless the config gives them."""
+    """Builds a sampler, with the search's `seed` and `space` if it takes them and lacks them."""
     if (name := built_in(config, SAMPLERS)) is not None:
         return name
     make = _maker("search.sampler", config)
@@ -27,7 +27,7 @@ def sampler_from(config: Any) -> Any:
 
 
 def metric_from(config: Any) -> Any:
-    """The target is the metric itself, or a class or function that makes one."""
+    """Builds the metric. The target is the metric itself, or a class or function that makes one."""
     if config is None:
         return None
     make = _maker("search.metric", config)
@@ -54,7 +54,7 @@ def name_of(config: Any) -> str:
 
 
 def foreign_targets(config: Any) -> Iterator[str]:
-    """Those that are neither ours, nor Optuna's samplers, nor in a module of the current folder."""
+    """Yields the targets that are not ours, Optuna's samplers, or in the current folder."""
     if isinstance(config, list):
         config = dict(enumerate(config))
     for key, value in config.items() if isinstance(config, dict) else ():

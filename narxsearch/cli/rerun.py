@@ -68,7 +68,7 @@ def _recorded(tracking: Tracking, run_id: str) -> tuple[dict[str, str], str, Any
 
 
 def _with_paths_from(config: Config, earlier: Path) -> Config:
-    """A relative path means what it did, if that file is still there; or else one here."""
+    """Makes relative paths mean what they did, where those files are still there."""
 
     def placed(value: Any) -> Any:
         if isinstance(value, list):
@@ -83,5 +83,5 @@ def _with_paths_from(config: Config, earlier: Path) -> Config:
 
 
 def _computes(fields: dict[str, Any]) -> list[Any]:
-    """What decides a model's runs, from its file."""
+    """Returns the fields of a model's file that decide its runs."""
     return [fields.get(name) for name in ("model_class", "scaling", "weights", "family", "rmse")]

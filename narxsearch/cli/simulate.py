@@ -85,7 +85,7 @@ def simulate(
 def _run(
     model: Model, log: Log, steps: int | None, coverage: float | None, from_rest: bool
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Columns with a row for each of the file's, and which rows were not copied from it."""
+    """Returns the output columns for a file, and which rows were not copied from it."""
     suffixes = [""] if coverage is None else ["", " low", " high"]
     shape = log.recording.y.shape
     results = np.full((len(suffixes), *shape), np.nan)

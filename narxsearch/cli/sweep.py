@@ -31,7 +31,7 @@ UNFINISHED = "it was killed before it finished"
 
 
 def public_overrides(overrides: Iterable[str]) -> list[str]:
-    """Without the tracking address, which may hold a password."""
+    """Returns the overrides without the tracking address, which may hold a password."""
     return [item for item in overrides if not re.match(r"\+*tracking\.uri=", item)]
 
 
@@ -43,21 +43,21 @@ def job_tags(hydra: Any) -> dict[str, str]:
 
 
 def config_files(hydra: Any) -> list[Path]:
-    """Where the job's main config may have been read from."""
+    """Returns the files that the job's main config may have been read from."""
     name = hydra.job.config_name.removesuffix(".yaml") + ".yaml"
     sources = hydra.runtime.config_sources
     return [Path(source.path, name) for source in sources if source.schema == "file"]
 
 
 def run_sweep_job(composed: DictConfig, hydra: Any) -> None:
-    """A failure is recorded rather than raised, so that the other jobs go on."""
+    """Runs one job. A failure is recorded rather than raised, so that the other jobs go on."""
     # Paths mean what they did where the command was typed, even under hydra.job.chdir.
     with contextlib.chdir(hydra.runtime.cwd):
         _run_and_record(composed, hydra)
 
 
 def _is_requeued(folder: Path, hydra: Any) -> bool:
-    """A preempted job comes back with the same arguments, and under the same id."""
+    """Whether this is a preempted job, back with the same arguments and under the same id."""
     if "submitit" not in hydra.launcher._target_:
         return False
     marker = folder / _CLUSTER_ID_FILE
@@ -116,7 +116,7 @@ def _run_and_record(composed: DictConfig, hydra: Any) -> None:
 
 
 def log_run(config: DictConfig, run: Run, files: list[Path], *more: Any) -> None:
-    """`more` are as for `log_single_run`. With them it is a sweep's run, whose link is printed."""
+    """Logs one run to MLflow. With `more`, as for `log_single_run`, it prints the run's link."""
     try:
         tracking = Tracking(**OmegaConf.to_container(config.tracking, resolve=True))  # type: ignore[arg-type]
         if tracking.enabled:

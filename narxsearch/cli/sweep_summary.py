@@ -47,7 +47,7 @@ _sweep = _Sweep()
 
 
 class SweepSummary(Callback):
-    """Hydra only warns of a callback's exception, so these end the command by `SystemExit`."""
+    """Hydra's callback for a sweep. It exits on an error, of which Hydra would only warn."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         # Hydra is about to save this config, with any password that a config file gave it.
@@ -67,7 +67,7 @@ class SweepSummary(Callback):
 
 @contextmanager
 def summarising_failures() -> Iterator[None]:
-    """Hydra calls `on_multirun_end` only if the launcher returns, and a killed job stops that."""
+    """Writes the summary even if a killed job keeps Hydra from calling `on_multirun_end`."""
     global _sweep
     _sweep = _Sweep()
     with _sweep.cleanups:
@@ -82,7 +82,7 @@ def summarising_failures() -> Iterator[None]:
 
 @contextmanager
 def _waiting_for_every_job() -> Iterator[None]:
-    """Hydra's launcher gives up at the first job without a result, and has no hook to wait."""
+    """Makes Hydra's launcher wait for all jobs. It has no hook, and gives up at a failed one."""
     import submitit
 
     usual = submitit.AutoExecutor

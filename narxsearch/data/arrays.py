@@ -1,4 +1,4 @@
-"""Arrays, DataFrames and lists of them to checked (samples, channels) arrays."""
+"""Converts arrays, DataFrames and lists of them to checked (samples, channels) arrays."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -43,7 +43,7 @@ def column_names(data: Any) -> tuple[str, ...] | None:
 
 
 def as_matrix(data: Any, names: Sequence[str], role: str, *, gaps: bool = False) -> Array:
-    """`data` as floats with one column a name. Named columns are matched by name."""
+    """Returns `data` as floats with a column for each name. Named columns are matched by name."""
     given = column_names(data) if hasattr(data, "columns") else None
     if given is not None and set(names) <= set(given):
         data = data[list(names)]
@@ -69,7 +69,7 @@ def as_matrix(data: Any, names: Sequence[str], role: str, *, gaps: bool = False)
 
 
 def as_inputs(u: Any, signals: Signals, *, gaps: bool = False) -> Array:
-    """As `as_matrix`. Modes may come as their text column, or as the inputs that stand for it."""
+    """Returns the inputs as floats. Modes may come as text, or as the inputs that stand for it."""
     if not signals.inputs:
         return np.empty((len(_as_table(u, "u")), 0))
     given = column_names(u) if hasattr(u, "columns") else None
@@ -94,7 +94,7 @@ def as_inputs(u: Any, signals: Signals, *, gaps: bool = False) -> Array:
 
 
 def with_modes(signals: Signals, columns: dict[str, Any]) -> Signals:
-    """`columns` holds the cells of those inputs that may be text."""
+    """Returns the signals with an input for each mode that the text `columns` hold."""
     found = {name: modes for name in columns if (modes := modes_in(name, columns[name]))}
     names = (indicator_names(n, found[n]) if n in found else [n] for n in signals.inputs)
     return Signals(tuple(chain.from_iterable(names)), signals.outputs, tuple(found.items()))

@@ -167,13 +167,9 @@ class Conventions:
         return values
 
     def read_outputs(
-        self,
-        logged: Sequence[Any],
-        is_known: Sequence[Any],
-        inputs: Sequence[Any],
-        memory: Memory,
+        self, logged: Sequence[Any], is_known: Sequence[Any], inputs: Sequence[Any], memory: Memory
     ) -> list[Any]:
-        """`inputs` are from `read_inputs`."""
+        """Returns the continuous outputs of one sample. `inputs` are from `read_inputs`."""
         values = list(logged)
         for index, convention, part in self.placed(outputs=True):
             follows = getattr(convention, "follows", None)
@@ -194,7 +190,7 @@ class Conventions:
         return {index: each for index, each in self.outputs if isinstance(each, Counter)}
 
     def limited(self, outputs: Any) -> Any:
-        """Rows of outputs, held within their limits."""
+        """Returns rows of outputs, held within their limits."""
         outputs = np.array(outputs, float)
         for index, convention in self.outputs:
             if isinstance(convention, Limits):
@@ -223,7 +219,7 @@ NO_CONVENTIONS = Conventions()
 
 @dataclass(frozen=True)
 class Declared:
-    """What the user says of the signals. A position counts the outputs first, then the inputs."""
+    """The conventions that the user gave. A position counts the outputs first, then the inputs."""
 
     periods: tuple[tuple[int, float], ...] = ()
     counters: tuple[int, ...] = ()

@@ -24,14 +24,14 @@ def name_rows(flags: ArrayLike, most: int = _LISTED) -> str:
 
 
 def neighbours(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell, the nearest known rows at or before and after it; else -1 and the length."""
+    """Returns the nearest known rows up to and from each cell, or else -1 and the length."""
     rows = np.arange(len(known))[:, None]
     before = np.maximum.accumulate(np.where(known, rows, -1), axis=0)
     return before, np.minimum.accumulate(np.where(known, rows, len(known))[::-1], axis=0)[::-1]
 
 
 def filled(values: Array, otherwise: ArrayLike = np.nan) -> Array:
-    """Straight lines across gaps, and the nearest value at the ends."""
+    """Fills gaps with straight lines, and the ends with the nearest value."""
     missing = np.isnan(values)
     if not missing.any():
         return values
@@ -44,7 +44,7 @@ def filled(values: Array, otherwise: ArrayLike = np.nan) -> Array:
 
 
 def bridged(values: Array, longest: float) -> Array:
-    """Only gaps of up to `longest` rows are filled, and only where a value follows."""
+    """Fills the gaps of up to `longest` rows that a value follows."""
     missing = np.isnan(values)
     if not missing.any():
         return values
@@ -67,7 +67,7 @@ def usable_rows(recording: Recording, through_gaps: bool) -> np.ndarray:
 
 
 def split_at_gaps(recordings: list[Recording], through_gaps: bool = True) -> list[Recording]:
-    """Stretches without a missing input, each from its first measurement to its last."""
+    """Splits recordings at missing inputs. Each part runs from one measurement to another."""
     pieces = []
     for recording in recordings:
         for start, stop in runs_of(usable_rows(recording, through_gaps)):
@@ -77,7 +77,7 @@ def split_at_gaps(recordings: list[Recording], through_gaps: bool = True) -> lis
 
 
 def mean_of(values: Array, axis: int = 0) -> Array:
-    """Of the values that are there, or 0."""
+    """Returns the mean of the values that are not NaN, or 0 if there are none."""
     missing = np.isnan(values)
     if not missing.any():
         return values.mean(axis=axis)

@@ -29,7 +29,7 @@ def indicator_names(name: str, modes: tuple[str, ...]) -> list[str]:
 
 
 def indicators(name: str, modes: tuple[str, ...], cells: Iterable[Any]) -> Array:
-    """(samples, modes but one), with NaN where the mode is missing."""
+    """Returns a column of 0 or 1 for each mode but the first. It is NaN where none is logged."""
     places = {mode: place for place, mode in enumerate((*modes, ""))}
     labels = [_label(cell) for cell in cells]
     for row, label in enumerate(labels):

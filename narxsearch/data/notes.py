@@ -29,7 +29,7 @@ class Note(str):
 
 
 def code_of(note: str) -> str:
-    """A plain text is about how a file was read."""
+    """Returns a note's code. A plain text counts as a note on how a file was read."""
     return note.code if isinstance(note, Note) else "file"
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from narxsearch.data.conventions import NO_CONVENTIONS, Conventions
 from narxsearch.data.notes import Comparison
 from narxsearch.data.treatments import NOTHING, Treat
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 
 Array = NDArray[np.float64]
 
@@ -64,7 +64,7 @@ class Signals:
 
 @dataclass(frozen=True)
 class Origin:
-    """What was read."""
+    """A record of the files that a data set was read from."""
 
     files: tuple[str, ...]
     rows: int
@@ -131,8 +131,8 @@ class Dataset:
         return {name: part for name, part in parts.items() if part}
 
     @property
-    def step(self) -> Step | None:
-        return Step(self.sample_time, self.time_unit) if self.sample_time else None
+    def step(self) -> SampleTime | None:
+        return SampleTime(self.sample_time, self.time_unit) if self.sample_time else None
 
     @property
     def waits(self) -> list[int]:

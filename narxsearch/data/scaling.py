@@ -27,12 +27,12 @@ class Scaling:
 
     @property
     def offsets(self) -> Array:
-        """Of all signals, outputs first."""
+        """The offsets of all signals, outputs first."""
         return np.r_[self.output_offset, self.input_offset]
 
     @property
     def scales(self) -> Array:
-        """Of all signals, outputs first."""
+        """The scales of all signals, outputs first."""
         return np.r_[self.output_scale, self.input_scale]
 
     def inputs(self, u: Array) -> Array:

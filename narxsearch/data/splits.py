@@ -19,7 +19,7 @@ _CYCLE = 20
 def split_tail(
     recordings: list[Recording], share: float, washout: int
 ) -> tuple[list[Recording], list[Recording]]:
-    """Each recording without its last `share`, and that share."""
+    """Splits the last `share` off each recording, and returns both parts."""
     return _cut_out(recordings, 1 - share, 1, washout)
 
 
@@ -35,7 +35,7 @@ def folds(
 def interleave(
     recordings: list[Recording], begin: float, end: float, washout: int
 ) -> tuple[list[Recording], list[Recording]]:
-    """The same rows twice, with this share of each cycle of measurements only in the second."""
+    """Splits the measurements of the same rows in two, with this share in the second part."""
     rest = []
     held_out = []
     for recording in recordings:
@@ -71,7 +71,7 @@ def _rejoin(heads: list[Recording], tails: list[Recording], washout: int) -> lis
 
 
 def informative_parts(recordings: list[Recording], size: int, washout: int) -> list[Recording]:
-    """About `size` samples: from each of several equal stretches, the liveliest window."""
+    """Returns about `size` samples: the liveliest window of each of several equal stretches."""
     if count_samples(recordings) <= 1.5 * size:
         return recordings
     length = max(_WINDOW, size // 8, 4 * washout)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 
 # So many rows are enough to show the step.
@@ -25,7 +25,7 @@ def index_seconds(data: Any, n_rows: int | None = None) -> Array | None:
     return (moments - moments[0]).to_numpy("m8[ns]") / np.timedelta64(1, "s")
 
 
-def require_step_of_index(data: Any, fitted: Step | None) -> None:
+def require_step_of_index(data: Any, fitted: SampleTime | None) -> None:
     """Refuses rows whose index has another step than a model's."""
     if fitted is None or not fitted.seconds or (times := index_seconds(data, _ROWS)) is None:
         return
@@ -40,9 +40,10 @@ def require_step_of_index(data: Any, fitted: Step | None) -> None:
         raise NarxError("the index runs backwards in time; sort the rows with sort_index()")
     slack = np.ptp(near) / len(near) ** 0.5
     if not any(
-        Step(size, "s").matches(fitted) or abs(size - fitted.seconds) < slack for size in sizes
+        SampleTime(size, "s").matches(fitted) or abs(size - fitted.seconds) < slack
+        for size in sizes
     ):
         raise NarxError(
-            f"the index has a step of {Step(usual, 's')}, but the model takes a row every "
+            f"the index has a step of {SampleTime(usual, 's')}, but the model takes a row every "
             f"{fitted}; resample the rows to that step"
         )

@@ -28,11 +28,11 @@ class Translator:
         return own
 
     def read_outputs(self, y: Array, inputs: Array) -> Array:
-        """`inputs` are those of the same rows, from `read_inputs`."""
+        """Returns the continuous outputs. `inputs` are the same rows' from `read_inputs`."""
         return self.follow_outputs(y, inputs)[0]
 
     def follow_outputs(self, y: Array, inputs: Array) -> tuple[Array, dict[int, Array]]:
-        """As `read_outputs`, with each output's memory after every row."""
+        """Returns the continuous outputs, and each one's memory after every row."""
         own = y.copy() if self.conventions.outputs else y
         memories = {}
         for index, convention, part in self.conventions.placed(outputs=True):

@@ -28,7 +28,7 @@ class Treat:
 
     @classmethod
     def of(cls, choice: Any) -> "Treat":
-        """From True, False, or a mapping of those to set."""
+        """Builds the treatments from True, False, or a mapping of those to set."""
         names = [field.name for field in fields(cls)]
         if isinstance(choice, bool):
             return cls(**dict.fromkeys(names, choice))

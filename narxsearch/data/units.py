@@ -36,7 +36,7 @@ _DIFFERENCE = re.compile(
 _FAR = 200
 
 
-class Step(NamedTuple):
+class SampleTime(NamedTuple):
     """A sample time. `unit` is one of `TIME_UNITS`, or None where the log gave none."""
 
     size: float
@@ -49,13 +49,13 @@ class Step(NamedTuple):
     def seconds(self) -> float | None:
         return self.size * TIME_UNITS[self.unit] if self.unit else None
 
-    def matches(self, other: "Step") -> bool:
-        """In seconds if both have a unit, and otherwise as bare numbers."""
+    def matches(self, other: "SampleTime") -> bool:
+        """Whether two sample times agree: in seconds if both have a unit, or else as numbers."""
         if self.seconds and other.seconds:
             return abs(self.seconds / other.seconds - 1) <= SAME_STEP
         return abs(self.size / other.size - 1) <= SAME_STEP
 
-    def suited_to(self, n_samples: float) -> "Step":
+    def suited_to(self, n_samples: float) -> "SampleTime":
         """The same step, in the largest unit of which `n_samples` span at least five."""
         if self.seconds is None:
             return self
@@ -65,10 +65,12 @@ class Step(NamedTuple):
             key=TIME_UNITS.__getitem__,
             default="ns",
         )
-        return Step(self.seconds / TIME_UNITS[unit], unit)
+        return SampleTime(self.seconds / TIME_UNITS[unit], unit)
 
 
-def require_same_step(given: Step | None, fitted: Step | None, model: str = "the model") -> None:
+def require_same_step(
+    given: SampleTime | None, fitted: SampleTime | None, model: str = "the model"
+) -> None:
     """Refuse data at another step than a model's, naming the option that mends it."""
     if given is None or fitted is None or given.matches(fitted):
         return
@@ -143,7 +145,7 @@ def _parse(unit: str, shared: set[str]) -> Any:
 
 @cache
 def _registry() -> Any:
-    """Building it takes a good part of a second, so only units that differ cause that."""
+    """Returns Pint's registry. That is slow to build, so only units that differ ask for it."""
     import pint
 
     return pint.UnitRegistry()

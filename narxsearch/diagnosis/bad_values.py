@@ -26,7 +26,7 @@ _LEAST_HEIGHT = 0.3
 
 
 def error_codes(values: Array) -> tuple[np.ndarray, np.ndarray]:
-    """Rows far from all others: those that are no possible measurement, and those in doubt."""
+    """Returns the far rows that are no possible measurement, and those that are suspect."""
     impossible, suspect = np.zeros((2, len(values)), bool)
     most = max(_FEW, _FEW_SHARE * len(np.unique(values)))
     for sign in (1, -1):
@@ -43,7 +43,7 @@ def error_codes(values: Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _far_groups(values: Array) -> list[tuple[float, float]]:
-    """Above the median, outermost first: where each gap ends, and its size in ranges below it."""
+    """Returns each gap above the median, outermost first, as its end and its relative size."""
     ordered = np.sort(values)
     if len(ordered) < 2:
         return []
@@ -59,7 +59,7 @@ def _far_groups(values: Array) -> list[tuple[float, float]]:
 
 
 def spikes(output: Array) -> np.ndarray:
-    """Rows where the output jumps out and back, and leaves no trace."""
+    """Returns the rows where the output jumps out and back, and leaves no trace."""
     flags = np.zeros(len(output), bool)
     rows = np.flatnonzero(~np.isnan(output))
     values = output[rows]

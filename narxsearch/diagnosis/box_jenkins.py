@@ -28,7 +28,7 @@ _LINEAR_PRIOR = 30.0
 
 @dataclass(frozen=True)
 class Form:
-    """The choices that are not fitted by descent."""
+    """The structure of a Box–Jenkins model, which the optimiser does not change."""
 
     # Each input's d, which is 0 with feedthrough.
     delays: tuple[int, ...]
@@ -43,7 +43,7 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class BoxJenkins:
-    """A model on its data. What enters linearly is solved for, given the rest.
+    """A Box–Jenkins model on its data. Its linear parameters are solved for, given the rest.
 
     Attributes:
         shape: Two parameters for D, two for C, and two for each F.
@@ -59,21 +59,21 @@ class BoxJenkins:
 
     @cached_property
     def denominators(self) -> Array:
-        """F = (1 - q⁻¹)² + α q⁻¹ (1 - q⁻¹) + β q⁻¹ for each input, as (inputs, 3)."""
+        """Each input's F = (1 - q⁻¹)² + α q⁻¹ (1 - q⁻¹) + β q⁻¹, as (inputs, 3)."""
         alpha, beta = np.exp(self.shape[4:].reshape(-1, 2).T)
         beta = np.minimum(beta, 3.999 - 2 * alpha) * (not self.form.integrates)
         return np.column_stack([np.ones(len(alpha)), alpha + beta - 2, 1 - alpha])
 
     @cached_property
     def noise(self) -> tuple[Array, Array]:
-        """D and C, from reflection coefficients, which keep their roots inside the unit circle."""
+        """The polynomials D and C. Reflection coefficients keep their roots in the unit circle."""
         pairs = np.tanh(self.shape[:4]).reshape(2, 2)
         first, second = (np.array([1, -a * (1 - b), -b]) for a, b in pairs)
         return first, second
 
     @property
     def numerators(self) -> Array:
-        """b₀ and b₁, as (inputs, 2). The regression has their sum, and the factor of the change."""
+        """Each input's b₀ and b₁. The regression has their sum, and the factor of the change."""
         total, change = self.per_input[:, :2].T
         return np.column_stack([total + change, -change])
 
@@ -88,7 +88,7 @@ class BoxJenkins:
 
     @property
     def extra_places(self) -> np.ndarray:
-        """Of the factors of `extra` in `linear`."""
+        """The places in `linear` of the factors of `extra`."""
         count = 0 if self.extra is None else self.extra.shape[1]
         return self.n_driving + 1 + self.form.shared_pole + np.arange(count)
 
@@ -122,7 +122,7 @@ class BoxJenkins:
 
     @cached_property
     def residuals(self) -> Array:
-        """What the plant leaves to the disturbance."""
+        """The output's errors before the disturbance is filtered out."""
         columns = self._columns
         return self.series.y - columns @ self.linear[: columns.shape[1]]
 
@@ -141,7 +141,7 @@ class BoxJenkins:
         return float(cost) if np.isfinite(cost) else np.inf
 
     def descended(self, steps: int, tolerance: float = 0.05) -> "BoxJenkins":
-        """After Levenberg–Marquardt steps on `shape`, until one gains less than `tolerance`."""
+        """Takes Levenberg–Marquardt steps on `shape`, until one gains less than `tolerance`."""
         model = self
         for moved, _ in islice(minimise(_ShapeProblem(), self, 1.0, bend=False), steps):
             model, gain = moved, model.cost - moved.cost
@@ -153,14 +153,14 @@ class BoxJenkins:
         return replace(self, form=replace(self.form, no_zero=(*self.form.no_zero, index)))
 
     def with_one_lag(self, index: int, pole: float) -> "BoxJenkins":
-        """With one input's response a single lag, which starts at this pole."""
+        """Returns the model with one input's response as a single lag at this pole."""
         shape = self.shape.copy()
         shape[4 + 2 * index :][:2] = 0, np.log(np.clip(1 - pole, 1e-6, 1))
         form = replace(self.form, one_lag=(*self.form.one_lag, index))
         return replace(self, form=form, shape=shape).without_zero(index)
 
     def with_gain(self, index: int, gain: float) -> "BoxJenkins":
-        """With one input's whole response scaled to this gain or rate, and held there."""
+        """Returns the model with one input's response scaled to this gain, and held there."""
         factors = self.per_input[index, :2] * gain / self.gains[index]
         return replace(self, pinned=(*self.pinned, (index, factors)))
 
@@ -172,7 +172,7 @@ class BoxJenkins:
 
     @property
     def width(self) -> int:
-        """Linear parameters of each input: its numerator, and its state in each recording."""
+        """The number of linear parameters of each input: its numerator and its first states."""
         return 2 + self.series.rows.pulses.shape[1]
 
     @property
@@ -198,7 +198,7 @@ class BoxJenkins:
 
     @cached_property
     def free_lags(self) -> np.ndarray:
-        """Of each input's two parameters in `shape`."""
+        """A mask of the free ones among each input's two parameters in `shape`."""
         is_free = np.ones((self.series.n_inputs, 2), bool)
         is_free[list(self.form.one_lag), 0] = is_free[list(dict(self.pinned))] = False
         return is_free
@@ -231,7 +231,7 @@ class BoxJenkins:
 
     @cached_property
     def local_model(self) -> tuple[Array, Array]:
-        """How the prediction moves with [shape; free linear], and the Gauss–Newton matrix."""
+        """The prediction's Jacobian by [shape; free linear], and the Gauss–Newton matrix."""
         series = self.series
         line = self.series.measurements
         (poles, zeros) = self.noise
@@ -244,9 +244,7 @@ class BoxJenkins:
             by_lags.append(np.where(self.free_lags[index], slopes, 0.0))
         by_noise = []
         for (a, b), values in zip(
-            np.tanh(self.shape[:4]).reshape(2, 2),
-            (self.residuals, -self.innovations),
-            strict=True,
+            np.tanh(self.shape[:4]).reshape(2, 2), (self.residuals, -self.innovations), strict=True
         ):
             once = line.delayed(values, 1)
             twice = line.delayed(values, 2)

@@ -1,4 +1,4 @@
-"""A recording as logged, to one whose every value can be believed, with a note on each change."""
+"""Removes the faulty values from a recording, with a note on each change."""
 
 from typing import NamedTuple
 
@@ -99,7 +99,7 @@ class _Cleaner:
         self.comparisons: list[Comparison] = []
 
     def screen_input(self, column: int) -> None:
-        """A code goes unless the outputs clearly bear it out; a suspect, if they clearly do not."""
+        """Removes an input's codes unless the outputs bear them out, and suspects they deny."""
         for index in (0, 1):
             if not (rows := error_codes(self.values[:, column])[index]).any():
                 continue
@@ -123,7 +123,7 @@ class _Cleaner:
             self.notes.append(Note("held_outputs", text))
 
     def screen_output(self, column: int) -> None:
-        """All kinds of suspect are judged together, since each would hide the others."""
+        """Removes an output's faults. All suspects are judged together, since one hides another."""
         output = self.y[:, column]
         codes = error_codes(output)[1]
         frozen = frozen_rows(np.where(codes, np.nan, output))
@@ -156,7 +156,7 @@ class _Cleaner:
 
 
 def bridge_inputs(u: Array, names: tuple[str, ...]) -> tuple[Array, list[str]]:
-    """Across a short hole an input keeps its last value, as an actuator does."""
+    """Fills short holes in the inputs with the last value, as an actuator would keep it."""
     if not (missing := np.isnan(u)).any():
         return u, []
     before, after = neighbours(~missing)

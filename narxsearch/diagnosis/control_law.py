@@ -19,7 +19,7 @@ _LASTING = 0.3
 
 
 def control_laws(recordings: list[Recording]) -> list[Law]:
-    """For each input of scaled recordings, whether it is an exact linear law of the outputs."""
+    """Returns, for each scaled input, whether it is an exact linear law of the outputs."""
     n_inputs = recordings[0].u.shape[1]
     n_outputs = recordings[0].y.shape[1]
     usable = [np.c_[r.y, r.u] for r in recordings if len(r) > LAGS]
@@ -32,17 +32,17 @@ def control_laws(recordings: list[Recording]) -> list[Law]:
 
 
 def _law(u: Array, y: Array) -> Law:
-    """`u` is (rows, samples) and `y` (rows, outputs, samples), with the present sample last."""
+    """Tests one input for a control law. The windows `u` and `y` end with the present sample."""
     changes = np.diff(u)
-    unforeseen = _errors(u[:, :-1], u[:, -1]).std()
-    if unforeseen < SMOOTH or np.median(np.abs(changes[:, -1])) == 0:
+    innovations = _errors(u[:, :-1], u[:, -1]).std()
+    if innovations < SMOOTH or np.median(np.abs(changes[:, -1])) == 0:
         return ""
 
     def is_exact(target: Array, *features: Array) -> bool:
         errors = _errors(np.hstack([part.reshape(len(u), -1) for part in features]), target)
         size = errors.std() + 1e-9
         is_white = np.mean(errors[1:] * errors[:-1]) < _LASTING * size**2
-        return bool(size < _EXACT * unforeseen and np.abs(errors).max() < JUMP * size and is_white)
+        return bool(size < _EXACT * innovations and np.abs(errors).max() < JUMP * size and is_white)
 
     if is_exact(u[:, -1], y[..., -1 - _ORDER : -1], u[:, -1 - _ORDER : -1]):
         return "controller"
@@ -53,7 +53,7 @@ def _law(u: Array, y: Array) -> Law:
     # Integral action sums the outputs' level and never the input's. A plant that answers within
     # the sample needs the input's level, or neither.
     moves = np.diff(y[..., -_ORDER:]).reshape(len(u), -1)
-    floor = (1e-3 * unforeseen) ** 2
+    floor = (1e-3 * innovations) ** 2
     bare, summing, leaking = (
         len(u) * np.log(_errors(np.column_stack([moves, *levels]), changes[:, -1]).var() + floor)
         for levels in ([], [y[..., -1]], [y[..., -1], u[:, -2]])

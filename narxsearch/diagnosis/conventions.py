@@ -10,7 +10,7 @@ from narxsearch.data.notes import Note
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.treatments import Treat
 from narxsearch.diagnosis.bad_values import error_codes
-from narxsearch.diagnosis.probe import Probe
+from narxsearch.diagnosis.quick_model import QuickModel
 from narxsearch.errors import NarxError
 from narxsearch.thresholds import FEWEST_ROWS, MOST_ROWS
 
@@ -91,7 +91,7 @@ class _Columns:
         """The errors of a quick model of an output, in the first rows."""
         output = self.values[:MOST_ROWS, place]
         everywhere = np.ones(len(output), bool)
-        return Probe(self.inputs[:MOST_ROWS], output, everywhere, changes=changes).errors()
+        return QuickModel(self.inputs[:MOST_ROWS], output, everywhere, changes=changes).errors()
 
     def explains(self, place: int, jumps: np.ndarray) -> bool:
         """Whether the inputs give most of an output's `jumps`, which index its `steps`."""
@@ -112,7 +112,7 @@ def _note(name: str, convention: Convention) -> Note:
 
 
 def _angle(log: _Columns, place: int, period: float, is_output: bool) -> Angle:
-    """The angle is cut in the middle of the widest arc that it does not visit."""
+    """Returns an angle's convention, cut in the middle of the widest arc that it does not visit."""
     values = log.known(place)
     origin = -period / 2 if values.min(initial=0) < -period / 100 else 0.0
     centre = origin + period / 2
@@ -136,7 +136,7 @@ def _follows(log: _Columns, one: int, other: int, period: float) -> bool:
 
 
 def _link_turning_angles(log: _Columns, found: dict[int, Convention], n_outputs: int) -> None:
-    """An input that goes round with an output is unwrapped too, and both start in the same turn."""
+    """Unwraps each input that goes round with an output, and starts both in the same turn."""
     angles = {place: each for place, each in found.items() if isinstance(each, Angle)}
     for place, angle in ((p, each) for p, each in angles.items() if p >= n_outputs):
         if _widest_gap(log.known(place), angle.period)[1] >= _UNVISITED * angle.period:

@@ -57,7 +57,7 @@ def estimate_dead_times(recordings: list[Recording]) -> tuple[int | None, ...]:
 def proven_dead_times(
     recordings: list[Recording], signals: Signals
 ) -> tuple[tuple[int | None, ...], list[Comparison]]:
-    """The estimates, without any long one that a model of the disturbance can do without."""
+    """Estimates the dead times, and drops any long one that a disturbance model can do without."""
     times = list(estimate_dead_times(recordings))
     comparisons = []
     if max([0, *filter(None, times)]) < USUAL_REACH:
@@ -118,16 +118,16 @@ def describe_dead_times(dataset: Dataset, input_lags: int) -> list[str]:
 class _Scan:
     def __init__(self, recordings: list[Recording]) -> None:
         longest = max(map(len, recordings))
-        room = min(MOST_ROWS, _MOST_VALUES // recordings[0].u.shape[1])
+        n_left = min(MOST_ROWS, _MOST_VALUES // recordings[0].u.shape[1])
         self.longest = min(longest // 3, _LONGEST)
-        poles = bank_poles(max(min(longest, room) / 8, 2))
+        poles = bank_poles(max(min(longest, n_left) / 8, 2))
         pad = self.longest + 2
         inputs = []
         outputs = []
         start_ups = []
         for recording in sorted(recordings, key=len, reverse=True):
-            if len(part := recording[:room]):
-                room -= len(part)
+            if len(part := recording[:n_left]):
+                n_left -= len(part)
                 inputs.append(np.pad(part.u, ((pad, 0), (0, 0)), "edge"))
                 outputs.append(np.pad(part.y, ((pad, 0), (0, 0)), constant_values=np.nan))
                 start_ups.append(np.arange(-pad, len(part)))
@@ -148,7 +148,7 @@ class _Scan:
     def dead_time(
         self, signal: int, shifts: list[int], lasting: float = 0.0, expected: int = 0
     ) -> int | None:
-        """A second look takes the share `lasting` of each error to last, and has an `expected`."""
+        """Estimates one input's dead time. On a second pass, errors keep the share `lasting`."""
 
         def fresh(rows: Array) -> Array:
             return np.vstack([0 * rows[:1], rows[1:] - lasting * rows[:-1]]) if lasting else rows

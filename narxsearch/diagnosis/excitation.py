@@ -26,7 +26,7 @@ _FALSE_TREND = 0.01
 
 
 def washout_before_moves(recordings: list[Recording], washout: int) -> int:
-    """`washout`, or one that ends well before the first move of an input that mostly moves in it.
+    """Shortens the washout to end before the first move of an input that mostly moves in it.
 
     The level before that move is then scored too.
     """
@@ -69,7 +69,7 @@ def in_stretches(recordings: list[Recording], washout: int) -> list[Recording]:
 
 
 def with_steady_start(recording: Recording, washout: int) -> Recording:
-    """The washout's outputs as a line through all those before the inputs first move.
+    """Replaces the washout's outputs by a line through those before the inputs first move.
 
     After one step, a single noisy sample would otherwise set the level that the gain starts from.
     """
@@ -111,7 +111,7 @@ def _has_trend(values: Array) -> bool:
 
 
 def moves_once(recordings: list[Recording]) -> np.ndarray:
-    """For each input, whether nearly all its movement lies in one quarter of the recordings."""
+    """Returns, for each input, whether nearly all its movement lies in one quarter of the rows."""
     return _is_concentrated(_variances_by_quarter(recordings))
 
 
@@ -130,13 +130,13 @@ def _variances_by_quarter(recordings: list[Recording]) -> Array:
 
 
 def followers(inputs: Array) -> np.ndarray:
-    """For each input, whether the others nearly determine it."""
+    """Returns, for each input, whether the others nearly determine it."""
     correlations = np.atleast_2d(np.corrcoef(inputs.T)) + 1e-12 * np.eye(inputs.shape[1])
     return 1 / np.linalg.inv(correlations).diagonal() < _OWN_SHARE
 
 
 def narrow_band(recordings: list[Recording]) -> np.ndarray:
-    """For each input, whether it holds one frequency at most, which fixes only two parameters."""
+    """Returns, for each input, whether it holds one frequency at most, fixing two parameters."""
     found = []
     for column in range(recordings[0].u.shape[1]):
         liveliest = max(recordings, key=lambda each: len(each) * each.u[:, column].var())

@@ -19,7 +19,7 @@ SMOOTH = 0.005
 
 
 def feedback_strengths(recordings: list[Recording]) -> Array:
-    """For each input, the share of its typical innovation that the outputs take away.
+    """Returns, for each input, the share of its typical innovation that the outputs take away.
 
     Medians, since steps of the set point are the largest innovations and say nothing of the loop.
     """
@@ -61,7 +61,7 @@ def feedback_strengths(recordings: list[Recording]) -> Array:
 
 
 def answering_inputs(recordings: list[Recording]) -> list[int]:
-    """Granger's test: the scaled inputs that earlier outputs foretell, beyond earlier inputs.
+    """Returns the inputs that earlier outputs foretell, by Granger's test.
 
     It finds on/off control too, whose input mostly stands still.
     """
@@ -87,7 +87,7 @@ def answering_inputs(recordings: list[Recording]) -> list[int]:
 
 
 def _errors(features: Array, target: Array) -> Array:
-    """Their sizes, in a regression that gives up on the rows it fits worst."""
+    """Returns the absolute errors of a robust regression, which gives up on its worst rows."""
     weights = np.ones(len(target))
     for _ in range(12):
         weighted = features * weights[:, None]

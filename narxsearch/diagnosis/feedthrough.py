@@ -31,7 +31,7 @@ def inputs_needed_at_once(recordings: list[Recording]) -> list[int]:
 
 
 def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...]) -> list[int]:
-    """Wald tests of each input's `powers` at this lag, in a regression on the past samples."""
+    """Returns the inputs whose `powers` at this lag pass a Wald test, given the past samples."""
     n_inputs = recordings[0].u.shape[1]
     n_outputs = recordings[0].y.shape[1]
     n_rows = min(sum(map(len, recordings)), _MOST_ROWS)
@@ -62,7 +62,7 @@ def _significant(recordings: list[Recording], lag: int, powers: tuple[int, ...])
 
 
 def _windows(recordings: list[Recording], output: int, lags: int) -> Array:
-    """Standardised [output, inputs, their powers], as (rows, signals, lags + 1), oldest first."""
+    """Returns standardised [output, inputs, powers] as (rows, signals, lags + 1), oldest first."""
     pooled = np.vstack([np.c_[r.y[:, output], r.u] for r in recordings])
     mean = np.nanmean(pooled, axis=0)
     size = np.nanstd(pooled, axis=0)
@@ -78,7 +78,7 @@ def _windows(recordings: list[Recording], output: int, lags: int) -> Array:
 
 
 def p_value(columns: Array, target: Array) -> float:
-    """Of the hypothesis that `columns` do not explain `target`.
+    """Returns the p-value of the hypothesis that `columns` do not explain `target`.
 
     Errors are largest where an input steps, so the covariance is MacKinnon and White's HC3.
     """

@@ -8,7 +8,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form, lag_shape
-from narxsearch.diagnosis.inference import step_doubts, step_responses
+from narxsearch.diagnosis.inference import step_errors, step_responses
 from narxsearch.diagnosis.series import Series
 from narxsearch.thresholds import CERTAIN, SIGNIFICANT
 
@@ -22,7 +22,7 @@ LAST_STEPS = 40
 
 @dataclass(frozen=True)
 class Choices:
-    """What a model of one output may be.
+    """The structures that a Box–Jenkins model of one output may have.
 
     Attributes:
         delays: For each input, the delays to try. The first is the usual one.
@@ -37,7 +37,7 @@ class Choices:
     rates: Array | None = None
 
     def with_direct(self, inputs: set[int]) -> "Choices":
-        """Only these `inputs` keep a delay of 0."""
+        """Returns the choices in which only these `inputs` keep a delay of 0."""
         delays = [[d for d in own if d or i in inputs] for i, own in enumerate(self.delays)]
         return replace(self, delays=delays)
 
@@ -56,14 +56,14 @@ class Identified:
     full: BoxJenkins
     rivals: list[tuple[BoxJenkins, float]]
 
-    def step_doubts(self, times: np.ndarray) -> Array:
+    def step_errors(self, times: np.ndarray) -> Array:
         """Independent errors of the best one's step responses, as (any, times, inputs).
 
         A rival that is z standard errors less likely shows that the error is at least its
         distance over z. For each input, the rival that shows the most is added.
         """
         own = step_responses(self.best, times)
-        doubts = step_doubts(self.full, times)
+        errors = step_errors(self.full, times)
         shown = np.array(
             [
                 (step_responses(rival, times) - own) / np.sqrt(2 * max(excess, 1))
@@ -72,9 +72,9 @@ class Identified:
         )
         shown = np.nan_to_num(shown, posinf=0, neginf=0)
         # As a share of the error at each time, so that no one time scale decides.
-        shares = np.abs(shown) / (np.linalg.norm(doubts, axis=0) + 1e-12)
+        shares = np.abs(shown) / (np.linalg.norm(errors, axis=0) + 1e-12)
         strongest = np.log1p(shares**2).sum(axis=1).argmax(axis=0)
-        return np.concatenate([doubts, shown[np.unique(strongest)]])
+        return np.concatenate([errors, shown[np.unique(strongest)]])
 
 
 def identify(series: Series, choices: Choices, thorough: bool = True) -> Identified:
@@ -91,7 +91,7 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
         return model.cost + price * (n_late + 2 * form.shared_pole - form.integrates)
 
     def tried(start: BoxJenkins, steps: int = _FIRST_STEPS) -> BoxJenkins:
-        """The best so far."""
+        """Fits a model from this start, and returns the best so far."""
         fit = start.descended(steps)
         is_unfounded = fit.form.shared_pole and fit.pole <= 1
         is_unfounded |= fit.form.integrates and not (choices.integrates or _ramps(fit))
@@ -102,7 +102,7 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
     rng = np.random.default_rng(0)
 
     def hopped(model: BoxJenkins) -> BoxJenkins:
-        """The likelihood has several peaks, so descend again from random moves of the lags."""
+        """Fits again from random moves of the lags, since the likelihood has several peaks."""
         for noise in NOISES * thorough:
             lags = model.shape[4:] + rng.normal(size=len(model.shape) - 4)
             model = tried(replace(model, shape=np.r_[noise, np.minimum(lags, 0)]))
@@ -154,7 +154,7 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
 
 
 def _shifted(model: BoxJenkins, index: int, by: int, choices: Choices) -> BoxJenkins | None:
-    """With one input's delay changed, or None if that is not allowed."""
+    """Returns the model with one input's delay changed, or None if that is not allowed."""
     delays = list(model.form.delays)
     delays[index] += by
     if not min(choices.delays[index]) <= delays[index] <= max(choices.delays[index]):
@@ -163,7 +163,7 @@ def _shifted(model: BoxJenkins, index: int, by: int, choices: Choices) -> BoxJen
 
 
 def _within(model: BoxJenkins, bounds: Array) -> BoxJenkins:
-    """With each gain that leaves its bounds held at the nearer one, and the rest fitted again."""
+    """Holds each gain that leaves its bounds at the nearer one, and fits the rest again."""
     for _ in bounds:
         nearest = np.clip(model.gains, *bounds.T)
         free = (index for index in range(len(bounds)) if index not in dict(model.pinned))
@@ -225,10 +225,10 @@ def _scanned(series: Series, choices: Choices) -> BoxJenkins:
 def _ramps(model: BoxJenkins) -> bool:
     """Whether a rate is clearly not zero, and soon most of the response. Else it imitates a lag."""
     length = max(int(model.series.rows.ages.max()), 2)
-    doubts = np.linalg.norm(step_doubts(model, np.array([length - 1]))[:, 0], axis=0)
+    errors = np.linalg.norm(step_errors(model, np.array([length - 1]))[:, 0], axis=0)
     early = max(length // 20, 2)
     shares = step_responses(model, np.array([early - 1]))[0] / (model.gains * early)
-    is_certain = np.abs(model.gains) * length > CERTAIN * doubts
+    is_certain = np.abs(model.gains) * length > CERTAIN * errors
     return bool((is_certain & (np.abs(shares - 1) < 1)).any())
 
 

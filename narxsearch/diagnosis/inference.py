@@ -1,4 +1,4 @@
-"""What a fitted Box–Jenkins model says of the step responses, and how surely."""
+"""The step responses of a Box–Jenkins model, their standard errors, and its residual tests."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _BENDS = np.array([0.3, 0.08])
 
 
 def covariance_rows(model: BoxJenkins) -> Array:
-    """Rows whose squares sum to the covariance of [shape; linear].
+    """Returns rows whose outer products sum to the covariance of [shape; linear].
 
     That is the inverse of the Gauss–Newton matrix. Where the model is wrong, blocks of the
     record disagree by more than it says, and then their spread counts.
@@ -62,7 +62,7 @@ def clustering(model: BoxJenkins) -> float:
 
 
 def gain_changes(model: BoxJenkins, index: int, ends: Array) -> tuple[Array, Array]:
-    """How an input's gain differs from the model's, as a share of it, and the standard errors.
+    """Returns how an input's gain changes with its level, as shares, and their standard errors.
 
     There is a value for each step of `ends`, which is (steps, 2). The input's square and cube are
     tried as further regressors, through its own dynamics.
@@ -112,12 +112,12 @@ def step_responses(model: BoxJenkins, times: np.ndarray) -> Array:
     return np.reshape(responses, (-1, len(times))).T
 
 
-def step_doubts(model: BoxJenkins, times: np.ndarray) -> Array:
+def step_errors(model: BoxJenkins, times: np.ndarray) -> Array:
     """Independent errors of `step_responses`, of one standard deviation each: (any, …)."""
     line = Timeline([times.max() + 1])
     count = len(model.shape)
     rows = covariance_rows(model)
-    doubts = np.zeros((len(rows), len(times), model.series.n_inputs))
+    errors = np.zeros((len(rows), len(times), model.series.n_inputs))
     for index, factors in enumerate(model.per_input):
         terms = _step_terms(model, line, index)
         response = terms @ factors[:2]
@@ -128,8 +128,8 @@ def step_doubts(model: BoxJenkins, times: np.ndarray) -> Array:
         if model.form.shared_pole:
             slopes.append(line.over([1.0, -model.pole, 0.0], line.delayed(response, 1)))
             places.append(count + model.n_driving + 1)
-        doubts[..., index] = rows[:, places] @ np.column_stack(slopes)[times].T
-    return np.concatenate([doubts, _swaps(model, times)])
+        errors[..., index] = rows[:, places] @ np.column_stack(slopes)[times].T
+    return np.concatenate([errors, _swaps(model, times)])
 
 
 def _swaps(model: BoxJenkins, times: np.ndarray) -> Array:

@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter1d
 from narxsearch.data.gaps import abridged, filled
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Array, Recording, Signals
-from narxsearch.diagnosis.probe import Probe
+from narxsearch.diagnosis.quick_model import QuickModel
 from narxsearch.threads import one_thread
 from narxsearch.thresholds import LAGS, MOST_ROWS, ROWS_TO_JUDGE_INPUT
 
@@ -82,8 +82,8 @@ def _jumps(inputs: Array, output: Array) -> tuple[np.ndarray, Array]:
         sudden = np.isin(rows[1:], _sudden_rows(own, _STANDS_OUT * np.quantile(np.abs(steps), 0.9)))
         if not sudden.any():
             continue
-        probe = Probe(inputs[start:stop], own, np.ones(len(own), bool), changes=True)
-        missed = probe.errors()[rows[1:]]
+        model = QuickModel(inputs[start:stop], own, np.ones(len(own), bool), changes=True)
+        missed = model.errors()[rows[1:]]
         # The jumps spoil that fit, so a step counts for no more than its own size.
         sizes = np.minimum(np.abs(missed), np.abs(steps))
         order = np.argsort(-sizes)[: len(rows) // _ROWS_PER_JUMP + 1]
@@ -91,7 +91,7 @@ def _jumps(inputs: Array, output: Array) -> tuple[np.ndarray, Array]:
         stands_out = sizes[order[:-1]] > _STANDS_OUT * sizes[order[1:]]
         count = np.flatnonzero(is_jump[:-1] & stands_out).max(initial=-1) + 1
         if len(jumps := rows[order[:count] + 1]):
-            errors = probe.errors(np.isin(np.arange(len(own)), jumps))
+            errors = model.errors(np.isin(np.arange(len(own)), jumps))
             found += [(start + row, errors[row]) for row in jumps]
     rows, sizes = np.reshape(sorted(found), (-1, 2)).T
     return rows.astype(int), sizes
@@ -103,7 +103,7 @@ def _refined(inputs: Array, output: Array, rows: np.ndarray, sizes: Array) -> Ar
     corrections = []
     for row in rows:
         near = slice(max(row - MOST_ROWS // 2, 0), row + MOST_ROWS // 2)
-        errors = Probe(inputs[near], shifted[near], np.ones(len(shifted[near]), bool)).errors()
+        errors = QuickModel(inputs[near], shifted[near], np.ones(len(shifted[near]), bool)).errors()
         totals = np.r_[0, np.cumsum(filled(errors[:, None], 0))]
         place = row - near.start
         steps = {
@@ -123,7 +123,7 @@ def _start_alike(output: Array, rows: np.ndarray, sizes: Array) -> bool:
 
 
 def _to_last_level(length: int, rows: np.ndarray, sizes: Array) -> Array:
-    """What to add to each row, so that all are at the level after the last jump."""
+    """Returns what to add to each row, so that all are at the level after the last jump."""
     return (np.arange(length)[:, None] < rows) @ sizes
 
 

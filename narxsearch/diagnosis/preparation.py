@@ -1,4 +1,4 @@
-"""Recordings as they come, to a checked and split data set."""
+"""Makes a checked and split data set of recordings as they were logged."""
 
 from dataclasses import dataclass, replace
 
@@ -74,7 +74,7 @@ def prepare(
 
 
 def with_row_before(recording: Recording, declared: Declared) -> Recording:
-    """Led by a row of the rest that the user has declared, from which the first row is a step."""
+    """Puts a row of the declared rest before a recording, so that its first row is a step."""
     if not declared.before or not len(recording):
         return recording
     longer = recording[np.r_[0, : len(recording)]]
@@ -189,7 +189,7 @@ def _washout(
     treat: Treat,
     notes: list[str],
 ) -> int:
-    """`recordings` lack the test rows of `whole`, of which only the lengths count."""
+    """Chooses the washout. `recordings` lack the test rows of `whole`, whose lengths count."""
     if given is not None:
         require_integer("washout", given, 0)
         # Lags need a measured first sample to start from.

@@ -10,7 +10,7 @@ from scipy.ndimage import maximum_filter1d
 
 from narxsearch.data.gaps import filled, runs_of
 from narxsearch.data.record import Array
-from narxsearch.diagnosis.probe import Probe
+from narxsearch.diagnosis.quick_model import QuickModel
 from narxsearch.thresholds import (
     FEWEST_ROWS,
     LARGE,
@@ -37,19 +37,19 @@ class Finding(NamedTuple):
 def faulty_outputs(
     output: Array, inputs: Array, suspects: np.ndarray, may_fit: np.ndarray
 ) -> Finding:
-    """The runs of `suspects` that no fit explains, if leaving them out pays for naming them."""
+    """Finds the runs of `suspects` that no fit explains, if the description length falls."""
     faults = np.zeros(len(output), bool)
     costs = np.zeros(2)
     n_rows = 0
     for rows in _stretches(suspects, output):
-        probe = Probe(inputs[rows], output[rows], _enough(may_fit[rows]))
+        model = QuickModel(inputs[rows], output[rows], _enough(may_fit[rows]))
         known = ~np.isnan(output[rows])
-        untreated = probe.errors()
-        doubted = suspects[rows][known]
+        untreated = model.errors()
+        is_suspect = suspects[rows][known]
         own = np.zeros(len(known), bool)
-        own[known] = _unexplained(untreated[known], probe.errors(suspects[rows])[known], doubted)
+        own[known] = _unexplained(untreated[known], model.errors(suspects[rows])[known], is_suspect)
         own &= ~_after_new_inputs(inputs[rows], own)
-        treated = probe.errors(own)[known & ~own]
+        treated = model.errors(own)[known & ~own]
         # A fault could be any value in the range, and each run's two ends must be named.
         naming = own.sum() * np.log(np.ptp(output[rows][known]) + 1e-300)
         naming += 2 * len(runs_of(own[known])) * np.log(known.sum())
@@ -63,14 +63,14 @@ def faulty_outputs(
 def stale_outputs(
     output: Array, inputs: Array, repeats: np.ndarray, may_fit: np.ndarray
 ) -> Finding:
-    """The `repeats`, if the fresh values are fitted clearly better without them."""
+    """Finds the `repeats` to leave out, if the fresh values are fitted clearly better then."""
     for rows in _stretches(repeats, output)[:1]:
-        probe = Probe(inputs[rows], output[rows], _enough(may_fit[rows]))
+        model = QuickModel(inputs[rows], output[rows], _enough(may_fit[rows]))
         fresh = ~repeats[rows] & ~np.isnan(output[rows])
-        errors = probe.errors()
+        errors = model.errors()
         # Values that are held grow more wrong until the next one comes.
         stalest = np.r_[fresh[1:], False] & repeats[rows]
-        treated = probe.errors(repeats[rows])
+        treated = model.errors(repeats[rows])
         without = _cost(errors[fresh | stalest])
         with_it = _cost(treated[fresh])
         return Finding(repeats & is_clear_gain(without, with_it), without, with_it)
@@ -88,8 +88,10 @@ def faulty_inputs(
     for rows in _stretches(suspects, inputs[:, column]):
         for output in outputs[rows].T:
             if (judged := ~suspects[rows] & ~np.isnan(output)).sum() >= ROWS_TO_JUDGE_INPUT:
-                probes = (Probe(u[rows], output, _enough(may_fit[rows])) for u in (inputs, mended))
-                costs.append(np.array([[_cost(probe.errors()[judged])] for probe in probes]))
+                models = (
+                    QuickModel(u[rows], output, _enough(may_fit[rows])) for u in (inputs, mended)
+                )
+                costs.append(np.array([[_cost(model.errors()[judged])] for model in models]))
     without, with_it = np.hstack(costs).mean(axis=1) if len(costs) > 1 else (np.nan, np.nan)
     return float(without), float(with_it)
 
@@ -149,7 +151,7 @@ def _after_new_inputs(inputs: Array, suspects: np.ndarray) -> np.ndarray:
 
 
 def _cost(errors: Array) -> float:
-    """Of normal errors with their own variance."""
+    """Returns the negative log-likelihood of Gaussian residuals, for one row."""
     return float((1 + np.log(2 * np.pi * np.mean(errors**2) + 1e-300)) / 2) if errors.size else 0
 
 
@@ -163,5 +165,5 @@ def _stretches(suspects: np.ndarray, values: Array) -> list[slice]:
 
 
 def _enough(may_fit: np.ndarray) -> np.ndarray:
-    """A stretch of nothing but test rows is judged by itself, which cannot sway the training."""
+    """Returns the rows to fit. A stretch of test rows alone is fitted by itself."""
     return may_fit if may_fit.sum() >= FEWEST_ROWS else np.ones(len(may_fit), bool)

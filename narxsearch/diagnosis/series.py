@@ -21,7 +21,7 @@ _LITTLE = 1e-3
 
 
 def scaled_parts(recordings: list[Recording], scaling: Scaling, memory: int) -> list[Recording]:
-    """As much of the recordings as a quick model needs, scaled. `memory` is a washout or delay.
+    """Returns the scaled parts that a quick model needs. `memory` is a washout or a delay.
 
     Parts are taken one at a time, each the one that tells most about the pairs of an input and an
     output that are least known so far. They are long, since only those show slow responses.
@@ -59,7 +59,7 @@ def _window_starts(n_rows: int, length: int) -> np.ndarray:
 
 
 def _information(part: Recording) -> Array:
-    """For each output and input, that input's sum of squares while the output is measured."""
+    """Returns each input's sum of squares over the rows in which each output is measured."""
     sums = [
         rows.sum() * np.r_[part.u[rows].var(axis=0), 1]
         if rows.any()
@@ -70,7 +70,7 @@ def _information(part: Recording) -> Array:
 
 
 class Timeline:
-    """Rows whose `ages` count from the start of their recording. No filter reaches across one."""
+    """The rows of several recordings end to end. No filter reaches from one into the next."""
 
     def __init__(self, lengths: list[int]) -> None:
         self.ages = np.concatenate([np.arange(length) for length in lengths])
@@ -81,7 +81,7 @@ class Timeline:
         return len(self.ages)
 
     def delayed(self, values: Array, lag: int) -> Array:
-        """Zero before a recording's start."""
+        """Delays `values`, with zeros before each recording's start."""
         result = np.zeros_like(values)
         result[lag:] = values[: max(len(values) - lag, 0)]
         for start in self.starts[1:]:
@@ -89,23 +89,23 @@ class Timeline:
         return result
 
     def held(self, values: Array, lag: int) -> Array:
-        """Delayed, with a recording's first value before its start."""
+        """Delays `values`, with each recording's first value before its start."""
         return values[np.arange(len(self)) - np.minimum(self.ages, lag)]
 
     def times(self, polynomial: ArrayLike, values: Array) -> Array:
-        """`values` filtered by 1 + a q⁻¹ + b q⁻², which `polynomial` gives as [1, a, b]."""
+        """Filters `values` by 1 + a q⁻¹ + b q⁻², which `polynomial` gives as [1, a, b]."""
         _, first, second = np.asarray(polynomial)
         return values + first * self.delayed(values, 1) + second * self.delayed(values, 2)
 
     def over(self, polynomial: ArrayLike, values: Array) -> Array:
-        """`values` filtered by its inverse, from rest."""
+        """Filters `values` by the inverse of that polynomial, from rest."""
         bands = np.asarray(polynomial)[:, None] * self._reaches
         solved = lapack.dtbtrs(bands, values.reshape(len(self), -1), uplo="L", diag="U")[0]
         return solved.reshape(values.shape)
 
     @cached_property
     def pulses(self) -> Array:
-        """One in each recording's first and second row. Through a filter they give any start."""
+        """Unit pulses in each recording's first two rows. Through a filter they give any start."""
         pulses = np.zeros((len(self), 2 * len(self.starts)))
         for column, row in enumerate(np.add.outer(self.starts, [0, 1]).ravel()):
             pulses[min(row, len(self) - 1), column] = 1

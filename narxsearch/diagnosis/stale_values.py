@@ -40,7 +40,7 @@ def held_rows(output: Array) -> np.ndarray:
 
 
 def frozen_rows(output: Array) -> np.ndarray:
-    """Long stretches at one value, without their first row. At an end of the range it saturates."""
+    """Returns the rows that long repeat one value, unless that is an end of the range."""
     rows = np.flatnonzero(~np.isnan(output))
     flags = np.zeros(len(output), bool)
     values = output[rows]
@@ -56,7 +56,7 @@ def frozen_rows(output: Array) -> np.ndarray:
 
 
 def silent_rows(output: Array, inputs: Array, frozen: np.ndarray) -> np.ndarray:
-    """Of the `frozen` stretches, those that the sensor's own noise rules out.
+    """Returns those of the `frozen` stretches that the sensor's own noise rules out.
 
     At zero, or at a level that it comes back to, a plant may rest without any noise.
     """

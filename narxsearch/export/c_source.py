@@ -79,7 +79,7 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
             function(update_graph(model), "update", "x_next"),
             function(forecast_graph(model), "forecast", "x_next", "y"),
         ],
-        "start_gains": model.start.gains,
+        "start_gains": model.start_estimator.gains,
         "settling_rows": SETTLING_ROWS,
         "name": prefix,
         "NAME": prefix.upper(),

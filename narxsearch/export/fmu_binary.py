@@ -39,7 +39,7 @@ def build_binary(source: str, name: str) -> dict[str, bytes]:
 
 
 def _options(compiler: str, library: str) -> list[str]:
-    """On Windows the C runtime is linked in, since the target may lack it."""
+    """Returns the compiler's options. Windows may lack the C runtime, so it is linked in."""
     if PureWindowsPath(compiler).stem.lower() in ("cl", "clang-cl"):
         return ["/nologo", "/O2", "/LD", "/MT", "/DWITHOUT_FMI_HEADERS", "model.c", f"/Fe{library}"]
     options = ["-std=c99", "-O2", "-shared", "-DWITHOUT_FMI_HEADERS", "model.c", "-o", library]
@@ -47,7 +47,7 @@ def _options(compiler: str, library: str) -> list[str]:
 
 
 def _platform(binary: bytes) -> str:
-    """FMI's folder for it. The compiler's word size need not be Python's."""
+    """Returns FMI's folder for a binary. The compiler's word size need not be Python's."""
     if binary.startswith(b"MZ"):
         magic = int.from_bytes(binary[0x3C:0x40], "little") + 24
         return "win64" if binary[magic : magic + 2] == b"\x0b\x02" else "win32"

@@ -2,16 +2,16 @@
 
 from dataclasses import replace
 
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.timing import given_step
 from narxsearch.model.model import Model
 
 
 def with_sample_time(model: Model, sample_time: float | str) -> Model:
-    """`model` with this step, which is in seconds unless it names a unit, as "10ms" does."""
+    """Returns the model with this step, which is in seconds unless it names a unit."""
     size, unit = given_step("sample_time", sample_time)
-    step = Step(size, unit or "s")
+    step = SampleTime(size, unit or "s")
     if model.sampling and model.time_unit and not step.matches(model.sampling):
         raise NarxError(f"the model was fitted at a step of {model.sampling}, not of {step}")
     return replace(model, sample_time=step.size, time_unit=step.unit)

@@ -21,7 +21,7 @@ def templates() -> Environment:
 
 
 def with_unit(signal: str, units: Mapping[str, str]) -> str:
-    """In words where a comment could not hold the unit's signs."""
+    """Returns a signal's name and unit, with words for signs that a comment could not hold."""
     if signal not in units:
         return signal
     words = {"/": " per ", "*": " ", "^": "", "°": "deg", "µ": "u", "μ": "u", "²": "2", "³": "3"}
@@ -29,12 +29,12 @@ def with_unit(signal: str, units: Mapping[str, str]) -> str:
 
 
 def harmless(text: str) -> str:
-    """Without `*`, `/`, `?`, backslashes and line ends, nothing can end a comment or start one."""
+    """Replaces every sign that could end a comment or start one."""
     return re.sub(r"[^A-Za-z0-9 _.,:+()\[\]%=-]", "_", text)
 
 
 def identifier(path: Path, name: str | None) -> str:
-    """`name`, or else the file's stem made into one."""
+    """Returns `name` as a checked C identifier, or else makes one of the file's stem."""
     if name is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
         raise NarxError(f"the name {name!r} is not a C identifier")
     return name or re.sub(r"^(?=[^A-Za-z])", "model_", re.sub(r"[^A-Za-z0-9]", "_", path.stem))

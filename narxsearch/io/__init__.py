@@ -1,1 +1,1 @@
-"""Files to recordings."""
+"""Reads files and indexed tables as recordings."""

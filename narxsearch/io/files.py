@@ -41,7 +41,7 @@ def load_files(
     known: Known | None = None,
     inherited: Conventions | None = None,
 ) -> Dataset:
-    """Each file is a recording. Ranges count rows from 0, end excluded, in every file.
+    """Reads each file as a recording. Ranges count rows from 0, end excluded, in every file.
 
     `units`, `means` and the `inherited` conventions are those of a model that the data is for.
     """

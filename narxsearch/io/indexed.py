@@ -10,7 +10,7 @@ from narxsearch.data.notes import Note
 from narxsearch.data.record import Recording, Signals
 from narxsearch.data.time_index import index_seconds
 from narxsearch.data.treatments import Treat
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.io.log import Log
 from narxsearch.io.reading.table import Column
@@ -27,7 +27,7 @@ class Timed(NamedTuple):
     """Recordings without holes in time, their step, and notes on both."""
 
     recordings: list[Recording]
-    step: Step | None
+    step: SampleTime | None
     notes: list[str]
 
 
@@ -60,12 +60,12 @@ def timed(
         log = replace(log, breaks=timing.breaks, repeats=timing.repeats).with_bridges(treat)
         result.recordings.extend(log.pieces())
         result.notes.extend([*timing.notes, *log.describe_breaks()])
-        result = result._replace(step=common_step(result.step, Step(timing.step, "s")))
+        result = result._replace(step=common_step(result.step, SampleTime(timing.step, "s")))
     if sample_time is None:
         return result
     given = stated_step(sample_time)
     if result.step and result.step.matches(given):
-        return result._replace(step=Step(given.size, "s"))
+        return result._replace(step=SampleTime(given.size, "s"))
     if result.step:
         result.notes.append(
             f"The index has a step of {result.step}, but sample_time={sample_time} is used."
@@ -73,7 +73,7 @@ def timed(
     return result._replace(step=given)
 
 
-def stated_step(sample_time: Any) -> Step:
+def stated_step(sample_time: Any) -> SampleTime:
     """The step that a user gives from Python."""
     if hasattr(sample_time, "total_seconds"):
         sample_time = f"{sample_time.total_seconds()!r}s"
@@ -83,7 +83,7 @@ def stated_step(sample_time: Any) -> Step:
         raise NarxError(str(error).removeprefix("data.")) from None
 
 
-def common_step(one: Step | None, other: Step | None) -> Step | None:
+def common_step(one: SampleTime | None, other: SampleTime | None) -> SampleTime | None:
     if one and other and not one.matches(other):
         raise NarxError(
             f"the recordings are sampled every {one} and every {other}; resample them to one step"

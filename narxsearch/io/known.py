@@ -43,7 +43,7 @@ class Known:
 
     @classmethod
     def of(cls, choice: Any) -> "Known":
-        """From None, or a mapping of the fields."""
+        """Builds it from None, or from a mapping of the fields."""
         if not isinstance(choice, Mapping | None):
             raise NarxError(f"known must be like {{'closed_loop': True}}, not {choice!r}")
         for name in choice or ():
@@ -64,7 +64,7 @@ class Known:
                 raise NarxError(f"known.{key} must be a list of names")
 
     def declared(self, signals: Signals, inherited: Conventions | None = None) -> Declared:
-        """Its conventions by position. `inherited` are those of a model that is updated."""
+        """Returns the conventions by position. `inherited` are those of a model to update."""
         names = signals.names
         for name, period in self.angles.items():
             require_number(f"known.angles.{name}", period, 0, ends="()")
@@ -102,7 +102,7 @@ class Known:
 
 
 def listed(names: Sequence[str]) -> Sequence[str]:
-    """One name may be given without a list."""
+    """Returns the names as a list, since one name may be given without one."""
     return [names] if isinstance(names, str) else names
 
 

@@ -14,14 +14,14 @@ from narxsearch.data.notes import Comparison, Note
 from narxsearch.data.record import Origin, Recording, Signals
 from narxsearch.data.translation import continuous
 from narxsearch.data.treatments import Treat
-from narxsearch.data.units import Step, conversion
+from narxsearch.data.units import SampleTime, conversion
 from narxsearch.diagnosis.cleaning import LONGEST_BRIDGE, bridge_inputs, clean
 from narxsearch.errors import NarxError
 
 
 @dataclass(frozen=True)
 class Log:
-    """Row for row, oldest first, with NaN where a value is missing."""
+    """A file's signals row for row, oldest first, with NaN where a value is missing."""
 
     signals: Signals
     recording: Recording
@@ -45,17 +45,17 @@ class Log:
     starts: tuple[int, ...] = (0,)
 
     @property
-    def step(self) -> Step | None:
-        return Step(self.sample_time, self.time_unit or None) if self.sample_time else None
+    def step(self) -> SampleTime | None:
+        return SampleTime(self.sample_time, self.time_unit or None) if self.sample_time else None
 
     @property
     def units(self) -> dict[str, str]:
-        """Of each signal that has one. In `m[0]` the brackets hold a position."""
+        """The unit of each signal that has one. In `m[0]` the brackets hold a position."""
         found = {name: self.columns.get(name, ("", ""))[1] for name in self.signals.names}
         return {name: unit for name, unit in found.items() if unit and not unit.isdigit()}
 
     def in_units(self, wanted: Mapping[str, str], means: Mapping[str, float]) -> "Log":
-        """With each signal converted, where both its own unit and the `wanted` one are known.
+        """Converts each signal for which both its own unit and the `wanted` one are known.
 
         `means` are the values to expect, in the wanted units.
         """
@@ -89,14 +89,14 @@ class Log:
         return replace(self, breaks=breaks, bridges=bridges)
 
     def cleaned(self, treat: Treat, **options: Any) -> "Log":
-        """`options` are those of `clean`."""
+        """Returns the log without its faulty values. `options` are those of `clean`."""
         log = self.with_bridges(treat)
         recording, notes, comparisons = clean(self.recording, self.signals, treat, **options)
         notes = log.notes + log.describe_breaks() + notes
         return replace(log, recording=recording, notes=notes, comparisons=comparisons)
 
     def continuous(self, conventions: Conventions) -> "Log":
-        """In the signals that a network works on. No angle or count is followed across a break."""
+        """Returns the log in continuous signals. No angle or count is followed across a break."""
         if not conventions:
             return self
         if not self.signals.outputs:
@@ -106,7 +106,7 @@ class Log:
         return replace(self, recording=_stacked(parts))
 
     def cleaned_as_logged(self, conventions: Conventions, treat: Treat, **options: Any) -> "Log":
-        """As `cleaned`, where a wrap or a restart is no fault."""
+        """Cleans the log as `cleaned` does, but takes no wrap or restart for a fault."""
         if not conventions:
             return self.cleaned(treat, **options)
         own = self.continuous(conventions)

@@ -1,4 +1,4 @@
-"""Rows at uneven times, or logged only on a change, to an even step."""
+"""Resamples rows at uneven times, or logged only on a change, to an even step."""
 
 import numpy as np
 
@@ -45,7 +45,7 @@ def resample(
 
 
 def _held(at: Array, values: Array, n_rows: int) -> Array:
-    """An input holds until its next value. A row has its mean over the step that follows."""
+    """Resamples an input, which holds until its next value, as its mean over each step."""
     at = at[~np.isnan(values)]
     values = values[~np.isnan(values)]
     if len(at) == 0:
@@ -67,7 +67,7 @@ def _held(at: Array, values: Array, n_rows: int) -> Array:
 
 
 def _measured(at: Array, values: Array, n_rows: int) -> Array:
-    """An output exists only in rows that have a measurement within half a step.
+    """Resamples an output, which exists only where it was measured within half a step.
 
     Several in one row are averaged, which filters what the new step could not show.
     """

@@ -1,4 +1,4 @@
-"""A table and the names asked for, to a log."""
+"""Makes a log of a table and the names that were asked for."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -53,7 +53,7 @@ def read_log(path: Path, inputs: Sequence[Key], outputs: Sequence[Key], options:
 
 
 def find_modes(tables: dict[str, Table], inputs: Sequence[Key]) -> Modes:
-    """Of the inputs that hold words and no number in any of the tables."""
+    """Returns the modes of the inputs that hold words and no number in any of the tables."""
     cells: dict[str, set[str]] = {}
     for file, table in tables.items():
         with naming(file):
@@ -191,7 +191,7 @@ def _is_plain(clock: Clock) -> bool:
 
 
 def _with_step(log: Log, table: Table, columns: list[Column], options: FileFormat) -> Log:
-    """`data.sample_time` has the last word, and a header the last but one."""
+    """Gives a log its step: from `data.sample_time`, or else from a header."""
     if options.sample_time is None:
         if log.sample_time is not None:
             return log
@@ -209,7 +209,7 @@ def _with_step(log: Log, table: Table, columns: list[Column], options: FileForma
 
 
 def _with_variable_step(log: Log, columns: list[Column]) -> Log:
-    """From a variable like `Ts`. No format ties one to the signals, so all must agree."""
+    """Gives a log the step of a variable like `Ts`. All such variables must agree."""
     steps = {name: step for column in columns for name, step in column.steps.items()}
     if not steps:
         return log
@@ -222,7 +222,7 @@ def _with_variable_step(log: Log, columns: list[Column]) -> Log:
 
 
 def _stated_clocks(log: Log, count: int) -> list[Clock]:
-    """For rows whose step is known, though they have no time column."""
+    """Makes clocks for rows whose step is known, though they have no time column."""
     if log.sample_time is None:
         return []
     times = Times(log.sample_time * np.arange(log.rows_in_file, dtype=float), unit=log.time_unit)

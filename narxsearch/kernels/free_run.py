@@ -19,12 +19,13 @@ def run_spans(
     signals: Array,
     kept: Array,  # for each row and output, the share of the model's own value that is fed back
     spans: Any,
+    first_units: Array,  # those that it lacks start at 0
     columns: Array,  # zeros: (the weights' columns + 1, their rows in whole vectors)
     fed: Array,  # a copy of `signals`; receives the outputs that were fed back
     units: Array,  # receives the units before each row; if it has two rows, they take turns
     own: Array,  # receives the model's own outputs
 ) -> None:
-    """Each span from rest."""
+    """Runs a network along each span of rows."""
     n_outputs = own.shape[1]
     n_signals = signals.shape[1]
     width = columns.shape[1]
@@ -41,7 +42,7 @@ def run_spans(
         columns[-1, row] = row < n_nonlinear
     for span in range(len(spans)):
         for unit in range(n_units):
-            units[spans[span, 0] & wrap, unit] = 0
+            units[spans[span, 0] & wrap, unit] = first_units[unit] if unit < len(first_units) else 0
         for t in range(spans[span, 0], spans[span, 2]):
             now = (t & wrap) * width
             after = ((t + 1) & wrap) * width
@@ -89,7 +90,7 @@ def run_spans(
 def weigh_errors(
     own: Array, signals: Array, filters: Array, tube: Array, roots: Array, residuals: Array
 ) -> Array:
-    """Whitened errors beyond the tube, times `roots`.
+    """Writes the residuals: the whitened errors beyond the tube, times `roots`.
 
     It gives each output's sum of their squares, and in a second row that of the raw errors.
     `filters` has each row's and output's scale, gain and pole. A scale of 0 passes a value over.

@@ -77,7 +77,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def lane_count(typing: Any, array: Any) -> Any:
-    """How many of the array's values fill a vector, as a compile-time constant."""
+    """Returns how many of the array's values fill a vector, as a compile-time constant."""
     count = _LanesType(array.dtype).count
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
@@ -128,7 +128,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def item(typing: Any, array: Any, index: Any) -> Any:
-    """One value at a flat index, without the test for a negative index."""
+    """Loads one value at a flat index, without the test for a negative index."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments))
@@ -143,7 +143,7 @@ def splat(typing: Any, value: Any) -> Any:
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """a * b + c."""
+    """Returns a * b + c."""
 
     def emit(builder: Any, *operands: Any) -> Any:
         vector = operands[0].type
@@ -163,7 +163,7 @@ def if_less(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 def _define_operator(python_operator: Any, instruction: str) -> None:
-    """Not by `overload`, which would compile a function for each pair of types."""
+    """Defines an operator on vectors. `overload` would compile one for each pair of types."""
 
     def parts(a: Any, b: Any) -> Any:
         return _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b), a, b)
@@ -195,7 +195,7 @@ def clip(x: Any, limit: float) -> Any:
 
 @inlined
 def tanh(x: Any) -> Any:
-    """tanh within 1e-14: Lambert's continued fraction at x/4, then the angle doubled twice."""
+    """Returns tanh within 1e-14, from Lambert's continued fraction at x/4, doubled twice."""
     x = clip(x, 20.0)
     s = x * x
     # p/q = tanh(x/4); the powers of 16 put the division by 4 into the coefficients.
@@ -207,7 +207,7 @@ def tanh(x: Any) -> Any:
 
 @inlined
 def rough_tanh(x: Any) -> Any:
-    """tanh within 1e-5, for single precision: a shorter fraction at x/2, doubled once."""
+    """Returns tanh within 1e-5, for single precision: a shorter fraction at x/2, doubled once."""
     x = clip(x, 7.0)
     s = x * x
     p = fma(fma(1 / 32, s, 105 / 8), s, 945 / 2) * x
@@ -235,7 +235,7 @@ def round_up(count: int, multiple: int) -> int:
 
 
 def aligned_zeros(*shape: int, dtype: type = np.float64) -> Array:
-    """Zeros that start on a cache line, so that no vector straddles two."""
+    """Returns zeros that start on a cache line, so that no vector straddles two."""
     size = 1
     for length in shape:
         size *= length

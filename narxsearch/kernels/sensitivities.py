@@ -27,7 +27,7 @@ def _add_products(
     stride: int,
     count: int,
 ) -> Any:
-    """To each of four sums, `count` vectors times the scalars that follow its own start."""
+    """Adds to each of four sums `count` vectors, times the scalars that follow its own start."""
     a, b, c, d = sums
     for j in range(count):
         vector = load_few(vectors, at + j * stride)

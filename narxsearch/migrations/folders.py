@@ -11,13 +11,13 @@ from narxsearch.runtime.journal import Journal
 
 
 def adopt_unlisted_files(folder: Path, guard: FileGuard, paths: list[Path]) -> None:
-    """A search that is older than the ledger of written files, or was copied without it."""
+    """Takes over the files of a search that is older than the ledger, or was copied without it."""
     if not guard.has_written(folder / "config.yaml"):
         guard.adopt(*paths, verified=False)
 
 
 def require_same_step(model: Model, dataset: Dataset, folder: Path) -> None:
-    """For a finished search whose journal is too old to hold the step."""
+    """Refuses another step for a finished search whose journal is too old to hold the step."""
     if dataset.step and not (model.sampling and model.sampling.matches(dataset.step)):
         raise NarxError(
             f"cannot resume the search in {folder}: {STEP_KEY} was {model.sample_time} and is "
@@ -26,5 +26,5 @@ def require_same_step(model: Model, dataset: Dataset, folder: Path) -> None:
 
 
 def can_be_replayed(journal: Journal) -> bool:
-    """If not, its folder's files say more than a resume could, and must not be lost."""
+    """Whether a resume can rebuild the folder's files. If not, they must be kept."""
     return not journal.is_outdated

@@ -14,8 +14,8 @@ import numpy as np
 
 from narxsearch.data.record import Array, count_samples
 from narxsearch.model.bands import COVERAGES, absolute_quantiles, independent_samples
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.checkpoint import Checkpoint, Fitting
 from narxsearch.refine.finish.final_model import final_model
 from narxsearch.refine.records import Candidate, Listener, Refinement, Selection, Stage
@@ -93,8 +93,8 @@ class StoredRefinement:
                 folds = levels[index]
                 pool = self._candidates(index, levels[index])
                 members = _choose(pool, folds)
-                problem = folds[-1]
-                name = f"refinement on {len(problem.train.targets):,} samples"
+                training_set = folds[-1]
+                name = f"refinement on {len(training_set.train.targets):,} samples"
                 best = members[-1].checkpoint
                 runners_up = ranked(pool, len(folds) - 1) + runners_up
             elif results:
@@ -106,20 +106,20 @@ class StoredRefinement:
                     if any(o is not r and w == r.anchor.tobytes() for o, w in weights)
                 ]
                 name = "ensemble" if students else "last fit"
-                problem = data[JOINED]
+                training_set = data[JOINED]
                 best = min(students or results, key=lambda result: result.penalised_error)
             else:
                 name = "offset units"
                 best = _with_offsets(best, data)
                 members = [_candidate(c.split, _with_offsets(c.checkpoint, data)) for c in members]
-            scores = data.whole.scores(best.network)
-            stages.append(Stage(index + 1, name, best.model(problem), *scores, seconds))
+            scores = data.own_split.scores(best.network)
+            stages.append(Stage(index + 1, name, best.model(training_set), *scores, seconds))
             for listener in listeners:
                 listener.on_stage(stages[-1])
         if not stages:
             return Refinement()
         own = Split(len(data.levels) - 1, len(data.levels[-1]) - 1)
-        final = _candidate(own if problem.validation else JOINED, best)
+        final = _candidate(own if training_set.validation else JOINED, best)
         others = [_candidate(own, candidate.checkpoint) for candidate in runners_up]
         errors = np.concatenate([_errors(folds, member) for member in members])
         selection = Selection(final, [final], others, errors)
@@ -128,25 +128,25 @@ class StoredRefinement:
         model = replace(model, domain=None, band=_band(errors))
         return Refinement(selection, stages, stored_model=model)
 
-    def _levels(self) -> list[list[Problem]]:
+    def _levels(self) -> list[list[TrainingSet]]:
         data = self.data
         if 0 < count_samples(data.joined) < 3000:
             return [data.folded(4)]
         sizes = [size for size in (5000, 20_000) if 2 * size < count_samples(data.dataset.train)]
-        return [*([data.subset(size)] for size in sizes), [data.whole]]
+        return [*([data.subset(size)] for size in sizes), [data.own_split]]
 
-    def _candidates(self, level: int, folds: list[Problem]) -> list[Candidate]:
+    def _candidates(self, level: int, folds: list[TrainingSet]) -> list[Candidate]:
         # Results that share an anchor are one candidate's, and the last is its best.
         latest = {result.anchor.tobytes(): result for result in self.results[level]}
         found = []
         for result in latest.values():
-            errors = [problem.scores(result.network)[1].rmse for problem in folds]
+            errors = [training_set.scores(result.network)[1].rmse for training_set in folds]
             fold = int(np.argmin(np.abs(np.subtract(errors, result.validation.rmse))))
             found.append(_candidate(Split(level, fold), result))
         return found
 
 
-def _choose(pool: list[Candidate], folds: list[Problem]) -> list[Candidate]:
+def _choose(pool: list[Candidate], folds: list[TrainingSet]) -> list[Candidate]:
     linear = best_linear(pool, folds)
     size = 6 if len(folds) > 1 else 1
     with_units = [candidate for candidate in pool if candidate.checkpoint.network.n_units]
@@ -173,7 +173,7 @@ def _band(errors: Array) -> Array | None:
     return np.column_stack([*map(absolute_quantiles, errors.T, (COVERAGES + s for s in spreads))])
 
 
-def _errors(folds: list[Problem], candidate: Candidate) -> Array:
+def _errors(folds: list[TrainingSet], candidate: Candidate) -> Array:
     return held_out_errors(folds[candidate.split.fold], candidate.checkpoint.network)
 
 
@@ -201,7 +201,7 @@ def _checkpoint(result: dict[str, Any], data: TrainingData) -> Checkpoint:
 
 
 def _candidate(split: Split, checkpoint: Checkpoint) -> Candidate:
-    """One that is on no record."""
+    """Makes a candidate that is on no record."""
     return Candidate(
         number=0,
         key="",

@@ -1,4 +1,4 @@
-"""Refinement in a journal of format 2, or a finished one of format 3, whose tasks are not today's.
+"""Refinement in a journal of format 2 or 3, whose tasks are not today's.
 
 It cannot be replayed. But each candidate that ended is a trial of the second study, and its
 checkpoint is among the tasks' results, which is enough to put the two together again.
@@ -17,7 +17,7 @@ from optuna.trial import TrialState
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
 from narxsearch.refine.checkpoint import Checkpoint
 from narxsearch.refine.records import Candidate, Listener, Refinement, Selection, Stage, ancestry
-from narxsearch.refine.tournament.judging import are_plain, honest_errors, team_size
+from narxsearch.refine.tournament.judging import are_plain, members_per_fold, unselected_errors
 
 # The stages that are no tournament, by how their candidates begin.
 _STAGE_NAMES = {
@@ -68,9 +68,9 @@ class StoredRefinement:
         results.sort(key=lambda result: result.penalised_error)
         best = {}
         for level, folds in enumerate(self._data.levels):
-            for fold, problem in enumerate(folds):
+            for fold, training_set in enumerate(folds):
                 for result in results:
-                    error = problem.scores(result.network)[1].rmse
+                    error = training_set.scores(result.network)[1].rmse
                     if error < math.inf and math.isclose(error, result.validation.rmse):
                         best[Split(level, fold)] = result
                         break
@@ -86,7 +86,7 @@ class StoredRefinement:
                     listener.on_candidate(candidate)
             if number in self._ends:
                 best = self._best(number)
-                scores = self._data.whole.scores(best.checkpoint.network)
+                scores = self._data.own_split.scores(best.checkpoint.network)
                 model = best.model(self._data)
                 stages.append(Stage(number, self._name(number), model, *scores, self._ends[number]))
                 for listener in listeners:
@@ -102,14 +102,14 @@ class StoredRefinement:
         members = [c for c in judged if c.stage == judged[-1].stage]
         pool = [c for c in self._of_stage(members[0].stage) if c.held_out]
         folds = self._data.levels[members[0].split.level]
-        errors = honest_errors(members, pool, folds, team_size(self._data))
+        errors = unselected_errors(members, pool, folds, members_per_fold(self._data))
         others = [c for c in pool if c.split.fold == len(folds) - 1]
         others.sort(key=lambda candidate: candidate.penalised_error)
         selection = Selection(self._best(self._stages[-1]), members, others, errors)
         return Refinement(selection, self.replay(listeners), self.candidates)
 
     def _candidate(self, trial: dict[str, Any]) -> Candidate | None:
-        """None for one that an even earlier release had trained."""
+        """Restores a candidate, or returns None for one that an even earlier release trained."""
         params = trial["params"]
         key = trial["system_attrs"]["narxsearch"]["key"]
         curve = list(trial["intermediate_values"].values())
@@ -122,7 +122,7 @@ class StoredRefinement:
             if checkpoint is None or checkpoint.validation.rmse != trial["value"]:
                 checkpoint = self._by_error.get(trial["value"])
         elif checkpoint is not None:
-            train, validation = self._data.whole.scores(checkpoint.network)
+            train, validation = self._data.own_split.scores(checkpoint.network)
             checkpoint = replace(checkpoint, train=train, validation=validation)
         if checkpoint is None:
             return None
@@ -147,7 +147,7 @@ class StoredRefinement:
         return [candidate for candidate in self._of_stage(stage) if candidate.state == "complete"]
 
     def _best(self, stage: int) -> Candidate:
-        """Of all the data, or else of the last fold. A stage that kept none leaves the last's."""
+        """Returns a stage's best candidate, or the previous stage's if it kept none."""
         kept = (c for c in self.candidates if c.stage <= stage and c.state == "complete")
         return min(kept, key=lambda c: (-c.stage, c.held_out, -c.split.fold, c.penalised_error))
 

@@ -12,8 +12,8 @@ from narxsearch.refine.records import Candidate, Listener, Refinement
 from narxsearch.runtime.journal import VERSION, Journal
 from narxsearch.search.records import ClassSearch
 
-# From this format on, a tournament asks for today's tasks, so it goes on where it was.
-_REPLAYABLE = 3
+# From this format on, only a folder's results show that its search has finished.
+_PRUNES = 3
 _REFINED_AGAIN = Note(
     "refined_again",
     "This search was stopped in refinement by an earlier release. Its class trials and its best "
@@ -49,9 +49,7 @@ def earlier_refinement(
 
     `is_finished` is whether the folder's results say so.
     """
-    entries = _earlier_entries(
-        journal, VERSION if is_finished and journal.is_outdated else _REPLAYABLE
-    )
+    entries = _earlier_entries(journal)
     has_format_2 = any(entry.get("system_attr", {}).get("version", 1) > 1 for entry in entries)
     stored: journal_1.StoredRefinement | journal_2.StoredRefinement
     if has_format_2:
@@ -59,7 +57,7 @@ def earlier_refinement(
     else:
         stored = journal_1.StoredRefinement.read(journal, data, classes, certified)
     if journal.is_outdated and (
-        is_finished or (stored.is_finished and journal.notes["version"] < _REPLAYABLE)
+        is_finished or (stored.is_finished and journal.notes["version"] < _PRUNES)
     ):
         return stored.restore(listeners)
     journal.upgrade()
@@ -71,14 +69,14 @@ def earlier_refinement(
     return Unfinished(stored.leaders(), candidates, stored.last_stage, notes)
 
 
-def _earlier_entries(journal: Journal, version: int) -> list[dict[str, Any]]:
-    """The lines from before it took this format."""
-    if journal.path is None or journal.first_version >= version:
+def _earlier_entries(journal: Journal) -> list[dict[str, Any]]:
+    """Returns the journal's lines from before it took today's format."""
+    if journal.path is None or journal.first_version >= VERSION:
         return []
     entries = []
     with journal.path.open("rb") as lines:
         for entry in (json.loads(line) for line in lines if line.endswith(b"\n")):
-            if entry.get("system_attr", {}).get("version", 1) >= version:
+            if entry.get("system_attr", {}).get("version", 1) >= VERSION:
                 break
             entries.append(entry)
     return entries

@@ -1,4 +1,4 @@
-"""A pickle of version 1 names its classes by the modules in which they then were.
+"""Lets a pickle of version 1 find its classes, which it names by their modules of then.
 
 Those that have moved since are stood in for here. The others must stay where they are, or join
 `_MOVED`; `tests/test_stored_formats.py` opens a pickle that names them all.
@@ -37,7 +37,7 @@ _MOVED: dict[str, dict[str, type]] = {
 
 
 class _Finder:
-    """Python asks it last, for a module that it finds nowhere else."""
+    """The finder of the moved modules. Python asks it last, for one that it finds nowhere else."""
 
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
         loader: Any = self
@@ -51,5 +51,5 @@ class _Finder:
 
 
 def find_moved_modules() -> None:
-    """From now on, `pickle.load` opens a pickle of version 1."""
+    """Makes `pickle.load` open pickles of version 1 from now on."""
     sys.meta_path.append(_Finder())

@@ -35,7 +35,7 @@ def completed_config(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def changed_settings(journal: Journal, now: dict[str, Any], defaults: dict[str, Any]) -> list[str]:
-    """How `now` differs from what the journal was begun with. Keys are flat, as `search.degree`."""
+    """Lists how `now` differs from the journal's settings. Keys are flat, as `search.degree`."""
     old = {f"{group}.{key}": was for group, keys in _BEFORE.items() for key, was in keys.items()}
     then: dict[str, Any] = (
         defaults | {"start_from": None, "known": {}, "search.centred": False} | old
@@ -72,7 +72,7 @@ def as_begun(config: Config, journal: Path) -> Config:
 
 
 def _stored_keys(journal: Path) -> set[str]:
-    """Empty if there is no such journal, or it was cut off before its settings."""
+    """Returns the keys of a journal's settings, or nothing if it has none."""
     if not journal.is_file():
         return set()
     with journal.open("rb") as lines:

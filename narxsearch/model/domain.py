@@ -38,7 +38,7 @@ class Domain:
         return cls(signals.min(axis=0), signals.max(axis=0), gaps=tuple(gaps))
 
     def joined(self, other: "Domain | None") -> "Domain":
-        """Where either has seen data. Of the gaps, only what both jumped over remains."""
+        """Returns where either has seen data. Only the gaps that both jumped over remain."""
         if other is None:
             return self
         gaps = [
@@ -57,7 +57,7 @@ class Domain:
         return Domain(*ends, max(self.horizon or 0, other.horizon or 0) or None, tuple(gaps))
 
     def novelty(self, signals: Array) -> Array:
-        """For each row, the largest excess. In a gap, what the same curvature would hide there."""
+        """Returns each row's largest excess, or in a gap what the same curvature would hide."""
         novelty = np.fmax.reduce(self.excess(signals), axis=1)
         for signal, low, high in self.gaps:
             values = signals[:, signal]
@@ -66,7 +66,7 @@ class Domain:
         return novelty
 
     def excess(self, signals: Array) -> Array:
-        """How far each value lies outside its range, as a share of that range."""
+        """Returns how far each value lies outside its range, as a share of that range."""
         beyond = np.maximum(np.maximum(self.low - signals, signals - self.high), 0)
         return beyond / np.maximum(self.high - self.low, 1e-12)
 

@@ -26,14 +26,14 @@ _TERMS_IN_LINE = 4
 
 
 class Unit(NamedTuple):
-    """χ with this number, which counts from 1, at the time k + `step`."""
+    """The unit χ with this number, which counts from 1, at the time k + `step`."""
 
     number: int
     step: int = 0
 
 
 class Equation(NamedTuple):
-    """`left` is the sum of each weight times its part, or tanh of it. The constant has no part."""
+    """An equation in which `left` is a sum of weights times parts, or tanh of that sum."""
 
     left: Unit | Term
     right: list[tuple[float, Unit | Term | None]]
@@ -41,7 +41,7 @@ class Equation(NamedTuple):
 
 
 def unscaled_weights(network: Network, scaling: Scaling) -> Array:
-    """`network.weights` for regressors and outputs in the data's units."""
+    """Returns the network's weights for regressors and outputs in the data's units."""
     weights = network.weights.copy()
     bias = network.n_features - 1
     of_terms = range(bias)[network.term_columns]
@@ -66,7 +66,7 @@ def feature_names(network: Network, signals: Signals) -> list[str]:
 
 
 def equations(network: Network, scaling: Scaling) -> Iterator[Equation]:
-    """The outputs', and then the units'. Weights that are zero are left out."""
+    """Yields the outputs' equations and then the units', without the weights that are zero."""
     units = [Unit(unit + 1) for unit in range(network.n_units)]
     outputs = [Term([Factor(Regressor(output, 0))]) for output in range(network.n_outputs)]
     parts: list[Unit | Term | None] = [*units, *(Term([Factor(r)]) for r in network.regressors)]
@@ -152,14 +152,14 @@ def _latex(part: Unit | Term, signals: Signals) -> str:
 
 
 def _latex_name(name: str) -> str:
-    """A letter is a variable. Anything longer is text, and none of it can be a command."""
+    """Writes a name in LaTeX. A letter is a variable, and anything longer is plain text."""
     if re.fullmatch(r"[A-Za-z]", name):
         return name
     return rf"\text{{{latex_text(name)}}}"
 
 
 def latex_text(text: str) -> str:
-    """With every sign that LaTeX would act on made plain."""
+    """Escapes every sign that LaTeX would act on."""
     return "".join(
         rf"\{_LATEX_SIGNS[sign]}{{}}" if sign in _LATEX_SIGNS else "\\" * (sign in "#$%&_{}") + sign
         for sign in " ".join(text.split())

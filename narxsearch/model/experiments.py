@@ -47,7 +47,7 @@ class Experiment(NamedTuple):
 
 
 class Experiments:
-    """Each input is stepped at its low, middle and high level, with the others at their means."""
+    """Steps of each input at its low, middle and high level, with the others at their means."""
 
     def __init__(
         self, system: System, scaling: Scaling, signals: Signals, domain: Domain | None
@@ -81,7 +81,7 @@ class Experiments:
         return [self._steps(column, {"given": inputs})[0] for column in range(len(inputs))]
 
     def scaled_responses(self, times: np.ndarray) -> Array:
-        """As (3 levels, times, inputs, outputs). One that has run away keeps its last value."""
+        """Returns (3 levels, times, inputs, outputs). A response that ran away keeps its end."""
         found = np.zeros((len(LEVELS), len(times), len(self.low), self.system.n_outputs))
         for each in (each for each in self.at_levels if len(each.response)):
             levels = list(LEVELS).index(each.point) if each.point in LEVELS else slice(None)
@@ -98,9 +98,7 @@ class Experiments:
         return np.where(_is_at_rest(run), run[-1], np.nan)
 
     def _steps(self, column: int, points: dict[str, Array]) -> list[Experiment]:
-        """Small steps give the local gain. But at a jump or in a dead zone they say nothing of
-        how the plant answers the moves that a log holds, and such a step takes their place.
-        """
+        """Steps one input at each point. At a jump or a dead zone, the step is a large one."""
         low, high = self.low[column], self.high[column]
         size = STEP * (high - low) or STEP
         found = [
@@ -142,21 +140,21 @@ class Experiments:
         self, column: int, point: str, inputs: Array, ends: tuple[float, float]
     ) -> Experiment:
         before = np.where(np.arange(len(inputs)) == column, ends[0], inputs)
+        held = np.tile(before, (self.length, 1))
         with np.errstate(all="ignore"):
-            run, state = self._run(np.tile(before, (self.length, 1)))
+            run, state = self._run(held)
             # A model that never comes to rest is stepped while it is still within its data.
-            lead = self.length if _is_at_rest(run).all() else self.system.memory
-            held = np.tile(before, (lead + self.length, 1))
+            if not _is_at_rest(run).all():
+                state = self._run(held[: self.system.memory])[1]
             stepped = held.copy()
-            stepped[lead:, column] = ends[1]
-            change = (self._run(stepped)[0] - self._run(held)[0])[lead:]
+            stepped[:, column] = ends[1]
+            change = self.system.run(state, stepped)[1] - self.system.run(state, held)[1]
             change = change[: np.append((np.abs(change) < _RUNAWAY).all(axis=1), False).argmin()]
             change *= np.abs(change).max(axis=0, initial=0) > _ROUNDING
-            state = state if lead == self.length else self._run(held[:lead])[1]
         return Experiment(column, point, inputs, state, ends, change / ((ends[1] - ends[0]) or 1))
 
     def _run(self, inputs: Array) -> tuple[Array, Array]:
-        """Scaled outputs from rest, and the state after them."""
+        """Returns the scaled outputs from rest, and the state after them."""
         first = self.system.first_state(
             np.concatenate([np.zeros(self.system.n_outputs), inputs[0]])
         )
@@ -165,6 +163,6 @@ class Experiments:
 
 
 def _is_at_rest(run: Array) -> np.ndarray:
-    """For each output, whether the run's last fifth is still."""
+    """Returns, for each output, whether the run's last fifth is still."""
     with np.errstate(all="ignore"):
         return np.ptp(run[-len(run) // 5 :], axis=0) < _AT_REST

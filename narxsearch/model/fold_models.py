@@ -7,7 +7,8 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator, with_history
+from narxsearch.model.network_system import NetworkSystem
+from narxsearch.model.observer.start import runs_after_washout
 from narxsearch.numerics.filters import low_pass
 
 # From a median distance to a standard deviation of normal errors.
@@ -32,7 +33,7 @@ class FoldModels:
 
     @classmethod
     def of(cls, networks: Sequence[Network], runs: list[Array], washout: int) -> "FoldModels":
-        """`runs` are the model's own on the training data, as rows of [outputs, inputs]."""
+        """Builds it from the model's own `runs` on the training data, as [outputs, inputs]."""
         variances = np.vstack([_variances(networks, run, washout)[washout:] for run in runs])
         return cls(tuple(networks), variances.mean(axis=0))
 
@@ -43,13 +44,12 @@ class FoldModels:
 
 
 def _variances(networks: Sequence[Network], run: Array, washout: int) -> Array:
-    """Each network starts from the first rows of `run`, and then runs free on its inputs."""
+    """Returns the variance about `run` of the networks' free runs from its first rows."""
     distances = []
     for network in networks:
-        first = network.memory
-        signals = with_history(run, first)
-        Simulator(network).run(signals, first, min(first + washout, len(signals)), len(signals))
+        p = network.n_outputs
+        (later,) = runs_after_washout(NetworkSystem(network, run.shape[1] - p), [run], washout)
         with np.errstate(invalid="ignore"):
-            distance = np.abs(signals[first:] - run)[:, : network.n_outputs]
+            distance = np.abs(np.vstack([run[:washout, :p], later]) - run[:, :p])
         distances.append(np.fmin(distance, _FURTHEST))
     return (_PER_MEDIAN * np.median(distances, axis=0)) ** 2

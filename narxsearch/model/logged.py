@@ -79,7 +79,7 @@ def band_edges(conventions: Conventions, run: Array, width: Array, ahead: Any) -
 
 
 def with_growth(conventions: Conventions, errors: Array) -> Conventions:
-    """Each counter with the growth that these errors of its increases show."""
+    """Returns the conventions with the growth that each counter's errors show."""
     outputs = dict(conventions.outputs)
     for index, counter in conventions.counters.items():
         own = errors[:, index]
@@ -93,7 +93,7 @@ def with_growth(conventions: Conventions, errors: Array) -> Conventions:
 
 
 def encode_conventions(conventions: Conventions) -> dict[str, Any]:
-    """As plain values, for a model's file."""
+    """Returns the conventions as plain values, for a model's file."""
     names = {kind: name for name, kind in _KINDS.items()}
     return {
         side: [{"signal": index, "kind": names[type(each)], **vars(each)} for index, each in pairs]

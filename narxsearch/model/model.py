@@ -17,7 +17,7 @@ from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.time_index import require_step_of_index
 from narxsearch.data.translation import Translator, continuous
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError, require_choice, require_integer, require_number
 from narxsearch.files import write_atomically
 from narxsearch.model import bands, file_format
@@ -38,10 +38,9 @@ from narxsearch.model.observer.online import (
     prediction_bands,
     scaled_signals,
 )
-from narxsearch.model.observer.start import Start
+from narxsearch.model.observer.start import StartEstimator
 from narxsearch.model.range_warnings import range_warnings
 from narxsearch.model.responses import Dynamics
-from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.system import Linearisation, System
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
@@ -126,11 +125,11 @@ class Model:
         return file_format.encode(self)
 
     def __reduce__(self) -> tuple[Any, tuple[type]]:
-        """A pickle holds the model's file, so it opens in any later release."""
+        """Pickles the model as its file, so that it opens in any later release."""
         return made_by(Model, "from_json", self.to_json())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Only a pickle of version 1 has a state: the fields, and whatever had been cached."""
+        """Restores a pickle of version 1, which holds the fields and whatever had been cached."""
         own = {each.name: state[each.name] for each in fields(self) if each.name in state}
         system = NetworkSystem(state["network"], len(state["signals"].inputs))
         vars(self).update({"units": {}, "system": system} | own)
@@ -152,9 +151,9 @@ class Model:
         return self.conventions.describe(self.signals.inputs, self.signals.outputs)
 
     @property
-    def sampling(self) -> Step | None:
-        """`sample_time` together with `time_unit`."""
-        return Step(self.sample_time, self.time_unit) if self.sample_time else None
+    def sampling(self) -> SampleTime | None:
+        """The `sample_time` together with its `time_unit`."""
+        return SampleTime(self.sample_time, self.time_unit) if self.sample_time else None
 
     @property
     def means(self) -> dict[str, float]:
@@ -197,7 +196,7 @@ class Model:
         return self._free_run(u, y_init)[0]
 
     def predict(self, u: Any, y: Any, steps: int = 1) -> Any:
-        """Each output from those measured `steps` samples earlier, by the observer.
+        """Predicts each output from those measured `steps` samples earlier, by the observer.
 
         Args:
             u: The inputs, (samples, inputs), or a list of such recordings.
@@ -225,13 +224,8 @@ class Model:
 
         def ahead(count: int) -> Array:
             rows = self._rows(inputs, own)
-            if self.gains is None and isinstance(self.system, NetworkSystem):
-                first = self.system.memory
-                signals = with_history(rows, first)
-                signals[:first] *= not np.isnan(own).all()
-                rows = Simulator(self.network).predict(signals, first, count, self.washout)[first:]
-            else:
-                rows[:, : own.shape[1]] = self.filter.predict(rows, count)
+            predict = self.filter.predict if self.gains else self.filter.predict_across_gaps
+            rows[:, : own.shape[1]] = predict(rows, count)
             return self._outputs(rows, own[:1])
 
         steps = min(steps, len(measured))
@@ -283,12 +277,12 @@ class Model:
         return Filter(self.system, self.gains or Gains.forcing(self.system), self.washout)
 
     @cached_property
-    def start(self) -> Start:
+    def start_estimator(self) -> StartEstimator:
         """The estimator of the state from a run's first measured rows."""
         # A normal error is within one standard deviation 68% of the time.
         error = self.error_bound / 2 if self.band is None else bands.half_width(self.band, 0.68)
         noise = np.clip(np.nan_to_num(error / self.scaling.output_scale), 1e-3, 1e3)
-        return Start(self.system, self.filter.gains.start, noise, self.washout)
+        return StartEstimator(self.system, self.filter.gains.start, noise, self.washout)
 
     def simulate_band(self, u: Any, y_init: Any = None, coverage: float = 0.9) -> tuple[Any, Any]:
         """A band around the free run, from its errors on held-out data.
@@ -375,7 +369,7 @@ class Model:
     def with_prediction_bands(
         self, recordings: list[Recording], widened: Callable[[Array], Array] = np.asarray
     ) -> "Model":
-        """This model with the bands of `predict`, from its errors on `recordings`, `widened`."""
+        """Returns this model with the bands of `predict`, from its errors on `recordings`."""
         assert self.gains is not None
         parts = [scaled_signals(self.scaling, recording) for recording in recordings]
         errors = (
@@ -406,7 +400,9 @@ class Model:
         translator = Translator(self.conventions)
         inputs = translator.read_inputs(inputs)
         measured = bridged(translator.read_outputs(measured, inputs), self.washout)
-        return np.r_[self.start.follow(self._rows(inputs, measured))[0], translator.memory]
+        return np.r_[
+            self.start_estimator.follow(self._rows(inputs, measured))[0], translator.memory
+        ]
 
     def step(self, state: Any, u: Any) -> tuple[Array, Array]:
         """Advances one sample, exactly as `simulate` would.
@@ -482,7 +478,7 @@ class Model:
         return self.responses.frequency_response()
 
     def static_curve(self) -> View:
-        """Where each output comes to rest, over each input's range.
+        """The value at which each output comes to rest, over each input's range.
 
         Returns:
             A `View`.
@@ -569,7 +565,7 @@ class Model:
         write_atomically(path, self.to_json())
 
     def describe(self) -> str:
-        """Its size and regressors, in one line."""
+        """Returns the model's size and regressors, in one line."""
         return self.model_class.describe(refined=self.refined)
 
     def __repr__(self) -> str:
@@ -585,7 +581,7 @@ class Model:
 
     @cached_property
     def responses(self) -> Dynamics:
-        """The tables and views of those experiments."""
+        """The tables and views of the step experiments."""
         return Dynamics(self.experiments, self.sample_time, self.uncertainty)
 
     def _point(self, u: Any) -> Array:
@@ -617,7 +613,7 @@ class Model:
         rows = self._rows(inputs, bridged(start, self.washout))
         first, later = np.vsplit(rows, [len(start)])
         p = self.system.n_outputs
-        state, first[:, :p] = self.start.follow(first)
+        state, first[:, :p] = self.start_estimator.follow(first)
         later[:, :p] = self.system.run(state, later[:, p:])[1]
         run = own = self._outputs(rows, start)
         if self.conventions:
@@ -625,7 +621,7 @@ class Model:
         return _shaped(run, u if y_init is None else y_init), inputs, own
 
     def _with_angles_in_range(self, rows: Array) -> Array:
-        """Scaled rows for a test of their range. A linear model can take any turn."""
+        """Returns scaled rows for a test of their range. A linear model can take any turn."""
         angles = [index for index, each in self.conventions.outputs if isinstance(each, Angle)]
         if not angles or self.domain is None or not self.system.is_linear:
             return rows
@@ -671,7 +667,7 @@ class Model:
 
 
 def _shaped(outputs: Array, like: Any) -> Array:
-    """One output is one-dimensional if what the user passed is."""
+    """Makes a single output one-dimensional if what the user passed is."""
     return outputs[:, 0] if outputs.shape[1] == 1 and np.asarray(like).ndim == 1 else outputs
 
 

@@ -1,4 +1,4 @@
-"""Models to and from `model.json`."""
+"""Loads models from `model.json`."""
 
 import hashlib
 import os

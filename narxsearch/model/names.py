@@ -67,7 +67,7 @@ def _delay(match: re.Match[str]) -> int:
 
 
 def check_name(text: str) -> None:
-    """As far as that can be done without the signals, any of which may be named like a term."""
+    """Refuses a regressor's name, as far as that can be done without knowing the signals."""
     if match := _LAG.fullmatch(text):
         _delay(match)
     else:
@@ -110,7 +110,7 @@ def resolve(names: Iterable[str], signals: Signals) -> tuple[Regressor, ...]:
 
 
 def resolve_terms(names: Iterable[str], signals: Signals) -> tuple[Term, ...]:
-    """The others among `names`, in their one order."""
+    """The terms among `names`, in their one order."""
     return tuple(term for term in _ordered(names, signals) if not term.is_plain)
 
 

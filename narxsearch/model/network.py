@@ -1,7 +1,9 @@
 """A model's weights as one matrix, in scaled units."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +39,7 @@ class Network:
 
     @property
     def n_weights(self) -> int:
-        """All that its shape has room for."""
+        """The number of weights that its shape allows."""
         return self.weights.size - self.n_outputs**2
 
     @property
@@ -51,13 +53,13 @@ class Network:
 
     @cached_property
     def lags(self) -> tuple[Regressor, ...]:
-        """All that it reads, by themselves or in a term, in order."""
+        """The lags that it reads, by themselves or in a term, in order."""
         in_terms = (factor.lag for term in self.terms.terms for factor in term)
         return tuple(sorted({*self.regressors, *in_terms}))
 
     @property
     def output_depth(self) -> int:
-        """How many past outputs it reaches."""
+        """The number of past outputs that it reaches."""
         return max((delay for signal, delay in self.lags if signal < self.n_outputs), default=0)
 
     @property
@@ -75,12 +77,12 @@ class Network:
 
     @property
     def readout(self) -> Array:
-        """θ, as (outputs, features)."""
+        """The readout θ, as (outputs, features)."""
         return self.weights[self.n_units :, : self.n_features]
 
     @cached_property
     def memory(self) -> int:
-        """How many past samples the regressors reach."""
+        """The number of past samples that the regressors reach."""
         return max([1, *(regressor.delay for regressor in self.lags)])
 
     @cached_property
@@ -90,16 +92,22 @@ class Network:
 
     @property
     def n_output_lags(self) -> int:
-        """Output regressors come first, so they take the columns right after the units."""
+        """The number of output lags, which take the columns right after the units."""
         return sum(regressor.signal < self.n_outputs for regressor in self.regressors)
 
     def regressor_names(self, signals: Signals) -> list[str]:
-        """In the order of their columns."""
+        """Returns the names of the lags and terms, in the order of their columns."""
         lags = [lag.name(signals) for lag in self.regressors]
         return lags + [term.name(signals) for term in self.terms.terms]
 
+    def regressor_values(self, values: Mapping[Regressor, Any]) -> list[Any]:
+        """Returns φ from the value of each lag, which may be a number, an array or a symbol."""
+        pairs = zip(self.terms.terms, self.terms.products, strict=True)
+        terms = [product.of([values[factor.lag] for factor in term]) for term, product in pairs]
+        return [values[lag] for lag in self.regressors] + terms
+
     def with_terms_linearised(self) -> "Network":
-        """Each term gives way to its slopes about the signals' means. The state stays the same."""
+        """Replaces each term by its slopes about the signals' means. The state stays the same."""
         if not self.terms:
             return self
         place = {lag: column for column, lag in enumerate(self.lags)}

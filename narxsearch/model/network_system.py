@@ -8,7 +8,7 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor, past_values
-from narxsearch.model.simulation import Simulator
+from narxsearch.model.simulation import Run
 from narxsearch.model.stability import feedback_matrix, loop_matrix, output_matrix
 from narxsearch.model.system import System
 from narxsearch.symbols import times
@@ -31,11 +31,7 @@ class NetworkSystem(System):
         n_units = network.n_units
         values = dict(zip(self._past, x[n_units:], strict=True))
         values |= {Regressor(signal, 0): value for signal, value in enumerate(u, self.n_outputs)}
-        terms = [
-            product.of([values[factor.lag] for factor in term])
-            for term, product in zip(network.terms.terms, network.terms.products, strict=True)
-        ]
-        features = [*x[:n_units], *(values[lag] for lag in network.regressors), *terms, 1.0]
+        features = [*x[:n_units], *network.regressor_values(values), 1.0]
         y = times(network.readout, features)
         values |= {Regressor(signal, 0): value for signal, value in enumerate(y)}
         shifted = [values[Regressor(signal, delay - 1)] for signal, delay in self._past]
@@ -49,11 +45,12 @@ class NetworkSystem(System):
         signals = np.zeros((first + len(inputs), self.n_outputs + self.n_inputs))
         signals[first:, self.n_outputs :] = inputs
         signals[first - delay, signal] = state[n_units:]
-        simulator = Simulator(self.network)
-        simulator.units[:] = state[:n_units]
-        simulator.run(signals, first, first, len(signals))
-        state = np.concatenate([simulator.units, signals[-delay, signal]])
-        return state, signals[first:, : self.n_outputs]
+        kept = np.ones((len(signals), self.n_outputs))
+        span = np.array([[first, first, len(signals)]], np.int64)
+        run = Run.allocated(self.network, signals, keep_units=False)
+        run.of(self.network, signals, kept, span, state[:n_units])
+        units = run.units[len(signals) % 2, :n_units]
+        return np.concatenate([units, signals[-delay, signal]]), run.own[first:]
 
     @property
     def is_linear(self) -> bool:

@@ -14,7 +14,7 @@ from narxsearch.data.gaps import filled
 from narxsearch.data.record import Array, Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.translation import Translator
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.model.file_format import FORMAT, VERSION
 from narxsearch.model.logged import decode_conventions, encode_conventions, logged_run
@@ -24,7 +24,7 @@ from narxsearch.pickling import made_by, public
 
 
 class Unsupported(NarxError, AttributeError):
-    """It is an `AttributeError` too, so that `hasattr` answers."""
+    """The error for what only our own models can do. As an `AttributeError`, `hasattr` takes it."""
 
 
 @public
@@ -49,7 +49,7 @@ class OwnModel:
     scaling: Scaling
     washout: int
     noise_bound: Array
-    sampling: Step | None = None
+    sampling: SampleTime | None = None
     units: Mapping[str, str] = field(default_factory=dict)
     # Of the free run on the training data. Its file holds no weights, so this tells it from others.
     rmse: float | None = None
@@ -63,7 +63,7 @@ class OwnModel:
         return getattr(self.trained, "n_parameters", None)
 
     def simulate(self, u: Any, y_init: Any = None) -> Any:
-        """As `Model.simulate`. Without `y_init`, it starts from the training outputs' means."""
+        """Simulates as `Model.simulate` does. Without `y_init`, it starts from the means."""
         if is_several(u):
             starts = [None] * len(u) if y_init is None else y_init
             return [self.simulate(*pair) for pair in zip(u, starts, strict=True)]
@@ -85,7 +85,7 @@ class OwnModel:
 
     @property
     def continuous(self) -> "OwnModel":
-        """As `Model.continuous`."""
+        """The same model without its conventions."""
         return replace(self, conventions=NO_CONVENTIONS)
 
     def describe(self) -> str:
@@ -101,7 +101,7 @@ class OwnModel:
         raise self._refusal("be saved as model.json; pickle it instead")
 
     def __reduce__(self) -> tuple[Any, tuple[type]]:
-        """Plain values in place of the package's inner classes, which a release may move."""
+        """Pickles plain values in place of the inner classes, which a release may move."""
         plain = {
             "signals": asdict(self.signals),
             "scaling": asdict(self.scaling),
@@ -115,7 +115,7 @@ class OwnModel:
         inner: dict[str, Any] = {
             "signals": Signals(**values["signals"]),
             "scaling": Scaling(**values["scaling"]),
-            "sampling": values["sampling"] and Step(*values["sampling"]),
+            "sampling": values["sampling"] and SampleTime(*values["sampling"]),
         }
         if "conventions" in values:
             sizes = len(inner["signals"].inputs), len(inner["signals"].outputs)

@@ -27,7 +27,7 @@ _SMOOTHNESS = 1.5
 
 
 class ProcessModel(NamedTuple):
-    """The times of one such lag, and how well it matches.
+    """The times of a lag with dead time, and how well it matches a step response.
 
     Times are in samples. What the form does not have is NaN.
     """

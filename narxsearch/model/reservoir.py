@@ -22,7 +22,7 @@ from narxsearch.model.terms import Terms
 
 @dataclass(frozen=True, kw_only=True)
 class ReservoirSettings:
-    """What all the classes of one search share."""
+    """The reservoir's settings, which all the classes of one search share."""
 
     reservoir_seed: int = 0
     input_scale: float = 0.3
@@ -48,11 +48,11 @@ def empty_network(model_class: ModelClass, signals: Signals, scaling: Scaling) -
 def build_network(
     model_class: ModelClass,
     signals: Signals,
-    family: ReservoirSettings,
+    settings: ReservoirSettings,
     scaling: Scaling | None = None,
 ) -> Network:
     """The class's network, with a readout of zeros. Only terms depend on the `scaling`."""
-    seed = family.reservoir_seed
+    seed = settings.reservoir_seed
     n_units = model_class.n_units
     n_outputs = len(signals.outputs)
     scaling = scaling or Scaling.identity(len(signals.inputs), n_outputs)
@@ -66,11 +66,11 @@ def build_network(
     ]
     places += [str([(*lag, function) for lag, function in term]) for term in network.terms.terms]
     for column, place in enumerate(places, start=n_units):
-        units[:, column] = family.input_scale * _column(seed, place, n_units)
-    if family.bias:
+        units[:, column] = settings.input_scale * _column(seed, place, n_units)
+    if settings.bias:
         units[:, n_features - 1] = _column(seed, "bias", n_units)
     for output in range(n_outputs):
-        feedback = family.input_scale * _column(seed, f"z{output}-0", n_units)
+        feedback = settings.input_scale * _column(seed, f"z{output}-0", n_units)
         units[:, n_features + output] = model_class.feedback_gain * feedback
     if model_class.leak_rate < 1:
         # Leaking inside the activation keeps the paper's form, and the norm below 1.

@@ -33,8 +33,8 @@ class Dynamics:
         self._step = sample_time or 1.0
         self._is_timed = sample_time is not None
 
-    def table(self, coverage: float) -> Any:
-        """A DataFrame of the figures at every level."""
+    def table(self, coverage: float, *, only_middle: bool = False) -> Any:
+        """Returns a DataFrame of the figures at every level, or at the middle one."""
         import pandas as pd
 
         rows = [
@@ -46,7 +46,7 @@ class Dynamics:
             }
             | self._intervals(figures, coverage)
             | {"determined": figures.is_determined}
-            for labels, figures in self._at_levels
+            for labels, figures in (self._at_middle if only_middle else self._at_levels)
         ]
         table = pd.DataFrame(rows).sort_values(
             ["input", "output"], key=lambda names: names.map(self._signals.names.index)
@@ -57,7 +57,7 @@ class Dynamics:
         """A DataFrame of the lags with dead time, at these `inputs` or at each middle level."""
         import pandas as pd
 
-        found = [row for row in self._at_levels if row[0]["point"] in ("middle", "off")]
+        found = self._at_middle
         if inputs is not None:
             found = list(self._rows(self.experiments.at(self._scaling.inputs(inputs))))
         rows = []
@@ -78,11 +78,7 @@ class Dynamics:
         """
         found: dict[str, int | None] = {}
         for name in self._signals.inputs:
-            own = [
-                figures
-                for labels, figures in self._at_levels
-                if labels["input"] == name and labels["point"] in ("middle", "off")
-            ]
+            own = [figures for labels, figures in self._at_middle if labels["input"] == name]
             sizes = [np.abs(each.response[: each.n_shown]).max(initial=0) for each in own]
             sizes = list(sizes / self._scaling.output_scale)
             pairs = zip(own, sizes, strict=True)
@@ -135,6 +131,10 @@ class Dynamics:
     def _at_levels(self) -> list[_Row]:
         return list(self._rows(self.experiments.at_levels))
 
+    @property
+    def _at_middle(self) -> list[_Row]:
+        return [row for row in self._at_levels if row[0]["point"] in ("middle", "off")]
+
     def _rows(self, experiments: list[Experiment]) -> Iterator[_Row]:
         for experiment in experiments:
             units = self._scaling.output_scale / self._scaling.input_scale[experiment.input]
@@ -182,7 +182,7 @@ def _without_step(labels: dict[str, Any]) -> dict[str, Any]:
 
 
 def _transfer(a: Array, b: Array, c: Array, cycles: Array) -> Any:
-    """c (zI - a)⁻¹ b on the unit circle. In triangular form, a long delay line costs little."""
+    """Returns c (zI - a)⁻¹ b on the unit circle. A long delay line is cheap in Schur form."""
     from scipy.linalg import schur
 
     if len(a) == 0:

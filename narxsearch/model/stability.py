@@ -10,7 +10,7 @@ from narxsearch.model.regressors import Regressor, past_values
 
 
 def loop_matrix(network: Network) -> Array:
-    """A in x⁺ = ζ(A x + inputs), for x = [units; past outputs]. Terms are linearised."""
+    """Returns A in x⁺ = ζ(A x + inputs), for x = [units; past outputs] and linearised terms."""
     network = network.with_terms_linearised()
     n_units = network.n_units
     n_lags = network.n_output_lags
@@ -36,13 +36,13 @@ def output_matrix(network: Network) -> Array:
 
 
 def loop_columns(network: Network) -> np.ndarray:
-    """The places in that x of the units and output lags, in the weights' order."""
+    """Returns the places of the units and the output lags in the x of `loop_matrix`."""
     assert not network.feeds_back_terms
     return _places(network.regressors[: network.n_output_lags], network.n_units)[0]
 
 
 def feedback_matrix(network: Network) -> Array:
-    """How a change of the fed-back outputs enters that x, before the activation."""
+    """Returns how the fed-back outputs enter the x of `loop_matrix`, before the activation."""
     network = network.with_terms_linearised()
     *_, newest, size = _places(network.regressors[: network.n_output_lags], network.n_units)
     matrix = np.zeros((size, network.n_outputs))
@@ -55,7 +55,7 @@ def feedback_matrix(network: Network) -> Array:
 def _places(
     lags: tuple[Regressor, ...], n_units: int
 ) -> tuple[np.ndarray, np.ndarray, dict[int, int], int]:
-    """In x: what the weights read, what only shifts, each output's newest value; and its size."""
+    """Returns the places in x that are read, that only shift, and of new outputs; and its size."""
     past = {value: place for place, value in enumerate(past_values(lags), n_units)}
     columns = np.array([*range(n_units), *(past[lag] for lag in lags)], int)
     shifts = np.array([place for value, place in past.items() if value.delay > 1], int)
@@ -77,7 +77,7 @@ def saturated_radius(network: Network) -> float:
 
 
 def without_growth(network: Network) -> Network:
-    """With all the poles of that loop shrunk alike, until none is outside the unit circle."""
+    """Shrinks all poles of the saturated loop alike, until none is outside the unit circle."""
     lags = network.regressors[: network.n_output_lags]
     ages = np.zeros(network.weights.shape[1])
     ages[: network.n_units + len(lags)] = [1] * network.n_units + [lag.delay for lag in lags]

@@ -46,7 +46,7 @@ class StepFigures:
 
     @cached_property
     def n_shown(self) -> int:
-        """The samples that show all that it does."""
+        """The number of samples that show all that the response does."""
         response = self.response
         if not self._peak:
             return 10
@@ -59,7 +59,7 @@ class StepFigures:
 
     @cached_property
     def settling_time(self) -> float:
-        """When it stays within 2% of its end; or, if it comes back, of its peak."""
+        """The time from which it stays within 2% of its end, or of its peak if it comes back."""
         if not self._peak:
             return math.nan
         response = self.response
@@ -139,7 +139,7 @@ class StepFigures:
 
     @cached_property
     def n_judged(self) -> int:
-        """The samples after which the gain or the rate is judged."""
+        """The number of samples after which the gain or the rate is judged."""
         count = self.n_shown * (1 if self.ramps else 2) if self._peak else _SAMPLES_IF_UNSETTLED
         return min(max(count, 2), len(self.response))
 

@@ -19,7 +19,7 @@ TRUE_CLASS = ModelClass(
 _READOUT = (-0.0761, 0.1396, -0.0404, 0.0161, -0.0466, -0.2883, 0.2469, 0.2267, 0.3151, 0.2174)
 NOISE_BOUND = 0.05
 # The paper gives neither the reservoir nor the input's size.
-FAMILY = ReservoirSettings(input_scale=1.0, standardise=False, bias=False)
+RESERVOIR = ReservoirSettings(input_scale=1.0, standardise=False, bias=False)
 # Large enough to bend the tanh units: at ±1 a linear model fits nearly as well as the truth.
 _AMPLITUDE = 4.0
 _LONGEST_HOLD = 10
@@ -28,7 +28,7 @@ _LONGEST_HOLD = 10
 def true_model() -> Model:
     signals = Signals.unnamed(1, 1)
     bound = np.array([NOISE_BOUND])
-    network = build_network(TRUE_CLASS, signals, FAMILY).with_readout(np.array([*_READOUT, 0]))
+    network = build_network(TRUE_CLASS, signals, RESERVOIR).with_readout(np.array([*_READOUT, 0]))
     return Model(
         model_class=TRUE_CLASS,
         signals=signals,

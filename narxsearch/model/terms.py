@@ -55,7 +55,7 @@ class Factor(NamedTuple):
 
 
 class Term(tuple[Factor, ...]):
-    """Its factors, in order. A power repeats one."""
+    """A product of factors, in order. A power repeats one."""
 
     @property
     def is_plain(self) -> bool:
@@ -126,7 +126,7 @@ class Terms:
 
     @cached_property
     def products(self) -> list[Product]:
-        """On rows of scaled signals that lie end to end. A place counts from the present row."""
+        """The terms as they are computed. A factor's place counts from the present row."""
         return [self._product(term) for term in self.terms]
 
     @cached_property
@@ -134,7 +134,7 @@ class Terms:
         return as_table(self.products)
 
     def slopes(self, term: Term) -> dict[Regressor, float]:
-        """How its feature changes with each lag, across one standard deviation either way."""
+        """Returns a term's slope by each lag, across one standard deviation either way."""
         product = self._product(term)
         pairs = list(zip(term, product.factors, strict=True))
         slopes = {}
@@ -147,13 +147,13 @@ class Terms:
         return slopes
 
     def reading(self, factor: Factor) -> Reading:
-        """How a factor is computed from its scaled signal."""
+        """Returns how a factor is computed from its scaled signal."""
         if factor.function == CENTRED:
             return Reading(factor.lag.signal, 0, 0.0)
         return Reading(factor.lag.signal, factor.function, self.shifts[factor.lag.signal])
 
     def _product(self, term: Term) -> Product:
-        """It is 0 at the signals' means. Far from their zeros, it varies by about 1 as they do."""
+        """Scales a term, so that it is 0 at the signals' means and varies by about 1 as they do."""
         factors = tuple(
             self.reading(factor)._replace(
                 place=factor.lag.signal - factor.lag.delay * len(self.shifts)

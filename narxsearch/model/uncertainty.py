@@ -1,4 +1,4 @@
-"""How well a model's step responses are known, and what that doubt does to a run."""
+"""The standard errors of a model's step responses, and the variance that they give a run."""
 
 from dataclasses import dataclass
 
@@ -34,7 +34,7 @@ class Uncertainty:
         return np.interp(np.arange(length), self.times, self.errors[level, :, column, output])
 
     def variances(self, inputs: Array) -> Array:
-        """Of each output in each row of a run, from the errors of the responses alone."""
+        """Returns the variance of each output in each row, from the errors of the responses."""
         block = -(-len(inputs) // _MOST_ROWS)
         starts = np.arange(0, len(inputs), block)
         means = np.add.reduceat(inputs, starts) / np.diff(starts, append=len(inputs))[:, None]

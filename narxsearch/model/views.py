@@ -19,7 +19,7 @@ _AXIS_LABELS = {"response": "change per unit of input", "gain": "gain", "phase":
 
 
 def plain(name: str) -> str:
-    """Matplotlib reads text between dollar signs as mathematics."""
+    """Escapes a name, since Matplotlib reads text between dollar signs as mathematics."""
     return name[:40].replace("$", r"\$")
 
 
@@ -99,7 +99,7 @@ class View:
         return len(values) > 0 and bool(np.ptp(values) > 0 or (values[0] and "point" in curve))
 
     def _shade(self, axis: Any, curves: list[dict[str, Any]]) -> None:
-        """Any intervals. A very wide one is cut off, or the curves would be flat lines."""
+        """Shades any intervals. A very wide one is cut off, or the curves would be flat lines."""
         shaded = [curve for curve in curves if np.isfinite(curve.get("low", np.nan)).any()]
         bottom, top = axis.get_ylim()
         for curve in shaded:
@@ -108,8 +108,8 @@ class View:
                 curve[self.x], curve["low"], curve["high"], color=colour, alpha=0.15, lw=0
             )
         if shaded and any(curve[self.ys[0]].any() for curve in shaded):
-            room = 2 * (top - bottom)
-            axis.set_ylim(np.clip(axis.get_ylim(), bottom - room, top + room))
+            margin = 2 * (top - bottom)
+            axis.set_ylim(np.clip(axis.get_ylim(), bottom - margin, top + margin))
 
     def _draw(self, panels: Any, pair: tuple[str, str], curves: list[dict[str, Any]]) -> None:
         source, output = map(plain, pair)

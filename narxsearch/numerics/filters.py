@@ -12,13 +12,13 @@ from narxsearch.data.record import Array
 
 
 def low_pass(values: Array, pole: float) -> Array:
-    """y(k) = pole y(k-1) + (1 - pole) x(k) along the rows, from rest."""
+    """Filters the rows from rest by y(k) = pole y(k-1) + (1 - pole) x(k)."""
     bands = np.repeat([[0.0], [1.0], [-pole]], len(values), axis=1)
     return solve_banded((1, 1), bands, (1 - pole) * values, check_finite=False)
 
 
 def lagged_products(later: Array, earlier: Array) -> Array:
-    """Row `lag` is the sum of later(k + lag) earlier(k). Negative lags count from the end."""
+    """Returns the sum of later(k + lag) earlier(k) for each lag. Negative lags come last."""
     size = fft.next_fast_len(2 * len(later), real=True)
     spectra = fft.rfft(later, size, axis=0) * fft.rfft(earlier, size, axis=0).conj()
     return fft.irfft(spectra, size, axis=0)

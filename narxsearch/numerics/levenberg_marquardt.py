@@ -1,7 +1,7 @@
 """The Levenberg–Marquardt method, for any problem that gives residuals and their Jacobian.
 
-Each step solves the damped Gauss–Newton equations (Marquardt, 1963). Geodesic acceleration then
-bends it along the cost's curved valleys (Transtrum and Sethna, 2012).
+Each step solves the damped Gauss–Newton equations (Marquardt, 1963). If it gains too little,
+geodesic acceleration bends it along the cost's curved valleys (Transtrum and Sethna, 2012).
 """
 
 from abc import ABC, abstractmethod
@@ -14,8 +14,6 @@ from scipy.linalg import lapack
 
 from narxsearch.data.record import Array
 
-# The step, as a share of the full one, at which the path's bend is measured.
-_PROBE = 0.1
 # A step is corrected again unless it has this share of its promised gain, or this times the cost.
 _CORRECTIONS = 3
 _ENOUGH_GAIN = 0.6
@@ -51,11 +49,11 @@ class NormalEquations:
         self._factor, failed = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         return None if failed else self._solved(self.gradient)
 
-    def correction(self, step: Array, share: float, change: Array) -> Array:
-        """Returns what undoes a step's bend, given the residuals' `change` over its `share`."""
+    def correction(self, step: Array, change: Array) -> Array:
+        """Returns what undoes a step's bend, given the `change` that it made to the residuals."""
         jacobian = self.jacobian
         expected = step[: len(jacobian)].astype(jacobian.dtype) @ jacobian
-        bend = (self.sketched(change) / share - expected) / share
+        bend = self.sketched(change) - expected
         pull = np.zeros(len(step))
         pull[: len(jacobian)] = jacobian @ bend.astype(jacobian.dtype)
         return self._solved(pull)
@@ -65,7 +63,7 @@ class NormalEquations:
 
 
 class LeastSquaresProblem(ABC):
-    """What `minimise` needs of a problem. A point is any object with a `cost` and `residuals`."""
+    """A problem for `minimise`. Its points are any objects with a `cost` and `residuals`."""
 
     # The damping rises by this factor after a failed step, at most so often in a row.
     rise = 4.0
@@ -86,7 +84,7 @@ class LeastSquaresProblem(ABC):
         return new if new.cost < old.cost else None
 
 
-class Fit(NamedTuple):
+class Evaluation(NamedTuple):
     """A point of `Residuals`."""
 
     parameters: Array
@@ -101,14 +99,14 @@ class Residuals(LeastSquaresProblem):
     function: Callable[[Array], Array]
     jacobian: Callable[[Array], Array] | None = None
 
-    def at(self, parameters: Array) -> Fit:
+    def at(self, parameters: Array) -> Evaluation:
         residuals = self.function(parameters)
-        return Fit(parameters, residuals, float(residuals @ residuals))
+        return Evaluation(parameters, residuals, float(residuals @ residuals))
 
-    def moved(self, point: Fit, step: Array, *kept: Fit) -> Fit:
+    def moved(self, point: Evaluation, step: Array, *kept: Evaluation) -> Evaluation:
         return self.at(point.parameters + step)
 
-    def linearised(self, point: Fit) -> NormalEquations:
+    def linearised(self, point: Evaluation) -> NormalEquations:
         if self.jacobian is None:
             nudged = point.parameters + 1e-7 * np.eye(len(point.parameters))
             rows = (np.array([*map(self.function, nudged)]) - point.residuals) / 1e-7
@@ -125,8 +123,7 @@ def minimise(
         equations = problem.linearised(point)
         for attempt in range(problem.attempts):
             if (step := equations.step(damping)) is not None:
-                tried = _bent(problem, point, equations, step) if bend else None
-                tried = tried or (problem.moved(point, step), step)
+                tried = _bent(problem, point, equations, step, _CORRECTIONS * bend)
                 if (reached := problem.accepted(point, *tried)) is not None:
                     damping = max(damping / problem.falls[attempt > 0], 1e-14)
                     break
@@ -137,17 +134,16 @@ def minimise(
 
 
 def _bent(
-    problem: LeastSquaresProblem, point: Any, equations: NormalEquations, straight: Array
+    problem: LeastSquaresProblem, point: Any, equations: NormalEquations, straight: Array, most: int
 ) -> tuple[Any, Array]:
     """Corrects a step for as long as that helps, since residuals cost far less than a Jacobian."""
-    probe = problem.moved(point, _PROBE * straight)
-    step = straight + equations.correction(straight, _PROBE, probe.residuals - point.residuals)
+    step = straight
     best = problem.moved(point, step)
     promised = -float(equations.gradient @ straight) * equations.cost_per_square
-    for _ in range(_CORRECTIONS):
+    for _ in range(most):
         if not point.cost - _ENOUGH_GAIN * promised < best.cost < _HOPELESS * point.cost:
             break
-        further = straight + equations.correction(step, 1.0, best.residuals - point.residuals)
+        further = straight + equations.correction(step, best.residuals - point.residuals)
         if not (corrected := problem.moved(point, further, best)).cost < best.cost:
             break
         best = corrected

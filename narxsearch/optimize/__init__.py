@@ -1,1 +1,1 @@
-"""Fitting weights: Levenberg–Marquardt, its sensitivities, penalties, certificates and pruning."""
+"""Fitting a network's weights: its loss, sensitivities, penalties, certificates and pruning."""

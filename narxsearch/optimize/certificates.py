@@ -22,7 +22,7 @@ _SLACKS = 10.0 ** -np.arange(1, 11)
 
 @dataclass(frozen=True)
 class Certificate:
-    """`matrix` is a verified P in whose norm any two runs converge, whatever the tanh slopes.
+    """A certificate of contraction: a verified `matrix` P in whose norm any two runs converge.
 
     The test is sufficient, not necessary.
     """
@@ -86,7 +86,7 @@ def certify(model: Model) -> Certificate:
 
 
 def _circle_metric(network: Network) -> Array | None:
-    """By the bounded real lemma: a Riccati equation proposes P for the loop at half slope."""
+    """Finds a verified P by the circle criterion, from a Riccati equation at half slope."""
     with warnings.catch_warnings(action="ignore"), suppress(np.linalg.LinAlgError):
         gain, log_scales = least_gain(network, np.zeros(network.n_nonlinear))
         a, b, c, scales = HalvedLoop.of(network, log_scales)

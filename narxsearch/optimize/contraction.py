@@ -63,7 +63,7 @@ class HalvedLoop(NamedTuple):
         return np.sqrt(np.abs(np.linalg.eigvalsh(responses @ responses.conj().swapaxes(1, 2))))
 
     def critical_angles(self, level: float) -> Array:
-        """If the gain reaches `level` anywhere, it does so at some of these."""
+        """Returns angles that include all those at which the gain reaches `level`."""
         (a, b, c, _) = self
         identity = np.eye(len(self.a))
         left = np.block([[a, 0 * a], [-c.T @ c, identity]])
@@ -102,7 +102,7 @@ def least_gain(network: Network, guess: Array, pull: float = 1e-9) -> tuple[floa
 
 
 def _balanced(responses: Any, shift: Array, pull: float) -> tuple[float, Array]:
-    """The largest gain is convex in the scales' logarithms."""
+    """Minimises the largest gain, which is convex in the logarithms of the scales."""
     from scipy.optimize import minimize
 
     def decomposed(x: Array) -> Any:
@@ -142,7 +142,7 @@ class Barrier:
 
     @classmethod
     def around(cls, network: Network, known: tuple[float, ...] = ()) -> "Barrier | None":
-        """`known` are the first units' scales. None if the loop is unstable at half slope."""
+        """Builds a barrier from the `known` scales, unless the loop is unstable at half slope."""
         if network.feeds_back_terms:
             return None
         guess = np.r_[known, np.full(network.n_nonlinear - len(known), np.mean(known or 0))]
@@ -161,7 +161,7 @@ class Barrier:
         return _WEIGHT if self.level == 1 else _PRESSING_WEIGHT
 
     def renewed(self, network: Network) -> "Barrier | None":
-        """For the step after `network`; or None, if that breaks the barrier between its angles."""
+        """Returns the barrier for the step after `network`, or None if that breaks this one."""
         loop = HalvedLoop.of(network, self.log_scales)
         if spectral_radius(loop.a) >= 1:
             return None
@@ -208,9 +208,9 @@ class Barrier:
         by_scales = gains[angle, place, None] * (np.abs(u) ** 2 - np.abs(v) ** 2)
         slopes = np.hstack([(rows[:, row] * columns[:, column]).real, by_scales])
         slopes /= self.level * (1 - _FREE)
-        room = 1 - shares**2
-        root = np.sqrt(2 * self.weight * (1 + shares**2)) / room
-        return self.weight * 2 * shares / room @ slopes, root[:, None] * slopes
+        margins = 1 - shares**2
+        root = np.sqrt(2 * self.weight * (1 + shares**2)) / margins
+        return self.weight * 2 * shares / margins @ slopes, root[:, None] * slopes
 
     def _shares(self, gains: Array) -> Array:
         return np.maximum(gains / self.level - _FREE, 0) / (1 - _FREE)

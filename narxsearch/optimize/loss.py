@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 from narxsearch.data.record import Array
 from narxsearch.kernels.free_run import weigh_errors
 from narxsearch.model.network import Network
+from narxsearch.model.simulation import Run
 from narxsearch.numerics.levenberg_marquardt import LeastSquaresProblem, NormalEquations, minimise
 from narxsearch.optimize.contraction import Barrier
 from narxsearch.optimize.sensitivities import Sensitivities
-from narxsearch.problem.batch import Batch, Run
+from narxsearch.problem.batch import Batch
 from narxsearch.problem.disturbance import WHITE, Disturbance
 
 # Single precision is twice as fast. It loses curvature below this share of the diagonal.
@@ -37,7 +38,7 @@ class Point(NamedTuple):
     barrier: Barrier | None
 
     def behind(self, barrier: Barrier) -> "Point":
-        """This point, which had none, with a barrier's penalty."""
+        """Returns this point with a barrier's penalty added."""
         factor = math.exp(min(barrier.penalty(self.run.network), 700))
         return self._replace(cost=self.cost * factor, barrier=barrier)
 
@@ -79,7 +80,7 @@ class Loss:
         return Point(run, weights, residuals, loss, distance, squared_error, None)
 
     def seeds(self, point: Point) -> Array:
-        """Inside the tube, a residual does not move."""
+        """Returns each residual's derivative by its error, which is 0 inside the tube."""
         seeds = self.filters[..., 0] * self.roots
         return seeds * (point.residuals != 0) if self.tube.any() else seeds
 

@@ -1,12 +1,11 @@
-"""What ranks models beside their error. Each penalty is a factor on it."""
+"""The penalties that rank models beside their error. Each is a factor on it."""
 
 import math
-from typing import Protocol
 
 import numpy as np
 
 from narxsearch.model.network import Network
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.thresholds import EXACT
 
 # What a model must gain to be worth twice the weights.
@@ -21,30 +20,23 @@ _PRICE_OF_TRAVEL = 2.0
 _MOSTLY_MEASURED = 0.5
 
 
-class Penalty(Protocol):
-    """One reason to prefer a network over another of the same error."""
-
-    def __call__(self, network: Network, problem: Problem, fault: str) -> float:
-        """A factor of 1 or more. `fault` is what the checks found, or empty."""
-
-
-def size_penalty(network: Network, problem: Problem, fault: str) -> float:
+def size_penalty(network: Network, training_set: TrainingSet, fault: str) -> float:
     """The price of a network's weights."""
     return math.exp(_PRICE_OF_DOUBLING * math.log2(network.n_weights))
 
 
-def risk_penalty(network: Network, problem: Problem, fault: str) -> float:
+def risk_penalty(network: Network, training_set: TrainingSet, fault: str | None) -> float:
     """The price of a failed check, and of terms that can blow up."""
     return (_PRICE_OF_FAULT if fault else 1) * (_PRICE_OF_BLOWING_UP if network.can_blow_up else 1)
 
 
-def travel_penalty(network: Network, problem: Problem, fault: str) -> float:
-    """Between rare measurements a model could do anything unseen, so the calmer is preferred.
+def travel_penalty(network: Network, training_set: TrainingSet, fault: str) -> float:
+    """The price of outputs that travel far between rare measurements, where nothing sees them.
 
     Its measure is how far the outputs travel, over how far they do from one measurement to the
     next.
     """
-    batch = problem.train
+    batch = training_set.train
     if batch.share.min() > _MOSTLY_MEASURED:
         return 1.0
     runs = zip(batch.free_run(network).T, batch.known.T, strict=True)
@@ -52,10 +44,11 @@ def travel_penalty(network: Network, problem: Problem, fault: str) -> float:
     return float(np.fmax(np.mean(ratios), 1)) ** _PRICE_OF_TRAVEL
 
 
-PENALTIES: list[Penalty] = [size_penalty, risk_penalty, travel_penalty]
+# Each gives a factor of 1 or more. `fault` is what the checks found, or empty.
+PENALTIES = [size_penalty, risk_penalty, travel_penalty]
 
 
-def penalised(error: float, network: Network, problem: Problem, fault: str) -> float:
-    """`error`, as a share of the outputs' spread, times every penalty."""
-    factors = (penalty(network, problem, fault) for penalty in PENALTIES)
+def penalised(error: float, network: Network, training_set: TrainingSet, fault: str) -> float:
+    """Returns `error`, which is a share of the outputs' spread, times every penalty."""
+    factors = (penalty(network, training_set, fault) for penalty in PENALTIES)
     return math.prod(factors, start=max(error, EXACT))

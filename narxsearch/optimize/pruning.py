@@ -103,14 +103,14 @@ def _best_removal(
 
 
 def _response(inverse: Array, places: np.ndarray) -> Array:
-    """How all weights best follow a change of those at `places`."""
+    """Returns how all weights best follow a change of those at `places`."""
     return np.linalg.solve(inverse[np.ix_(places, places)], inverse[places])
 
 
 def _groups(
     network: Network, in_use: NDArray[np.bool_], inverse: Array, most: int
 ) -> Iterator[_Group]:
-    """The cheapest single weights, in batches of at `most` so many, and each whole."""
+    """Yields the cheapest single weights in batches of at `most` so many, then units and lags."""
     (rows, columns) = np.nonzero(in_use)
     values = network.weights[in_use]
     # In the data's units every sum has a constant, whatever this one's weight is.
@@ -118,8 +118,8 @@ def _groups(
     singles = singles[np.argsort(values[singles] ** 2 / inverse.diagonal()[singles])]
     count = min(max(int(_BATCH * len(singles)), 1), most)
     worths = {tuple(singles[i * count : (i + 1) * count]): float(count) for i in range(_TRIALS)}
-    for whole, n_freed in _wholes(network, rows, columns, values != 0):
-        worths[tuple(whole)] = float(n_freed)
+    for readers, n_freed in _units_and_regressors(network, rows, columns, values != 0):
+        worths[tuple(readers)] = float(n_freed)
     for group, worth in worths.items():
         if group:
             places = np.array(group)
@@ -127,10 +127,10 @@ def _groups(
             yield _Group(places, values[places] @ np.linalg.solve(block, values[places]), worth)
 
 
-def _wholes(
+def _units_and_regressors(
     network: Network, rows: np.ndarray, columns: np.ndarray, alive: NDArray[np.bool_]
 ) -> Iterator[tuple[np.ndarray, int]]:
-    """For each unit and regressor: the weights that read it, and how many its removal frees."""
+    """Yields the weights that read each unit and regressor, and how many its removal frees."""
     for column in range(network.n_features - 1):
         is_own = alive & (rows == column) & (column < network.n_units)
         readers = np.flatnonzero(alive & (columns == column) & ~is_own)

@@ -15,12 +15,13 @@ from narxsearch.data.record import Array
 from narxsearch.kernels.lanes import FEW_LANES, TILE_ROWS, aligned_zeros, round_up
 from narxsearch.kernels.sensitivities import differentiate
 from narxsearch.model.network import Network
-from narxsearch.problem.batch import Batch, Run
+from narxsearch.model.simulation import Run
+from narxsearch.problem.batch import Batch
 
-# With this many slots for each weight, a descent takes no more steps than it does without a sketch.
-_SLOTS_PER_WEIGHT = 6
+# With this many slots for each weight, a descent ends as low as it does without a sketch.
+_SLOTS_PER_WEIGHT = 4
 # A Jacobian of fewer values is too cheap to be worth thinning, and one of more too large to hold.
-_FEWEST_VALUES = 100_000
+_FEWEST_VALUES = 25_000
 _MOST_VALUES = 30_000_000
 # A longer chunk falls out of the cache.
 _LONGEST_CHUNK = 48
@@ -61,7 +62,7 @@ class Sensitivities:
         self._signs = _signs(batch.kept.size) if thinning > 1 else np.ones(batch.kept.size)
         self._transposed: np.ndarray = np.zeros((n_columns + TILE_ROWS, n_rows), dtype)
         n_vectors = n_states + length * (n_outputs + n_rows) + n_columns + TILE_ROWS
-        self._room: tuple[np.ndarray, ...] = (
+        self._buffers: tuple[np.ndarray, ...] = (
             aligned_zeros(2, n_weights + TILE_ROWS, n_targets, dtype=dtype),
             aligned_zeros(n_vectors * lanes, dtype=dtype),
             np.zeros((length, n_columns), dtype),
@@ -72,7 +73,7 @@ class Sensitivities:
         self._jacobian: np.ndarray = np.zeros((n_weights, self._n_slots + lanes), dtype)
 
     def at(self, run: Run, residuals: Array, seeds: Array) -> tuple[Array, Array]:
-        """Jᵀ as (weights, slots), which the next call overwrites, and Jᵀ `residuals`."""
+        """Returns Jᵀ as (weights, slots), which the next call overwrites, and Jᵀ `residuals`."""
         network = run.network
         batch = self._batch
         self._transposed[:-TILE_ROWS] = network.weights.T
@@ -80,14 +81,12 @@ class Sensitivities:
         gradient = np.zeros(len(self._jacobian))
         shape = (self._transposed, network.table, network.terms.table, self._sizes, self._tiles)
         rows = (run.fed, run.units, residuals, batch.kept, batch.running, self._filters, seeds)
-        self._differentiate(*shape, *rows, self._signs, *self._room, self._jacobian, gradient)
+        self._differentiate(*shape, *rows, self._signs, *self._buffers, self._jacobian, gradient)
         return self._jacobian[:, : self._n_slots], gradient
 
-    def sketched(self, residuals: Array) -> Array:
-        """In the Jacobian's slots."""
-        return np.bincount(self._slots, residuals.ravel() * self._signs, self._n_slots).astype(
-            float
-        )
+    def sketched(self, residuals: Array) -> np.ndarray:
+        """Adds the residuals into the Jacobian's slots."""
+        return np.bincount(self._slots, residuals.ravel() * self._signs, self._n_slots)
 
     @cached_property
     def _slots(self) -> NDArray[np.int64]:
@@ -118,15 +117,15 @@ def _chunking(
 
 
 def _tiles(trainable: NDArray[np.bool_]) -> NDArray[np.int64]:
-    tiles = []
-    number = 0
-    for row, flags in enumerate(trainable.tolist()):
-        columns = [column for column, flag in enumerate(flags) if flag]
-        for start in range(0, len(columns), TILE_ROWS):
-            some = columns[start : start + TILE_ROWS]
-            tiles.append([row, number + start, *some, *[0] * (TILE_ROWS - len(some))])
-        number += len(columns)
-    return np.array(tiles, np.int64)
+    """Returns, for up to four weights of a row: the row, the first one's number, their columns."""
+    rows, columns = np.nonzero(trainable)
+    numbers = np.arange(len(rows))
+    places = (numbers - np.searchsorted(rows, rows)) % TILE_ROWS
+    is_first = places == 0
+    tiles = np.zeros((is_first.sum(), 2 + TILE_ROWS), np.int64)
+    tiles[:, 0], tiles[:, 1] = rows[is_first], numbers[is_first]
+    tiles[np.cumsum(is_first) - 1, 2 + places] = columns
+    return tiles
 
 
 @lru_cache(maxsize=16)

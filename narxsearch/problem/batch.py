@@ -12,10 +12,11 @@ from scipy.ndimage import minimum_filter1d
 from narxsearch.data.gaps import bridged, filled, spread_of, usual_interval
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.scaling import Scaling
-from narxsearch.kernels.free_run import run_spans
-from narxsearch.kernels.lanes import FEW_LANES, aligned_zeros, round_up
 from narxsearch.model.network import Network
-from narxsearch.model.simulation import Simulator, with_history
+from narxsearch.model.network_system import NetworkSystem
+from narxsearch.model.observer.filter import Filter
+from narxsearch.model.observer.gains import Gains
+from narxsearch.model.simulation import AT_REST, Run, with_history
 
 # One-step errors are taken only between true measurements, if that leaves this share of the rows.
 _ENOUGH_EXACT_ROWS = 0.25
@@ -27,16 +28,6 @@ class Span(NamedTuple):
     first: int
     free_from: int
     stop: int
-
-
-class Run(NamedTuple):
-    """A network's run along all the rows of a batch. The arrays are as in `run_spans`."""
-
-    network: Network
-    columns: Array
-    fed: Array
-    units: Array
-    own: Array
 
 
 class Batch:
@@ -74,7 +65,7 @@ class Batch:
             self.spans.append(Span(first, min(first + washout, stop), stop))
         self.signals = np.ascontiguousarray(np.concatenate(pieces))
         self._spans = np.array(self.spans, dtype=np.int64)
-        self._scored_rows = np.concatenate([np.arange(*span[1:]) for span in self.spans])
+        self.scored_rows = np.concatenate([np.arange(*span[1:]) for span in self.spans])
         self.n_outputs = len(scaling.output_scale)
         self.targets = self.scored(self.signals[:, : self.n_outputs])
         self.spread, self.known = spread_of(self.targets), ~np.isnan(self.targets)
@@ -87,12 +78,14 @@ class Batch:
 
     @cached_property
     def filled(self) -> "Batch":
-        """With straight lines across all gaps: good enough to start from, and never scored."""
+        """This batch with straight lines across all gaps, to start from and never to score."""
         if not any(np.isnan(recording.y).any() for recording in self.recordings):
             return self
-        whole = [Recording(r.u, filled(r.y, self.scaling.output_offset)) for r in self.recordings]
+        complete = [
+            Recording(r.u, filled(r.y, self.scaling.output_offset)) for r in self.recordings
+        ]
         return Batch(
-            whole, self.scaling, self.washout, self.memory, self.memory_of_error, self.n_forced
+            complete, self.scaling, self.washout, self.memory, self.memory_of_error, self.n_forced
         )
 
     @cached_property
@@ -121,10 +114,10 @@ class Batch:
         return running
 
     def scored(self, rows: np.ndarray) -> np.ndarray:
-        return rows.take(self._scored_rows, axis=0)
+        return rows.take(self.scored_rows, axis=0)
 
     def by_span(self, rows: np.ndarray) -> list[np.ndarray]:
-        """Views of values on the scored rows, one for each recording."""
+        """Splits values on the scored rows into a view for each recording."""
         ends = accumulate((span.stop - span.free_from for span in self.spans), initial=0)
         return [rows[start:stop] for start, stop in pairwise(ends)]
 
@@ -133,52 +126,49 @@ class Batch:
         return self.scored(self.rerun(self.new_run(network, keep_units=False), network).own)
 
     def new_run(self, network: Network, *, keep_units: bool = True) -> Run:
-        """Room for runs of networks shaped like this one."""
+        """Allocates the arrays for runs of networks shaped like this one."""
         self._check(network)
-        (n_rows, n_columns) = network.weights.shape
-        length = len(self.signals)
-        n_kept = length + 1 if keep_units else 2
-        room = aligned_zeros(n_columns + 1 + n_kept, round_up(n_rows, FEW_LANES))
-        own = np.zeros((length, self.n_outputs))
-        return Run(network, room[:-n_kept], self.signals.copy(), room[-n_kept:], own)
+        return Run.allocated(network, self.signals.copy(), keep_units)
 
     def rerun(self, run: Run, network: Network) -> Run:
-        """Overwrites the arrays of `run`."""
-        shape = np.ascontiguousarray(network.weights), network.table, network.terms.table
-        run_spans(*shape, network.n_nonlinear, self.signals, self.kept, self._spans, *run[1:])
-        return Run(network, *run[1:])
+        """Runs a network along all the rows, and overwrites the arrays of `run`."""
+        return run.of(network, self.signals, self.kept, self._spans)
 
     def predicted(self, network: Network, steps: int) -> Array:
-        """On the scored rows, each output from those measured `steps` rows before."""
-        parts = []
-        for first, free_from, stop in self.spans:
-            rows = self.signals[first - self.memory : stop]
-            run = self.simulator(network).predict(rows, self.memory, steps, self.washout)
-            parts.append(run[self.memory + free_from - first :, : self.n_outputs])
-        return np.concatenate(parts)
+        """Predicts each output on the scored rows from those measured `steps` rows before."""
+        system = NetworkSystem(network, self.signals.shape[1] - self.n_outputs)
+        observer = Filter(system, Gains.forcing(system), self.washout)
+        parts = (self.signals[first:stop] for first, _, stop in self.spans)
+        return np.vstack([observer.predict_across_gaps(p, steps)[self.washout :] for p in parts])
 
     def errors(self, simulated: Array) -> Array:
-        """NaN where nothing was measured, and infinite where the run is lost."""
+        """Returns a run's errors: NaN where nothing was measured, and infinite where it is lost."""
         return np.where(np.isnan(simulated), np.inf, simulated) - self.targets
 
     def traces(self, network: Network, *, free: bool, rows: int = 16384) -> Iterator[Array]:
-        """Blocks of [ψ; z] on the scored rows; unless `free`, measured outputs drive them all."""
-        simulator = self.simulator(network)
-        signals = self.signals.copy() if free else self.filled.signals
+        """Yields blocks of [ψ; z] on the scored rows. Unless `free`, measurements drive them."""
+        self._check(network)
+        signals = self.signals if free else self.filled.signals
+        kept = self.kept if free else np.zeros(self.kept.shape)
+        fed = signals.copy()
+        read = fed if free else signals
         for first, free_from, stop in self.spans:
-            simulator.units[:] = 0
-            simulator.run(signals, first, free_from, free_from)
-            for start in range(free_from, stop, rows):
+            units = AT_REST
+            for start in range(first, stop, rows):
                 end = min(start + rows, stop)
-                trace = np.empty((end - start, network.weights.shape[1]))
-                simulator.run(signals, start, start if free else end, end, trace)
-                yield trace
+                window = slice(start - self.memory, end)
+                span = np.array([[self.memory, self.memory, end - window.start]], np.int64)
+                run = Run.allocated(network, fed[window], keep_units=True)
+                run.of(network, signals[window], kept[window], span, units)
+                units = run.units[-1, : network.n_units]
+                if (count := end - max(start, free_from)) > 0:
+                    yield _trace(network, run.units[-count - 1 : -1], read[:end])
 
     def regression_rows(self, network: Network) -> NDArray[np.bool_]:
         """The scored rows whose output and output lags were measured, or failing that nearly so."""
         depth = network.output_depth
-        whole = ~np.isnan(self.signals[:, : self.n_outputs]).any(axis=1)
-        exact = self.scored(minimum_filter1d(whole, depth + 1, origin=depth // 2))
+        complete = ~np.isnan(self.signals[:, : self.n_outputs]).any(axis=1)
+        exact = self.scored(minimum_filter1d(complete, depth + 1, origin=depth // 2))
         return exact if exact.mean() > _ENOUGH_EXACT_ROWS else self.near_measurements
 
     def regression_blocks(self, network: Network) -> Iterator[Array]:
@@ -194,10 +184,23 @@ class Batch:
         blocks = list(self.regression_blocks(network))
         return blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
 
-    def simulator(self, network: Network) -> Simulator:
-        self._check(network)
-        return Simulator(network, self.memory_of_error)
-
     def _check(self, network: Network) -> None:
         if network.memory > self.memory:
             raise ValueError("the batch holds less history than the network reads")
+
+
+def _trace(network: Network, units: Array, signals: Array) -> Array:
+    """Returns [ψ; z] in the last rows of `signals`, before each of which these were the `units`."""
+    end = len(signals)
+    past = {
+        lag: signals[end - len(units) - lag.delay : end - lag.delay, lag.signal]
+        for lag in network.lags
+    }
+    columns = [*network.regressor_values(past), np.ones(len(units))]
+    return np.hstack(
+        [
+            units[:, : network.n_units],
+            np.transpose(columns),
+            signals[-len(units) :, : network.n_outputs],
+        ]
+    )

@@ -13,11 +13,11 @@ _FORCED_IN_LOOP = 5
 
 
 class Criterion(NamedTuple):
-    """By default, the free run's error.
+    """The criterion that a fit minimises. By default it is the free run's error.
 
     The free run is the better fit where a model's own shortcomings are the main error. The
     prediction error is not misled by a disturbance that is slow or fed back (Ljung, *System
-    Identification*, chapter 13). `refine/finish/criteria.py` lists those that are tried.
+    Identification*, chapter 13).
 
     Attributes:
         name: What a user is told that the model was fitted by.
@@ -46,7 +46,7 @@ class Criterion(NamedTuple):
         return min(washout, _FORCED_IN_LOOP) if is_whitened_run else washout
 
     def disturbance_or(self, usual: Disturbance) -> Disturbance:
-        """What a loss allows for: a prediction error has its own model of the disturbance."""
+        """Returns a loss's disturbance: a prediction error's own, or else the `usual` one."""
         return self.disturbance if self.predicts else usual
 
     def judged_errors(self, run: Array, batch: Batch) -> Array:

@@ -5,14 +5,13 @@ process, and only what it could not foresee counts. So a drift is not fitted as 
 """
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.whitening import whiten_rows
+from narxsearch.kernels.free_run import weigh_errors
 from narxsearch.problem.batch import Batch
 
 # The filter's gain has settled after this many samples.
@@ -27,30 +26,30 @@ class Disturbance(NamedTuple):
     share: float = 0.0
 
     def whitened(self, rows: Array, batch: Batch) -> Array:
-        """Of `rows`, one for each scored row of the batch; zero where nothing was measured."""
+        """Whitens the scored `rows` of a batch. They become zero where nothing was measured."""
         if not self.share:
             return np.where(batch.known, rows, 0) if batch.has_gaps else rows
-        rows = np.array(rows, order="C")
-        for part, known in zip(batch.by_span(rows), batch.by_span(batch.known), strict=True):
-            shaped = part[..., None]
-            self.filter(part.shape[1], 1, float)(shaped, known)
-        return rows
+        errors, residuals = np.zeros((2, *batch.kept.shape))
+        errors[batch.scored_rows] = rows
+        zeros = np.zeros(batch.n_outputs)
+        weigh_errors(errors, 0 * residuals, self.filters(batch), zeros, zeros + 1, residuals)
+        return batch.scored(residuals)
 
     def filters(self, batch: Batch) -> Array:
         """The filter's scale, gain and pole, for each output in each of the batch's rows."""
-        return _filters(self, batch)
-
-    def filter(self, n_outputs: int, width: int, dtype: type) -> Callable[..., None]:
-        """Whitens one run in place, block after block of (samples, outputs, width)."""
-        carried: tuple[np.ndarray, ...] = (
-            np.zeros((n_outputs, width), dtype),
-            np.zeros(n_outputs, np.int64),
-        )
-        return lambda rows, known: whiten_rows(rows, known, *_kalman_filter(self), *carried)
+        if self not in batch.filters:
+            steps = _kalman_filter(self)
+            filters = np.zeros((*batch.kept.shape, 3))
+            for span, known in zip(batch.spans, batch.by_span(batch.known), strict=True):
+                rows = filters[span.free_from : span.stop]
+                rows[:] = steps.take(np.cumsum(known, axis=0) - 1, axis=0, mode="clip")
+                rows[~known] = 0, 0, 1
+            batch.filters = {self: filters}
+        return batch.filters[self]
 
     def log_scale(self, count: int) -> float:
         """The mean logarithm of the filter's gain over a run, which a likelihood takes back."""
-        scales = _kalman_filter(self)[2]
+        scales = _kalman_filter(self)[:, 0]
         return float(np.log(scales[np.minimum(np.arange(count), _SETTLED - 1)]).mean())
 
 
@@ -59,29 +58,14 @@ WHITE = Disturbance()
 COLOURED = Disturbance(30, 0.95)
 
 
-def _filters(disturbance: Disturbance, batch: Batch) -> Array:
-    if disturbance not in batch.filters:
-        pole, gains, scales = _kalman_filter(disturbance)
-        steps = np.column_stack([scales, gains, np.full(_SETTLED, pole)])
-        filters = np.zeros((*batch.kept.shape, 3))
-        for span, known in zip(batch.spans, batch.by_span(batch.known), strict=True):
-            rows = filters[span.free_from : span.stop]
-            rows[:] = steps.take(np.cumsum(known, axis=0) - 1, axis=0, mode="clip")
-            rows[~known] = 0, 0, 1
-        batch.filters = {disturbance: filters}
-    return batch.filters[disturbance]
-
-
 @lru_cache(maxsize=64)
-def _kalman_filter(disturbance: Disturbance) -> tuple[float, Array, Array]:
+def _kalman_filter(disturbance: Disturbance) -> Array:
+    """Returns the scale, gain and pole in each sample, until they have settled."""
     pole = math.exp(-1 / disturbance.time_constant)
-    share = disturbance.share
-    gains = np.empty(_SETTLED)
-    scales = np.empty(_SETTLED)
-    variance = share
-    for t in range(_SETTLED):
+    variance = share = disturbance.share
+    steps = np.empty((_SETTLED, 3))
+    for step in steps:
         total = variance + 1 - share
-        gains[t] = pole * variance / total
-        scales[t] = total**-0.5
+        step[:] = total**-0.5, pole * variance / total, pole
         variance = pole**2 * variance * (1 - share) / total + share * (1 - pole**2)
-    return pole, gains, scales
+    return steps

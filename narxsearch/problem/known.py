@@ -7,7 +7,7 @@ import numpy as np
 
 from narxsearch.data.record import Array, Dataset
 from narxsearch.data.scaling import Scaling
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError, require_integer
 from narxsearch.io.known import Known, ends_of, listed, place_of
 from narxsearch.io.reading.timing import given_step
@@ -15,8 +15,8 @@ from narxsearch.limits import MAX_LAG
 from narxsearch.model.domain import Domain
 from narxsearch.model.experiments import STEP
 from narxsearch.model.network import Network
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.regressors import Regressor
-from narxsearch.model.simulation import Simulator, with_history
 from narxsearch.model.stability import saturated_radius
 from narxsearch.model.step_figures import RAMP
 
@@ -32,7 +32,7 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """`Known` by position, in samples and scaled units.
+    """The user's knowledge by position, in samples and scaled units.
 
     Attributes:
         gains: The least and the greatest, as (outputs, inputs, 2).
@@ -70,17 +70,17 @@ class Constraints:
         return bool(np.isfinite(self.gains).any() or self.integrating or self.dead_times)
 
     def with_settling(self, outputs: list[int]) -> "Constraints":
-        """These outputs come to rest, so a ramp is an infinite gain: only an open end allows it."""
+        """Returns the constraints for `outputs` that settle, where a ramp is an infinite gain."""
         rates = self.rates.copy()
         rates[outputs] = np.where(np.isfinite(rates[outputs]), 0, rates[outputs])
         return replace(self, rates=rates)
 
     def is_too_soon(self, regressor: Regressor) -> bool:
-        """Whether it would let an input act within its dead time."""
+        """Whether a regressor would let an input act within its dead time."""
         return regressor.delay <= self.dead_times.get(regressor.signal - len(self.gains), -1)
 
     def fault(self, network: Network, domain: Domain) -> str:
-        """`DISOBEYS`, if the network does so anywhere in the inputs' range; or nothing."""
+        """Returns `DISOBEYS` if the network breaks a constraint within the inputs' range."""
         p = network.n_outputs
         if any(map(self.is_too_soon, network.lags)):
             return DISOBEYS
@@ -115,19 +115,19 @@ class Constraints:
 
 
 def _responses(network: Network, inputs: Array, nudge: Array, length: int) -> Array:
-    """How the outputs differ after half and all of a run, for a unit of the nudge."""
+    """Returns the outputs' change after half and all of a run, for a unit of the nudge."""
+    system = NetworkSystem(network, len(inputs))
     ends = []
     for level in (inputs, inputs + nudge):
-        rows = np.tile(np.r_[np.zeros(network.n_outputs), level], (length + network.memory, 1))
-        signals = with_history(rows, network.memory)
-        Simulator(network).run(signals, network.memory, network.memory, len(signals))
-        ends.append(signals[[-1 - length // 2, -1], : network.n_outputs])
+        first = system.first_state(np.r_[np.zeros(network.n_outputs), level])
+        run = system.run(first, np.tile(level, (length + network.memory, 1)))[1]
+        ends.append(run[[-1 - length // 2, -1]])
     return (ends[1] - ends[0]) / nudge.sum()
 
 
-def _samples(key: str, time: Any, step: Step | None) -> int:
+def _samples(key: str, time: Any, step: SampleTime | None) -> int:
     if isinstance(time, str):
-        seconds = Step(*given_step("sample_time", time)).seconds
+        seconds = SampleTime(*given_step("sample_time", time)).seconds
         if not (seconds and step and step.seconds):
             raise NarxError(f"{key}={time} needs a unit, and a log with one; or give it in samples")
         time = round(seconds / step.seconds)

@@ -27,7 +27,7 @@ class Scores(NamedTuple):
     relative_error: float
 
     def to_json(self) -> list[float | str]:
-        """Strict JSON has no infinity, so it goes as text."""
+        """Returns the scores for strict JSON, in which infinity is text."""
         return [value if math.isfinite(value) else str(value) for value in self]
 
     @classmethod
@@ -64,10 +64,10 @@ def metric_of(metric: Metric, simulated: Array, measured: Array) -> float:
 
 
 def fit_percent(error: Array, spread: Array) -> Array:
-    """FIT from each output's RMSE and standard deviation. A constant output has none."""
+    """Returns FIT from each output's RMSE and standard deviation. A constant output has none."""
     return 100 * (1 - error / np.where(spread > 0, spread, np.nan))
 
 
 def schwarz_price(n_weights: int, n_values: float) -> float:
-    """What the weights add to the logarithm of an RMS error, by Schwarz's criterion."""
+    """Returns what the weights add to the logarithm of an RMS error, by Schwarz's criterion."""
     return n_weights * math.log(n_values) / n_values / 2

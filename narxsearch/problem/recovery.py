@@ -8,7 +8,7 @@ import numpy as np
 
 from narxsearch.data.record import Recording
 from narxsearch.model.network import Network
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 
 _RUNS = 16
 # An excursion takes each input this multiple of the way from its mean to one end of its range.
@@ -21,23 +21,23 @@ _RECOVERY = 4
 class Excursions:
     """Runs on the real inputs, of which the first stretch is replaced by an excursion."""
 
-    def __init__(self, problem: Problem) -> None:
-        washout = problem.settings.washout
-        recordings = problem.train.filled.recordings
+    def __init__(self, training_set: TrainingSet) -> None:
+        washout = training_set.washout
+        recordings = training_set.train.filled.recordings
         longest = max(recordings, key=len)
         self._length = min((len(longest) - washout) // (1 + _RECOVERY), _LONGEST_EXCURSION)
         usual = longest[: washout + (1 + _RECOVERY) * self._length]
         inputs = np.vstack([recording.u for recording in recordings])
         mean = inputs.mean(axis=0)
         ends = mean + _REACH * (np.array([inputs.min(axis=0), inputs.max(axis=0)]) - mean)
-        rng = np.random.default_rng(problem.settings.seed)
+        rng = np.random.default_rng(training_set.seed)
         runs = [usual]
         for is_low in rng.random((_RUNS, len(mean))) < 0.5:
             u = usual.u.copy()
             u[washout : washout + self._length] = np.where(is_low, *ends)
             runs.append(Recording(u, usual.y))
-        self._batch = problem.batch(runs) if self._length else None
-        self._spread = problem.spread
+        self._batch = training_set.batch(runs) if self._length else None
+        self._spread = training_set.spread
 
     def recovers_like(self, network: Network, reference: Network) -> bool:
         """Whether excursions leave it not much further off than they leave the `reference`.

@@ -25,7 +25,7 @@ def scenario_count(epsilon: float, beta: float) -> int:
 
 @dataclass(frozen=True, kw_only=True)
 class Training:
-    """How each class's readout is trained: the config keys under `training`."""
+    """The settings for training each class's readout: the config keys under `training`."""
 
     method: str = "scenario"
     # w̄ in the outputs' units: one value, or one an output. None is unknown, and ranks with 0.
@@ -59,6 +59,11 @@ class Training:
         require_integer("training.max_steps", self.max_steps, 1)
         require_integer("washout", self.washout, 0)
         require_integer("seed", self.seed, 0, 2**32 - 1)
+
+    @property
+    def reservoir(self) -> ReservoirSettings:
+        """The reservoir's settings, whose released config key is `training.family`."""
+        return self.family
 
     @property
     def scenario_count(self) -> int:

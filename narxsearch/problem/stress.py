@@ -12,7 +12,7 @@ from narxsearch.data.record import Array, Recording
 from narxsearch.model.network import Network
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.metrics import rmse
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.thresholds import LAGS
 
 _RUNS = 8
@@ -48,20 +48,20 @@ class _Piece(NamedTuple):
 class StressTest:
     """Builds the runs once for a record, and then judges any network on them."""
 
-    def __init__(self, problem: Problem, dead_time: int = 0) -> None:
-        recordings = problem.train.filled.recordings
-        washout = self._washout = problem.settings.washout
-        self._real = problem.train.filled
-        self._spread = problem.spread
+    def __init__(self, training_set: TrainingSet, dead_time: int = 0) -> None:
+        recordings = training_set.train.filled.recordings
+        washout = self._washout = training_set.washout
+        self._real = training_set.train.filled
+        self._spread = training_set.spread
         self._measured = self._real.by_span(self._real.targets)
         longest = max(map(len, self._measured))
         length = int(np.clip(len(self._real.targets) // 8, _SHORTEST_PIECE, _LONGEST_PIECE))
-        self._length = min(max(length, 3 * problem.memory), longest // 2)
+        self._length = min(max(length, 3 * training_set.memory), longest // 2)
         self._past = max(min(washout, longest // 4), 1)
-        rng = np.random.default_rng(problem.settings.seed)
+        rng = np.random.default_rng(training_set.seed)
         # No free run of an unstable plant stays in range, and without inputs all runs are alike.
-        runs_free = problem.criterion.runs_free
-        self.applies = self._length >= 2 and bool(problem.signals.inputs) and runs_free
+        runs_free = training_set.criterion.runs_free
+        self.applies = self._length >= 2 and bool(training_set.signals.inputs) and runs_free
         self._runs = [self._splice(rng) for _ in range(_RUNS)] if self.applies else []
         spliced = []
         held = []
@@ -76,11 +76,11 @@ class StressTest:
             held.append(Recording(u[rows], y[rows]))
         # Real inputs, after a washout whose outputs are shifted, often out of their range.
         longest_run = max(recordings, key=len)
-        shift = _SHIFT * problem.spread * problem.scaling.output_scale
+        shift = _SHIFT * training_set.spread * training_set.scaling.output_scale
         shifted = [Recording(longest_run.u, longest_run.y + sign * shift) for sign in (0, 1, -1)]
         # The spliced runs' first pieces, after a washout that ends in place but at another speed.
-        self._push = _PUSH * problem.spread / max(self._length, 1)
-        tilt = np.arange(1 - washout, self._length + 1)[:, None] * problem.scaling.output_scale
+        self._push = _PUSH * training_set.spread / max(self._length, 1)
+        tilt = np.arange(1 - washout, self._length + 1)[:, None] * training_set.scaling.output_scale
         pushed = [
             Recording(r.u[: len(tilt)], r.y[: len(tilt)] + self._push * tilt) for r in spliced
         ]
@@ -92,7 +92,7 @@ class StressTest:
         n_cornered = min(math.ceil(max(washout - dead_time, 0) * _CORNERED), max(washout - LAGS, 0))
         restarted += _from_corners(restarted, recordings, n_cornered, rng)
         self._batches = [
-            Batch(runs, problem.scaling, washout, problem.memory)
+            Batch(runs, training_set.scaling, washout, training_set.memory)
             for runs in (recordings, spliced, held, shifted, pushed, restarted)
             if runs
         ]
@@ -103,7 +103,7 @@ class StressTest:
         self._restarted = np.array([firsts[r] + np.arange(a, b) for r, a, b in self._restarts])
 
     def fault(self, network: Network) -> str:
-        """What is wrong with the network, or nothing."""
+        """Returns what is wrong with the network, or "" if nothing is."""
         if not self._runs:
             return ""
         spliced, held, (usual, *shifted), pushed, restarted = (
@@ -134,13 +134,13 @@ class StressTest:
         return ""
 
     def _anywhere(self, rng: np.random.Generator, count: int, length: int) -> list[_Piece]:
-        room = np.array([max(len(y) - length - self._past + 1, 0) for y in self._measured])
-        recordings = rng.choice(len(room), count, p=room / room.sum())
-        starts = self._past + rng.integers(room[recordings])
+        n_starts = np.array([max(len(y) - length - self._past + 1, 0) for y in self._measured])
+        recordings = rng.choice(len(n_starts), count, p=n_starts / n_starts.sum())
+        starts = self._past + rng.integers(n_starts[recordings])
         return [_Piece(r, s, s + length) for r, s in zip(recordings, starts, strict=True)]
 
     def _splice(self, rng: np.random.Generator) -> list[_Piece]:
-        """Pieces that join where the plant was in a like state, so integrators stay in range."""
+        """Draws pieces that join at like states of the plant, so that integrators stay in range."""
         pieces: list[_Piece] = []
         for _ in range(_PIECES):
             options = self._anywhere(rng, _PLACES, self._length)
@@ -149,12 +149,12 @@ class StressTest:
         return pieces
 
     def _jump(self, before: _Piece, after: _Piece) -> Array:
-        """By how much the outputs before a splice differ, sample by sample."""
+        """Returns the differences of the outputs before a splice, sample by sample."""
         ending = self._measured[before.recording][before.stop - self._past : before.stop]
         return ending - self._measured[after.recording][after.start - self._past : after.start]
 
     def _strays(self, runs: Array, own: Array, error: Array, coasting: Array) -> bool:
-        """Arrays here are (runs, pieces, samples, outputs).
+        """Whether the spliced runs stray. Arrays here are (runs, pieces, samples, outputs).
 
         `coasting` is how far the model carries a change of speed: in samples of that speed.
         """

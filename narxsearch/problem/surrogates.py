@@ -1,4 +1,4 @@
-"""Teaching one small model the consensus of several.
+"""Surrogate data, on which one small model learns the consensus of several.
 
 Refined models agree where the data was and differ elsewhere. Their consensus beats the best
 of them, and surrogate inputs let a single model learn it.
@@ -13,7 +13,7 @@ import numpy as np
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording, count_samples
 from narxsearch.model.network import Network
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.thresholds import EXACT
 
 # Surrogate samples for each real one, and the most there are, since they cost as much to fit.
@@ -30,13 +30,13 @@ _AGREED = 3
 
 
 def consensus(runs: Array) -> Array:
-    """The mean of the middle half: smoother than the median, and as deaf to a member that fails."""
+    """The mean of the middle half of the runs, which is smoother than their median."""
     cut = (len(runs) + 1) // 4
     return np.sort(runs, axis=0)[cut : len(runs) - cut].mean(axis=0)
 
 
 def surrogate_recordings(
-    problem: Problem,
+    training_set: TrainingSet,
     members: list[Network],
     rng: np.random.Generator,
     share: float = 1.0,
@@ -49,27 +49,31 @@ def surrogate_recordings(
     The `real` recordings are added whole. With `only_where_agreed`, an output is missing where the
     members disagree by far more than their error on the record.
     """
-    washout = problem.settings.washout
-    size = share * min(_SURROGATES_PER_SAMPLE * count_samples(problem.recordings), _MOST_SAMPLES)
-    recordings = problem.train.filled.recordings
+    washout = training_set.washout
+    size = share * min(
+        _SURROGATES_PER_SAMPLE * count_samples(training_set.recordings), _MOST_SAMPLES
+    )
+    recordings = training_set.train.filled.recordings
     surrogates = _surrogate_inputs(recordings, washout, size, rng)
     surrogates += [Recording(recording.u, recording.y.copy()) for recording in real]
-    batch = problem.batch(surrogates)
+    batch = training_set.batch(surrogates)
     runs = np.nan_to_num([batch.free_run(member) for member in members], nan=1e6).clip(-1e6, 1e6)
-    measured = problem.train.filled.targets
+    measured = training_set.train.filled.targets
     low = measured.min(axis=0)
     high = measured.max(axis=0)
     kept = []
     outputs = combined(runs)
     is_disputed = np.zeros(outputs.shape, bool)
     if only_where_agreed:
-        on_record = consensus(np.array([problem.train.free_run(member) for member in members]))
+        on_record = consensus(np.array([training_set.train.free_run(member) for member in members]))
         quartiles = np.quantile(runs, [0.25, 0.75], axis=0)
-        error = rms_of(problem.train.errors(on_record)) + EXACT
+        error = rms_of(training_set.train.errors(on_record)) + EXACT
         is_disputed = quartiles[1] - quartiles[0] > _AGREED * error
     spans = zip(surrogates, batch.by_span(outputs), batch.by_span(is_disputed), strict=True)
     for recording, outputs, disputed in spans:
-        recording.y[washout:] = problem.scaling.restore_outputs(np.where(disputed, np.nan, outputs))
+        recording.y[washout:] = training_set.scaling.restore_outputs(
+            np.where(disputed, np.nan, outputs)
+        )
         # Far outside the data the members know nothing, so a recording ends there.
         outside = (np.abs(outputs - (low + high) / 2) > 0.75 * (high - low)).any(axis=1)
         kept.append(recording[: washout + np.argmax([*outside, True])])
@@ -79,7 +83,7 @@ def surrogate_recordings(
 def _surrogate_inputs(
     recordings: list[Recording], washout: int, size: float, rng: np.random.Generator
 ) -> list[Recording]:
-    """In turn: pieces of the real inputs, shuffled and varied; and the real inputs.
+    """Draws recordings in turn of varied pieces of the real inputs, and of the real inputs.
 
     The latter begin anywhere, which teaches a model to find its state in any washout.
     """
@@ -102,7 +106,7 @@ def _surrogate_inputs(
 
 
 def _piece(recordings: list[Recording], size: int, rng: np.random.Generator) -> Recording:
-    """From anywhere, with outputs of its own."""
+    """Returns a piece from anywhere in the recordings, with a copy of its outputs."""
     recording = recordings[rng.integers(len(recordings))]
     start = rng.integers(max(len(recording) - size, 0) + 1)
     return Recording(recording.u[start : start + size], recording.y[start : start + size].copy())

@@ -13,11 +13,11 @@ from narxsearch.data.splits import estimation_data, folds, informative_parts, jo
 from narxsearch.diagnosis.dead_time import long_dead_times
 from narxsearch.model.model import Model
 from narxsearch.problem.criterion import FREE_RUN, Criterion
-from narxsearch.problem.family import Judge
+from narxsearch.problem.family import Ranking
 from narxsearch.problem.known import Constraints
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import Training
 from narxsearch.problem.stress import StressTest
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.thresholds import FOLDS
 
 # Samples that the class search sees, and then each level of refinement but the last.
@@ -29,7 +29,7 @@ _MOST_FOLDED_VALUES = 30_000
 
 
 class Split(NamedTuple):
-    """The name of one problem: a place in `TrainingData.levels`, or JOINED."""
+    """The name of one training set: a place in `TrainingData.levels`, or JOINED."""
 
     level: int
     fold: int
@@ -40,7 +40,7 @@ JOINED = Split(-1, 0)
 
 
 class TrainingData:
-    """A data set without its test parts. Indexing it with a `Split` gives that `Problem`."""
+    """A data set without its test parts. Indexing it with a `Split` gives that `TrainingSet`."""
 
     def __init__(
         self,
@@ -51,12 +51,12 @@ class TrainingData:
         criterion: Criterion = FREE_RUN,
         scaling: Scaling | None = None,
         known: Constraints | None = None,
-        judge: Judge | None = None,
+        ranking: Ranking | None = None,
     ) -> None:
         self.dataset = replace(dataset, tests={}, screened_tests={})
         self.criterion = criterion
         self.known = known
-        self.judge = judge
+        self.ranking = ranking
         self._others: dict[Criterion, TrainingData] = {criterion: self}
         self.training = training
         self.memory = memory
@@ -72,11 +72,11 @@ class TrainingData:
             self.criterion,
             self.scaling,
             self.known,
-            self.judge,
+            self.ranking,
         )
 
-    def __getitem__(self, split: Split) -> Problem:
-        return self._joined_problem if split == JOINED else self.levels[split.level][split.fold]
+    def __getitem__(self, split: Split) -> TrainingSet:
+        return self._joined_set if split == JOINED else self.levels[split.level][split.fold]
 
     @property
     def n_samples(self) -> int:
@@ -88,13 +88,13 @@ class TrainingData:
         return max(map(len, self.dataset.validation))
 
     @cached_property
-    def whole(self) -> Problem:
-        return self.problem(self.dataset.train, self.dataset.validation)
+    def own_split(self) -> TrainingSet:
+        return self.training_set(self.dataset.train, self.dataset.validation)
 
     @cached_property
-    def search(self) -> Problem:
-        """Where refinement follows, the class search needs only informative parts."""
-        return self.subset(_SEARCH_SAMPLES) if self.refining else self.whole
+    def search(self) -> TrainingSet:
+        """The class search's training set. If refinement follows, it has only informative parts."""
+        return self.subset(_SEARCH_SAMPLES) if self.refining else self.own_split
 
     @cached_property
     def joined(self) -> list[Recording]:
@@ -103,34 +103,34 @@ class TrainingData:
 
     @cached_property
     def abridged(self) -> list[Recording]:
-        """All that may be trained on; or of a long record, its most informative parts."""
-        recordings = self._joined_problem.recordings
+        """The recordings that may be trained on, or the most informative parts of a long record."""
+        recordings = self._joined_set.recordings
         size = _LEVEL_SAMPLES[0] * usual_interval([recording.y for recording in recordings])
         if count_samples(recordings) <= 2 * size:
             return recordings
         return informative_parts(recordings, size, self.dataset.washout)
 
     @cached_property
-    def levels(self) -> list[list[Problem]]:
+    def levels(self) -> list[list[TrainingSet]]:
         """The folds of each level: several, or on a long record one that grows."""
         if self.joined and self._is_short:
             return [self.folded(FOLDS)]
         sizes = [size for size in _LEVEL_SAMPLES if 2 * size < count_samples(self.dataset.train)]
-        return [*([self.subset(size)] for size in sizes), [self.whole]]
+        return [*([self.subset(size)] for size in sizes), [self.own_split]]
 
     @property
     def gives_ensemble(self) -> bool:
-        """Only a first level tries many starts, and a long record gains nothing from them."""
+        """Whether an ensemble is formed. A long record gains nothing from one."""
         return self._is_short and len(self.levels) == 1
 
     @cached_property
     def stress(self) -> StressTest:
         data = self.dataset
         parts = informative_parts(estimation_data(data), _LEVEL_SAMPLES[-1], data.washout)
-        return StressTest(self.problem(parts, []), max(long_dead_times(data), default=0))
+        return StressTest(self.training_set(parts, []), max(long_dead_times(data), default=0))
 
     def with_band(self, model: Model, errors: Array) -> Model:
-        """Unless the errors are not those of a finite free run."""
+        """Returns the model with a band, unless the errors are not those of a finite free run."""
         is_usable = not (np.isinf(errors).any() or np.isnan(errors).all(axis=0).any())
         if not (is_usable and self.criterion.runs_free):
             return model
@@ -142,19 +142,19 @@ class TrainingData:
         if criterion not in self._others:
             same = self.dataset, self.training, self.memory, self.refining
             self._others[criterion] = TrainingData(
-                *same, criterion, self.scaling, self.known, self.judge
+                *same, criterion, self.scaling, self.known, self.ranking
             )
         return self._others[criterion]
 
-    def folded(self, count: int) -> list[Problem]:
+    def folded(self, count: int) -> list[TrainingSet]:
         cuts = folds(
             self.joined, count, self.dataset.washout, self.dataset.validation_is_interleaved
         )
-        return [self.problem(*parts) for parts in cuts]
+        return [self.training_set(*parts) for parts in cuts]
 
-    def problem(self, train: list[Recording], validation: list[Recording]) -> Problem:
+    def training_set(self, train: list[Recording], validation: list[Recording]) -> TrainingSet:
         data = self.dataset
-        return Problem(
+        return TrainingSet(
             data.signals,
             train,
             validation,
@@ -168,18 +168,18 @@ class TrainingData:
         )
 
     @cached_property
-    def _joined_problem(self) -> Problem:
-        return self.problem(self.joined or self.dataset.train, [])
+    def _joined_set(self) -> TrainingSet:
+        return self.training_set(self.joined or self.dataset.train, [])
 
     @cached_property
     def _is_short(self) -> bool:
         recordings = self.joined or self.dataset.train
         return sum(np.sum(~np.isnan(r.y)) for r in recordings) < _MOST_FOLDED_VALUES
 
-    def subset(self, size: int) -> Problem:
+    def subset(self, size: int) -> TrainingSet:
         data = self.dataset
         if data.validation_is_interleaved:
-            return self.whole
+            return self.own_split
         size *= usual_interval([recording.y for recording in data.train])
         parts = [informative_parts(p, size, data.washout) for p in (data.train, data.validation)]
-        return self.problem(*parts)
+        return self.training_set(*parts)

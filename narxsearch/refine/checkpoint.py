@@ -15,17 +15,17 @@ from narxsearch.model.network import Network
 from narxsearch.model.reservoir import empty_network
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.metrics import Scores
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.training.feasible_set import largest_residual
 
-FIRST_DAMPING = 1e-3
+FIRST_DAMPING = 1e-2
 _UNSCORED = Scores(*[math.nan] * 4)
 # A file holds finite numbers, even for a candidate whose units blow up.
 _WIDEST_BOUND = 1e100
 
 
 class Fitting(NamedTuple):
-    """How a candidate is trained."""
+    """The settings by which a candidate is trained."""
 
     # The pull towards its first weights.
     shrinkage: float = 0.0
@@ -57,8 +57,8 @@ class Checkpoint:
     validation: Scores = _UNSCORED
     # The validation error with the prices of size and of any fault: what ranks candidates.
     penalised_error: float = math.inf
-    # What the stress test found.
-    fault: str = ""
+    # What the stress test found, or None if it was not run.
+    fault: str | None = ""
     # The logarithms of the scales that show it to contract, if it was trained to.
     contraction: tuple[float, ...] | None = None
     improving: bool = True
@@ -77,19 +77,17 @@ class Checkpoint:
         mask[first : first + self.n_fixed, first : first + self.n_fixed] = False
         return mask
 
-    def model(self, problem: Problem) -> Model:
-        """The refined units give a new Ψ, and so a feasible set of the model's own."""
-        blocks = problem.train.regression_blocks(self.network)
+    def model(self, training_set: TrainingSet) -> Model:
+        """Makes a `Model` of the network, with a feasible set from its own refined units."""
+        blocks = training_set.train.regression_blocks(self.network)
         bound = np.max([largest_residual(b, self.network.readout) for b in blocks], axis=0)
-        bound = np.fmax(np.fmin(bound, _WIDEST_BOUND), problem.tube)
-        return problem.model(self.model_class, self.network, bound, True)
+        bound = np.fmax(np.fmin(bound, _WIDEST_BOUND), training_set.tube)
+        return training_set.model(self.model_class, self.network, bound, True)
 
     def to_json(self) -> dict[str, Any]:
-        """As `study.log` holds it, where the penalised error has the name "merit"."""
-        stored = {name: value for name, value in vars(self).items() if name != "penalised_error"}
+        """Returns it as `study.log` holds it, where the penalised error has the name "merit"."""
         return {
-            # A task is named by this text, so one that needs no new field keeps its name.
-            **{name: value for name, value in stored.items() if name != "is_sparse" or value},
+            **{name: value for name, value in vars(self).items() if name != "penalised_error"},
             "model_class": self.model_class.to_dict(),
             "network": self.network.weights.tolist(),
             "anchor": self.anchor.tolist(),

@@ -48,12 +48,12 @@ class Candidate:
 
     @property
     def held_out(self) -> bool:
-        """Whether it was judged on data held out from it, as no model of the last fit is."""
+        """Whether it was judged on held-out data, as no model of the last fit is."""
         return self.split != JOINED
 
     @property
     def stress_test(self) -> str:
-        return self.checkpoint.fault or "passed"
+        return "not run" if self.checkpoint.fault is None else self.checkpoint.fault or "passed"
 
     def metrics(self) -> dict[str, float]:
         checkpoint = self.checkpoint
@@ -61,7 +61,7 @@ class Candidate:
         return metrics | {"n_parameters": checkpoint.network.n_nonzero}
 
     def settings(self) -> dict[str, Any]:
-        """What it has beside its class."""
+        """Returns the candidate's settings beside its class."""
         fold = {"fold": self.split.fold} if self.held_out else {}
         fitting = self.checkpoint.fitting
         return {
@@ -139,7 +139,7 @@ class Refinement:
 
 
 class Listener(SearchListener):
-    """Is told of a search's progress, as the console and the MLflow tracker are."""
+    """A listener to a search's progress, such as the console or the MLflow tracker."""
 
     def on_start(self, data: TrainingData) -> None: ...
 
@@ -148,6 +148,6 @@ class Listener(SearchListener):
     def on_leader(self, ancestry: list[str]) -> None: ...
 
     def on_candidate(self, candidate: Candidate) -> None:
-        """It is complete or pruned, and changes no more."""
+        """Hears of a candidate that is complete or dropped, and changes no more."""
 
     def on_stage(self, stage: Stage) -> None: ...

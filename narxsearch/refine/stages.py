@@ -8,19 +8,19 @@ from narxsearch.optimize.costs import default_work
 from narxsearch.problem.training_data import Split
 from narxsearch.refine.checkpoint import Checkpoint
 from narxsearch.refine.evidence.evidence import Evidence
-from narxsearch.refine.finish.criteria import CRITERIA
 from narxsearch.refine.finish.last_fit import distil, refit
+from narxsearch.refine.finish.prediction_error import by_prediction_error
 from narxsearch.refine.finish.size import sized
 from narxsearch.refine.records import Candidate, Refinement, Selection
 from narxsearch.refine.starts.space import StartSpace
 from narxsearch.refine.tournament.judging import (
     best_linear,
     choose,
-    honest_errors,
+    ensemble_error,
     independent_errors,
+    members_per_fold,
     ranked,
-    team_error,
-    team_size,
+    unselected_errors,
 )
 from narxsearch.refine.tournament.tournament import Tournament
 from narxsearch.refine.tournament.trainer import CandidateTrainer
@@ -45,7 +45,7 @@ def refine(trainer: CandidateTrainer, selections: Iterator[Selection]) -> Refine
     try:
         for selection in selections:
             latest = selection
-        trainer.prune(trainer.candidates)
+        trainer.drop(trainer.candidates)
     except Stopped as reason:
         stopped = str(reason)
     return Refinement(latest, trainer.stages, trainer.candidates, stopped)
@@ -82,13 +82,12 @@ def tournaments(
         is_last = level == len(data.levels) - 1
         trainer.end_stage(selection.best, selection.members if is_last else promoted)
     assert selection is not None
-    errors = honest_errors(selection.members, pool, folds, team_size(data))
+    errors = unselected_errors(selection.members, pool, folds, members_per_fold(data))
     yield (selection := replace(selection, held_out_errors=errors))
     for step in _FINISHING_STEPS:
         yield (selection := step(trainer, selection))
     if evidence is not None:
-        for challenge in CRITERIA:
-            yield (selection := challenge(trainer, selection, evidence, starts))
+        yield (selection := by_prediction_error(trainer, selection, evidence, starts))
     yield sized(trainer, selection, evidence, settings)
 
 
@@ -101,16 +100,16 @@ def _budget(trainer: CandidateTrainer, level: int, effort: float) -> Budget:
 
 
 def _rounds(tournament: Tournament, least: float) -> Iterator[list[Candidate]]:
-    """Those chosen after each round. It spends at `least` this share of its budget."""
+    """Yields those chosen after each round. It spends at `least` this share of its budget."""
     trainer = tournament.trainer
     history = []
-    while members := choose(tournament.pool, tournament.folds, team_size(trainer.data)):
+    while members := choose(tournament.pool, tournament.folds, members_per_fold(trainer.data)):
         yield members
         best = members[-1]
         progress = tournament.progress()
         done = (tournament.level + min(progress, 1)) / len(trainer.data.levels)
         trainer.report_leader(best, done)
-        history.append((progress, team_error(members)))
+        history.append((progress, ensemble_error(members)))
         untimed = tournament.budget.until == math.inf
         if (
             progress >= 1

@@ -17,7 +17,7 @@ from narxsearch.model.regressors import candidates
 from narxsearch.optimize.certificates import certify, echo_state_condition
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.metrics import Scores, fit_percent, metric_of, rmse
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.result import SearchResult
 from narxsearch.training.bounds import readout_intervals
 from narxsearch.training.feasible_set import least_error, minimax_readout
@@ -62,34 +62,35 @@ class Unseen(NamedTuple):
 
 
 class Assessment:
-    """Figures are worked out on first use. Use it with floating-point warnings off."""
+    """The figures of a result, each worked out on first use. Turn floating-point warnings off."""
 
     def __init__(self, result: SearchResult) -> None:
         self.result = result
         self.model = result.model
-        self.problem = result.data.whole
+        self.training_set = result.data.own_split
 
     @cached_property
     def runs(self) -> dict[str, PartRun]:
         return {
-            name: self._run(self.problem.batch(p)) for name, p in self.result.dataset.parts.items()
+            name: self._run(self.training_set.batch(p))
+            for name, p in self.result.dataset.parts.items()
         }
 
     @cached_property
     def baseline(self) -> Network:
         """Least-squares ARX, of the order that simulates the validation data best."""
-        problem = self.problem
+        training_set = self.training_set
         networks = []
-        for order in (order for order in _ARX_ORDERS if order <= problem.memory):
-            regressors = candidates(problem.signals, order, order)
+        for order in (order for order in _ARX_ORDERS if order <= training_set.memory):
+            regressors = candidates(training_set.signals, order, order)
             linear = ModelClass(regressors=regressors, n_units=0, n_nonlinear=0)
-            networks.append(_least_squares(problem, problem.network(linear)))
-        return min(networks, key=lambda network: problem.scores(network)[1].relative_error)
+            networks.append(_least_squares(training_set, training_set.network(linear)))
+        return min(networks, key=lambda network: training_set.scores(network)[1].relative_error)
 
     @property
     def horizon(self) -> int | None:
         """The samples ahead that all figures are for, if they are not those of the free run."""
-        return self.problem.criterion.horizon
+        return self.training_set.criterion.horizon
 
     @cached_property
     def responses(self) -> Any:
@@ -99,15 +100,15 @@ class Assessment:
     @property
     def is_well_determined(self) -> bool:
         """Whether the log fixes every response, and the model's errors are disturbances."""
-        account = self.result.account
-        if account is None or self.responses is None or not self.responses.determined.all():
+        box_jenkins = self.result.box_jenkins
+        if box_jenkins is None or self.responses is None or not self.responses.determined.all():
             return False
-        return self.problem.criterion.predicts or account.is_adequate
+        return self.training_set.criterion.predicts or box_jenkins.is_adequate
 
     @property
     def usual_spread(self) -> Array:
         """Each output's standard deviation in training."""
-        return self.problem.spread * self.problem.scaling.output_scale
+        return self.training_set.spread * self.training_set.scaling.output_scale
 
     @cached_property
     def unseen(self) -> Unseen:
@@ -132,9 +133,9 @@ class Assessment:
             ]
         )
         own, linear = (
-            float(np.mean(rms_of(errors) / self.problem.spread))
+            float(np.mean(rms_of(errors) / self.training_set.spread))
             for errors in (
-                result.held_out_errors / self.problem.scaling.output_scale,
+                result.held_out_errors / self.training_set.scaling.output_scale,
                 baseline_errors,
             )
         )
@@ -143,20 +144,20 @@ class Assessment:
     @cached_property
     def effects(self) -> Array:
         """For each input, the change in the outputs, in their spreads, if it stays at its mean."""
-        problem = self.result.data.search
+        training_set = self.result.data.search
         effects = []
 
         def run_on(batch: Batch) -> Array:
             if self.result.is_network:
-                return problem.shown_run(self.model.network, batch)
+                return training_set.shown_run(self.model.network, batch)
             return free_run(self.model.continuous, batch)
 
-        usual = run_on(problem.train)
-        for column, mean in enumerate(problem.scaling.input_offset):
-            is_held = np.arange(len(problem.signals.inputs)) == column
-            held = [replace(r, u=np.where(is_held, mean, r.u)) for r in problem.recordings]
-            run = run_on(problem.batch(held))
-            effects.append(np.max(rmse(usual, run) / problem.spread))
+        usual = run_on(training_set.train)
+        for column, mean in enumerate(training_set.scaling.input_offset):
+            is_held = np.arange(len(training_set.signals.inputs)) == column
+            held = [replace(r, u=np.where(is_held, mean, r.u)) for r in training_set.recordings]
+            run = run_on(training_set.batch(held))
+            effects.append(np.max(rmse(usual, run) / training_set.spread))
         return np.array(effects)
 
     @cached_property
@@ -170,18 +171,20 @@ class Assessment:
 
     @cached_property
     def feasible_set(self) -> dict[str, Array]:
-        """λ, and the α for which αλ + w̄ is the model's bound: 1 if w̄ alone is, else ∞ at λ = 0."""
+        """The feasible set's λ, and the α for which αλ + w̄ is the model's bound."""
         if not self.result.is_network:
             return {}
-        problem = self.result.fitted_on
+        training_set = self.result.fitted_on
         model = self.model
-        regression = problem.train.regression(model.network)
-        fit = LeastSquares.of(regression, model.network.n_outputs, problem.settings.family.bias)
-        least = least_error(regression, minimax_readout(regression, fit), problem.tube)
+        regression = training_set.train.regression(model.network)
+        fit = LeastSquares.of(
+            regression, model.network.n_outputs, training_set.settings.reservoir.bias
+        )
+        least = least_error(regression, minimax_readout(regression, fit), training_set.tube)
         least = least * model.scaling.output_scale
         excess = model.error_bound - model.noise_bound
         alpha = np.where(excess <= 1e-12 * model.error_bound, 1.0, excess / least)
-        left_out = np.array([len(problem.train.targets) - len(regression)])
+        left_out = np.array([len(training_set.train.targets) - len(regression)])
         return {
             "lambda": least,
             "alpha": alpha,
@@ -198,23 +201,23 @@ class Assessment:
 
     @cached_property
     def noise_estimate(self) -> Array:
-        """It includes the model's own error, so it errs on the wide side."""
+        """An estimate of the noise bound. It includes the model's own error, so it errs wide."""
         return np.nanquantile(np.abs(self.runs["train"].errors), _NOISE_QUANTILE, axis=0)
 
     @cached_property
     def sdrr(self) -> dict[str, float]:
         """Each selected regressor's SDRR: the rise in distance without it, over the mean y²."""
-        problem = self.result.data.search
+        training_set = self.result.data.search
         model_class = self.model.model_class
-        power = mean_of(problem.scaling.restore_outputs(problem.train.targets) ** 2)
-        scale = float(power / problem.scaling.output_scale**2 @ problem.output_weights)
+        power = mean_of(training_set.scaling.restore_outputs(training_set.train.targets) ** 2)
+        scale = float(power / training_set.scaling.output_scale**2 @ training_set.output_weights)
 
         # The user's metric may be slow, and has no part in this.
-        judge = self.result.data.judge and self.result.data.judge._replace(metric=None)
+        ranking = self.result.data.ranking and self.result.data.ranking._replace(metric=None)
 
         def distance(regressors: list[str]) -> float:
             smaller = replace(model_class, regressors=regressors)
-            return train_class(problem, smaller, judge).train.set_distance
+            return train_class(training_set, smaller, ranking).train.set_distance
 
         names = list(model_class.regressors)
         whole = distance(names)
@@ -230,7 +233,7 @@ class Assessment:
             has_run = run.scores.rmse < np.inf
             metrics["metric"] = metric_of(own, run.simulated, run.measured) if has_run else np.inf
         if screened := self.result.dataset.screened_tests.get(part):
-            robust = self._run(self.problem.batch(screened))
+            robust = self._run(self.training_set.batch(screened))
             n_left_out = np.isnan(robust.measured).sum() - np.isnan(run.measured).sum()
             metrics |= {"screened_fit": robust.scores.fit, "screened_rmse": robust.scores.rmse}
             metrics["screened_out"] = int(n_left_out)
@@ -250,14 +253,14 @@ class Assessment:
         }
 
     def _shown_run(self, batch: Batch) -> Array:
-        """What the model's own methods give, in scaled units."""
+        """Returns the run that the model's own methods give, in scaled units."""
         model = self.model.continuous
         horizon = self.horizon
         washout = batch.washout
         if not self.result.is_network:
             return free_run(model, batch)
-        if model.gains is None or (model.start.follows_measurements and not horizon):
-            return self.problem.shown_run(model.network, batch)
+        if model.gains is None or (model.start_estimator.follows_measurements and not horizon):
+            return self.training_set.shown_run(model.network, batch)
         with warnings.catch_warnings(action="ignore"):
             runs = [
                 model.predict(r.u, r.y, horizon) if horizon else model.simulate(r.u, r.y[:washout])
@@ -266,14 +269,14 @@ class Assessment:
         return model.scaling.outputs(np.vstack([run[washout:] for run in runs]))
 
     def _run(self, batch: Batch) -> PartRun:
-        problem = self.problem
-        scaling = problem.scaling
+        training_set = self.training_set
+        scaling = training_set.scaling
         n_outputs = batch.n_outputs
         inputs = batch.scored(batch.signals)[:, n_outputs:]
-        shown = [self._shown_run(batch), problem.shown_run(self.baseline, batch)]
+        shown = [self._shown_run(batch), training_set.shown_run(self.baseline, batch)]
         simulated, baseline = map(scaling.restore_outputs, shown)
-        if problem.conventions:
-            simulated = problem.conventions.limited(simulated)
+        if training_set.conventions:
+            simulated = training_set.conventions.limited(simulated)
             shown[0] = scaling.outputs(simulated)
         inputs = scaling.restore_inputs(inputs)
         half_width = None
@@ -285,17 +288,16 @@ class Assessment:
             scaling.restore_outputs(batch.targets),
             simulated,
             baseline,
-            problem.score_run(shown[0], batch),
-            problem.score_run(shown[1], batch),
+            training_set.score_run(shown[0], batch),
+            training_set.score_run(shown[1], batch),
             half_width,
         )
 
 
 def middle_rows(model: Model) -> Any:
-    table = model.dynamics(COVERAGE)
-    return table[table.point.isin(["middle", "off"])].drop(columns="point")
+    return model.responses.table(COVERAGE, only_middle=True).drop(columns="point")
 
 
-def _least_squares(problem: Problem, network: Network) -> Network:
-    fit = LeastSquares.of(problem.train.regression(network), network.n_outputs, bias=True)
+def _least_squares(training_set: TrainingSet, network: Network) -> Network:
+    fit = LeastSquares.of(training_set.train.regression(network), network.n_outputs, bias=True)
     return network.with_readout(fit.readout())

@@ -88,10 +88,10 @@ def _poor_fit(assessment: Assessment) -> Iterator[str]:
 
 
 def _overfit(assessment: Assessment) -> Iterator[str]:
-    """Also a nonlinear model that gains nothing over a linear one."""
+    """Warns of overfit, and of a nonlinear model that gains nothing over a linear one."""
     name, fit, baseline_fit, relative_error = assessment.unseen
     train = assessment.runs["train"].scores
-    if assessment.problem.criterion.predicts:
+    if assessment.training_set.criterion.predicts:
         return
     # A part with a wider range than the training data's has larger errors for that reason alone.
     error = min(relative_error, 1 - fit / 100)
@@ -128,12 +128,12 @@ def _noise_bound_too_wide(assessment: Assessment) -> Iterator[str]:
 
 
 def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
-    """In a loop, errors and inputs correlate through the controller, whatever the model."""
+    """Warns of errors that correlate with an input. In a loop they would do so for any model."""
     part = "test" if "test" in assessment.runs else "validation"
     run = assessment.runs[part]
     signals = assessment.model.signals
     if (
-        assessment.problem.criterion.predicts
+        assessment.training_set.criterion.predicts
         or not _NEGLIGIBLE / 10 < run.scores.relative_error < np.inf
     ):
         return

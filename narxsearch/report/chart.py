@@ -24,7 +24,7 @@ class TimeAxis(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset, n_samples: int) -> "TimeAxis":
-        """In a unit that suits a stretch of `n_samples`."""
+        """Builds a time axis in a unit that suits a stretch of `n_samples`."""
         if dataset.step is None:
             return cls(1.0, "sample")
         size, unit = dataset.step.suited_to(n_samples)
@@ -32,12 +32,12 @@ class TimeAxis(NamedTuple):
 
 
 def output_range(run: PartRun, output: int) -> tuple[float, float]:
-    """The measured signal sets it, so that a diverged run cannot flatten the chart."""
+    """The range of an output's panel, from the measured signal alone, in case a run diverges."""
     return _around(run.measured[:, output], 0.25)
 
 
 def error_limit(run: PartRun, output: int) -> float:
-    """The model's own error sets it, however large the baseline's is."""
+    """The limit of an error's panel, from the model's error and never from the baseline's."""
     errors = np.abs(run.errors[:, output])
     low, high = output_range(run, output)
     return float(min(1.05 * errors[np.isfinite(errors)].max(initial=0), high - low)) or 1.0
@@ -103,8 +103,8 @@ def envelope(values: Array, width: int) -> Array:
 
 def _around(values: Array, margin: float) -> tuple[float, float]:
     known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
-    room = margin * (np.ptp(known) or 1.0)
-    return float(known.min() - room), float(known.max() + room)
+    padding = margin * (np.ptp(known) or 1.0)
+    return float(known.min() - padding), float(known.max() + padding)
 
 
 def _packed(values: Array, low: float, high: float) -> str:

@@ -23,7 +23,7 @@ def interval(low: float, high: float) -> str:
 
 
 def to_csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Writes a table as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
 
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
@@ -35,14 +35,14 @@ def to_csv(table: pd.DataFrame) -> str:
 
 
 def from_csv(path: Any, **options: Any) -> pd.DataFrame:
-    """To the last bit, which is pandas' own default only since 3.1."""
+    """Reads a CSV table to the last bit, which is pandas' own default only since 3.1."""
     if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
         options["float_precision"] = "round_trip"
     return pd.read_csv(path, **options)
 
 
 def escaped(text: str) -> str:
-    """On one line, and with nothing that Markdown would act on."""
+    """Puts a text on one line, and escapes all that Markdown would act on."""
     # An underscore within a word is plain already.
     return re.sub(r"([\\|<>`*\[\]]|(?<![^\W_])_|_(?![^\W_]))", r"\\\1", " ".join(text.split()))
 

@@ -45,7 +45,7 @@ _PAPER_FILES = {
 
 
 def output_paths(folder: Path, settings: Settings, tables: str | None = None) -> list[Path]:
-    """All that `write_outputs` may replace, which is known before the search."""
+    """Returns the paths that `write_outputs` may replace, which are known before the search."""
     names = ["model.json", "result.json", "trials.csv", "progress.json", "front.csv"]
     names += ["model.pickle" if is_own(family_of(settings.family)) else "weight_intervals.csv"]
     names += ["report.html", "validation.png", "progress.png"]
@@ -59,7 +59,7 @@ def output_paths(folder: Path, settings: Settings, tables: str | None = None) ->
 def write_outputs(
     result: SearchResult, folder: Path, guard: FileGuard, tables: str | None = None, **extra: Any
 ) -> tuple[dict[str, Any], list[str]]:
-    """The summary, and the names of the files. The model comes first: it matters most."""
+    """Writes the results, the model first. Returns the summary and the names of the files."""
     names = guard.write_all(folder, {"model.json": result.model.to_json()})
     if not result.is_network:
         names += guard.write_all(folder, _pickled(result))
@@ -88,7 +88,7 @@ def write_outputs(
 
 
 def _pickled(result: SearchResult) -> dict[str, bytes]:
-    """For the user to open, who knows where it came from. narxsearch never does."""
+    """Pickles the model of a user's family, for the user to open. narxsearch never does."""
     import cloudpickle
 
     try:

@@ -12,7 +12,7 @@ _RARE = 3.3
 
 
 def correlations(errors: Array, other: Array, n_lags: int | None = None) -> Array:
-    """Between each error and `other` 0, 1, ... samples earlier. NaN is not measured."""
+    """Correlates each error with `other` 0, 1, ... samples earlier. NaN is not measured."""
     n_lags = n_lags or min(_MOST_LAGS, len(errors) // 2) + 1
     known = [np.isfinite(values) for values in (errors, other)]
     first, second = (
@@ -26,7 +26,7 @@ def correlations(errors: Array, other: Array, n_lags: int | None = None) -> Arra
 
 
 def chance_limit(errors: Array, other: Array | None = None) -> float:
-    """Of the correlation with `other`, by Bartlett's formula: slow signals agree more by chance.
+    """Returns the correlation with `other` that chance may give, by Bartlett's formula.
 
     Without `other`, of the errors' own correlation if they were white.
     """

@@ -59,24 +59,24 @@ def moved_by_update(assessment: Assessment) -> Iterator[str]:
 
 
 def _cause(assessment: Assessment, column: int) -> str:
-    """Why an input's effect is not determined. The input is called "it"."""
-    account = assessment.result.account
+    """Says why an input's effect is not determined. The input is called "it"."""
+    box_jenkins = assessment.result.box_jenkins
     names = assessment.model.signals.inputs
-    assert account is not None
-    inputs = np.vstack([part.u for part in account.parts])
+    assert box_jenkins is not None
+    inputs = np.vstack([part.u for part in box_jenkins.parts])
     likeness = np.abs(np.atleast_2d(np.corrcoef(inputs.T))[column])
     together = [repr(names[other]) for other in np.flatnonzero(likeness > _TOGETHER)]
-    if any(account.laws):
-        law = names[next(index for index, law in enumerate(account.laws) if law)]
+    if any(box_jenkins.laws):
+        law = names[next(index for index, law in enumerate(box_jenkins.laws) if law)]
         return (
             f"{law!r} is a fixed function of the outputs. Unless the plant has no lag at all, "
             "which known.closed_loop=false declares, this model is only a controller's inverse"
         )
-    if narrow_band(account.parts)[column]:
+    if narrow_band(box_jenkins.parts)[column]:
         return "it holds one frequency only"
     if len(together) > 1:
         return f"{' and '.join(together)} move together"
-    if assessment.result.closed_loop and column in (account.controlled or account.fed_back):
+    if assessment.result.closed_loop and column in (box_jenkins.controlled or box_jenkins.fed_back):
         return "a controller moves it, and the set point moves too little"
     if moves_once(estimation_data(assessment.result.dataset))[column]:
         return "it moves in only one stretch of the record"

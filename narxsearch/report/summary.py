@@ -84,7 +84,7 @@ def set_distance_meaning(noise_bound: np.ndarray) -> str:
 
 
 def to_json(summary: dict[str, Any]) -> str:
-    """JSON has no infinity, so a figure that is not finite becomes null."""
+    """Returns the summary as JSON, in which a figure that is not finite is null."""
 
     def finite(value: Any) -> Any:
         if isinstance(value, dict):

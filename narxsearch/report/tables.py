@@ -8,7 +8,7 @@ import pandas as pd
 from narxsearch.model.model_class import ModelClass
 from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.refine.records import Candidate
-from narxsearch.search.records import Step, Trial
+from narxsearch.search.records import Iteration, Trial
 
 _CANDIDATE_COLUMNS = (
     *("candidate", "stage", "fold", "start", "parent", "state", "stress_test", "held_out", "steps"),
@@ -19,7 +19,7 @@ _NO_CLASS = ModelClass(regressors=(), n_units=0, n_nonlinear=0)
 
 
 def class_fields(model_class: ModelClass) -> dict[str, Any]:
-    """η as flat values, for a table's row or a run's parameters."""
+    """Returns a class as flat values, for a table's row or a run's parameters."""
     regressors = model_class.regressors
     return {
         "regressors": ", ".join(regressors),
@@ -80,8 +80,8 @@ def front_table(front: list[FrontPoint]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["n_parameters", "held_out_rmse", "source", "model"])
 
 
-def steps_table(steps: list[Step]) -> pd.DataFrame:
-    """It has its columns even if the search ended before its first step."""
+def steps_table(steps: list[Iteration]) -> pd.DataFrame:
+    """Returns the table of SDRR's iterations. It has its columns even if there are none."""
     rows = [
         [
             step.restart,

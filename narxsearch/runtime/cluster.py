@@ -22,7 +22,7 @@ _FIRST_WORKER_SECONDS = 120
 
 
 class _Holder(WorkerPlugin):
-    """The scheduler hands a plugin to every worker once, including those that join later."""
+    """A plugin that holds the data. The scheduler hands it to every worker, late ones too."""
 
     def __init__(self, held: object) -> None:
         self.held = held

@@ -41,7 +41,7 @@ class TrialText(NamedTuple):
         distributions: dict[str, BaseDistribution],
         **fields: Any,
     ) -> "TrialText":
-        """`fields` are further ones of Optuna's `FrozenTrial`."""
+        """Encodes a trial. `fields` are further ones of Optuna's `FrozenTrial`."""
         # By identity, since hashing a distribution costs as much as encoding it.
         distinct = {id(distribution): distribution for distribution in distributions.values()}
         texts = {key: distribution_to_json(distribution) for key, distribution in distinct.items()}
@@ -51,7 +51,7 @@ class TrialText(NamedTuple):
 
 
 class Journal:
-    """`records` and `notes` hold what earlier runs finished. Without a path nothing is written."""
+    """The record of a search's finished work. Without a path, nothing is written."""
 
     def __init__(self, path: Path | None = None) -> None:
         self.path = path
@@ -77,7 +77,7 @@ class Journal:
         return self.notes["version"] < VERSION
 
     def upgrade(self) -> None:
-        """Call before writing what the release that began this journal cannot read."""
+        """Raises the journal's version. Call it before writing what its release cannot read."""
         if self.is_outdated:
             self.note("version", VERSION)
 
@@ -86,7 +86,8 @@ class Journal:
 
     def note(self, key: str, value: Any) -> None:
         self.notes[key] = value
-        self._append(_SET_SYSTEM_ATTRIBUTE, _members(study_id=0, system_attr={key: value}))
+        if self.path is not None:
+            self._append(_SET_SYSTEM_ATTRIBUTE, _members(study_id=0, system_attr={key: value}))
 
     def add_trial(
         self,
@@ -97,7 +98,7 @@ class Journal:
         *,
         more_follow: bool = False,
     ) -> None:
-        """`record` adds to the text's own. If `more_follow` at once, they share one write."""
+        """Appends a trial, with `record` added. If `more_follow` at once, they share one write."""
         start, end = (datetime.fromtimestamp(time, UTC).isoformat() for time in times)
         whole = ",".join(filter(None, (text.record, _members(**record))))
         members = (
@@ -107,7 +108,7 @@ class Journal:
         self._append(_CREATE_TRIAL, members, more_follow)
 
     def flush(self) -> None:
-        """Raises OSError if the disk refuses; the lines then stay in `unwritten`."""
+        """Writes the waiting lines. If the disk refuses, they stay and OSError is raised."""
         if self.path is None or not self.unwritten:
             return
         descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666)

@@ -57,7 +57,7 @@ class Session:
         return time.time() - self._started
 
     def remember(self, key: str, decide: Callable[[], Value]) -> Value:
-        """Decide once. After the same tasks, a resumed search follows what the clock decided."""
+        """Decides once. After the same tasks, a resumed search follows what the clock decided."""
         key += f" after {self._history.hexdigest()[:16]}"
         if key not in self.journal.notes:
             self.journal.note(key, decide())
@@ -90,7 +90,7 @@ class Session:
     def run(
         self, function: Callable[..., Any], tasks: Sequence[tuple[str, Any]], until: float
     ) -> list[Any]:
-        """`function(held, task, deadline)`, as JSON, for each pair of a digest and a task.
+        """Runs `function(held, task, deadline)` for each pair of a digest and a task.
 
         A result is stored under its task's digest, so it can never answer another task.
         """

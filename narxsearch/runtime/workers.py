@@ -37,7 +37,7 @@ class Workers(NamedTuple):
 
 
 def worker_count(n_jobs: int | None) -> int:
-    """As in scikit-learn: None is one, -1 every core, -2 all but one."""
+    """Reads `n_jobs` as scikit-learn does: None is one, -1 every core, -2 all but one."""
     from joblib import cpu_count
 
     if n_jobs is None:
@@ -82,7 +82,7 @@ def head_start(role: Role, count: int, *names: str) -> Iterator[None]:
 
 @contextmanager
 def background(held: object) -> Iterator[Callable[..., Any]]:
-    """As one process of a pool; or a thread, where a process may not start others."""
+    """Runs tasks in one other process, or in a thread where a process may not start others."""
     if multiprocessing.current_process().daemon:
         with ThreadPoolExecutor(1) as thread:
             yield lambda task, *arguments: thread.submit(task, held, *arguments)
@@ -153,9 +153,10 @@ def _start_process(parent: int, names: Sequence[str], inbox: Any, places: Any) -
     global _held
     from joblib.externals.loky import process_executor
 
-    # With psutil, loky retires a process that has grown by 300 MB, and has no option against it.
-    # These must last: each is handed its parcel once, and the MLflow writer has a state.
-    process_executor._USE_PSUTIL = False
+    # Each second loky collects garbage, which costs a tenth of the time, or with psutil retires a
+    # process that has grown by 300 MB. It has no option against that, and these processes must
+    # last: each is handed its parcel once, and the MLflow writer has a state.
+    process_executor._MEMORY_LEAK_CHECK_DELAY = float("inf")
     if not places.acquire(False):
         # This breaks the pool, where waiting for a parcel would hang the search.
         raise RuntimeError("a worker was replaced")

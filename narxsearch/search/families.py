@@ -8,7 +8,8 @@ from optuna.distributions import BaseDistribution, FloatDistribution, IntDistrib
 from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
 from narxsearch.pickling import public
-from narxsearch.problem.family import Family, TrainingSet
+from narxsearch.problem.family import Family
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.search.settings import CONTINUOUS, Ranges
 from narxsearch.training.outcome import TrainedNetwork, train_network
 
@@ -41,7 +42,7 @@ class EchoStateFamily:
         }
 
     def train(self, model_class: ModelClass, data: TrainingSet) -> TrainedNetwork:
-        return train_network(data.problem, model_class)
+        return train_network(data, model_class)
 
 
 @public
@@ -63,7 +64,7 @@ FAMILIES = {"esn": EchoStateFamily, "polynomial": PolynomialFamily}
 
 
 def family_of(given: Any) -> Family:
-    """One of `FAMILIES` by its name, or the object itself once it is checked."""
+    """Returns one of `FAMILIES` by its name, or the object itself once it is checked."""
     if isinstance(given, str) and given in FAMILIES:
         return FAMILIES[given]()
     if isinstance(given, type) or not isinstance(given, Family):
@@ -82,12 +83,12 @@ def family_of(given: Any) -> Family:
 
 
 def is_own(family: Family) -> bool:
-    """Whether it is the user's, so that its models are no networks."""
+    """Whether a family is the user's, so that its models are no networks."""
     return type(family) not in FAMILIES.values()
 
 
 def family_name(family: Family) -> str:
-    """ "esn", "polynomial", or the class name of a user's family."""
+    """Returns "esn", "polynomial", or the class name of a user's family."""
     return next((n for n, kind in FAMILIES.items() if type(family) is kind), type(family).__name__)
 
 

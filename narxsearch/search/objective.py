@@ -9,8 +9,8 @@ from optuna.distributions import IntDistribution
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.own_model import OwnModel
-from narxsearch.problem.family import Judge, TrainingSet
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.family import Ranking
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.search.families import family_name
 from narxsearch.search.space import SearchSpace
 from narxsearch.training.outcome import Outcome, train_class
@@ -20,12 +20,14 @@ OptunaTrial = optuna.Trial
 
 
 class Objective:
-    """For `study.optimize` under any sampler. A class that diverges or fails scores infinity."""
+    """The objective for `study.optimize`. A class that diverges or fails scores infinity."""
 
-    def __init__(self, problem: Problem, space: SearchSpace, judge: Judge | None = None) -> None:
-        self.problem = problem
+    def __init__(
+        self, training_set: TrainingSet, space: SearchSpace, ranking: Ranking | None = None
+    ) -> None:
+        self.training_set = training_set
         self.space = space
-        self.judge = judge
+        self.ranking = ranking
         # A class is trained once; a runner with workers fills this ahead.
         self.outcomes: dict[ModelClass, Outcome] = {}
 
@@ -45,31 +47,35 @@ class Objective:
         )
         model_class = replace(self.space, is_numeric=is_numeric).decode(trial.params)
         outcome = self.outcome(model_class)
-        if self.judge is None or outcome.own_size is None:
-            return outcome.model(self.problem, model_class)
-        trained = self.judge.family.train(model_class, TrainingSet(self.problem))
-        return own_model(self.problem, self.judge, model_class, outcome, trained)
+        if self.ranking is None or outcome.own_size is None:
+            return outcome.model(self.training_set, model_class)
+        trained = self.ranking.family.train(model_class, self.training_set)
+        return own_model(self.training_set, self.ranking, model_class, outcome, trained)
 
     def outcome(self, model_class: ModelClass) -> Outcome:
         if model_class not in self.outcomes:
-            self.outcomes[model_class] = train_class(self.problem, model_class, self.judge)
+            self.outcomes[model_class] = train_class(self.training_set, model_class, self.ranking)
         return self.outcomes[model_class]
 
 
 def own_model(
-    problem: Problem, judge: Judge, model_class: ModelClass, outcome: Outcome, trained: Any = None
+    training_set: TrainingSet,
+    ranking: Ranking,
+    model_class: ModelClass,
+    outcome: Outcome,
+    trained: Any = None,
 ) -> OwnModel:
     """A model of the user's family. Without what it `trained`, it is only a description."""
     return OwnModel(
         trained=trained,
-        family=family_name(judge.family),
+        family=family_name(ranking.family),
         model_class=model_class,
-        signals=problem.signals,
-        scaling=problem.scaling,
-        washout=problem.settings.washout,
-        noise_bound=problem.noise_bound,
-        sampling=problem.step,
-        units=problem.units,
-        conventions=problem.conventions,
+        signals=training_set.signals,
+        scaling=training_set.scaling,
+        washout=training_set.washout,
+        noise_bound=training_set.noise_bound,
+        sampling=training_set.step,
+        units=training_set.units,
+        conventions=training_set.conventions,
         rmse=outcome.train.rmse if outcome.status == "ok" else None,
     )

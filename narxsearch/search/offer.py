@@ -8,7 +8,7 @@ import numpy as np
 from narxsearch.model.names import in_order, resolve_one
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.terms import Term
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.search.settings import USUAL_DEGREE, Search
 from narxsearch.search.shortlist import products, ranked_terms
 
@@ -28,7 +28,7 @@ class Offer(NamedTuple):
 
 
 def offer(
-    problem: Problem,
+    training_set: TrainingSet,
     search: Search,
     lags: Sequence[Regressor],
     allows: Callable[[Term], bool],
@@ -38,16 +38,18 @@ def offer(
 
     `lags` have the most promising first.
     """
-    signals = problem.signals
+    signals = training_set.signals
     degree = search.degree or (USUAL_DEGREE if is_refined else 1)
     given = [resolve_one(name, signals) for name in search.terms]
 
     def named(terms: Sequence[Term]) -> tuple[str, ...]:
         return in_order((term.name(signals) for term in terms if allows(term)), signals)
 
-    centred = _centred_signals(problem, search)
+    centred = _centred_signals(training_set, search)
     offered = products(lags, search.degree or 1, centred)
-    rankings = ranked_terms(problem, lags, degree, given, centred) if degree > 1 or given else []
+    rankings = (
+        ranked_terms(training_set, lags, degree, given, centred) if degree > 1 or given else []
+    )
     if len(offered) - len(lags) > _FEW_PRODUCTS:
         offered = [*offered[: len(lags)], *(term for ranking in rankings for term in ranking)]
     classes = (ranking[:size] for ranking in rankings for size in _SIZES)
@@ -55,12 +57,12 @@ def offer(
     return Offer(named([*offered, *given]), list(dict.fromkeys(polynomials)))
 
 
-def _centred_signals(problem: Problem, search: Search) -> list[int]:
+def _centred_signals(training_set: TrainingSet, search: Search) -> list[int]:
     """The signals that products read from their means, so that an offset does not matter.
 
     A signal whose zero is near its values is read from there, which gives simpler terms.
     """
-    distances = np.abs(problem.scaling.offsets / problem.scaling.scales)
+    distances = np.abs(training_set.scaling.offsets / training_set.scaling.scales)
     if search.centred is None:
         return np.flatnonzero(distances > _NEAR_ZERO).tolist()
     return list(range(len(distances))) * search.centred

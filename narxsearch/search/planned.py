@@ -218,7 +218,7 @@ def _is_alive(trial: FrozenTrial, patience: float) -> bool:
 
 
 def _as_distance(study: Study, value: float) -> float:
-    """Plans need a positive number to minimise. For one to maximise, this falls as it rises."""
+    """Turns a study's value into a positive number to minimise, as plans need."""
     if study.direction == StudyDirection.MINIMIZE:
         return value
     return math.exp(-math.asinh(value))

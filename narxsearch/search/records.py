@@ -12,7 +12,7 @@ from optuna.trial import FrozenTrial, TrialState
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.problem.metrics import Scores
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.runtime.journal import TrialText
 from narxsearch.search.space import SearchSpace
 from narxsearch.training.outcome import Outcome
@@ -36,7 +36,7 @@ class Trial:
         return f"trial {self.number}"
 
     def place(self) -> dict[str, Any]:
-        """What its record holds beside that of `trial_text`."""
+        """Returns what the trial's record holds beside that of `trial_text`."""
         return {name: getattr(self, name) for name in ("number", "group", "seconds", "timestamp")}
 
     @classmethod
@@ -48,7 +48,7 @@ class Trial:
         return cls(**fields | converted)
 
     def frozen(self, space: SearchSpace) -> FrozenTrial:
-        """As Optuna keeps it."""
+        """Returns the trial as Optuna keeps it."""
         ended = datetime.fromtimestamp(self.timestamp)
         return FrozenTrial(
             number=self.number,
@@ -59,8 +59,8 @@ class Trial:
             **_optuna_fields(space, self.model_class, self.outcome),
         )
 
-    def model(self, problem: Problem) -> Model:
-        model = self.outcome.model(problem, self.model_class)
+    def model(self, training_set: TrainingSet) -> Model:
+        model = self.outcome.model(training_set, self.model_class)
         assert model is not None, "a failed trial has no model"
         return model
 
@@ -78,7 +78,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Step:
+class Iteration:
     """An SDRR iteration's outcome: a row of the paper's Table 1."""
 
     restart: int
@@ -97,7 +97,7 @@ class ClassSearch:
     _study: optuna.Study
     space: SearchSpace
     trials: list[Trial]
-    steps: list[Step]
+    steps: list[Iteration]
     # The winner, and the order that made it so.
     best: Trial
     rank: Callable[[Trial], tuple[float, ...]]
@@ -106,7 +106,7 @@ class ClassSearch:
 
     @cached_property
     def study(self) -> optuna.Study:
-        """A planned sampler ran without it, so its trials are added when it is first wanted."""
+        """The Optuna study. A planned sampler ran without it, so it is filled on first use."""
         if not self._study.get_trials(deepcopy=False):
             self._study.add_trials(trial.frozen(self.space) for trial in self.trials)
         return self._study
@@ -120,11 +120,11 @@ class ClassSearch:
 
 
 class SearchListener:
-    """Told of work as it finishes; on a resume, of the earlier work too."""
+    """A listener that hears of work as it finishes, and on a resume of the earlier work too."""
 
     def on_trial(self, trial: Trial) -> None: ...
 
-    def on_step(self, step: Step, trial: Trial) -> None: ...
+    def on_step(self, step: Iteration, trial: Trial) -> None: ...
 
     def on_progress(self, activity: str, done: float, best: Scores) -> None: ...
 

@@ -11,7 +11,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import is_term, parse
 from narxsearch.pickling import public
 from narxsearch.search.planned import Plan, PlannedSampler
-from narxsearch.search.records import Step
+from narxsearch.search.records import Iteration
 from narxsearch.search.settings import Stopping
 from narxsearch.search.space import SearchSpace
 from narxsearch.search.values import drawn, ends, is_continuous, neighbours, position, value_at
@@ -63,7 +63,7 @@ class SDRRSampler(PlannedSampler):
         self._arguments = space, restarts, seed, stopping
         self._options = {"at_once": at_once, "tie_level": tie_level}
         self._has_linear = space.own is None and space.ranges.n_units[0] == 0
-        self.steps: list[Step] = []
+        self.steps: list[Iteration] = []
         self.restarts = range(0 if self._has_linear else 1, restarts + 1)
         self.iterations: dict[int, int] = defaultdict(int)
         super().__init__(space, self._plans_from(seed), at_once + self._has_linear)
@@ -88,7 +88,7 @@ class SDRRSampler(PlannedSampler):
             yield restart, self._search(restart, start)
 
     def _search_linear(self) -> Plan:
-        """Adding one lag at a time can miss a resonance, so whole orders are tried too."""
+        """Searches linear classes by whole orders, as one lag at a time can miss a resonance."""
         yield self._climb({signal: 1 for signal, _ in _lags(self.space.candidates).values()})
         yield from self._search(0, ModelClass(regressors=(), n_units=0, n_nonlinear=0))
         best = min((s for s in self.steps if s.restart == 0), key=lambda step: step.set_distance)
@@ -109,7 +109,7 @@ class SDRRSampler(PlannedSampler):
         return classes
 
     def _search(self, restart: int, current: ModelClass) -> Plan:
-        """Algorithm 5."""
+        """Runs one restart of the greedy search, which is Algorithm 5."""
         stopping = self.stopping
         seen = set()
         best = math.inf
@@ -126,7 +126,7 @@ class SDRRSampler(PlannedSampler):
             pruned = tuple(name for name in before if name not in current.regressors)
             current = self.space.canonical(current)
             (distance,) = yield [current]
-            self.steps.append(Step(restart, iteration, current, added, pruned, distance))
+            self.steps.append(Iteration(restart, iteration, current, added, pruned, distance))
             self.iterations[restart] = iteration
             if _raised(distance, stopping.prune_tolerance) < best:
                 best = distance
@@ -139,13 +139,13 @@ class SDRRSampler(PlannedSampler):
         self.iterations[restart] = stopping.max_iterations
 
     def _best_regressor(self, current: ModelClass) -> Plan:
-        """Algorithm 3. The largest SDRR is the least distance, since its other terms are shared."""
+        """Adds the regressor of largest SDRR, and so of least distance, by Algorithm 3."""
         unused = [name for name in self.space.candidates if name not in current.regressors]
         distances = yield [self.space.toggled(current, name) for name in unused]
         return unused[np.argmin(distances)] if unused else None
 
     def _prune(self, current: ModelClass) -> Plan:
-        """Algorithm 4, repeated for as long as losing the worst regressor does no real harm."""
+        """Removes the worst regressor for as long as that does no real harm, by Algorithm 4."""
         (distance,) = yield [current]
         stopping = self.stopping
         while len(current.regressors) > 1:
@@ -160,7 +160,7 @@ class SDRRSampler(PlannedSampler):
         return current
 
     def _tune(self, current: ModelClass) -> Plan:
-        """One round over the hyperparameters. Among equal distances the smaller value wins."""
+        """Tunes each hyperparameter once. Among equal distances the smaller value wins."""
         for name in self.space.hyperparameters:
             distribution = self.space.distribution_of(name, current.values)
             if is_continuous(distribution):
@@ -199,7 +199,7 @@ def _lags(regressors: Sequence[str]) -> dict[str, tuple[str, int]]:
 
 
 def _raised(value: float, share: float) -> float:
-    """A user's metric may be negative."""
+    """Raises a value by a share of its size, since a user's metric may be negative."""
     return value * (1 + share if value >= 0 else 1 - share)
 
 

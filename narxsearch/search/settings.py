@@ -25,7 +25,7 @@ class OwnSampler(NamedTuple):
 
 
 def _check_field(group: str, name: str, values: Sequence[float]) -> None:
-    """A setting's values must be ones that a class may take."""
+    """Refuses a setting whose values a class may not take."""
     if len(values) == 0:
         raise NarxError(f"{group}.{name} is empty")
     for value in values:
@@ -39,7 +39,7 @@ def _check_field(group: str, name: str, values: Sequence[float]) -> None:
 @public
 @dataclass(frozen=True, kw_only=True)
 class Ranges:
-    """[low, high] of each hyperparameter of a `ModelClass`. The defaults are the paper's.
+    """The [low, high] of each hyperparameter of a `ModelClass`. The defaults are the paper's.
 
     Args:
         n_units: Of ν. Any number of them may be tanh.
@@ -97,7 +97,7 @@ class Grid:
 @public
 @dataclass(frozen=True, kw_only=True)
 class Stopping:
-    """When an SDRR restart prunes and ends.
+    """The thresholds at which an SDRR restart prunes and ends.
 
     Args:
         max_iterations: The paper's I_MAX.

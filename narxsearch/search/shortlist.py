@@ -14,7 +14,7 @@ from narxsearch.data.record import Array
 from narxsearch.model.regressors import Regressor
 from narxsearch.model.terms import CENTRED, Factor, Term, Terms, applied
 from narxsearch.numerics.filters import low_pass
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 
 # Of each degree, from as many of the first lags as that allows.
 _MOST_PRODUCTS = 1600
@@ -25,7 +25,7 @@ _NEW = 1e-9
 
 
 def ranked_terms(
-    problem: Problem,
+    training_set: TrainingSet,
     lags: Sequence[Regressor],
     degree: int,
     further: Sequence[Term] = (),
@@ -37,10 +37,12 @@ def ranked_terms(
     outputs' own memory, which is more like the errors of a free run.
     """
     terms = list(dict.fromkeys([*products(lags, degree, centred), *further]))
-    batch = problem.train.filled
-    rows = batch.scored(np.arange(len(batch.signals)))[problem.train.near_measurements][:_MOST_ROWS]
+    batch = training_set.train.filled
+    rows = batch.scored(np.arange(len(batch.signals)))[training_set.train.near_measurements][
+        :_MOST_ROWS
+    ]
     targets = batch.signals[rows, : batch.n_outputs].T
-    columns = _values(Terms.of(tuple(terms), problem.scaling), batch.signals, rows)
+    columns = _values(Terms.of(tuple(terms), training_set.scaling), batch.signals, rows)
     centred = targets - targets.mean(axis=1, keepdims=True)
     pole = np.clip(np.sum(centred[:, 1:] * centred[:, :-1]) / np.sum(centred**2), 0, 0.99)
     pairs = [(columns, centred), [low_pass(each.T, pole).T for each in (columns, centred)]]
@@ -58,7 +60,7 @@ def products(lags: Sequence[Regressor], degree: int, centred: Container[int] = (
 
 
 def _values(terms: Terms, signals: Array, rows: np.ndarray) -> Array:
-    """As (terms, rows), each about its mean."""
+    """Returns the terms' values about their means, as (terms, rows)."""
     factors = {factor for term in terms.terms for factor in term}
     own = {}
     for factor in factors:
@@ -69,7 +71,7 @@ def _values(terms: Terms, signals: Array, rows: np.ndarray) -> Array:
 
 
 def _forward(columns: Array, targets: Array) -> list[int]:
-    """Each step takes the row of `columns` that explains most of what is left of `targets`."""
+    """Ranks the rows of `columns`, each the one that explains most of what is left of `targets`."""
     squares = np.einsum("ij,ij->i", columns, columns)
     left = squares.copy()
     shared = columns @ targets.T

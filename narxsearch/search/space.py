@@ -49,12 +49,12 @@ class SearchSpace:
     is_numeric: bool = False
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        """Without what is cached, since it goes with every task."""
+        """Pickles the space without what is cached, since it goes with every task."""
         limits = self.max_parameters, self.n_outputs
         return SearchSpace, (self.candidates, self.ranges, *limits, self.own, self.is_numeric)
 
     def suited_to(self, sampler: BaseSampler) -> "SearchSpace":
-        """In the form in which one of Optuna's samplers can search all of its parameters.
+        """Returns the space in a form in which an Optuna sampler can search all its parameters.
 
         Raises:
             NarxError: If that sampler cannot.
@@ -88,7 +88,7 @@ class SearchSpace:
 
     @cached_property
     def distributions(self) -> dict[str, BaseDistribution]:
-        """All parameters but a network's `n_nonlinear`, whose range depends on `n_units`."""
+        """The distributions of all parameters but `n_nonlinear`, which depends on `n_units`."""
         flag = _up_to(1) if self.is_numeric else CategoricalDistribution([False, True])
         flags = dict.fromkeys(self.candidates, flag)
         places = {name: _up_to(len(choices) - 1) for name, choices in self._numbered.items()}
@@ -106,7 +106,7 @@ class SearchSpace:
         }
 
     def distribution_of(self, name: str, values: Mapping[str, Any]) -> BaseDistribution:
-        """Of one parameter, given the `values` of those before it."""
+        """Returns one parameter's distribution, given the `values` of those before it."""
         return _up_to(values["n_units"]) if self._depends(name) else self.distributions[name]
 
     def distributions_for(self, model_class: ModelClass) -> dict[str, BaseDistribution]:
@@ -131,7 +131,7 @@ class SearchSpace:
         return {name: name in selected for name in self.candidates} | values | places
 
     def class_of(self, regressors: Any, values: Mapping[str, Any]) -> ModelClass:
-        """`values` has one for each hyperparameter. No more units are tanh than there are."""
+        """Builds a class from a value for each hyperparameter, with no more tanh than units."""
         chosen = {name: values[name] for name in self.hyperparameters}
         if self.own is not None:
             own = tuple(chosen.items())

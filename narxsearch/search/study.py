@@ -16,14 +16,14 @@ from narxsearch.errors import NarxError
 from narxsearch.model.model_class import ModelClass
 from narxsearch.optimize.costs import trial_cost
 from narxsearch.pickling import copyable_locks
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.training_data import TrainingData
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.runtime.journal import STUDY_NAME, TrialText
 from narxsearch.runtime.session import Budget, Session, Stopped
 from narxsearch.search.grid import IncrementalGridSampler
 from narxsearch.search.objective import Objective
 from narxsearch.search.planned import PlannedSampler
-from narxsearch.search.records import ClassSearch, SearchListener, Step, Trial, trial_text
+from narxsearch.search.records import ClassSearch, Iteration, SearchListener, Trial, trial_text
 from narxsearch.search.sdrr import SDRRSampler
 from narxsearch.search.settings import USUAL_TRIALS, OwnSampler, Search
 from narxsearch.search.space import SearchSpace
@@ -90,18 +90,18 @@ def _has_own_parts(search: Search, space: SearchSpace) -> bool:
     return not isinstance(search.sampler, str) or search.metric is not None or space.own is not None
 
 
-def tolerance_of(search: Search, problem: Problem) -> float:
-    """J_min, in the set distance's own unit. A user's metric has none."""
-    scale = problem.variance if search.relative_tolerance else 1.0
+def tolerance_of(search: Search, training_set: TrainingSet) -> float:
+    """Returns J_min, in the set distance's own unit. A user's metric has none."""
+    scale = training_set.variance if search.relative_tolerance else 1.0
     return search.stopping.tolerance * scale if search.metric is None else 0.0
 
 
 def train_classes(
     data: TrainingData, classes: list[ModelClass], space: SearchSpace | None
 ) -> list[tuple[Outcome, TrialText | None]]:
-    """Given the `space`, each with its text for the journal, which spares the coordinator."""
+    """Trains classes. Given the `space`, it encodes each for the journal, too."""
     outcomes = {
-        model_class: train_class(data.search, model_class, data.judge) for model_class in classes
+        model_class: train_class(data.search, model_class, data.ranking) for model_class in classes
     }
     return [
         (outcome, trial_text(space, model_class, outcome) if space else None)
@@ -119,7 +119,7 @@ class _AskedStudy(optuna.Study):
 
 
 class _Runner:
-    """Resumes by replay: the sampler asks for the same classes, and the journal answers."""
+    """Runs a class search. On a resume the sampler asks again, and the journal answers."""
 
     def __init__(
         self,
@@ -133,33 +133,33 @@ class _Runner:
         self.search = search
         self.space = space
         self.listeners = listeners
-        problem = data.search
+        training_set = data.search
         self._refining = data.refining
-        self.objective = Objective(problem, space, data.judge)
-        self.tolerance = tolerance_of(search, problem)
-        self._tie_level = data.judge.tie_level if data.judge else None
+        self.objective = Objective(training_set, space, data.ranking)
+        self.tolerance = tolerance_of(search, training_set)
+        self._tie_level = data.ranking.tie_level if data.ranking else None
         with _quiet_optuna():
-            self.sampler = self._make_sampler(problem.settings.seed)
+            self.sampler = self._make_sampler(training_set.seed)
             self.space = self.objective.space = space.suited_to(self.sampler)
             shared: dict[str, Any] = {"sampler": self.sampler, "study_name": STUDY_NAME}
             shared["storage"] = optuna.storages.InMemoryStorage()
             self.study = optuna.create_study(**shared)
             self._asked = _AskedStudy(**shared)
         self.trials: dict[ModelClass, Trial] = {}
-        self.steps: list[Step] = getattr(self.sampler, "steps", [])
+        self.steps: list[Iteration] = getattr(self.sampler, "steps", [])
         self.best: Trial | None = None
         self._stored = {t.model_class: t for t in map(Trial.from_json, session.journal.records())}
         self.objective.outcomes.update({c: trial.outcome for c, trial in self._stored.items()})
         self._pending: dict[ModelClass, tuple[Any, list[ModelClass]]] = {}
         # Of the classes that have come back from the workers, and are not yet on record.
         self._texts: dict[ModelClass, TrialText | None] = {}
-        size = _TASK_SAMPLES // len(problem.train.signals) if session.workers.size > 1 else 1
+        size = _TASK_SAMPLES // len(training_set.train.signals) if session.workers.size > 1 else 1
         self._task_size = min(max(size, 1), _LARGEST_TASK)
         self._work = 0.0
         self._n_asked = self._n_steps_told = 0
 
     def rank(self, trial: Trial) -> tuple[float, ...]:
-        """Less is better. SDRR and Optuna's samplers go by the training data, as the paper does.
+        """Ranks a trial, least first. SDRR and Optuna's samplers go by the training data.
 
         The validation data decide for the grid, before refinement, and for a user's family, which
         may be free to overfit.
@@ -212,19 +212,19 @@ class _Runner:
         return sampler.finished if isinstance(sampler, PlannedSampler) else self._asked.is_stopped
 
     def _searched(self, outcome: Outcome) -> float:
-        """What the sampler minimises. Ties keep below all others, in the order of their errors."""
+        """Returns what the sampler minimises. Ties lie below all others, in the order of errors."""
         if outcome.tie is None or self._tie_level is None:
             return outcome.value
         return self._tie_level * outcome.tie.error / (1 + outcome.tie.error)
 
     def _replay(self) -> None:
-        """A plan needs only the results, in whatever order an earlier release asked for them."""
+        """Gives a plan the stored results, in whatever order an earlier release asked for them."""
         for model_class, trial in self._stored.items():
             if isinstance(self.sampler, PlannedSampler):
                 self._settle(self.sampler, model_class, trial.group)
 
     def _run_planned(self, sampler: PlannedSampler) -> None:
-        """Without `ask` and `tell`, which cost several times the coordinator's other work."""
+        """Runs a plan's next class, without `ask` and `tell`, which cost more than the rest."""
         (model_class,) = sampler.upcoming(1)
         if self.session.workers.are_starting():
             self.objective.outcome(model_class)
@@ -265,7 +265,7 @@ class _Runner:
                 self._record(model_class, 1)
 
     def _submit(self, classes: list[ModelClass], size: int) -> None:
-        """Short tasks go out only while workers would otherwise run dry."""
+        """Sends classes to the workers. Short tasks go out only while they would otherwise idle."""
         workers = self.session.workers
         unsent = [c for c in classes if c not in self._pending and c not in self.objective.outcomes]
         size = min(size, max(len(classes) // (2 * workers.size + 1), 1))
@@ -302,7 +302,7 @@ class _Runner:
                     more_follow=bool(self._texts),
                 )
         self.trials[model_class] = trial
-        self._work += trial_cost(model_class, self.objective.problem)
+        self._work += trial_cost(model_class, self.objective.training_set)
         rank = self.rank(trial)
         if rank[0] < math.inf and (self.best is None or rank < self.rank(self.best)):
             self.best = trial
@@ -338,7 +338,7 @@ class _Runner:
                 at_once = math.ceil(session.workers.size / _WORKERS_IN_RESTART)
             if self._tie_level is not None:
                 level = self._tie_level
-                tolerance *= level / self.objective.problem.variance
+                tolerance *= level / self.objective.training_set.variance
             stopping = replace(search.stopping, tolerance=tolerance)
             options: dict[str, Any] = {"at_once": at_once, "tie_level": level}
             return SDRRSampler(self.space, search.restarts, seed, stopping, **options)
@@ -351,7 +351,7 @@ class _Runner:
 
 @contextmanager
 def _quiet_optuna() -> Iterator[None]:
-    """Without a line for each trial. A sampler's warnings are still shown."""
+    """Silences Optuna's line for each trial. A sampler's warnings are still shown."""
     verbosity = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(max(verbosity, optuna.logging.WARNING))
     try:

@@ -16,7 +16,7 @@ def is_continuous(distribution: Any) -> bool:
 
 
 def position(distribution: Any, value: float) -> float:
-    """On the distribution's own scale, along which it is uniform."""
+    """Returns a value on the distribution's own scale, along which it is uniform."""
     return math.log(value) if distribution.log else value
 
 
@@ -47,7 +47,7 @@ def drawn(distribution: Any, rng: np.random.Generator) -> Any:
 
 
 def neighbours(distribution: Any, value: Any) -> list[Any]:
-    """Of a discrete value, with itself: every choice, or the next below and above."""
+    """Returns a discrete value with its neighbours: every choice, or the next below and above."""
     if isinstance(distribution, CategoricalDistribution):
         return list(distribution.choices)
     around = [value - distribution.step, value, value + distribution.step]
@@ -61,7 +61,7 @@ def neighbours(distribution: Any, value: Any) -> list[Any]:
 
 
 def spread(distribution: Any) -> list[Any]:
-    """For a grid: every choice, or a few values from end to end."""
+    """Returns the values for a grid: every choice, or a few from end to end."""
     if isinstance(distribution, CategoricalDistribution):
         return list(distribution.choices)
     places = np.linspace(*ends(distribution), _GRID_POINTS).tolist()

@@ -26,7 +26,7 @@ class BulkWriter:
 
     @classmethod
     def open(cls, store: Store) -> "BulkWriter | None":
-        """None where only the public client is safe."""
+        """Opens a writer for a store, or returns None where only the public client is safe."""
         if not store.is_sql or not artifact_place(store.experiment.artifact_location, "any")[1]:
             return None
         waiting = {"timeout": 20} if store.uri.startswith("sqlite") else {}
@@ -38,7 +38,7 @@ class BulkWriter:
         return cls(store, engine, metadata.tables) if matches else None
 
     def write(self, runs: list[Run], namespace: str) -> list[str]:
-        """Ids follow from `namespace` and the keys, so a retry reuses its artifact folders."""
+        """Writes runs. Their ids follow from `namespace`, so a retry reuses its folders."""
         rows: dict[str, list[dict[str, Any]]] = {name: [] for name in SCHEMA}
         ids = [
             uuid.uuid5(
@@ -85,7 +85,7 @@ class BulkWriter:
 
 
 def _stored(value: float) -> dict[str, Any]:
-    """As MLflow does: NaN is a flag, and infinity the largest float."""
+    """Returns a metric as MLflow stores it: NaN is a flag, and infinity the largest float."""
     largest = sys.float_info.max
     is_nan = math.isnan(value)
     return {"value": 0.0 if is_nan else min(max(float(value), -largest), largest), "is_nan": is_nan}

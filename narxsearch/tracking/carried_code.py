@@ -15,7 +15,7 @@ def requirements() -> list[str]:
 
 
 def copy_with_imports(module: str, folder: Path) -> Path:
-    """Under a name of its own, so that it can never take the place of an installed release."""
+    """Copies a module and its imports under a new name, which no installed release has."""
     sources = {}
     waiting = [module.removeprefix("narxsearch.")]
     while waiting:

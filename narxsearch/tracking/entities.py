@@ -17,7 +17,7 @@ _LONGEST_NAME = 400
 
 
 def log_datasets(client: MlflowClient, run_id: str, dataset: Dataset) -> None:
-    """Each part as an input of the run. MLflow stores one of the same name and digest once."""
+    """Logs each part as an input of the run. MLflow stores one of the same digest once."""
     files = dataset.origin.files if dataset.origin else ()
     stem = " ".join(Path(file).name for file in files[:1])[:_LONGEST_NAME]
     inputs = []

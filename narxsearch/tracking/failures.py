@@ -19,11 +19,11 @@ _LASTING_WORDS = re.compile(
 
 
 class TrackingFailure(Exception):
-    """MLflow's own exceptions would make the coordinator import MLflow to unpickle them."""
+    """A failure of tracking. To unpickle MLflow's own, the coordinator would have to import it."""
 
 
 class LastingFailure(TrackingFailure):
-    """Trying again would not help."""
+    """A failure of tracking that trying again would not mend."""
 
 
 def describe_failure(error: BaseException) -> str:

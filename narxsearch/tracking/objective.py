@@ -24,7 +24,7 @@ _LOCK = threading.Lock()
 
 
 class TrackedObjective(Objective):
-    """Nothing tells it when the study ends, so its search's run is up to date after every trial.
+    """An objective that logs each trial. It keeps its run up to date, as no end is announced.
 
     `run_id` is that run. Its metrics are the best trial's so far.
     """
@@ -32,7 +32,7 @@ class TrackedObjective(Objective):
     def __init__(
         self, data: TrainingData, space: SearchSpace, tracking: Tracking, params: dict[str, Any]
     ) -> None:
-        super().__init__(data.search, space, data.judge)
+        super().__init__(data.search, space, data.ranking)
         name = f"own study: {', '.join(data.dataset.signals.outputs)}"
         run = search_run(uuid.uuid4().hex, name, params, {"data_hash": data.dataset.fingerprint()})
         self._writer = Writer(tracking, run, {}, "restart", data)

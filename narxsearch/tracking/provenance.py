@@ -27,7 +27,7 @@ def search_run(key: str, name: str, params: dict[str, Any], tags: dict[str, str]
 
 
 def data_tags(label: str, files: Sequence[Path]) -> dict[str, str]:
-    """`data_hash`, which is of the rows that were read, is added when the search ends."""
+    """Returns the tags that name the data. `data_hash` is added when the search ends."""
     tags = {"data": label, "folder": str(Path.cwd())}
     if found := [path for path in files if path.is_file()]:
         tags["data_files"] = ", ".join(str(path.absolute()) for path in found)
@@ -41,7 +41,7 @@ def _digest(path: Path) -> str:
 
 
 def _commits() -> dict[str, str]:
-    """Of the project that the search is run in, and of narxsearch itself."""
+    """Returns the commits of the project that the search is run in, and of narxsearch."""
     own = _commit(_PACKAGE) if _git(_PACKAGE, "ls-files", "version.py") else {}
     origin = json.loads(distribution("narxsearch").read_text("direct_url.json") or "{}")
     tags = _commit(Path.cwd()) or own
@@ -58,7 +58,7 @@ def _commit(folder: Path) -> dict[str, str]:
 
 
 def _git(folder: Path, *words: str) -> str:
-    """What it prints; or nothing, without git or a repository."""
+    """Returns what git prints, or nothing without git or a repository."""
     if (git := shutil.which("git")) is None:
         return ""
     # A repository's own config could name a program to run, and this must change nothing in it.

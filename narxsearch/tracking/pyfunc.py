@@ -38,7 +38,7 @@ class _Simulation:
 
 
 def _load_pyfunc(path: str) -> _Simulation:
-    """MLflow calls this by name, so stored runs depend on it and on this module's path."""
+    """Loads a logged model. MLflow calls this by name, so stored runs depend on its path."""
     model = load_model(path)
     keep_unlisted_columns({*model.signals.columns, *model.signals.outputs})
     return _Simulation(model)
@@ -47,7 +47,7 @@ def _load_pyfunc(path: str) -> _Simulation:
 def save_mlflow_model(
     model_file: Path, example: np.ndarray, folder: Path, time_column: str | None = None
 ) -> None:
-    """`example` holds a few rows of inputs, and `time_column` names the clock of their log."""
+    """Saves an MLflow model. `example` holds rows of inputs, and `time_column` is their clock."""
     import mlflow.pyfunc
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, Schema

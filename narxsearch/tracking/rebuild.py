@@ -17,7 +17,7 @@ from narxsearch.tracking.writer import quieten_mlflow
 def rebuild(
     tables: str, run_id: str, tracking: Tracking, folder: Path, force: bool = False
 ) -> list[str]:
-    """`tables` is one of the paper's, or "samplers" with the id of a sweep's run."""
+    """Rebuilds one of the paper's `tables`, or "samplers" from the id of a sweep's run."""
     if tracking.database is not None and not tracking.database.exists():
         raise NarxError(f"there is no MLflow store at {tracking.database}; set --uri")
     quieten_mlflow()

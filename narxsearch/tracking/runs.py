@@ -58,12 +58,12 @@ def class_params(model_class: ModelClass) -> dict[str, str]:
 def trial_run(trial: Trial, data: TrainingData, tags: dict[str, str]) -> Run:
     model_class = trial.model_class
     outcome = trial.outcome
-    problem = data.search
-    model: Model | OwnModel | None = outcome.model(problem, model_class)
+    training_set = data.search
+    model: Model | OwnModel | None = outcome.model(training_set, model_class)
     count = model.n_parameters if model else outcome.own_size
     size = {"n_parameters": count} if count else {}
-    if data.judge and outcome.own_size is not None:
-        model = own_model(problem, data.judge, model_class, outcome)
+    if data.ranking and outcome.own_size is not None:
+        model = own_model(training_set, data.ranking, model_class, outcome)
     return Run(
         key=trial.label,
         name=f"{trial.label}: {_outline(model_class)}",

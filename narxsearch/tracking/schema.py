@@ -86,7 +86,7 @@ def _require_installed(revision: str | None, uri: str) -> None:
 
 
 def _create_file(file: Path) -> None:
-    """Built aside and moved into place, since a kill halfway would leave it unusable."""
+    """Builds a database aside and moves it into place, since a kill would leave it unusable."""
     import sqlalchemy as sql
 
     with tempfile.TemporaryDirectory(dir=file.parent) as folder:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from narxsearch.data.arrays import as_matrix
 from narxsearch.data.time_index import index_seconds
-from narxsearch.data.units import Step, conversion
+from narxsearch.data.units import SampleTime, conversion
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.units import split_unit, time_unit, units_in_names, words_in
 from narxsearch.model.model import Model
@@ -77,8 +77,10 @@ def _moments(cells: pd.Series) -> np.ndarray | None:
     return min(known, key=lambda times: np.nanstd(np.diff(times)), default=None)
 
 
-def _require_step(name: str, times: np.ndarray, unit: str | None, fitted: Step | None) -> None:
-    """Numbers without a `unit` count in the model's own unit of time."""
+def _require_step(
+    name: str, times: np.ndarray, unit: str | None, fitted: SampleTime | None
+) -> None:
+    """Refuses times at another step. Numbers without a `unit` count in the model's own."""
     steps = np.diff(times[~np.isnan(times)])
     # A date beside a time of day, or a stamp that is coarser than the step, repeats itself.
     if not len(steps) or (size := float(np.median(steps))) == 0:
@@ -93,7 +95,7 @@ def _require_step(name: str, times: np.ndarray, unit: str | None, fitted: Step |
     # Dates can be compared only with a step whose unit is known.
     if fitted is None or (unit and not fitted.unit):
         return
-    if not (given := Step(float(steps.mean()), unit or fitted.unit)).matches(fitted):
+    if not (given := SampleTime(float(steps.mean()), unit or fitted.unit)).matches(fitted):
         raise NarxError(
             f"the rows are {given} apart, but the model takes a row every {fitted}; resample them "
             "to that step, or use narxsearch simulate with --resample"

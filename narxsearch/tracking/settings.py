@@ -53,7 +53,7 @@ class Tracking:
 
     @property
     def ignores_environment(self) -> bool:
-        """MLflow's variable may name a folder, which is a kind of store that is not supported."""
+        """Whether MLflow's variable is passed over, since it names a folder and not a database."""
         return self.address is None and bool(os.environ.get("MLFLOW_TRACKING_URI"))
 
     @property
@@ -77,7 +77,7 @@ class Tracking:
 
     @property
     def artifact_folder(self) -> Path:
-        """Of a database's new experiments."""
+        """The folder for the artifacts of a database's new experiments."""
         return (self.database or Path(_DEFAULT_DATABASE).absolute()).with_name("artifacts")
 
     @property

@@ -31,7 +31,7 @@ def _nothing(record: logging.LogRecord) -> bool:
 
 @contextmanager
 def serving_artifacts(settings: Tracking) -> Iterator[None]:
-    """Older clients send a server's files to MLflow's global address rather than to their own."""
+    """Sets MLflow's global address, to which older clients send a server's files."""
     if settings.is_sql:
         yield
         return
@@ -87,7 +87,7 @@ class Store:
         return self.client.create_run(identity, run.start_milliseconds, tags, name).info.run_id
 
     def complete(self, run_id: str, run: Run) -> None:
-        """Safe to repeat after a kill halfway."""
+        """Fills in a run. That is safe to repeat after a kill halfway."""
         self.log(run_id, run.milliseconds, run.points(), run.params)
         if run.model_json is not None:
             self.client.log_text(run_id, run.model_json, "model.json")
@@ -133,7 +133,7 @@ class Store:
 def download(
     settings: Tracking, run_id: str, names: Sequence[str], folder: Path
 ) -> tuple[dict[str, str], str]:
-    """Those of the run's artifacts that are among `names`. Gives its tags and its experiment."""
+    """Downloads a run's artifacts among `names`, and returns its tags and its experiment."""
     try:
         client = connect(settings)
         with serving_artifacts(settings):

@@ -19,7 +19,7 @@ def log_single_run(
     jobs: Mapping[str, str] | None = None,
     text: str = "",
 ) -> str:
-    """`jobs` maps the run of each of a sweep's searches to what was swept in it.
+    """Logs one run. `jobs` maps the run of each of a sweep's searches to what was swept in it.
 
     `text` is Markdown for the run's page. Returns that page's address within the UI.
     """

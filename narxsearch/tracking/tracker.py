@@ -21,7 +21,7 @@ from narxsearch.report.formats import from_csv
 from narxsearch.report.tables import group_name
 from narxsearch.result import SearchResult
 from narxsearch.runtime.workers import background
-from narxsearch.search.records import Step, Trial
+from narxsearch.search.records import Iteration, Trial
 from narxsearch.tracking.failures import LastingFailure, TrackingFailure, describe_failure
 from narxsearch.tracking.provenance import search_run
 from narxsearch.tracking.runs import as_text, class_params
@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 
 
 class Tracker(Listener, ExitStack):
-    """A context manager. `key` names the search across resumes.
+    """Sends a search's progress to MLflow. `key` names the search across resumes.
 
     All its runs get the `tags`, and only the search's own gets `own_tags`.
     """
@@ -105,7 +105,7 @@ class Tracker(Listener, ExitStack):
         self._least = least
         self._send()
 
-    def on_step(self, step: Step, trial: Trial) -> None:
+    def on_step(self, step: Iteration, trial: Trial) -> None:
         self.on_leader([trial.label])
 
     def on_stage_start(self, number: int, name: str) -> None:
@@ -196,7 +196,7 @@ class Tracker(Listener, ExitStack):
         )
 
     def describe_loss(self, resume: str) -> str:
-        """What is missing, and what will help. `resume` is how the rest can be sent."""
+        """Says what is missing, and what will help. `resume` is how the rest can be sent."""
         way = "Once that is mended, " if self.failure_lasts else "Nothing is lost: "
         return f"MLflow is missing part of this search ({self.failure}). {way}{resume}."
 
@@ -267,7 +267,7 @@ class Tracker(Listener, ExitStack):
 
 
 def parent_tags(parent: Model | None) -> dict[str, str]:
-    """The writer finds the parent's run by its tag `model_digest`."""
+    """Returns the tags of an update. The writer finds the parent's run by its `model_digest`."""
     return {} if parent is None else {"parent_model": model_digest(parent)}
 
 

@@ -39,7 +39,7 @@ def server_options() -> list[str]:
 
 
 def create_app() -> Any:
-    """MLflow calls this through the entry point in `pyproject.toml`."""
+    """Returns the server's app. MLflow calls this through the entry point in `pyproject.toml`."""
     from flask import request
 
     app, outer = server_apps()

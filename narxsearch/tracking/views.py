@@ -29,7 +29,7 @@ _NARROW = 120
 
 
 class View(NamedTuple):
-    """`query` holds only our own identifiers. Columns are like "metrics.rmse"."""
+    """A saved table of the UI. `query` holds only our own identifiers."""
 
     key: str
     name: str
@@ -79,7 +79,7 @@ def jobs_of(sweep_run: str) -> View:
 
 def describe_search(store: Store, run_id: str, key: str, data: TrainingData) -> None:
     """The text on a search's page, with links to its report, trials and candidates."""
-    family, metric = data.judge[:2] if data.judge else (None, None)
+    family, metric = data.ranking[:2] if data.ranking else (None, None)
     names = [*getattr(family, "hyperparameters", ()), "regressors"]
     scores = [*["metrics.metric"] * (metric is not None), *_SCORES]
     mine = f"tags.`narxsearch.search` = '{key}' and tags.kind = "

@@ -43,7 +43,7 @@ Item = Trial | Candidate | Stage | tuple[int, str]
 
 
 def quieten_mlflow() -> None:
-    """Call before importing MLflow. Whatever the user has set stands."""
+    """Quietens MLflow, unless the user has set otherwise. Call it before importing MLflow."""
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
@@ -61,7 +61,7 @@ def import_mlflow() -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Closing:
-    """What is logged when a search ends."""
+    """The figures and files that are logged when a search ends."""
 
     status: str
     metrics: list[tuple[str, float, int]] = field(default_factory=list)
@@ -128,18 +128,18 @@ class Writer:
             return self._ids["search"]
 
     def update(self, metrics: dict[str, float], tags: dict[str, str], step: int) -> None:
-        """For a search that has no end: its latest figures, with which it counts as finished."""
+        """Logs the latest figures of a search that has no end, and marks it finished."""
         with self._connected() as store:
             points = [(name, value, step) for name, value in metrics.items()]
             store.log(self._ids["search"], int(time.time() * 1000), points, tags=tags)
             store.client.set_terminated(self._ids["search"])
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy connects for itself."""
+        """Pickles the writer without its connection, so that a copy connects for itself."""
         return vars(self) | {"_store": None, "_bulk": None}
 
     def precompile(self, model_file: Path) -> None:
-        """MLflow's first save of a model scans every installed package, which takes seconds."""
+        """Saves a model early, since MLflow's first save takes seconds to scan the packages."""
         quieten_mlflow()
         with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as scratch:
             self._save_model(model_file, Path(scratch, "model"))
@@ -278,7 +278,7 @@ class Writer:
 
 @contextlib.contextmanager
 def _without_collecting() -> Iterator[None]:
-    """MLflow's modules live for good, and scanning them for garbage is a third of their import."""
+    """Pauses garbage collection, which would take a third of MLflow's import."""
     gc.disable()
     try:
         yield

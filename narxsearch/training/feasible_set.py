@@ -23,7 +23,7 @@ class FeasibleSet:
 def feasible_set(
     regression: Array, fit: LeastSquares, tube: Array, alpha: float | None
 ) -> FeasibleSet:
-    """Algorithm 1. With α estimated, αλ + w̄ is the largest least-squares residual for any λ."""
+    """Builds the set by Algorithm 1. With α estimated, αλ + w̄ is the largest residual."""
     if alpha is None:
         readout = fit.readout()
         return FeasibleSet(np.maximum(largest_residual(regression, readout), tube), readout)
@@ -37,7 +37,7 @@ def largest_residual(regression: Array, readout: Array) -> Array:
 
 
 def least_error(regression: Array, minimax: Array, tube: Array) -> Array:
-    """λ: how far the best readout's largest residual exceeds the noise bound."""
+    """Returns λ, by which the best readout's largest residual exceeds the noise bound."""
     return np.maximum(largest_residual(regression, minimax) - tube, 0)
 
 
@@ -84,7 +84,7 @@ def solve_on_binding_rows(features: Array, errors: Array, direction: Array | Non
 
 
 def _solved(features: Array, errors: Array, direction: Array | None) -> Array:
-    """One linear program, in the step and the largest error."""
+    """Solves one linear program, in the step and the largest error."""
     from scipy.optimize import linprog
 
     # No prediction can move by more than 2, so neither can a whitened weight.

@@ -35,7 +35,7 @@ class LeastSquares:
         return cls(right[kept].T, strengths[kept], left[:, kept].T @ triangle[:, -n_outputs:])
 
     def readout(self, ridge: float = 0.0) -> Array:
-        """θ_LS as (outputs, features); `ridge` is relative to the largest eigenvalue of ΨᵀΨ."""
+        """Returns θ_LS as (outputs, features). `ridge` is relative to ΨᵀΨ's largest eigenvalue."""
         gains = self.strengths / (self.strengths**2 + ridge * self.strengths[:1] ** 2)
         return ((self.directions * gains) @ self.projections).T
 

@@ -13,9 +13,10 @@ from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.problem.batch import Batch
-from narxsearch.problem.family import Judge, Simulates, TrainingSet
+from narxsearch.problem.family import Ranking
 from narxsearch.problem.metrics import DIVERGED, Metric, Scores, metric_of, schwarz_price
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.narx import Simulates
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.training.readout import ReadoutTrainer, Trained
 
 # The data contradict a noise bound if a model's errors all stay within this share of it.
@@ -23,7 +24,7 @@ CONTRADICTS = 0.8
 
 
 class Tie(NamedTuple):
-    """What ranks a class among others that fit within the noise bound."""
+    """The figures that rank a class among others that fit within the noise bound."""
 
     # Its relative squared error, with Schwarz's price for its size.
     error: float
@@ -60,20 +61,20 @@ class Outcome:
 
     @property
     def value(self) -> float:
-        """What a search minimises."""
+        """The value that a search minimises."""
         return self.metric[0] if self.metric else self.train.set_distance
 
     def attributes(self) -> dict[str, Any]:
-        """What an Optuna trial shows beside its value."""
+        """Returns what an Optuna trial shows beside its value."""
         scores = {"fit": self.validation.fit, "rmse": self.validation.rmse}
         scores |= {"set_distance": self.train.set_distance} if self.metric else {}
         return {"status": self.status} | (scores if self.validation.rmse < np.inf else {})
 
-    def model(self, problem: Problem, model_class: ModelClass) -> Model | None:
+    def model(self, training_set: TrainingSet, model_class: ModelClass) -> Model | None:
         if self.readout is None or self.bound is None:
             return None
-        network = problem.network(model_class).with_readout(self.readout)
-        return problem.model(model_class, network, self.bound)
+        network = training_set.network(model_class).with_readout(self.readout)
+        return training_set.model(model_class, network, self.bound)
 
     def to_json(self) -> dict[str, Any]:
         optional: dict[str, Any] = {
@@ -113,27 +114,31 @@ class Outcome:
 
 
 class TrainedNetwork(NamedTuple):
-    """What our families return from training."""
+    """A trained network, as our own families return it."""
 
-    problem: Problem
+    training_set: TrainingSet
     model_class: ModelClass
     trained: Trained
     compared: dict[str, tuple[Scores, Scores]]
 
     def simulate(self, u: Array, y_init: Array) -> Array:
-        model = self.problem.model(self.model_class, self.trained.network, self.trained.bound)
+        model = self.training_set.model(self.model_class, self.trained.network, self.trained.bound)
         return model.continuous.simulate(u, y_init)
 
 
-def train_network(problem: Problem, model_class: ModelClass) -> TrainedNetwork:
+def train_network(training_set: TrainingSet, model_class: ModelClass) -> TrainedNetwork:
     """Trains a class's readout by the settings' method, and by any to compare it with."""
-    trainer = ReadoutTrainer(problem, model_class)
-    trained = trainer.train(problem.settings.method)
-    compared = {m: problem.scores(trainer.train(m).network) for m in problem.settings.compare}
-    return TrainedNetwork(problem, model_class, trained, compared)
+    trainer = ReadoutTrainer(training_set, model_class)
+    trained = trainer.train(training_set.settings.method)
+    compared = {
+        m: training_set.scores(trainer.train(m).network) for m in training_set.settings.compare
+    }
+    return TrainedNetwork(training_set, model_class, trained, compared)
 
 
-def train_class(problem: Problem, model_class: ModelClass, judge: Judge | None = None) -> Outcome:
+def train_class(
+    training_set: TrainingSet, model_class: ModelClass, ranking: Ranking | None = None
+) -> Outcome:
     """Trains one class, and scores its free run.
 
     Divergence and numerical failure are outcomes, not errors. By default it is a network.
@@ -142,16 +147,16 @@ def train_class(problem: Problem, model_class: ModelClass, judge: Judge | None =
     outcome = Outcome(None, None, DIVERGED, DIVERGED)
     try:
         with np.errstate(all="ignore"):
-            if judge is None:
-                outcome = _scored(problem, train_network(problem, model_class), None)
+            if ranking is None:
+                outcome = _scored(training_set, train_network(training_set, model_class), None)
             elif model_class.regressors or model_class.own is None:
-                trained = judge.family.train(model_class, TrainingSet(problem))
-                outcome = _scored(problem, trained, judge.metric)
-                if judge.tie_level is not None and outcome.value <= judge.tie_level:
-                    outcome = _with_tie(problem, model_class, trained, outcome)
+                trained = ranking.family.train(model_class, training_set)
+                outcome = _scored(training_set, trained, ranking.metric)
+                if ranking.tie_level is not None and outcome.value <= ranking.tie_level:
+                    outcome = _with_tie(training_set, model_class, trained, outcome)
     except np.linalg.LinAlgError:
         pass
-    if judge and judge.metric and outcome.metric is None:
+    if ranking and ranking.metric and outcome.metric is None:
         outcome = replace(outcome, metric=(math.inf, math.inf))
     return replace(outcome, seconds=time.perf_counter() - started)
 
@@ -169,13 +174,15 @@ def free_run(trained: Simulates, batch: Batch) -> Array:
     return batch.scaling.outputs(np.vstack(runs))
 
 
-def _scored(problem: Problem, trained: Simulates, metric: Metric | None) -> Outcome:
-    batches = [problem.train, *[problem.validation] * bool(problem.validation)]
+def _scored(training_set: TrainingSet, trained: Simulates, metric: Metric | None) -> Outcome:
+    batches = [training_set.train, *[training_set.validation] * bool(training_set.validation)]
     runs = {batch: free_run(trained, batch) for batch in batches if batch}
-    scores = [problem.score_run(run, batch, problem.disturbance) for batch, run in runs.items()]
+    scores = [
+        training_set.score_run(run, batch, training_set.disturbance) for batch, run in runs.items()
+    ]
     outcome = Outcome(None, None, scores[0], scores[-1])
     if metric is not None:
-        restored: Callable[[Array], Array] = problem.scaling.restore_outputs
+        restored: Callable[[Array], Array] = training_set.scaling.restore_outputs
         values = [
             math.inf
             if own == DIVERGED
@@ -194,22 +201,22 @@ def _scored(problem: Problem, trained: Simulates, metric: Metric | None) -> Outc
 
 
 def _with_tie(
-    problem: Problem, model_class: ModelClass, trained: Simulates, outcome: Outcome
+    training_set: TrainingSet, model_class: ModelClass, trained: Simulates, outcome: Outcome
 ) -> Outcome:
-    """Inside the tube, training sees no error. So a network is trained again without it.
+    """Trains a network again without the tube, inside which training sees no error.
 
     That readout is kept only if it shows the bound to be too wide.
     """
     size = outcome.own_size or 0
     sharper = outcome
     if isinstance(trained, TrainedNetwork):
-        trained = train_network(problem.without_tube, model_class)
-        sharper = _scored(problem, trained, None)
+        trained = train_network(training_set.without_tube, model_class)
+        sharper = _scored(training_set, trained, None)
         size = trained.trained.network.readout.size
-    errors = np.abs(problem.train.errors(free_run(trained, problem.train)))
-    contradicts = bool((np.nanmax(errors, axis=0) < CONTRADICTS * problem.tube).any())
+    errors = np.abs(training_set.train.errors(free_run(trained, training_set.train)))
+    contradicts = bool((np.nanmax(errors, axis=0) < CONTRADICTS * training_set.tube).any())
     if contradicts and sharper.bound is not None and sharper.value <= outcome.value:
-        outcome = replace(sharper, bound=np.maximum(sharper.bound, problem.tube))
+        outcome = replace(sharper, bound=np.maximum(sharper.bound, training_set.tube))
     error = min(sharper.train.relative_error, outcome.train.relative_error) ** 2
-    error *= math.exp(2 * schwarz_price(size, problem.train.n_values))
+    error *= math.exp(2 * schwarz_price(size, training_set.train.n_values))
     return replace(outcome, tie=Tie(error, contradicts))

@@ -11,8 +11,8 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.optimize.loss import Loss, descend
 from narxsearch.problem.batch import Batch
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import PEEKING_METHOD
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.thresholds import SLIGHT, gains_enough
 from narxsearch.training.feasible_set import FeasibleSet, feasible_set, largest_residual
 from narxsearch.training.least_squares import LeastSquares
@@ -39,26 +39,28 @@ class Trained:
 class ReadoutTrainer:
     """Trains one class by any method, from one regression. Turn floating-point warnings off."""
 
-    def __init__(self, problem: Problem, model_class: ModelClass) -> None:
-        self.problem = problem
-        self.settings = problem.settings
-        self.network = problem.network(model_class)
-        self.regression = problem.train.regression(self.network)
+    def __init__(self, training_set: TrainingSet, model_class: ModelClass) -> None:
+        self.training_set = training_set
+        self.settings = training_set.settings
+        self.network = training_set.network(model_class)
+        self.regression = training_set.train.regression(self.network)
         n_outputs = self.network.n_outputs
-        self.fit = LeastSquares.of(self.regression, n_outputs, self.settings.family.bias)
+        self.fit = LeastSquares.of(self.regression, n_outputs, self.settings.reservoir.bias)
 
     def train(self, method: str) -> Trained:
         if method == "least_squares":
             return self._inside_its_set(self.fit.readout())
         if method == "gauss_newton":
             return self._inside_its_set(self._gauss_newton())
-        batch = self.problem.validation if method == PEEKING_METHOD else self.problem.train
+        batch = (
+            self.training_set.validation if method == PEEKING_METHOD else self.training_set.train
+        )
         assert batch is not None
         return self._best_scenario(batch)
 
     @cached_property
     def feasible(self) -> FeasibleSet:
-        return feasible_set(self.regression, self.fit, self.problem.tube, self.settings.alpha)
+        return feasible_set(self.regression, self.fit, self.training_set.tube, self.settings.alpha)
 
     @cached_property
     def scenarios(self) -> tuple[Array, float]:
@@ -67,15 +69,17 @@ class ReadoutTrainer:
         return draw_scenarios(self.network, self.regression, self.fit, self.feasible, count, seed)
 
     def _best_scenario(self, batch: Batch) -> Trained:
-        """Algorithm 2. Single precision screens; double precision has the last word."""
-        problem = self.problem
+        """Finds the best scenario by Algorithm 2. Single precision screens, and double decides."""
+        training_set = self.training_set
         (readouts, share_kept) = self.scenarios
-        if batch.has_gaps or problem.criterion.predicts:
+        if batch.has_gaps or training_set.criterion.predicts:
             # The fast kernel needs a free run on measurements in every row.
             best = min(readouts, key=lambda readout: self._distance(readout, batch))
             return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)
-        regression = self.regression if batch is problem.train else batch.regression(self.network)
-        data = (batch, regression, problem.tube, problem.output_weights)
+        regression = (
+            self.regression if batch is training_set.train else batch.regression(self.network)
+        )
+        data = (batch, regression, training_set.tube, training_set.output_weights)
         distances = np.full(len(readouts), np.inf)
         # θ_LS runs alone, which also lets the usual 448 draws fill whole vectors.
         distances[0] = self._distance(readouts[0], batch)
@@ -91,28 +95,28 @@ class ReadoutTrainer:
         return Trained(self.network.with_readout(best), self.feasible.bound, share_kept)
 
     def _gauss_newton(self) -> Array:
-        problem = self.problem
-        batch = self.problem.train
+        training_set = self.training_set
+        batch = self.training_set.train
         start = self.fit.readout()
         least = np.inf
         for ridge in _RIDGES:
             readout = self.fit.readout(ridge)
-            distance = self._distance(readout, batch) / problem.variance
+            distance = self._distance(readout, batch) / training_set.variance
             if distance < least:
                 start = readout
                 least = distance
             if least < 1:
                 break
         network = self.network.with_readout(start)
-        trainable = network.trainable(units=False, bias=self.settings.family.bias)
+        trainable = network.trainable(units=False, bias=self.settings.reservoir.bias)
         if not trainable.any():
             return start
         loss = Loss(
             batch,
             trainable,
-            problem.tube,
-            problem.relative_weights,
-            disturbance=problem.disturbance,
+            training_set.tube,
+            training_set.relative_weights,
+            disturbance=training_set.disturbance,
         )
         for step in islice(descend(network, loss, 1e-4, bend=False), self.settings.max_steps):
             network = step.network
@@ -122,9 +126,9 @@ class ReadoutTrainer:
         return network.readout
 
     def _distance(self, readout: Array, batch: Batch) -> float:
-        return self.problem.distance(self.network.with_readout(readout), batch)
+        return self.training_set.distance(self.network.with_readout(readout), batch)
 
     def _inside_its_set(self, readout: Array) -> Trained:
-        """The bound widens if it must: a model always lies in the set that it reports."""
+        """Returns the network with a bound that is wide enough for it to lie in its own set."""
         bound = np.maximum(self.feasible.bound, largest_residual(self.regression, readout))
         return Trained(self.network.with_readout(readout), bound)

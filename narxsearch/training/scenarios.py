@@ -26,7 +26,7 @@ def draw_scenarios(
     count: int,
     seed: int,
 ) -> tuple[Array, float]:
-    """Up to `count` feasible readouts, (scenarios, outputs, features), and the share kept."""
+    """Draws up to `count` feasible readouts, and returns them and the share that was kept."""
     centre = fit.readout()
     root = fit.covariance_root()
     errors = residuals(regression, centre)
@@ -76,5 +76,5 @@ def _inside(draws: Array, shifts: Array, error: Array, rows: np.ndarray, bound: 
 
 @lru_cache(maxsize=4096)
 def _normals(seed: int, output: int, batch: int, place: tuple[int, ...]) -> Array:
-    """Each weight has its own numbers, the same in every class that has that weight."""
+    """Draws each weight's normal numbers, which are the same in every class that has it."""
     return np.random.default_rng([seed, output, batch, *place]).standard_normal(_BATCH)

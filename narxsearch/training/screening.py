@@ -5,12 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.lanes import (
-    LANES,
-    TILE_ROWS,
-    aligned_zeros,
-    round_up,
-)
+from narxsearch.kernels.lanes import LANES, TILE_ROWS, aligned_zeros, round_up
 from narxsearch.kernels.scenarios import advance_scenarios
 from narxsearch.model.network import Network
 from narxsearch.model.terms import Product, applied, as_table
@@ -76,7 +71,8 @@ def scenario_distances(
     unit = output_weights.max()
     operands = (recurrent, drive, regression, tube, output_weights / unit)
     tables: tuple[Any, ...] = (lags, terms, np.ascontiguousarray(of_inputs, dtype))
-    shared = (*(np.asarray(operand, dtype) for operand in operands), *tables, sizes, scratch)
+    # The kernel reads each array row by row.
+    shared = (*(np.ascontiguousarray(each, dtype) for each in operands), *tables, sizes, scratch)
 
     def advance(live: Any, chunks: list[_Chunk], best: float = np.inf) -> Any:
         for start, stop, initial in chunks if best < np.inf else _joined(chunks):
@@ -105,7 +101,7 @@ def scenario_distances(
 
 
 def _fed_back_terms(network: Network, batch: Batch) -> tuple[list[int], Array, Array]:
-    """Their columns, and the kernel's `terms` and `of_inputs`."""
+    """Returns the fed-back terms' columns, and the kernel's `terms` and `of_inputs`."""
     columns = []
     products = []
     of_inputs = []
@@ -146,7 +142,7 @@ def _chunks(batch: Batch, regression: Array, n_units: int, depth: int) -> list[_
 
 
 def _joined(chunks: list[_Chunk]) -> list[_Chunk]:
-    """One for each recording. Every chunk lays its scenarios out anew."""
+    """Joins the chunks of each recording, since every chunk lays its scenarios out anew."""
     joined = chunks[:1]
     for chunk in chunks[1:]:
         if chunk.initial is None:

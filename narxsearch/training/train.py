@@ -16,14 +16,14 @@ from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve_one
 from narxsearch.model.reservoir import ReservoirSettings
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import Training
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.training.outcome import train_class
 
 
 @dataclass(frozen=True)
 class TrainingResult:
-    """Figures are of the free run on the training data; a diverged one has infinite distance."""
+    """A trained model, with the figures of its free run on the training data."""
 
     model: Model
     set_distance: float
@@ -85,7 +85,7 @@ def train(
     recordings = split_at_gaps(recordings, chosen.gaps)
     for note in (*said, *notes):
         warnings.warn(note, stacklevel=2)
-    family = ReservoirSettings(
+    reservoir = ReservoirSettings(
         reservoir_seed=reservoir_seed, input_scale=input_scale, standardise=standardise, bias=bias
     )
     settings = Training(
@@ -95,7 +95,7 @@ def train(
         alpha=alpha,
         washout=fitting_washout(recordings) if washout is None else washout,
         seed=seed,
-        family=family,
+        family=reservoir,
     )
     recordings = [recording for recording in recordings if len(recording) > settings.washout]
     _require_enough(
@@ -104,9 +104,9 @@ def train(
     check_columns(recordings, signals)
     factors = (f for name in model_class.regressors for f in resolve_one(name, signals))
     memory = max([1, *(factor.lag.delay for factor in factors)])
-    problem = Problem(signals, recordings, [], settings, memory, step=step)
-    outcome = train_class(problem, model_class)
-    model = outcome.model(problem, model_class)
+    training_set = TrainingSet(signals, recordings, [], settings, memory, step=step)
+    outcome = train_class(training_set, model_class)
+    model = outcome.model(training_set, model_class)
     if model is None:
         raise NarxError(f"training failed numerically for the class {model_class.describe()}")
     return TrainingResult(model, *outcome.train[:3], outcome.share_kept)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from support import plant, result_in
 
 from narxsearch import ModelClass, load_model, train
-from narxsearch.data.units import Step, conversion
+from narxsearch.data.units import SampleTime, conversion
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 U, Y = (signal[:, 0] for signal in plant(300))
@@ -143,7 +143,7 @@ def test_what_does_not_convert_for_certain_is_not_converted(units):
 
 @given(st.floats(1e-6, 1e5), st.integers(10, 10**5))
 def test_a_report_shows_the_same_step_in_a_unit_that_suits_its_span(seconds, n_samples):
-    suited = Step(seconds, "s").suited_to(n_samples)
+    suited = SampleTime(seconds, "s").suited_to(n_samples)
     assert suited.seconds == pytest.approx(seconds)
     assert suited.size * n_samples >= 4.999
     assert suited.size * n_samples <= 5000 or suited.unit == "d"

@@ -1,4 +1,4 @@
-"""The Box–Jenkins account, against SciPy's filters, finite differences and known plants."""
+"""The Box–Jenkins model, against SciPy's filters, finite differences and known plants."""
 
 from dataclasses import replace
 
@@ -82,7 +82,7 @@ def test_intervals_under_feedback_and_drift_hold_as_often_as_they_say():
         u, y = controlled(np.random.default_rng(seed), 0.85, 0.3, 0.4, 0.05, drift=0.03, n=1000)
         fit = identify(Series([standard(u, y)], 0), Choices([[1, 2, 3]]))
         truth = 2 * (1 - 0.85**15) * u.std() / y.std()
-        error = np.linalg.norm(fit.step_doubts(np.arange(16))[:, -1, 0])
+        error = np.linalg.norm(fit.step_errors(np.arange(16))[:, -1, 0])
         scores.append((step_responses(fit.best, np.arange(16))[-1, 0] - truth) / error)
         assert error < 0.15 * truth
     assert np.mean(np.abs(scores) < 1.645) >= 0.8

@@ -201,8 +201,8 @@ import sys, narxsearch
 from narxsearch import cli
 {work}
 assert not {{"mlflow", "optuna", "cvxpy", "hydra"}} & set(sys.modules)
-simulation = sys.modules.get("narxsearch.kernels.simulation")
-assert simulation is None or not simulation.run_rows.stats.cache_misses
+kernels = sys.modules.get("narxsearch.kernels.free_run")
+assert kernels is None or not kernels.run_spans.stats.cache_misses
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
 

@@ -62,22 +62,22 @@ def test_held_out_errors_come_from_fits_without_those_rows(seed):
 
 
 @pytest.mark.parametrize(("name", "n_rows"), [("ballbeam", 333), ("hydraulic_actuator", 341)])
-def test_the_account_is_as_likely_as_the_best_of_many_random_starts(records, name, n_rows):
-    found = evidence_of_record(records, name, slice(n_rows)).account.fits[0].full
+def test_the_model_is_as_likely_as_the_best_of_many_random_starts(records, name, n_rows):
+    found = evidence_of_record(records, name, slice(n_rows)).box_jenkins.fits[0].full
     shapes = np.random.default_rng(1).normal(size=(20, len(found.shape)))
     shapes[:, 4:] = -np.abs(shapes[:, 4:])
     rivals = [BoxJenkins(found.series, found.form, shape).descended(40) for shape in shapes]
     assert found.cost < min(rival.cost for rival in rivals) + 5
 
 
-def test_a_washout_does_not_throw_the_account_of_a_noisy_record_off(records):
+def test_a_washout_does_not_throw_the_model_of_a_noisy_record_off(records):
     evidence = evidence_of_record(records, "leaf_river", slice(0, 660, 2))
     assert evidence.free_run_error(evidence.linear).item() < 1
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_an_account_that_runs_far_off_on_held_out_rows_is_not_returned(records):
+def test_a_model_that_runs_far_off_on_held_out_rows_is_not_returned(records):
     arrays = np.load(records / "field/ballbeam.npz")
     u, y = arrays["u"], arrays["y"]
     model = NarxSearch(effort=0.1, n_trials=30, n_jobs=1).fit(u[:333], y[:333]).model_

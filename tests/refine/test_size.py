@@ -60,8 +60,9 @@ def test_zero_weights_cost_nothing_in_the_equations_and_the_code(search):
     number = r"(?<![\w(^+\[-])\d[\d.]*(?:e[+-]\d+)?"
     assert len(re.findall(number, model.equation())) == model.n_parameters
     to_c(model, "small.c")
-    sums = re.findall(r"\n    (?:y|state->units)\[\d+\] = ([^;]*);", Path("small.c").read_text())
-    assert len(re.findall(number, " ".join(sums))) == model.n_parameters
+    step = Path("small.c").read_text().split("static void step(")[1].split("\n}")[0]
+    # Each of the two signals also has an offset and a scale.
+    assert len(re.findall(number, step)) == model.n_parameters + 4
     assert not re.search(r"\b0\.0\b", to_matlab(model, "small.m").read_text())
 
 
@@ -76,7 +77,7 @@ def test_a_limit_takes_the_best_within_it(search):
     limited = NarxSearch(max_parameters=14, **QUICK).fit(U, Y)
     within = limited.front_.query("n_parameters <= 14")
     assert limited.model_ is within.model.iloc[-1]
-    assert limited.model_.network.n_nonlinear > 0
+    assert not limited.model_.system.is_linear
     assert error(limited.model_) < 0.5 * error(search.front_.model.iloc[0])
 
 

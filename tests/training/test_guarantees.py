@@ -23,7 +23,12 @@ def known():
     data, truth = synthetic.synthetic_dataset(0, 400), synthetic.true_model()
     (fit,), (new,) = data.train, data.validation
     model = train(
-        synthetic.TRUE_CLASS, fit.u, fit.y, noise_bound=0.05, washout=20, **vars(synthetic.FAMILY)
+        synthetic.TRUE_CLASS,
+        fit.u,
+        fit.y,
+        noise_bound=0.05,
+        washout=20,
+        **vars(synthetic.RESERVOIR),
     ).model
     bound = max(np.abs(truth.predict(r.u, r.y) - r.y)[20:].max() for r in (fit, new))
     return ParameterSet(model, fit.u, fit.y, error_bound=bound), truth, fit, new

@@ -17,10 +17,10 @@ from narxsearch.model.names import resolve
 from narxsearch.model.network import Network
 from narxsearch.model.stability import without_growth
 from narxsearch.problem.disturbance import WHITE, Disturbance
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.recovery import Excursions
 from narxsearch.problem.settings import Training
 from narxsearch.problem.stress import StressTest
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.checkpoint import Fitting
 from narxsearch.refine.starts.banks import BankStart
 from narxsearch.refine.starts.classes import ClassStart
@@ -33,7 +33,7 @@ SIGNALS = Signals.unnamed(1, 1)
 def problem_of(train, validation=(), **options):
     parts = [[Recording(*pair) for pair in part] for part in (train, validation)]
     signals = Signals.unnamed(*(values.shape[1] for values in train[0]))
-    return Problem(signals, *parts, Training(washout=20), 4, **options)
+    return TrainingSet(signals, *parts, Training(washout=20), 4, **options)
 
 
 def linear(*regressors, n_units=0):
@@ -62,12 +62,14 @@ def test_a_slow_disturbance_is_not_fitted_as_dynamics():
         u = np.repeat(rng.normal(size=(60, 1)), 10, axis=0)
         drift = np.cumsum(rng.normal(0, 0.05, u.shape), axis=0)
         data = [(u, lfilter([0, 0.2], [1, -0.8], u, axis=0) + drift)]
-        problem = problem_of(data, scaling=Scaling.identity(1, 1))
+        training_set = problem_of(data, scaling=Scaling.identity(1, 1))
         for disturbance, found in errors.items():
             fitting = Fitting(disturbance=disturbance)
-            start = refinement.started(problem, ClassStart(linear("z(k)", "u(k)")), fitting)
+            start = refinement.started(training_set, ClassStart(linear("z(k)", "u(k)")), fitting)
             # Steps are kept by the plain error, so the loss is followed to its own end here.
-            *_, last = refinement.descend(start.network, refinement.loss_for(problem, start), 0.1)
+            *_, last = refinement.descend(
+                start.network, refinement.loss_for(training_set, start), 0.1
+            )
             pole, weight, _ = last.network.readout[0]
             found.append(abs(weight / (1 - pole) - 1))
     plain, whitened = map(np.mean, errors.values())
@@ -100,13 +102,14 @@ def test_a_bank_finds_what_a_few_lags_cannot(system, bank, order):
     u = rng.normal(size=(4000, 1)) + np.repeat(rng.normal(size=(40, 1)), 100, axis=0)
     y = system(u)
     y += rng.normal(0, 0.003 * y.std(), y.shape)
-    problem = problem_of([(u[:3000], y[:3000])], [(u[3000:], y[3000:])])
+    training_set = problem_of([(u[:3000], y[:3000])], [(u[3000:], y[3000:])])
     start = BankStart(linear("u(k+1)", n_units=order), bank)
-    first = refinement.started(problem, start, Fitting())
-    result = refinement.refined(problem, first, 15, np.inf)
+    first = refinement.started(training_set, start, Fitting())
+    result = refinement.refined(training_set, first, 15, np.inf)
     arx = ClassStart(linear("z(k)", "z(k-1)", "u(k)", "u(k-1)"), "least_squares")
     errors = [
-        problem.scores(n)[1].relative_error for n in (result.network, arx.network(problem, WHITE))
+        training_set.scores(n)[1].relative_error
+        for n in (result.network, arx.network(training_set, WHITE))
     ]
     assert result.network.n_units == order
     assert errors[0] < min(0.02, errors[1] / 3)
@@ -141,8 +144,8 @@ def test_a_true_mass_passes_it_however_far_it_coasts(time_constant, seed):
     y = np.sin(angles + rng.uniform(0, 6, 3)).sum(axis=1, keepdims=True)
     force = y[2:] - (1 + pole) * y[1:-1] + pole * y[:-2]
     mass = network_of(["z(k)", "z(k-1)", "u(k)"], 0, [1 + pole, -pole, force.std(), 0, 0])
-    problem = problem_of([(force / force.std(), y[1:-1])], scaling=Scaling.identity(1, 1))
-    assert StressTest(problem).fault(mass) == ""
+    training_set = problem_of([(force / force.std(), y[1:-1])], scaling=Scaling.identity(1, 1))
+    assert StressTest(training_set).fault(mass) == ""
 
 
 def test_a_model_that_the_washout_cannot_set_fails_it():
@@ -171,14 +174,16 @@ def test_a_false_state_that_only_inputs_beyond_their_range_reach_is_found():
     u = np.repeat(np.random.default_rng(1).uniform(-1, 1, (200, 1)), 10, axis=0)
     u[:20] = -0.5
     y = lfilter([0, 0.1], [1, -0.9], u, axis=0)
-    problem = problem_of([(u, y)], scaling=Scaling.identity(1, 1))
+    training_set = problem_of([(u, y)], scaling=Scaling.identity(1, 1))
     # An input over 1.25 tips the unit, which then holds itself unless the input is under -1.15.
     trap = network_of(["z(k)", "u(k)"], 1, [48, 0, 40, -2, 0], [0.2, 0.9, 0.1, 0.2, 0])
-    np.testing.assert_allclose(problem.train.free_run(trap), problem.train.targets, atol=0.02)
-    excursions = Excursions(problem)
+    np.testing.assert_allclose(
+        training_set.train.free_run(trap), training_set.train.targets, atol=0.02
+    )
+    excursions = Excursions(training_set)
     assert excursions.lasting_change(LAG) == pytest.approx(0, abs=1e-6)
     # Tipped, the unit adds 2 * 0.2 to a lag whose gain is 10.
-    assert excursions.lasting_change(trap) == pytest.approx(4 / problem.spread[0], rel=0.01)
+    assert excursions.lasting_change(trap) == pytest.approx(4 / training_set.spread[0], rel=0.01)
     assert not excursions.recovers_like(trap, LAG)
     assert excursions.recovers_like(INTEGRATOR, INTEGRATOR)
 
@@ -203,22 +208,22 @@ def test_a_second_attractor_a_slow_instability_and_a_limit_cycle_fail_it():
 def test_a_bounded_model_stays_so_even_where_growth_would_fit_better():
     u = np.repeat(np.random.default_rng(0).normal(size=(50, 1)), 10, axis=0)
     y = lfilter([0, 0.1], [1, -1.006], np.tanh(u), axis=0)
-    problem = problem_of([(u, y)])
-    start = refinement.started(problem, ClassStart(linear("z(k)", "u(k)")), Fitting())
+    training_set = problem_of([(u, y)])
+    start = refinement.started(training_set, ClassStart(linear("z(k)", "u(k)")), Fitting())
     weights = np.array([[0.95, 0.01, 0, 0]])
     start = replace(start, network=start.network.with_weights(weights), anchor=weights)
     start = refinement.grown(
-        problem, start, replace(start.model_class, n_units=1, n_nonlinear=1), seed=0
+        training_set, start, replace(start.model_class, n_units=1, n_nonlinear=1), seed=0
     )
     with np.errstate(all="ignore"):
         free, held = (
-            refinement.refined(problem, start, 30, np.inf, bounded=bounded).network
+            refinement.refined(training_set, start, 30, np.inf, bounded=bounded).network
             for bounded in (False, True)
         )
     # With its tanh unit saturated, the loop is the weight on z(k) alone.
     assert held.readout[0, 1] <= 1 + 1 / 480 < free.readout[0, 1]
-    assert refinement.is_bounded(held, problem)
-    assert not refinement.is_bounded(free, problem)
+    assert refinement.is_bounded(held, training_set)
+    assert not refinement.is_bounded(free, training_set)
 
 
 @given(st.integers(0, 2**31), st.floats(0.05, 1.5))

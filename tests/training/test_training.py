@@ -10,8 +10,8 @@ from support import plant, reference_run, reference_simulation
 from narxsearch import ModelClass, NarxError, train
 from narxsearch.data.record import Recording, Signals
 from narxsearch.model.reservoir import ReservoirSettings, build_network
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.settings import METHODS, Training, scenario_count
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.training import outcome
 from narxsearch.training.feasible_set import largest_residual, minimax_readout
 from narxsearch.training.readout import ReadoutTrainer
@@ -22,8 +22,8 @@ U, Y = plant(400)
 
 
 def trainer(eta=ETA, data=(U, Y), **settings):
-    problem = Problem(SISO, [Recording(*data)], [], Training(washout=20, **settings), 5)
-    return ReadoutTrainer(problem, eta)
+    training_set = TrainingSet(SISO, [Recording(*data)], [], Training(washout=20, **settings), 5)
+    return ReadoutTrainer(training_set, eta)
 
 
 @given(st.integers(1, 20), st.floats(0.01, 0.99), st.floats(0.05, 1), st.integers(0, 99))
@@ -93,7 +93,9 @@ def test_the_best_of_the_feasible_scenarios_is_returned(noise):
     assert len(readouts) == 449
     assert 0 < share <= 1
     assert max(largest_residual(t.regression, r) for r in readouts) <= t.feasible.bound * (1 + 1e-6)
-    distances = [t.problem.distance(t.network.with_readout(r), t.problem.train) for r in readouts]
+    distances = [
+        t.training_set.distance(t.network.with_readout(r), t.training_set.train) for r in readouts
+    ]
     np.testing.assert_array_equal(
         t.train("scenario").network.readout, readouts[np.argmin(distances)]
     )
@@ -109,7 +111,7 @@ def test_scenarios_have_the_least_squares_covariance():
 
 def test_gauss_newton_reaches_scipys_optimum():
     t = trainer(max_steps=100)
-    batch, found = t.problem.train, t.train("gauss_newton").network
+    batch, found = t.training_set.train, t.train("gauss_newton").network
 
     def errors(theta):
         return (batch.free_run(t.network.with_readout(theta)) - batch.targets).ravel()
@@ -143,13 +145,13 @@ def test_a_diverged_class_has_infinite_distance():
 
 
 def test_a_numerical_failure_is_an_outcome(monkeypatch):
-    problem = trainer().problem
+    training_set = trainer().training_set
 
     def fail(*arguments, **options):
         raise np.linalg.LinAlgError
 
     monkeypatch.setattr(np.linalg, "svd", fail)
-    failed = outcome.train_class(problem, ETA)
+    failed = outcome.train_class(training_set, ETA)
     assert (failed.status, failed.train.set_distance) == ("failed", np.inf)
     assert outcome.Outcome.from_json(failed.to_json()).status == "failed"
 

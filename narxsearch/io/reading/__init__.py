@@ -1,1 +1,1 @@
-"""Files as people save them, to tables of named columns."""
+"""Reads files, as people save them, into tables of named columns."""

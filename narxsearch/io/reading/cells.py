@@ -29,7 +29,7 @@ def read_cells(body: str, start: int, separator: str, width: int) -> tuple[pd.Da
 
 
 def _read_regular(body: str, start: int, separator: str, width: int) -> pd.DataFrame | None:
-    """With Arrow, which is several times as fast, if every line is a whole row; or None."""
+    """Parses with Arrow, which is several times as fast; or None unless each line is a row."""
     if separator == " " or not separator.isascii() or ('"' in body and f'{separator} "' in body):
         return None
     names = [str(position) for position in range(width)]
@@ -67,7 +67,7 @@ def _separators_only(body: str, start: int, separator: str) -> set[int]:
 
 
 def _read_ragged(body: str, start: int, separator: str, width: int) -> pd.DataFrame:
-    """With pandas, which also takes comments, empty lines and rows that are too short."""
+    """Parses with pandas, which also takes comments, empty lines and rows that are too short."""
     # Comments become empty lines, so that line numbers stay true.
     body = re.sub(rf"(?m)^{COMMENT.pattern}.*$", "", body)
     try:

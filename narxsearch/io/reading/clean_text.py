@@ -1,4 +1,4 @@
-"""The quick way through a long text table: Arrow converts it as a sample of its lines says."""
+"""Reads a long text table quickly: Arrow converts it as a sample of its lines says."""
 
 import re
 from dataclasses import replace
@@ -23,7 +23,7 @@ _UNUSUAL = (b"#", b"%", b"`", b"~", b"\0", b"0x", b"0X")
 
 
 def first_and_last_lines(content: bytes) -> list[bytes]:
-    """With their line ends. Empty if there is little else."""
+    """Returns a text's first and last lines with their ends, or nothing if there is little else."""
     lines: list[bytes] = []
     end = 0
     while len(lines) < SAMPLE_ROWS and (line := _LINE.match(content, end)):

@@ -48,7 +48,7 @@ class Clock(NamedTuple):
 
 
 def find_clocks(table: Table, options: FileFormat, signals: list[Column]) -> list[Clock]:
-    """One for each signal, mostly the same; or none."""
+    """Returns a clock for each signal, mostly the same one; or no clocks."""
     if options.time is None:
         return []
     owners = [signal for signal in signals if signal.clock]
@@ -104,7 +104,7 @@ def read_times(table: Table, column: Column, options: FileFormat) -> Times:
 
 
 def _settled(column: Column, times: Times, options: FileFormat) -> Times:
-    """Of the two ways to read times like 12:30, the one that is nearer to `data.sample_time`."""
+    """Reads times like 12:30 in the way that is nearer to `data.sample_time`."""
     if not times.is_ambiguous:
         return times
     steps = np.abs(np.diff(times.values[~np.isnan(times.values)]))
@@ -150,7 +150,7 @@ def _are_alike(clocks: list[Column], signals: list[Column]) -> bool:
 
 
 def _rank(table: Table, column: Column, options: FileFormat) -> tuple[float, ...] | None:
-    """Lower is a better clock. None is no clock at all."""
+    """Ranks a column as a clock. Lower is better, and None is no clock at all."""
     head = column.head
     is_certain = bool(_CERTAIN_NAME.fullmatch(bare(column.name)))
     is_moment = head.cells.dtype.kind in "mM" or is_stamp(_first_cell(column))
@@ -191,7 +191,7 @@ def _naming(column: Column) -> int:
 
 
 def _is_spelled_unit(column: Column) -> bool:
-    """`h` and `min` may be a height and a minimum, but `SECONDS` can only be a time."""
+    """Whether a name can only be a unit of time, as `SECONDS` can and `h` cannot."""
     labels = [bare(label) for label in (column.name, *column.aliases)]
     return any(seconds_in(label) and label not in ("s", "h", "d", "min") for label in labels)
 
@@ -213,7 +213,7 @@ def _first_cell(column: Column) -> str:
 
 
 def _from_numbers(column: Column, values: Array) -> Times:
-    """Numbers may be dates or times of day without their marks, like 20240305080000."""
+    """Reads numbers as times. They may be dates without their marks, like 20240305080000."""
     times = Times(values, unit=time_unit([column.stated_unit, column.name, *column.aliases]))
     known = values[~np.isnan(values)]
     if len(known) > 1 and not times.unit and _SERIAL_DAYS[0] < known[0] < _SERIAL_DAYS[1]:
@@ -242,7 +242,7 @@ def _from_numbers(column: Column, values: Array) -> Times:
 
 
 def _completed(table: Table, column: Column, signals: list[Column]) -> Column:
-    """Loggers often write the date, the time of day and its milliseconds as separate columns."""
+    """Joins a date, a time of day and milliseconds, which loggers often write as three columns."""
     if column not in table.columns or not is_stamp(_first_cell(column)):
         return column
     place = table.columns.index(column)
@@ -265,12 +265,12 @@ def _completed(table: Table, column: Column, signals: list[Column]) -> Column:
 
 
 def _days(column: Column) -> pd.Series:
-    """A spreadsheet gives a date as its midnight."""
+    """Returns a column's dates as days. A spreadsheet gives a date as its midnight."""
     return as_text(column).str.replace(" 00:00:00", "")
 
 
 def _from_calendar(table: Table, free: list[Column], options: FileFormat) -> Column | None:
-    """From columns like Year, Month, Day and Hour, or Hour, Minute and Second."""
+    """Builds a clock from columns like Year, Month and Day, or Hour, Minute and Second."""
     parts = {bare(column.name): column for column in free if bare(column.name) in _CALENDAR}
     names = [name for name in _CALENDAR if name in parts]
     if names[:3] != list(_CALENDAR[:3]) and names[:2] != ["hour", "minute"]:
@@ -291,7 +291,7 @@ def _from_calendar(table: Table, free: list[Column], options: FileFormat) -> Col
 
 
 def _through_clock_changes(times: Times) -> Times:
-    """A leap of one hour, early on a Sunday in spring or autumn, is the clock's alone."""
+    """Removes leaps of one hour early on a Sunday in spring or autumn, which are clock changes."""
     steps = np.diff(times.values)
     if not times.is_local or not np.isfinite(steps).any() or np.ptp(steps) == 0:
         return times

@@ -58,7 +58,7 @@ def read(source: Source, options: FileFormat) -> Table:
 
 
 def _require_within_limits(file: IO[bytes]) -> list[str]:
-    """Calamine fills the whole rectangle up to a sheet's last cell, so that is measured first.
+    """Refuses a sheet that is too large, before Calamine fills its whole rectangle.
 
     Returns a note if some formulas have no stored value, which Calamine does not tell.
     """
@@ -105,7 +105,7 @@ def _scan(xml: IO[bytes]) -> tuple[int, int]:
 
 
 def _column_number(letters: bytes) -> int:
-    """A is 1, and AA is 27."""
+    """Returns the number of a column's letters: A is 1, and AA is 27."""
     return sum((letter - ord("A") + 1) * 26**place for place, letter in enumerate(letters[::-1]))
 
 
@@ -149,14 +149,14 @@ def _table(cells: Iterable[Any]) -> Table | None:
 
 
 def _plain(cell: Any) -> Any:
-    """Calamine gives a whole number as a float, and a time stamp at midnight as a date."""
+    """Restores a cell's type. Calamine gives whole numbers as floats, and midnights as dates."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
         return int(cell)
     return dt.datetime.combine(cell, dt.time()) if type(cell) is dt.date else cell
 
 
 def _as_duration(cell: Any) -> Any:
-    """From 24:00 on, Calamine gives a time as a date in the first year of a workbook's calendar."""
+    """Restores a time from 24:00 on, which Calamine gives as a date in a workbook's first year."""
     if not isinstance(cell, dt.datetime) or cell.year not in (1900, 1904):
         return cell
     if cell.year == 1904:

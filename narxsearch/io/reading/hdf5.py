@@ -28,7 +28,7 @@ def read(source: Source, options: FileFormat) -> Table:
 
 
 def _plain(node: Any, file: h5py.File, seen: dict[Any, Any], depth: int = 0) -> Any:
-    """Groups as dicts, and arrays of references as lists. A node is visited once."""
+    """Converts groups to dicts, and arrays of references to lists. A node is visited once."""
     kind = _text(node, "MATLAB_class")
     if "MATLAB_object_decode" in node.attrs:
         return Opaque(kind)

@@ -86,7 +86,7 @@ def find_body(rows: list[list[str]]) -> tuple[int, list[int]]:
 def find_footer(
     usual: list[list[str]], rows: list[list[str]], lines: Sequence[int]
 ) -> tuple[int, list[str]]:
-    """How many of the last `rows` come before any totals and remarks; and a note on those."""
+    """Returns how many of the last `rows` come before any totals and remarks, and a note."""
     labels = {cell.strip() for row in usual[: len(usual) // 2] for cell in row[:3]}
     is_labelled = 2 * sum(bool(row) and kind_of(row[0]) == "text" for row in usual) > len(usual)
     end = len(rows)
@@ -115,7 +115,7 @@ def find_footer(
 def build_table(
     body: pd.DataFrame, above: list[list[str]], headers: list[list[str]], empty_rows: set[int]
 ) -> Table:
-    """`body` holds text, and its index the line numbers. `above` is all that comes before it."""
+    """Builds a table from the text cells of `body`, and from all that comes `above` it."""
     headers = [[cell.strip() for cell in row] + [""] * body.shape[1] for row in headers]
     worded = [row for row in headers if any(kind_of(cell) == "text" for cell in row)]
     repeated = sorted(line for row in worded for line in _lines_like(body, row))
@@ -161,7 +161,7 @@ def _lines_like(body: pd.DataFrame, row: list[str]) -> list[int]:
 
 
 def _on_one_line(column: Column) -> Column:
-    """A spreadsheet's header cell often has the name in one line and the unit in the next."""
+    """Joins a header cell's lines, since a spreadsheet often has the unit below the name."""
     parts = [part.strip() for part in column.name.splitlines() if part.strip()]
     if len(parts) > 1:
         column.name = " ".join(parts)

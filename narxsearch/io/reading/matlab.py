@@ -32,7 +32,7 @@ def read(source: Source, options: FileFormat) -> Table:
 
 
 def _unpacked_size(file: IO[bytes]) -> int:
-    """A compressed variable begins with its own size."""
+    """Returns a file's size when unpacked. A compressed variable begins with its own size."""
     order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
     if order is None:
         return file.seek(0, 2)
@@ -48,7 +48,7 @@ def _unpacked_size(file: IO[bytes]) -> int:
 
 
 def _name(name: str, value: Any) -> str:
-    """SciPy files an object under "None", with its name inside."""
+    """Returns a variable's name. SciPy files an object under "None", with its name inside."""
     return _texts(value)[0] if name == "None" and isinstance(value, MatlabOpaque) else name
 
 

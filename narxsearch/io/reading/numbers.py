@@ -69,12 +69,12 @@ def evident_decimal(cells: Iterable[str]) -> str | None:
 
 
 def is_switch(words: Iterable[str]) -> bool:
-    """Whether they are all like TRUE and OFF, or missing."""
+    """Whether the cells are all like TRUE and OFF, or missing."""
     return all(not word or word.lower() in _SWITCH or _NO_NUMBER.fullmatch(word) for word in words)
 
 
 def as_numbers(table: Table, column: Column, options: FileFormat) -> Array:
-    """NaN where a value is missing. Other text, and infinity, are errors."""
+    """Returns a column's numbers, with NaN where one is missing. Other text is an error."""
     cells = column.cells
     missing = options.missing
     words = [
@@ -123,7 +123,7 @@ def _value(cell: str, decimal: str) -> float:
 
 
 def _refuse_grouped_digits(column: Column) -> None:
-    """Among whole numbers under 1,000, those like 1.048 may well be the larger ones."""
+    """Refuses cells like 1.048 among whole numbers under 1,000, which may well be thousands."""
     text = as_text(column)
     is_grouped = text.str.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}").to_numpy(bool)
     is_marked = text.str.contains(r"\d[.,]|[.,]\d").to_numpy(bool)
@@ -140,7 +140,7 @@ def _refuse_grouped_digits(column: Column) -> None:
 
 
 def as_text(column: Column) -> pd.Series:
-    """Stripped text, which is empty where a value is missing."""
+    """Returns a column as stripped text, which is empty where a value is missing."""
     text = column.cells.astype(TEXT).fillna("").str.strip()
     return text.mask(text.str.lower().isin(MISSING), "")
 

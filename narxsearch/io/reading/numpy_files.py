@@ -22,7 +22,7 @@ def read(source: Source, options: FileFormat) -> Table:
 
 
 def _array(file: IO[bytes]) -> Any:
-    """None for objects, since unpickling them can run code."""
+    """Reads one array, or returns None for objects, since unpickling them can run code."""
     npy = np.lib.format
     is_first_version = npy.read_magic(file) == (1, 0)
     shape, _, dtype = (

@@ -46,7 +46,7 @@ def _is_bytes(kind: pa.DataType) -> bool:
 
 
 def _is_text(column: Column) -> bool:
-    """Old writers store text as plain bytes."""
+    """Whether a column holds text, which old writers store as plain bytes."""
     try:
         column.head  # noqa: B018
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):

@@ -1,4 +1,4 @@
-"""Names of files, folders, patterns and archives, to the files that they stand for."""
+"""Finds the files that names of files, folders, patterns and archives stand for."""
 
 import glob
 import gzip
@@ -40,7 +40,7 @@ class Source(NamedTuple):
 
 @contextmanager
 def naming(name: object) -> Iterator[None]:
-    """Whatever goes wrong in reading becomes one message that names the file."""
+    """Turns whatever goes wrong in reading into one message that names the file."""
     try:
         yield
     except NarxError as error:
@@ -71,7 +71,7 @@ def is_binary(head: bytes) -> bool:
 
 
 def count_line_ends(content: bytes) -> int:
-    """In any system's style. NumPy counts faster than `bytes.count`."""
+    """Counts line ends in any system's style. NumPy counts faster than `bytes.count`."""
     codes = np.frombuffer(content, np.uint8)
     return max(
         (int(np.count_nonzero(codes == end)) for end in b"\n\r" if end in content), default=0
@@ -109,7 +109,7 @@ def _paths(path: Path) -> list[Path]:
 
 
 def _is_result(path: Path) -> bool:
-    """Whether a search wrote it, as into the folder of its own logs."""
+    """Whether a search wrote the file, as it may have into the folder of its own logs."""
     guards = [FileGuard(command) for command in ("search", "sweep")]
     if path.name == "study.log" or "_before_resume" in path.name:
         return guards[0].has_written(path.with_name("config.yaml"))
@@ -117,7 +117,7 @@ def _is_result(path: Path) -> bool:
 
 
 def _natural(name: str) -> list[Any]:
-    """So that run2 comes before run10."""
+    """Returns a sort key under which run2 comes before run10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", name))]
 
 

@@ -40,7 +40,7 @@ _EPOCH = pd.Timestamp(0)
 
 
 class Times(NamedTuple):
-    """Each row's time is `origin` + `values`. Apart, they keep microseconds within a date."""
+    """The times of rows, as `origin` + `values`. Apart, these keep microseconds within a date."""
 
     values: Array
     origin: float = 0.0
@@ -73,7 +73,7 @@ def irregularity(values: Array) -> float:
 
 
 def from_moments(cells: pd.Series) -> Times:
-    """From pandas' own dates and durations."""
+    """Converts pandas' own dates and durations."""
     if not (is_known := cells.notna().to_numpy()).any():
         return Times(np.full(len(cells), np.nan))
     is_dated = cells.dtype.kind == "M"
@@ -85,7 +85,7 @@ def from_moments(cells: pd.Series) -> Times:
 
 
 def from_text(text: pd.Series, label: str = "") -> Times:
-    """NaN where a cell is no time like the others. The column's `label` may name the fields."""
+    """Parses times, with NaN for a cell unlike the others. The `label` may name the fields."""
     cells = compute.replace_substring_regex(
         pa.array(text, pa.string()), _COMPACT, r"\1 \2:\3:\4\5\6"
     )
@@ -126,7 +126,7 @@ def from_text(text: pd.Series, label: str = "") -> Times:
 
 
 def from_iso(text: pd.Series) -> pd.Series | None:
-    """Arrow's parser, for a column that is all ISO 8601 with a time of day; or None."""
+    """Parses a column that is all ISO 8601 with a time of day, or else returns None."""
     if not re.match(r"\d{4}-\d\d-\d\d[T ]\d\d:", str(text.iloc[0])):
         return None
     for zone in (None, "UTC"):
@@ -136,7 +136,7 @@ def from_iso(text: pd.Series) -> pd.Series | None:
 
 
 def _undated(whole: Array, fraction: Array, is_short: bool, period: int = DAY) -> Times:
-    """Times of day and durations. `is_short` ones have two fields, like 12:30."""
+    """Converts times of day and durations. `is_short` ones have two fields, like 12:30."""
     known = ~np.isnan(whole)
     note = ""
     is_ambiguous = False

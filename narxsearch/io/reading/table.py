@@ -67,7 +67,7 @@ class Column:
         return cls(name, len(cells), lambda count: cells.iloc[:count], **fields)
 
     def at(self, rows: np.ndarray) -> "Column":
-        """Only these rows."""
+        """Returns the column with only these rows."""
         return replace(
             self,
             n_rows=len(rows),
@@ -78,13 +78,13 @@ class Column:
 
     @cached_property
     def cells(self) -> Any:
-        """Read only now, so that a file's other columns cost nothing."""
+        """The column's values. They are read on first use, so unused columns cost nothing."""
         require_shape(self.n_rows, 1)
         return self.read(self.n_rows)
 
     @cached_property
     def head(self) -> "Column":
-        """Enough rows to tell what it holds."""
+        """The column's first rows, which are enough to tell what it holds."""
         cells = self.read(min(self.n_rows, _HEAD_ROWS))
         return Column.of(self.name, cells, aliases=self.aliases, lines=self.lines)
 
@@ -115,7 +115,7 @@ class Table:
     is_decimal_evident: bool = False
 
     def with_empty(self, names: Sequence[str]) -> "Table":
-        """With further columns in which nothing is measured."""
+        """Returns the table with further columns in which nothing is measured."""
         import pandas as pd
 
         cells = pd.Series(np.full(max(column.n_rows for column in self.columns), np.nan))
@@ -141,7 +141,7 @@ class Table:
         raise NarxError(f"columns {positions} are all named {key!r}; choose one by its position")
 
     def matching(self, name: str) -> list[Column]:
-        """Exact names first; then ignoring case and spacing; then with or without a unit."""
+        """Finds columns by exact name; then ignoring case and spacing; then ignoring a unit."""
         for is_alike in (_are_equal, _are_alike, _are_alike_but_for_unit):
             for labels in (lambda c: [c.name], lambda c: c.aliases + c.matrix):
                 found = [c for c in self.columns if any(is_alike(name, x, c) for x in labels(c))]
@@ -157,7 +157,7 @@ class Table:
         return "; ".join([listing, *self.unreadable])
 
     def _rejoined(self, keys: Sequence[Key]) -> Iterator[Key]:
-        """A list on the command line splits a name at its commas."""
+        """Joins again a name that a list on the command line has split at its commas."""
         rest = list(keys)
         while rest:
             joined = [", ".join(map(str, rest[:count])) for count in range(1, len(rest) + 1)]
@@ -190,7 +190,7 @@ def _are_alike(asked: str, label: str, column: Column) -> bool:
 
 
 def _are_alike_but_for_unit(asked: str, label: str, column: Column) -> bool:
-    """What is in brackets may be left out, but never contradicted."""
+    """Whether two names agree. What is in brackets may be left out, but never contradicted."""
     (stem, unit) = split_unit(asked)
     (own_stem, own_unit) = split_unit(label)
     if not simplified(stem) or simplified(stem) != simplified(own_stem):

@@ -38,7 +38,7 @@ def read(source: Source, options: FileFormat) -> Table:
 
 
 def _start(details: dict[str, Any]) -> Any:
-    """None for the epoch of 1904, in any time zone, which stands for no time at all."""
+    """Returns a waveform's start, or None for the epoch of 1904, which stands for no time."""
     start = details.get("wf_start_time")
     is_set = isinstance(start, np.datetime64) and start > np.datetime64("1904-01-02")
     return start if is_set else None

@@ -107,7 +107,7 @@ def parse_text(text: str, options: FileFormat) -> Table:
 
 
 def decode(content: bytes, encoding: str | None) -> str:
-    """Digits read the same in every code page, so a wrong guess can garble only names."""
+    """Decodes text. Digits read the same in every code page, so a wrong guess harms only names."""
     if encoding is None:
         # The last line does not count, since a logger may have stopped within a character.
         lines = content[: content.rfind(b"\n") + 1 or None]
@@ -158,7 +158,7 @@ def _separator(lines: list[str], options: FileFormat) -> str:
 def _without_ending(
     body: str, start: int, separator: str, usual: list[list[str]]
 ) -> tuple[str, list[str]]:
-    """Without a footer, or a last line that the logger did not finish."""
+    """Removes a footer, or a last line that the logger did not finish."""
     tail = body.rsplit("\n", SAMPLE_ROWS)
     kept = [tail.pop(0)] if len(tail) > SAMPLE_ROWS else []
     rows = [_split(line, separator) for line in tail]
@@ -171,7 +171,7 @@ def _without_ending(
 
 
 def _is_cut(line: str, row: list[str], before: list[list[str]]) -> bool:
-    """Many whole files lack a last line end too, so it must also be shorter than the others."""
+    """Whether a last line was cut off: it lacks its line end, and is shorter than the others."""
     before = [other for other in before if other]
     if not line.strip() or len(before) < _ROWS_BEFORE_CUT // 2:
         return False
@@ -183,7 +183,7 @@ def _is_cut(line: str, row: list[str], before: list[list[str]]) -> bool:
 
 
 def _without_preambles(body: str, top: list[str], header_rows: list[int]) -> str:
-    """A logger that starts again repeats its titles above the header, often with a new date."""
+    """Removes the titles that a logger repeats above the header when it starts again."""
     if (
         not header_rows
         or not any(top[: header_rows[0]])

@@ -9,7 +9,7 @@ from scipy.ndimage import median_filter
 
 from narxsearch.data.gaps import name_rows
 from narxsearch.data.record import Array
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.table import Column
 from narxsearch.io.reading.units import seconds_in
@@ -36,7 +36,7 @@ class Timing:
 
 
 def parse_step(key: str, step: float | str, unit: str = "") -> float:
-    """In `unit`, if it is given with one of its own."""
+    """Parses a step. One that names a unit of its own is converted to `unit`."""
     try:
         value = float(step)
     except (TypeError, ValueError):
@@ -48,9 +48,9 @@ def parse_step(key: str, step: float | str, unit: str = "") -> float:
     return float(f"{value:.12g}")
 
 
-def given_step(key: str, step: float | str) -> Step:
-    """In seconds if it has a unit, as "250ms" does."""
-    return Step(parse_step(key, step), "s" if str(step).strip()[-1].isalpha() else None)
+def given_step(key: str, step: float | str) -> SampleTime:
+    """Parses a user's step. It is in seconds if it has a unit, as "250ms" does."""
+    return SampleTime(parse_step(key, step), "s" if str(step).strip()[-1].isalpha() else None)
 
 
 def runs_backwards(times: Array) -> bool:
@@ -118,7 +118,7 @@ def analyse_timing(column: Column, times: Array) -> Timing | None:
 
 
 def _tidy(step: float) -> float:
-    """A date in seconds, or a single-precision clock, has fewer true digits than a float shows."""
+    """Rounds a step to its true digits, of which a date or a single-precision clock has few."""
     rounded = (float(f"{step:.{digits}g}") for digits in (3, 6, 12))
     return next(near for near in rounded if abs(near / step - 1) < _EXACT)
 
@@ -129,7 +129,7 @@ def _breaks(ratios: Array, broken: np.ndarray) -> dict[int, int]:
 
 
 def _without_slips(ratios: Array) -> tuple[Array, np.ndarray]:
-    """A few stamps may be early or late, with those around them on time."""
+    """Corrects a few stamps that are early or late, where those around them are on time."""
     offsets = np.r_[0, np.cumsum(np.nan_to_num(ratios - 1))]
     slips = offsets - median_filter(offsets, 3, mode="nearest")
     is_slipped = np.abs(slips) > _MOST_JITTER
@@ -139,7 +139,7 @@ def _without_slips(ratios: Array) -> tuple[Array, np.ndarray]:
 
 
 def _rounded(name: str, times: Array) -> Timing | None:
-    """Stamps coarser than the step take two neighbouring steps in turn, and keep to one line."""
+    """Finds the step of stamps that are coarser than it, and so take two steps in turn."""
     steps = np.diff(times)
     if not (positive := steps[steps > 0]).size:
         return None

@@ -39,7 +39,7 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def units_in_names(names: Sequence[str]) -> dict[str, str]:
-    """For names like `level [m]`. In `m[0]` the brackets hold a position."""
+    """Returns the unit of each name like `level [m]`. In `m[0]` the brackets hold a position."""
     found = {name: split_unit(name)[1] for name in names}
     return {name: unit for name, unit in found.items() if unit and not unit.isdigit()}
 
@@ -58,14 +58,14 @@ def words_in(label: str) -> list[str]:
 
 
 def time_unit(labels: Sequence[str]) -> str:
-    """That with which one of a column's labels ends, as in `Time/s` and `time_us`; or none."""
+    """Returns the unit that ends one of a column's labels, as in `Time/s` and `time_us`."""
     sizes = (seconds_in(words[-1]) for x in labels if (words := words_in(x)) and not is_compound(x))
     size = next(filter(None, sizes), None)
     return next((symbol for symbol, own in TIME_UNITS.items() if own == size), "")
 
 
 def is_compound(label: str) -> bool:
-    """Whether it ends with a product or ratio of another unit and a time: `Amp-hr`, `l/min`."""
+    """Whether a label ends with a product or ratio of a unit and a time: `Amp-hr`, `l/min`."""
     words = words_in(label)
     if len(words) < 2 or not seconds_in(words[-1]):
         return False
@@ -75,7 +75,7 @@ def is_compound(label: str) -> bool:
 
 
 def stated_step(rows: Sequence[Sequence[str]]) -> float | None:
-    """From a setting like "Sample interval", whose value is beside it or below it."""
+    """Finds a setting like "Sample interval", whose value is beside it or below it."""
     cells = [[part for cell in row for part in _setting(cell)] for row in rows]
     for index, row in enumerate(cells):
         below = cells[index + 1] if index + 1 < len(cells) else []

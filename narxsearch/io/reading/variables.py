@@ -32,7 +32,7 @@ class Described(NamedTuple):
 
 
 def from_variables(variables: Mapping[str, Any], transposed: bool = False) -> Table:
-    """Vectors are columns. A matrix `m` gives m[0], m[1], …, along its shorter side.
+    """Makes a table of variables. A matrix `m` gives m[0], m[1], …, along its shorter side.
 
     An array need only have a shape, a dtype and slices, so that it can stay on disk.
     """

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from narxsearch.data.gaps import bridged, neighbours
 from narxsearch.data.record import Array
 from narxsearch.model.observer.gains import Gains, innovation_width
 from narxsearch.model.observer.start import are_known
@@ -112,8 +113,7 @@ class Filter:
         Each begins at its own of `rows`. Gives the one-step predictions, as (runs, steps, outputs).
         """
         if states[0, -1] == 0:
-            first = np.pad(np.nan_to_num(signals[rows]), ((0, 0), (0, 1)))
-            states[:, : len(self.sources)] = first[:, self.sources]
+            states[:] = self._before(signals[rows])
         return self._graph.advance(states, signals, rows, steps, steps, 0, history)
 
     def forecast(
@@ -124,18 +124,20 @@ class Filter:
         states[:, -1] = self.washout
         return self._graph.advance(states, signals, rows, steps, kept, self.n_outputs)
 
-    def histories(self, signals: Array) -> Iterator[tuple[int, Array, Array]]:
+    def histories(
+        self, signals: Array, state: Array | None = None
+    ) -> Iterator[tuple[int, Array, Array]]:
         """Yields each block's first row, the states before its rows, and their predictions."""
-        state = self.at_rest()
+        state = self.at_rest() if state is None else state.copy()
         for start in range(0, len(signals), _BLOCK_ROWS):
             history = np.empty((min(_BLOCK_ROWS, len(signals) - start), self.n_states))
             predicted = self.follow(state, signals, np.array([start]), len(history), history)
             yield start, history, predicted[0]
 
-    def predict(self, signals: Array, steps: int) -> Array:
+    def predict(self, signals: Array, steps: int, state: Array | None = None) -> Array:
         """Predicts each output from those measured `steps` rows before, or from the first row."""
         predicted = np.empty((len(signals), self.n_outputs))
-        for start, history, _ in self.histories(signals):
+        for start, history, _ in self.histories(signals, state):
             rows = np.arange(start, min(start + len(history), len(signals) - steps + 1))
             ahead = self.forecast(history[: len(rows)], signals, rows, steps, 1)
             predicted[rows + steps - 1] = ahead[:, 0]
@@ -146,6 +148,37 @@ class Filter:
         early = np.vstack([own[0], *first])[:steps]
         predicted[: len(early)] = early
         return predicted
+
+    def predict_across_gaps(self, signals: Array, steps: int) -> Array:
+        """Predicts as `predict` does, but fills a short gap by a line once its end is measured.
+
+        Without fitted gains, forcing one late value on a system of several lags would jolt it.
+        """
+        p = self.n_outputs
+        filled = np.hstack([bridged(signals[:, :p], self.washout), signals[:, p:]])
+        known_from = np.where(np.isnan(filled[:, :p]), 0, neighbours(~np.isnan(signals[:, :p]))[1])
+        state = self._before(signals[:1])
+        state[:, -1] = 1
+        predicted = self.predict(filled, steps, state)
+        # A forecast from within a gap begins at the last state that no later value has changed.
+        origins = np.arange(1, len(signals) - steps + 1)
+        firsts = np.searchsorted(np.maximum.accumulate(known_from.max(axis=1)), origins)
+        for start, states, _ in self.histories(filled, state) if (firsts < origins).any() else ():
+            is_due = (firsts < origins) & (start <= firsts) & (firsts < start + len(states))
+            for first, origin in zip(firsts[is_due], origins[is_due], strict=True):
+                seen = filled[first : origin + steps].copy()
+                seen[:, :p][known_from[first : origin + steps] >= origin] = np.nan
+                run = self.follow(states[[first - start]], seen, np.zeros(1, int), len(seen))[0]
+                count = len(run) if origin == 1 else 1
+                predicted[origin + steps - count : origin + steps] = run[-count:]
+        return predicted
+
+    def _before(self, rows: Array) -> Array:
+        """Returns the state before each of these first samples."""
+        states = np.pad(np.nan_to_num(rows), ((0, 0), (0, 1)))[:, self.sources]
+        return np.pad(
+            np.ascontiguousarray(states), ((0, 0), (0, self.n_states - len(self.sources)))
+        )
 
     @cached_property
     def _graph(self) -> Graph:

@@ -1,4 +1,4 @@
-"""What is fitted for a model's observer. docs/method.md has the equations."""
+"""The fitted parts of a model's observer. docs/method.md has the equations."""
 
 from dataclasses import dataclass
 

@@ -147,7 +147,7 @@ def scaled_signals(scaling: Scaling, recording: Recording) -> Array:
 def errors_ahead(
     filter: Filter, parts: list[Array], horizons: Sequence[int], most: int | None = None
 ) -> Array:
-    """Errors after the washout of scaled signals, as (origins, horizons, outputs).
+    """Returns the errors after the washout of scaled signals, as (origins, horizons, outputs).
 
     There are about `most` origins. NaN is not measured, and a run that is lost is infinite.
     """
@@ -169,7 +169,7 @@ def errors_ahead(
 
 
 def prediction_bands(errors: Array) -> Array | None:
-    """From errors at the `HORIZONS`. Those without enough measurements follow their neighbours."""
+    """Calibrates a band at each of the `HORIZONS`. One without data follows its neighbours."""
     bands = np.empty((len(HORIZONS), len(COVERAGES), errors.shape[2]))
     for output, columns in enumerate(errors.T):
         usable = (np.isfinite(columns).sum(axis=1) >= _FEWEST_ERRORS) & ~np.isinf(columns).any(
@@ -186,7 +186,7 @@ def prediction_bands(errors: Array) -> Array | None:
 def half_widths_ahead(
     gains: Gains | None, free: Array | None, ahead: Array, coverage: float
 ) -> Array:
-    """`ahead` of the last measurement, as (rows, outputs). Far on, the band is `free`."""
+    """Returns the half-widths so far `ahead` of a measurement. Far on, the band is `free`."""
     require_number("coverage", coverage, 0, 1, "()")
     known = (
         {}
@@ -204,7 +204,7 @@ def half_widths_ahead(
 
 
 def _as_rows(values: Any, width: int) -> Any:
-    """One sample becomes one row; a Series whose index has the names stays matched by them."""
+    """Makes one sample a row. A Series whose index has the names stays matched by them."""
     if np.ndim(values) > 1 or (np.ndim(values) == 1 and width == 1):
         return values
     if hasattr(values, "to_frame") and all(isinstance(name, str) for name in values.index):

@@ -76,12 +76,14 @@ def runs_after_washout(
     for rows in parts:
         first = np.hstack([bridged(rows[:washout, :p], washout), rows[:washout, p:]])
         state = start.run(system.first_state(first[0] if washout else rows[0]), first)[0]
-        runs.append(later.run(state, rows[washout:])[1])
+        rows = rows[washout:]
+        run = system.run(state, rows[:, p:]) if memory_of_error == 1 else later.run(state, rows)
+        runs.append(run[1])
     return runs
 
 
-class Start:
-    """The start of a system's runs, with the `gain` of a full start.
+class StartEstimator:
+    """Estimates the state at the start of a run. `gain` is that of a full start.
 
     `noise` is the standard deviation of each scaled output's error.
     """

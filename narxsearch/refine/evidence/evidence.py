@@ -1,4 +1,4 @@
-"""How a network compares with the Box–Jenkins account of the same log."""
+"""How a network compares with the Box–Jenkins models of the same log."""
 
 import math
 from collections.abc import Sequence
@@ -10,8 +10,8 @@ import numpy as np
 from narxsearch.data.gaps import filled, rms_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.data.splits import folds
-from narxsearch.diagnosis.account import Account
 from narxsearch.diagnosis.box_jenkins import BoxJenkins, Form
+from narxsearch.diagnosis.box_jenkins_models import BoxJenkinsModels
 from narxsearch.diagnosis.series import Series, scaled_parts
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
@@ -38,16 +38,16 @@ _FIRST_NOISE = np.array([1.5, 0, 0, 0])
 
 
 class Evidence:
-    """The account of a log, with tests of a network against it.
+    """The Box–Jenkins models of a log, with tests of a network against them.
 
-    On the account's recordings. Errors and responses are in scaled units.
+    They run on those models' recordings. Errors and responses are in scaled units.
     """
 
-    def __init__(self, data: TrainingData, account: Account) -> None:
+    def __init__(self, data: TrainingData, box_jenkins: BoxJenkinsModels) -> None:
         self.data = data
-        self.account = account
+        self.box_jenkins = box_jenkins
         scaling = data.scaling
-        self.recordings = _restored(account.parts, data)
+        self.recordings = _restored(box_jenkins.parts, data)
         self._prediction_errors: dict[tuple[object, ...], Array] = {}
         self._batches = {
             kept: Batch(self.recordings, scaling, data.dataset.washout, data.memory, kept)
@@ -57,7 +57,7 @@ class Evidence:
     @cached_property
     def linear(self) -> Network:
         """The Box–Jenkins plant."""
-        return self._network(self.account.models, self.recordings)
+        return self._network(self.box_jenkins.models, self.recordings)
 
     @cached_property
     def held_out_errors(self) -> Array:
@@ -70,7 +70,7 @@ class Evidence:
             parts = scaled_parts(fold.recordings, data.scaling, washout)
             parts = [part for part in parts if len(part) > washout + 1]
             with one_thread():
-                network = self._network(self.account.refitted(parts), _restored(parts, data))
+                network = self._network(self.box_jenkins.refitted(parts), _restored(parts, data))
             errors.append(fold.shown_errors(network, fold.validation))
         return np.vstack(errors)
 
@@ -91,11 +91,11 @@ class Evidence:
     def may_show_controller(self) -> bool:
         """Whether an input is a law of the outputs, unless the loop is known to be open."""
         is_open = self.data.known is not None and self.data.known.closed_loop is False
-        return not is_open and any(self.account.laws)
+        return not is_open and any(self.box_jenkins.laws)
 
     @cached_property
     def criterion(self) -> Criterion:
-        """The form of the prediction error under which the account's plant is likeliest."""
+        """The form of the prediction error under which the Box–Jenkins plant is likeliest."""
 
         def cost(kept: float, disturbance: Disturbance) -> float:
             batch = self._batches[kept]
@@ -107,7 +107,7 @@ class Evidence:
         kept, disturbance = min(product(_MEMORIES_OF_ERROR, _DISTURBANCES), key=lambda f: cost(*f))
         horizon = None
         longest = max(map(len, self.recordings))
-        if self.account.fed_back and saturated_radius(self.linear) > 1 - _SETTLINGS / longest:
+        if self.box_jenkins.fed_back and saturated_radius(self.linear) > 1 - _SETTLINGS / longest:
             horizon = int(np.clip(1 / max(self._growth, 1e-9), 1, _LONGEST_HORIZON))
         return Criterion(PREDICTION_ERROR, True, kept, disturbance, horizon)
 
@@ -132,7 +132,7 @@ class Evidence:
         return self._prediction_errors[key]
 
     def prediction_errors(self, network: Network) -> Array:
-        """The network's and the plant's, as (2, outputs).
+        """The prediction errors of the network and of the Box–Jenkins plant, as (2, outputs).
 
         Through a controller, the present input gives the output away. So both may see an input
         that the network reads at once.
@@ -144,8 +144,8 @@ class Evidence:
     def linear_steps(self) -> tuple[Array, Array]:
         """The plant's step responses and their standard errors, as (times, inputs, outputs)."""
         times = self._step_times[1]
-        errors = [np.linalg.norm(own, axis=0) for own in self.account.step_doubts(times)]
-        return self.account.step_responses(times), np.stack(errors, axis=-1)
+        errors = [np.linalg.norm(own, axis=0) for own in self.box_jenkins.step_errors(times)]
+        return self.box_jenkins.step_responses(times), np.stack(errors, axis=-1)
 
     def steps_of(self, network: Network) -> Array:
         """A network's responses to small steps on top of the log, as (steps, times, …).
@@ -169,11 +169,11 @@ class Evidence:
 
     @property
     def _growth(self) -> float:
-        """Of an unstable plant, in each sample."""
-        return math.log(max(1, *(model.pole for model in self.account.models)))
+        """The logarithm of an unstable plant's growth in each sample, or else 0."""
+        return math.log(max(1, *(model.pole for model in self.box_jenkins.models)))
 
     def _responses(self, network: Network, recording: Recording, start: int) -> Array:
-        """To a small step of each input on top of the log, as (samples, inputs, outputs)."""
+        """Returns the responses to small steps on top of the log, as (samples, inputs, outputs)."""
         scaling = self.data.scaling
         nudge = 0.1
         steps = np.diag(nudge * scaling.input_scale)

@@ -1,4 +1,4 @@
-"""Before the search: the account of the log, under what the user knows, and what it shows."""
+"""Fits the Box–Jenkins models of a log before the search, and says what they show."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import joined_data
-from narxsearch.diagnosis.account import Account
+from narxsearch.diagnosis.box_jenkins_models import BoxJenkinsModels
 from narxsearch.diagnosis.identification import Choices
 from narxsearch.diagnosis.series import scaled_parts
 from narxsearch.errors import NarxError
@@ -21,17 +21,17 @@ from narxsearch.settings import Settings
 from narxsearch.threads import one_thread
 from narxsearch.thresholds import BEYOND_DOUBT
 
-# With more pairs of an input and an output, or less time, the account is made from one start.
+# With more pairs of an input and an output, or less time, the models are fitted from one start.
 _FEW_PAIRS = 6
 _SHORT_TIMEOUT = 20
 
 
 def constraints(settings: Settings, dataset: Dataset, scaling: Scaling) -> Constraints | None:
-    """What the user knows, by position and in scaled units; None if that is nothing."""
+    """Returns what the user knows, by position and in scaled units, or None if that is nothing."""
     known = settings.known
     if not (known.gains or known.integrating or known.dead_times) and known.closed_loop is None:
         return None
-    if not (_takes_account(settings) and dataset.signals.inputs):
+    if not (_fits_box_jenkins(settings) and dataset.signals.inputs):
         raise NarxError("known needs inputs, and refinement on standardised data: pipeline=refined")
     return Constraints.of(known, dataset, scaling)
 
@@ -44,13 +44,13 @@ def examine(
     delays: list[list[int]],
     *,
     is_update: bool,
-) -> tuple[Account | None, list[str]]:
+) -> tuple[BoxJenkinsModels | None, list[str]]:
     """Returns the log's Box–Jenkins models and notes for the user. `delays` are those to try.
 
     Raises:
         NarxError: If the only model that the log offers is its controller's inverse.
     """
-    if not (_takes_account(settings) and dataset.signals.inputs and settings.search.input_lags):
+    if not (_fits_box_jenkins(settings) and dataset.signals.inputs and settings.search.input_lags):
         return None, []
     parts = scaled_parts(joined_data(dataset) or dataset.train, scaling, dataset.washout)
     parts = [part for part in parts if len(part) > dataset.washout + 1]
@@ -60,16 +60,16 @@ def examine(
     known = known or nothing
     notes = []
 
-    def account_under(limits: Constraints) -> Account:
-        return Account.of(parts, _choices(limits, delays), known.closed_loop, thorough)
+    def fitted_under(limits: Constraints) -> BoxJenkinsModels:
+        return BoxJenkinsModels.of(parts, _choices(limits, delays), known.closed_loop, thorough)
 
     with one_thread(), np.errstate(all="ignore"):
-        account = account_under(known)
+        box_jenkins = fitted_under(known)
         if known.restrict:
-            free = account_under(nothing)
-            if account.cost - free.cost > BEYOND_DOUBT**2 / 2:
+            free = fitted_under(nothing)
+            if box_jenkins.cost - free.cost > BEYOND_DOUBT**2 / 2:
                 notes.append(_disagreement(dataset, scaling, free))
-    laws = dict(zip(dataset.signals.inputs, account.laws, strict=True))
+    laws = dict(zip(dataset.signals.inputs, box_jenkins.laws, strict=True))
     governed = [n for n, law in laws.items() if law == "controller" or (law and known.closed_loop)]
     if governed and known.closed_loop is not False and dataset.treat.feedback and not is_update:
         raise NarxError(
@@ -79,7 +79,7 @@ def examine(
             "the output's usual swing or more, and hold it until the output has settled, four "
             "times or more. If the loop was really open, set known.closed_loop=false"
         )
-    return account, [*notes]
+    return box_jenkins, [*notes]
 
 
 def describe_criterion(
@@ -91,7 +91,7 @@ def describe_criterion(
     """
     notes: list[str] = []
     if evidence is not None and any(shares):
-        answering = evidence.account.controlled or evidence.account.fed_back
+        answering = evidence.box_jenkins.controlled or evidence.box_jenkins.fed_back
         names = ", ".join(repr(data.dataset.signals.inputs[index]) for index in answering)
         cause = (
             "A fit of the free run gave other responses than a Box–Jenkins model that describes "
@@ -116,8 +116,8 @@ def describe_criterion(
     return notes
 
 
-def _takes_account(settings: Settings) -> bool:
-    return settings.refine.enabled and settings.training.family.standardise
+def _fits_box_jenkins(settings: Settings) -> bool:
+    return settings.refine.enabled and settings.training.reservoir.standardise
 
 
 def _choices(known: Constraints, delays: list[list[int]]) -> list[Choices]:
@@ -130,7 +130,7 @@ def _choices(known: Constraints, delays: list[list[int]]) -> list[Choices]:
     ]
 
 
-def _disagreement(dataset: Dataset, scaling: Scaling, free: Account) -> str:
+def _disagreement(dataset: Dataset, scaling: Scaling, free: BoxJenkinsModels) -> str:
     signals = dataset.signals
     found = []
     for output, model, scale in zip(

@@ -8,7 +8,7 @@ from narxsearch.diagnosis.box_jenkins import BoxJenkins
 from narxsearch.model.network import Network
 from narxsearch.model.regressors import Regressor
 from narxsearch.problem.batch import Batch
-from narxsearch.refine.starts.filter_bank import System, kalman_gain
+from narxsearch.refine.starts.filter_bank import StateSpace, kalman_gain
 
 # The gain that sets the units in a washout is tried for white noise of these sizes.
 _NOISES = (1.0, 0.01)
@@ -45,19 +45,21 @@ def linear_network(models: list[BoxJenkins], batch: Batch) -> Network:
     return min(found, key=lambda pair: pair[0])[1]
 
 
-def _system(models: list[BoxJenkins], regressors: tuple[Regressor, ...], levels: Array) -> System:
+def _system(
+    models: list[BoxJenkins], regressors: tuple[Regressor, ...], levels: Array
+) -> StateSpace:
     parts = []
     for model, level in zip(models, levels, strict=True):
         own = _one_output(model, level)
         places = [regressors.index(pair) for pair in enumerate(model.form.delays, len(models))]
         spread = np.eye(len(regressors) + 1)[[*places, -1]]
-        parts.append(System(own.a, own.b @ spread, own.c, own.d @ spread))
+        parts.append(StateSpace(own.a, own.b @ spread, own.c, own.d @ spread))
     a, b, c, d = zip(*parts, strict=True)
-    return System(block_diag(*a), np.vstack(b), block_diag(*c), np.vstack(d))
+    return StateSpace(block_diag(*a), np.vstack(b), block_diag(*c), np.vstack(d))
 
 
-def _one_output(model: BoxJenkins, level: float) -> System:
-    """Two states for each input; or one for each, and an integrator that they share."""
+def _one_output(model: BoxJenkins, level: float) -> StateSpace:
+    """Realises one output, with two states for each input, or one and a shared integrator."""
     drives = np.eye(model.series.n_inputs + 1)
     blocks = []
     b = []
@@ -80,10 +82,10 @@ def _one_output(model: BoxJenkins, level: float) -> System:
         b.append(np.r_[model.gains, level])
         c.append(1.0)
     d = np.r_[model.numerators[:, 0], 0 if model.form.integrates else level]
-    system = System(block_diag(*blocks), np.array(b), np.array([c]), d[None])
+    system = StateSpace(block_diag(*blocks), np.array(b), np.array([c]), d[None])
     if not model.form.shared_pole:
         return system
     # A further state holds the last output.
     output = np.c_[system.c, model.pole]
     a = np.vstack([np.pad(system.a, ((0, 0), (0, 1))), output])
-    return System(a, np.vstack([system.b, system.d]), output, system.d)
+    return StateSpace(a, np.vstack([system.b, system.d]), output, system.d)

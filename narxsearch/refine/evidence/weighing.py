@@ -38,13 +38,13 @@ _VAGUE = 0.3
 def box_jenkins_weights(
     evidence: Evidence, network: Network, members: Sequence[Network] = ()
 ) -> Array:
-    """For each output, the weight of the Box–Jenkins model against the network.
+    """Returns, for each output, the weight of the Box–Jenkins model against the network.
 
     Under a drift the folds' `members` scatter, and the network may agree only by luck. So their
     median distance counts if it is the greater.
     """
-    clusterings = np.array([clustering(fit.full) for fit in evidence.account.fits])
-    trust = _ramp(evidence.account.misfits, _MISFIT) * _ramp(clusterings, _CLUSTERING)
+    clusterings = np.array([clustering(fit.full) for fit in evidence.box_jenkins.fits])
+    trust = _ramp(evidence.box_jenkins.misfits, _MISFIT) * _ramp(clusterings, _CLUSTERING)
     if not trust.any():
         return trust
     own, linear = evidence.prediction_errors(network)
@@ -54,7 +54,7 @@ def box_jenkins_weights(
 
 
 def distances(evidence: Evidence, network: Network) -> Array:
-    """For each output, the root mean square distance of its most distant response."""
+    """Returns, for each output, the root mean square distance of its most distant response."""
     linear, errors = evidence.linear_steps
     own = np.nan_to_num(evidence.steps_of(network), nan=np.inf).clip(-1e9, 1e9)
     peaks = np.abs(linear).max(axis=0)

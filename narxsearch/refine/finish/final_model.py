@@ -13,14 +13,18 @@ from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.model import Model
+from narxsearch.model.observer.gains import Gains
 from narxsearch.optimize.certificates import certify
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.criterion import Criterion
 from narxsearch.problem.training_data import JOINED, TrainingData
+from narxsearch.problem.training_set import TrainingSet
+from narxsearch.refine.checkpoint import Checkpoint
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.refine.finish.intervals import uncertainty_of
 from narxsearch.refine.finish.observer_fit import with_observer
 from narxsearch.refine.records import Selection
+from narxsearch.runtime.session import Session, Stopped
 from narxsearch.search.records import ClassSearch
 from narxsearch.thresholds import FOLDS
 
@@ -33,7 +37,7 @@ def final_model(
     selection: Selection | None,
     certified: bool,
     limit: float = math.inf,
-) -> tuple[str, Model, Problem, Array]:
+) -> tuple[str, Model, TrainingSet, Array]:
     """The result: its label, the model, the data that it was fitted on, and its held-out errors."""
     errors = None
     if selection is None:
@@ -55,13 +59,17 @@ def final_model(
         label, model, fitted_on = _first_certified(data, classes, selection, limit)
         errors = None
     if errors is None:
-        assert data.whole.validation is not None
-        errors = data.whole.shown_errors(model.network, data.whole.validation)
-    return label, model, fitted_on, errors * data.whole.scaling.output_scale
+        assert data.own_split.validation is not None
+        errors = data.own_split.shown_errors(model.network, data.own_split.validation)
+    return label, model, fitted_on, errors * data.own_split.scaling.output_scale
 
 
 def equipped(
-    data: TrainingData, model: Model, errors: Array, parent: Model | None, fitted_on: Problem | None
+    data: TrainingData,
+    model: Model,
+    errors: Array,
+    parent: Model | None,
+    fitted_on: TrainingSet | None,
 ) -> Model:
     """The model with its band and its observer.
 
@@ -107,7 +115,7 @@ def with_intervals(
 
 
 def _with_fold_models(model: Model, data: TrainingData, selection: Selection) -> Model:
-    """With the best model of each fold, unless the result has been moved away from them."""
+    """Adds the best model of each fold, unless the result has been moved away from them."""
     bests = {member.split.fold: member.checkpoint.network for member in selection.members}
     if len(bests) < FOLDS or selection.shares or model.band is None:
         return model
@@ -124,33 +132,57 @@ def _with_fold_models(model: Model, data: TrainingData, selection: Selection) ->
 
 
 def finished_front(
-    data: TrainingData, selection: Selection, chosen: Model, evidence: Evidence | None
+    session: Session,
+    data: TrainingData,
+    selection: Selection,
+    chosen: Model,
+    evidence: Evidence | None,
 ) -> list[FrontPoint]:
     """The front's models, each with a band, an observer and intervals. `chosen` is among them."""
-    points = []
+    scale = data.own_split.scaling.output_scale
+    # The workers fit the observers, while the intervals are found here.
+    observers = {
+        candidate: session.workers.submit(
+            _gains, data.criterion, candidate.checkpoint, errors * scale
+        )
+        for candidate, errors in selection.front
+        if candidate is not selection.best
+    }
+    models = {selection.best: chosen}
     for candidate, errors in selection.front:
-        errors = errors * data.whole.scaling.output_scale
-        model = chosen
-        if candidate is not selection.best:
-            model = equipped(data, candidate.model(data), errors, None, data[JOINED])
+        if candidate in observers:
+            model = data.with_band(candidate.model(data), errors * scale)
             if evidence is not None:
-                model = replace(
-                    model, uncertainty=uncertainty_of(model, evidence, [chosen.network])
-                )
-                model = _with_fold_models(model, data, selection)
-        points.append(FrontPoint(candidate.label, model, float(rms_of(errors).mean())))
-    return points
+                uncertainty = uncertainty_of(model, evidence, [chosen.network])
+                model = _with_fold_models(replace(model, uncertainty=uncertainty), data, selection)
+            models[candidate] = model
+    for candidate, future in observers.items():
+        with suppress(Stopped):
+            models[candidate] = replace(models[candidate], gains=session.wait(future))
+    return [
+        FrontPoint(candidate.label, models[candidate], float(rms_of(errors * scale).mean()))
+        for candidate, errors in selection.front
+    ]
+
+
+def _gains(
+    data: TrainingData, criterion: Criterion, checkpoint: Checkpoint, errors: Array
+) -> Gains | None:
+    """Fits the observer of a model that was trained on all the data."""
+    data = data.under(criterion)
+    with np.errstate(all="ignore"):
+        return equipped(data, checkpoint.model(data[JOINED]), errors, None, data[JOINED]).gains
 
 
 def _first_certified(
     data: TrainingData, classes: ClassSearch, selection: Selection | None, limit: float
-) -> tuple[str, Model, Problem]:
+) -> tuple[str, Model, TrainingSet]:
     refined = ((c.label, c.model(data)) for c in (selection.runners_up if selection else []))
     plain = ((t.label, t.model(data.search)) for t in classes.ranked() if t.outcome.status == "ok")
     tested = 0
     for models in (refined, plain):
         for label, model in itertools.islice(models, _MOST_CERTIFICATE_TESTS):
             if model.n_parameters <= limit and certify(model):
-                return label, model, data.whole
+                return label, model, data.own_split
             tested += 1
     raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")

@@ -37,7 +37,7 @@ def find_front(
             trials, lambda t: (t.model_class.n_weights(n_outputs), t.outcome.validation)
         )
     }
-    tails = [data.whole.validation]
+    tails = [data.own_split.validation]
     for level, folds in enumerate(data.levels if candidates else []):
         own = (c for c in candidates if c.split == Split(level, len(folds) - 1))
         best = _unbeaten(own, lambda c: (c.checkpoint.network.n_nonzero, c.checkpoint.validation))
@@ -45,11 +45,11 @@ def find_front(
         tails[1:] = [folds[-1].validation]
     # The validation part and the last fold both end the record, so the shorter lies in both.
     batch = min((tail for tail in tails if tail), key=lambda tail: len(tail.targets))
-    scores = {label: data.whole.score(model.network, batch) for label, model in models.items()}
+    scores = {label: data.own_split.score(model.network, batch) for label, model in models.items()}
     points = []
     for label in _unbeaten(models, lambda label: (models[label].n_parameters, scores[label])):
         model = models[label]
-        errors = data.whole.shown_errors(model.network, batch) * model.scaling.output_scale
+        errors = data.own_split.shown_errors(model.network, batch) * model.scaling.output_scale
         points.append(FrontPoint(label, data.with_band(model, errors), scores[label].rmse))
     return points
 
@@ -57,7 +57,7 @@ def find_front(
 def _unbeaten(
     entries: Iterable[Entry], measure: Callable[[Entry], tuple[int, Scores]]
 ) -> list[Entry]:
-    """With several outputs the mean RMSE depends on their units, so the relative error leads."""
+    """Returns the entries that no smaller one beats, in both relative error and RMSE."""
     measured = [(*measure(entry), entry) for entry in entries]
     kept = []
     last_size = 0

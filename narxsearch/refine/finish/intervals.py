@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.diagnosis.account import Account
+from narxsearch.diagnosis.box_jenkins_models import BoxJenkinsModels
 from narxsearch.diagnosis.excitation import narrow_band
 from narxsearch.diagnosis.inference import gain_changes
 from narxsearch.model.bands import half_width
@@ -34,27 +34,29 @@ _MOSTLY = 0.75
 
 def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> Uncertainty:
     """The standard errors of a model's step responses."""
-    account = evidence.account
+    box_jenkins = evidence.box_jenkins
     network = model.network
     experiments = model.experiments
     length = experiments.length
     times = np.unique(np.geomspace(1, length, _TIMES).round().astype(int) - 1)
     own = experiments.scaled_responses(times)
-    # Where the network is far the better model, so much less of the account's error is its own.
+    # Where the network is far the better model, it shares less of the linear model's error.
     shares = evidence.prediction_error(network) / evidence.prediction_error(evidence.linear)
-    if not account.fed_back:
+    if not box_jenkins.fed_back:
         free = evidence.free_run_error(network) / evidence.free_run_error(evidence.linear)
         shares = np.fmin(shares, free)
     shares = np.fmin(shares, 1)
-    distances = (account.step_responses(times) - own[1]) * shares**2
+    distances = (box_jenkins.step_responses(times) - own[1]) * shares**2
     factors = np.zeros((_FACTORS, *own.shape[1:]))
     errors = np.zeros(own.shape)
-    for output, doubts in enumerate(account.step_doubts(times)):
-        rows = _bounded(np.concatenate([doubts * shares[output], distances[None, ..., output]]))
+    for output, linear_errors in enumerate(box_jenkins.step_errors(times)):
+        rows = _bounded(
+            np.concatenate([linear_errors * shares[output], distances[None, ..., output]])
+        )
         errors[..., output] = np.linalg.norm(rows, axis=0)
         strongest = _strongest(rows)
         factors[: len(strongest), ..., output] = strongest
-    errors = np.hypot(errors, _bounded(_from_curvature(model, account, own, shares)))
+    errors = np.hypot(errors, _bounded(_from_curvature(model, box_jenkins, own, shares)))
     count = max(_MOST_SAMPLES // (3 * length * own.shape[2]), _FEWEST_RIVALS)
     others = [
         model.with_network(rival).experiments.scaled_responses(times)
@@ -65,7 +67,7 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
         errors = np.hypot(errors, np.quantile(_bounded(np.abs(others - own)), 0.68, axis=0))
     _hold_once_settled(errors, experiments, times)
     # Here any model is only one of many that fit alike, whatever its own errors say.
-    is_blind = narrow_band(account.parts) | evidence.may_show_controller
+    is_blind = narrow_band(box_jenkins.parts) | evidence.may_show_controller
     errors[:, :, is_blind] = np.maximum(errors, 1 + np.abs(own))[:, :, is_blind]
     uncertainty = Uncertainty(times.astype(float), errors, factors, np.zeros(network.n_outputs))
     recordings = evidence.data.joined or evidence.data.dataset.train
@@ -82,7 +84,7 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
 
 
 def _hold_once_settled(errors: Array, experiments: Experiments, times: np.ndarray) -> None:
-    """No log can exclude a far slower response, so a gain is judged soon after it has settled."""
+    """Holds each error once its response has settled, as no log excludes a far slower one."""
     for each in experiments.at_levels:
         levels = [list(LEVELS).index(each.point)] if each.point in LEVELS else range(len(LEVELS))
         for level, (output, response) in product(levels, enumerate(each.response.T)):
@@ -91,7 +93,9 @@ def _hold_once_settled(errors: Array, experiments: Experiments, times: np.ndarra
                 late[:] = late[:1]
 
 
-def _from_curvature(model: Model, account: Account, own: Array, shares: Array) -> Array:
+def _from_curvature(
+    model: Model, box_jenkins: BoxJenkinsModels, own: Array, shares: Array
+) -> Array:
     """The errors at each level that come from how the gain changes with it, in the shape of `own`.
 
     A model that is linear in an input has one gain, though the log may show or allow others.
@@ -100,7 +104,7 @@ def _from_curvature(model: Model, account: Account, own: Array, shares: Array) -
     for column in range(own.shape[2]):
         steps = [each.ends for each in model.experiments.at_levels if each.input == column]
         ends = np.broadcast_to(steps, (len(own), 2))
-        for output, fit in enumerate(account.fits):
+        for output, fit in enumerate(box_jenkins.fits):
             changes, sizes = gain_changes(fit.full, column, ends)
             responses = own[:, :, column, output]
             # The response at each level, if the gain changes as the log suggests.
@@ -130,7 +134,7 @@ def _bounded(values: Array) -> Array:
 
 
 def _rounded(values: Array) -> Array:
-    """To three digits, which keeps the model's file short."""
+    """Rounds to three digits, which keeps the model's file short."""
     return np.reshape([float(f"{value:.3g}") for value in values.ravel()], values.shape)
 
 

@@ -9,14 +9,14 @@ from narxsearch.data.record import count_samples
 from narxsearch.model.stability import without_growth
 from narxsearch.optimize.contraction import least_gain
 from narxsearch.optimize.costs import FEW_STEPS, MANY_STEPS, default_work, step_cost, steps_within
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.surrogates import surrogate_recordings
 from narxsearch.problem.training_data import JOINED, TrainingData
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.checkpoint import GENTLE
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.tournament.judging import are_plain
 from narxsearch.refine.tournament.steps import is_bounded
-from narxsearch.refine.tournament.tasks import Task
+from narxsearch.refine.tournament.tasks import Distillation, Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.thresholds import EXACT, WORTHWHILE
 
@@ -32,7 +32,7 @@ _FAITHFUL = 1.25
 
 
 def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
-    """Where there is no ensemble, the best model goes on; it is kept if it stays sound."""
+    """Trains the best model on all the data if there is no ensemble, and keeps it if sound."""
     if not trainer.data.joined or _is_ensemble(selection):
         return selection
     trainer.begin_stage("last fit")
@@ -50,7 +50,7 @@ def refit(trainer: CandidateTrainer, selection: Selection) -> Selection:
 
 
 def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
-    """One model learns an ensemble's consensus, and must stay about as good on the real rows.
+    """Trains one model on an ensemble's consensus. It must stay about as good on the real rows.
 
     Far from the record the members may disagree, and a student that spends itself on their
     compromise there is worse on the record. Then a second one learns only where they agree.
@@ -58,9 +58,9 @@ def distil(trainer: CandidateTrainer, selection: Selection) -> Selection:
     if not _is_ensemble(selection):
         return selection
     trainer.begin_stage("ensemble")
-    problem = trainer.data[JOINED]
-    members = teachers(selection.members, problem)
-    limit = _FAITHFUL * float(np.median([_real_error(problem, member) for member in members]))
+    training_set = trainer.data[JOINED]
+    members = teachers(selection.members, training_set)
+    limit = _FAITHFUL * float(np.median([_real_error(training_set, member) for member in members]))
     for only_where_agreed in (False, True):
         closest, task = _student_task(trainer.data, members, limit, only_where_agreed)
         if student := _fitted(trainer, closest, "student", task, limit):
@@ -73,46 +73,53 @@ def _student_task(
     data: TrainingData, members: list[Candidate], limit: float, only_where_agreed: bool
 ) -> tuple[Candidate, Task]:
     """The member nearest to the consensus on surrogates that it has not seen, and its training."""
-    problem = data[JOINED]
+    training_set = data[JOINED]
     rng = np.random.default_rng(data.training.seed)
     networks = [member.checkpoint.network for member in members]
-    taught, unseen = (
-        surrogate_recordings(problem, networks, rng, share, only_where_agreed=only_where_agreed)
+    learnt, unseen = (
+        surrogate_recordings(
+            training_set, networks, rng, share, only_where_agreed=only_where_agreed
+        )
         for share in (1, 0.5)
     )
-    batch = problem.batch(problem.recordings + unseen)
+    batch = training_set.batch(training_set.recordings + unseen)
 
     def fitness(member: Candidate) -> tuple[bool, bool, bool, float]:
-        """Sound members go first; then accurate ones; then those that no input can blow up."""
+        """Ranks the members: sound ones first, then accurate ones, then bounded ones."""
         network = member.checkpoint.network
-        distance = problem.score(network, batch).relative_error
-        is_poor = _real_error(problem, member) > limit
-        return bool(member.checkpoint.fault), is_poor, not is_bounded(network, problem), distance
+        distance = training_set.score(network, batch).relative_error
+        is_poor = _real_error(training_set, member) > limit
+        return (
+            bool(member.checkpoint.fault),
+            is_poor,
+            not is_bounded(network, training_set),
+            distance,
+        )
 
     closest = min(members, key=fitness)
     start = closest.checkpoint
     # What the record cannot tell from an integrator would still blow up on a longer run.
-    if is_bounded(start.network, problem):
+    if is_bounded(start.network, training_set):
         start = replace(start, network=without_growth(start.network))
-    cost = step_cost(start.model_class, start.n_fixed, problem, count_samples(taught))
+    cost = step_cost(start.model_class, start.n_fixed, training_set, count_samples(learnt))
     steps = steps_within(_SHARE * default_work(data.n_samples), cost)
-    surrogates = taught, unseen
-    return closest, Task(
-        split=JOINED, steps=steps, origin=start, fitting=GENTLE, surrogates=surrogates
-    )
+    runs = Distillation(training_set.recordings + learnt, training_set.recordings + unseen)
+    return closest, Task(split=JOINED, steps=steps, origin=start, fitting=GENTLE, distillation=runs)
 
 
-def teachers(members: list[Candidate], whole: Problem) -> list[Candidate]:
-    """The `members` that are not far behind the best along the `whole` record."""
-    errors = {c: whole.score(c.checkpoint.network, whole.train).relative_error for c in members}
+def teachers(members: list[Candidate], joined: TrainingSet) -> list[Candidate]:
+    """The `members` that are not far behind the best along the `joined` record."""
+    errors = {c: joined.score(c.checkpoint.network, joined.train).relative_error for c in members}
     # The best sound one sets the bar, so that those which fail the stress test cannot oust it.
     best = min(members, key=lambda c: (bool(c.checkpoint.fault), errors[c]))
     return [c for c in members if errors[c] <= _WORST_TEACHER * errors[best]]
 
 
-def _real_error(problem: Problem, candidate: Candidate) -> float:
+def _real_error(training_set: TrainingSet, candidate: Candidate) -> float:
     """The relative error along the whole record."""
-    return problem.score(candidate.checkpoint.network, problem.train).relative_error + EXACT
+    return (
+        training_set.score(candidate.checkpoint.network, training_set.train).relative_error + EXACT
+    )
 
 
 def _is_ensemble(selection: Selection) -> bool:
@@ -132,7 +139,7 @@ def loop_gain(candidate: Candidate) -> float:
 
 
 def _preference(candidate: Candidate) -> float:
-    """A model that contracts is as good as another that gains nothing worthwhile over it."""
+    """Ranks a last fit by its error, with a small bonus if it contracts."""
     return candidate.penalised_error * (1 - WORTHWHILE * (loop_gain(candidate) < 1))
 
 

@@ -33,7 +33,9 @@ _REGRESSION_SAMPLES = 12_000
 # The next sample counts twice.
 _HORIZONS = (1, 1, 3, 10, 22)
 _LONG_HORIZONS = (50, 150, 400)
+# Forecasts begin at about so many rows, or at fewer if they would take too many steps in all.
 _ORIGINS = 400
+_FORECAST_STEPS = 30_000
 _ORDERS = (2, 10, 35)
 _MOST_FEATURES = 350
 # The share of the innovation model that is left after each sample without a measurement.
@@ -42,7 +44,7 @@ _TRUSTS = (0.9, 0.0, 0.995)
 _HOLDS = (1000.0, 100.0, 30.0)
 # The sizes to try for each kind of noise.
 _VARIANCES = (1e-2, 1e2)
-_RESTARTS = 64
+_RESTARTS = 32
 _RESTART_SAMPLES = 300
 # In samples: how long a passing disturbance lasts, and how soon an offset is followed.
 _PASSING_TIME = 20
@@ -54,7 +56,7 @@ _LEAST_OPTIMISM = 1.05
 
 
 class _Noise(NamedTuple):
-    """What a Kalman filter assumes. Variances are multiples of the measurements' own."""
+    """The noise that a Kalman filter assumes. Variances are multiples of the measurements' own."""
 
     passing: float = 1.0
     # In the direction of the fed-back output, and in those that the state takes by itself.
@@ -115,7 +117,7 @@ def _free_run_errors(model: Model, recordings: list[Recording]) -> Array:
 def _simplest(
     options: Sequence[Option], error: Callable[[Option], float], margin: float = SLIGHT
 ) -> Option:
-    """The first that no other beats by `margin`. `error` is logarithmic."""
+    """The first option that no other beats by `margin`. `error` is logarithmic."""
     errors = np.array([error(option) for option in options])
     ratios = np.exp(errors - errors.min())
     return options[int(np.argmin([gains_enough(ratio, 1, margin) for ratio in ratios]))]
@@ -126,7 +128,7 @@ def _varied(noise: _Noise, name: str, value: float) -> _Noise:
 
 
 def _log_sizes(errors: Array) -> Array:
-    """Over the rows of (rows, ..., outputs). NaN is not measured."""
+    """Returns the logarithm of the RMS error over the first axis. NaN is not measured."""
     return np.log(np.fmin(rms_of(errors), 1e9) + EXACT)
 
 
@@ -171,12 +173,13 @@ class _Tuner:
 
     def error(self, gains: Gains, horizons: Sequence[int] = _HORIZONS) -> float:
         horizons = [min(horizon * self.interval, _LONG_HORIZONS[-1]) for horizon in horizons]
-        errors = errors_ahead(self.filter(gains), self.parts, horizons, _ORIGINS)
+        origins = min(_ORIGINS, _FORECAST_STEPS // max(horizons))
+        errors = errors_ahead(self.filter(gains), self.parts, horizons, origins)
         sizes = _log_sizes(errors)
         return float(np.mean(sizes + _PRICE_OF_HARM * np.maximum(sizes - self._free_size, 0)))
 
     def start_gain(self) -> Array:
-        """The one after whose washout the free run is best. Forcing is what training used."""
+        """Returns the gain after whose washout the free run is best. Training used the first."""
         washout = self.model.washout
         signals = max(self.parts, key=len)
         steps = min(_RESTART_SAMPLES, (len(signals) - washout) // 2)
@@ -203,7 +206,7 @@ class _Tuner:
         return _simplest([self._feedback, best], error, CLEAR)
 
     def tracking_gains(self, start: Array) -> Gains:
-        """The best with one kind of noise beside the offset, or with none."""
+        """Returns the best gains that assume one kind of noise beside the offset, or none."""
         noises = [_Noise(0.0)]
         noises += [_varied(_Noise(), name, size) for name in _Noise._fields for size in _VARIANCES]
         pole = math.exp(-1 / _PASSING_TIME)
@@ -247,7 +250,7 @@ class _Tuner:
 
 
 def _with_innovation_model(tuner: _Tuner, gains: Gains, parts: list[Array]) -> list[Gains]:
-    """Innovations are not white where the model is wrong, so a ridge regression foretells them."""
+    """Fits a ridge regression that foretells the innovations, where they are not white."""
     model = tuner.model
     n_inputs = len(model.signals.inputs)
     n_outputs = len(model.signals.outputs)

@@ -1,4 +1,4 @@
-"""After the fit of the free run: giving way to the Box–Jenkins model, in part or in whole."""
+"""Lets the fit of the free run give way to the Box–Jenkins model, in part or altogether."""
 
 import math
 from dataclasses import replace
@@ -19,7 +19,7 @@ from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.random_units import Draw
 from narxsearch.refine.starts.space import StartSpace
 from narxsearch.refine.starts.stored import StoredStart
-from narxsearch.refine.tournament.tasks import Task
+from narxsearch.refine.tournament.tasks import Distillation, Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.thresholds import CLEAR, EXACT, gains_enough
 
@@ -75,7 +75,7 @@ def _weights(evidence: Evidence, selection: Selection) -> Array:
     weights = box_jenkins_weights(evidence, selection.best.checkpoint.network, members)
     if evidence.criterion.horizon:
         # Such a plant has no free run to blend, and only a controller can have kept it in range.
-        return everywhere * (weights.mean() > 0.5) * bool(evidence.account.controlled)
+        return everywhere * (weights.mean() > 0.5) * bool(evidence.box_jenkins.controlled)
     return np.where(np.abs(weights - 0.5) > 0.5 - _NEAR_END, weights.round(), weights)
 
 
@@ -126,7 +126,7 @@ def _replaced(
         best, errors = plant, evidence.held_out_errors
     shares = tuple(weights.tolist())
     return Selection(
-        best, [best], [best], errors, data.criterion, selection.comparisons, (), shares
+        best, [best], [best, plant], errors, data.criterion, selection.comparisons, (), shares
     )
 
 
@@ -138,7 +138,7 @@ def _blended(
     weights: Array,
 ) -> Selection:
     """A network that has learnt the weighted mean of the two models' runs."""
-    problem = trainer.data[JOINED]
+    training_set = trainer.data[JOINED]
     rng = np.random.default_rng([trainer.data.training.seed, 2])
     parents = selection.best, plant
     networks = [parent.checkpoint.network for parent in parents]
@@ -146,14 +146,16 @@ def _blended(
     def mean(runs: Array) -> Array:
         return (1 - weights) * runs[0] + weights * runs[1]
 
-    taught, unseen = (
-        surrogate_recordings(problem, networks, rng, share, trainer.data.abridged, mean)
+    learnt, unseen = (
+        surrogate_recordings(training_set, networks, rng, share, trainer.data.abridged, mean)
         for share in (0.5, 0.2)
     )
     errors = mean(np.array([selection.held_out_errors, evidence.held_out_errors]))
-    lessons = taught, float(rms_of(errors) ** 2 @ problem.relative_weights) + EXACT**2
+    runs = Distillation(
+        learnt, [], float(rms_of(errors) ** 2 @ training_set.relative_weights) + EXACT**2
+    )
     tasks = [
-        Task(split=JOINED, steps=MANY_STEPS, origin=p.checkpoint, fitting=GENTLE, lessons=lessons)
+        Task(split=JOINED, steps=MANY_STEPS, origin=p.checkpoint, fitting=GENTLE, distillation=runs)
         for p in parents
     ]
     # The runs may differ mostly in their levels, and learning those can harm the responses.
@@ -163,11 +165,11 @@ def _blended(
         for student in trainer.fit(tasks, "student", selection.best.label)
         if weights @ distances(evidence, student.checkpoint.network) < apart
     ]
-    batch = problem.batch(unseen)
+    batch = training_set.batch(unseen)
 
     def distance(candidate: Candidate) -> tuple[bool, float]:
         checkpoint = candidate.checkpoint
-        return bool(checkpoint.fault), problem.score(checkpoint.network, batch).relative_error
+        return bool(checkpoint.fault), training_set.score(checkpoint.network, batch).relative_error
 
     if (best := min([selection.best, *students], key=distance)) is selection.best:
         return selection
@@ -181,7 +183,7 @@ def _obeying(
     starts: StartSpace,
     plant: Candidate | None,
 ) -> Selection:
-    """Of all the models that obey what the user knows, the one with the best free run."""
+    """Selects the best free run among the models that obey what the user knows."""
     pool = [*selection.members, *selection.runners_up, *filter(None, [plant])]
     sound = [c for c in pool if not against_knowledge(trainer.data, c.checkpoint.network)]
     errors = {c: evidence.free_run_error(c.checkpoint.network).mean() for c in sound}

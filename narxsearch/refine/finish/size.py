@@ -14,7 +14,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
-from narxsearch.data.record import Array, Recording, count_samples
+from narxsearch.data.record import Array, count_samples
 from narxsearch.model.model import Model
 from narxsearch.model.network import Network
 from narxsearch.optimize.costs import FEW_STEPS
@@ -30,20 +30,20 @@ from narxsearch.refine.finish.intervals import responds_alike, uncertainty_of
 from narxsearch.refine.finish.last_fit import loop_gain
 from narxsearch.refine.records import Alternative, Candidate, Selection
 from narxsearch.refine.tournament.steps import is_bounded
-from narxsearch.refine.tournament.tasks import Task
+from narxsearch.refine.tournament.tasks import Distillation, Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.settings import Settings
 from narxsearch.thresholds import EXACT, WORTHWHILE, gains_enough
 
 # Each model of a path keeps this share of the last one's weights; and less, once it is too poor
 # to be returned.
-_KEPT = 0.88
+_KEPT = 0.85
 _KEPT_WHEN_POOR = 0.65
 _LONGEST_STRIDE = 4
 # The share of a timeout at which pruning ends, leaving time for the front's observers.
 _ENDS = 0.9
 # The surrogates to learn and to be judged on, as shares of a student's.
-_TAUGHT = 0.3
+_LEARNT = 0.3
 _UNSEEN = 0.2
 # Few weights are better reached from a start that never had many. Paths begin at the best
 # candidates of up to these multiples of `max_parameters`, or of this size.
@@ -54,10 +54,7 @@ _FRONT_SPACING = 1.5
 
 
 def sized(
-    trainer: CandidateTrainer,
-    selection: Selection,
-    evidence: Evidence | None,
-    settings: Settings,
+    trainer: CandidateTrainer, selection: Selection, evidence: Evidence | None, settings: Settings
 ) -> Selection:
     """The smallest model within tolerance of the large one; or else the best within the limit."""
     trainer.begin_stage("pruning")
@@ -80,7 +77,7 @@ def _roots(trainer: CandidateTrainer, selection: Selection, size: int) -> Iterat
     data = trainer.data
     found = {selection.best}
     if selection.criterion.predicts:
-        groups = [[c for c in trainer.candidates if c.start == "box-jenkins"]]
+        groups = [[candidate] for candidate in selection.runners_up]
     else:
         split = (0, len(data.levels[0]) - 1)
         own = [c for c in trainer.candidates if c.split == split and c.penalised_error < math.inf]
@@ -101,34 +98,35 @@ class _Pruning:
         self._limit = settings.max_parameters or math.inf
         # With less effort, each step of a path, and of the front, is so many usual ones.
         self._stride = float(np.clip(settings.refine.effort**-0.5, 1, _LONGEST_STRIDE))
-        self._problem = problem = self._data[JOINED]
+        self._training_set = training_set = self._data[JOINED]
         self._predicts = selection.criterion.predicts
         network = selection.best.checkpoint.network
         # A prediction error hardly sees a wrong gain, so it cannot say what may go.
         self._tolerance = 0.0 if self._predicts else settings.refine.size_tolerance
-        real = [problem.train, *[self._data.whole.validation] * (not self._data.joined)]
+        real = [training_set.train, *[self._data.own_split.validation] * (not self._data.joined)]
         self._baselines = {batch: self._squares(network, batch) for batch in real if batch}
         assert selection.held_out_errors is not None
         self._held_out = rms_of(selection.held_out_errors) ** 2
-        self._taught: tuple[list[Recording], float] | None = None
+        self._distillation: Distillation | None = None
         self._unseen: Batch | None = None
         if self._predicts:
-            self._held_out = self._baselines[problem.train]
+            self._held_out = self._baselines[training_set.train]
         else:
             rng = np.random.default_rng([self._data.training.seed, 1])
-            runs = partial(surrogate_recordings, problem, [network], rng)
-            taught = runs(_TAUGHT / self._stride, self._data.abridged)
+            runs = partial(surrogate_recordings, training_set, [network], rng)
+            learnt = runs(_LEARNT / self._stride, self._data.abridged)
             unseen = runs(_UNSEEN)
-            self._taught = taught, float(self._held_out @ problem.relative_weights) + EXACT**2
+            error = float(self._held_out @ training_set.relative_weights) + EXACT**2
+            self._distillation = Distillation(learnt, [], error)
             if count_samples(unseen):
-                self._unseen = problem.batch(unseen)
+                self._unseen = training_set.batch(unseen)
         # Multiples of the large model's held-out error, for each output: on data like the record,
         # and at worst on that or the surrogates.
         self._expected = {self._large: np.ones(network.n_outputs)}
         self._ratios = dict(self._expected)
 
     def prune(self, roots: list[Candidate]) -> None:
-        """All paths go on side by side, for as long as they get smaller."""
+        """Prunes the large model and the `roots` side by side, for as long as they get smaller."""
         until = self._trainer.deadline(_ENDS)
         tasks = {root: self._task(root, None) for root in roots}
         tasks[self._large] = self._task(self._large, self._next_size(self._large))
@@ -169,7 +167,7 @@ class _Pruning:
         return best
 
     def front(self, chosen: Candidate) -> list[Candidate]:
-        """`chosen`, the large model, and well-spaced others that no smaller one beats."""
+        """Returns `chosen`, the large model, and well-spaced others that no smaller one beats."""
         ends = {chosen, self._large}
         front = list[Candidate]()
         errors = {c: e.mean() for c, e in self._expected.items() if c in ends or self._is_sound(c)}
@@ -191,7 +189,9 @@ class _Pruning:
         if self._predicts:
             # The ratios are those of prediction errors, and the user is shown other errors.
             own, large = (
-                rms_of(self._problem.shown_errors(c.checkpoint.network, self._problem.train))
+                rms_of(
+                    self._training_set.shown_errors(c.checkpoint.network, self._training_set.train)
+                )
                 for c in (candidate, self._large)
             )
             return self._selection.held_out_errors * np.fmax(own / large, 1)
@@ -210,14 +210,14 @@ class _Pruning:
         return np.sqrt(1 + np.max(added_squares, axis=0).clip(0) / (self._held_out + EXACT**2))
 
     def _task(self, candidate: Candidate, size: int | None) -> Task:
-        """A class without units has so few weights that the record alone teaches it best."""
+        """Returns a task that prunes a candidate. One without units is fitted to the record."""
         has_units = candidate.checkpoint.network.n_units > 0
         return Task(
             split=JOINED,
             steps=FEW_STEPS,
             origin=candidate.checkpoint,
             fitting=GENTLE if has_units else PLAIN,
-            lessons=self._taught if has_units else None,
+            distillation=self._distillation if has_units else None,
             criterion=self._selection.criterion,
             prune_to=size,
         )
@@ -233,11 +233,11 @@ class _Pruning:
 
     def _goes_on(self, candidate: Candidate) -> bool:
         size = _size(candidate)
-        has_room = size > min(3 * candidate.checkpoint.network.n_outputs, self._limit)
-        return has_room and self._ratio(candidate) < math.inf
+        can_shrink = size > min(3 * candidate.checkpoint.network.n_outputs, self._limit)
+        return can_shrink and self._ratio(candidate) < math.inf
 
     def _with_certificate(self, small: Candidate, large: Candidate) -> Candidate:
-        """If the large model contracts, the small one should too, where that costs little."""
+        """Trains the small model to contract if the large one does, and if that costs little."""
         if not small.checkpoint.network.n_nonlinear or not loop_gain(large) < 1 <= loop_gain(small):
             return small
         (result,) = self._trainer.train([replace(self._task(small, None), certified=True)])
@@ -248,7 +248,7 @@ class _Pruning:
         return certified if is_good and self._is_as_safe(certified, large) else small
 
     def _squares(self, network: Network, batch: Batch) -> Array:
-        errors = self._problem.criterion.judged_errors(batch.free_run(network), batch)
+        errors = self._training_set.criterion.judged_errors(batch.free_run(network), batch)
         return np.nan_to_num(rms_of(errors) ** 2, nan=np.inf)
 
     def _ratio(self, candidate: Candidate) -> float:
@@ -257,7 +257,7 @@ class _Pruning:
     def _priced(self, candidate: Candidate) -> float:
         checkpoint = candidate.checkpoint
         return self._ratio(candidate) * risk_penalty(
-            checkpoint.network, self._problem, checkpoint.fault
+            checkpoint.network, self._training_set, checkpoint.fault
         )
 
     def _obeys(self, candidate: Candidate) -> bool:
@@ -271,7 +271,7 @@ class _Pruning:
         def risks(candidate: Candidate) -> tuple[bool, ...]:
             network = candidate.checkpoint.network
             fault = candidate.checkpoint.fault
-            return bool(fault), network.can_blow_up, not is_bounded(network, self._problem)
+            return bool(fault), network.can_blow_up, not is_bounded(network, self._training_set)
 
         if any(own > other for own, other in zip(risks(small), risks(large), strict=True)):
             return False
@@ -279,7 +279,7 @@ class _Pruning:
 
     @cached_property
     def _excursions(self) -> Excursions:
-        return Excursions(self._problem)
+        return Excursions(self._training_set)
 
     def _model(self, candidate: Candidate) -> Model:
         model = candidate.model(self._data)

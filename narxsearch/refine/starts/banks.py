@@ -7,7 +7,7 @@ from typing import NamedTuple
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.problem.disturbance import Disturbance
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.starts.base import StartContext, linear_class
 from narxsearch.refine.starts.filter_bank import Bank, reduced_network
 from narxsearch.thresholds import ROWS_PER_WEIGHT
@@ -34,15 +34,15 @@ class BankStart(NamedTuple):
     def kind(self) -> str:
         return self.bank.kind
 
-    def network(self, problem: Problem, disturbance: Disturbance) -> Network:
-        return reduced_network(problem, self.model_class, self.bank, disturbance)
+    def network(self, training_set: TrainingSet, disturbance: Disturbance) -> Network:
+        return reduced_network(training_set, self.model_class, self.bank, disturbance)
 
 
 def bank_starts(context: StartContext) -> Iterator[BankStart]:
-    """Each bank at each of its orders, as far as the record is long enough."""
-    signals = context.problem.signals
-    batch = context.problem.train
-    if not context.problem.settings.family.bias:
+    """Yields each bank at each of its orders, as far as the record is long enough."""
+    signals = context.training_set.signals
+    batch = context.training_set.train
+    if not context.training_set.settings.reservoir.bias:
         return
     firsts = {r.signal: r for r in context.regressors[::-1] if r.delay >= context.waits[r.signal]}
     inputs = [firsts[signal] for signal in sorted(firsts) if signal >= batch.n_outputs]

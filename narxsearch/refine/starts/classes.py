@@ -6,7 +6,7 @@ from typing import NamedTuple
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.problem.disturbance import Disturbance
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.starts.base import StartContext, linear_class
 from narxsearch.training.readout import ReadoutTrainer
 
@@ -23,13 +23,13 @@ class ClassStart(NamedTuple):
     def kind(self) -> str:
         return "arx" if self.method == "least_squares" else "class"
 
-    def network(self, problem: Problem, disturbance: Disturbance) -> Network:
-        return ReadoutTrainer(problem, self.model_class).train(self.method).network
+    def network(self, training_set: TrainingSet, disturbance: Disturbance) -> Network:
+        return ReadoutTrainer(training_set, self.model_class).train(self.method).network
 
 
 def arx_starts(context: StartContext) -> Iterator[ClassStart]:
-    """Least squares on all lags up to each of a few orders, counted from the dead time."""
-    signals = context.problem.signals
+    """Yields ARX starts with all lags up to each of a few orders, counted from the dead time."""
+    signals = context.training_set.signals
     ages = {lag.name(signals): lag.delay - context.waits[lag.signal] for lag in context.regressors}
     orders = (tuple(name for name in ages if 0 <= ages[name] <= order) for order in _ARX_ORDERS)
     for names in dict.fromkeys(orders):

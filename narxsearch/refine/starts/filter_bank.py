@@ -25,7 +25,7 @@ from narxsearch.numerics.kalman import steady_gain
 from narxsearch.numerics.ridge import cross_validated_ridge
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.disturbance import WHITE, Disturbance
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.thresholds import EXACT
 
 # Reduction costs the cube of the bank's states, so with many signals it has fewer lags.
@@ -48,8 +48,8 @@ class Bank(NamedTuple):
         return "long arx" if self.feedback else "filter bank"
 
 
-class System(NamedTuple):
-    """x⁺ = a x + b [u; 1], with the output c x + d [u; 1]."""
+class StateSpace(NamedTuple):
+    """The linear system x⁺ = a x + b [u; 1], with the output c x + d [u; 1]."""
 
     a: Array
     b: Array
@@ -57,7 +57,7 @@ class System(NamedTuple):
     d: Array
 
     def network(self, regressors: tuple[Regressor, ...], gain: Array | None = None) -> Network:
-        """In the washout, `gain` corrects the units by the prediction's error."""
+        """Returns the system as a network, whose units `gain` corrects in the washout."""
         a, b, c, d = self
         gain = np.zeros_like(c.T) if gain is None else gain
         rows = [[a - gain @ c, b - gain @ d, gain], [c, d, np.zeros((len(c), len(c)))]]
@@ -65,14 +65,14 @@ class System(NamedTuple):
 
 
 def reduced_network(
-    problem: Problem, model_class: ModelClass, bank: Bank, disturbance: Disturbance
+    training_set: TrainingSet, model_class: ModelClass, bank: Bank, disturbance: Disturbance
 ) -> Network:
     """Fits a regression on the bank, and reduces it to a network of linear units.
 
     The class has one regressor for each input, at its dead time, and linear units.
     """
-    batch = problem.train
-    regressors = resolve(model_class.regressors, problem.signals)
+    batch = training_set.train
+    regressors = resolve(model_class.regressors, training_set.signals)
     # Past outputs explain a disturbance by themselves.
     full, states = _regress(batch, regressors, bank, WHITE if bank.feedback else disturbance)
     if not (np.isfinite(full.c).all() and full.c.any()):
@@ -84,7 +84,7 @@ def reduced_network(
         states = np.vstack([trace[:, : len(full.a)] for trace in traces])
     system = _truncated(full, states, model_class.n_units)
     errors = batch.free_run(system.network(regressors)) - batch.filled.targets
-    washout = problem.settings.washout
+    washout = training_set.washout
     # Errors that last tell less than white noise of their size would.
     lasting = [min(len(column) / independent_samples(column), washout) for column in errors.T]
     variances = (errors.var(axis=0) + EXACT) * lasting
@@ -93,7 +93,7 @@ def reduced_network(
 
 def _regress(
     batch: Batch, regressors: tuple[Regressor, ...], bank: Bank, disturbance: Disturbance
-) -> tuple[System, Array]:
+) -> tuple[StateSpace, Array]:
     """The whole bank's free run, and its states on the batch."""
     n_outputs = batch.n_outputs
     n_signals = batch.signals.shape[1]
@@ -120,20 +120,20 @@ def _regress(
     c, d = np.hsplit(weights, [len(a)])
     d = np.c_[d, mean_of(batch.targets - features @ weights.T)]
     # In the free run, the prediction takes the measured output's place.
-    system = System(a + feedback @ c, b + feedback @ d, c, d)
+    system = StateSpace(a + feedback @ c, b + feedback @ d, c, d)
     return system, features[:, : len(a)]
 
 
 def _whitened(rows: Array, batch: Batch, disturbance: Disturbance) -> Array:
     """Returns scored `rows` near measurements, without their means and the disturbance."""
-    parts = batch.by_span(rows - rows.mean(axis=0))
-    for part in parts if disturbance.share else ():
-        disturbance.filter(1, rows.shape[1], float)(part[:, None], np.ones((len(part), 1), bool))
-    return np.vstack(parts)[batch.near_measurements]
+    filled = batch.filled
+    columns = (np.tile(column[:, None], batch.n_outputs) for column in (rows - rows.mean(axis=0)).T)
+    whitened = [disturbance.whitened(column, filled)[:, 0] for column in columns]
+    return np.transpose(whitened)[batch.near_measurements]
 
 
-def _truncated(system: System, states: Array, order: int) -> System:
-    """Balanced between what the data excites and what the outputs show; states have unit size."""
+def _truncated(system: StateSpace, states: Array, order: int) -> StateSpace:
+    """Reduces a system by balanced truncation, to states of unit size on the data."""
     a, b, c, d = system
     excited = states.T @ states / len(states)
     shown = solve_discrete_lyapunov(a.T, c.T @ c)
@@ -147,10 +147,10 @@ def _truncated(system: System, states: Array, order: int) -> System:
         raise np.linalg.LinAlgError("no state is both excited and seen")
     expand = roots[0] @ right[kept].T
     reduce = (roots[1] @ left[:, kept] / strengths[kept]).T
-    return System(reduce @ a @ expand, reduce @ b, c @ expand, d)
+    return StateSpace(reduce @ a @ expand, reduce @ b, c @ expand, d)
 
 
-def kalman_gain(system: System, variances: Array, washout: int) -> Array:
+def kalman_gain(system: StateSpace, variances: Array, washout: int) -> Array:
     """The steady Kalman gain by which measurements set the slow states in a washout.
 
     `variances` are those of each output's white noise.

@@ -12,13 +12,7 @@ from narxsearch.refine.checkpoint import Fitting
 # The choices of a random start. Sizes are the units added, and how many of them are tanh.
 _SIZES = ((1, 1), (2, 2), (3, 2), (4, 3), (6, 4), (8, 5), (11, 7))
 _SHRINKAGES = (0.0, 0.02, 0.05, 0.15, 0.5, 2.0)
-_DISTURBANCES = (
-    WHITE,
-    WHITE,
-    COLOURED,
-    Disturbance(300, 0.9),
-    Disturbance(300, 0.999),
-)
+_DISTURBANCES = (WHITE, WHITE, COLOURED, Disturbance(300, 0.9), Disturbance(300, 0.999))
 _CHOICES = (_SIZES, _SHRINKAGES, _DISTURBANCES)
 _START_RADIUS = 0.3
 
@@ -32,7 +26,9 @@ class Draw(NamedTuple):
 
     @classmethod
     def at_random(cls, rng: np.random.Generator) -> "Draw":
-        return cls(*rng.integers([len(choices) for choices in _CHOICES]).tolist())
+        size, *rest = rng.integers([len(choices) for choices in _CHOICES]).tolist()
+        # Small starts lead as often as large ones and cost less, so the smaller of two is taken.
+        return cls(min(size, int(rng.integers(len(_SIZES)))), *rest)
 
     @property
     def fitting(self) -> Fitting:

@@ -1,6 +1,6 @@
 """What a tournament opens with: the search's best classes, and every kind of linear start."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -9,13 +9,12 @@ from narxsearch.diagnosis.dead_time import long_dead_times
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve
 from narxsearch.optimize.costs import step_cost
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.checkpoint import GENTLE, PLAIN, Checkpoint, Fitting
 from narxsearch.refine.starts.banks import BankStart, bank_starts
 from narxsearch.refine.starts.base import (
-    DEAD_TIME_DOUBT,
+    DEAD_TIME_MARGIN,
     HIGHEST_FREE_ORDER,
-    Proposer,
     Start,
     StartContext,
     linear_class,
@@ -26,7 +25,7 @@ from narxsearch.search.records import ClassSearch, Trial
 from narxsearch.search.space import SearchSpace
 
 # Every kind of linear start. Random units are added to the best of them.
-PROPOSERS: list[Proposer] = [arx_starts, bank_starts]
+PROPOSERS: list[Callable[[StartContext], Iterable[Start]]] = [arx_starts, bank_starts]
 
 _FINALISTS = 4
 # A start is small enough for the usual work to pay for this many of its steps.
@@ -35,27 +34,27 @@ _LEAST_SAMPLES_PER_WEIGHT = 3
 
 
 class StartSpace:
-    """The starts that suit `problem`, the first fold, within the limits on size and `work`."""
+    """The starts that suit `training_set`, the first fold, within the limits on size and `work`."""
 
     def __init__(
         self,
         classes: ClassSearch,
         space: SearchSpace,
-        problem: Problem,
+        training_set: TrainingSet,
         max_units: int,
         dataset: Dataset,
         work: float,
         polynomials: Sequence[Sequence[str]] = (),
     ) -> None:
         self._space = space
-        self._problem = problem
+        self._training_set = training_set
         self._max_units = max_units
-        self._regressors = resolve(space.candidates, problem.signals)
+        self._regressors = resolve(space.candidates, training_set.signals)
         self._dead_times = [0] * space.n_outputs + dataset.waits
         # A short one may be the slow start of a smooth response, which ordinary lags must keep.
         long = [0] * space.n_outputs + long_dead_times(dataset)
         context = StartContext(
-            problem, self._regressors, [max(time - DEAD_TIME_DOUBT, 0) for time in long]
+            training_set, self._regressors, [max(time - DEAD_TIME_MARGIN, 0) for time in long]
         )
         self._trials = classes.ranked()
         ranked = [trial.model_class for trial in self._trials]
@@ -114,17 +113,17 @@ class StartSpace:
     def allows(self, model_class: ModelClass) -> bool:
         return model_class.n_units <= self._max_units and self._space.fits(model_class)
 
-    def affordable(self, model_class: ModelClass, n_fixed: int, problem: Problem) -> bool:
+    def affordable(self, model_class: ModelClass, n_fixed: int, training_set: TrainingSet) -> bool:
         n_weights = model_class.n_weights(self._space.n_outputs) - n_fixed**2
-        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= problem.train.n_values
+        has_data = n_weights * _LEAST_SAMPLES_PER_WEIGHT <= training_set.train.n_values
         return has_data and self.allows(model_class)
 
     def within_means(self, draw: Draw, base: Checkpoint, work: float) -> Draw:
-        """With fewer units, if the data or the budget cannot pay for them."""
+        """Returns the draw with fewer units, if the data or the budget cannot pay for them."""
         while draw.size > 0:
             larger = draw.enlarged(base.model_class)
-            is_cheap = step_cost(larger, base.n_fixed, self._problem) <= work / _STEPS_IN_WORK
-            if is_cheap and self.affordable(larger, base.n_fixed, self._problem):
+            is_cheap = step_cost(larger, base.n_fixed, self._training_set) <= work / _STEPS_IN_WORK
+            if is_cheap and self.affordable(larger, base.n_fixed, self._training_set):
                 break
             draw = draw._replace(size=draw.size - 1)
         return draw
@@ -133,14 +132,16 @@ class StartSpace:
         return step_cost(
             model_class,
             model_class.n_units * (model_class.n_units > HIGHEST_FREE_ORDER),
-            self._problem,
+            self._training_set,
         )
 
     def _first_order(self) -> Iterator[Sequence[str]]:
         """The classic lag behind a dead time, whose estimate may be a few samples too long."""
-        signals = self._problem.signals
+        signals = self._training_set.signals
         n_outputs = self._space.n_outputs
-        for early in range(DEAD_TIME_DOUBT + 1) if max(self._dead_times) > DEAD_TIME_DOUBT else ():
+        for early in (
+            range(DEAD_TIME_MARGIN + 1) if max(self._dead_times) > DEAD_TIME_MARGIN else ()
+        ):
             delays = [max(wait + 1 - early, 1) for wait in self._dead_times]
             chosen = [r for r in self._regressors if r.delay == delays[r.signal]]
             linear = linear_class([regressor.name(signals) for regressor in chosen])

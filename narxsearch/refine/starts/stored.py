@@ -1,5 +1,6 @@
 """A stored model as the start for new data."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -7,12 +8,13 @@ import numpy as np
 from narxsearch.data.record import Array
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.numerics.levenberg_marquardt import Residuals, minimise
+from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.problem.disturbance import Disturbance
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 
 # Holds the gains and offsets that the data says nothing of, as a share of the error.
 _PULL = 0.03
-_MOST_RUNS = 30
 
 
 class StoredStart(NamedTuple):
@@ -31,22 +33,25 @@ class StoredStart(NamedTuple):
     def kind(self) -> str:
         return "update"
 
-    def network(self, problem: Problem, disturbance: Disturbance) -> Network:
-        from scipy.optimize import least_squares
+    @property
+    def keeps_zeros(self) -> bool:
+        """A pruned model stays pruned."""
+        return True
 
-        stored = problem.network(self.model_class).with_weights(np.array(self.weights))
-        batch = problem.train
+    def network(self, training_set: TrainingSet, disturbance: Disturbance) -> Network:
+        stored = training_set.network(self.model_class).with_weights(np.array(self.weights))
+        batch = training_set.train
         n_outputs = stored.n_outputs
-        sides = ["output"] * n_outputs + ["input"] * len(problem.signals.inputs)
+        sides = ["output"] * n_outputs + ["input"] * len(training_set.signals.inputs)
         free = np.array(
             [[f"{side} {kind}" in self.free for side in sides] for kind in ("gain", "offset")]
         )
         # A gain acts about the data's own zero.
-        scaling = problem.scaling
+        scaling = training_set.scaling
         zeros = np.r_[
             scaling.output_offset / scaling.output_scale, scaling.input_offset / scaling.input_scale
         ]
-        disturbance = problem.criterion.disturbance_or(disturbance)
+        disturbance = training_set.criterion.disturbance_or(disturbance)
 
         def moved(values: Array) -> Network:
             changes = np.zeros(free.shape)
@@ -62,7 +67,11 @@ class StoredStart(NamedTuple):
 
         if not free.any():
             return stored
-        return moved(least_squares(errors, np.zeros(free.sum()), max_nfev=_MOST_RUNS, ftol=1e-3).x)
+        problem = Residuals(errors)
+        best = problem.at(np.zeros(free.sum()))
+        for point, _ in islice(minimise(problem, best, 1e-3, bend=False), FEW_STEPS):
+            best = point
+        return moved(best.parameters)
 
 
 def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:

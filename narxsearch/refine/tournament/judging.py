@@ -10,9 +10,9 @@ from narxsearch.model.bands import independent_samples
 from narxsearch.model.network import Network
 from narxsearch.optimize.penalties import risk_penalty
 from narxsearch.problem.metrics import schwarz_price
-from narxsearch.problem.problem import Problem
 from narxsearch.problem.surrogates import consensus
 from narxsearch.problem.training_data import TrainingData
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.records import Candidate
 from narxsearch.thresholds import CLEAR, EXACT, gains_enough
 
@@ -20,56 +20,58 @@ from narxsearch.thresholds import CLEAR, EXACT, gains_enough
 _MEMBERS_PER_FOLD = 6
 
 
-def choose(candidates: list[Candidate], folds: list[Problem], size: int) -> list[Candidate]:
-    """The best plain class, without units, on each fold, unless teams of `size` clearly beat it.
+def choose(candidates: list[Candidate], folds: list[TrainingSet], size: int) -> list[Candidate]:
+    """The best class without units on each fold, unless ensembles of `size` clearly beat it.
 
     The last of them is the best on the last fold, which is the data set's own split.
     """
     linear = best_linear(candidates, folds)
-    teams = [ranked(candidates, fold)[:size] for fold in range(len(folds))]
-    if not all(teams):
+    bests = [ranked(candidates, fold)[:size] for fold in range(len(folds))]
+    if not all(bests):
         return linear
-    members = [candidate for own in teams for candidate in reversed(own)]
+    members = [candidate for own in bests for candidate in reversed(own)]
     if not linear:
         return members
     plain = [held_out_errors(folds[c.split.fold], c.checkpoint.network) for c in linear]
     rich = [
         consensus(np.array([held_out_errors(fold, c.checkpoint.network) for c in own]))
-        for fold, own in zip(folds, teams, strict=True)
+        for fold, own in zip(folds, bests, strict=True)
     ]
     if linear[0].checkpoint.network.terms:
         plain = [errors * _risk([own], folds[0]) for errors, own in zip(plain, linear, strict=True)]
-        rich = [errors * _risk(own, folds[0]) for errors, own in zip(rich, teams, strict=True)]
+        rich = [errors * _risk(own, folds[0]) for errors, own in zip(rich, bests, strict=True)]
     # The luckiest of many models gains something on noise alone.
     is_beaten = gains_enough(mean_error(plain, folds[0]), mean_error(rich, folds[0]), CLEAR)
     return members if is_beaten else linear
 
 
-def _risk(team: list[Candidate], problem: Problem) -> float:
-    """The safest one's, since that is the one that learns from the others."""
-    return min(risk_penalty(c.checkpoint.network, problem, c.checkpoint.fault) for c in team)
+def _risk(members: list[Candidate], training_set: TrainingSet) -> float:
+    """The risk penalty of an ensemble: that of its safest member, which becomes the student."""
+    return min(
+        risk_penalty(c.checkpoint.network, training_set, c.checkpoint.fault) for c in members
+    )
 
 
 def are_plain(members: list[Candidate]) -> bool:
-    """Whether they are one linear class, which needs no early stopping and no ensemble."""
+    """Whether the members are one linear class, which needs no early stopping and no ensemble."""
     return not any(member.checkpoint.fitting.stops_early for member in members)
 
 
-def team_error(members: list[Candidate]) -> float:
+def ensemble_error(members: list[Candidate]) -> float:
     """The geometric mean, over the folds, of each fold's least penalised error."""
     bests = {member.split.fold: member.penalised_error for member in members}
     return math.exp(np.mean(np.log(list(bests.values()))))
 
 
-def independent_errors(members: list[Candidate], folds: list[Problem]) -> float:
-    """How many independent values the held-out errors of each fold's best are worth."""
+def independent_errors(members: list[Candidate], folds: list[TrainingSet]) -> float:
+    """The number of independent values that the held-out errors of each fold's best are worth."""
     bests = {member.split.fold: member.checkpoint.network for member in members}
     errors = [held_out_errors(folds[fold], network) for fold, network in bests.items()]
     return independent_samples(np.concatenate(errors) / folds[0].spread)
 
 
-def team_size(data: TrainingData) -> int:
-    """How many candidates each fold gives to the ensemble."""
+def members_per_fold(data: TrainingData) -> int:
+    """The number of candidates that each fold gives to the ensemble."""
     return _MEMBERS_PER_FOLD if data.gives_ensemble else 1
 
 
@@ -79,7 +81,7 @@ def ranked(candidates: list[Candidate], fold: int) -> list[Candidate]:
     return sorted(some, key=lambda candidate: candidate.penalised_error)
 
 
-def best_linear(candidates: list[Candidate], folds: list[Problem]) -> list[Candidate]:
+def best_linear(candidates: list[Candidate], folds: list[TrainingSet]) -> list[Candidate]:
     """One plain linear class's candidates, one from each fold."""
     by_class: dict[tuple[str, ...], list[Candidate]] = {}
     for candidate in candidates:
@@ -90,7 +92,7 @@ def best_linear(candidates: list[Candidate], folds: list[Problem]) -> list[Candi
     return min(complete, key=lambda group: plain_criterion(group, folds), default=[])
 
 
-def plain_criterion(group: list[Candidate], folds: list[Problem]) -> float:
+def plain_criterion(group: list[Candidate], folds: list[TrainingSet]) -> float:
     """Ranks a plain class by its mean logarithmic error over the folds.
 
     With Schwarz's price for each weight: spare lags cancel, and differ only by chance.
@@ -101,14 +103,14 @@ def plain_criterion(group: list[Candidate], folds: list[Problem]) -> float:
     return np.mean([math.log(candidate.penalised_error) for candidate in group]) + price
 
 
-def mean_error(errors: list[Array], problem: Problem) -> float:
+def mean_error(errors: list[Array], training_set: TrainingSet) -> float:
     """The geometric mean of each fold's relative error, so that no one fold decides."""
-    sizes = [np.mean(rms_of(own) / problem.spread) + EXACT for own in errors]
+    sizes = [np.mean(rms_of(own) / training_set.spread) + EXACT for own in errors]
     return float(np.exp(np.mean(np.log(sizes))))
 
 
-def honest_errors(
-    members: list[Candidate], pool: list[Candidate], folds: list[Problem], size: int
+def unselected_errors(
+    members: list[Candidate], pool: list[Candidate], folds: list[TrainingSet], size: int
 ) -> Array:
     """Errors on every held-out row, by models that were not chosen for that row.
 
@@ -136,7 +138,9 @@ def honest_errors(
     return np.vstack(errors)
 
 
-def held_out_errors(problem: Problem, network: Network) -> Array:
+def held_out_errors(training_set: TrainingSet, network: Network) -> Array:
     """A network's errors on the held-out rows, under the criterion. NaN is not measured."""
-    assert problem.validation is not None
-    return problem.criterion.judged_errors(problem.validation.free_run(network), problem.validation)
+    assert training_set.validation is not None
+    return training_set.criterion.judged_errors(
+        training_set.validation.free_run(network), training_set.validation
+    )

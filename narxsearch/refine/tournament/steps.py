@@ -16,11 +16,9 @@ from narxsearch.optimize.contraction import Barrier
 from narxsearch.optimize.costs import step_cost
 from narxsearch.optimize.loss import Iterate, Loss, descend
 from narxsearch.optimize.penalties import penalised, size_penalty
-from narxsearch.problem.problem import Problem
+from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.checkpoint import Checkpoint, Fitting
-from narxsearch.refine.starts.banks import BankStart
 from narxsearch.refine.starts.base import HIGHEST_FREE_ORDER, Start
-from narxsearch.refine.starts.stored import StoredStart
 from narxsearch.thresholds import EXACT, SLIGHT, gains_enough
 
 # A task ends after this many steps without a better one.
@@ -36,23 +34,25 @@ _CONSTANT_STEPS = 3
 _STEPS_AROUND = 6
 
 
-def started(problem: Problem, start: Start, fitting: Fitting) -> Checkpoint:
+def started(training_set: TrainingSet, start: Start, fitting: Fitting) -> Checkpoint:
     """Builds a start's network, as a checkpoint that has taken no step."""
-    network = start.network(problem, fitting.disturbance)
+    network = start.network(training_set, fitting.disturbance)
     model_class = replace(start.model_class, n_units=network.n_units)
-    is_large = isinstance(start, BankStart) and network.n_units > HIGHEST_FREE_ORDER
+    is_large = not network.n_nonlinear and network.n_units > HIGHEST_FREE_ORDER
     checkpoint = Checkpoint(
         model_class, network, network.weights, fitting, network.n_units * is_large
     )
     has_zeros = not network.weights[checkpoint.trainable(bias=False)].all()
-    return replace(checkpoint, is_sparse=has_zeros and isinstance(start, StoredStart))
+    return replace(checkpoint, is_sparse=has_zeros and getattr(start, "keeps_zeros", False))
 
 
-def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: int) -> Checkpoint:
+def grown(
+    training_set: TrainingSet, checkpoint: Checkpoint, larger: ModelClass, seed: int
+) -> Checkpoint:
     """The same model with further random units, which nothing listens to yet."""
     old = checkpoint.network
-    family = replace(problem.settings.family, reservoir_seed=seed)
-    network = build_network(larger, problem.signals, family, problem.scaling)
+    reservoir = replace(training_set.settings.reservoir, reservoir_seed=seed)
+    network = build_network(larger, training_set.signals, reservoir, training_set.scaling)
     # Tanh units come first, so the old linear ones move down.
     units = [*range(old.n_nonlinear), *range(larger.n_nonlinear, larger.n_units)][: old.n_units]
     rows = [*units, *range(larger.n_units, len(network.weights))]
@@ -64,7 +64,7 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
     bias = network.n_features - 1
     heard[columns] = True
     heard[bias] = False
-    trace = np.vstack([block[::_THINNING] for block in problem.train.traces(old, free=False)])
+    trace = np.vstack([block[::_THINNING] for block in training_set.train.traces(old, free=False)])
     trace = np.delete(trace, old.n_features - 1, axis=1)
     for unit in range(old.n_nonlinear, larger.n_nonlinear):
         if 0 < (swing := (trace @ weights[unit, heard]).std()) < np.inf:
@@ -85,7 +85,7 @@ def grown(problem: Problem, checkpoint: Checkpoint, larger: ModelClass, seed: in
 
 
 def refined(
-    problem: Problem,
+    training_set: TrainingSet,
     checkpoint: Checkpoint,
     steps: int,
     deadline: float,
@@ -99,25 +99,27 @@ def refined(
     only steps that contract count. If `bounded`, no step makes it more able to blow up.
     """
     network = checkpoint.network
-    shown = problem.validation or problem.train
-    judge = shown if checkpoint.fitting.stops_early else problem.train
-    measures = {batch: problem.measure(network, batch) for batch in {judge, shown}}
+    shown = training_set.validation or training_set.train
+    judged_on = shown if checkpoint.fitting.stops_early else training_set.train
+    measures = {batch: training_set.measure(network, batch) for batch in {judged_on, shown}}
     barrier = Barrier.around(network, checkpoint.contraction or ()) if certified else None
     steps *= time.time() < deadline and not (certified and barrier is None)
-    path = descend(network, loss_for(problem, checkpoint, bounded), checkpoint.damping, barrier)
+    path = descend(
+        network, loss_for(training_set, checkpoint, bounded), checkpoint.damping, barrier
+    )
     first = Iterate(network, math.inf, checkpoint.damping, barrier)
     best = replace(checkpoint, contraction=None)
     best_errors = [math.inf]
     losses = [math.inf] * 3
     curve: list[float] = []
     for step in chain([first], islice(path, steps)):
-        relative, rmse = measures[judge](step.network)
+        relative, rmse = measures[judged_on](step.network)
         scales = (
             tuple(step.barrier.log_scales.tolist())
             if step.barrier and step.barrier.level == 1
             else None
         )
-        penalised_error = max(relative, EXACT) * size_penalty(step.network, problem, "")
+        penalised_error = max(relative, EXACT) * size_penalty(step.network, training_set, "")
         if certified and scales is None:
             penalised_error = math.inf
         if penalised_error < best_errors[-1]:
@@ -125,7 +127,7 @@ def refined(
                 checkpoint, network=step.network, damping=step.damping, contraction=scales
             )
         if penalised_error < best_errors[-1] or not curve:
-            error = rmse if shown is judge else measures[shown](step.network)[1]
+            error = rmse if shown is judged_on else measures[shown](step.network)[1]
         curve.append(error)
         best_errors.append(min(penalised_error, best_errors[-1]))
         losses.append(step.loss)
@@ -140,7 +142,7 @@ def refined(
             break
     del best_errors[0]
     taken = len(best_errors) - 1
-    cost = step_cost(checkpoint.model_class, checkpoint.n_fixed, problem)
+    cost = step_cost(checkpoint.model_class, checkpoint.n_fixed, training_set)
     cost *= 1 if best_errors[-1] > _ROUGH_ERROR else _EXACT_COST
     return replace(
         best,
@@ -150,61 +152,66 @@ def refined(
     )
 
 
-def with_fitted_constants(problem: Problem, checkpoint: Checkpoint) -> Checkpoint:
+def with_fitted_constants(training_set: TrainingSet, checkpoint: Checkpoint) -> Checkpoint:
     """Refits the outputs' constant terms, for a plant that needs its controller.
 
     A loop's loss takes any offset for a disturbance. An integrating model would add it up.
     """
     network = checkpoint.network
     constants = np.zeros(network.weights.shape, bool)
-    constants[network.n_units :, network.n_features - 1] = problem.settings.family.bias
-    if not (problem.criterion.horizon and problem.disturbance.share and constants.any()):
+    constants[network.n_units :, network.n_features - 1] = training_set.settings.reservoir.bias
+    if not (training_set.criterion.horizon and training_set.disturbance.share and constants.any()):
         return checkpoint
-    loss = Loss(problem.train, constants, np.zeros_like(problem.tube), problem.relative_weights)
+    loss = Loss(
+        training_set.train,
+        constants,
+        np.zeros_like(training_set.tube),
+        training_set.relative_weights,
+    )
     for step in islice(descend(network, loss, 1e-9, bend=False), _CONSTANT_STEPS):
         checkpoint = replace(checkpoint, network=step.network)
     return checkpoint
 
 
-def judged(problem: Problem, fault: str, checkpoint: Checkpoint) -> Checkpoint:
+def judged(training_set: TrainingSet, fault: str | None, checkpoint: Checkpoint) -> Checkpoint:
     """The checkpoint with its scores, its fault and its penalised error."""
     network = checkpoint.network
-    train, validation = problem.scores(network)
-    penalised_error = penalised(validation.relative_error, network, problem, fault)
+    train, validation = training_set.scores(network)
+    penalised_error = penalised(validation.relative_error, network, training_set, fault or "")
     return replace(
         checkpoint, train=train, validation=validation, penalised_error=penalised_error, fault=fault
     )
 
 
-def is_bounded(network: Network, problem: Problem) -> bool:
-    """Whether its runs can grow no faster than an integrator's, as far as the record can tell."""
-    return not network.can_blow_up and saturated_radius(network) <= _neutral_radius(problem)
+def is_bounded(network: Network, training_set: TrainingSet) -> bool:
+    """Whether a network's runs can grow no faster than an integrator's, as far as data can tell."""
+    return not network.can_blow_up and saturated_radius(network) <= _neutral_radius(training_set)
 
 
-def _neutral_radius(problem: Problem) -> float:
-    return 1 + 1 / len(problem.train.targets)
+def _neutral_radius(training_set: TrainingSet) -> float:
+    return 1 + 1 / len(training_set.train.targets)
 
 
-def loss_for(problem: Problem, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
+def loss_for(training_set: TrainingSet, checkpoint: Checkpoint, bounded: bool = False) -> Loss:
     """The loss that a checkpoint is trained on."""
     network = checkpoint.network
     fitting = checkpoint.fitting
-    trainable = checkpoint.trainable(problem.settings.family.bias)
+    trainable = checkpoint.trainable(training_set.settings.reservoir.bias)
     loss = Loss(
-        problem.train,
+        training_set.train,
         trainable,
-        np.zeros_like(problem.tube),
-        problem.relative_weights,
+        np.zeros_like(training_set.tube),
+        training_set.relative_weights,
         # A prior's pull falls as the data grow; shrinkage is quoted for 500 samples.
-        fitting.shrinkage * 500 / max(problem.train.n_values, 500),
+        fitting.shrinkage * 500 / max(training_set.train.n_values, 500),
         checkpoint.anchor[trainable],
-        problem.criterion.disturbance_or(fitting.disturbance),
+        training_set.criterion.disturbance_or(fitting.disturbance),
         _ROUGH_ERROR**2 if fitting.stops_early else math.inf,
     )
     # A linear model can fit a trend with a growing mode, which then ruins any longer run.
     if not bounded and (
-        network.n_nonlinear or not fitting.stops_early or problem.criterion.predicts
+        network.n_nonlinear or not fitting.stops_early or training_set.criterion.predicts
     ):
         return loss
-    limit = max(_neutral_radius(problem), saturated_radius(network))
+    limit = max(_neutral_radius(training_set), saturated_radius(network))
     return replace(loss, allows=lambda moved: saturated_radius(moved) <= limit)

@@ -31,7 +31,7 @@ class CandidateStudy:
         self._written = {record["key"] for record in journal.records(CANDIDATE_STUDY)}
 
     def add(self, candidate: Candidate) -> None:
-        """A trial is written once, when its candidate ends."""
+        """Writes a candidate as a trial, once, when it ends."""
         if candidate.key in self._written or self._journal.path is None:
             return
         model_class = candidate.checkpoint.model_class

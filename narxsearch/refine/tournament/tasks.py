@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import math
 import time
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ from narxsearch.refine.checkpoint import FIRST_DAMPING, PLAIN, Checkpoint, Fitti
 from narxsearch.refine.starts.base import Start
 from narxsearch.refine.tournament import steps
 from narxsearch.refine.tournament.shrinking import shrunk
+
+
+class Distillation(NamedTuple):
+    """The runs of other models, which a task learns in place of its split's recordings."""
+
+    train: list[Recording]
+    validation: list[Recording]
+    # Those models' own relative squared error. A far smaller distance from them does not matter.
+    error: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,21 +44,19 @@ class Task:
     seed: int = 0
     # Whether only a network that contracts is a result.
     certified: bool = False
-    # Further recordings beside the split's own: those to fit, and those to judge by.
-    surrogates: tuple[list[Recording], list[Recording]] | None = None
+    distillation: Distillation | None = None
     criterion: Criterion = FREE_RUN
     # The number of weights to prune it to first.
     prune_to: int | None = None
-    # A larger model's runs, to learn in place of the split's own recordings; and that model's
-    # relative squared error, beside which a far smaller distance from it does not matter.
-    lessons: tuple[list[Recording], float] | None = None
+    # A result whose penalised error is over this will be dropped, so it is spared the checks.
+    to_beat: float = math.inf
 
     def size(self, data: TrainingData) -> float:
-        """What it would cost if it took all its steps."""
+        """Returns the nominal cost of all the task's steps."""
         return self.steps * step_cost(self.larger or self.origin.model_class, 0, data[self.split])
 
     def digest(self, data: TrainingData) -> str:
-        """Names all that the result depends on, beside the search's settings."""
+        """Returns a hash of all that the result depends on, beside the search's settings."""
 
         def plain(value: Checkpoint | ModelClass | Recording) -> Any:
             if isinstance(value, Recording):
@@ -56,10 +64,6 @@ class Task:
             return value.to_json() if isinstance(value, Checkpoint) else value.to_dict()
 
         fields = vars(self) | {"split": data[self.split].digest}
-        # A task that needs no later field has the name that it has in older journals.
-        for name, default in (("criterion", FREE_RUN), ("prune_to", None), ("lessons", None)):
-            if fields[name] == default:
-                del fields[name]
         text = json.dumps(fields, default=plain, sort_keys=True)
         return hashlib.sha256(text.encode()).hexdigest()[:32]
 
@@ -67,40 +71,43 @@ class Task:
 def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] | None:
     """Runs a task. Gives its best checkpoint as JSON, or None if it fails or cannot begin."""
     data = data.under(task.criterion)
-    problem = data[task.split]
+    training_set = data[task.split]
     start = task.origin
     fitting = task.fitting
     # Out of time, only the plain linear classes are still built, so that there is a result.
     if time.time() >= deadline and not isinstance(start, Checkpoint) and fitting != PLAIN:
         return None
-    if task.surrogates:
-        problem = data.problem(*(problem.recordings + more for more in task.surrogates))
-    if task.lessons:
-        problem = data.problem(task.lessons[0], [])
-    bounded = bool(task.surrogates or task.lessons)
+    if distillation := task.distillation:
+        training_set = data.training_set(distillation.train, distillation.validation)
     try:
         with np.errstate(all="ignore"):
             if not isinstance(start, Checkpoint):
-                start = steps.started(problem, start, fitting or Fitting())
+                start = steps.started(training_set, start, fitting or Fitting())
             elif fitting is not None:
                 anchor = start.network.weights
                 start = replace(start, anchor=anchor, fitting=fitting, damping=FIRST_DAMPING)
             if task.larger is not None:
-                start = steps.grown(problem, start, task.larger, task.seed)
+                start = steps.grown(training_set, start, task.larger, task.seed)
             if task.prune_to is not None:
-                brief = problem if task.lessons else data.problem(data.abridged, [])
-                error = task.lessons[1] if task.lessons else 0.0
+                brief = training_set if distillation else data.training_set(data.abridged, [])
+                error = distillation.error if distillation else 0.0
                 if (smaller := shrunk(brief, start, task.prune_to, deadline, error)) is None:
                     return None
                 start = smaller
             result = steps.refined(
-                problem, start, task.steps, deadline, task.certified, bounded=bounded
+                training_set,
+                start,
+                task.steps,
+                deadline,
+                task.certified,
+                bounded=bool(distillation),
             )
             if task.certified and result.contraction is None:
                 return None
-            result = steps.with_fitted_constants(problem, result)
-            fault = first_fault(data, result.network)
-            result = steps.judged(problem, fault, result)
+            result = steps.with_fitted_constants(training_set, result)
+            result = steps.judged(training_set, None, result)
+            if result.penalised_error <= task.to_beat:
+                result = steps.judged(training_set, first_fault(data, result.network), result)
     except np.linalg.LinAlgError:
         return None
     return result.to_json() if np.isfinite(result.network.weights).all() else None

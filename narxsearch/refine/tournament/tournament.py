@@ -19,7 +19,7 @@ from narxsearch.refine.records import Candidate
 from narxsearch.refine.starts.base import Start
 from narxsearch.refine.starts.random_units import Draw
 from narxsearch.refine.starts.space import StartSpace
-from narxsearch.refine.tournament.judging import plain_criterion, ranked, team_size
+from narxsearch.refine.tournament.judging import members_per_fold, plain_criterion, ranked
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.runtime.session import Budget
@@ -70,9 +70,10 @@ class Tournament:
         self._n_rounds = self._n_starts = 0
         # The leaders that move on each fold.
         self._width = _LATER_LEADERS if level else max(_LEADERS // len(self.folds), 1)
+        self._n_contenders = max(self._width, members_per_fold(trainer.data))
 
     def open(self, promoted: list[Candidate], stored: dict[Split, Checkpoint]) -> None:
-        """The first level opens with every kind of start, and the others with those promoted.
+        """Opens the first level with every kind of start, and the others with those promoted.
 
         Checkpoints `stored` by an earlier release enter as they are.
         """
@@ -89,7 +90,7 @@ class Tournament:
             self._work = min(self._work, _OPENING_SHARE * self.budget.work)
 
     def _open(self, openers: list[tuple[Start, Fitting]]) -> None:
-        """Each is tried on one fold, and the best of them on the others too."""
+        """Tries each start on one fold, and the best of them on the others too."""
         folds = range(len(self.folds))
         made = {}
 
@@ -133,7 +134,7 @@ class Tournament:
         )
 
     def play_round(self) -> bool:
-        """Whether there was anything left to try."""
+        """Plays one round, and returns whether there was anything left to try."""
         if any(c.checkpoint.validation.relative_error < EXACT for c in self.pool):
             return False
         moves = []
@@ -166,7 +167,7 @@ class Tournament:
         return None
 
     def _fresh_start(self) -> _Move:
-        """Random units on a linear model, which is more often one of the better ones."""
+        """Adds random units to a linear model, which is more often one of the better ones."""
         rng = self._rng
         split = Split(0, self._n_starts % len(self.folds))
         self._n_starts += 1
@@ -176,7 +177,10 @@ class Tournament:
         work = self.budget.work * len(self.trainer.data.levels)
         draw = self.starts.within_means(Draw.at_random(rng), base, work)
         task = self._task(split, base, draw.fitting, draw.enlarged(base.model_class))
-        return _Move(task, "added units", source)
+        last = ranked(self.pool, split.fold)[self._n_contenders - 1 :][:1]
+        return _Move(
+            replace(task, to_beat=last[0].penalised_error) if last else task, "added units", source
+        )
 
     def _first_move(self, split: Split, start: Start, fitting: Fitting) -> _Move:
         return _Move(self._task(split, start, fitting), start.kind)
@@ -201,16 +205,15 @@ class Tournament:
         )
 
     def _play(self, moves: list[_Move]) -> list[Candidate | None]:
-        """For each move, the candidate that it added to the pool, if any."""
+        """Returns, for each move, the candidate that it added to the pool, if any."""
         results = self.trainer.train([move.task for move in moves], self.budget.until)
         self._n_rounds += 1
         self._work += sum(result.work if result else 0.01 for result in results)
         added = [self._apply(move, result) for move, result in zip(moves, results, strict=True)]
         # Errors only fall, so whoever is this far behind can never move or be chosen again.
-        contenders = max(self._width, team_size(self.trainer.data))
         for fold in range(len(self.folds)):
-            behind = ranked(self.pool, fold)[contenders:]
-            self.trainer.prune(c for c in behind if c.checkpoint.fitting.stops_early)
+            behind = ranked(self.pool, fold)[self._n_contenders :]
+            self.trainer.drop(c for c in behind if c.checkpoint.fitting.stops_early)
         return added
 
     def _apply(self, move: _Move, result: Checkpoint | None) -> Candidate | None:
@@ -232,7 +235,7 @@ class Tournament:
             source.penalised_error if source and task.larger and not result.improving else math.inf
         )
         if not candidate.penalised_error < to_beat:
-            self.trainer.prune([candidate])
+            self.trainer.drop([candidate])
             return None
         self.pool.append(candidate)
         return candidate

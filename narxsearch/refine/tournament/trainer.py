@@ -56,7 +56,7 @@ class CandidateTrainer:
         return timeout * ((1 + share) / 2 if is_long else share)
 
     def begin_stage(self, name: str) -> None:
-        self.prune(self.candidates)
+        self.drop(self.candidates)
         self._stage = self._stage + 1
         self._stage_name = name
         for listener in self._listeners:
@@ -77,7 +77,7 @@ class CandidateTrainer:
         results = dict(
             zip(order, self.session.run(run_task, [keyed[i] for i in order], until), strict=True)
         )
-        own = self.data.dataset.signals, self.data.whole.scaling
+        own = self.data.dataset.signals, self.data.own_split.scaling
         return [results[i] and Checkpoint.from_json(results[i], *own) for i in sorted(order)]
 
     def add(self, start: str, parent: str, split: Split, checkpoint: Checkpoint) -> Candidate:
@@ -85,7 +85,7 @@ class CandidateTrainer:
         network = checkpoint.network
         if split == JOINED:
             # Scored as the stages are, and never on surrogate data.
-            train, validation = self.data.whole.scores(network)
+            train, validation = self.data.own_split.scores(network)
             checkpoint = replace(checkpoint, train=train, validation=validation)
         candidate = Candidate(
             number=number,
@@ -101,7 +101,7 @@ class CandidateTrainer:
         self.candidates.append(candidate)
         return candidate
 
-    def prune(self, candidates: Iterable[Candidate]) -> None:
+    def drop(self, candidates: Iterable[Candidate]) -> None:
         self._close(candidates, complete=())
 
     def report_leader(self, best: Candidate, done: float) -> None:
@@ -111,13 +111,13 @@ class CandidateTrainer:
             listener.on_progress("refining", done, best.checkpoint.validation)
 
     def end_stage(self, best: Candidate, kept: Sequence[Candidate] = ()) -> None:
-        """`best` and those `kept` for later use are complete, and the others pruned."""
+        """Ends a stage. `best` and those `kept` are complete, and the rest dropped."""
         session = self.session
         number = self._stage
         labels = ancestry(best.label, self.candidates)
         self._close(self.candidates, complete=[best, *kept])
         seconds = session.remember(f"end of stage {number}", lambda: session.seconds)
-        scores = self.data.whole.scores(best.checkpoint.network)
+        scores = self.data.own_split.scores(best.checkpoint.network)
         self.stages.append(Stage(number, self._stage_name, best.model(self.data), *scores, seconds))
         for listener in self._listeners:
             listener.on_leader(labels)

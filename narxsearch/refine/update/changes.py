@@ -90,7 +90,7 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         return []
     ends = np.cumsum([len(part[washout:]) for part in parts[:-1]], dtype=int)
     left = [Recording(np.empty((len(own), 0)), own) for own in np.split(errors, ends)]
-    doubts = _own_doubts(model)
+    own_errors = _relative_errors(model)
     found = []
     for output, name in enumerate(signals.outputs):
         series = Series(left, output)
@@ -102,11 +102,11 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
         swings = rms_of(extra - extra.mean(axis=0))
         for place, (size, error) in enumerate(zip(sizes, spreads, strict=True)):
             column, kind = divmod(place, len(_KINDS))
-            if (whole := swings[place - kind]) > _NEGLIGIBLE and swings[place] > 1e-9 * whole:
+            if (effect := swings[place - kind]) > _NEGLIGIBLE and swings[place] > 1e-9 * effect:
                 # As shares of the input's whole effect.
-                share, doubt = np.array([abs(size), error]) * swings[place] / whole
+                share, share_error = np.array([abs(size), error]) * swings[place] / effect
                 is_clear = share > max(
-                    SIGNIFICANT * np.hypot(doubt, doubts[column, output] / 2), MATERIAL
+                    SIGNIFICANT * np.hypot(share_error, own_errors[column, output] / 2), MATERIAL
                 )
                 found.append(
                     Change(signals.inputs[column], name, _KINDS[kind], size, error, bool(is_clear))
@@ -115,7 +115,7 @@ def changes_in(model: Model, recordings: list[Recording]) -> list[Change]:
 
 
 def _poles(model: Model, n_rows: int) -> Array:
-    """For each input, that of a lag which is as quick as its strongest response.
+    """Returns the pole of a lag that is as quick as each input's strongest response.
 
     It is 0 where the log cannot tell a slower response from a weaker one, as for an integrator.
     """
@@ -124,7 +124,7 @@ def _poles(model: Model, n_rows: int) -> Array:
     return np.exp(-1 / lags) * (lags < min(n_rows, model.experiments.length) / _SETTLINGS)
 
 
-def _own_doubts(model: Model) -> Array:
+def _relative_errors(model: Model) -> Array:
     """The standard error of each response as a share of its size, as (inputs, outputs)."""
     if model.uncertainty is None:
         return np.zeros((len(model.signals.inputs), len(model.signals.outputs)))

@@ -45,7 +45,7 @@ def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
             f"but the data has {list(new.inputs)} and {list(new.outputs)}"
         )
     require_same_step(dataset.step, parent.sampling, "start_from")
-    if not (settings.refine.enabled and settings.training.family.standardise):
+    if not (settings.refine.enabled and settings.training.reservoir.standardise):
         raise NarxError(
             "start_from needs refinement, on standardised data: use pipeline=refined, and "
             "one of our families"
@@ -68,7 +68,7 @@ def updates(
     data = trainer.data.under(criterion)
     trainer.begin_stage("update")
     splits = [Split(0, fold) for fold in range(len(data.levels[0]))]
-    whole = JOINED if data.joined else splits[-1]
+    last_split = JOINED if data.joined else splits[-1]
 
     def tried(task: Task, places: list[Split]) -> list[Candidate]:
         return trainer.fit([replace(task, split=split) for split in places], "update", trial)
@@ -76,19 +76,19 @@ def updates(
     def chosen(
         groups: list[list[Task]], places: list[Split], held_out: bool
     ) -> tuple[Task, list[Candidate]]:
-        """Each group is freer than the last. To replace it, it must gain and add no fault."""
+        """Chooses among ever freer groups. To replace the last, one must gain and add no fault."""
         best: tuple[Task, list[Candidate]] = groups[0][0], []
         least = math.inf
-        for group in groups:
-            teams = [(task, tried(task, places)) for task in group]
+        for tasks in groups:
+            trained = [(task, tried(task, places)) for task in tasks]
             errors = [
-                _error(data, team, held_out)
-                if len(team) == len(places) and (_fails(best[1]) or not _fails(team))
+                _error(data, group, held_out)
+                if len(group) == len(places) and (_fails(best[1]) or not _fails(group))
                 else math.inf
-                for _, team in teams
+                for _, group in trained
             ]
             if gains_enough(least, min(errors), WORTHWHILE):
-                best = teams[np.argmin(errors)]
+                best = trained[np.argmin(errors)]
                 least = min(errors)
         return best
 
@@ -96,25 +96,27 @@ def updates(
     start = StoredStart(stored.model_class, stored.network.weights.tolist(), ())
     # A short record's washout leaves the slow states wrong, which must not pass for a change.
     fitting = PLAIN._replace(disturbance=COLOURED)
-    task = Task(split=whole, steps=0, origin=start, fitting=fitting, criterion=criterion)
+    task = Task(split=last_split, steps=0, origin=start, fitting=fitting, criterion=criterion)
     groups = [
-        [replace(task, origin=start._replace(free=free)) for free in group]
-        for group in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
+        [replace(task, origin=start._replace(free=free)) for free in tasks]
+        for tasks in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
     ]
-    task, last = chosen(groups, [whole], held_out=False)
+    task, last = chosen(groups, [last_split], held_out=False)
     # Then all weights may move, shrunk towards those.
     free = replace(task, steps=FEW_STEPS, fitting=fitting._replace(shrinkage=GENTLE.shrinkage))
     task, members = chosen([[task], [free]] if may_move else [[task]], splits, held_out=True)
     if not members:
         return
-    problems = [data[member.split] for member in members]
+    training_sets = [data[member.split] for member in members]
     errors = [
-        problem.shown_errors(member.checkpoint.network, problem.validation or problem.train)
-        for problem, member in zip(problems, members, strict=True)
+        training_set.shown_errors(
+            member.checkpoint.network, training_set.validation or training_set.train
+        )
+        for training_set, member in zip(training_sets, members, strict=True)
     ]
     selection = Selection(members[-1], members, members[-1:], np.vstack(errors), criterion)
     selection = replace(selection, shares=(1.0,) * stored.network.n_outputs * criterion.predicts)
-    for best in tried(task, [whole]) if task.steps else last:
+    for best in tried(task, [last_split]) if task.steps else last:
         if best.penalised_error < math.inf and (
             members[-1].checkpoint.fault or not best.checkpoint.fault
         ):
@@ -130,10 +132,10 @@ def _what_the_log_tells(stored: Model, evidence: Evidence | None) -> tuple[Crite
     """
     if evidence is None or not evidence.data.dataset.treat.feedback:
         return FREE_RUN, True
-    account = evidence.account
-    is_controlled = bool(account.fed_back) or "controller" in account.laws
-    inputs = np.vstack([part.u for part in account.parts])
-    if not (is_controlled or narrow_band(account.parts).any() or followers(inputs).any()):
+    box_jenkins = evidence.box_jenkins
+    is_controlled = bool(box_jenkins.fed_back) or "controller" in box_jenkins.laws
+    inputs = np.vstack([part.u for part in box_jenkins.parts])
+    if not (is_controlled or narrow_band(box_jenkins.parts).any() or followers(inputs).any()):
         return FREE_RUN, True
     has_changed = any(change.is_clear for change in changes_in(stored, evidence.recordings))
     is_unsteady = saturated_radius(stored.network) > 1 - 1 / len(inputs)
@@ -141,17 +143,21 @@ def _what_the_log_tells(stored: Model, evidence: Evidence | None) -> tuple[Crite
     return evidence.criterion if predicts else FREE_RUN, has_changed
 
 
-def _fails(team: list[Candidate]) -> bool:
-    """Whether none of them passes the stress test."""
-    return all(candidate.checkpoint.fault for candidate in team)
+def _fails(group: list[Candidate]) -> bool:
+    """Whether none of the candidates passes the stress test."""
+    return all(candidate.checkpoint.fault for candidate in group)
 
 
-def _error(data: TrainingData, team: list[Candidate], held_out: bool) -> float:
+def _error(data: TrainingData, group: list[Candidate], held_out: bool) -> float:
     squares = []
-    for candidate in team:
-        problem = data[candidate.split]
-        batch = problem.validation if held_out and problem.validation else problem.train
-        disturbance = problem.criterion.disturbance_or(COLOURED)
-        scores = problem.score_run(batch.free_run(candidate.checkpoint.network), batch, disturbance)
+    for candidate in group:
+        training_set = data[candidate.split]
+        batch = (
+            training_set.validation if held_out and training_set.validation else training_set.train
+        )
+        disturbance = training_set.criterion.disturbance_or(COLOURED)
+        scores = training_set.score_run(
+            batch.free_run(candidate.checkpoint.network), batch, disturbance
+        )
         squares.append(scores.relative_error**2)
     return math.sqrt(np.mean(squares))

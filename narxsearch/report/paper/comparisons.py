@@ -19,7 +19,7 @@ _LEAST_FIT = 0
 
 
 def histograms(run: Recorded) -> dict[str, str | bytes]:
-    """ΔFIT = FIT_LS - FIT and ΔRMSE = (RMSE_LS - RMSE) / mean RMSE_LS, on validation data."""
+    """Draws histograms of FIT_LS - FIT and (RMSE_LS - RMSE) / mean RMSE_LS on validation data."""
     trials = run.table("trials")
     own = run.result["training"]
     trials = trials.assign(**{f"{own}.fit": trials.fit, f"{own}.rmse": trials.rmse})

@@ -134,7 +134,7 @@ def _curves(jobs: Sequence[Job], names: list[str]) -> Figure:
 
 
 def _draw(axis: Axes, runs: list[pd.DataFrame], across: str, label: str, colour: str) -> None:
-    """A run that has ended keeps its last value, until the longest has."""
+    """Draws the runs' progress. One that has ended keeps its last value."""
     if not runs:
         return
     places = np.unique(np.concatenate([run[across] for run in runs]))
@@ -163,5 +163,5 @@ def _pdf(figures: list[Figure]) -> bytes:
 
 
 def _plain(text: str) -> str:
-    """Matplotlib would read what lies between dollar signs as a formula."""
+    """Escapes a text, since Matplotlib reads what lies between dollar signs as a formula."""
     return text.replace("$", r"\$")

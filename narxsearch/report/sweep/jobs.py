@@ -33,7 +33,7 @@ class Job(NamedTuple):
 
 
 def jobs_of(runs: Sequence[tuple[str, Recorded]]) -> list[Job]:
-    """Each of `runs` has the overrides that differ within the sweep, as in `summary.csv`."""
+    """Makes jobs of `runs`, each of which has the overrides that differ within the sweep."""
     configs = [run.config["data"] for _, run in runs]
     jobs = []
     for (overrides, run), data in zip(runs, configs, strict=True):
@@ -68,7 +68,7 @@ def _is_variant(key: str) -> bool:
 
 
 def _label(data: dict[str, Any], others: list[dict[str, Any]]) -> str:
-    """Its name, and what tells it from other data sets of that name."""
+    """Returns a data set's name, and what tells it from others of that name."""
 
     def name(config: dict[str, Any]) -> str:
         paths = config["path"] if isinstance(config["path"], list) else [config["path"]]

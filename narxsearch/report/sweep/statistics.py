@@ -30,7 +30,7 @@ def compare(jobs: Sequence[Job]) -> pd.DataFrame:
 
 
 def remarks(table: pd.DataFrame, jobs: Sequence[Job]) -> Iterator[str]:
-    """What a reader must know before believing the table."""
+    """Yields what a reader must know before believing the table."""
     for data, rows in table.groupby("data", sort=False):
         if (rows.verdict == "too few runs to tell").any():
             yield (
@@ -49,7 +49,7 @@ def remarks(table: pd.DataFrame, jobs: Sequence[Job]) -> Iterator[str]:
 
 
 def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
-    """Two of the values and the chance that they hold the median, whatever their distribution.
+    """Returns a distribution-free interval for the median, and the chance that it holds it.
 
     The chance is at least 95% from six values on. With fewer, the interval is their range.
     """

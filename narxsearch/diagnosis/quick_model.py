@@ -18,8 +18,8 @@ _BENDS = 60
 _BLOCKS_PER_FOLD = 4
 
 
-class Probe:
-    """That model, for one recording. It learns only from the rows `may_fit`.
+class QuickModel:
+    """The quick model of one recording. It learns only from the rows `may_fit`.
 
     With `changes`, it fits each measurement's step from the last, so a lasting jump is one error.
     """
@@ -47,7 +47,7 @@ class Probe:
 
 
 def smooth_features(inputs: Array) -> Array:
-    """Filters of scaled inputs, those squared, and filters of the inputs' squares and product."""
+    """Returns low-passed inputs, their squares, and the inputs' low-passed squares and product."""
     values = np.c_[inputs, inputs**2, inputs.prod(axis=1)]
     banks = filter_bank(values - values[0], 1, _POLES[:-1], passes=1)[..., 1:] + values[0, :, None]
     return np.hstack([banks, banks[:, : inputs.shape[1]] ** 2]).reshape(len(inputs), -1)

@@ -1,4 +1,4 @@
-"""One account of a log: a linear plant, a disturbance and noise, and which inputs are fed back."""
+"""The Box–Jenkins models of a log, and the inputs that are fed back."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +13,7 @@ from narxsearch.diagnosis.feedback import answering_inputs, feedback_strengths
 from narxsearch.diagnosis.feedthrough import inputs_with_feedthrough
 from narxsearch.diagnosis.identification import LAST_STEPS, Choices, Identified, identify
 from narxsearch.diagnosis.inference import misfit, step_responses
-from narxsearch.diagnosis.probe import smooth_features
+from narxsearch.diagnosis.quick_model import smooth_features
 from narxsearch.diagnosis.series import Series
 from narxsearch.thresholds import CERTAIN, FEWEST_ROWS
 
@@ -22,7 +22,7 @@ _STRENGTH = 0.4
 
 
 @dataclass(frozen=True)
-class Account:
+class BoxJenkinsModels:
     """A Box–Jenkins model of each output, and the results of the tests for feedback.
 
     All is in scaled units.
@@ -46,15 +46,15 @@ class Account:
         choices: list[Choices],
         closed_loop: bool | None,
         thorough: bool,
-    ) -> "Account":
-        """`choices` are for each output. An input may keep a delay of 0 unless it is fed back."""
+    ) -> "BoxJenkinsModels":
+        """Fits each output under its `choices`. An input that is fed back cannot act at once."""
         series = [Series(parts, output) for output in range(len(choices))]
         fed_back: set[int] = set()
         controlled: set[int] = set()
         if closed_loop is not False:
-            whole = [Recording(part.u, filled(part.y, 0)) for part in parts]
-            fed_back = set(np.flatnonzero(feedback_strengths(whole) >= _STRENGTH).tolist())
-            answering = answering_inputs(whole)
+            complete = [Recording(part.u, filled(part.y, 0)) for part in parts]
+            fed_back = set(np.flatnonzero(feedback_strengths(complete) >= _STRENGTH).tolist())
+            answering = answering_inputs(complete)
             inputs = np.vstack([part.u for part in parts])
             switched = [index for index in answering if len(np.unique(inputs[:, index])) <= 3]
             controlled = fed_back | set(switched)
@@ -95,7 +95,7 @@ class Account:
 
     @property
     def is_adequate(self) -> bool:
-        """Whether every output passes that test."""
+        """Whether every output passes the test of `misfits`."""
         return bool(self.misfits.max() < CERTAIN)
 
     def refitted(self, parts: list[Recording]) -> list[BoxJenkins]:
@@ -112,9 +112,9 @@ class Account:
         return sum(model.cost for model in self.models)
 
     def step_responses(self, times: np.ndarray) -> Array:
-        """As (times, inputs, outputs)."""
+        """Returns the unit step responses, as (times, inputs, outputs)."""
         return np.stack([step_responses(model, times) for model in self.models], axis=-1)
 
-    def step_doubts(self, times: np.ndarray) -> list[Array]:
-        """For each output, independent errors of those, as (any, times, inputs)."""
-        return [fit.step_doubts(times) for fit in self.fits]
+    def step_errors(self, times: np.ndarray) -> list[Array]:
+        """Returns independent errors of each output's step responses, as (any, times, inputs)."""
+        return [fit.step_errors(times) for fit in self.fits]

@@ -1,16 +1,17 @@
-"""Data and settings, scaled and laid out once for all the classes of a search."""
+"""The training and held-out data of one split, with the means to score a network on them."""
 
 import copy
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from narxsearch.data.conventions import NO_CONVENTIONS, Conventions
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.scaling import Scaling
-from narxsearch.data.units import Step
+from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.kernels.free_run import weigh_errors
 from narxsearch.model.domain import Domain
@@ -19,17 +20,35 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.reservoir import build_network
+from narxsearch.pickling import public
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.criterion import FREE_RUN, Criterion
 from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.metrics import DIVERGED, Scores, fit_percent, set_distance
+from narxsearch.problem.narx import Narx, Simulates, lag_network
 from narxsearch.problem.settings import Training
 
 
-class Problem:
-    """Training and held-out data under one criterion, with the means to score a network.
+@public
+class TrainingSet:
+    """The recordings of one split, scaled and ready for a `Family` to train on.
 
-    `memory` is the longest lag of any class. Test data never comes here.
+    Attributes:
+        recordings: Each has `u` and `y`, as (samples, channels) in the data's units. NaN in `y`
+            is not measured.
+        signals: The names of the `inputs` and `outputs`.
+        washout: The rows at each recording's start that are given to `simulate`, and not scored.
+        seed: For anything random.
+
+    Example:
+        >>> class Arx:
+        ...     hyperparameters = {}
+        ...
+        ...     def train(self, model_class, data):
+        ...         features, targets = data.regression(model_class)
+        ...         weights = np.linalg.lstsq(features, targets)[0]
+        ...         return data.narx(model_class, lambda rows: rows @ weights)
+        >>> arx = NarxSearch(family=Arx(), output_lags=1, input_lags=1).fit(u, y).model_
     """
 
     def __init__(
@@ -41,13 +60,16 @@ class Problem:
         memory: int,
         *,
         scaling: Scaling | None = None,
-        step: Step | None = None,
+        step: SampleTime | None = None,
         units: dict[str, str] | None = None,
         criterion: Criterion = FREE_RUN,
         conventions: Conventions = NO_CONVENTIONS,
     ) -> None:
         self.signals = signals
         self.settings = settings
+        self.washout = settings.washout
+        self.seed = settings.seed
+        # The longest lag of any class.
         self.memory = memory
         self.step = step
         self.units = units or {}
@@ -55,7 +77,7 @@ class Problem:
         self.conventions = conventions
         standard = scaling or Scaling.standardising(train)
         identity = Scaling.identity(len(signals.inputs), len(signals.outputs))
-        self.scaling = standard if settings.family.standardise else identity
+        self.scaling = standard if settings.reservoir.standardise else identity
         self.recordings, self.train = train, self.batch(train)
         self.validation = self.batch(validation) if validation else None
 
@@ -73,20 +95,52 @@ class Problem:
         self.variance = float(standard.output_scale[0] ** 2) if n_outputs == 1 else 1.0
         self.output_weights = self.relative_weights * self.variance
 
+    def regression(self, model_class: ModelClass) -> tuple[Array, Array]:
+        """The one-step regression of a class.
+
+        Args:
+            model_class: Only its regressors count.
+
+        Returns:
+            Features, (samples, regressors), and the targets that follow them, (samples, outputs).
+            Both are standardised.
+        """
+        network = lag_network(model_class.regressors, self.signals, self.scaling)
+        rows = self.train.regression(network)
+        return rows[:, : network.n_features - 1], rows[:, network.n_features :]
+
+    def narx(self, model_class: ModelClass, predict: Callable[[Array], Any]) -> Simulates:
+        """Closes the loop around a one-step predictor.
+
+        Args:
+            model_class: As for `regression`.
+            predict: Gives targets for rows of features.
+
+        Returns:
+            A model that feeds its outputs back into `predict`, for `Family.train` to return.
+        """
+        return Narx(model_class.regressors, self.signals, self.scaling, predict, TrainingSet)
+
+    @classmethod
+    def _unpickled_narx(
+        cls, regressors: Sequence[str], signals: Any, scaling: Any, predict: Callable[[Array], Any]
+    ) -> Simulates:
+        return Narx(regressors, Signals(**signals), Scaling(**scaling), predict, cls)
+
     @cached_property
     def digest(self) -> str:
-        """Names the rows that are trained on and held out."""
+        """A hash of the rows that are trained on and held out."""
         digest = hashlib.sha256()
         for batch in filter(None, (self.train, self.validation)):
             digest.update(repr(batch.spans).encode() + batch.signals.tobytes())
         return digest.hexdigest()
 
     @cached_property
-    def without_tube(self) -> "Problem":
-        """The same problem, in which every error counts."""
-        problem = copy.copy(self)
-        problem.tube = np.zeros_like(self.tube)
-        return problem
+    def without_tube(self) -> "TrainingSet":
+        """The same training set, in which every error counts."""
+        training_set = copy.copy(self)
+        training_set.tube = np.zeros_like(self.tube)
+        return training_set
 
     @cached_property
     def domain(self) -> Domain:
@@ -103,7 +157,7 @@ class Problem:
         return self.criterion.disturbance
 
     def network(self, model_class: ModelClass) -> Network:
-        return build_network(model_class, self.signals, self.settings.family, self.scaling)
+        return build_network(model_class, self.signals, self.settings.reservoir, self.scaling)
 
     def distance(self, network: Network, batch: Batch) -> float:
         errors = WHITE.whitened(batch.free_run(network) - batch.targets, batch)
@@ -113,41 +167,41 @@ class Problem:
         return self.score_run(batch.free_run(network), batch, self.disturbance)
 
     def score_run(self, simulated: Array, batch: Batch, disturbance: Disturbance = WHITE) -> Scores:
-        """The distance and the relative error, which rank models, allow for `disturbance`."""
+        """Scores a run. The distance and the relative error allow for `disturbance`."""
         errors = WHITE.whitened(simulated - batch.targets, batch)
         distance = self._unless_diverged(errors, batch, disturbance)
         if distance == np.inf:
             return DIVERGED
-        error = unforeseen = np.sqrt(np.mean(errors**2, axis=0) / batch.share)
+        error = innovations = np.sqrt(np.mean(errors**2, axis=0) / batch.share)
         if disturbance.share:
-            unforeseen = np.sqrt(
+            innovations = np.sqrt(
                 np.mean(disturbance.whitened(errors, batch) ** 2, axis=0) / batch.share
             )
         return Scores(
             distance,
             float(fit_percent(error, batch.spread).mean()),
             float((error * self.scaling.output_scale).mean()),
-            float((unforeseen / self.spread).mean()),
+            float((innovations / self.spread).mean()),
         )
 
     def measure(self, like: Network, batch: Batch) -> Callable[[Network], tuple[float, float]]:
         """A quick `score` for many networks of one shape: their relative error and RMSE."""
-        room = batch.new_run(like, keep_units=False)
+        run = batch.new_run(like, keep_units=False)
         counts = batch.share * len(batch.targets)
         filters = self.disturbance.filters(batch)
-        residuals = np.empty(room.own.shape)
+        residuals = np.empty(run.own.shape)
         terms = (batch.signals, filters, np.zeros_like(self.tube), counts**-0.5, residuals)
         weights = np.array([1 / self.spread, self.scaling.output_scale]) / batch.n_outputs
 
         def errors(network: Network) -> tuple[float, float]:
-            squares = weigh_errors(batch.rerun(room, network).own, *terms)
+            squares = weigh_errors(batch.rerun(run, network).own, *terms)
             relative, rmse = (np.sqrt(squares) * weights).sum(axis=1).tolist()
             return (relative, rmse) if relative < DIVERGENCE else (np.inf, np.inf)
 
         return errors
 
     def shown_run(self, network: Network, batch: Batch) -> Array:
-        """What a user is shown: the free run, or where that is no measure, a prediction."""
+        """Returns the run that a user sees: the free run, or else a prediction."""
         if not self.criterion.predicts:
             return batch.free_run(network)
         free = Batch(batch.recordings, batch.scaling, batch.washout, batch.memory)
@@ -161,14 +215,14 @@ class Problem:
         return batch.errors(self.shown_run(network, batch))
 
     def scores(self, network: Network) -> tuple[Scores, Scores]:
-        """On the training and the validation data; without the latter, the former twice."""
+        """Scores a network on the training and the validation data, or on the former twice."""
         train = self.score(network, self.train)
         return train, self.score(network, self.validation) if self.validation else train
 
     def model(
         self, model_class: ModelClass, network: Network, bound: Array, refined: bool = False
     ) -> Model:
-        """`bound` is the feasible set's, in scaled units."""
+        """Makes a `Model` of a network. `bound` is the feasible set's, in scaled units."""
         return Model(
             model_class=model_class,
             signals=self.signals,
