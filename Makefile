@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
-EXTRAS := casadi cluster mdf onnx postgres
-EVERYTHING := --editable '.[casadi,cluster,mdf,onnx,postgres,dev]'
+EXTRAS := cluster mdf onnx postgres
+EVERYTHING := --editable '.[cluster,mdf,onnx,postgres,dev]'
 # Some tests mostly wait for servers, so even two cores have room for a third process.
 PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation speed clean
+.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation physics speed clean
 
 # UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
@@ -75,6 +75,9 @@ benchmark-peers: install .venv-peers/installed
 
 ablation: install
 	$(BIN)/python -m benchmarks.ablation
+
+physics: install
+	$(BIN)/python -m benchmarks.physics $(if $(EQUATIONS),--equations $(EQUATIONS))
 
 speed: install
 	$(BIN)/python -m benchmarks.kernels

@@ -12,7 +12,7 @@ import narxsearch
 PAGE = Path(__file__).with_name("api.md")
 # Each example may use the names that those before it have made.
 NAMES = [
-    *("NarxSearch", "example_log", "Model", "load_model", "Observer", "View"),
+    *("NarxSearch", "example_log", "example_equations", "Model", "load_model", "Observer", "View"),
     *("ModelClass", "train", "ParameterSet", "certify", "echo_state_condition"),
     *("to_c", "to_casadi", "to_fmu", "to_matlab", "to_onnx", "to_sympy"),
     *("SDRRSampler", "IncrementalGridSampler", "SearchSpace", "Ranges", "Grid", "Stopping"),

@@ -1,3 +1,4 @@
+from .data.example import example_equations as example_equations
 from .data.example import example_log as example_log
 from .data.notes import Note as Note
 from .errors import NarxError as NarxError

@@ -30,12 +30,13 @@ from narxsearch.io.known import Known
 from narxsearch.io.reading.units import units_in_names
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import given_model
+from narxsearch.physics.files import given_equations
 from narxsearch.pickling import copyable_locks, public
 from narxsearch.pipeline import run_search
 from narxsearch.problem.settings import Training
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import all_warnings
-from narxsearch.report.tables import candidates_table, front_table, trials_table
+from narxsearch.report.tables import candidates_table, fits_table, front_table, trials_table
 from narxsearch.result import SearchResult
 from narxsearch.search.objective import Objective
 from narxsearch.search.settings import AUTOMATIC_SEARCH
@@ -59,6 +60,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         input_lags: The same for each input.
         feedthrough: Whether u(k+1) may be a regressor. "auto" offers it where the data show it.
         family: "esn", "polynomial", or a `Family` of your own.
+        physics: Your own equations to fit in place of a network: the path of their file, or its
+            content as a dict. docs/physics.md has the format.
+        black_box: Whether a network is fitted too, to compare the equations with.
         degree: Products of lags are offered up to this degree.
         terms: Further regressors to offer, such as `["sqrt(level(k))"]`.
         washout: The rows at a recording's start that set the state and are not scored. By default
@@ -96,6 +100,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         trials_: A DataFrame with a row for each class that was tried.
         candidates_: One with a row for each model in refinement.
         front_: One with the best `model` of each size, and its `n_parameters` and `held_out_rmse`.
+        fits_: With `physics`, one with a row for each start and structure of the equations.
+        black_box_: With `physics`, the network that they were compared with, or None.
         warnings_: Reasons for care, each a `Note`, with the most urgent first.
         dead_times_: Each input's dead time in the model, in whole samples, or None if it is unused.
         noise_bound_estimate_: The 99.9th percentile of each output's absolute training error.
@@ -116,6 +122,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         input_lags: int = 10,
         feedthrough: bool | str = "auto",
         family: Any = "esn",
+        physics: Any = None,
+        black_box: bool = True,
         degree: int | None = None,
         terms: Any = None,
         washout: int | None = None,
@@ -147,6 +155,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.input_lags = input_lags
         self.feedthrough = feedthrough
         self.family = family
+        self.physics = physics
+        self.black_box = black_box
         self.degree = degree
         self.terms = terms
         self.washout = washout
@@ -190,8 +200,9 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             >>> two = NarxSearch().fit([u[:600], u[600:]], [y[:600], y[600:]])
         """
         parent = given_model(self.start_from, "start_from")
-        dataset = self._dataset(X, y, validation, parent)
-        setup = set_up(dataset, self._settings(), parent)
+        settings = self._settings()
+        setup = set_up(self._dataset(X, y, validation, parent), settings, parent)
+        dataset = setup.dataset
         if self._tracking() is None:
             result = run_search(setup, n_jobs=self.n_jobs, scheduler=self.scheduler)
         else:
@@ -205,6 +216,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.trials_ = trials_table(result.classes.trials, setup.settings.search.sampler_name)
         self.candidates_ = candidates_table(result.candidates)
         self.front_ = front_table(result.front)
+        self.fits_ = fits_table(result.equations.fits if result.equations else [])
+        self.black_box_ = result.black_box and result.black_box.model
         with np.errstate(all="ignore"):
             assessment = Assessment(result)
             self.warnings_ = all_warnings(assessment)
@@ -405,6 +418,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             max_parameters=own.max_parameters,
             known=Known.of(self.known),
             family=own.family,
+            physics=given_equations(own.physics),
+            black_box=own.black_box,
         )
 
     def _tracking(self) -> Tracking | None:
@@ -434,7 +449,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             result = run_search(
                 setup, n_jobs=self.n_jobs, scheduler=self.scheduler, listeners=[tracker]
             )
-            if result.is_network:
+            if result.has_system:
                 result.model.save(Path(folder, "rehearsal.json"))
                 tracker.prepare_to_finish(Path(folder, "rehearsal.json"))
             tracker.wait_for_run_id()

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numba.core.event import install_recorder
 
+from narxsearch.data.notes import code_of
 from narxsearch.errors import NarxError
 from narxsearch.migrations.journals import earlier_refinement
 from narxsearch.model.model import Model
@@ -18,8 +19,10 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import is_term
 from narxsearch.optimize.costs import default_work
 from narxsearch.optimize.precompile import precompile_observer, precompile_refinement
+from narxsearch.physics.records import BlackBox
 from narxsearch.problem.checks import first_fault
 from narxsearch.problem.known import DISOBEYS
+from narxsearch.problem.training_data import JOINED
 from narxsearch.refine.evidence.examination import describe_criterion
 from narxsearch.refine.finish.final_model import (
     equipped,
@@ -50,6 +53,11 @@ _SEARCH_SHARE = 0.2
 # except in finding terms.
 _SEARCH_WORK = 0.03
 _SEARCH_WORK_WITH_TERMS = 0.4
+# The share of a timeout at which the fitting of equations ends, with a black box and without.
+_EQUATIONS_SHARE = 0.45
+_EQUATIONS_SHARE_ALONE = 0.8
+# Notes on the lags of a network, which equations do not have.
+_ONLY_OF_LAGS = ("short_record", "dead_time")
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
 _LEAST_TIMEOUT_FOR_WORKERS = 6.0
 _LEAST_UPDATE_FOR_WORKERS = 10_000
@@ -98,48 +106,63 @@ def run_search(
         )
         if setup.space.own is not None:
             return _own_result(setup, classes, session.seconds)
-        refinement = Refinement(stopped=classes.stopped)
-        notes = list(setup.notes)
-        if data.refining and not classes.stopped:
-            refinement, more = _refine(setup, session, classes, listeners, bool(finished_model))
-            notes += more
-        first = classes.best.model(data.search)
-        searched = Stage(0, "search", first, *data.own_split.scores(first.network), classes.seconds)
-        selection = refinement.selection
-        data = data.under(selection.criterion if selection else data.criterion)
-        shares = selection.shares if selection else ()
-        notes += describe_criterion(data, setup.evidence, shares)
-        label, model, fitted_on, errors = final_model(
-            data,
-            classes,
-            refinement.selection,
-            settings.certified,
-            settings.max_parameters or math.inf,
+        if settings.physics is not None:
+            return _physical_result(setup, session, classes, listeners, finished_model)
+        return _network_result(setup, session, classes, listeners, finished_model)
+
+
+def _network_result(
+    setup: Setup,
+    session: Session,
+    classes: ClassSearch,
+    listeners: Sequence[Listener],
+    finished_model: Model | None,
+) -> SearchResult:
+    """Refines the search's classes, and finishes the best network."""
+    data = setup.data
+    settings = setup.settings
+    refinement = Refinement(stopped=classes.stopped)
+    notes = list(setup.notes)
+    if data.refining and not classes.stopped:
+        refinement, more = _refine(setup, session, classes, listeners, bool(finished_model))
+        notes += more
+    first = classes.best.model(data.search)
+    searched = Stage(0, "search", first, *data.own_split.scores(first.network), classes.seconds)
+    selection = refinement.selection
+    data = data.under(selection.criterion if selection else data.criterion)
+    shares = selection.shares if selection else ()
+    notes += describe_criterion(data, setup.evidence, shares)
+    label, model, fitted_on, errors = final_model(
+        data,
+        classes,
+        refinement.selection,
+        settings.certified,
+        settings.max_parameters or math.inf,
+    )
+    lineage = [] if refinement.stored_model else ancestry(label, refinement.candidates)
+    # Another CPU rounds differently, so only the stored model is sure to be the same.
+    stored = (text := session.journal.notes.get("model")) and Model.from_json(text)
+    if kept := finished_model or refinement.stored_model or stored:
+        model = kept
+    else:
+        model = equipped(
+            data, model, errors, setup.parent, None if refinement.stopped else fitted_on
         )
-        lineage = [] if refinement.stored_model else ancestry(label, refinement.candidates)
-        # Another CPU rounds differently, so only the stored model is sure to be the same.
-        stored = (text := session.journal.notes.get("model")) and Model.from_json(text)
-        if kept := finished_model or refinement.stored_model or stored:
-            model = kept
-        else:
-            model = equipped(
-                data, model, errors, setup.parent, None if refinement.stopped else fitted_on
-            )
-            if setup.evidence and selection and not refinement.stopped:
-                model = with_intervals(model, setup.evidence, selection, setup.parent)
-        for listener in listeners if refinement.candidates else ():
-            listener.on_leader(lineage)
-        fault = first_fault(data, model.network)
-        if fault == DISOBEYS and not refinement.stopped:
-            raise NarxError(
-                "found no model that obeys what is known; raise max_parameters, or loosen known"
-            )
-        if not (kept or refinement.stopped or session.journal.is_outdated):
-            session.journal.note("model", model.to_json())
-        if selection and selection.front:
-            front = finished_front(session, data, selection, model, setup.evidence)
-        else:
-            front = find_front(setup.data, classes.trials, refinement.candidates)
+        if setup.evidence and selection and not refinement.stopped:
+            model = with_intervals(model, setup.evidence, selection, setup.parent)
+    for listener in listeners if refinement.candidates else ():
+        listener.on_leader(lineage)
+    fault = first_fault(data, model.network)
+    if fault == DISOBEYS and not refinement.stopped:
+        raise NarxError(
+            "found no model that obeys what is known; raise max_parameters, or loosen known"
+        )
+    if not (kept or refinement.stopped or session.journal.is_outdated):
+        session.journal.note("model", model.to_json())
+    if selection and selection.front:
+        front = finished_front(session, data, selection, model, setup.evidence)
+    else:
+        front = find_front(setup.data, classes.trials, refinement.candidates)
     return SearchResult(
         model=model,
         dataset=setup.dataset,
@@ -160,6 +183,58 @@ def run_search(
         box_jenkins=setup.evidence.box_jenkins if setup.evidence else None,
         parent=setup.parent,
         closed_loop=bool(any(shares) and setup.evidence and setup.evidence.box_jenkins.fed_back),
+    )
+
+
+def _physical_result(
+    setup: Setup,
+    session: Session,
+    classes: ClassSearch,
+    listeners: Sequence[Listener],
+    finished_model: Model | None,
+) -> SearchResult:
+    """Fits the user's equations, and then any black box to compare them with."""
+    from narxsearch.physics.search import EquationSearch
+
+    data = setup.data
+    settings = setup.settings
+    assert settings.physics is not None
+    box_jenkins = setup.evidence.box_jenkins if setup.evidence else None
+    closed_loop = bool(box_jenkins and box_jenkins.controlled and data.dataset.treat.feedback)
+    until = session.timeout * (_EQUATIONS_SHARE if settings.black_box else _EQUATIONS_SHARE_ALONE)
+    search = EquationSearch(session, data, listeners, until, settings.refine.effort, closed_loop)
+    fitted = search.run(settings.physics, setup.parent)
+    result = SearchResult(
+        model=finished_model or fitted.model,
+        dataset=setup.dataset,
+        settings=settings,
+        data=data.under(fitted.criterion),
+        classes=classes,
+        stages=[],
+        candidates=[],
+        ancestry=[fitted.selected.label],
+        fault="",
+        front=[],
+        fitted_on=data[JOINED],
+        held_out_errors=np.vstack(fitted.held_out_errors),
+        notes=[*(n for n in setup.notes if code_of(n) not in _ONLY_OF_LAGS), *fitted.notes],
+        seconds=session.seconds,
+        stopped=fitted.stopped,
+        comparisons=setup.dataset.comparisons,
+        box_jenkins=box_jenkins,
+        parent=setup.parent,
+        closed_loop=closed_loop,
+        equations=fitted,
+    )
+    if fitted.stopped or not settings.black_box:
+        return result
+    other = _network_result(setup, session, classes, listeners, None)
+    return replace(
+        result,
+        candidates=other.candidates,
+        seconds=other.seconds,
+        stopped=other.stopped,
+        black_box=BlackBox(other.model, other.held_out_errors, other.data.criterion.horizon),
     )
 
 
@@ -213,7 +288,7 @@ def _own_result(setup: Setup, classes: ClassSearch, seconds: float) -> SearchRes
 def _search_budget(setup: Setup, timeout: float) -> Budget:
     if not setup.data.refining:
         return Budget(math.inf, timeout * TRAINING_ENDS)
-    if setup.parent is not None:
+    if setup.parent is not None or not setup.settings.black_box:
         # Only until there is a trial to compare with.
         return Budget(1e-9, math.inf)
     share = _SEARCH_WORK_WITH_TERMS if any(map(is_term, setup.space.candidates)) else _SEARCH_WORK

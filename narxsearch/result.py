@@ -7,6 +7,7 @@ from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array, Dataset
 from narxsearch.diagnosis.box_jenkins_models import BoxJenkinsModels
 from narxsearch.model.model import Model
+from narxsearch.physics.records import BlackBox, FittedEquations
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.finish.front import FrontPoint
@@ -43,16 +44,23 @@ class SearchResult:
     parent: Model | None = None
     # Whether the model was fitted as one of a plant under feedback.
     closed_loop: bool = False
+    # If `model` is one of the user's equations: how it was found, and any network beside it.
+    equations: FittedEquations | None = None
+    black_box: BlackBox | None = None
 
     @property
-    def is_network(self) -> bool:
+    def has_system(self) -> bool:
         """Whether `model` is a `Model`, and not an `OwnModel` that only simulates."""
         return self.classes.space.own is None
 
     @property
+    def is_network(self) -> bool:
+        return self.has_system and self.equations is None
+
+    @property
     def dead_times(self) -> dict[str, int | None]:
         """Each input's dead time in samples: the model's own, where it can be stepped."""
-        if self.is_network and self.model.signals.inputs:
+        if self.has_system and self.model.signals.inputs:
             return self.model.responses.dead_times()
         return dict(zip(self.model.signals.inputs, self.dataset.dead_times, strict=False))
 

@@ -6,6 +6,7 @@ from typing import Any
 from narxsearch.errors import require_integer, require_number
 from narxsearch.io.known import Known
 from narxsearch.limits import MAX_UNITS
+from narxsearch.model.physical.equations import Equations
 from narxsearch.problem.settings import Training
 from narxsearch.search.families import family_of
 from narxsearch.search.settings import Search
@@ -45,6 +46,9 @@ class Settings:
     known: Known = field(default_factory=Known)
     # "esn", "polynomial", or an object that is a `Family`.
     family: Any = "esn"
+    # The user's own equations, and whether a network is fitted to compare them with.
+    physics: Equations | None = None
+    black_box: bool = True
 
     def __post_init__(self) -> None:
         family_of(self.family)

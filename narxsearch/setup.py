@@ -14,8 +14,11 @@ from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve, resolve_one
+from narxsearch.model.physical.system import PhysicalSystem
 from narxsearch.model.regressors import Regressor, candidates
 from narxsearch.model.terms import Term
+from narxsearch.physics.files import columns_of, named_for, step_of
+from narxsearch.physics.structure import require_short_delays
 from narxsearch.problem.family import Ranking
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
@@ -54,7 +57,11 @@ class Setup:
 
 def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
     """Chooses the lags, and fits the Box–Jenkins models. The notes say what was found."""
-    settings = _for_family(settings)
+    settings = _for_family(_for_physics(settings, parent))
+    if settings.physics is not None:
+        dataset = named_for(settings.physics, dataset)
+        columns_of(settings.physics, dataset.signals)
+        require_short_delays(settings.physics, step_of(settings.physics, dataset))
     if parent is not None:
         check_parent(parent, dataset, settings)
     search = settings.search
@@ -85,7 +92,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
             dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
         )
 
-    memory = max(memory_of(dataset), parent.network.memory if parent else 1)
+    memory = max(memory_of(dataset), parent.system.memory if parent and not settings.physics else 1)
     options = [
         [0] * (index in direct) + [delay for delay in delays_around(wait) if delay <= memory]
         for index, wait in enumerate(dataset.waits)
@@ -122,10 +129,40 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
 
     delays = [0] * len(signals.outputs) + long_dead_times(dataset, n_lags[1])
     by_age = sorted(lags_of(dataset), key=lambda lag: abs(lag.delay - 1 - delays[lag.signal]))
-    is_refined = settings.refine.enabled and parent is None
+    is_refined = settings.refine.enabled and parent is None and settings.black_box
     regressors, polynomials = offer(data.search, search, by_age, allows, is_refined)
     space = _space(regressors, settings, len(signals.outputs), len(signals.names))
     return Setup(dataset, settings, data, space, notes, parent, evidence, polynomials)
+
+
+def _for_physics(settings: Settings, parent: Model | None) -> Settings:
+    """Returns the settings with the equations of any `parent`. It refuses what they cannot do."""
+    if parent is not None:
+        own = parent.system.plant.equations if isinstance(parent.system, PhysicalSystem) else None
+        if settings.physics and not (own and own.entries == settings.physics.entries):
+            raise NarxError(
+                "start_from updates a model with its own equations, so leave physics unset"
+            )
+        settings = replace(settings, physics=own, black_box=settings.black_box and not own)
+    if settings.physics is None:
+        if not settings.black_box:
+            raise NarxError("black_box=false goes with physics; without equations, it is the model")
+        return settings
+    known = settings.known
+    asked = {
+        "certified": settings.certified,
+        "max_parameters": settings.max_parameters,
+        "a family of your own": is_own(family_of(settings.family)),
+        "known.gains, integrating or dead_times": known.gains
+        or known.integrating
+        or known.dead_times,
+        "standardise=false": not settings.training.reservoir.standardise,
+    }
+    for key in (key for key, value in asked.items() if value):
+        raise NarxError(f"{key} works only with networks; state what you know in the equations")
+    # Without refinement there is no black box that is worth the comparison.
+    black_box = settings.black_box and settings.refine.enabled
+    return replace(settings, refine=replace(settings.refine, enabled=True), black_box=black_box)
 
 
 def _for_family(settings: Settings) -> Settings:

@@ -4,8 +4,9 @@ The functions here take numbers and arrays as well, and then compute at once. So
 no trace in a graph, and neither does a weight of zero.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import count
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -56,10 +57,14 @@ class Symbol:
         return weighted_sum((other,), (self,))
 
     def __truediv__(self, other: Any) -> Any:
-        return _node("quotient", self, other) if isinstance(other, Symbol) else self * (1 / other)
+        return (
+            _node("quotient", self, other)
+            if isinstance(other, Symbol)
+            else self * (1 / np.float64(other))
+        )
 
     def __rtruediv__(self, other: Any) -> Any:
-        return _node("quotient", other, self)
+        return _node("quotient", other, self) if other else 0.0
 
     __radd__ = __add__
     __rmul__ = __mul__
@@ -102,7 +107,30 @@ def if_less(a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 def tanh(x: Any) -> Any:
-    return _node("tanh", x) if isinstance(x, Symbol) else np.tanh(x)
+    return function("tanh", x)
+
+
+def function(name: str, x: Any) -> Any:
+    """Applies one of the functions in `SLOPES`."""
+    return _node(name, x) if isinstance(x, Symbol) else getattr(np, name)(x)
+
+
+# The derivative of each smooth function, from its argument x and its value y.
+SLOPES: dict[str, Callable[[Any, Any], Any]] = {
+    "tanh": lambda x, y: 1 - y * y,
+    "sqrt": lambda x, y: 0.5 / y,
+    "exp": lambda x, y: y,
+    "log": lambda x, y: 1 / x,
+    "sin": lambda x, y: function("sin", x + np.pi / 2),
+    "atan": lambda x, y: 1 / (1 + x * x),
+}
+
+
+def clip(x: Any, low: Any, high: Any) -> Any:
+    """Returns the nearest value within the limits. An infinite limit leaves no trace."""
+    if isinstance(low, Symbol) or low > -np.inf:
+        x = if_less(x, low, low, x)
+    return if_less(high, x, high, x) if isinstance(high, Symbol) or high < np.inf else x
 
 
 def floor(x: Any) -> Any:
@@ -117,7 +145,56 @@ def root(x: Any) -> Any:
     """Returns the square root, or 0 for a value that is not positive."""
     # The root of that value is never taken, since its infinite slope would spoil a derivative.
     safe = if_less(0.0, x, x, 1.0)
-    return if_less(0.0, x, _node("sqrt", safe) if isinstance(x, Symbol) else np.sqrt(safe), 0.0)
+    return if_less(0.0, x, function("sqrt", safe), 0.0)
+
+
+def jacobian(results: Sequence[Any], x: Sequence[Symbol]) -> list[list[Any]]:
+    """Returns the derivative of each result by each of `x`, as symbols or numbers."""
+    slopes: dict[Any, dict[int, Any]] = {symbol: {place: 1.0} for place, symbol in enumerate(x)}
+    for node in nodes_behind(results, min((symbol.number for symbol in x), default=0)):
+        if node not in slopes:
+            slopes[node] = _chained(node, [slopes.get(operand, {}) for operand in node.operands])
+    return [
+        [slopes.get(result, {}).get(place, 0.0) for place in range(len(x))] for result in results
+    ]
+
+
+def nodes_behind(results: Iterable[Any], first: int = 0) -> list[Symbol]:
+    """Returns the symbols that the results depend on, from the number `first` on, in order."""
+    needed: set[Symbol] = set()
+    waiting = {result for result in results if isinstance(result, Symbol)}
+    while waiting := {symbol for symbol in waiting - needed if symbol.number >= first}:
+        needed |= waiting
+        waiting = set().union(*(symbol.operands for symbol in waiting))
+    return sorted(needed, key=attrgetter("number"))
+
+
+def _chained(node: Symbol, slopes: list[dict[int, Any]]) -> dict[int, Any]:
+    """Applies the chain rule at one node, whose operands have these `slopes`."""
+    places = sorted(set[int]().union(*slopes))
+    if not places or node.operation == "floor":
+        return {}
+    a, b = node.operands[0], node.operands[-1]
+    if node.operation == "if_less":
+        branches = ([own.get(place, 0.0) for own in slopes[2:]] for place in places)
+        return {
+            p: if_less(a, node.operands[1], *own) for p, own in zip(places, branches, strict=True)
+        }
+    factors: Sequence[Any] = node.weights
+    if node.operation == "product":
+        factors = b, a
+    elif node.operation == "quotient":
+        factors = 1 / b, -node / b
+    elif node.operation != "sum":
+        factors = (SLOPES[node.operation](a, node),)
+    pairs = list(zip(factors, slopes, strict=True))
+    return {place: total(f * own[place] for f, own in pairs if place in own) for place in places}
+
+
+def total(values: Iterable[Any]) -> Any:
+    """Returns the sum of symbols and numbers, as one node."""
+    values = list(values)
+    return weighted_sum([1.0] * len(values), values)
 
 
 def _node(operation: str, *operands: Any) -> Symbol:

@@ -11,6 +11,7 @@ import pytest
 from support import ROOT
 
 from narxsearch.cli.config import config_keys
+from narxsearch.data.example import EXAMPLE_EQUATIONS
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 BRIEF = ["search.n_trials=12", "refine.effort=0.01", "n_jobs=1", "timeout=null"]
@@ -77,6 +78,7 @@ def cut_short(words):
 def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn, brief_fits):
     text = doc.read_text()
     shutil.copy("rig.csv", "new.csv")
+    Path("tank.yaml").write_text(EXAMPLE_EQUATIONS)
     monkeypatch.syspath_prepend(".")
     monkeypatch.delitem(sys.modules, "mine", raising=False)
     names = {}

@@ -7,7 +7,17 @@ BASE = {"errors", "files", "limits", "pickling", "symbols", "threads", "threshol
 LAYERS = [
     *("data", "kernels", "numerics", "diagnosis", "io", "model", "problem", "optimize", "training"),
     "runtime",
-    *("search", "settings", "refine", "migrations", "result", "export", "report", "tracking"),
+    *(
+        "search",
+        "settings",
+        "refine",
+        "physics",
+        "migrations",
+        "result",
+        "export",
+        "report",
+        "tracking",
+    ),
     *("setup", "pipeline", "estimator", "cli", "__main__", "__init__"),
 ]
 REFINE_LAYERS = ["checkpoint", "records", "starts", "evidence", "tournament", "finish", "update"]

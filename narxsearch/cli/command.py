@@ -19,8 +19,9 @@ HELP = """\
 narxsearch: from logged inputs and outputs to a small simulation model.
 
 Examples:
-  narxsearch example                          write rig.csv and new.csv, of a simulated tank
+  narxsearch example                          write two logs of a simulated tank, and its equations
   narxsearch fit rig.csv --inputs valve --outputs level
+  narxsearch fit rig.csv physics=tank.yaml    fit your own equations
   narxsearch inspect rig.csv                  its columns, time and suspect rows
   narxsearch                                  search on the paper's synthetic system
   narxsearch data=tanks timeout=60            a public benchmark, in a minute
@@ -192,7 +193,8 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     example = commands.add_parser(
-        "example", description="Write rig.csv and new.csv, two logs of a simulated tank."
+        "example",
+        description="Write two logs of a simulated tank, and a file of its equations.",
     )
     example.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
 

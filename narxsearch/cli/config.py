@@ -18,11 +18,14 @@ from narxsearch.errors import NarxError, require_choice, require_integer
 from narxsearch.io.benchmarks import BENCHMARKS
 from narxsearch.io.files import load_files
 from narxsearch.io.known import Known
-from narxsearch.io.reading.sources import find_paths
+from narxsearch.io.reading.sources import find_paths, find_sources
 from narxsearch.io.reading.table import FileFormat
+from narxsearch.io.selection import open_table
 from narxsearch.limits import MAX_ROWS
 from narxsearch.model.model import Model
+from narxsearch.model.physical.equations import Equations
 from narxsearch.model.synthetic import synthetic_dataset
+from narxsearch.physics.files import given_equations, input_among
 from narxsearch.problem.settings import Training
 from narxsearch.report.outputs import PAPER_TABLES
 from narxsearch.search.families import FAMILIES
@@ -69,6 +72,8 @@ class Report:
 class Config:
     data: Data = field(default_factory=Data)
     family: Any = "esn"
+    physics: str | None = None
+    black_box: bool = True
     search: Search = field(default_factory=Search)
     training: Training = field(default_factory=Training)
     refine: Refine = field(default_factory=Refine)
@@ -100,7 +105,9 @@ class Config:
             need = "search=sdrr and data=synthetic"
         elif tables == "table2" and sampler != "grid":
             need = "search=grid"
-        elif (tables or self.report.unknown_reservoir) and self.family not in list(FAMILIES):
+        elif (tables or self.report.unknown_reservoir) and (
+            self.physics or self.family not in list(FAMILIES)
+        ):
             need = "family=esn or polynomial"
         elif tables == "histograms" and not methods > {"least_squares"}:
             need = "least_squares and another method, in training.compare"
@@ -144,8 +151,14 @@ class Config:
         return values
 
     def files_read(self) -> list[Path]:
-        """The logs of every part, and the model to start from."""
-        given = [self.start_from, self.data.path, self.data.validation, self.data.test]
+        """The logs of every part, the equations, and the model to start from."""
+        given = [
+            self.physics,
+            self.start_from,
+            self.data.path,
+            self.data.validation,
+            self.data.test,
+        ]
         names = [name for each in given for name in (each if isinstance(each, list) else [each])]
         return find_paths([str(name) for name in names if name is not None])
 
@@ -164,6 +177,8 @@ class Config:
             max_parameters=self.max_parameters,
             known=self.known,
             family=family_from(self.family),
+            physics=given_equations(self.physics),
+            black_box=self.black_box,
         )
 
     def dataset(self, parent: Model | None = None) -> Dataset:
@@ -176,10 +191,13 @@ class Config:
                 raise NarxError("data.seed draws the synthetic data, and has no effect on a file")
             parts = {name: getattr(data, name) for name in ("train", "validation", "test")}
             paths = [str(path) for path in _listed(data, "path")]
-            columns = _listed(data, "inputs"), _listed(data, "outputs")
+            equations = given_equations(self.physics)
+            if equations is not None:
+                data = _with_columns_of(equations, data, paths)
             return load_files(
                 paths,
-                *columns,
+                _listed(data, "inputs"),
+                _listed(data, "outputs"),
                 **parts,
                 washout=self.washout,
                 options=data,
@@ -255,6 +273,18 @@ def _build(settings: Any, values: Any) -> Any:
         if dataclasses.is_dataclass(kind)
     }
     return settings(**values | nested)
+
+
+def _with_columns_of(equations: Equations, data: Data, paths: list[str]) -> Data:
+    """Returns the data's settings, with the equations' names for any columns that they lack."""
+    if data.inputs is None:
+        table = open_table(find_sources([Path(path) for path in paths])[0], None, data)
+        inputs = [
+            input_among(equations, name, [column.name for column in table.columns])
+            for name in equations.inputs
+        ]
+        data = dataclasses.replace(data, inputs=inputs)
+    return dataclasses.replace(data, outputs=data.outputs or list(equations.outputs))
 
 
 def _listed(data: Data, name: str) -> list[Any]:

@@ -1,6 +1,7 @@
 """What the command shows: a progress bar, warnings and a summary."""
 
 import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from narxsearch.cli.shell import as_command
 from narxsearch.problem.metrics import Scores
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Listener
-from narxsearch.report.formats import number
+from narxsearch.report.formats import estimate, number
 from narxsearch.search.records import Trial
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
@@ -44,7 +45,8 @@ class ProgressBar(Listener):
         self._n_trials += 1
 
     def on_progress(self, activity: str, done: float, best: Scores) -> None:
-        self._best = f"{self._n_trials:,} classes; best FIT {best.fit:.2f}%, RMSE {best.rmse:.4g}"
+        count = f"{self._n_trials:,} classes; " * (self._n_trials > 1)
+        self._best = f"{count}best FIT {best.fit:.2f}%, RMSE {best.rmse:.4g}"
         if time.time() - self._updated > _SECONDS_BETWEEN_UPDATES:
             self.show(activity, min(done, 0.99))
 
@@ -97,6 +99,8 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
     """Prints a search's result, without the warnings that were `told` before the search."""
     output = console()
     output.print(f"\nSelected: {description}", style="bold")
+    if summary.get("parameters"):
+        output.print(_parameter_table(summary["parameters"]))
     table = Table("", box=box.SIMPLE_HEAD)
     own = ["metric"] * ("metric" in summary["metrics"]["train"])
     for heading in ("FIT %", f"RMSE {unit}", "set distance", *own, "linear ARX FIT %"):
@@ -121,15 +125,35 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
         output.print(
             f"The last fit used the validation data too; held-out RMSE before it: {held_out}"
         )
-    refined = f" and {count:,} candidates" if (count := summary.get("n_candidates")) else ""
-    output.print(
-        f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged){refined} in "
-        f"{summary['seconds']:.0f} s. "
-        f"Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."
-    )
+    if "n_fits" in summary:
+        if summary["black_box"]:
+            ours, other = (
+                number(summary["black_box"][name]) for name in ("equations_rmse", "rmse")
+            )
+            output.print(
+                f"The held-out RMSE is {ours} for the equations, and {other} for a black box."
+            )
+        output.print(f"{summary['n_fits']} fits of the equations, in {summary['seconds']:.0f} s.")
+    else:
+        refined = f" and {count:,} candidates" if (count := summary.get("n_candidates")) else ""
+        output.print(
+            f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged){refined} in "
+            f"{summary['seconds']:.0f} s. "
+            f"Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."
+        )
     for warning in summary["warnings"]:
         if warning not in told:
             output.print(f"warning: {warning}", style="yellow")
+
+
+def _parameter_table(rows: list[dict[str, Any]]) -> Table:
+    table = Table("parameter", "value", "90% interval", "unit", "determined", box=box.SIMPLE_HEAD)
+    for row in rows:
+        # In a summary that was read from its file, an infinite end is None.
+        ends = (math.inf if row[end] is None else row[end] for end in ("low", "high"))
+        texts = estimate(row["value"], *ends)
+        table.add_row(row["name"], *texts, row["unit"], "yes" if row["determined"] else "no")
+    return table
 
 
 def print_places(folder: Path, names: list[str], tracking: Tracking, run_id: str | None) -> None:

@@ -20,7 +20,7 @@ def fit_parser() -> argparse.ArgumentParser:
         prog="narxsearch fit",
         usage="%(prog)s FILE... --inputs A B --outputs C [KEY=VALUE ...]",
         description="Fit a model to logged inputs and outputs. Columns go by name, or by position "
-        "from 0.",
+        "from 0. With physics=FILE, its equations are fitted, and name the columns.",
         epilog="Keys, such as: output_dir=fit timeout=60 max_parameters=50 data.test=new.csv "
         "tracking=none",
         argument_default=argparse.SUPPRESS,
@@ -51,7 +51,8 @@ def fit_arguments(arguments: list[str]) -> tuple[list[str], list[str] | None]:
         raise NarxError("name a file, as in: narxsearch fit rig.csv --inputs valve --outputs level")
     keys = {override.partition("=")[0].lstrip("+") for override in overrides}
     has_inputs = "inputs" in given or "data.inputs" in keys
-    if not (has_inputs and (given.get("outputs") or "data.outputs" in keys)):
+    has_outputs = given.get("outputs") or "data.outputs" in keys
+    if not ((has_inputs and has_outputs) or "physics" in keys):
         return given["path"], None
     # Hydra takes its options only before or after all overrides.
     result = ["--multirun"] if "multirun" in given else []

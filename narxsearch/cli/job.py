@@ -178,7 +178,7 @@ def _write_results(
         extra["unknown_reservoir"] = _search_blind(search, result, other, guard, config)
     bar.show("writing the report")
     tracker.wait_for_run_id()
-    if result.is_network and not result.stopped:
+    if result.has_system and not result.stopped:
         tracker.prepare_to_finish(folder / "model.json")
     run_id = tracker.run_id or earlier_id
     return write_outputs(result, folder, guard, config.report.tables, run_id=run_id, **extra)
@@ -188,6 +188,7 @@ def _tracker(config: Config, journal: Journal, tags: dict[str, str]) -> Tracker:
     source = tags.get("experiment", config.data.label)
     sampler = name_of(config.search.sampler)
     method = config.training.method if config.family == "esn" else name_of(config.family)
+    method = Path(config.physics).name if config.physics else method
     # A run's parameters cannot change, though a file may move between a kill and its resume.
     if "parameters" not in journal.notes:
         values = flatten(config.recorded()).items()

@@ -1,6 +1,7 @@
 """Guarding `output_dir`: no search overwrites another, resumes as another, or loses its work."""
 
 import dataclasses
+import hashlib
 import json
 import shutil
 import stat
@@ -20,6 +21,7 @@ from narxsearch.migrations.folders import adopt_unlisted_files, can_be_replayed
 from narxsearch.migrations.settings import STEP_KEY, changed_settings
 from narxsearch.model.model import Model
 from narxsearch.model.model_file import load_model, model_digest
+from narxsearch.report.outputs import PHYSICS_FILES
 from narxsearch.runtime.journal import Journal
 from narxsearch.settings import Settings
 
@@ -27,7 +29,7 @@ STUDY_FILE = "study.log"
 # A folder that holds an earlier search while the one that replaces it has no model yet.
 _SET_ASIDE = ".narxsearch-replaced"
 _RESULTS = ("model.json", "result.json", "trials.csv", "candidates.csv", "front.csv", "report.html")
-_EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png")
+_EARLIER_FILES = (*_RESULTS, "steps.csv", "validation.png", "progress.png", *PHYSICS_FILES)
 
 
 @contextmanager
@@ -207,7 +209,7 @@ def search_identity(
     `parts` are the config's words for the objects among the settings.
     """
     search = dataclasses.replace(settings.search, sampler="sdrr", metric=None)
-    plain = dataclasses.replace(settings, search=search, family="esn")
+    plain = dataclasses.replace(settings, search=search, family="esn", physics=None)
     now = flatten(dataclasses.asdict(plain)) | parts | {"training.washout": dataset.washout}
     now |= flatten({"treat": dataclasses.asdict(dataset.treat)})
     for name in ("noise_bound", "seed", "washout"):
@@ -215,6 +217,9 @@ def search_identity(
     # Its keys are the user's own names, so it is compared as a whole.
     stated = {name: now.pop(name) for name in list(now) if name.startswith("known.")}
     now["known"] = {name: value for name, value in stated.items() if value not in (None, (), [])}
+    now["physics"] = (
+        settings.physics and hashlib.sha256(settings.physics.to_json().encode()).hexdigest()[:16]
+    )
     now["start_from"] = parent and model_digest(parent)
     now["the data's hash"] = dataset.fingerprint()
     now[STEP_KEY] = dataset.step and str(dataset.step)

@@ -79,9 +79,17 @@ def _with_paths_from(config: Config, earlier: Path) -> Config:
         return str(earlier / value) if is_there and earlier != Path.cwd() else value
 
     paths = {name: placed(getattr(config.data, name)) for name in ("path", "validation", "test")}
-    return replace(config, data=replace(config.data, **paths), start_from=placed(config.start_from))
+    return replace(
+        config,
+        data=replace(config.data, **paths),
+        start_from=placed(config.start_from),
+        physics=placed(config.physics),
+    )
 
 
 def _computes(fields: dict[str, Any]) -> list[Any]:
     """Returns the fields of a model's file that decide its runs."""
-    return [fields.get(name) for name in ("model_class", "scaling", "weights", "family", "rmse")]
+    return [
+        fields.get(name)
+        for name in ("model_class", "scaling", "weights", "physics", "family", "rmse")
+    ]

@@ -1,10 +1,41 @@
 """A made-up log, to try the tool without one of your own."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
+import yaml
 
 from narxsearch.errors import require_integer
 from narxsearch.limits import MAX_ROWS
+
+EXAMPLE_EQUATIONS = """\
+# A valve fills a tank, which drains with the root of its depth.
+# This tank is simulated in steps, so it has a next. A real one would have a rate.
+states:
+  depth:
+    next: depth + step * (inflow * valve**shape - outflow * sqrt(depth))
+outputs:
+  level: depth
+parameters:
+  step: 0.5
+  inflow: {guess: 2, low: 0}
+  shape: {guess: 1, low: 0}
+  outflow: {guess: 0.1, low: 0}
+"""
+
+
+def example_equations() -> dict[str, Any]:
+    """The equations of the tank in `example_log`, with rough guesses of its parameters.
+
+    Returns:
+        A dict for `NarxSearch(physics=)`.
+
+    Example:
+        >>> list(example_equations()["states"])
+        ['depth']
+    """
+    return yaml.safe_load(EXAMPLE_EQUATIONS)
 
 
 def example_log(n_samples: int = 1200, seed: int = 0) -> pd.DataFrame:

@@ -1,11 +1,10 @@
 """A model's step, and its observer's, as CasADi functions."""
 
 import tempfile
-from operator import mul, truediv
 from pathlib import Path
 from typing import Any
 
-from narxsearch.errors import NarxError, require_choice
+from narxsearch.errors import require_choice
 from narxsearch.export.graphs import forecast_graph, step_graph, update_graph
 from narxsearch.model.model import Model
 
@@ -27,10 +26,7 @@ def to_casadi(model: Model, function: str = "step") -> Any:
     Example:
         >>> state, level = to_casadi(model)(model.initial_state(), 0.5)
     """
-    try:
-        import casadi
-    except ImportError:
-        raise NarxError("this needs CasADi: pip install 'narxsearch[casadi]'") from None
+    import casadi
 
     require_choice("function", function, tuple(_GRAPHS))
     graph = _GRAPHS[function](model)
@@ -41,18 +37,8 @@ def to_casadi(model: Model, function: str = "step") -> Any:
         # NaN is the one value that is not below infinity.
         values["known"] = ports["y"] < casadi.inf
         values["y"] = casadi.if_else(values["known"], ports["y"], 0)
-    operations: dict[str, Any] = {
-        **{name: getattr(casadi, name) for name in ("tanh", "sqrt", "floor")},
-        "sum": lambda terms, weights, constant: sum(map(mul, terms, weights), casadi.SX(constant)),
-        "product": mul,
-        "quotient": truediv,
-        "if_less": lambda a, b, then, otherwise: casadi.if_else(a < b, then, otherwise),
-    }
-    results = graph.evaluate(
-        operations, *([v[i] for i in range(v.numel())] for v in values.values())
-    )
-    vectors = [casadi.vertcat(casadi.SX(0, 1), *result) for result in results]
-    names = ["x_next", "y"][: len(results)]
+    vectors = graph.in_casadi(*values.values())
+    names = ["x_next", "y"][: len(vectors)]
     return casadi.Function(function, list(ports.values()), vectors, list(ports), names)
 
 

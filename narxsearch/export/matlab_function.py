@@ -14,7 +14,7 @@ from narxsearch.model.model import Model
 # The language's keywords, and what the function itself names.
 _TAKEN = """break case catch classdef continue else elseif end for function global if otherwise
 parfor persistent return spmd switch try while error isempty nargin numel size tanh zeros
-floor sqrt pick k u x y"""
+floor sqrt exp log sin atan pick k u x y"""
 
 
 def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:

@@ -12,13 +12,16 @@ import numpy as np
 from narxsearch.errors import NarxError, require_choice
 from narxsearch.export.graphs import step_graph
 from narxsearch.files import write_atomically
+from narxsearch.kernels.graph import FUNCTIONS
 from narxsearch.model.model import Model
 from narxsearch.version import __version__
 
 # Old enough for the runtimes on controllers.
 _OPSET = 13
 _IR_VERSION = 7
-_OPERATORS = {"product": "Mul", "quotient": "Div", "tanh": "Tanh", "sqrt": "Sqrt", "floor": "Floor"}
+# ONNX's numbers for its types.
+_FLOAT, _DOUBLE = 1, 11
+_OPERATORS = {"product": "Mul", "quotient": "Div", **{name: name.title() for name in FUNCTIONS}}
 
 
 def to_onnx(model: Model, path: str | os.PathLike[str], *, precision: str = "double") -> Path:
@@ -68,6 +71,15 @@ class _Nodes:
     def if_less(self, a: str, b: str, then: str, otherwise: str) -> str:
         return self.add("Where", self.add("Less", a, b), then, otherwise)
 
+    def atan(self, x: str) -> str:
+        """Takes one Newton step from the single-precision value, as runtimes lack any other."""
+        rough = self.add("Atan", self.add("Cast", x, to=_FLOAT))
+        y = self.add("Cast", rough, to=_DOUBLE if self._dtype.itemsize == 8 else _FLOAT)
+        cos = self.add("Sin", self.sum([y], [1.0], np.pi / 2))
+        miss = self.add("Sub", self.add("Mul", x, cos), self.add("Sin", y))
+        slope = self.add("Add", self.add("Mul", x, self.add("Sin", y)), cos)
+        return self.add("Add", y, self.add("Div", miss, slope))
+
 
 def onnx_bytes(model: Model, precision: str) -> bytes:
     try:
@@ -85,7 +97,7 @@ def onnx_bytes(model: Model, precision: str) -> bytes:
         for name, own in step.arguments.items()
     )
     x_next, y = step.evaluate(
-        {**operations, "sum": added.sum, "if_less": added.if_less}, *arguments
+        {**operations, "sum": added.sum, "if_less": added.if_less, "atan": added.atan}, *arguments
     )
     added.add("Concat", *(x_next or ["x"]), name="x_next", axis=0)
     added.add("Concat", *y, name="y", axis=0)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
+from narxsearch.kernels.graph import FUNCTIONS
 from narxsearch.numerics.graph import Graph
 
 _TERMS_IN_LINE = 4
@@ -34,7 +35,7 @@ class Language(NamedTuple):
                 return f"({self.number(constant)})" if constant < 0 else self.number(constant)
             return named(self._sum([*zip(weights, values, strict=True), (constant, "")]))
 
-        patterns = {name: self.call.format(name, "{}") for name in ("tanh", "sqrt", "floor")}
+        patterns = {name: self.call.format(name, "{}") for name in FUNCTIONS}
         patterns |= {"product": "{} * {}", "quotient": "{} / {}", "if_less": self.if_less}
         operations = {name: partial(named, pattern) for name, pattern in patterns.items()}
         arguments = (

@@ -4,6 +4,8 @@ from typing import Any
 
 from narxsearch.model.equation import Unit, equations
 from narxsearch.model.model import Model
+from narxsearch.model.physical.system import PhysicalSystem
+from narxsearch.model.physical.text import as_sympy
 from narxsearch.model.terms import CENTRED, Term
 
 
@@ -16,6 +18,7 @@ def to_sympy(model: Model) -> list[Any]:
     Returns:
         A `sympy.Eq` for each output, and then for each unit. A signal is
         `sympy.Function(name)` of `sympy.Symbol("k")`, and the units are named χ1, χ2 and so on.
+        Physical equations have their states in place of units, and rates are by the real symbol t.
 
     Example:
         >>> level = to_sympy(model)[0]
@@ -23,6 +26,8 @@ def to_sympy(model: Model) -> list[Any]:
     """
     import sympy
 
+    if isinstance(model.system, PhysicalSystem):
+        return as_sympy(model.system.plant)
     k = sympy.Symbol("k")
 
     # SymPy takes an undefined function for complex, and cannot differentiate its Abs or sign.

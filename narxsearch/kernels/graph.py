@@ -6,11 +6,38 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.compiling import kernel
+from narxsearch.kernels.compiling import inlined, kernel
 from narxsearch.kernels.lanes import FEW_LANES, few_zeros, fma, if_less, item, load_few, store, tanh
 
 # The kernel knows an operation by its place here.
-OPERATIONS = ("sum", "product", "quotient", "if_less", "tanh", "sqrt", "floor")
+OPERATIONS = (
+    "sum",
+    "product",
+    "quotient",
+    "if_less",
+    "tanh",
+    "sqrt",
+    "floor",
+    "exp",
+    "log",
+    "sin",
+    "atan",
+)
+# Those that have the same name in every language that a graph is printed in.
+FUNCTIONS = OPERATIONS[4:]
+
+
+@inlined
+def _applied(operation: int, x: float) -> float:
+    if operation == 5:
+        return math.sqrt(x)
+    if operation == 6:
+        return x // 1
+    if operation == 7:
+        return math.exp(x)
+    if operation == 8:
+        return math.log(x)
+    return math.sin(x) if operation == 9 else math.atan(x)
 
 
 @kernel
@@ -66,7 +93,7 @@ def run_graph(
                 store(values, (first_node + node) * lanes, value)
                 for lane in range(count if operation > 4 else 0):
                     x = values[first_node + node, lane]
-                    values[first_node + node, lane] = math.sqrt(x) if operation == 5 else x // 1
+                    values[first_node + node, lane] = _applied(operation, x)
             for lane in range(count if step >= first_kept else 0):
                 for j in range(outputs.shape[2]):
                     place = results[n_states + j] + lane

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from narxsearch.data.arrays import check_signals, with_modes
-from narxsearch.data.record import Array, Signals
+from narxsearch.data.record import Signals
 from narxsearch.data.scaling import Scaling
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.errors import NarxError, require_choice, require_integer, require_number
@@ -19,24 +19,29 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.observer.gains import HORIZONS, Gains, innovation_width
+from narxsearch.model.physical.file_format import decode_physics, encode_physics
+from narxsearch.model.physical.system import PhysicalSystem
 from narxsearch.model.reservoir import empty_network
-from narxsearch.model.stability import feedback_matrix
+from narxsearch.model.stored_numbers import stored_numbers
+from narxsearch.model.system import System
 from narxsearch.model.terms import CENTRED
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.thresholds import FOLDS
 
-# Version 2 adds the observer, version 3 terms, and version 4 conventions and centred terms.
-# A model has the lowest that can hold it.
+# Version 2 adds the observer, version 3 terms, and version 4 conventions, centred terms and
+# physical equations. A model has the lowest that can hold it.
 FORMAT = "narxsearch-model"
 VERSION = 4
 
 
 def encode(model: Any) -> str:
     """The text for a `Model`."""
-    regressors = model.network.regressor_names(model.signals)
+    is_physical = isinstance(model.system, PhysicalSystem)
+    regressors = [] if is_physical else model.network.regressor_names(model.signals)
+    own = encode_physics(model.system) if is_physical else model.network.weights.tolist()
     fields = {
         "format": FORMAT,
-        "version": _lowest_version(model),
+        "version": 4 if is_physical else _lowest_version(model),
         "inputs": model.signals.inputs,
         "outputs": model.signals.outputs,
         "model_class": {**model.model_class.to_dict(), "regressors": regressors},
@@ -46,7 +51,7 @@ def encode(model: Any) -> str:
         "noise_bound": model.noise_bound.tolist(),
         "error_bound": model.error_bound.tolist(),
         "scaling": {name: values.tolist() for name, values in vars(model.scaling).items()},
-        "weights": model.network.weights.tolist(),
+        "physics" if is_physical else "weights": own,
         "band": None if model.band is None else model.band.tolist(),
     }
     # Optional, and ignored by a release that does not know it.
@@ -127,8 +132,14 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
     n_inputs = len(signals.inputs)
     n_outputs = len(signals.outputs)
     scaling = Scaling(
-        *(_numbers(fields["scaling"], name, n_inputs) for name in ("input_offset", "input_scale")),
-        *(_numbers(fields["scaling"], f"output_{name}", n_outputs) for name in ("offset", "scale")),
+        *(
+            stored_numbers(fields["scaling"], name, n_inputs)
+            for name in ("input_offset", "input_scale")
+        ),
+        *(
+            stored_numbers(fields["scaling"], f"output_{name}", n_outputs)
+            for name in ("offset", "scale")
+        ),
     )
     if (scaling.input_scale <= 0).any() or (scaling.output_scale <= 0).any():
         raise NarxError("a scale is not positive")
@@ -137,18 +148,24 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         require_number("sample_time", fields["sample_time"], 0, ends="()")
     if fields.get("time_unit") is not None:
         require_choice("time_unit", fields["time_unit"], TIME_UNITS)
-    sizes = {name: _numbers(fields, name, n_outputs) for name in ("noise_bound", "error_bound")}
+    sizes = {
+        name: stored_numbers(fields, name, n_outputs) for name in ("noise_bound", "error_bound")
+    }
     if fields["band"] is not None:
-        sizes["band"] = _numbers(fields, "band", len(COVERAGES), n_outputs)
+        sizes["band"] = stored_numbers(fields, "band", len(COVERAGES), n_outputs)
     for name in (name for name in sizes if (sizes[name] < 0).any()):
         raise NarxError(f"{name} is negative")
-    network = _network(model_class, fields, signals, scaling)
+    system: System
+    if "physics" in fields:
+        system = decode_physics(fields["physics"], scaling)
+    else:
+        system = NetworkSystem(_network(model_class, fields, signals, scaling), n_inputs)
     has_observer = fields["version"] == 2 or (fields["version"] > 2 and "observer" in fields)
     return dict(
         model_class=model_class,
         signals=signals,
         scaling=scaling,
-        system=NetworkSystem(network, n_inputs),
+        system=system,
         washout=fields["washout"],
         sample_time=fields["sample_time"],
         time_unit=fields.get("time_unit"),
@@ -156,7 +173,7 @@ def _build(fields: dict[str, Any]) -> dict[str, Any]:
         **sizes,
         refined=bool(fields["refined"]),
         domain=_domain(fields["domain"], len(signals.names)) if "domain" in fields else None,
-        gains=_gains(fields["observer"], network, n_inputs) if has_observer else None,
+        gains=_gains(fields["observer"], system) if has_observer else None,
         uncertainty=_uncertainty(fields.get("uncertainty"), n_inputs, n_outputs),
         fold_models=_fold_models(fields.get("fold_models"), signals, scaling),
         conventions=decode_conventions(
@@ -171,7 +188,7 @@ def _network(
     network = empty_network(model_class, signals, scaling)
     if network.regressor_names(signals) != list(model_class.regressors):
         raise NarxError("the regressors are not in the order of the weights")
-    return network.with_weights(_numbers(fields, "weights", *network.weights.shape))
+    return network.with_weights(stored_numbers(fields, "weights", *network.weights.shape))
 
 
 def _fold_models(
@@ -184,22 +201,23 @@ def _fold_models(
     for own in fields["networks"]:
         shape = {name: own[name] for name in ("regressors", "n_units", "n_nonlinear")}
         networks.append(_network(ModelClass(**shape), own, signals, scaling))
-    return FoldModels(tuple(networks), _numbers(fields, "usual", len(signals.outputs)))
+    return FoldModels(tuple(networks), stored_numbers(fields, "usual", len(signals.outputs)))
 
 
 def _uncertainty(fields: dict[str, Any] | None, *sizes: int) -> Uncertainty | None:
     if fields is None:
         return None
-    times = _numbers(fields, "times", len(fields["times"]))
-    errors = _numbers(fields, "errors", 3, len(times), *sizes)
-    factors = _numbers(fields, "factors", len(fields["factors"]), len(times), *sizes)
+    times = stored_numbers(fields, "times", len(fields["times"]))
+    errors = stored_numbers(fields, "errors", 3, len(times), *sizes)
+    factors = stored_numbers(fields, "factors", len(fields["factors"]), len(times), *sizes)
     if not len(times) or times[0] < 0 or (np.diff(times) <= 0).any() or (errors < 0).any():
         raise NarxError("the uncertainty's times do not rise, or an error is negative")
-    return Uncertainty(times, errors, factors, _numbers(fields, "usual", sizes[1]))
+    return Uncertainty(times, errors, factors, stored_numbers(fields, "usual", sizes[1]))
 
 
-def _gains(fields: dict[str, Any], network: Network, n_inputs: int) -> Gains:
-    n_loop, n_outputs = feedback_matrix(network).shape
+def _gains(fields: dict[str, Any], system: System) -> Gains:
+    n_loop, n_outputs = system.injection.shape
+    n_inputs = system.n_inputs
     for name in ("pole", "trust"):
         require_number(name, fields[name], 0, 1, "[)")
     require_number("hold", fields["hold"], 1)
@@ -212,7 +230,7 @@ def _gains(fields: dict[str, Any], network: Network, n_inputs: int) -> Gains:
     }
     absent = [name for name in ("foresight", "bands") if fields[name] is None]
     values: dict[str, Any] = {
-        n: _numbers(fields, n, *s) for n, s in shapes.items() if n not in absent
+        n: stored_numbers(fields, n, *s) for n, s in shapes.items() if n not in absent
     }
     if (values.get("bands", np.zeros(1)) < 0).any():
         raise NarxError("a band is negative")
@@ -222,7 +240,7 @@ def _gains(fields: dict[str, Any], network: Network, n_inputs: int) -> Gains:
 
 
 def _domain(fields: dict[str, Any], n_signals: int) -> Domain:
-    low, high = (_numbers(fields, name, n_signals) for name in ("low", "high"))
+    low, high = (stored_numbers(fields, name, n_signals) for name in ("low", "high"))
     if (low > high).any():
         raise NarxError("a range's low end is above its high end")
     if fields["horizon"] is not None:
@@ -248,11 +266,3 @@ def _names(fields: dict[str, Any], key: str) -> tuple[str, ...]:
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise NarxError(f"{key} must be a list of names")
     return tuple(names)
-
-
-def _numbers(fields: dict[str, Any], key: str, *shape: int) -> Array:
-    # An empty list does not say how wide its rows would be.
-    values = np.zeros(shape) if fields[key] == [] and 0 in shape else np.array(fields[key])
-    if values.shape != shape or values.dtype.kind not in "if" or not np.isfinite(values).all():
-        raise NarxError(f"{key} must be finite numbers of shape {shape}")
-    return values.astype(float)

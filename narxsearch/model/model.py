@@ -39,6 +39,8 @@ from narxsearch.model.observer.online import (
     scaled_signals,
 )
 from narxsearch.model.observer.start import StartEstimator
+from narxsearch.model.physical.system import PhysicalSystem, physical
+from narxsearch.model.physical.text import as_latex, as_text, describe
 from narxsearch.model.range_warnings import range_warnings
 from narxsearch.model.responses import Dynamics
 from narxsearch.model.system import Linearisation, System
@@ -54,8 +56,9 @@ _BAND_ORIGINS = 3000
 @public
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model:
-    """A trained NARX echo state network. It never changes, and no call depends on an earlier one.
+    """A fitted model: a NARX echo state network, or your own physical equations.
 
+    It never changes, and no call depends on an earlier one.
     `NarxSearch`, `train` and `load_model` make one. With one output, a result is one-dimensional
     if the outputs that you pass are, or without them the inputs.
 
@@ -66,7 +69,7 @@ class Model:
         sample_time: The time between rows, or None.
         time_unit: Its unit: "ns", "us", "ms", "s", "min", "h" or "d"; None if the log gave none.
         units: The unit of each signal for which the log gave one.
-        n_parameters: The number of weights that are not zero.
+        n_parameters: The number of weights and fitted parameters that are not zero.
         refined: Whether all its weights were trained, and not only the readout.
         noise_bound: The paper's w̄ for each output.
         error_bound: The feasible set's αλ + w̄ for each output.
@@ -138,7 +141,7 @@ class Model:
     def network(self) -> Network:
         """The weights of a model whose system is a network."""
         if not isinstance(self.system, NetworkSystem):
-            raise NarxError("this needs a model that is a network")
+            raise NarxError("this needs a model that is a network, and not one of equations")
         return self.system.network
 
     def with_network(self, network: Network) -> "Model":
@@ -162,7 +165,9 @@ class Model:
 
     @property
     def n_parameters(self) -> int:
-        """The weights that are not zero."""
+        """The weights and fitted parameters that are not zero."""
+        if isinstance(self.system, PhysicalSystem):
+            return self.system.n_parameters
         return self.network.n_nonzero
 
     @cached_property
@@ -537,8 +542,63 @@ class Model:
         Example:
             >>> latex = model.equation(format="latex")
         """
-        text = write_equation(self.network, self.scaling, self.signals, format)
+        if isinstance(self.system, PhysicalSystem):
+            require_choice("format", format, ("text", "latex"))
+            text = (as_text if format == "text" else as_latex)(self.system.plant)
+        else:
+            text = write_equation(self.network, self.scaling, self.signals, format)
         return "\n".join([text, *self.remarks]) if format == "text" else text
+
+    def parameters(self, coverage: float = 0.9) -> Any:
+        """The fitted parameters of a model of physical equations.
+
+        Args:
+            coverage: How often an interval should hold the plant's value.
+
+        Returns:
+            A DataFrame of each parameter's `name`, `value` and `unit`, its interval from `low` to
+            `high`, whether the log has `determined` it, and otherwise the `cause`. An optional
+            parameter that was dropped is 0.
+
+        Example:
+            >>> fitted = NarxSearch(physics=example_equations(), black_box=False)
+            >>> physical = fitted.fit(u, y).model_
+            >>> list(physical.parameters().name)
+            ['inflow', 'shape', 'outflow']
+        """
+        import pandas as pd
+
+        rows = physical(self.system, "named parameters").parameter_rows(coverage)
+        names = ["name", "value", "low", "high", "unit", "determined", "cause"]
+        return pd.DataFrame(rows, columns=names)
+
+    def states(self, u: Any, y_init: Any = None) -> Any:
+        """The run of the named states of a model of physical equations, measured or not.
+
+        Args:
+            u: The inputs, (samples, inputs).
+            y_init: The measured outputs of the first rows, or of all. In those rows, the states are
+                estimated from the measurements before them.
+
+        Returns:
+            A DataFrame with a column for each state, and a row for each sample.
+
+        Example:
+            >>> depth = physical.states(u, y_init=y[:50])["depth"]
+        """
+        import pandas as pd
+
+        system = physical(self.system, "states by name")
+        inputs, measured = self._tables(u, y_init, "y_init")
+        translator = Translator(self.conventions)
+        inputs = translator.read_inputs(inputs)
+        start = translator.read_outputs(measured, inputs)
+        first, later = np.vsplit(self._rows(inputs, bridged(start, self.washout)), [len(start)])
+        history = np.zeros((len(inputs), system.n_states))
+        state = self.start_estimator.follow(first, history[: len(first)])[0]
+        system.graph.run(state, later[:, system.n_outputs :], history=history[len(first) :])
+        index = u.index if isinstance(u, pd.DataFrame | pd.Series) else None
+        return pd.DataFrame(system.named_states(history), index=index)
 
     def coefficients(self) -> Any:
         """The terms of a model without units.
@@ -566,6 +626,8 @@ class Model:
 
     def describe(self) -> str:
         """Returns the model's size and regressors, in one line."""
+        if isinstance(self.system, PhysicalSystem):
+            return describe(self.system.plant, self.n_parameters)
         return self.model_class.describe(refined=self.refined)
 
     def __repr__(self) -> str:

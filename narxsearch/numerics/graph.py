@@ -1,21 +1,20 @@
 """The expression graph of a function, which can be run, differentiated and printed."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
-from operator import attrgetter
+from functools import cached_property, partial
+from operator import mul, truediv
 from typing import Any
 
 import numpy as np
 
 from narxsearch.data.record import Array
-from narxsearch.kernels.graph import OPERATIONS, run_graph
+from narxsearch.kernels.graph import FUNCTIONS, OPERATIONS, run_graph
 from narxsearch.kernels.lanes import FEW_LANES, aligned_zeros
-from narxsearch.symbols import Symbol, as_symbol
+from narxsearch.symbols import SLOPES, Symbol, as_symbol, function, nodes_behind
 
 # A function for each of `OPERATIONS`. That of "sum" takes the values, the weights and the constant.
 Operations = Mapping[str, Callable[..., Any]]
-_NO_HISTORY = np.zeros((0, 0))
+NO_HISTORY = np.zeros((0, 0))
 
 
 class Graph:
@@ -29,12 +28,8 @@ class Graph:
         self.arguments = {name: [Symbol() for _ in range(size)] for name, size in sizes.items()}
         results = function(*map(list, self.arguments.values()))
         self.results = [[as_symbol(value) for value in values] for values in results]
-        needed: set[Symbol] = set()
-        waiting = {symbol for symbols in self.results for symbol in symbols}
-        while waiting:
-            needed |= waiting
-            waiting = set().union(*(symbol.operands for symbol in waiting)) - needed
-        self.nodes = sorted((s for s in needed if s.operation), key=attrgetter("number"))
+        needed = nodes_behind(symbol for symbols in self.results for symbol in symbols)
+        self.nodes = [symbol for symbol in needed if symbol.operation]
 
     @property
     def is_linear(self) -> bool:
@@ -51,6 +46,20 @@ class Graph:
                 operands = [operands, node.weights, node.constant]
             values[node] = operations[node.operation](*operands)
         return [[values[symbol] for symbol in symbols] for symbols in self.results]
+
+    def in_casadi(self, *arguments: Any) -> list[Any]:
+        """Returns each result as a CasADi vector, for arguments that are such vectors."""
+        import casadi
+
+        operations: dict[str, Any] = {
+            **{name: getattr(casadi, name) for name in FUNCTIONS},
+            "sum": lambda terms, weights, rest: sum(map(mul, terms, weights), casadi.SX(rest)),
+            "product": mul,
+            "quotient": truediv,
+            "if_less": lambda a, b, then, otherwise: casadi.if_else(a < b, then, otherwise),
+        }
+        results = self.evaluate(operations, *([v[i] for i in range(v.numel())] for v in arguments))
+        return [casadi.vertcat(casadi.SX(0, 1), *result) for result in results]
 
     def dependencies(self, argument: str) -> list[list[set[int]]]:
         """Returns, for each value of each result, the places in `argument` that it reads."""
@@ -73,26 +82,32 @@ class Graph:
             dual[0] = value
             return dual
 
+        def applied(name: str, a: Array) -> Array:
+            value = function(name, a[0])
+            return chain(value, (SLOPES[name](a[0], value), a))
+
         operations: Operations = {
             "sum": lambda duals, weights, constant: np.dot([*weights, constant], [*duals, one]),
             "product": lambda a, b: chain(a[0] * b[0], (b[0], a), (a[0], b)),
             "quotient": lambda a, b: chain(a[0] / b[0], (1 / b[0], a), (-a[0] / b[0] ** 2, b)),
             "if_less": lambda a, b, then, otherwise: then if a[0] < b[0] else otherwise,
-            "tanh": lambda a: chain(math.tanh(a[0]), (1 - math.tanh(a[0]) ** 2, a)),
-            "sqrt": lambda a: chain(math.sqrt(a[0]), (0.5 / math.sqrt(a[0]), a)),
+            **{name: partial(applied, name) for name in SLOPES},
             "floor": lambda a: chain(a[0] // 1),
         }
         parts: Any = np.split(duals, np.cumsum([len(each) for each in arguments[:-1]], dtype=int))
         return [np.reshape(rows, (-1, len(one))) for rows in self.evaluate(operations, *parts)]
 
-    def run(self, state: Array, signals: Array, steps: int | None = None) -> tuple[Array, Array]:
+    def run(
+        self, state: Array, signals: Array, steps: int | None = None, history: Array = NO_HISTORY
+    ) -> tuple[Array, Array]:
         """Returns the state after the rows of `signals`, and the outputs in each row.
 
         A row holds all the arguments but the state. With more `steps`, the last row is repeated.
+        Any `history` receives the state before each step.
         """
         states = np.array([state], float)
         steps = len(signals) if steps is None else steps
-        outputs = self.advance(states, signals, np.zeros(1, np.int64), steps, steps)
+        outputs = self.advance(states, signals, np.zeros(1, np.int64), steps, steps, 0, history)
         return states[0], outputs[0]
 
     def advance(
@@ -103,7 +118,7 @@ class Graph:
         steps: int,
         kept: int,
         n_hidden: int = 0,
-        history: Array = _NO_HISTORY,
+        history: Array = NO_HISTORY,
     ) -> Array:
         """Moves several `states` on in place, each from its own of `rows`, as `run_graph` does.
 

@@ -54,7 +54,7 @@ def surrogate_recordings(
         _SURROGATES_PER_SAMPLE * count_samples(training_set.recordings), _MOST_SAMPLES
     )
     recordings = training_set.train.filled.recordings
-    surrogates = _surrogate_inputs(recordings, washout, size, rng)
+    surrogates = surrogate_inputs(recordings, washout, size, rng)
     surrogates += [Recording(recording.u, recording.y.copy()) for recording in real]
     batch = training_set.batch(surrogates)
     runs = np.nan_to_num([batch.free_run(member) for member in members], nan=1e6).clip(-1e6, 1e6)
@@ -80,7 +80,7 @@ def surrogate_recordings(
     return [recording for recording in kept if len(recording) > washout]
 
 
-def _surrogate_inputs(
+def surrogate_inputs(
     recordings: list[Recording], washout: int, size: float, rng: np.random.Generator
 ) -> list[Recording]:
     """Draws recordings in turn of varied pieces of the real inputs, and of the real inputs.

@@ -20,6 +20,7 @@ from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
 from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.reservoir import build_network
+from narxsearch.model.system import System
 from narxsearch.pickling import public
 from narxsearch.problem.batch import Batch
 from narxsearch.problem.criterion import FREE_RUN, Criterion
@@ -223,11 +224,18 @@ class TrainingSet:
         self, model_class: ModelClass, network: Network, bound: Array, refined: bool = False
     ) -> Model:
         """Makes a `Model` of a network. `bound` is the feasible set's, in scaled units."""
+        system = NetworkSystem(network, len(self.signals.inputs))
+        return self.model_of(model_class, system, bound, refined)
+
+    def model_of(
+        self, model_class: ModelClass, system: System, bound: Array, refined: bool
+    ) -> Model:
+        """Makes a `Model` of any system that was fitted on these recordings."""
         return Model(
             model_class=model_class,
             signals=self.signals,
             scaling=self.scaling,
-            system=NetworkSystem(network, len(self.signals.inputs)),
+            system=system,
             washout=self.settings.washout,
             sample_time=self.step.size if self.step else None,
             time_unit=self.step.unit if self.step else None,

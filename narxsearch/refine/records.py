@@ -151,3 +151,6 @@ class Listener(SearchListener):
         """Hears of a candidate that is complete or dropped, and changes no more."""
 
     def on_stage(self, stage: Stage) -> None: ...
+
+    def on_equation_fit(self, fit: Any) -> None:
+        """Hears of each `EquationFit` of the user's own equations."""

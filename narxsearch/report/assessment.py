@@ -145,6 +145,9 @@ class Assessment:
     def effects(self) -> Array:
         """For each input, the change in the outputs, in their spreads, if it stays at its mean."""
         training_set = self.result.data.search
+        if self.result.equations is not None:
+            used = self.model.system.used_inputs
+            return np.isin(np.arange(self.model.system.n_inputs), used).astype(float)
         effects = []
 
         def run_on(batch: Batch) -> Array:
@@ -207,6 +210,8 @@ class Assessment:
     @cached_property
     def sdrr(self) -> dict[str, float]:
         """Each selected regressor's SDRR: the rise in distance without it, over the mean y²."""
+        if self.result.equations is not None:
+            return self.result.equations.sdrr
         training_set = self.result.data.search
         model_class = self.model.model_class
         power = mean_of(training_set.scaling.restore_outputs(training_set.train.targets) ** 2)
@@ -257,9 +262,10 @@ class Assessment:
         model = self.model.continuous
         horizon = self.horizon
         washout = batch.washout
-        if not self.result.is_network:
+        if not self.result.has_system:
             return free_run(model, batch)
-        if model.gains is None or (model.start_estimator.follows_measurements and not horizon):
+        is_forced = model.start_estimator.follows_measurements and not horizon
+        if self.result.is_network and (model.gains is None or is_forced):
             return self.training_set.shown_run(model.network, batch)
         with warnings.catch_warnings(action="ignore"):
             runs = [

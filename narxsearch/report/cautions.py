@@ -10,6 +10,7 @@ from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.excitation import followers, moves_once
 from narxsearch.model.domain import RANGE_MARGIN
 from narxsearch.report.assessment import Assessment
+from narxsearch.report.physics import undetermined_parameters, worse_than_black_box
 from narxsearch.report.residuals import chance_limit, correlations
 from narxsearch.report.responses import moved_by_update, undetermined_effects
 from narxsearch.thresholds import CLEAR, gains_enough
@@ -29,11 +30,13 @@ def cautions(assessment: Assessment) -> list[str]:
     First come models not to use, then settings to mend, then data to collect, then remarks.
     """
     # These are signs of one cause, so only the gravest is reported.
-    shortfall = chain(_poor_fit(assessment), _missed_dynamics(assessment), _overfit(assessment))
+    checks = worse_than_black_box, _poor_fit, _missed_dynamics, _overfit
+    shortfall = chain.from_iterable(check(assessment) for check in checks)
     return [
         *_unsound(assessment),
         *_noise_bound_too_wide(assessment),
         *islice(shortfall, 1),
+        *undetermined_parameters(assessment),
         *undetermined_effects(assessment),
         *_inputs_out_of_range(assessment),
         *_idle_inputs(assessment),
@@ -103,8 +106,9 @@ def _overfit(assessment: Assessment) -> Iterator[str]:
         )
     network = assessment.model.network if assessment.result.is_network else None
     is_linear = network is not None and not (network.n_nonlinear or network.terms)
+    # Equations have their worth beside a linear model, and a black box to be judged by.
     if (
-        not is_linear
+        not (is_linear or assessment.result.equations)
         and 100 - fit > 1e-4
         and not gains_enough(100 - baseline_fit, 100 - fit, CLEAR)
     ):
@@ -166,7 +170,9 @@ def _idle_inputs(assessment: Assessment) -> Iterator[str]:
     for i, name in enumerate(names):
         lack = "moves in only one stretch of the record" * bool(rare[i])
         lack = "moves almost only together with other inputs" * bool(follows[i]) or lack
-        if assessment.effects[i] <= (0 if assessment.result.is_network else least):
+        if assessment.result.equations and not assessment.effects[i]:
+            yield Note("unused_input", f"The equations do not read the input {name!r}.")
+        elif assessment.effects[i] <= (0 if assessment.result.has_system else least):
             lack = lack or f"spans only {values[:, i].min():.4g} to {values[:, i].max():.4g} here"
             yield Note(
                 "unused_input",

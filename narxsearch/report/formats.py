@@ -22,6 +22,20 @@ def interval(low: float, high: float) -> str:
     return f"{low:.3g} to {high:.3g}" if is_known else "unknown"
 
 
+def estimate(value: float, low: float, high: float) -> tuple[str, str]:
+    """Returns a value and its interval as texts, with the digits that the interval supports."""
+    if not (math.isfinite(low) and math.isfinite(high) and low < high):
+        return number(value, ".3g"), interval(low, high)
+    largest = max(abs(low), abs(high))
+    digits = min(math.floor(math.log10(largest)) - math.floor(math.log10(high - low)) + 2, 8)
+    last = math.floor(math.log10(largest)) - digits + 1
+    texts = [
+        f"{round(each, -last) + 0.0:.{max(digits, min(last + digits, 6))}g}"
+        for each in (value, low, high)
+    ]
+    return texts[0], f"{texts[1]} to {texts[2]}"
+
+
 def to_csv(table: pd.DataFrame) -> str:
     """Writes a table as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
 

@@ -20,6 +20,7 @@ from narxsearch.report.paper.recorded import Recorded
 from narxsearch.report.summary import summarise, to_json
 from narxsearch.report.tables import (
     candidates_table,
+    fits_table,
     front_table,
     progress_table,
     steps_table,
@@ -42,6 +43,7 @@ _PAPER_FILES = {
     "table2": "table2.csv table2.md",
     "histograms": "comparison.csv comparison.md histograms.png",
 }
+PHYSICS_FILES = ("parameters.csv", "fits.csv", "black_box.json")
 
 
 def output_paths(folder: Path, settings: Settings, tables: str | None = None) -> list[Path]:
@@ -50,6 +52,7 @@ def output_paths(folder: Path, settings: Settings, tables: str | None = None) ->
     names += ["model.pickle" if is_own(family_of(settings.family)) else "weight_intervals.csv"]
     names += ["report.html", "validation.png", "progress.png"]
     names += ["candidates.csv"] * settings.refine.enabled
+    names += PHYSICS_FILES * (settings.physics is not None)
     names += ["steps.csv"] * (settings.search.sampler == "sdrr")
     for table in _paper_tables(settings, tables):
         names += _PAPER_FILES[table].split()
@@ -61,7 +64,7 @@ def write_outputs(
 ) -> tuple[dict[str, Any], list[str]]:
     """Writes the results, the model first. Returns the summary and the names of the files."""
     names = guard.write_all(folder, {"model.json": result.model.to_json()})
-    if not result.is_network:
+    if not result.has_system:
         names += guard.write_all(folder, _pickled(result))
     names += _write_front(result, folder, guard)
     trials = trials_table(result.classes.trials, result.settings.search.sampler_name)
@@ -74,6 +77,11 @@ def write_outputs(
             files["candidates.csv"] = to_csv(candidates_table(result.candidates))
         if result.settings.search.sampler == "sdrr":
             files["steps.csv"] = to_csv(steps_table(result.classes.steps))
+        if result.equations is not None:
+            files["parameters.csv"] = to_csv(result.model.parameters())
+            files["fits.csv"] = to_csv(fits_table(result.equations.fits))
+        if result.black_box is not None:
+            files["black_box.json"] = result.black_box.model.to_json()
         if tables in ("table1", "wh"):
             files["validation.csv"] = to_csv(_validation_series(assessment, tables == "table1"))
         if not result.stopped:

@@ -21,7 +21,8 @@ from narxsearch.report.figures import (
     run_figure,
     to_png,
 )
-from narxsearch.report.formats import interval, number
+from narxsearch.report.formats import estimate, interval, number
+from narxsearch.report.physics_figures import physics_section
 from narxsearch.report.verdict import verdict
 from narxsearch.training.bounds import ASSUMPTION
 
@@ -44,7 +45,10 @@ def report_files(
         loader=PackageLoader("narxsearch.report"), autoescape=True, undefined=StrictUndefined
     )
     environment.filters.update(
-        number=number, interval=interval, png=lambda png: base64.b64encode(png).decode()
+        number=number,
+        interval=interval,
+        estimate=estimate,
+        png=lambda png: base64.b64encode(png).decode(),
     )
     page = environment.get_template("report.html.jinja").render(
         model=model,
@@ -64,8 +68,9 @@ def report_files(
         validation=validation,
         script=script,
         script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        dynamics=_dynamics(model) if result.is_network and model.signals.inputs else None,
+        dynamics=_dynamics(model) if result.has_system and model.signals.inputs else None,
         is_network=result.is_network,
+        physics=result.equations and physics_section(assessment),
         weights=assessment.weight_intervals,
         assumption=ASSUMPTION,
         unseen=unseen,

@@ -18,6 +18,7 @@ _TOGETHER = 0.95
 _ABOVE_ERRORS = 5
 _SHARES = (0.25, 1.0)
 _SHORTEST_HOLD = 20
+_TOO_LITTLE = "it moves too little, or too briefly, beside what the model cannot explain"
 
 
 def undetermined_effects(assessment: Assessment) -> Iterator[str]:
@@ -62,7 +63,8 @@ def _cause(assessment: Assessment, column: int) -> str:
     """Says why an input's effect is not determined. The input is called "it"."""
     box_jenkins = assessment.result.box_jenkins
     names = assessment.model.signals.inputs
-    assert box_jenkins is not None
+    if box_jenkins is None:
+        return _TOO_LITTLE
     inputs = np.vstack([part.u for part in box_jenkins.parts])
     likeness = np.abs(np.atleast_2d(np.corrcoef(inputs.T))[column])
     together = [repr(names[other]) for other in np.flatnonzero(likeness > _TOGETHER)]
@@ -80,7 +82,7 @@ def _cause(assessment: Assessment, column: int) -> str:
         return "a controller moves it, and the set point moves too little"
     if moves_once(estimation_data(assessment.result.dataset))[column]:
         return "it moves in only one stretch of the record"
-    return "it moves too little, or too briefly, beside what the model cannot explain"
+    return _TOO_LITTLE
 
 
 def _test(assessment: Assessment, column: int, row: Any) -> str:

@@ -13,6 +13,7 @@ from narxsearch.data.record import Dataset, count_samples
 from narxsearch.data.splits import estimation_data
 from narxsearch.report.assessment import Assessment, middle_rows
 from narxsearch.report.cautions import all_warnings
+from narxsearch.report.physics import physics_summary
 from narxsearch.report.tables import group_name
 from narxsearch.search.families import family_name
 from narxsearch.search.records import headline_metrics
@@ -24,7 +25,7 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
     parts = assessment.runs
     statuses = [trial.outcome.status for trial in result.classes.trials]
     notes = all_warnings(assessment)
-    has_responses = result.is_network and bool(model.signals.inputs)
+    has_responses = result.has_system and bool(model.signals.inputs)
     is_tested = result.is_network and result.data.stress.applies
     summary = {
         "status": "interrupted" if result.stopped else "finished",
@@ -69,6 +70,8 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         "notes": [{"code": code_of(note), "text": str(note)} for note in notes],
         "run_id": None,
     }
+    if result.equations is not None:
+        summary |= physics_summary(assessment)
     if result.parent is not None and model.signals.inputs:
         summary["responses_before"] = middle_rows(result.parent).to_dict("records")
     if not result.stopped:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from narxsearch.model.model_class import ModelClass
+from narxsearch.physics.records import EquationFit
 from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.refine.records import Candidate
 from narxsearch.search.records import Iteration, Trial
@@ -73,6 +74,16 @@ def candidates_table(candidates: list[Candidate]) -> pd.DataFrame:
     ]
     table = pd.DataFrame(rows, columns=[*_CANDIDATE_COLUMNS, *class_fields(_NO_CLASS)])
     return table.astype({"fold": "Int64"})
+
+
+def fits_table(fits: list[EquationFit]) -> pd.DataFrame:
+    """Returns a row for each fit of the user's equations, with its parameters' values."""
+    rows = [
+        {"number": fit.number, **fit.settings(), **fit.metrics()}
+        | {f"parameter.{name}": value for name, value in fit.values().items()}
+        for fit in fits
+    ]
+    return pd.DataFrame(rows).astype({"fold": "Int64"} if rows else {})
 
 
 def front_table(front: list[FrontPoint]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """A search's trials, stages and candidates as the content of MLflow runs."""
 
 import math
+import re
 import time
 from dataclasses import dataclass, field, replace
 
@@ -8,6 +9,8 @@ from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import is_term
 from narxsearch.model.own_model import OwnModel
+from narxsearch.physics.finish import model_of
+from narxsearch.physics.records import EquationFit
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.report.tables import class_fields
@@ -98,6 +101,27 @@ def candidate_run(candidate: Candidate, data: TrainingData, tags: dict[str, str]
         curves={"learning_curve": candidate.curve},
         model_json=candidate.model(data).to_json(),
     )
+
+
+def equation_run(fit: EquationFit, data: TrainingData, tags: dict[str, str]) -> Run:
+    """Returns the run of one start or structure of the user's equations."""
+    model = fit.estimate and model_of(data, fit.task, fit.estimate)
+    settings = {name: value for name, value in fit.settings().items() if value is not None}
+    return Run(
+        key=f"{fit.label} {fit.task.digest()[:12]}",
+        name=f"{fit.label}: {fit.purpose}",
+        tags=tags | {"kind": "equations", "label": fit.label},
+        timestamp=fit.timestamp,
+        params=as_text(settings),
+        metrics=fit.metrics() | parameter_metrics(fit.values()),
+        model_json=model.to_json() if model else None,
+        status="FINISHED" if model else "FAILED",
+    )
+
+
+def parameter_metrics(values: dict[str, float]) -> dict[str, float]:
+    """Names each parameter's value as a metric, in the signs that MLflow allows."""
+    return {"parameter." + re.sub(r"\W", "_", name)[:200]: value for name, value in values.items()}
 
 
 def stage_key(number: int) -> str:

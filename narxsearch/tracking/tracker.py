@@ -24,7 +24,7 @@ from narxsearch.runtime.workers import background
 from narxsearch.search.records import Iteration, Trial
 from narxsearch.tracking.failures import LastingFailure, TrackingFailure, describe_failure
 from narxsearch.tracking.provenance import search_run
-from narxsearch.tracking.runs import as_text, class_params
+from narxsearch.tracking.runs import as_text, class_params, parameter_metrics
 from narxsearch.tracking.schema import surely_works
 from narxsearch.tracking.settings import Tracking
 from narxsearch.tracking.writer import Closing, Item, Writer
@@ -121,6 +121,9 @@ class Tracker(Listener, ExitStack):
     def on_stage(self, stage: Stage) -> None:
         self._items.append(stage)
 
+    def on_equation_fit(self, fit: Any) -> None:
+        self._items.append(fit)
+
     def on_progress(self, *progress: Any) -> None:
         self._send()
 
@@ -191,7 +194,7 @@ class Tracker(Listener, ExitStack):
                 returned=(returned, error) if returned and error is not None else None,
                 files=files,
                 dataset=result.dataset,
-                has_model=result.is_network,
+                has_model=result.has_system,
             )
         )
 
@@ -280,6 +283,11 @@ def _search_metrics(summary: dict[str, Any]) -> list[tuple[str, float, int]]:
     metrics |= {name: summary.get(name) for name in counts}
     if responses := summary.get("responses"):
         metrics["n_undetermined"] = sum(not row["determined"] for row in responses)
+    metrics |= parameter_metrics(
+        {row["name"]: row["value"] for row in summary.get("parameters", ())}
+    )
+    metrics["black_box.held_out_rmse"] = (summary.get("black_box") or {}).get("rmse")
+    metrics["held_out_rmse"] = summary["held_out_rmse"] if "parameters" in summary else None
     per_output = summary["feasible_set"] | {"noise_bound_estimate": summary["noise_bound_estimate"]}
     steps = [
         (name, value, step)

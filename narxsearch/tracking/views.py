@@ -77,7 +77,9 @@ def jobs_of(sweep_run: str) -> View:
     )
 
 
-def describe_search(store: Store, run_id: str, key: str, data: TrainingData) -> None:
+def describe_search(
+    store: Store, run_id: str, key: str, data: TrainingData, fits_equations: bool
+) -> None:
     """The text on a search's page, with links to its report, trials and candidates."""
     family, metric = data.ranking[:2] if data.ranking else (None, None)
     names = [*getattr(family, "hyperparameters", ()), "regressors"]
@@ -96,6 +98,12 @@ def describe_search(store: Store, run_id: str, key: str, data: TrainingData) -> 
         query = mine + "'candidate'"
         views["Candidates"] = View(
             f"candidates-{key}", f"Candidates {of_search}", query, columns[0], columns
+        )
+    if fits_equations:
+        columns = [*_SCORES, *_params(["purpose", "dropped", "learns", "criterion", "fold"])]
+        query = mine + "'equations'"
+        views["Equations"] = View(
+            f"equations-{key}", f"Equations {of_search}", query, columns[0], columns
         )
     views["All searches"] = SEARCHES
     experiment = store.experiment.experiment_id

@@ -16,6 +16,7 @@ import numpy as np
 
 from narxsearch.data.record import Dataset
 from narxsearch.errors import NarxError
+from narxsearch.physics.records import EquationFit
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Candidate, Stage
 from narxsearch.search.records import Trial
@@ -23,6 +24,7 @@ from narxsearch.tracking.failures import LastingFailure, as_failure
 from narxsearch.tracking.runs import (
     Run,
     candidate_run,
+    equation_run,
     open_stage_run,
     stage_key,
     stage_run,
@@ -39,7 +41,7 @@ _PARENT_TAG = "mlflow.parentRunId"
 _EXAMPLE_ROWS = 10
 
 # A pair is the number and name of a stage that begins.
-Item = Trial | Candidate | Stage | tuple[int, str]
+Item = Trial | Candidate | EquationFit | Stage | tuple[int, str]
 
 
 def quieten_mlflow() -> None:
@@ -124,6 +126,7 @@ class Writer:
                 for i in items
                 if isinstance(i, Candidate) and i.key not in self._complete
             ]
+            runs += [equation_run(i, self.data, top) for i in items if isinstance(i, EquationFit)]
             self._put(runs + [stage_run(i, top) for i in items if isinstance(i, Stage)])
             return self._ids["search"]
 
@@ -237,7 +240,8 @@ class Writer:
         search = replace(self.search, tags={**self.search.tags, **self.tags, KEY_TAG: "search"})
         if "search" not in self._ids:
             self._ids["search"] = store.create(search)
-            describe_search(store, self._ids["search"], self.search.key, self.data)
+            fits_equations = search.params.get("physics", "None") != "None"
+            describe_search(store, self._ids["search"], search.key, self.data, fits_equations)
         store.client.update_run(self._ids["search"], "RUNNING")
         store.log(self._ids["search"], search.milliseconds, params=search.params)
         return store

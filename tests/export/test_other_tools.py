@@ -16,10 +16,20 @@ import onnxruntime
 import pytest
 from fmpy.fmi2 import FMU2Slave
 from fmpy.validation import validate_fmu
-from support import plant, require
+from support import ROOT, plant, require
 from tanks import tanks_model
 
-from narxsearch import ModelClass, NarxError, to_c, to_casadi, to_fmu, to_matlab, to_onnx, train
+from narxsearch import (
+    ModelClass,
+    NarxError,
+    load_model,
+    to_c,
+    to_casadi,
+    to_fmu,
+    to_matlab,
+    to_onnx,
+    train,
+)
 from narxsearch.data.conventions import Angle, Conventions, Counter, Limits
 from narxsearch.data.record import Signals
 from narxsearch.export import fmu_binary
@@ -50,12 +60,14 @@ CONVENTIONS = {
 }
 
 
-@pytest.fixture(params=["hostile names", "tanks", *CLASSES, *CONVENTIONS])
+@pytest.fixture(params=["hostile names", "tanks", "physical", *CLASSES, *CONVENTIONS])
 def case(request, observed):
     """A model, its inputs, a state, and its run from there."""
     model, u = replace(observed, signals=HOSTILE), U[:, : 2 * (request.param != "no input")]
     if request.param == "tanks":
         model = tanks_model().calibrated(U, Y)
+    if request.param == "physical":
+        model = load_model(ROOT / "tests/samples/physical_model_version_4/model.json")
     if request.param in CLASSES:
         model = train(CLASSES[request.param], u, Y, method="least_squares", washout=5).model
     if request.param in CONVENTIONS:

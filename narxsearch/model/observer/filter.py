@@ -12,10 +12,9 @@ from narxsearch.data.record import Array
 from narxsearch.model.observer.gains import Gains, innovation_width
 from narxsearch.model.observer.start import are_known
 from narxsearch.model.system import System
-from narxsearch.numerics.graph import Graph
+from narxsearch.numerics.graph import NO_HISTORY, Graph
 from narxsearch.symbols import if_less, times
 
-_NO_HISTORY = np.zeros((0, 0))
 _BLOCK_ROWS = 4096
 
 
@@ -106,7 +105,7 @@ class Filter:
         signals: Array,
         rows: np.ndarray,
         steps: int,
-        history: Array = _NO_HISTORY,
+        history: Array = NO_HISTORY,
     ) -> Array:
         """Moves `states`, which have seen equally many samples, along measured `signals`.
 

@@ -16,6 +16,7 @@ from narxsearch.model.bands import COVERAGES, calibrate, half_width
 from narxsearch.model.logged import band_edges
 from narxsearch.model.observer.filter import Filter
 from narxsearch.model.observer.gains import HORIZONS, Gains
+from narxsearch.model.physical.system import physical
 
 _GOLDEN = (5**0.5 - 1) / 2
 _FEWEST_ERRORS = 10
@@ -29,6 +30,7 @@ class Observer:
     Attributes:
         state: The model's own state at the next sample, for `Model.step` and `Model.linearise`.
         full_state: That, and the disturbances. The exported observers carry it.
+        states: For a model of physical equations, a dict of their states at the next sample.
 
     Example:
         >>> observer = model.observer()
@@ -53,6 +55,11 @@ class Observer:
     def state(self) -> Array:
         """The model's own state at the next sample, for `step` and `linearise`."""
         return np.r_[self._states[0, : self._filter.system.n_states], self._translator.memory]
+
+    @property
+    def states(self) -> dict[str, float]:
+        named = physical(self._filter.system, "states by name").named_states(self._states[0])
+        return {name: float(value) for name, value in named.items()}
 
     @property
     def full_state(self) -> Array:

@@ -15,7 +15,7 @@ import numpy as np
 from narxsearch.data.gaps import bridged
 from narxsearch.data.record import Array
 from narxsearch.model.system import System
-from narxsearch.numerics.graph import Graph
+from narxsearch.numerics.graph import NO_HISTORY, Graph
 from narxsearch.numerics.kalman import first_updates
 from narxsearch.symbols import if_less
 
@@ -96,24 +96,33 @@ class StartEstimator:
         self._full = corrector(system, gain)
         self.follows_measurements = np.array_equal(gain, system.injection)
 
-    def follow(self, rows: Array) -> tuple[Array, Array]:
-        """Returns the state after scaled `rows` of [outputs, inputs], and its estimated outputs."""
+    def follow(self, rows: Array, history: Array = NO_HISTORY) -> tuple[Array, Array]:
+        """Returns the state after scaled `rows` of [outputs, inputs], and its estimated outputs.
+
+        Any `history` receives the state before each row.
+        """
         system = self._system
         measured, inputs = np.hsplit(rows, [system.n_outputs])
         is_measured = ~np.isnan(measured).all(axis=1)
+
+        def run_on(state: Array, first: int) -> tuple[Array, Array]:
+            if len(history):
+                return system.graph.run(state, inputs[first:], history=history[first:])
+            return system.run(state, inputs[first:])
+
         if not is_measured.any():
-            return system.run(np.zeros(system.n_states), inputs)
+            return run_on(np.zeros(system.n_states), 0)
         state = system.first_state(rows[0])
         count = np.flatnonzero(is_measured)[-1] + 1
         if len(rows) >= self._washout and 2 * count >= self._washout:
-            state, outputs = self._full.run(state, rows)
+            state, outputs = self._full.run(state, rows, history=history)
             is_kept = self.follows_measurements & ~np.isnan(measured)
             return state, np.where(is_kept, measured, outputs)
         state = self._full.run(state, rows[:1], SETTLING_ROWS)[0]
         places = np.minimum(np.cumsum(is_measured) - is_measured, len(self.gains) - 1)[:count]
         gains = self.gains[places].reshape(count, -1)
-        state, early = self._short.run(state, np.hstack([rows[:count], gains]))
-        state, late = system.run(state, inputs[count:])
+        state, early = self._short.run(state, np.hstack([rows[:count], gains]), history=history)
+        state, late = run_on(state, count)
         return state, np.vstack([early, late])
 
     @cached_property

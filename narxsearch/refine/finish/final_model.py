@@ -82,6 +82,11 @@ def equipped(
         # A model that diverges is still a result, and its report says so.
         with suppress(np.linalg.LinAlgError):
             model = with_observer(model, fitted_on.recordings, errors, refit_start=refit_start)
+    return with_range_of(parent, model)
+
+
+def with_range_of(parent: Model | None, model: Model) -> Model:
+    """Gives an update the range that its parent has seen too, and the parent's units."""
     if parent is None or model.domain is None:
         return model
     timed = model if model.time_unit or not parent.sample_time else parent

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from narxsearch.data.record import Array
+from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.box_jenkins_models import BoxJenkinsModels
 from narxsearch.diagnosis.excitation import narrow_band
 from narxsearch.diagnosis.inference import gain_changes
@@ -38,7 +38,7 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     network = model.network
     experiments = model.experiments
     length = experiments.length
-    times = np.unique(np.geomspace(1, length, _TIMES).round().astype(int) - 1)
+    times = response_times(experiments)
     own = experiments.scaled_responses(times)
     # Where the network is far the better model, it shares less of the linear model's error.
     shares = evidence.prediction_error(network) / evidence.prediction_error(evidence.linear)
@@ -71,16 +71,27 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     errors[:, :, is_blind] = np.maximum(errors, 1 + np.abs(own))[:, :, is_blind]
     uncertainty = Uncertainty(times.astype(float), errors, factors, np.zeros(network.n_outputs))
     recordings = evidence.data.joined or evidence.data.dataset.train
-    usual = np.vstack([uncertainty.variances(model.scaling.inputs(r.u)) for r in recordings]).mean(
-        axis=0
-    )
+    return with_usual_variances(uncertainty, model, recordings)
+
+
+def response_times(experiments: Experiments) -> np.ndarray:
+    """Returns the samples after a step at which a response's standard error is kept."""
+    return np.unique(np.geomspace(1, experiments.length, _TIMES).round().astype(int) - 1)
+
+
+def with_usual_variances(
+    uncertainty: Uncertainty, model: Model, recordings: list[Recording]
+) -> Uncertainty:
+    """Adds the variances that it gives on the training `recordings`, and rounds it for the file."""
+    variances = [uncertainty.variances(model.scaling.inputs(r.u)) for r in recordings]
+    usual = np.vstack(variances).mean(axis=0)
     # On the training inputs, wrong responses can cause no more than the errors that were seen.
-    limits = np.ones(network.n_outputs)
+    limits = np.ones(len(usual))
     if model.band is not None:
         seen = half_width(model.band, 0.68) / model.scaling.output_scale
         limits = np.fmin(seen / np.sqrt(usual), 1)
-    stored = _rounded(_bounded(errors)), _rounded(factors * limits), _rounded(usual * limits**2)
-    return Uncertainty(uncertainty.times, *stored)
+    stored = _bounded(uncertainty.errors), uncertainty.factors * limits, usual * limits**2
+    return Uncertainty(uncertainty.times, *map(_rounded, stored))
 
 
 def _hold_once_settled(errors: Array, experiments: Experiments, times: np.ndarray) -> None:

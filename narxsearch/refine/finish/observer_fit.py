@@ -64,15 +64,17 @@ class _Noise(NamedTuple):
     state: float = 0.0
 
 
-def fitted_gains(model: Model, recordings: list[Recording], *, refit_start: bool = True) -> Gains:
-    """The observer's gains for a model, without bands. Turn floating-point warnings off."""
+def fitted_gains(model: Model, recordings: list[Recording], start: Array | None = None) -> Gains:
+    """The observer's gains for a model, without bands. Turn floating-point warnings off.
+
+    The gain of a run's `start` is fitted too, unless it is given.
+    """
     few, many = (
         informative_parts(recordings, size, model.washout)
         for size in (_SAMPLES, _REGRESSION_SAMPLES)
     )
     tuner = _Tuner(model, few)
-    start = tuner.start_gain() if refit_start else model.system.injection
-    gains = tuner.tracking_gains(start)
+    gains = tuner.tracking_gains(tuner.start_gain() if start is None else start)
     foreseeing = _with_innovation_model(
         tuner, gains, [scaled_signals(model.scaling, r) for r in many]
     )
@@ -85,13 +87,19 @@ def fitted_gains(model: Model, recordings: list[Recording], *, refit_start: bool
 def with_observer(
     model: Model, recordings: list[Recording], held_out_errors: Array, *, refit_start: bool
 ) -> Model:
-    """The model with a fitted observer, and bands for its predictions.
+    """The model with a fitted observer, and bands for its predictions."""
+    gains = fitted_gains(model, recordings, None if refit_start else model.system.injection)
+    return with_prediction_bands(replace(model, gains=gains), recordings, held_out_errors)
 
-    `recordings` are those that it was fitted on, so their errors flatter it.
 
-    The free run's `held_out_errors` show by how much. A short prediction is flattered less.
+def with_prediction_bands(
+    model: Model, recordings: list[Recording], held_out_errors: Array
+) -> Model:
+    """The model with bands for its observer's predictions.
+
+    `recordings` are those that it was fitted on, so their errors flatter it. The free run's
+    `held_out_errors` show by how much. A short prediction is flattered less.
     """
-    model = replace(model, gains=fitted_gains(model, recordings, refit_start=refit_start))
     parts = informative_parts(recordings, _REGRESSION_SAMPLES, model.washout)
     own = rms_of(_free_run_errors(model, parts)) * model.scaling.output_scale
     optimism = np.fmax(rms_of(held_out_errors) / own, 1)

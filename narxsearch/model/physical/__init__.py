@@ -1,0 +1,1 @@
+"""Models made of physical equations: their text, and the system that it defines."""

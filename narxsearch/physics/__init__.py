@@ -1,0 +1,1 @@
+"""Fits a user's physical equations to a log. `model/physical/` defines them."""
