@@ -6,7 +6,7 @@ EVERYTHING := --editable '.[cluster,mdf,onnx,postgres,dev]'
 PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation physics speed clean
+.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation control physics speed clean
 
 # UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
@@ -75,6 +75,9 @@ benchmark-peers: install .venv-peers/installed
 
 ablation: install
 	$(BIN)/python -m benchmarks.ablation
+
+control: install
+	$(BIN)/python -m benchmarks.control
 
 physics: install
 	$(BIN)/python -m benchmarks.physics $(if $(EQUATIONS),--equations $(EQUATIONS))

@@ -1,3 +1,6 @@
+from .control.controller import Controller as Controller
+from .control.controller import load_controller as load_controller
+from .control.design import tune as tune
 from .data.example import example_equations as example_equations
 from .data.example import example_log as example_log
 from .data.notes import Note as Note

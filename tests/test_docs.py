@@ -46,6 +46,7 @@ def run_line(line, narxsearch, is_tracked):
             ["check"],
             ["inspect"],
             ["export"],
+            ["tune"],
             ["--help"],
             ["--cfg"],
         ):
@@ -54,6 +55,7 @@ def run_line(line, narxsearch, is_tracked):
             words = [*cut_short(words), *BRIEF, *["tracking=none"] * (not is_tracked)]
             # A family in Python takes a second for each trial.
             words += ["search.n_trials=3"] * ("mine.Kernels" in line)
+        words += ["tracking=none"] * (words[1:2] == ["tune"])
         if words[1:] == ["example"]:  # these names are taken by the shorter logs of the test
             words.append("example")
         code, output = narxsearch(*words[1:])

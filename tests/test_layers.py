@@ -14,6 +14,7 @@ LAYERS = [
         "physics",
         "migrations",
         "result",
+        "control",
         "export",
         "report",
         "tracking",

@@ -28,6 +28,7 @@ Examples:
   narxsearch experiment=paper_wh              one of the paper's experiments
   narxsearch -m seed=0,1,2 search=sdrr,tpe    a sweep
   narxsearch simulate model.json new.csv --out simulated.csv
+  narxsearch tune model.json kind=pid         a controller; or pi, scheduled, network, mpc
   narxsearch check model.json new.csv         does the model still hold?
   narxsearch export model.json --to c --out model.c      or fmu, onnx, matlab, casadi
   narxsearch rerun RUN_ID                     repeat a tracked search
@@ -46,7 +47,7 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_f
 
 --force replaces what output_dir holds, but never a file that is read.
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
-example, fit, inspect, simulate, check, export, rerun and ui each have a --help.
+example, fit, inspect, simulate, tune, check, export, rerun and ui each have a --help.
 """
 _OPEN_KEYS = (
     *(f"known.{key}" for key in ("gains", "dead_times", "angles", "limits", "before")),
@@ -83,6 +84,10 @@ def _dispatch(arguments: list[str]) -> None:
         options = vars(_parser().parse_args(arguments))
         module = import_module(f"narxsearch.cli.{_MODULES[arguments[0]]}")
         getattr(module, options.pop("command"))(**options)
+    elif arguments[:1] == ["tune"]:
+        from narxsearch.cli.tune import tune_command
+
+        tune_command(arguments[1:])
     elif "--help" in arguments or "-h" in arguments:
         print(fit_parser().format_help() if arguments[0] == "fit" else HELP, end="")
     elif "--version" in arguments:
@@ -176,7 +181,9 @@ def _parser() -> argparse.ArgumentParser:
     for command in (simulate, check, inspect):
         add_format_flags(command)
 
-    export = commands.add_parser("export", description="Write a model for another tool.")
+    export = commands.add_parser(
+        "export", description="Write a model or a controller for another tool."
+    )
     export.add_argument("model", type=Path)
     export.add_argument("--to", choices=("c", "casadi", "fmu", "onnx", "matlab"), required=True)
     export.add_argument("--out", type=Path, required=True)

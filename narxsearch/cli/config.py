@@ -126,7 +126,7 @@ class Config:
         search["sampler"] = built_in(search["sampler"], SAMPLERS) or search["sampler"]
         family = values.get("family", "esn")
         family = built_in(family, FAMILIES) or family
-        return _build(cls, values | {"search": search, "family": family})
+        return built(cls, values | {"search": search, "family": family})
 
     @property
     def parts(self) -> dict[str, Any]:
@@ -226,7 +226,7 @@ class Config:
 
 
 def register_schema() -> None:
-    ConfigStore.instance().store(name="schema", node=_schema(Config))
+    ConfigStore.instance().store(name="schema", node=schema_of(Config))
 
 
 def config_keys(settings: Any = Config, prefix: str = "") -> list[str]:
@@ -238,13 +238,13 @@ def config_keys(settings: Any = Config, prefix: str = "") -> list[str]:
     return keys
 
 
-def _schema(settings: Any) -> Any:
+def schema_of(settings: Any) -> Any:
     """A settings class in the form that OmegaConf takes, so that no key is declared twice."""
     fields = []
     for name, kind in _fields(settings).items():
         default = getattr(settings(), name)
         if dataclasses.is_dataclass(kind):
-            kind = _schema(kind)
+            kind = schema_of(kind)
             made = field(default_factory=kind)
         elif typing.get_origin(kind) is dict:
             made = field(default_factory=dict)
@@ -263,12 +263,12 @@ def _fields(settings: Any) -> dict[str, Any]:
     return {n: kind for n, kind in hints.items() if settings is not Training or n not in _PLAIN}
 
 
-def _build(settings: Any, values: Any) -> Any:
+def built(settings: Any, values: Any) -> Any:
     kinds = _fields(settings)
     for name in values.keys() - kinds.keys():
         raise NarxError(f"there is no config key {name!r}; see docs/config.md")
     nested = {
-        n: _build(kind, values.get(n, {}))
+        n: built(kind, values.get(n, {}))
         for n, kind in kinds.items()
         if dataclasses.is_dataclass(kind)
     }

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-from rich.table import Table
+from rich.table import Column, Table
 
 from narxsearch.cli.shell import as_command
 from narxsearch.problem.metrics import Scores
@@ -154,6 +154,15 @@ def _parameter_table(rows: list[dict[str, Any]]) -> Table:
         texts = estimate(row["value"], *ends)
         table.add_row(row["name"], *texts, row["unit"], "yes" if row["determined"] else "no")
     return table
+
+
+def print_table(table: Any, columns: Sequence[str]) -> None:
+    """Prints those of the `columns` that a DataFrame has."""
+    names = [name for name in columns if name in table]
+    shown = Table(*(Column(name, overflow="fold") for name in names), box=box.SIMPLE_HEAD)
+    for row in table[names].itertuples(index=False):
+        shown.add_row(*(number(cell) if isinstance(cell, float) else str(cell) for cell in row))
+    console().print(shown)
 
 
 def print_places(folder: Path, names: list[str], tracking: Tracking, run_id: str | None) -> None:

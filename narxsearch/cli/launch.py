@@ -35,7 +35,7 @@ def launch(arguments: list[str]) -> None:
         with summarising_failures():
             main(_run)()
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
-        raise NarxError(_explain(error)) from None
+        raise NarxError(explain(error, config_keys())) from None
 
 
 def _run(composed: DictConfig) -> None:
@@ -52,7 +52,8 @@ def _run(composed: DictConfig) -> None:
         raise SystemExit(f"error: {error}") from None
 
 
-def _explain(error: Exception) -> str:
+def explain(error: Exception, keys: list[str]) -> str:
+    """Says in one line what Hydra's error means. `keys` are those of the config."""
     text = str(error)
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = str(error.missing_cfg_file).rpartition("/")
@@ -65,7 +66,7 @@ def _explain(error: Exception) -> str:
     if several := re.search(r"Ambiguous value for argument '(.*)'", text):
         return f"{several[1]} has several values; add -m for a sweep, or write a list as key=[a,b]"
     if unknown := re.search(r"Could not override '([^']*)'", text):
-        close = difflib.get_close_matches(unknown[1], config_keys(), n=1)
+        close = difflib.get_close_matches(unknown[1], keys, n=1)
         return f"there is no config key {unknown[1]!r}" + (
             f"; did you mean {close[0]!r}?" if close else ""
         )

@@ -11,13 +11,21 @@ _TEXTS = (
     "data.missing",
     "output_dir",
     "start_from",
+    "physics",
+    "model",
+    "input",
+    "output",
+    "feedforward",
     "search.terms",
     "tracking.uri",
     "tracking.experiment",
     "tracking.register_as",
 )
+_PATHS = ("output_dir", "start_from", "physics", "model")
 _ASSIGNMENT = re.compile(
-    r"(\+*)(data\.\w+|output_dir|start_from|search\.terms|tracking\.\w+)=(.*)", re.DOTALL
+    r"(\+*)(data\.\w+|output_dir|start_from|physics|model|input|output|feedforward|search\.terms"
+    r"|tracking\.\w+)=(.*)",
+    re.DOTALL,
 )
 # Quotes, escapes, interpolations and sweeps show that the user is speaking Hydra.
 _IN_GRAMMAR = re.compile(
@@ -53,7 +61,7 @@ def protected(argument: str, is_sweep: bool) -> str:
         return text if is_position or text in ("null", "") else quoted(text)
 
     def choice(text: str) -> str:
-        if re.fullmatch(r"\[.*\]", text, re.DOTALL) and key not in ("output_dir", "start_from"):
+        if re.fullmatch(r"\[.*\]", text, re.DOTALL) and key not in _PATHS:
             return f"[{','.join(map(item, _split(text[1:-1])))}]"
         return f"[{item(text)}]" if key == "search.terms" else item(text)
 

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from narxsearch.errors import NarxError
 from narxsearch.export.sample_time import with_sample_time
@@ -28,6 +29,7 @@ def export(
     sample_time: str | None,
     force: bool,
 ) -> None:
+    from narxsearch.control.controller import Controller, is_controller_file, load_controller
     from narxsearch.export.c_source import c_files
     from narxsearch.export.casadi_function import casadi_bytes
     from narxsearch.export.fmu import fmu_bytes
@@ -40,7 +42,9 @@ def export(
         raise NarxError("--function goes with --to casadi; the C export has the observer anyway")
     guard = FileGuard("export", [model], force)
     guard.check(out)
-    loaded = load_model(model)
+    loaded: Any = load_controller(model) if is_controller_file(model) else load_model(model)
+    if isinstance(loaded, Controller) and to not in ("c", "fmu"):
+        raise NarxError("a controller is exported --to c or --to fmu")
     if sample_time is not None:
         loaded = with_sample_time(loaded, sample_time)
     files: Mapping[Path, str | bytes]

@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -12,14 +12,12 @@ import pandas as pd
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
-from rich import box
-from rich.table import Column, Table
 
-from narxsearch.cli.console import console
+from narxsearch.cli.console import console, print_table
 from narxsearch.cli.sweep import JOB_FILE, SUMMARY_FILES, UNFINISHED, log_run, public_overrides
 from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
-from narxsearch.report.formats import number, table_files
+from narxsearch.report.formats import table_files
 from narxsearch.report.paper.recorded import Recorded
 from narxsearch.report.sweep.files import comparison_files
 from narxsearch.report.sweep.jobs import jobs_of
@@ -126,11 +124,11 @@ def _summarise(config: DictConfig) -> None:
     table = pd.DataFrame(_row(job, shared, runs.get(job["job"])) for job in jobs)
     files = table_files("summary", table)
     swept = {number: table.overrides[table.job == number].item() for number in runs}
-    _print(table, _JOB_COLUMNS)
+    print_table(table, _JOB_COLUMNS)
     if runs:
         compared = jobs_of([(swept[number], run) for number, run in runs.items()])
         files |= comparison_files(compared)
-        _print(comparison := compare(compared), _COMPARED_COLUMNS)
+        print_table(comparison := compare(compared), _COMPARED_COLUMNS)
         for remark in remarks(comparison, compared):
             console().print(remark)
     reads = [Path(path) for job in jobs for path in job.get("reads", [])]
@@ -190,11 +188,3 @@ def _row(job: dict[str, Any], shared: set[str], run: Recorded | None) -> dict[st
         "regressors": ", ".join(run.result["model_class"]["regressors"]),
         "run_id": run.result["run_id"],
     }
-
-
-def _print(table: pd.DataFrame, columns: Sequence[str]) -> None:
-    names = [name for name in columns if name in table]
-    shown = Table(*(Column(name, overflow="fold") for name in names), box=box.SIMPLE_HEAD)
-    for row in table[names].itertuples(index=False):
-        shown.add_row(*(number(cell) if isinstance(cell, float) else str(cell) for cell in row))
-    console().print(shown)

@@ -1,11 +1,15 @@
-"""A model as C99: no allocation, and only libm."""
+"""A model or a controller as C99: no allocation, and only libm."""
 
 import os
 import re
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+from narxsearch.control.controller import Controller
 from narxsearch.errors import NarxError, require_choice
+from narxsearch.export.blocks import loops_of
 from narxsearch.export.graphs import (
     forecast_graph,
     reading_graph,
@@ -18,6 +22,7 @@ from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
 from narxsearch.model.observer.start import SETTLING_ROWS
+from narxsearch.numerics.graph import Graph
 
 _LARGEST_FLOAT = 3e38
 _SMALLEST_FLOAT = 1.2e-38
@@ -26,17 +31,17 @@ _SIGNATURE = re.compile(rb"/\* A [\w ]+, exported by narxsearch\.")
 
 
 def to_c(
-    model: Model,
+    model: Model | Controller,
     path: str | os.PathLike[str],
     *,
     precision: str = "double",
     name: str | None = None,
     force: bool = False,
 ) -> tuple[Path, Path]:
-    """Writes the model and its observer as C99, with a header beside it.
+    """Writes a model and its observer, or a controller, as C99, with a header beside it.
 
     Args:
-        model: A `Model`.
+        model: A `Model`, or a `Controller` of any kind but MPC.
         path: The source file.
         precision: "double" or "float".
         name: What its identifiers start with. By default, the file's stem.
@@ -58,18 +63,34 @@ def to_c(
     return source, header
 
 
-def c_files(model: Model, source: Path, precision: str, name: str | None) -> dict[Path, str]:
+def c_files(
+    model: Model | Controller, source: Path, precision: str, name: str | None
+) -> dict[Path, str]:
     """The texts of `source` and of its header."""
     require_choice("precision", precision, ("double", "float"))
     if source.suffix != ".c" or not re.fullmatch(r"[\w .+-]+", source.name):
         raise NarxError(f"name the C file like model.c, in letters and digits, not {source.name!r}")
     prefix = identifier(source, name)
     header = source.with_suffix(".h")
-    if precision == "float" and model.scaling.scales.min() < _SMALLEST_FLOAT:
-        raise NarxError("the model's units are too small for float; export it as double")
     language = C._replace(call="{}f({})", number=_float_literal) if precision == "float" else C
     function = partial(c_function, language=language)
-    context = {
+    context = {"name": prefix, "NAME": prefix.upper(), "header": header.name, "real": precision}
+    if isinstance(model, Controller):
+        stem, own = "controller", _of_controller(model, function)
+    elif precision == "float" and model.scaling.scales.min() < _SMALLEST_FLOAT:
+        raise NarxError("the model's units are too small for float; export it as double")
+    else:
+        stem, own = "model", _of_model(model, function)
+    environment = templates()
+    environment.filters["literals"] = lambda values: ", ".join(
+        map(language.number, values.tolist())
+    )
+    files = {source: f"{stem}.c.jinja", header: f"{stem}.h.jinja"}
+    return {file: environment.get_template(t).render(context | own) for file, t in files.items()}
+
+
+def _of_model(model: Model, function: Callable[..., str]) -> dict[str, Any]:
+    return {
         "model": model,
         "system": model.system,
         "functions": [
@@ -81,17 +102,16 @@ def c_files(model: Model, source: Path, precision: str, name: str | None) -> dic
         ],
         "start_gains": model.start_estimator.gains,
         "settling_rows": SETTLING_ROWS,
-        "name": prefix,
-        "NAME": prefix.upper(),
-        "header": header.name,
-        "real": precision,
     }
-    environment = templates()
-    environment.filters["literals"] = lambda values: ", ".join(
-        map(language.number, values.tolist())
-    )
-    files = {source: "model.c.jinja", header: "model.h.jinja"}
-    return {file: environment.get_template(t).render(context) for file, t in files.items()}
+
+
+def _of_controller(controller: Controller, function: Callable[..., str]) -> dict[str, Any]:
+    law = loops_of(controller)
+    m, d = len(law.loops), law.n_disturbances
+    step = Graph(law.equations, **law.sizes, known=2 * m + d)
+    rest = Graph(lambda *values: (law.rest_equations(*values),), u=m, y=m, d=d)
+    functions = [function(step, "step", "x_next", "inputs"), function(rest, "rest", "x")]
+    return {"controller": controller, "n_states": law.sizes["x"], "functions": functions}
 
 
 def _float_literal(value: float) -> str:

@@ -1,4 +1,4 @@
-"""A model as an FMU for co-simulation, FMI 2."""
+"""A model or a controller as an FMU for co-simulation, FMI 2."""
 
 import io
 import os
@@ -9,15 +9,15 @@ import zipfile
 from pathlib import Path
 from xml.etree import ElementTree
 
+from narxsearch.control.controller import Controller
 from narxsearch.errors import NarxError
+from narxsearch.export.blocks import Block, block_of
 from narxsearch.export.fmu_binary import build_binary
-from narxsearch.export.graphs import step_graph
 from narxsearch.export.sample_time import with_sample_time
 from narxsearch.export.source_code import c_function
 from narxsearch.export.text import identifier, templates
 from narxsearch.files import write_atomically
 from narxsearch.model.model import Model
-from narxsearch.numerics.graph import Graph
 from narxsearch.version import __version__
 
 # What XML, or a variable's name in FMI, cannot hold.
@@ -25,7 +25,7 @@ _UNWRITABLE = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def to_fmu(
-    model: Model,
+    model: Model | Controller,
     path: str | os.PathLike[str],
     *,
     name: str | None = None,
@@ -34,7 +34,7 @@ def to_fmu(
     """Writes an FMI 2 co-simulation unit with C source, and with a binary if there is a compiler.
 
     Args:
-        model: A `Model`.
+        model: A `Model`, or a `Controller` of any kind but MPC.
         path: The file.
         name: The model's identifier. By default, the file's stem.
         sample_time: For a model whose log gave no unit of time, its step: in seconds, or as text
@@ -52,7 +52,7 @@ def to_fmu(
     return Path(path)
 
 
-def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
+def fmu_bytes(model: Model | Controller, file: Path, name: str | None) -> bytes:
     if file.suffix != ".fmu":
         raise NarxError(f"name the FMU like model.fmu, not {file.name!r}")
     name = identifier(file, name)
@@ -64,13 +64,16 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
             "If that is wrong, give the step, as in --sample-time 10ms or sample_time='10ms'.",
             stacklevel=3,
         )
-    graph = step_graph(model)
+    block = block_of(model)
+    graph = block.graph
     advance = c_function(graph, "advance", "x_next", "y")
-    guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, f'{model.signals} {step} {advance}')}}}"
-    context = {"model": model, "name": name, "guid": guid, "step": float(step), "advance": advance}
+    guid = (
+        f"{{{uuid.uuid5(uuid.NAMESPACE_OID, f'{block.inputs} {block.outputs} {step} {advance}')}}}"
+    )
+    context = {"block": block, "name": name, "guid": guid, "step": float(step), "advance": advance}
     source = templates().get_template("fmu.c.jinja").render(context, n_states=len(graph.results[0]))
     files = {
-        "modelDescription.xml": _description(model, graph, name, guid, step),
+        "modelDescription.xml": _description(block, name, guid, step),
         f"sources/{name}.c": source.encode(),
     }
     archive = io.BytesIO()
@@ -80,16 +83,17 @@ def fmu_bytes(model: Model, file: Path, name: str | None) -> bytes:
     return archive.getvalue()
 
 
-def _description(model: Model, graph: Graph, name: str, guid: str, step: float) -> bytes:
+def _description(block: Block, name: str, guid: str, step: float) -> bytes:
     """Returns the FMU's XML. Value references count the inputs, outputs and first states."""
-    n_inputs, n_outputs = model.system.n_inputs, model.system.n_outputs
+    graph = block.graph
+    n_inputs, n_outputs = len(block.inputs), len(block.outputs)
     add = ElementTree.SubElement
     root = ElementTree.Element(
         "fmiModelDescription",
         fmiVersion="2.0",
         modelName=name,
         guid=guid,
-        description="A dynamic model",
+        description=block.description,
         generationTool=f"narxsearch {__version__}",
         variableNamingConvention="flat",
     )
@@ -101,21 +105,21 @@ def _description(model: Model, graph: Graph, name: str, guid: str, step: float) 
     )
     interface = add(root, "CoSimulation", dict.fromkeys(abilities, "true"), modelIdentifier=name)
     add(add(interface, "SourceFiles"), "File", name=f"{name}.c")
-    units = {signal: _UNWRITABLE.sub(" ", unit) for signal, unit in model.units.items()}
+    units = {signal: _UNWRITABLE.sub(" ", unit) for signal, unit in block.units.items()}
     if units:
         definitions = add(root, "UnitDefinitions")
         for unit in dict.fromkeys(units.values()):
             add(definitions, "Unit", name=unit)
     add(root, "DefaultExperiment", startTime="0", stopTime=repr(100 * step), stepSize=repr(step))
     n_states = len(graph.results[0])
-    starts = [*model.scaling.input_offset, *[None] * n_outputs, *[0.0] * n_states]
+    starts = [*block.usual_inputs, *[None] * n_outputs, *[0.0] * n_states]
     # The FMU samples its inputs itself. Some tools, as FMPy 0.3.22, never set a discrete one.
     kinds = [("input", "continuous")] * n_inputs
     kinds += [("output", "discrete")] * n_outputs
     kinds += [("parameter", "fixed")] * n_states
     names = [
-        *model.signals.inputs,
-        *model.signals.outputs,
+        *block.inputs,
+        *block.outputs,
         *(f"initial_state[{i + 1}]" for i in range(n_states)),
     ]
     variables = add(root, "ModelVariables")

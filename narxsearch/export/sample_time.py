@@ -1,14 +1,18 @@
 """The step that a user gives for an export."""
 
 from dataclasses import replace
+from typing import TypeVar
 
+from narxsearch.control.controller import Controller
 from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.timing import given_step
 from narxsearch.model.model import Model
 
+Timed = TypeVar("Timed", bound=Model | Controller)
 
-def with_sample_time(model: Model, sample_time: float | str) -> Model:
+
+def with_sample_time(model: Timed, sample_time: float | str) -> Timed:
     """Returns the model with this step, which is in seconds unless it names a unit."""
     size, unit = given_step("sample_time", sample_time)
     step = SampleTime(size, unit or "s")

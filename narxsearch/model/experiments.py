@@ -63,7 +63,7 @@ class Experiments:
         self.low, self.high = ends[:, system.n_outputs :]
         self.is_switch = np.array([name not in signals.columns for name in signals.inputs])
         self._gaps = domain.gaps if domain else ()
-        self._usual = np.where(self.is_switch, self.low, np.clip(0, self.low, self.high))
+        self.usual = np.where(self.is_switch, self.low, np.clip(0, self.low, self.high))
         length = _RUNS_IN_RECORD * domain.horizon if domain and domain.horizon else _USUAL_RUN
         self.length = int(np.clip(length, _SHORTEST_RUN + 4 * system.memory, _LONGEST_RUN))
 
@@ -90,7 +90,7 @@ class Experiments:
 
     def inputs_at(self, column: int, share: float) -> Array:
         level = self.low + share * (self.high - self.low)
-        return np.where(np.arange(len(level)) == column, level, self._usual)
+        return np.where(np.arange(len(level)) == column, level, self.usual)
 
     def rest(self, inputs: Array) -> Array:
         """The scaled outputs at which these inputs come to rest, or NaN."""

@@ -25,7 +25,7 @@ from narxsearch.model.reservoir import empty_network
 from narxsearch.model.stored_numbers import stored_numbers
 from narxsearch.model.system import System
 from narxsearch.model.terms import CENTRED
-from narxsearch.model.uncertainty import Uncertainty
+from narxsearch.model.uncertainty import BANDS, Uncertainty
 from narxsearch.thresholds import FOLDS
 
 # Version 2 adds the observer, version 3 terms, and version 4 conventions, centred terms and
@@ -84,7 +84,9 @@ def encode(model: Any) -> str:
         ]
         fields["fold_models"] = {"networks": networks, "usual": model.fold_models.usual.tolist()}
     if model.uncertainty is not None:
-        fields["uncertainty"] = {k: v.tolist() for k, v in vars(model.uncertainty).items()}
+        fields["uncertainty"] = {
+            k: v.tolist() for k, v in vars(model.uncertainty).items() if v is not None
+        }
     lines = (f'"{name}": {json.dumps(value, allow_nan=False)}' for name, value in fields.items())
     return "{\n  " + ",\n  ".join(lines) + "\n}\n"
 
@@ -212,7 +214,13 @@ def _uncertainty(fields: dict[str, Any] | None, *sizes: int) -> Uncertainty | No
     factors = stored_numbers(fields, "factors", len(fields["factors"]), len(times), *sizes)
     if not len(times) or times[0] < 0 or (np.diff(times) <= 0).any() or (errors < 0).any():
         raise NarxError("the uncertainty's times do not rise, or an error is negative")
-    return Uncertainty(times, errors, factors, stored_numbers(fields, "usual", sizes[1]))
+    has_excitation = "excitation" in fields
+    excitation = (
+        stored_numbers(fields, "excitation", len(BANDS), sizes[0]) if has_excitation else None
+    )
+    return Uncertainty(
+        times, errors, factors, stored_numbers(fields, "usual", sizes[1]), excitation
+    )
 
 
 def _gains(fields: dict[str, Any], system: System) -> Gains:

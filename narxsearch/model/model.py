@@ -457,6 +457,34 @@ class Model:
         per_input, per_output = 1 / self.scaling.input_scale, self.scaling.output_scale[:, None]
         return Linearisation(a, b * per_input, per_output * c, per_output * d * per_input)
 
+    def to_control(self, at: Any = None) -> Any:
+        """The linear model of small deviations, for the python-control library.
+
+        Args:
+            at: The operating point, as for `process_model`. By default, the inputs' means.
+
+        Returns:
+            A discrete-time `control.StateSpace` with the signals' names, and the model's
+            `sample_time`. A dot in a name becomes an underscore, since python-control forbids it.
+
+        Example:
+            >>> plant = model.to_control(at=[0.5])
+            >>> plant.input_labels
+            ['valve']
+        """
+        import control
+
+        inputs = self.scaling.inputs(self._point({} if at is None else at))
+        state = self.system.equilibrium(inputs)
+        # An integrator has no equilibrium, but its slopes are those of any state within its range.
+        state = np.zeros(self.system.n_states) if state is None else state
+        own = self.continuous.linearise(self.scaling.restore_inputs(inputs), state)
+        names = (
+            [name.replace(".", "_") for name in side]
+            for side in (self.signals.inputs, self.signals.outputs)
+        )
+        return control.ss(*own, self.sample_time or True, inputs=next(names), outputs=next(names))
+
     def step_response(self, coverage: float = 0.9) -> View:
         """Each output's change for a unit of each input's, at its low, middle and high level.
 

@@ -105,7 +105,7 @@ class Dynamics:
         cycles = np.geomspace(0.5 / self.experiments.length, 0.5, _FREQUENCIES)
         for experiment in self.experiments.at_levels:
             a, b, c, d = self.experiments.system.linearise(experiment.state, experiment.inputs)
-            gains = _transfer(a, b[:, experiment.input], c, cycles) + d[:, experiment.input]
+            gains = transfer(a, b[:, experiment.input], c, cycles) + d[:, experiment.input]
             gains *= self._scaling.output_scale / self._scaling.input_scale[experiment.input]
             for output, gain in enumerate(gains.T):
                 phase = np.degrees(np.unwrap(np.angle(gain)))
@@ -140,7 +140,10 @@ class Dynamics:
             units = self._scaling.output_scale / self._scaling.input_scale[experiment.input]
             for output, unit in enumerate(units):
                 response = experiment.response[:, output] * unit
-                errors = self._errors(experiment, output) * unit
+                errors = (
+                    self.scaled_errors(experiment.inputs, experiment.input, output, len(response))
+                    * unit
+                )
                 yield self._labels(experiment, output), StepFigures(response, errors, unit)
 
     def _labels(self, experiment: Experiment, output: int) -> dict[str, Any]:
@@ -153,14 +156,17 @@ class Dynamics:
             "step": np.ptp(experiment.ends) * self._scaling.input_scale[column],
         }
 
-    def _errors(self, experiment: Experiment, output: int) -> Array:
-        """The scaled standard error of each sample of a response; NaN if that is not known."""
-        length = len(experiment.response)
-        column = experiment.input
+    def is_determined(self, inputs: Array, column: int, output: int) -> bool:
+        """Whether the log determines one response about these `inputs`."""
+        experiment = self.experiments.at(self._scaling.inputs(inputs))[column]
+        return [*self._rows([experiment])][output][1].is_determined
+
+    def scaled_errors(self, inputs: Array, column: int, output: int, length: int) -> Array:
+        """The standard error of each sample of a response about scaled `inputs`, or NaN."""
         if self._uncertainty is None:
             return np.full(length, np.nan)
         low, high = self.experiments.low[column], self.experiments.high[column]
-        share = (experiment.inputs[column] - low) / ((high - low) or 1)
+        share = (inputs[column] - low) / ((high - low) or 1)
         share = 0.5 if self.experiments.is_switch[column] else share
         # Between the levels the errors are interpolated, and beyond them they go on growing.
         side = 0 if share < 0.5 else 2
@@ -181,7 +187,7 @@ def _without_step(labels: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in labels.items() if name != "step"}
 
 
-def _transfer(a: Array, b: Array, c: Array, cycles: Array) -> Any:
+def transfer(a: Array, b: Array, c: Array, cycles: np.ndarray) -> Any:
     """Returns c (zI - a)⁻¹ b on the unit circle. A long delay line is cheap in Schur form."""
     from scipy.linalg import schur
 

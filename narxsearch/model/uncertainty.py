@@ -9,6 +9,23 @@ from narxsearch.data.record import Array
 
 # A longer run is averaged down to so many rows, since only slow errors add up.
 _MOST_ROWS = 20_000
+# The middle of each octave, in radians a sample.
+BANDS = np.pi * 2.0 ** (np.arange(-11, 0) + 0.5)
+
+
+def excitation_of(inputs: list[Array]) -> Array:
+    """Returns `Uncertainty.excitation` for recordings of scaled inputs."""
+    squares = np.zeros((len(BANDS), inputs[0].shape[1]))
+    for u in inputs:
+        # Differences have a flatter spectrum, so that slow moves do not leak into fast ones.
+        size = fft.next_fast_len(max(len(u), 2**13), real=True)
+        angles = 2 * np.pi * fft.rfftfreq(size)[1:]
+        spectrum = (
+            fft.rfft(np.diff(u, axis=0), size, axis=0)[1:] / (2 * np.sin(angles / 2))[:, None]
+        )
+        bands = np.abs(np.log(angles[:, None] / BANDS)).argmin(axis=1)
+        np.add.at(squares, bands, np.abs(spectrum) ** 2 * 2 / size)
+    return np.sqrt(squares)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +39,15 @@ class Uncertainty:
             outputs).
         factors: Independent errors of all the responses together, as (any, times, inputs, outputs).
         usual: The variance that those give each output on the training inputs. The band holds it.
+        excitation: How much the log moved each input at each of `BANDS`, as (bands, inputs). It is
+            the root of the sum of squares of the input's part within an octave.
     """
 
     times: Array
     errors: Array
     factors: Array
     usual: Array
+    excitation: Array | None = None
 
     def error(self, level: int, column: int, output: int, length: int) -> Array:
         """The standard error of one response, in each of its first samples."""

@@ -2,6 +2,9 @@
 
 A row holds, in this order: whether a recording begins there; its first state; the inputs with their
 past values; the measured outputs; and whether each was measured. All is in the data's units.
+
+SymPy into Numba runs seven times as fast, but compiles for five seconds in every process and for
+every structure. CasADi is ready in a hundredth of that, which wins on all but very long logs.
 """
 
 from functools import cached_property, lru_cache

@@ -11,7 +11,7 @@ import numpy as np
 
 from narxsearch.data.gaps import mean_of, rms_of
 from narxsearch.data.notes import Note
-from narxsearch.data.record import Recording, count_samples
+from narxsearch.data.record import Array, Recording, count_samples
 from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_SUBSTEPS
 from narxsearch.model.model import Model

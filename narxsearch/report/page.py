@@ -7,7 +7,7 @@ from importlib.resources import files
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.model.bands import COVERAGE
@@ -27,6 +27,16 @@ from narxsearch.report.verdict import verdict
 from narxsearch.training.bounds import ASSUMPTION
 
 
+def template(name: str) -> Template:
+    """Returns a page's template, which escapes all that it is given."""
+    environment = Environment(
+        loader=PackageLoader("narxsearch.report"), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters.update(number=number, interval=interval, estimate=estimate)
+    environment.filters["png"] = lambda png: base64.b64encode(png).decode()
+    return environment.get_template(name)
+
+
 def report_files(
     assessment: Assessment, summary: dict[str, Any], trials: pd.DataFrame
 ) -> dict[str, str | bytes]:
@@ -41,16 +51,7 @@ def report_files(
     axis = TimeAxis.of(dataset, len(runs["validation"].measured))
     validation = run_figure(runs["validation"], model.signals, axis)
     script = files("narxsearch.report").joinpath("templates/charts.js").read_text(encoding="utf-8")
-    environment = Environment(
-        loader=PackageLoader("narxsearch.report"), autoescape=True, undefined=StrictUndefined
-    )
-    environment.filters.update(
-        number=number,
-        interval=interval,
-        estimate=estimate,
-        png=lambda png: base64.b64encode(png).decode(),
-    )
-    page = environment.get_template("report.html.jinja").render(
+    page = template("report.html.jinja").render(
         model=model,
         summary=summary,
         verdict=verdict(assessment, [w for w in summary["warnings"] if w not in result.notes]),

@@ -17,7 +17,7 @@ from narxsearch.model.experiments import LEVELS, Experiments
 from narxsearch.model.model import Model
 from narxsearch.model.network import Network
 from narxsearch.model.step_figures import StepFigures
-from narxsearch.model.uncertainty import Uncertainty
+from narxsearch.model.uncertainty import Uncertainty, excitation_of
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.thresholds import MATERIAL
 
@@ -82,7 +82,7 @@ def response_times(experiments: Experiments) -> np.ndarray:
 def with_usual_variances(
     uncertainty: Uncertainty, model: Model, recordings: list[Recording]
 ) -> Uncertainty:
-    """Adds the variances that it gives on the training `recordings`, and rounds it for the file."""
+    """Adds what the training `recordings` say of it, and rounds it for the file."""
     variances = [uncertainty.variances(model.scaling.inputs(r.u)) for r in recordings]
     usual = np.vstack(variances).mean(axis=0)
     # On the training inputs, wrong responses can cause no more than the errors that were seen.
@@ -91,7 +91,8 @@ def with_usual_variances(
         seen = half_width(model.band, 0.68) / model.scaling.output_scale
         limits = np.fmin(seen / np.sqrt(usual), 1)
     stored = _bounded(uncertainty.errors), uncertainty.factors * limits, usual * limits**2
-    return Uncertainty(uncertainty.times, *map(_rounded, stored))
+    excitation = excitation_of([model.scaling.inputs(r.u) for r in recordings])
+    return Uncertainty(uncertainty.times, *map(_rounded, (*stored, excitation)))
 
 
 def _hold_once_settled(errors: Array, experiments: Experiments, times: np.ndarray) -> None:

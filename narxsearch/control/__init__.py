@@ -1,0 +1,1 @@
+"""Designs controllers for a model: PID, a gain schedule, a network and MPC."""
