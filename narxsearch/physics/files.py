@@ -76,7 +76,9 @@ def named_for(equations: Equations, dataset: Dataset) -> Dataset:
     if signals.outputs == unnamed.outputs and is_as_many and not are_named:
         signals = replace(signals, outputs=tuple(equations.outputs))
     unit = dataset.time_unit or (equations.time_unit if dataset.sample_time else None)
-    return replace(dataset, signals=signals, time_unit=unit)
+    names = dict(zip(dataset.signals.names, signals.names, strict=True))
+    units = {names.get(name, name): own for name, own in dataset.units.items()}
+    return replace(dataset, signals=signals, time_unit=unit, units=units)
 
 
 def columns_of(equations: Equations, signals: Signals) -> dict[str, int]:

@@ -6,6 +6,7 @@ import pytest
 from loops import Known, S, closed_loop, linear_model, model_of, sampled
 
 from narxsearch import NarxError, NarxSearch, tune
+from narxsearch.control import design, network
 from narxsearch.model.uncertainty import BANDS, Uncertainty, excitation_of
 from narxsearch.symbols import function, root
 
@@ -181,6 +182,7 @@ def test_the_relative_gains_choose_the_pairs():
     model = linear_model([[weak, strong], [-strong, weak]], inputs="ab", outputs="yz")
     controller = tune(model)
     assert (controller.inputs, controller.outputs) == (("b", "a"), ("y", "z"))
+    assert controller.notes[-1].code == "pairing"
     assert "relative gain 0.92" in controller.notes[-1]
     assert controller.margins().peak_sensitivity.max() < 1.65
     y = closed_loop(model, controller, np.tile([0.3, -0.2], (300, 1)))[1]
@@ -257,6 +259,29 @@ def test_fitted_equations_of_an_unstable_plant_give_a_stable_loop():
     for _ in range(400):
         x = plant.advanced(x, controller.step(0.05, x[0]), plant.truth.values())
     assert x[0] == pytest.approx(0.05, abs=1e-3)
+
+
+def codes(*arguments, **options):
+    return {note.code for note in tune(*arguments, **options).notes}
+
+
+def test_a_design_says_what_it_could_not_do():
+    plant = PLANTS["lag and delay"]
+    assert codes(linear_model([[plant]])) == {"no_intervals"}
+    assert "beyond_the_log" in codes(linear_model([[plant]]), limits=(-3, 3))
+    assert "too_few_inputs" in codes(linear_model([[plant], [plant / 2]], outputs="yz"), "mpc")
+    unstable = linear_model([[PLANTS["unstable"]]])
+    assert "sensitivity" in codes(unstable, "mpc", max_sensitivity=1.05)
+
+
+def test_a_network_that_is_not_safe_gives_way_to_the_pi_gains(monkeypatch):
+    monkeypatch.setattr(design, "_NETWORK_ALLOWANCE", 0.5)
+    monkeypatch.setattr(network, "_STEPS", (1, 1, 1))
+    model = curved(lambda u: u)
+    controller = tune(model, "network")
+    assert "no_network" in [note.code for note in controller.notes]
+    runs = [closed_loop(model, own, np.full(50, 0.3))[0] for own in (controller, tune(model))]
+    np.testing.assert_allclose(*runs, atol=1e-9)
 
 
 def test_to_control_has_the_names_the_step_and_the_slope_at_a_level():

@@ -1,6 +1,7 @@
 import json
 import pickle
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +21,8 @@ from narxsearch import (
     load_model,
     to_sympy,
 )
+from narxsearch.data.record import Signals
+from narxsearch.physics.files import given_equations, named_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 QUICK = {"black_box": False, "n_jobs": 1, "effort": 0.5}
@@ -109,6 +112,14 @@ def test_a_term_is_learnt_only_if_it_is_there():
     assert table_of(bent).cause["k"] == "a learnt term can do its work"
     stored = Model.from_json(bent.model_.to_json())
     np.testing.assert_array_equal(stored.simulate(new), bent.model_.simulate(new))
+
+
+def test_a_signal_that_takes_its_name_from_the_equations_keeps_its_unit():
+    y = pd.Series(lag(2 * U) + NOISE, name="z")
+    search = fit("(k * u - x) / tau", y, {"k": {"guess": 1}})
+    dataset = replace(search._dataset(U, y.to_numpy(), None), units={"z": "V"})
+    dataset = replace(dataset, signals=Signals.unnamed(1, 1))
+    assert named_for(given_equations(search.physics), dataset).units == {"y": "V"}
 
 
 def test_a_black_box_shows_what_the_equations_leave_out():
