@@ -63,6 +63,13 @@ def test_each_layer_imports_only_those_above_it():
             assert own in HOMES[library], (module, library)
 
 
+def test_no_module_imports_from_the_package_itself():
+    """The copy in a logged model follows only imports that name their module."""
+    assert [
+        name for name, path in PATHS.items() if "\nfrom narxsearch import" in path.read_text()
+    ] == []
+
+
 def test_refinement_imports_only_what_runs_before_it():
     order = [*REFINE_LAYERS, "stages", "__init__"]
     for module in (name for name in PATHS if name.startswith("narxsearch.refine.")):

@@ -45,7 +45,7 @@ from support import plant
 from narxsearch.diagnosis.preparation import Parts, prepare
 from narxsearch.data.record import Recording, Signals
 from narxsearch import NarxSearch
-from narxsearch.kernels.filtering import advance
+from narxsearch.kernels.graph import run_graph
 from narxsearch.kernels.sensitivities import differentiate
 from narxsearch.setup import set_up
 from narxsearch.settings import Settings
@@ -54,9 +54,9 @@ from narxsearch.optimize.precompile import precompile_observer, precompile_refin
 u, y = plant(300, 2, 2)
 data = set_up(prepare(Signals.unnamed(2, 2), Parts([Recording(u, y)])), Settings()).data
 precompile_observer(data), precompile_refinement(data)
-print(len(advance.signatures), len(differentiate[np.float32].signatures))
+print(len(run_graph.signatures), len(differentiate[np.float32].signatures))
 NarxSearch(n_trials=10, effort=0.01, n_jobs=1).fit(u, y)
-print(len(advance.signatures), len(differentiate[np.float32].signatures))
+print(len(run_graph.signatures), len(differentiate[np.float32].signatures))
 """
 
 

@@ -12,9 +12,16 @@ from functools import lru_cache
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
 
-from narxsearch import limits
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.errors import NarxError, require_choice
+from narxsearch.limits import (
+    MAX_EQUATION_FILE_BYTES,
+    MAX_EXPRESSION_PARTS,
+    MAX_LEARNT_TERMS,
+    MAX_PARAMETERS,
+    MAX_SIGNS_OF_STATES,
+    MAX_STATES,
+)
 from narxsearch.model.physical.expression import calls_in, names_in, parse
 
 _SECTIONS = ("time_unit", "states", "outputs", "let", "parameters")
@@ -128,7 +135,7 @@ class Equations:
     def _read(self, section: str, entries: Any) -> None:
         with self.at(section):
             entries = _mapping(entries)
-            most = limits.MAX_STATES if section == "states" else limits.MAX_PARAMETERS
+            most = MAX_STATES if section == "states" else MAX_PARAMETERS
             if len(entries) > most:
                 raise NarxError(f"there are {len(entries)}, and the limit is {most}")
         for name, entry in entries.items():
@@ -176,8 +183,8 @@ class Equations:
         with self.at(*place):
             if not _is_plain(text) or not str(text).strip():
                 raise NarxError("this must be an expression")
-            if len(str(text)) > limits.MAX_EQUATION_FILE_BYTES:
-                raise NarxError(f"it is over {limits.MAX_EQUATION_FILE_BYTES:,} characters long")
+            if len(str(text)) > MAX_EQUATION_FILE_BYTES:
+                raise NarxError(f"it is over {MAX_EQUATION_FILE_BYTES:,} characters long")
             self._trees[place] = parse(str(text))
         return self._trees[place]
 
@@ -221,10 +228,10 @@ class Equations:
         sizes = {
             "names, numbers and operations": (
                 sum(isinstance(node, ast.expr) for node in nodes),
-                limits.MAX_EXPRESSION_PARTS,
+                MAX_EXPRESSION_PARTS,
             ),
-            "learnt terms": (len(self.learnt), limits.MAX_LEARNT_TERMS),
-            "signs of states": (len(self.switches), limits.MAX_SIGNS_OF_STATES),
+            "learnt terms": (len(self.learnt), MAX_LEARNT_TERMS),
+            "signs of states": (len(self.switches), MAX_SIGNS_OF_STATES),
         }
         for what, (count, most) in sizes.items():
             if count > most:
