@@ -32,8 +32,8 @@ problem.minimize(cost)
 problem.subject_to(problem.bounded(VALVE_LIMITS[0], plan, VALVE_LIMITS[1]))
 problem.solver("ipopt", {"print_time": False, "expand": True}, {"print_level": 0, "sb": "yes"})
 
-set_points = np.repeat([2.5, 0.8, 1.6], [50, 50, 300])
-inflows = np.repeat([0, 0.05], [150, 250])
+set_points = np.repeat([2.5, 0.8, 1.6], [50, 50, 500])
+inflows = np.repeat([0, 0.05], [150, 450])
 level, applied, measured = 1.0, [], []
 observer = model.observer()
 observer.update(np.full(model.washout, 0.543), np.full(model.washout, level))
