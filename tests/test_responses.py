@@ -74,7 +74,7 @@ def test_on_off_control_gives_the_plant_and_a_band_that_holds_when_it_stays_off(
 def test_a_drift_is_not_taken_for_slow_dynamics(seed):
     rng = np.random.default_rng(seed)
     u = steps(rng, 1200, 20, 60)
-    search = fit(u, 2 * lag(u, 8) + np.cumsum(rng.normal(0, 0.05, 1200)))
+    search = NarxSearch(n_jobs=1).fit(u, 2 * lag(u, 8) + np.cumsum(rng.normal(0, 0.05, 1200)))
     assert note(search, "slow_disturbance")
     assert middle(search.model_).gain["u"] == pytest.approx(2, rel=0.1)
 

@@ -101,8 +101,10 @@ class _Pruning:
         self._training_set = training_set = self._data[JOINED]
         self._predicts = selection.criterion.predicts
         network = selection.best.checkpoint.network
-        # A prediction error hardly sees a wrong gain, so it cannot say what may go.
-        self._tolerance = 0.0 if self._predicts else settings.refine.size_tolerance
+        # A prediction error hardly sees a wrong gain, so it cannot say what may go. Nor can the
+        # free run, as far as it has given way to the Box–Jenkins model.
+        share = 1.0 if self._predicts else max(selection.shares, default=0.0)
+        self._tolerance = (1 - share) * settings.refine.size_tolerance
         real = [training_set.train, *[self._data.own_split.validation] * (not self._data.joined)]
         self._baselines = {batch: self._squares(network, batch) for batch in real if batch}
         assert selection.held_out_errors is not None
