@@ -6,7 +6,7 @@ EVERYTHING := --editable '.[cluster,mdf,onnx,postgres,dev]'
 PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation control physics speed clean
+.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation control physics upkeep speed clean
 
 # UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
@@ -81,6 +81,9 @@ control: install
 
 physics: install
 	$(BIN)/python -m benchmarks.physics $(if $(EQUATIONS),--equations $(EQUATIONS))
+
+upkeep: install
+	$(BIN)/python -m benchmarks.upkeep
 
 speed: install
 	$(BIN)/python -m benchmarks.kernels

@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from benchmarks.accuracy import kept, save_for_peers
 from benchmarks.cases import CASES
 from benchmarks.fit_case import test_figures
+from narxsearch.model.views import new_figure
 from narxsearch.pipeline import run_search
 from narxsearch.problem.settings import Training
-from narxsearch.report.figures import new_figure, to_png
+from narxsearch.report.figures import to_png
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.settings import Refine, Settings
 from narxsearch.setup import set_up

@@ -13,7 +13,7 @@ PAGE = Path(__file__).with_name("api.md")
 # Each example may use the names that those before it have made.
 NAMES = [
     *("NarxSearch", "example_log", "example_equations", "Model", "load_model", "Observer", "View"),
-    *("tune", "Controller", "load_controller"),
+    *("Check", "plan_test", "tune", "Controller", "load_controller"),
     *("ModelClass", "train", "ParameterSet", "certify", "echo_state_condition"),
     *("to_c", "to_casadi", "to_fmu", "to_matlab", "to_onnx", "to_sympy"),
     *("SDRRSampler", "IncrementalGridSampler", "SearchSpace", "Ranges", "Grid", "Stopping"),

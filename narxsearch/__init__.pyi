@@ -12,6 +12,7 @@ from .export.fmu import to_fmu as to_fmu
 from .export.matlab_function import to_matlab as to_matlab
 from .export.onnx_graph import to_onnx as to_onnx
 from .export.sympy_equations import to_sympy as to_sympy
+from .model.check.result import Check as Check
 from .model.model import Model as Model
 from .model.model_class import ModelClass as ModelClass
 from .model.model_file import load_model as load_model
@@ -20,6 +21,7 @@ from .model.own_model import OwnModel as OwnModel
 from .model.views import View as View
 from .optimize.certificates import certify as certify
 from .optimize.certificates import echo_state_condition as echo_state_condition
+from .planning.plan import plan_test as plan_test
 from .problem.family import Family as Family
 from .problem.training_set import TrainingSet as TrainingSet
 from .search.families import EchoStateFamily as EchoStateFamily

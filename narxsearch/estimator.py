@@ -79,7 +79,8 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         size_tolerance: The share of held-out error that a smaller model may cost.
         certified: Whether to return only a model that `certify` accepts.
         max_parameters: The most weights that the model may have.
-        start_from: A `Model`, or the path of its file, to update instead of searching afresh.
+        start_from: A `Model`, or the path of its file, to update. It competes with its update
+            and with a fresh fit.
         treat: Whether bad values, gaps, dead times and feedback are treated: True, False, or like
             `{"gaps": False}`.
         known: What you know of the plant, like `{"gains": {"level": {"valve": [0, None]}}}` or
@@ -102,6 +103,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         front_: One with the best `model` of each size, and its `n_parameters` and `held_out_rmse`.
         fits_: With `physics`, one with a row for each start and structure of the equations.
         black_box_: With `physics`, the network that they were compared with, or None.
+        update_winner_: With `start_from`, which model won: "unchanged", "update" or "fresh".
         warnings_: Reasons for care, each a `Note`, with the most urgent first.
         dead_times_: Each input's dead time in the model, in whole samples, or None if it is unused.
         noise_bound_estimate_: The 99.9th percentile of each output's absolute training error.
@@ -216,6 +218,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         self.trials_ = trials_table(result.classes.trials, setup.settings.search.sampler_name)
         self.candidates_ = candidates_table(result.candidates)
         self.front_ = front_table(result.front)
+        self.update_winner_ = result.competition and result.competition.winner
         self.fits_ = fits_table(result.equations.fits if result.equations else [])
         self.black_box_ = result.black_box and result.black_box.model
         with np.errstate(all="ignore"):

@@ -28,3 +28,5 @@ MAX_DELAY_SAMPLES = 300
 MAX_SUBSTEPS = 16
 # Of MPC, in samples.
 MAX_HORIZON = 2_000
+# Of a planned test.
+MAX_TEST_SAMPLES = 200_000

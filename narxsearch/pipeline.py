@@ -6,6 +6,7 @@ import threading
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ from narxsearch.search.records import ClassSearch
 from narxsearch.search.study import search_classes
 from narxsearch.setup import Setup, is_brief
 from narxsearch.training.outcome import free_run, train_class
+from narxsearch.updating import winner_of
 
 # The class search's share of the time if refinement follows.
 _SEARCH_SHARE = 0.2
@@ -56,6 +58,8 @@ _SEARCH_WORK_WITH_TERMS = 0.4
 # The share of a timeout at which the fitting of equations ends, with a black box and without.
 _EQUATIONS_SHARE = 0.45
 _EQUATIONS_SHARE_ALONE = 0.8
+# The most that an update takes of a timeout, before the fresh search that it competes with.
+_UPDATE_SHARE = 1 / 3
 # Notes on the lags of a network, which equations do not have.
 _ONLY_OF_LAGS = ("short_record", "dead_time")
 # Starting workers takes a good part of a shorter timeout, or of an update on fewer samples.
@@ -84,6 +88,35 @@ def run_search(
     The first search after an installation compiles the kernels. That is not counted as its time,
     except against a timeout; and not even then if it `is_compared` with others, as in a sweep.
     """
+    search = partial(_search, stop=stop, is_compared=is_compared)
+    recorded = partial(
+        search, n_jobs=n_jobs, scheduler=scheduler, journal=journal, listeners=listeners
+    )
+    if setup.parent is None:
+        return recorded(setup, reserve=reserve, finished_model=finished_model)
+    if setup.fresh is None or (journal and journal.is_outdated):
+        update = recorded(setup, reserve=reserve, finished_model=finished_model)
+        return update if finished_model else winner_of(setup, update, None)
+    # The update is quick, so a resume simply repeats it. The journal is the fresh search's.
+    started = time.time()
+    timeout = setup.settings.timeout
+    update = search(setup, n_jobs=1, reserve=(1 - _UPDATE_SHARE) * timeout if timeout else 0.0)
+    fresh = recorded(setup.fresh, reserve=reserve + time.time() - started)
+    return winner_of(setup, update, fresh, finished_model)
+
+
+def _search(
+    setup: Setup,
+    *,
+    n_jobs: int | None,
+    stop: threading.Event | None,
+    reserve: float,
+    is_compared: bool,
+    scheduler: str | None = None,
+    journal: Journal | None = None,
+    listeners: Sequence[Listener] = (),
+    finished_model: Model | None = None,
+) -> SearchResult:
     started = time.time()
     count = worker_count(n_jobs)
     settings = setup.settings
@@ -238,6 +271,12 @@ def _physical_result(
     )
 
 
+def _has_other_response(setup: Setup) -> bool:
+    """Whether the parent's check has found another gain, time constant or dead time."""
+    estimates = setup.check.estimates if setup.check else []
+    return any(change.is_clear and change.input for change in estimates)
+
+
 def _compile_kernels(setup: Setup, workers: Workers) -> float:
     """Compiles what Numba's cache lacks, and gives the seconds that this took."""
     data = setup.data
@@ -318,7 +357,9 @@ def _refine(
         session, data, listeners, earlier.last_stage, certified, earlier.candidates
     )
     if setup.parent is not None:
-        selections = updates(trainer, setup.parent, classes.best.label, setup.evidence)
+        selections = updates(
+            trainer, setup.parent, classes.best.label, setup.evidence, _has_other_response(setup)
+        )
         return refine(trainer, selections), notes
     settings = setup.settings.refine
     space = replace(setup.space, max_parameters=None)

@@ -12,6 +12,7 @@ from narxsearch.problem.training_data import TrainingData
 from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.refine.records import Candidate, Stage
+from narxsearch.refine.update.competition import Competition
 from narxsearch.search.records import ClassSearch
 from narxsearch.settings import Settings
 
@@ -40,8 +41,9 @@ class SearchResult:
     # The evidence on each treatment and on the criterion.
     comparisons: Sequence[Comparison] = ()
     box_jenkins: BoxJenkinsModels | None = None
-    # The model that was updated.
+    # The model that was updated, and how `model` was chosen over its rivals.
     parent: Model | None = None
+    competition: Competition | None = None
     # Whether the model was fitted as one of a plant under feedback.
     closed_loop: bool = False
     # If `model` is one of the user's equations: how it was found, and any network beside it.

@@ -1,6 +1,8 @@
 """Before a search: what it is offered, and what the user should know beforehand."""
 
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +10,12 @@ import numpy as np
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset, count_samples
 from narxsearch.data.scaling import Scaling
+from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.dead_time import delays_around, describe_dead_times, long_dead_times
 from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
 from narxsearch.errors import NarxError
+from narxsearch.model.check.check import check
+from narxsearch.model.check.result import Check
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.names import resolve, resolve_one
@@ -53,10 +58,27 @@ class Setup:
     evidence: Evidence | None = None
     # The regressors of classes with terms, which refinement starts from too.
     polynomials: Sequence[Sequence[str]] = ()
+    # With a `parent`: its check on the new log, and the fresh search that the update competes with.
+    check: Check | None = None
+    fresh: "Setup | None" = None
 
 
 def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
-    """Chooses the lags, and fits the Box–Jenkins models. The notes say what was found."""
+    """Prepares a search, or the update of a `parent`. The notes say what was found."""
+    setup = _set_up(dataset, settings, parent)
+    if parent is None:
+        return setup
+    # A log may be too short for a check, or show too little for a fresh fit.
+    with suppress(NarxError), warnings.catch_warnings(action="ignore"):
+        setup = replace(setup, check=check(parent, estimation_data(dataset)))
+    with suppress(NarxError):
+        own = replace(settings, physics=setup.settings.physics, black_box=setup.settings.black_box)
+        setup = replace(setup, fresh=_set_up(dataset, own, None))
+    return setup
+
+
+def _set_up(dataset: Dataset, settings: Settings, parent: Model | None) -> Setup:
+    """Chooses the lags, and fits the Box–Jenkins models."""
     settings = _for_family(_for_physics(settings, parent))
     if settings.physics is not None:
         dataset = named_for(settings.physics, dataset)

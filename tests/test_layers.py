@@ -3,7 +3,17 @@ from graphlib import TopologicalSorter
 
 from support import ROOT
 
-BASE = {"errors", "files", "limits", "pickling", "symbols", "threads", "thresholds", "version"}
+BASE = {
+    "errors",
+    "files",
+    "limits",
+    "pickling",
+    "shell",
+    "symbols",
+    "threads",
+    "thresholds",
+    "version",
+}
 LAYERS = [
     *("data", "kernels", "numerics", "diagnosis", "io", "model", "problem", "optimize", "training"),
     "runtime",
@@ -15,11 +25,12 @@ LAYERS = [
         "migrations",
         "result",
         "control",
+        "planning",
         "export",
         "report",
         "tracking",
     ),
-    *("setup", "pipeline", "estimator", "cli", "__main__", "__init__"),
+    *("setup", "updating", "pipeline", "estimator", "cli", "__main__", "__init__"),
 ]
 REFINE_LAYERS = ["checkpoint", "records", "starts", "evidence", "tournament", "finish", "update"]
 HOMES = {

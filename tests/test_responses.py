@@ -181,7 +181,7 @@ def test_what_is_known_must_make_sense(known):
         ({}, "holds."),
         ({"gain": 1.4}, "gain of 'u' → 'z' is 0.70"),
         ({"time_constant": 13}, "time constant of 'u' → 'z' is 1."),
-        ({"offset": 0.3}, "lies +0."),
+        ({"offset": 0.3}, "above the model's run"),
         ({"loop": 2.0}, "holds."),
         ({"loop": 1.0}, "gain of 'u' → 'z' is 0.5"),
     ],
@@ -218,7 +218,7 @@ def test_an_update_under_control_moves_only_what_the_log_determines(known_plant,
     pole, before = np.exp(-1 / 8), middle(known_plant).loc["u"]
     rng = np.random.default_rng(2)
     u, y = controlled(rng, pole, gain * (1 - pole), 0.5, 0.05, drift=0.02, moves=moves)
-    search = NarxSearch(start_from=known_plant, n_jobs=1).fit(u, y)
+    search = NarxSearch(start_from=known_plant, effort=0.02, n_jobs=1).fit(u, y)
     after = middle(search.model_).loc["u"]
     if gain == 2:
         assert before.gain_low <= after.gain <= before.gain_high

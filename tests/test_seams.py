@@ -17,7 +17,6 @@ from narxsearch.data.record import Recording
 from narxsearch.numerics.graph import Graph
 from narxsearch.numerics.levenberg_marquardt import Residuals, minimise
 from narxsearch.refine.finish.observer_fit import with_observer
-from narxsearch.refine.update.changes import changes_in
 
 RNG = np.random.default_rng(0)
 U = np.repeat(RNG.uniform(-1, 1, (40, 2)), 20, axis=0)
@@ -58,9 +57,9 @@ def test_its_fitted_observer_follows_a_drift():
 
 @pytest.mark.parametrize("pump", [0.1, 0.13])
 def test_a_check_finds_a_stronger_pump_and_nothing_else(pump):
-    changes = changes_in(tanks_model(), [Recording(U, simulated(U, pump) + NOISE)])
-    found = {(c.input, c.kind): c.size for c in changes if c.is_clear}
-    assert found == ({} if pump == 0.1 else {("u1", "gain"): pytest.approx(0.3, abs=0.05)})
+    changes = tanks_model().check(U, simulated(U, pump) + NOISE).changes
+    found = {(c.input, c.kind): c.size for c in changes.itertuples(index=False)}
+    assert found == ({} if pump == 0.1 else {("u1", "gain"): pytest.approx(1.3, abs=0.05)})
 
 
 def test_the_optimiser_fits_its_parameter_as_scipy_does():

@@ -239,7 +239,9 @@ def test_a_finished_journal_of_version_4_alone_gives_its_model(narxsearch, work)
     Path("two/study.log").write_bytes(gzip.decompress((sample / "study.log.gz").read_bytes()))
     assert narxsearch(*TWO)[0] == 0
     # A CPU that rounds differently repeats the finishing steps, which start from its own numbers.
-    assert all(len(arguments) == 3 and arguments[1].split == JOINED for arguments in work)
+    # Those train on all the data, or by prediction error. No class or tournament is repeated.
+    tasks = [task for _, task, _ in work]
+    assert all(task.split == JOINED or task.criterion.predicts for task in tasks)
     assert Path("two/model.json").read_bytes() == (sample / "model.json").read_bytes()
 
 

@@ -30,6 +30,7 @@ Examples:
   narxsearch simulate model.json new.csv --out simulated.csv
   narxsearch tune model.json kind=pid         a controller; or pi, scheduled, network, mpc
   narxsearch check model.json new.csv         does the model still hold?
+  narxsearch plan model.json --limits valve=0:1 level=0:5    the next test to run
   narxsearch export model.json --to c --out model.c      or fmu, onnx, matlab, casadi
   narxsearch rerun RUN_ID                     repeat a tracked search
   narxsearch ui                               compare runs in MLflow
@@ -47,7 +48,7 @@ Keys: noise_bound, seed, timeout, n_jobs, output_dir, resume, certified, start_f
 
 --force replaces what output_dir holds, but never a file that is read.
 --cfg job lists every key, and --config-dir FOLDER adds configs of your own.
-example, fit, inspect, simulate, tune, check, export, rerun and ui each have a --help.
+example, fit, inspect, simulate, tune, check, plan, export, rerun and ui each have a --help.
 """
 _OPEN_KEYS = (
     *(f"known.{key}" for key in ("gains", "dead_times", "angles", "limits", "before")),
@@ -59,6 +60,7 @@ _MODULES = {
     "inspect": "inspection",
     "simulate": "simulate",
     "check": "check",
+    "plan": "plan",
     "export": "subcommands",
     "ui": "subcommands",
 }
@@ -167,12 +169,47 @@ def _parser() -> argparse.ArgumentParser:
     )
     check.add_argument("model", type=Path)
     check.add_argument("files", type=Path, nargs="+", metavar="FILE")
+    check.add_argument("--out", type=Path, metavar="HTML", help="also write a page that shows it")
     for command in (simulate, check):
         command.add_argument(
             "--untreated", action="store_true", help="keep bad values, split at gaps"
         )
     for command, name in product((simulate, check), ("inputs", "outputs")):
         command.add_argument(f"--{name}", nargs="+", metavar="COLUMN", help="by name or position")
+
+    plan = commands.add_parser(
+        "plan",
+        description="Write the test to run on the plant. With a model, it is the test that most "
+        "reduces what is uncertain. Without one, give --settling-time.",
+    )
+    plan.add_argument("model", type=Path, nargs="?")
+    plan.add_argument(
+        "--limits",
+        nargs="+",
+        action="extend",
+        required=True,
+        metavar="NAME=LOW:HIGH",
+        help="for each input that can be set, and for any output",
+    )
+    plan.add_argument("--samples", type=int, help="the test's length; default: as long as needed")
+    plan.add_argument("--settling-time", metavar="TIME", help="such as 90s, or a plain number")
+    plan.add_argument("--sample-time", metavar="STEP", help="such as 2s; default: the model's")
+    plan.add_argument("--kind", choices=("steps", "binary", "multisine"), default="steps")
+    plan.add_argument(
+        "--rates",
+        nargs="+",
+        action="extend",
+        metavar="NAME=RATE",
+        help="an input's largest change in one unit of time",
+    )
+    plan.add_argument(
+        "--loop",
+        nargs=4,
+        metavar=("INPUT", "OUTPUT", "GAIN", "INTEGRAL_TIME"),
+        help="a PI loop that must stay closed, whose set point is moved instead",
+    )
+    plan.add_argument("--seed", type=int, default=0)
+    plan.add_argument("--out", type=Path, default=Path("plan.csv"), metavar="CSV")
 
     inspect = commands.add_parser(
         "inspect", description="Show a file's columns, time, gaps and suspect rows, without a fit."
@@ -205,7 +242,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     example.add_argument("folder", type=Path, nargs="?", default=Path(), help="default: this one")
 
-    for command in (simulate, export, example):
+    for command in (simulate, check, plan, export, example):
         command.add_argument(
             "--force", action="store_true", help="replace a file that this command did not write"
         )

@@ -13,12 +13,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 
-from narxsearch.cli.shell import as_command
 from narxsearch.problem.metrics import Scores
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Listener
 from narxsearch.report.formats import estimate, number
 from narxsearch.search.records import Trial
+from narxsearch.shell import as_command
 from narxsearch.tracking.passwords import public
 from narxsearch.tracking.settings import Tracking
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from narxsearch.cli.arguments import file_format, with_flags
-from narxsearch.cli.shell import as_command
 from narxsearch.data.gaps import name_rows
 from narxsearch.data.record import Array
 from narxsearch.data.treatments import EVERYTHING
@@ -21,6 +20,7 @@ from narxsearch.io.reading.sources import Source, find_sources, naming
 from narxsearch.io.reading.stamps import is_stamp
 from narxsearch.io.reading.table import Column, FileFormat, Table
 from narxsearch.io.selection import log_from_table, open_table
+from narxsearch.shell import as_command
 
 # Values that are looked at in all: a larger file shows each column's first rows.
 _MOST_VALUES = 2_000_000

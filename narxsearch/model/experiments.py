@@ -78,7 +78,11 @@ class Experiments:
 
     def at(self, inputs: Array) -> list[Experiment]:
         """A step of each input about these scaled `inputs`."""
-        return [self._steps(column, {"given": inputs})[0] for column in range(len(inputs))]
+        return [self.step_at(inputs, column) for column in range(len(inputs))]
+
+    def step_at(self, inputs: Array, column: int) -> Experiment:
+        """A step of one input about these scaled `inputs`."""
+        return self._steps(column, {"given": inputs})[0]
 
     def scaled_responses(self, times: np.ndarray) -> Array:
         """Returns (3 levels, times, inputs, outputs). A response that ran away keeps its end."""

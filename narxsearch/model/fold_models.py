@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,10 +33,12 @@ class FoldModels:
     usual: Array
 
     @classmethod
-    def of(cls, networks: Sequence[Network], runs: list[Array], washout: int) -> "FoldModels":
+    def of(
+        cls, networks: Sequence[Network], runs: list[Array], washout: int, usual: Any = np.mean
+    ) -> "FoldModels":
         """Builds it from the model's own `runs` on the training data, as [outputs, inputs]."""
         variances = np.vstack([_variances(networks, run, washout)[washout:] for run in runs])
-        return cls(tuple(networks), variances.mean(axis=0))
+        return cls(tuple(networks), usual(variances, axis=0))
 
     def further_variances(self, run: Array, washout: int) -> Array:
         """Returns the variance of the networks about a run, beyond that in training."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -48,6 +48,9 @@ from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 from narxsearch.pickling import made_by, public
 
+if TYPE_CHECKING:
+    from narxsearch.model.check.result import Check
+
 # A run that strays this many standard deviations from the data has diverged.
 DIVERGENCE = 1e3
 _BAND_ORIGINS = 3000
@@ -69,6 +72,7 @@ class Model:
         sample_time: The time between rows, or None.
         time_unit: Its unit: "ns", "us", "ms", "s", "min", "h" or "d"; None if the log gave none.
         units: The unit of each signal for which the log gave one.
+        ranges: The lowest and the highest value of each signal in training.
         n_parameters: The number of weights and fitted parameters that are not zero.
         refined: Whether all its weights were trained, and not only the readout.
         noise_bound: The paper's w̄ for each output.
@@ -162,6 +166,15 @@ class Model:
     def means(self) -> dict[str, float]:
         """Each signal's mean in training."""
         return dict(zip(self.signals.names, self.scaling.offsets.tolist(), strict=True))
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Each signal's lowest and highest value in training. An old model may have none."""
+        if self.domain is None:
+            return {}
+        ends = np.array([self.domain.low, self.domain.high]) * self.scaling.scales
+        pairs = zip(self.signals.names, *(ends + self.scaling.offsets).tolist(), strict=True)
+        return {name: (low, high) for name, low, high in pairs}
 
     @property
     def n_parameters(self) -> int:
@@ -381,6 +394,27 @@ class Model:
             errors_ahead(self.filter, parts, HORIZONS, _BAND_ORIGINS) * self.scaling.output_scale
         )
         return replace(self, gains=replace(self.gains, bands=prediction_bands(widened(errors))))
+
+    def check(self, u: Any, y: Any) -> "Check":
+        """Says whether the model still holds on a new log, and what has changed.
+
+        Args:
+            u: The inputs, (samples, inputs), or a list of such recordings.
+            y: The measured outputs; NaN is not measured.
+
+        Returns:
+            A `Check`, with `holds` and a DataFrame of the `changes`.
+
+        Example:
+            >>> new = example_log(seed=1)
+            >>> model.check(new[["valve"]], new["level"]).holds
+            True
+        """
+        from narxsearch.model.check.check import check_arrays
+
+        for data in u if is_several(u) else [u]:
+            require_step_of_index(data, self.sampling)
+        return check_arrays(self, u, y)
 
     def initial_state(self, u_init: Any = None, y_init: Any = None) -> Array:
         """The state for `step`, after some measured samples or at rest.

@@ -15,6 +15,9 @@ from narxsearch.model.views import View
 
 _FREQUENCIES = 200
 _CURVE_POINTS = 21
+# A response under this share of an input's strongest does not count for the settling time.
+_WEAK = 0.2
+_RAMP_SAMPLES = 200
 
 # A row's labels, and the figures of its response.
 _Row = tuple[dict[str, Any], StepFigures]
@@ -85,6 +88,20 @@ class Dynamics:
             times = [each.process_model.dead_time for each, size in pairs if size > max(sizes) / 2]
             found[name] = round(min(times)) if times else None
         return found
+
+    def settling_samples(self) -> float:
+        """The samples in which the slowest response makes 95% of its way, or a ramp is steady."""
+        scale = self._scaling.output_scale
+        times = [1.0]
+        for each in self.experiments.at_levels:
+            sizes = np.abs(each.response).max(axis=0, initial=0)
+            for output in np.flatnonzero(sizes > _WEAK * sizes.max()):
+                response = each.response[:, output]
+                if StepFigures(response, 0 * response, scale[output]).ramps:
+                    response = np.diff(response[:_RAMP_SAMPLES], prepend=0)
+                is_moving = np.abs(response - response[-1]) > 0.05 * np.abs(response).max()
+                times.append(float(np.flatnonzero([True, *is_moving])[-1]))
+        return max(times)
 
     def step_response(self, coverage: float) -> View:
         curves = []
@@ -158,8 +175,11 @@ class Dynamics:
 
     def is_determined(self, inputs: Array, column: int, output: int) -> bool:
         """Whether the log determines one response about these `inputs`."""
-        experiment = self.experiments.at(self._scaling.inputs(inputs))[column]
-        return [*self._rows([experiment])][output][1].is_determined
+        return self.figures_at(self._scaling.inputs(inputs), column, output).is_determined
+
+    def figures_at(self, inputs: Array, column: int, output: int) -> StepFigures:
+        """Returns the figures of one response about scaled `inputs`."""
+        return [*self._rows([self.experiments.step_at(inputs, column)])][output][1]
 
     def scaled_errors(self, inputs: Array, column: int, output: int, length: int) -> Array:
         """The standard error of each sample of a response about scaled `inputs`, or NaN."""

@@ -1,11 +1,17 @@
 """Curves of a model, as a table or a figure."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-_COLOURS = {"low": "#56b4e9", "high": "#d55e00"}
+from narxsearch.data.units import SampleTime
+
+COLOURS = {
+    **{"measured": "#222222", "model": "#0072b2", "baseline": "#e69f00", "input": "#009e73"},
+    **{"low": "#56b4e9", "middle": "#0072b2", "high": "#d55e00"},
+}
 _MOST_COLUMNS = 3
 _MOST_PAIRS = 18
 _WIDTH = 10
@@ -21,6 +27,38 @@ _AXIS_LABELS = {"response": "change per unit of input", "gain": "gain", "phase":
 def plain(name: str) -> str:
     """Escapes a name, since Matplotlib reads text between dollar signs as mathematics."""
     return name[:40].replace("$", r"\$")
+
+
+def signal_label(name: str, units: Mapping[str, str]) -> str:
+    """Returns an axis's label, such as "level, m". A name that holds its unit stays as it is."""
+    unit = units.get(name)
+    return plain(name) + (f", {plain(unit)}" if unit and not has_unit(name, unit) else "")
+
+
+def has_unit(name: str, unit: str) -> bool:
+    return f"[{unit}]" in name or f"({unit})" in name
+
+
+def time_axis(step: SampleTime | None, n_samples: float) -> tuple[float, str]:
+    """Returns the length of a sample and the axis's label, in a unit that suits `n_samples`."""
+    if step is None:
+        return 1.0, "time, samples"
+    size, unit = step.suited_to(n_samples)
+    return size, f"time, {unit}" if unit else "time"
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, height: float = 3.2, sharex: bool = False
+) -> tuple[Any, list[Any]]:
+    """Returns a figure of the usual width and look, and its panels row by row."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(_WIDTH, height * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharex=sharex).ravel())
+    for axis in axes:
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.grid(alpha=0.25)
+    return figure, axes
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,7 +141,7 @@ class View:
         shaded = [curve for curve in curves if np.isfinite(curve.get("low", np.nan)).any()]
         bottom, top = axis.get_ylim()
         for curve in shaded:
-            colour = _COLOURS.get(curve["point"], "#0072b2")
+            colour = COLOURS.get(curve["point"], COLOURS["model"])
             axis.fill_between(
                 curve[self.x], curve["low"], curve["high"], color=colour, alpha=0.15, lw=0
             )
@@ -120,7 +158,7 @@ class View:
                 axis.plot(
                     curve[self.x],
                     curve[name],
-                    color=_COLOURS.get(point or "", "#0072b2"),
+                    color=COLOURS.get(point or "", COLOURS["model"]),
                     label=label,
                 )
             self._shade(axis, curves)

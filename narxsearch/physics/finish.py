@@ -1,7 +1,6 @@
 """Makes a `Model` of fitted equations, with its observer, its band and its intervals."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
@@ -99,19 +98,6 @@ def with_start_gain(model: Model, recordings: list[Recording], horizon: int | No
     gains = [0 * system.injection, *map(system.kalman_gain, _START_NOISES)]
     forcing = Gains.forcing(system)
     return min((replace(model, gains=replace(forcing, start=gain)) for gain in gains), key=error)
-
-
-def shown_errors(model: Model, recordings: Sequence[Recording], horizon: int | None) -> Array:
-    """Returns the errors that a user would see after each washout, in the data's units."""
-    own = model.continuous
-    washout = model.washout
-    with warnings.catch_warnings(action="ignore"):
-        runs = [
-            own.predict(r.u, r.y, horizon) if horizon else own.simulate(r.u, r.y[:washout])
-            for r in recordings
-        ]
-    run = model.conventions.limited(np.vstack([run[washout:] for run in runs]))
-    return np.where(np.isnan(run), np.inf, run) - np.vstack([r.y[washout:] for r in recordings])
 
 
 def with_tracking_gains(data: TrainingData, model: Model) -> Model:

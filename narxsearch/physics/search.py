@@ -28,7 +28,7 @@ from narxsearch.problem.criterion import PREDICTION_ERROR, Criterion
 from narxsearch.problem.metrics import schwarz_price
 from narxsearch.problem.surrogates import consensus, surrogate_inputs
 from narxsearch.problem.training_data import JOINED, TrainingData
-from narxsearch.refine.finish.final_model import with_range_of
+from narxsearch.refine.finish.final_model import shown_errors, with_range_of
 from narxsearch.refine.finish.observer_fit import with_prediction_bands
 from narxsearch.refine.records import Listener
 from narxsearch.runtime.session import Session, Stopped
@@ -320,10 +320,7 @@ class EquationSearch:
         model = finish.with_start_gain(model, recordings, horizon)
         if task.predicts and self._closed_loop and not horizon:
             # Without its controller, an integrator adds up the load that it worked against.
-            drifts = (
-                rms_of(finish.shown_errors(model, recordings, None))
-                > 2 * model.scaling.output_scale
-            )
+            drifts = rms_of(shown_errors(model, recordings, None)) > 2 * model.scaling.output_scale
             horizon = _HORIZON if drifts.any() and model.system.slowest_pole > 1 - 1e-3 else None
         model = finish.with_tracking_gains(data, model)
         held_out_errors = self._held_out_errors(model, folds or [best], horizon)
@@ -352,7 +349,7 @@ class EquationSearch:
                 own = finish.with_tracking_gains(data, own) if horizon else own
             else:
                 own = finish.with_moved_values(model, task, np.array(estimate.vector))
-            found = finish.shown_errors(own, split.validation.recordings, horizon)
+            found = shown_errors(own, split.validation.recordings, horizon)
             errors.setdefault(fold, []).append(found)
         return [consensus(np.array(errors[fold])) for fold in sorted(errors)]
 

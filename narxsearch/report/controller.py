@@ -16,10 +16,10 @@ from narxsearch.control.simulation import LoopResponse, loop_response, response_
 from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
-from narxsearch.model.views import plain
+from narxsearch.model.views import new_figure, plain
 from narxsearch.report.chart import BASELINE, MEASURED, MODEL
-from narxsearch.report.figures import new_figure, to_png
-from narxsearch.report.page import template
+from narxsearch.report.figures import to_png
+from narxsearch.report.templating import template
 
 _LEVELS = {"low": 1, "middle": MIDDLE, "high": 2 * MIDDLE - 1}
 _CHOICES = (1.2, 1.4, 1.6, 2.0)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from narxsearch.data.record import Array, Signals
-from narxsearch.model.views import plain
+from narxsearch.model.views import new_figure, plain
 from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.report.assessment import PartRun
 from narxsearch.report.chart import (
@@ -28,15 +28,6 @@ _BINS = 1500
 _MOST_INPUTS = 3
 _MOST_PANELS = 8
 _MOSTLY = 0.8
-
-
-def new_figure(rows: int = 1, columns: int = 1, height: float = 3.2) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(10, height * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
-    for axis in axes:
-        axis.spines[["top", "right"]].set_visible(False)
-        axis.grid(alpha=0.25)
-    return figure, axes
 
 
 def to_png(figure: Figure) -> bytes:

@@ -7,7 +7,6 @@ from importlib.resources import files
 from typing import Any
 
 import pandas as pd
-from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.model.bands import COVERAGE
@@ -21,20 +20,10 @@ from narxsearch.report.figures import (
     run_figure,
     to_png,
 )
-from narxsearch.report.formats import estimate, interval, number
 from narxsearch.report.physics_figures import physics_section
+from narxsearch.report.templating import template
 from narxsearch.report.verdict import verdict
 from narxsearch.training.bounds import ASSUMPTION
-
-
-def template(name: str) -> Template:
-    """Returns a page's template, which escapes all that it is given."""
-    environment = Environment(
-        loader=PackageLoader("narxsearch.report"), autoescape=True, undefined=StrictUndefined
-    )
-    environment.filters.update(number=number, interval=interval, estimate=estimate)
-    environment.filters["png"] = lambda png: base64.b64encode(png).decode()
-    return environment.get_template(name)
 
 
 def report_files(

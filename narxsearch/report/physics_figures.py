@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from narxsearch.model.physical.system import physical
-from narxsearch.model.views import plain
+from narxsearch.model.views import new_figure, plain
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.chart import MEASURED, MODEL
-from narxsearch.report.figures import legend_above, new_figure, to_png
+from narxsearch.report.figures import legend_above, to_png
 from narxsearch.report.physics import Followed, comparison, followed_signal
 
 _MOST_POINTS = 1500

@@ -2,22 +2,18 @@
 
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from narxsearch.data.gaps import abridged, rms_of
+from narxsearch.data.gaps import abridged
 from narxsearch.data.notes import Note
 from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.excitation import moves_once, narrow_band
 from narxsearch.report.assessment import Assessment, middle_rows
+from narxsearch.report.next_steps import plan_command
 
 # Inputs move together if they are this correlated.
 _TOGETHER = 0.95
-# A test moves the output by so many times its usual error, and the input by a share of its range.
-_ABOVE_ERRORS = 5
-_SHARES = (0.25, 1.0)
-_SHORTEST_HOLD = 20
 _TOO_LITTLE = "it moves too little, or too briefly, beside what the model cannot explain"
 
 
@@ -31,14 +27,11 @@ def undetermined_effects(assessment: Assessment) -> Iterator[str]:
         inputs, outputs = (
             abridged(list(map(repr, own[side].unique()))) for side in ("input", "output")
         )
-        first = own.iloc[0]
-        if are_several := own.input.nunique() > 1:
+        if own.input.nunique() > 1:
             cause = re.sub("^it ", "each ", cause)
-        text = (
-            f"Not determined: the effect of {inputs} on {outputs}, since {cause}. "
-            f"{_test(assessment, names.index(first.input), first)}"
-        )
-        yield Note("not_determined", text + " Then test the others likewise." * are_several)
+        advice = _advice(assessment, list(own.input.unique()))
+        text = f"The log does not determine the effect of {inputs} on {outputs}, since {cause}."
+        yield Note("not_determined", f"{text} {advice}")
 
 
 def moved_by_update(assessment: Assessment) -> Iterator[str]:
@@ -85,24 +78,15 @@ def _cause(assessment: Assessment, column: int) -> str:
     return _TOO_LITTLE
 
 
-def _test(assessment: Assessment, column: int, row: Any) -> str:
+def _advice(assessment: Assessment, names: list[str]) -> str:
+    """Says how to settle the effects of the inputs `names`."""
     model = assessment.model
-    result = assessment.result
-    recordings = estimation_data(result.dataset)
-    step = model.sample_time or 1
-    span = np.ptp(np.concatenate([recording.u[:, column] for recording in recordings]))
-    error = rms_of(result.held_out_errors)[model.signals.outputs.index(row.output)]
-    wanted = _ABOVE_ERRORS * error / abs(row.gain) if row.gain else np.inf
-    size = np.clip(np.nan_to_num(wanted, nan=np.inf), *np.multiply(_SHARES, span))
-    longest = max(map(len, recordings)) / 4
-    samples = np.nan_to_num(row.settling_time / step, nan=longest, posinf=longest)
-    samples = max(samples, model.washout, _SHORTEST_HOLD)
-    hold = f"{samples:.0f} samples"
-    if model.sampling and model.sampling.unit:
-        suited = model.sampling.suited_to(samples)
-        hold = f"{samples * suited.size:.3g} {suited.unit}"
-    amount = f"{size:.2g} {model.units.get(row.input, '')}".rstrip()
+    if not set(names) & set(model.signals.columns):
+        return "To settle it, log more switches between its modes."
+    box_jenkins = assessment.result.box_jenkins
+    controlled = {model.signals.inputs[i] for i in box_jenkins.controlled} if box_jenkins else set()
+    loop = ", with --loop if the controller must stay on" * bool(controlled & set(names))
     return (
-        f"To settle it, step {row.input!r} alone by {amount}, up and down, and hold it for {hold} "
-        "each time, four times or more."
+        f"Do not rely on it. An input that nobody can set needs a longer log. For the others, this "
+        f"command plans a test that settles it{loop}: {plan_command(model, inputs=names)}"
     )

@@ -74,6 +74,9 @@ def summarise(assessment: Assessment) -> dict[str, Any]:
         summary |= physics_summary(assessment)
     if result.parent is not None and model.signals.inputs:
         summary["responses_before"] = middle_rows(result.parent).to_dict("records")
+    if (competition := result.competition) is not None:
+        scores = {name: score._asdict() for name, score in competition.scores.items()}
+        summary["update"] = competition._asdict() | {"scores": scores}
     if not result.stopped:
         summary["feasible_set"] = {k: _per_output(v) for k, v in assessment.feasible_set.items()}
         summary["certificates"] = assessment.certificates

@@ -188,6 +188,7 @@ class Tracker(Listener, ExitStack):
                     "criterion": summary.get("criterion", "free run"),
                     "family": summary.get("family", "esn"),
                     **({"weight_intervals": ASSUMPTION} if intervals else {}),
+                    **({"update_winner": result.competition.winner} if result.competition else {}),
                     **lineage,
                 },
                 best_trials=list(best.values()),

@@ -74,10 +74,10 @@ def examine(
     if governed and known.closed_loop is not False and dataset.treat.feedback and not is_update:
         raise NarxError(
             f"the input {governed[0]!r} is a fixed linear law of the outputs, as under a "
-            "controller whose set point never moves. The only model on offer is the controller's "
-            "inverse, so none is returned. To identify the plant, step the set point by five times "
-            "the output's usual swing or more, and hold it until the output has settled, four "
-            "times or more. If the loop was really open, set known.closed_loop=false"
+            "controller whose set point never moves. Such a log shows the controller and not the "
+            "plant, so no model is returned. If the loop was really open, set "
+            "known.closed_loop=false. Otherwise log a test that moves the set point, which this "
+            "command plans: narxsearch plan --limits set_point=LOW:HIGH --settling-time SAMPLES"
         )
     return box_jenkins, [*notes]
 

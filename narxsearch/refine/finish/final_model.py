@@ -3,13 +3,14 @@
 import itertools
 import math
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
-from narxsearch.data.record import Array
+from narxsearch.data.record import Array, Recording
 from narxsearch.errors import NarxError
 from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.model import Model
@@ -21,7 +22,7 @@ from narxsearch.problem.training_set import TrainingSet
 from narxsearch.refine.checkpoint import Checkpoint
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.finish.front import FrontPoint
-from narxsearch.refine.finish.intervals import uncertainty_of
+from narxsearch.refine.finish.intervals import beyond_new_log, uncertainty_of
 from narxsearch.refine.finish.observer_fit import with_observer
 from narxsearch.refine.records import Selection
 from narxsearch.runtime.session import Session, Stopped
@@ -85,13 +86,35 @@ def equipped(
     return with_range_of(parent, model)
 
 
+def shown_errors(
+    model: Model, recordings: Sequence[Recording], horizon: int | None, washout: int | None = None
+) -> Array:
+    """Returns the errors that a user would see after each washout, in the data's units."""
+    own = model.continuous
+    washout = model.washout if washout is None else washout
+    with warnings.catch_warnings(action="ignore"):
+        runs = [
+            own.predict(r.u, r.y, horizon) if horizon else own.simulate(r.u, r.y[:washout])
+            for r in recordings
+        ]
+    run = model.conventions.limited(np.vstack([run[washout:] for run in runs]))
+    return np.where(np.isnan(run), np.inf, run) - np.vstack([r.y[washout:] for r in recordings])
+
+
 def with_range_of(parent: Model | None, model: Model) -> Model:
-    """Gives an update the range that its parent has seen too, and the parent's units."""
+    """Gives an update its parent's range too, with its units and at least its band.
+
+    The new log may be narrow, and then its errors say nothing of the rest of that range.
+    """
     if parent is None or model.domain is None:
         return model
+    band = model.band
+    if band is not None and parent.band is not None:
+        band = np.maximum(band, parent.band)
     timed = model if model.time_unit or not parent.sample_time else parent
     return replace(
         model,
+        band=band,
         domain=model.domain.joined(parent.domain),
         sample_time=timed.sample_time,
         time_unit=timed.time_unit,
@@ -116,7 +139,12 @@ def with_intervals(
             return replace(model, uncertainty=parent.uncertainty)
     rivals = [c.checkpoint.network for c in selection.members if c is not selection.best]
     model = replace(model, uncertainty=uncertainty_of(model, evidence, rivals))
-    return model if parent else _with_fold_models(model, evidence.data, selection)
+    if parent is None:
+        return _with_fold_models(model, evidence.data, selection)
+    # The band widens where the update parts from its parent by more than the new log has shown.
+    runs = _runs_on(model, evidence.data)
+    rival = FoldModels.of([parent.network], runs, model.washout, np.max)
+    return replace(model, uncertainty=beyond_new_log(model, parent, evidence), fold_models=rival)
 
 
 def _with_fold_models(model: Model, data: TrainingData, selection: Selection) -> Model:
@@ -124,16 +152,21 @@ def _with_fold_models(model: Model, data: TrainingData, selection: Selection) ->
     bests = {member.split.fold: member.checkpoint.network for member in selection.members}
     if len(bests) < FOLDS or selection.shares or model.band is None:
         return model
+    runs = _runs_on(model, data)
+    return replace(model, fold_models=FoldModels.of(list(bests.values()), runs, model.washout))
+
+
+def _runs_on(model: Model, data: TrainingData) -> list[Array]:
+    """Returns the model's free runs on the data, as scaled rows of [outputs, inputs]."""
     scaling = model.scaling
     with warnings.catch_warnings(action="ignore"):
-        runs = [
+        return [
             np.c_[
                 scaling.outputs(model.continuous.simulate(r.u, r.y[: model.washout])),
                 scaling.inputs(r.u),
             ]
             for r in data.abridged
         ]
-    return replace(model, fold_models=FoldModels.of(list(bests.values()), runs, model.washout))
 
 
 def finished_front(

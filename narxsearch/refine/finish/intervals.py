@@ -4,6 +4,7 @@ Four errors add up: the Box–Jenkins model's standard errors; the distance from
 far as it fits as well; the curvature that the log cannot exclude; and the spread among the folds.
 """
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -72,6 +73,26 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     uncertainty = Uncertainty(times.astype(float), errors, factors, np.zeros(network.n_outputs))
     recordings = evidence.data.joined or evidence.data.dataset.train
     return with_usual_variances(uncertainty, model, recordings)
+
+
+def beyond_new_log(model: Model, parent: Model, evidence: Evidence) -> Uncertainty:
+    """Returns an update's uncertainty, raised at each level that the new log has not visited.
+
+    There, the parent's own errors remain, and any change of the response is only a guess.
+    """
+    own = model.uncertainty
+    assert own is not None
+    times = own.times.astype(int)
+    before, after = (each.experiments.scaled_responses(times) for each in (parent, model))
+    inherited = np.zeros(own.errors.shape)
+    if (old := parent.uncertainty) is not None:
+        inherited = old.errors[:, np.searchsorted(old.times, times).clip(max=len(old.times) - 1)]
+    inputs = np.vstack([part.u for part in evidence.box_jenkins.parts])
+    experiments = model.experiments
+    levels = experiments.low + np.outer(list(LEVELS.values()), experiments.high - experiments.low)
+    is_beyond = (levels < inputs.min(axis=0)) | (levels > inputs.max(axis=0))
+    guessed = np.hypot(inherited, _bounded(after - before) / 2) * is_beyond[:, None, :, None]
+    return replace(own, errors=_rounded(np.maximum(own.errors, guessed)))
 
 
 def response_times(experiments: Experiments) -> np.ndarray:

@@ -22,7 +22,6 @@ from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.stored import StoredStart
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
-from narxsearch.refine.update.changes import changes_in
 from narxsearch.settings import Settings
 from narxsearch.thresholds import WORTHWHILE, gains_enough
 
@@ -58,13 +57,18 @@ def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
 
 
 def updates(
-    trainer: CandidateTrainer, stored: Model, trial: str, evidence: Evidence | None
+    trainer: CandidateTrainer,
+    stored: Model,
+    trial: str,
+    evidence: Evidence | None,
+    has_changed: bool,
 ) -> Iterator[Selection]:
     """Moves the stored model ever more freely, for as long as held-out data gain by it.
 
     `trial` is the label of the class search's trial that the candidates are filed under.
+    `has_changed` says that a check has found another response than the model's.
     """
-    criterion, may_move = _what_the_log_tells(stored, evidence)
+    criterion, may_move = _what_the_log_tells(stored, evidence, has_changed)
     data = trainer.data.under(criterion)
     trainer.begin_stage("update")
     splits = [Split(0, fold) for fold in range(len(data.levels[0]))]
@@ -125,7 +129,9 @@ def updates(
     yield selection
 
 
-def _what_the_log_tells(stored: Model, evidence: Evidence | None) -> tuple[Criterion, bool]:
+def _what_the_log_tells(
+    stored: Model, evidence: Evidence | None, has_changed: bool
+) -> tuple[Criterion, bool]:
     """The criterion, and whether the responses may move.
 
     Under feedback, or with inputs that cannot tell a response, they move only for a clear change.
@@ -137,7 +143,6 @@ def _what_the_log_tells(stored: Model, evidence: Evidence | None) -> tuple[Crite
     inputs = np.vstack([part.u for part in box_jenkins.parts])
     if not (is_controlled or narrow_band(box_jenkins.parts).any() or followers(inputs).any()):
         return FREE_RUN, True
-    has_changed = any(change.is_clear for change in changes_in(stored, evidence.recordings))
     is_unsteady = saturated_radius(stored.network) > 1 - 1 / len(inputs)
     predicts = is_controlled and (has_changed or is_unsteady)
     return evidence.criterion if predicts else FREE_RUN, has_changed

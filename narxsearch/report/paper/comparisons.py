@@ -3,8 +3,9 @@
 import pandas as pd
 
 from narxsearch.errors import NarxError
+from narxsearch.model.views import new_figure
 from narxsearch.report.chart import MODEL
-from narxsearch.report.figures import new_figure, to_png
+from narxsearch.report.figures import to_png
 from narxsearch.report.formats import table_files
 from narxsearch.report.paper.recorded import Recorded
 

@@ -9,8 +9,9 @@ from narxsearch.model.equation import feature_names, unscaled_weights
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.synthetic import true_model
+from narxsearch.model.views import new_figure
 from narxsearch.report.chart import MEASURED, MODEL
-from narxsearch.report.figures import legend_above, new_figure, to_png
+from narxsearch.report.figures import legend_above, to_png
 from narxsearch.report.formats import table_files
 from narxsearch.report.paper.recorded import Recorded, reference
 from narxsearch.report.tables import class_fields

@@ -12,7 +12,8 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from narxsearch.model.equation import latex_text
-from narxsearch.report.figures import new_figure, to_png
+from narxsearch.model.views import new_figure
+from narxsearch.report.figures import to_png
 from narxsearch.report.formats import escaped, number, to_csv, to_markdown
 from narxsearch.report.sweep.jobs import Job
 from narxsearch.report.sweep.statistics import compare, remarks

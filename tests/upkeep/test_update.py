@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 from support import plant, reference_run, result_in, tracked_runs, write_log
 
 from narxsearch import NarxError, NarxSearch, load_model
+from narxsearch.data.notes import code_of
 from narxsearch.refine.starts.stored import recalibrated
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -37,19 +39,22 @@ def test_after_a_change_of_gain_an_update_beats_the_old_model_and_a_fresh_one(
 ):
     (u, y), (new_u, new_y) = plant(200, seed=1, noise=0.03), plant(2000, seed=2, noise=0)
     data, new = (u / input_gain, output_gain * y), (new_u / input_gain, output_gain * new_y)
-    updated = NarxSearch(start_from=old).fit(*data).model_
+    updated = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(*data).model_
     fresh = NarxSearch(effort=0.3, n_jobs=1).fit(*data).model_
     assert error(updated, *new) < min(error(old, *new) / 2, error(fresh, *new))
     assert updated.n_parameters == old.n_parameters
 
 
 @pytest.mark.slow
-def test_an_unchanged_plant_keeps_its_model_and_its_range(old):
-    u, y = plant(200, seed=1, noise=0.03)
-    updated = NarxSearch(start_from=old).fit(u, y).model_
-    new = plant(2000, seed=2, noise=0)
-    assert error(updated, *new) < 1.2 * error(old, *new)
-    assert (updated.domain.low <= old.domain.low).all()
+@pytest.mark.parametrize("share", [1.0, 0.2], ids=["short", "narrow"])
+def test_an_unchanged_plant_keeps_its_model(old, share):
+    u = share * plant(300, seed=1)[0]
+    rng = np.random.default_rng(0)
+    y = lfilter([0, 0.2, 0.1], [1, -1.2, 0.5], np.tanh(1.5 * u), axis=0)
+    y += rng.uniform(-0.03, 0.03, y.shape) + 0.01 * np.sin(np.arange(300) / 60)[:, None]
+    search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u, y)
+    assert (search.update_winner_, search.model_.to_json()) == ("unchanged", old.to_json())
+    assert "update_winner" in map(code_of, search.warnings_)
     with pytest.raises(NarxError, match="must be a Model or the path"):
         NarxSearch(start_from=3).fit(u, y)
 
@@ -57,12 +62,22 @@ def test_an_unchanged_plant_keeps_its_model_and_its_range(old):
 @pytest.mark.slow
 def test_an_update_takes_no_step_that_brings_a_fault(old, monkeypatch):
     def fault_if_moved(data, network):
-        return "" if np.allclose(network.weights, old.network.weights) else "runs away"
+        is_alike = network.weights.shape == old.network.weights.shape
+        return "" if is_alike and np.allclose(network.weights, old.network.weights) else "runs away"
 
     monkeypatch.setattr("narxsearch.refine.tournament.tasks.first_fault", fault_if_moved)
     u, y = plant(200, seed=1, noise=0.03)
-    updated = NarxSearch(start_from=old, n_jobs=1).fit(u, 1.2 * y).model_
+    monkeypatch.setattr("narxsearch.pipeline.winner_of", lambda setup, update, *_: update)
+    updated = NarxSearch(start_from=old, effort=0.01, n_jobs=1).fit(u, 1.2 * y).model_
     np.testing.assert_allclose(updated.network.weights, old.network.weights)
+
+
+@pytest.mark.slow
+def test_a_fresh_fit_wins_on_a_plant_that_the_old_structure_cannot_follow(old):
+    (u, y), (new_u, new_y) = plant(600, seed=1), plant(2000, seed=2, noise=0)
+    search = NarxSearch(start_from=old, effort=0.05, n_jobs=1).fit(u[15:], y[:-15])
+    assert search.update_winner_ == "fresh"
+    assert error(search.model_, new_u[15:], new_y[:-15]) < 0.15
 
 
 def test_the_run_names_its_parent_and_a_resume_needs_the_same_one(narxsearch, rig, store):
@@ -75,7 +90,12 @@ def test_the_run_names_its_parent_and_a_resume_needs_the_same_one(narxsearch, ri
     first, second = (client.get_run(result_in(name)["run_id"]) for name in ("first", "second"))
     assert second.data.tags["parent_run"] == first.info.run_id
     assert second.data.params["start_from"] == "first/model.json"
-    assert load_model("second/model.json").model_class == load_model("first/model.json").model_class
+    assert (
+        second.data.tags["update_winner"] == result_in("second")["update"]["winner"] != "unchanged"
+    )
+    before = load_model("second/model.json").to_json()
+    assert narxsearch(*update, "resume=true")[0] == 0
+    assert load_model("second/model.json").to_json() == before
     load_model("second/model.json").save("other.json")
     code, said = narxsearch(*rig, "start_from=other.json", "output_dir=second", "resume=true")
     assert (code, "start_from was" in said) == (1, True)

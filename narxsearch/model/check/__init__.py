@@ -1,0 +1,1 @@
+"""Checking a model against a new log: whether it still holds, and what has changed."""
