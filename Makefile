@@ -6,7 +6,7 @@ EVERYTHING := --editable '.[cluster,mdf,onnx,postgres,dev]'
 PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-long test-quick test-oldest lint docs ui paper benchmark benchmark-quick benchmark-peers ablation control physics upkeep speed clean
+.PHONY: install run test test-long test-quick test-oldest lint docs gallery ui paper benchmark benchmark-quick benchmark-peers ablation control physics upkeep speed clean
 
 # UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
@@ -55,7 +55,10 @@ lint: install
 	$(BIN)/mypy
 
 docs: install
-	$(BIN)/python docs/write_api.py
+	$(BIN)/mkdocs build --strict
+
+gallery: install
+	$(BIN)/python docs/run_gallery.py
 
 ui: install
 	$(BIN)/narxsearch ui

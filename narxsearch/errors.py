@@ -12,7 +12,7 @@ _REAL = (float, int, Real)
 class NarxError(ValueError):
     """Bad data, settings or files: a `ValueError` whose message names the cause.
 
-    Example:
+    Examples:
         >>> load_model("absent.json")
         Traceback (most recent call last):
         narxsearch.errors.NarxError: cannot load the model absent.json: No such file or directory

@@ -109,7 +109,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         noise_bound_estimate_: The 99.9th percentile of each output's absolute training error.
         run_id_: The MLflow run, if it was tracked.
 
-    Example:
+    Examples:
         >>> log = example_log()
         >>> u, y = log[["valve"]], log["level"]
         >>> search = NarxSearch().fit(u, y)
@@ -198,7 +198,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         Returns:
             This estimator.
 
-        Example:
+        Examples:
             >>> two = NarxSearch().fit([u[:600], u[600:]], [y[:600], y[600:]])
         """
         parent = given_model(self.start_from, "start_from")
@@ -211,7 +211,11 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             result = self._run_tracked(setup)
         if result.stopped:
             result.notes.append(
-                Note("stopped", f"The search stopped early, because {result.stopped}.")
+                Note(
+                    "stopped",
+                    f"The search stopped early, because {result.stopped}. The model is the best "
+                    "so far, so fit again for a finished one.",
+                )
             )
         self.model_ = result.model
         self.study_ = result.classes.study
@@ -247,7 +251,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         Returns:
             The outputs, in the shape that `y` had in `fit`.
 
-        Example:
+        Examples:
             >>> search.predict(u, y_init=y[:50]).shape
             (1200,)
         """
@@ -272,7 +276,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
         Returns:
             The mean over the outputs, or -∞ if the run diverges.
 
-        Example:
+        Examples:
             >>> search.score(u, y) > 0.9
             True
         """
@@ -314,7 +318,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
             A function of an Optuna trial. Its `space` is the `SearchSpace`, and `model(trial)`
             gives a finished trial's model.
 
-        Example:
+        Examples:
             >>> objective = NarxSearch(output_lags=2, input_lags=2).objective(u, y)
             >>> study = optuna.create_study(sampler=SDRRSampler(objective.space, restarts=1))
             >>> study.optimize(objective, n_trials=20)
@@ -457,7 +461,7 @@ class NarxSearch(RegressorMixin, BaseEstimator):
                 tracker.prepare_to_finish(Path(folder, "rehearsal.json"))
             tracker.wait_for_run_id()
             summary, names = write_outputs(
-                result, Path(folder), FileGuard("search"), run_id=tracker.run_id
+                result, Path(folder), FileGuard("search"), is_temporary=True, run_id=tracker.run_id
             )
             tracker.flush(threading.Event())
             tracker.finish(result, summary, [Path(folder, name) for name in names])

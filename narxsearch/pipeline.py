@@ -188,7 +188,8 @@ def _network_result(
     fault = first_fault(data, model.network)
     if fault == DISOBEYS and not refinement.stopped:
         raise NarxError(
-            "found no model that obeys what is known; raise max_parameters, or loosen known"
+            "found no model that obeys what is known, since none of this size keeps the "
+            "bounds. Raise max_parameters, or widen known.gains"
         )
     if not (kept or refinement.stopped or session.journal.is_outdated):
         session.journal.note("model", model.to_json())

@@ -13,6 +13,7 @@ from narxsearch.data.scaling import Scaling
 from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.dead_time import delays_around, describe_dead_times, long_dead_times
 from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
+from narxsearch.diagnosis.preparation import check_columns
 from narxsearch.errors import NarxError
 from narxsearch.model.check.check import check
 from narxsearch.model.check.result import Check
@@ -72,6 +73,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     with suppress(NarxError), warnings.catch_warnings(action="ignore"):
         setup = replace(setup, check=check(parent, estimation_data(dataset)))
     with suppress(NarxError):
+        check_columns(dataset.train, dataset.signals)
         own = replace(settings, physics=setup.settings.physics, black_box=setup.settings.black_box)
         setup = replace(setup, fresh=_set_up(dataset, own, None))
     return setup
@@ -96,7 +98,10 @@ def _set_up(dataset: Dataset, settings: Settings, parent: Model | None) -> Setup
         dataset = replace(dataset, dead_times=tuple(known.dead_times.get(*e) for e in estimates))
     n_lags = _lag_counts(dataset, search)
     if n_lags != [search.output_lags, search.input_lags] and parent is None:
-        text = f"The record is short, so lags reach back {max(n_lags)} samples at most."
+        text = (
+            f"The record is short, so lags reach back {max(n_lags)} samples at most. The model may "
+            "miss slower effects, which a longer log would show."
+        )
         notes.append(Note("short_record", text))
     direct = _direct_inputs(dataset, search)
 

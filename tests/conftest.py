@@ -75,14 +75,14 @@ def undrawn(request, monkeypatch):
     """The report's figures are blank, unless a browser looks. They are half of a small command."""
     from matplotlib.figure import Figure
 
-    from narxsearch.report import page
+    from narxsearch.report import figures, page
     from narxsearch.report.sweep import files
 
     if "page" not in request.fixturenames:
-        blank = page.to_png(Figure((1, 1)))
+        blank = figures.to_png(Figure((1, 1)))
         for name in ("front_figure", "progress_figure", "residual_figure", "run_figure"):
             monkeypatch.setattr(page, name, lambda *_: blank)
-        monkeypatch.setattr(page, "_dynamics", lambda *_: None)
+        monkeypatch.setattr(page, "DynamicsSection", lambda *_: None)
         for name in ("_curves", "_page"):
             monkeypatch.setattr(files, name, lambda *_: Figure((1, 1)))
 

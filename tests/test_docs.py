@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,9 +10,8 @@ import pytest
 from support import ROOT
 
 from narxsearch.cli.config import config_keys
-from narxsearch.data.example import EXAMPLE_EQUATIONS
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BRIEF = ["search.n_trials=12", "refine.effort=0.01", "n_jobs=1", "timeout=null"]
 # Servers and installers: other tests run the real ones, on loopback and offline.
 RUN_ELSEWHERE = (
@@ -47,6 +45,7 @@ def run_line(line, narxsearch, is_tracked):
             ["inspect"],
             ["export"],
             ["tune"],
+            ["plan"],
             ["--help"],
             ["--cfg"],
         ):
@@ -56,8 +55,6 @@ def run_line(line, narxsearch, is_tracked):
             # A family in Python takes a second for each trial.
             words += ["search.n_trials=3"] * ("mine.Kernels" in line)
         words += ["tracking=none"] * (words[1:2] == ["tune"])
-        if words[1:] == ["example"]:  # these names are taken by the shorter logs of the test
-            words.append("example")
         code, output = narxsearch(*words[1:])
         assert code == 0, f"{line}\n{output}"
 
@@ -77,15 +74,14 @@ def cut_short(words):
 
 
 @pytest.mark.parametrize("doc", PAGES, ids=lambda doc: doc.name)
-def test_examples_run(doc, narxsearch, rig, records, store, monkeypatch, undrawn, brief_fits):
+def test_examples_run(doc, narxsearch, records, store, monkeypatch, undrawn, brief_fits):
     text = doc.read_text()
-    shutil.copy("rig.csv", "new.csv")
-    Path("tank.yaml").write_text(EXAMPLE_EQUATIONS)
+    assert narxsearch("example")[0] == 0
     monkeypatch.syspath_prepend(".")
     monkeypatch.delitem(sys.modules, "mine", raising=False)
     names = {}
     for language, block in re.findall(r"```(\w*)\n(.*?)```", text, re.DOTALL):
-        assert language in ("python", "sh", "yaml", "c", "text", "json", "pycon")
+        assert language in ("python", "sh", "yaml", "c", "text", "json", "math")
         if language == "python" and not block.startswith("# Save as"):
             exec(block, names)
         elif language in ("yaml", "c", "python"):

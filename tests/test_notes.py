@@ -84,8 +84,8 @@ def test_the_docs_list_every_code_and_a_test_names_each():
     def text_of(folder):
         return "".join(path.read_text(encoding="utf-8") for path in Path(folder).rglob("*.py"))
 
-    page = (ROOT / "docs/logs.md").read_text(encoding="utf-8")
-    table = page[page.index("| about | codes |") :].split("\n\n")[0]
+    page = (ROOT / "docs/warnings.md").read_text(encoding="utf-8")
+    table = "".join(re.findall(r"^\| `[^|]*", page, re.MULTILINE))
     listed, tests = set(re.findall(r"`(\w+)`", table)), text_of(ROOT / "tests")
     assert set(re.findall(r'Note\(\s*"(\w+)"', text_of(ROOT / "narxsearch"))) <= listed
     assert [code for code in listed if f'"{code}"' not in tests] == []

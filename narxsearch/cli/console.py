@@ -13,6 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Column, Table
 
+from narxsearch.data.quantities import quantity
 from narxsearch.problem.metrics import Scores
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.records import Listener
@@ -123,7 +124,8 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
     if summary["last_fit_saw_validation"]:
         held_out = number(summary["held_out_rmse"])
         output.print(
-            f"The last fit used the validation data too; held-out RMSE before it: {held_out}"
+            f"The last fit used the validation data too. The held-out RMSE before it was "
+            f"{quantity(held_out, unit)}."
         )
     if "n_fits" in summary:
         if summary["black_box"]:
@@ -137,9 +139,8 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
     else:
         refined = f" and {count:,} candidates" if (count := summary.get("n_candidates")) else ""
         output.print(
-            f"{summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged){refined} in "
-            f"{summary['seconds']:.0f} s. "
-            f"Noise bound at most {number(summary['noise_bound_estimate'], '.3g')}."
+            f"The search tried {summary['n_trials']:,} classes ({summary['n_diverged']:,} diverged)"
+            f"{refined} in {summary['seconds']:.0f} s."
         )
     for warning in summary["warnings"]:
         if warning not in told:

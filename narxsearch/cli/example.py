@@ -9,7 +9,9 @@ _ROWS_TO_FIT = 1000
 
 
 def example(folder: Path, force: bool) -> None:
-    log = example_log().rename(columns={"time": "time [s]"})
+    log = example_log().rename(
+        columns={"time": "time [s]", "valve": "valve [V]", "level": "level [m]"}
+    )
     parts = {"rig.csv": log[:_ROWS_TO_FIT], "new.csv": log[_ROWS_TO_FIT:]}
     texts = {name: part.to_csv(index=False) for name, part in parts.items()}
     texts["tank.yaml"] = EXAMPLE_EQUATIONS

@@ -30,6 +30,7 @@ from narxsearch.migrations.folders import can_be_replayed, require_same_step
 from narxsearch.migrations.settings import as_begun
 from narxsearch.model.model_file import given_model
 from narxsearch.pipeline import run_search
+from narxsearch.report.chart import error_unit
 from narxsearch.report.outputs import output_paths, write_outputs
 from narxsearch.report.summary import to_json
 from narxsearch.result import SearchResult
@@ -148,7 +149,7 @@ def run_job(
         tracker.finish(result, summary, [folder / name for name in (*names, "config.yaml")])
         bar.show("stopped" if result.stopped else "done", 1)
     if not quiet:
-        print_summary(result.model.describe(), summary, dataset.unit, setup.notes)
+        print_summary(result.model.describe(), summary, error_unit(dataset), setup.notes)
         print_places(folder, [*names, STUDY_FILE], config.tracking, tracker.run_id)
     if tracker.failure is not None:
         way = f"the same command with resume=true output_dir={folder} sends the rest"
@@ -171,7 +172,7 @@ def _write_results(
     earlier_id: str | None,
 ) -> tuple[dict[str, Any], list[str]]:
     guard.write(folder / "model.json", result.model.to_json())
-    extra = {}
+    extra: dict[str, Any] = {}
     if config.report.unknown_reservoir and not result.stopped:
         bar.show("searching on another reservoir")
         other = folder / _BLIND_FOLDER

@@ -51,6 +51,7 @@ def plan(
     count = len(planned.inputs)
     time = f" ({duration(count, planned.step)})" if planned.step and planned.step.unit else ""
     print(f"The test moves {', '.join(map(repr, planned.moved))} for {count:,} samples{time}.")
+    print("Let the plant come to rest at the first row before you begin.")
     for line in interval_lines(planned):
         print(line)
     print(f"Wrote {', '.join(map(str, files))}")

@@ -151,7 +151,9 @@ def _design(
     with np.errstate(all="ignore"):
         report = ControllerReport(model, config, found, present)
         summary: dict[str, Any] = report.summary() | {"run_id": None}
-        files = report.files(summary) | {"config.yaml": yaml.safe_dump(values, sort_keys=False)}
+        files = report.files(summary, folder) | {
+            "config.yaml": yaml.safe_dump(values, sort_keys=False)
+        }
     files |= {
         "controller.json": found.controller.to_json(),
         "gains.csv": to_csv(found.controller.gains),

@@ -46,7 +46,7 @@ class Controller:
         feedforward: A DataFrame of the `gain`, `lead`, `lag` and `delay` for each disturbance.
         notes: What you should know of the design, each a `Note`.
 
-    Example:
+    Examples:
         >>> controller = tune(model, limits=(0, 1))
         >>> gain = controller.gains.gain[0]
     """
@@ -73,7 +73,7 @@ class Controller:
             y: The output there.
             disturbances: The value of each input that is fed forward.
 
-        Example:
+        Examples:
             >>> controller.start(0.5, 0.8)
         """
         values = self._read(u, self.inputs, "u"), self._read(y, self.outputs, "y")
@@ -93,7 +93,7 @@ class Controller:
         Returns:
             The input: a float, or for several an array in the order of `inputs`.
 
-        Example:
+        Examples:
             >>> valve = controller.step(1.0, 0.8)
         """
         if self._state is None:
@@ -117,7 +117,7 @@ class Controller:
             with the ends of its 90% interval, such as `gain_margin_low`. It also has the
             `delay_margin`, and the `crossover` in radians for each unit of time.
 
-        Example:
+        Examples:
             >>> worst = controller.margins().peak_sensitivity.max()
         """
         import pandas as pd
@@ -130,7 +130,7 @@ class Controller:
         Args:
             path: The file, which is replaced whole or not at all.
 
-        Example:
+        Examples:
             >>> controller.save("controller.json")
         """
         write_atomically(path, self.to_json())
@@ -211,7 +211,7 @@ def load_controller(path: str | os.PathLike[str]) -> Controller:
     Returns:
         The `Controller`, which has not started.
 
-    Example:
+    Examples:
         >>> same = load_controller("controller.json")
     """
     try:

@@ -106,7 +106,7 @@ def tune(
     Returns:
         The `Controller`.
 
-    Example:
+    Examples:
         >>> controller = tune(model, "pid", limits=(0, 1))
     """
     wishes = Wishes(
@@ -211,7 +211,10 @@ def _network(
 
     found, best = network.candidates(scope, law.loops[0], crossover, limit, wishes.seed, is_safe)
     if best is found[0]:
-        text = "No network was both safe and better than the PI gains, so it is those alone."
+        text = (
+            "No network was both safe and better than the PI gains, so the controller uses "
+            "those gains alone. You can enter them in an ordinary PI controller."
+        )
         notes.append(Note("no_network", text))
     return replace(law, loops=[best.loop]), found
 
@@ -220,7 +223,10 @@ def _predictive(scope: OperatingRange, wishes: Wishes, notes: list[str]) -> Pred
     model = scope.model
     scope.require_known_gain_matrix()
     if len(scope.inputs) < len(scope.outputs):
-        text = "There are fewer inputs than outputs, so MPC can only balance their errors."
+        text = (
+            "There are fewer inputs than outputs, so MPC can only balance their errors, and "
+            "offsets will remain. To hold some outputs exactly, name only those as output."
+        )
         notes.append(Note("too_few_inputs", text))
     rates = _by_name("rate_limits", wishes.rate_limits, scope.names("inputs"))
     for rate in (rate for rate in rates if rate is not None):
@@ -262,7 +268,10 @@ def _predictive(scope: OperatingRange, wishes: Wishes, notes: list[str]) -> Pred
             "no MPC is safely stable on this model within its uncertainty. Give a longer horizon "
             "or narrower limits, or fit a better log"
         )
-    text = f"No MPC keeps the peak sensitivity within the limit. This one has {peaks[best]:.2f}."
+    text = (
+        f"No MPC keeps the peak sensitivity within the limit. This one has {peaks[best]:.2f}, "
+        "so it is less robust than you asked. Try a longer horizon, or narrower limits."
+    )
     notes.append(Note("sensitivity", text))
     return best
 

@@ -2,7 +2,7 @@
 
 Each sample, a few Gauss–Newton steps minimise the squared errors and moves over a horizon.
 Each is a small quadratic program. An observer estimates a constant load on each input, which gives
-integral action (Pannocchia and Rawlings, 2003).
+integral action.
 """
 
 from dataclasses import dataclass

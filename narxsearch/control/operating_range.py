@@ -182,7 +182,8 @@ class OperatingRange:
             if not self.is_determined(column, output):
                 raise NarxError(
                     f"the log does not determine {effect}, so any gains would be a guess. Log a "
-                    f"test in which {source!r} alone makes large steps, and fit again"
+                    f"test in which {source!r} makes large steps, and fit again. narxsearch plan "
+                    "writes such a test"
                 )
             inner = [point for point in own if not point.is_end]
             gains = np.array([static_gain(point, output, column) for point in inner])
@@ -234,7 +235,11 @@ class OperatingRange:
                 "in the log, and fit again"
             )
         if model.uncertainty is None:
-            text = "This model has no intervals, so the design takes it to be exact."
+            text = (
+                "This model has no intervals, so the design takes it to be exact, and its "
+                "margins may be too small. Fit it again with pipeline=refined, or lower "
+                "max_sensitivity."
+            )
             self.notes.append(Note("no_intervals", text))
 
     def _set_limits(self, limits: Any) -> None:
@@ -261,11 +266,14 @@ class OperatingRange:
             if self.covered[place, 0] >= self.covered[place, 1]:
                 raise NarxError(f"{where}, which is outside its limits. Log a test within them")
             if (self.limits[place] != self.covered[place]).any():
-                text = f"{where}. Beyond that the margins are unknown, though its limits allow it."
+                text = (
+                    f"{where}. Its limits allow more, but beyond that range the margins are "
+                    "unknown. Narrow the limits, or log a test that covers them."
+                )
                 self.notes.append(Note("beyond_the_log", text))
 
     def _pair(self) -> None:
-        """Pairs the inputs and outputs whose relative gains are nearest to 1 (Bristol, 1966)."""
+        """Pairs the inputs and outputs whose relative gains are nearest to 1."""
         scaling = self.model.scaling
         slow = np.searchsorted(ANGLES, 1 / self._experiments.length)
         gains = self._point(self.inputs[0], MIDDLE).response.gains[slow]

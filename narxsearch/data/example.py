@@ -31,7 +31,7 @@ def example_equations() -> dict[str, Any]:
     Returns:
         A dict for `NarxSearch(physics=)`.
 
-    Example:
+    Examples:
         >>> list(example_equations()["states"])
         ['depth']
     """
@@ -48,7 +48,7 @@ def example_log(n_samples: int = 1200, seed: int = 0) -> pd.DataFrame:
     Returns:
         A DataFrame of `time`, `valve` and `level`.
 
-    Example:
+    Examples:
         >>> example_log().shape
         (1200, 3)
     """

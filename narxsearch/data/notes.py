@@ -10,10 +10,10 @@ class Note(str):
     """A message to the user: a `str` with a code.
 
     Args:
-        code: What a script can rely on. docs/logs.md lists the codes.
+        code: What a script can rely on. docs/warnings.md lists the codes.
         text: The message.
 
-    Example:
+    Examples:
         >>> codes = [note.code for note in search.warnings_ if isinstance(note, Note)]
     """
 

@@ -24,7 +24,9 @@ def rounded(value: float, low: float, high: float) -> tuple[str, str, str]:
     last = max(round(math.log10(high - low)) - 1, round(math.log10(max(-low, high))) - 7)
 
     def text(each: float) -> str:
-        own = min(last, math.floor(math.log10(abs(each)))) if each else last
+        if not each:
+            return "0"
+        own = min(last, math.floor(math.log10(abs(each))))
         if not -9 < own < 9:
             return figure(round(each, -own), 7)
         return f"{round(each, -own) + 0.0:.{max(-own, 0)}f}"

@@ -3,7 +3,7 @@
     (1 - a q⁻¹) y = Σ (b₀ + b₁ q⁻¹) q⁻ᵈ / F(q) u + level + C(q) / D(q) e
 
 F, C and D are of second order, so C / D can be a slow or drifting disturbance plus noise. The fit
-is consistent under any feedback (Ljung, System Identification, chapter 13). All is in scaled units.
+is consistent under any feedback. All is in scaled units.
 """
 
 from dataclasses import dataclass, replace

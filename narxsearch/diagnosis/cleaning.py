@@ -92,7 +92,9 @@ class _Cleaner:
         # A recording may lack some of the sensors, which others have.
         is_empty[: len(signals.outputs)] &= is_empty[: len(signals.outputs)].all()
         for empty in np.flatnonzero(is_empty):
-            raise NarxError(f"column {self.names[empty]!r} has no values")
+            raise NarxError(
+                f"column {self.names[empty]!r} has no values; leave it out, or choose another"
+            )
         self.y, self.u = np.hsplit(self.values, [len(signals.outputs)])
         self.may_fit = np.ones(len(recording), bool) if may_fit is None else may_fit
         self.notes: list[str] = []

@@ -2,7 +2,7 @@
 
 Either the sensor has moved, and the output keeps its new level; or the plant has started again from
 where the record began, as when several runs share one table. An ARX model tells which, as in
-intervention analysis (Box and Tiao, 1975).
+intervention analysis.
 """
 
 from itertools import pairwise

@@ -69,7 +69,15 @@ def prepare(
             cleaned[name], said, compared = clean_all(part, signals, treat, label, share)
             notes += said
             comparisons += compared
-    dataset = divide(signals, replace(parts, **cleaned), washout, treat, notes, conventions)
+    dataset = divide(
+        signals,
+        replace(parts, **cleaned),
+        washout,
+        treat,
+        notes,
+        conventions,
+        declared.inherited is not None,
+    )
     return replace(dataset, comparisons=(*comparisons, *dataset.comparisons))
 
 
@@ -96,6 +104,7 @@ def divide(
     treat: Treat,
     notes: list[str],
     conventions: Conventions = NO_CONVENTIONS,
+    is_update: bool = False,
 ) -> Dataset:
     """Split clean recordings at gaps, fit the washout to them, cut the parts and check them."""
     train = split_at_gaps(parts.data, treat.gaps)
@@ -147,7 +156,11 @@ def divide(
     for name, part in {"training": train, **cut}.items():
         if part and sum(np.sum(~np.isnan(r.y[washout:]).all(axis=1)) for r in part) < 2:
             raise NarxError(f"too few samples: the {name} part has under 2 after its washout")
-    check_columns(train, signals)
+    if is_update:
+        # An update keeps what its log does not show, so its inputs need not move.
+        check_columns([Recording(r.u[:, :0], r.y) for r in train], Signals((), signals.outputs))
+    else:
+        check_columns(train, signals)
     logged = [recording.as_logged() for recording in cut["test"]]
     was_screened = any(
         np.isnan(a.y).sum() > np.isnan(b.y).sum() for a, b in zip(cut["test"], logged, strict=True)

@@ -50,7 +50,7 @@ def to_c(
     Returns:
         The paths of the source and the header.
 
-    Example:
+    Examples:
         >>> source, header = to_c(model, "tank.c", precision="float")
     """
     files = c_files(model, Path(path), precision, name)

@@ -23,7 +23,7 @@ def to_casadi(model: Model, function: str = "step") -> Any:
     Returns:
         A `casadi.Function`.
 
-    Example:
+    Examples:
         >>> state, level = to_casadi(model)(model.initial_state(), 0.5)
     """
     import casadi

@@ -43,7 +43,7 @@ def to_fmu(
     Returns:
         The path.
 
-    Example:
+    Examples:
         >>> path = to_fmu(model, "tank.fmu", sample_time="500ms")
     """
     if sample_time is not None:

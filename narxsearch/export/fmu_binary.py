@@ -20,7 +20,11 @@ def build_binary(source: str, name: str) -> dict[str, bytes]:
     ]
     compiler = named or [found for c in _COMPILERS if (found := shutil.which(c))][:1]
     if not compiler or sys.platform not in _SUFFIXES:
-        warnings.warn("No C compiler was found, so the FMU holds only its source.", stacklevel=4)
+        warnings.warn(
+            "No C compiler was found, so the FMU holds only its source. Install one and "
+            "export again, or let the importing tool build it.",
+            stacklevel=4,
+        )
         return {}
     suffix = _SUFFIXES[sys.platform]
     with tempfile.TemporaryDirectory() as folder:

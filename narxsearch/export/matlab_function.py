@@ -27,7 +27,7 @@ def to_matlab(model: Model, path: str | os.PathLike[str]) -> Path:
     Returns:
         The path.
 
-    Example:
+    Examples:
         >>> path = to_matlab(model, "tank.m")
     """
     write_atomically(path, matlab_text(model, Path(path)))

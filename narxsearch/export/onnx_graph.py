@@ -35,7 +35,7 @@ def to_onnx(model: Model, path: str | os.PathLike[str], *, precision: str = "dou
     Returns:
         The path.
 
-    Example:
+    Examples:
         >>> path = to_onnx(model, "step.onnx")
     """
     write_atomically(path, onnx_bytes(model, precision))

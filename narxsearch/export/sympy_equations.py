@@ -20,7 +20,7 @@ def to_sympy(model: Model) -> list[Any]:
         `sympy.Function(name)` of `sympy.Symbol("k")`, and the units are named χ1, χ2 and so on.
         Physical equations have their states in place of units, and rates are by the real symbol t.
 
-    Example:
+    Examples:
         >>> level = to_sympy(model)[0]
         >>> slope = level.rhs.diff(sympy.Function("valve")(sympy.Symbol("k")))
     """

@@ -36,5 +36,8 @@ def harmless(text: str) -> str:
 def identifier(path: Path, name: str | None) -> str:
     """Returns `name` as a checked C identifier, or else makes one of the file's stem."""
     if name is not None and not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
-        raise NarxError(f"the name {name!r} is not a C identifier")
+        raise NarxError(
+            f"the name {name!r} is not a C identifier; use letters, digits and _, with a "
+            "letter first"
+        )
     return name or re.sub(r"^(?=[^A-Za-z])", "model_", re.sub(r"[^A-Za-z0-9]", "_", path.stem))

@@ -87,7 +87,10 @@ def _read(name: str, u: str, y: str, n_rows: int) -> Recording:
     path = fetch(name)
     recording = read_log(path, [u], [y], FileFormat(time=None)).recording
     if len(recording) < n_rows:
-        raise NarxError(f"{path} is too short: it has {len(recording):,} rows of {n_rows:,}")
+        raise NarxError(
+            f"{path} is too short: it has {len(recording):,} rows of {n_rows:,}. Replace it "
+            "with the published file"
+        )
     return recording
 
 

@@ -104,7 +104,7 @@ def load_files(
     data = part("train")
     assert isinstance(data, list)
     parts = Parts(data, part("validation"), part("test"))
-    dataset = divide(signals, parts, washout, treat, notes, conventions)
+    dataset = divide(signals, parts, washout, treat, notes, conventions, inherited is not None)
     origin = describe_origin(logs, treat)
     return replace(
         dataset,
@@ -188,6 +188,7 @@ def _compare(log: Log, earlier: list[tuple[str, Log]]) -> list[str]:
                 )
         elif log.sample_time or other.sample_time:
             notes.append(
-                f"Only one of this file and {file} has a clock. Their steps are taken as equal."
+                f"Only one of this file and {file} has a clock. Their steps are taken as "
+                "equal, so do not fit them together unless they are."
             )
     return notes[:1]

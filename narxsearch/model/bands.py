@@ -1,6 +1,6 @@
 """The band around a run: quantiles of the absolute error on held-out data, and their widening.
 
-The quantiles are those of split conformal prediction (Lei and others, 2018).
+The quantiles are those of split conformal prediction.
 """
 
 from collections.abc import Iterable
@@ -23,7 +23,10 @@ def calibrate(errors: Array, margin: float = 1.0) -> Array:
     `margin` times its relative standard error, which is about 1/√n for n independent values.
     """
     if len(errors) == 0 or np.isinf(errors).any() or np.isnan(errors).all(axis=0).any():
-        raise NarxError("a band needs a finite free run that is longer than the washout")
+        raise NarxError(
+            "a band needs a finite free run that is longer than the washout. This run "
+            "diverges or is too short, so give a longer log within the training range"
+        )
     widths = []
     for column in (cells[~np.isnan(cells)] for cells in errors.T):
         factor = 1 + margin / independent_samples(column) ** 0.5

@@ -78,7 +78,7 @@ class Model:
         noise_bound: The paper's w̄ for each output.
         error_bound: The feasible set's αλ + w̄ for each output.
 
-    Example:
+    Examples:
         >>> model = search.model_
         >>> model.signals.inputs
         ('valve',)
@@ -118,7 +118,7 @@ class Model:
         Returns:
             The model.
 
-        Example:
+        Examples:
             >>> same = Model.from_json(model.to_json())
         """
         return cls(**file_format.decode(text))
@@ -126,7 +126,7 @@ class Model:
     def to_json(self) -> str:
         """The text of its `model.json`.
 
-        Example:
+        Examples:
             >>> text = model.to_json()
         """
         return file_format.encode(self)
@@ -204,7 +204,7 @@ class Model:
         Returns:
             (samples, outputs), of which the first rows are `y_init` itself; or a list of runs.
 
-        Example:
+        Examples:
             >>> model.simulate(u, y_init=y[:50]).shape
             (1200,)
         """
@@ -224,7 +224,7 @@ class Model:
         Returns:
             (samples, outputs). The first row is y's own, and the next ones are predicted from it.
 
-        Example:
+        Examples:
             >>> ten_ahead = model.predict(u, y, steps=10)
         """
         require_integer("steps", steps, 1)
@@ -265,7 +265,7 @@ class Model:
         Returns:
             The lower and the upper edge, each (samples, outputs).
 
-        Example:
+        Examples:
             >>> low, high = model.predict_band(u, y, steps=10, coverage=0.9)
         """
         if is_several(u):
@@ -283,7 +283,7 @@ class Model:
     def observer(self) -> Observer:
         """A new `Observer`, at rest, to follow the plant as measurements arrive.
 
-        Example:
+        Examples:
             >>> observer = model.observer()
         """
         half_widths = partial(half_widths_ahead, self.gains, self.band)
@@ -313,7 +313,7 @@ class Model:
         Returns:
             The lower and the upper edge, each (samples, outputs).
 
-        Example:
+        Examples:
             >>> low, high = model.simulate_band(u, y_init=y[:50], coverage=0.9)
         """
         require_number("coverage", coverage, 0, 1, "()")
@@ -365,7 +365,7 @@ class Model:
         Returns:
             A copy of the model, with those bands.
 
-        Example:
+        Examples:
             >>> new = example_log(seed=1)
             >>> banded = model.calibrated(new[["valve"]], new["level"])
         """
@@ -405,7 +405,7 @@ class Model:
         Returns:
             A `Check`, with `holds` and a DataFrame of the `changes`.
 
-        Example:
+        Examples:
             >>> new = example_log(seed=1)
             >>> model.check(new[["valve"]], new["level"]).holds
             True
@@ -426,7 +426,7 @@ class Model:
         Returns:
             The state as a vector, in scaled units.
 
-        Example:
+        Examples:
             >>> state = model.initial_state(u[:50], y[:50])
         """
         if (u_init is None) != (y_init is None):
@@ -453,7 +453,7 @@ class Model:
         Returns:
             The next state, and the outputs at the time of `u`.
 
-        Example:
+        Examples:
             >>> state, level = model.step(model.initial_state(), [0.5])
         """
         n = self.system.n_states
@@ -476,7 +476,7 @@ class Model:
             A, B, C and D of δx⁺ = A δx + B δu and δy = C δx + D δu, as `control.ss` takes them.
             The state is scaled.
 
-        Example:
+        Examples:
             >>> A, B, C, D = model.linearise([0.5])
         """
         n = self.system.n_states
@@ -501,7 +501,7 @@ class Model:
             A discrete-time `control.StateSpace` with the signals' names, and the model's
             `sample_time`. A dot in a name becomes an underscore, since python-control forbids it.
 
-        Example:
+        Examples:
             >>> plant = model.to_control(at=[0.5])
             >>> plant.input_labels
             ['valve']
@@ -528,7 +528,7 @@ class Model:
         Returns:
             A `View` of `response`, `low` and `high` over `time`.
 
-        Example:
+        Examples:
             >>> curves = model.step_response(coverage=0.9).to_pandas()
         """
         return self.responses.step_response(coverage)
@@ -539,7 +539,7 @@ class Model:
         Returns:
             A `View` of `gain`, and `phase` in degrees, over `frequency`.
 
-        Example:
+        Examples:
             >>> figure = model.frequency_response().plot()
         """
         return self.responses.frequency_response()
@@ -550,7 +550,7 @@ class Model:
         Returns:
             A `View`.
 
-        Example:
+        Examples:
             >>> curve = model.static_curve().to_pandas()
         """
         return self.responses.static_curve()
@@ -567,7 +567,7 @@ class Model:
             `determined` the effect, and the size of the `step`. An unknown interval is infinite.
             Times are in the unit of `sample_time`, or in samples.
 
-        Example:
+        Examples:
             >>> gains = model.dynamics()[["input", "output", "gain", "gain_low", "gain_high"]]
         """
         return self.responses.table(coverage)
@@ -587,7 +587,7 @@ class Model:
             last has an interval, such as `dead_time_low` and `dead_time_high`. Times are in the
             unit of `sample_time`, or in samples.
 
-        Example:
+        Examples:
             >>> time_constant = model.process_model(at=[0.5]).time_constant[0]
         """
         return self.responses.process_models(None if at is None else self._point(at), coverage)
@@ -601,7 +601,7 @@ class Model:
         Returns:
             A line for each output and each unit.
 
-        Example:
+        Examples:
             >>> latex = model.equation(format="latex")
         """
         if isinstance(self.system, PhysicalSystem):
@@ -622,7 +622,7 @@ class Model:
             `high`, whether the log has `determined` it, and otherwise the `cause`. An optional
             parameter that was dropped is 0.
 
-        Example:
+        Examples:
             >>> fitted = NarxSearch(physics=example_equations(), black_box=False)
             >>> physical = fitted.fit(u, y).model_
             >>> list(physical.parameters().name)
@@ -645,7 +645,7 @@ class Model:
         Returns:
             A DataFrame with a column for each state, and a row for each sample.
 
-        Example:
+        Examples:
             >>> depth = physical.states(u, y_init=y[:50])["depth"]
         """
         import pandas as pd
@@ -668,7 +668,7 @@ class Model:
         Returns:
             A DataFrame of `output`, `term` and `value`. The constant is the term "1".
 
-        Example:
+        Examples:
             >>> linear = ModelClass(regressors=["level(k)", "valve(k)"], n_units=0, n_nonlinear=0)
             >>> list(train(linear, u, y).model.coefficients().term)
             ['level(k)', 'valve(k)', '1']
@@ -681,7 +681,7 @@ class Model:
         Args:
             path: The file, which is replaced whole or not at all.
 
-        Example:
+        Examples:
             >>> model.save("model.json")
         """
         write_atomically(path, self.to_json())
@@ -706,7 +706,7 @@ class Model:
     @cached_property
     def responses(self) -> Dynamics:
         """The tables and views of the step experiments."""
-        return Dynamics(self.experiments, self.sample_time, self.uncertainty)
+        return Dynamics(self.experiments, self.sampling, self.units, self.uncertainty)
 
     def _point(self, u: Any) -> Array:
         """An operating point as the network's inputs. A counter is given by its increase."""
@@ -781,7 +781,12 @@ class Model:
         np.copyto(outputs[: len(measured)], measured, where=~np.isnan(measured))
         lost = np.flatnonzero(~(np.abs(scaled) < DIVERGENCE**2).all(axis=1))
         if len(lost):
-            warnings.warn(f"the run diverged by row {lost[0]}", RuntimeWarning, stacklevel=4)
+            warnings.warn(
+                f"the run diverged by row {lost[0]}, so its later values mean nothing. Keep "
+                "the inputs within the training range, or use predict",
+                RuntimeWarning,
+                stacklevel=4,
+            )
         if self.domain is not None:
             rows = self._with_angles_in_range(run)
             own = self.domain, self.system, self.scaling, self.signals.names

@@ -26,7 +26,7 @@ class ModelClass:
         own: In a family of your own, its hyperparameters as (name, value) pairs. `values` has them
             as a mapping.
 
-    Example:
+    Examples:
         >>> eta = ModelClass(regressors=["z(k)", "z(k-1)", "u(k)"], n_units=11, n_nonlinear=5)
     """
 

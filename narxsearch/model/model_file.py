@@ -19,7 +19,7 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     Returns:
         The `Model`.
 
-    Example:
+    Examples:
         >>> model.save("model.json")
         >>> same = load_model("model.json")
     """

@@ -37,7 +37,7 @@ class OwnModel:
         family: The name of the family's class.
         model_class: The regressors, and the hyperparameters as `values`.
 
-    Example:
+    Examples:
         >>> arx.simulate(u, y[:50]).shape
         (1200,)
     """

@@ -1,12 +1,13 @@
 """A model as an engineer reads it: step responses, Bode plots and the static curve."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.data.units import SampleTime
 from narxsearch.model.bands import normal_quantile
 from narxsearch.model.experiments import LEVELS, Experiment, Experiments
 from narxsearch.model.step_figures import StepFigures
@@ -27,14 +28,19 @@ class Dynamics:
     """The tables and views of a model's step experiments, in the data's units."""
 
     def __init__(
-        self, experiments: Experiments, sample_time: float | None, uncertainty: Uncertainty | None
+        self,
+        experiments: Experiments,
+        step: SampleTime | None,
+        units: Mapping[str, str],
+        uncertainty: Uncertainty | None,
     ) -> None:
         self.experiments = experiments
         self._scaling = experiments.scaling
         self._signals = experiments.signals
         self._uncertainty = uncertainty
-        self._step = sample_time or 1.0
-        self._is_timed = sample_time is not None
+        self._step = step.size if step else 1.0
+        self._time_unit = step.unit if step else "samples"
+        self._units = units
 
     def table(self, coverage: float, *, only_middle: bool = False) -> Any:
         """Returns a DataFrame of the figures at every level, or at the middle one."""
@@ -115,7 +121,8 @@ class Dynamics:
             curves.append(
                 _without_step(labels) | values | {"low": response - width, "high": response + width}
             )
-        return View(curves, "time", ("response",), "time" if self._is_timed else "samples")
+        label = f"time, {self._time_unit}" if self._time_unit else "time"
+        return View(curves, "time", ("response",), label, self._units)
 
     def frequency_response(self) -> View:
         curves = []
@@ -129,8 +136,10 @@ class Dynamics:
                 phase -= 360 * (phase[0] > 135)
                 values = {"frequency": cycles / self._step, "gain": np.abs(gain), "phase": phase}
                 curves.append(_without_step(self._labels(experiment, output)) | values)
-        unit = "unit of time" if self._is_timed else "sample"
-        return View(curves, "frequency", ("gain", "phase"), f"cycles per {unit}")
+        unit = "sample" if self._time_unit == "samples" else self._time_unit or "unit of time"
+        return View(
+            curves, "frequency", ("gain", "phase"), f"frequency, cycles per {unit}", self._units
+        )
 
     def static_curve(self) -> View:
         curves = []
@@ -142,7 +151,7 @@ class Dynamics:
             levels = self._scaling.restore_inputs(inputs)[:, column]
             for output, values in zip(self._signals.outputs, rests.T, strict=True):
                 curves.append({"input": name, "output": output, "level": levels, "value": values})
-        return View(curves, "level", ("value",), "")
+        return View(curves, "level", ("value",), "", self._units)
 
     @cached_property
     def _at_levels(self) -> list[_Row]:

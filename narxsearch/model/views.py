@@ -1,11 +1,12 @@
 """Curves of a model, as a table or a figure."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from narxsearch.data.quantities import gain_unit, quantity
 from narxsearch.data.units import SampleTime
 
 COLOURS = {
@@ -21,7 +22,6 @@ _LEFT = 0.9
 _ABOVE = 0.25
 _BELOW = 0.6
 _GAP = 0.12
-_AXIS_LABELS = {"response": "change per unit of input", "gain": "gain", "phase": "phase, °"}
 
 
 def plain(name: str) -> str:
@@ -65,7 +65,7 @@ def new_figure(
 class View:
     """Curves of a model, one for each input, output and operating point.
 
-    Example:
+    Examples:
         >>> view = model.step_response()
     """
 
@@ -74,11 +74,12 @@ class View:
     x: str
     ys: tuple[str, ...]
     x_label: str
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def to_pandas(self) -> Any:
         """The curves as one DataFrame, with a row for each of their points.
 
-        Example:
+        Examples:
             >>> table = view.to_pandas()
         """
         import pandas as pd
@@ -99,7 +100,7 @@ class View:
         Returns:
             The figure.
 
-        Example:
+        Examples:
             >>> view.plot().savefig("steps.png")
         """
         from matplotlib.figure import Figure
@@ -151,10 +152,19 @@ class View:
 
     def _draw(self, panels: Any, pair: tuple[str, str], curves: list[dict[str, Any]]) -> None:
         source, output = map(plain, pair)
+        per = plain(gain_unit(self.units.get(pair[1]), self.units.get(pair[0])))
+        labels = {
+            "response": f"change, {per}" if per else "change per unit of input",
+            "gain": f"gain, {per}" if per else "gain",
+            "phase": "phase, °",
+            "value": signal_label(pair[1], self.units),
+        }
         for axis, name in zip(panels, self.ys, strict=True):
             for curve in curves:
                 point = curve.get("point")
-                label = point and f"{point}: {curve['level']:.3g}"
+                label = point and plain(
+                    f"{point}: {quantity(curve['level'], self.units.get(pair[0]))}"
+                )
                 axis.plot(
                     curve[self.x],
                     curve[name],
@@ -162,7 +172,7 @@ class View:
                     label=label,
                 )
             self._shade(axis, curves)
-            axis.set_ylabel(_AXIS_LABELS.get(name, output))
+            axis.set_ylabel(labels[name])
             axis.spines[["top", "right"]].set_visible(False)
             axis.grid(alpha=0.25)
             if self.x == "frequency":
@@ -176,6 +186,6 @@ class View:
                 if is_positive and (ends := axis.get_ylim())[1] < 30 * ends[0]:
                     axis.set_ylim(np.sqrt(np.prod(ends) * np.array([1 / 30, 30])))
         panels[0].set_title(f"{source} → {output}", fontsize=10, y=1)
-        panels[-1].set_xlabel(plain(self.x_label) or source)
+        panels[-1].set_xlabel(plain(self.x_label) or signal_label(pair[0], self.units))
         if len(curves) > 1:
             panels[0].legend(frameon=False, fontsize=8)

@@ -1,7 +1,7 @@
 """The Levenberg–Marquardt method, for any problem that gives residuals and their Jacobian.
 
-Each step solves the damped Gauss–Newton equations (Marquardt, 1963). If it gains too little,
-geodesic acceleration bends it along the cost's curved valleys (Transtrum and Sethna, 2012).
+Each step solves the damped Gauss–Newton equations. If it gains too little,
+geodesic acceleration bends it along the cost's curved valleys.
 """
 
 from abc import ABC, abstractmethod

@@ -49,7 +49,7 @@ def echo_state_condition(model: Model) -> str:
     Returns:
         The strictest condition that it meets: "norm", "diagonal", "block-diagonal" or "none".
 
-    Example:
+    Examples:
         >>> condition = echo_state_condition(model)
     """
     reservoir = model.network.reservoir
@@ -76,7 +76,7 @@ def certify(model: Model) -> Certificate:
         A certificate that is true if a P was verified, which is then its `matrix`. False does not
         mean unstable.
 
-    Example:
+    Examples:
         >>> is_stable = bool(certify(model))
     """
     if model.network.feeds_back_terms:

@@ -1,4 +1,4 @@
-"""Removing weights by the optimal brain surgeon rule (Hassibi and Stork, 1993).
+"""Removing weights by the optimal brain surgeon rule.
 
 About a minimum, the loss is taken as quadratic, with the Gauss–Newton matrix as its curvature.
 That gives the cost of setting any group of weights to zero, and the change of the others that

@@ -28,6 +28,7 @@ from narxsearch.problem.criterion import PREDICTION_ERROR, Criterion
 from narxsearch.problem.metrics import schwarz_price
 from narxsearch.problem.surrogates import consensus, surrogate_inputs
 from narxsearch.problem.training_data import JOINED, TrainingData
+from narxsearch.refine.evidence.examination import horizon_note
 from narxsearch.refine.finish.final_model import shown_errors, with_range_of
 from narxsearch.refine.finish.observer_fit import with_prediction_bands
 from narxsearch.refine.records import Listener
@@ -359,9 +360,5 @@ class EquationSearch:
             text = "A controller moves an input, so the equations were fitted by prediction error."
             notes.append(Note("feedback", text))
         if horizon:
-            text = (
-                "By itself the plant is integrating or unstable, so the free run is no measure "
-                f"here. All errors are for a horizon of {horizon} samples."
-            )
-            notes.append(Note("horizon", text))
+            notes.append(horizon_note(horizon))
         return notes

@@ -16,6 +16,7 @@ _TESTS = 240
 _MOST_SAMPLES = 400_000
 # This share of them is drawn afresh. Each of the others is the best so far, with a few changes.
 _DRAWN = 0.3
+_FIRST_ROWS = 3
 # The holds are up to this many times as long or as short as usual.
 _HOLD_FACTOR = 1.5
 # The band depends on the test, so a test is fitted to its own band so many times.
@@ -93,6 +94,9 @@ class Design:
         wanted = np.tile(rig.centre, (self._n_samples, 1))
         low, high = rig.ranges[:, rig.settable]
         wanted[:, rig.settable] = low + shares * (high - low)
+        if self._kind == "steps":
+            # The first rows state the level from which the plant is to start at rest.
+            wanted[:_FIRST_ROWS] = rig.centre
         return wanted
 
     def _changed(self, wanted: Array) -> Array:
@@ -100,7 +104,7 @@ class Design:
         starts = np.flatnonzero(np.diff(wanted, axis=0, prepend=np.nan).any(axis=1))
         levels = wanted[starts]
         holds = np.diff(starts, append=len(wanted))
-        quarters = np.array_split(np.arange(len(starts)), min(FOLDS, len(starts)))
+        quarters = np.array_split(np.arange(1, len(starts)), min(FOLDS, len(starts) - 1))
         for _ in range(1 + len(starts) // 40):
             pair = self._rng.choice(quarters[self._rng.integers(len(quarters))], 2)
             if self._rng.random() < 0.5:

@@ -1,7 +1,7 @@
 """How well a test would tell what is uncertain: a network's responses, or physical parameters.
 
 The covariance of a fit is the inverse of the Fisher information, which is the sum of squares of the
-whitened output's derivatives (Ljung, System Identification, chapter 9). For a network, the
+whitened output's derivatives. For a network, the
 derivatives are those of a flexible stand-in: a curved static map and a few lags for each input.
 """
 

@@ -92,7 +92,7 @@ def plan_test(
         `attrs["intervals"]` has a dict for each gain or parameter. That gives the half-width of the
         90% interval `now`, from the `test` alone, and from `both`.
 
-    Example:
+    Examples:
         >>> test = plan_test(model, limits={"valve": (0, 1), "level": (0.5, 4)}, n_samples=600)
         >>> test.shape
         (600, 1)

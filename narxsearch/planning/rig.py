@@ -100,14 +100,13 @@ class Rig:
 
     def rescaled(self, wanted: Array, margins: Array | None = None) -> tuple[Array, Array]:
         """As `followed`, but the whole signal is scaled, so that it keeps its shape."""
-        state = self.start(self.centre)
         # A plant smooths a quick signal, which may then go beyond the levels that can be held.
         for share in np.r_[1 + _SHARES[:-1], _SHARES]:
             commands = self.centre + share * (wanted - self.centre)
             if share > 1 and (commands != commands.clip(*self._limits)).any():
                 continue
-            commands = rate_limited(commands, self.rates, self.centre)
-            run = self.system.run(state, commands)[1]
+            commands = rate_limited(commands, self.rates, commands[0])
+            run = self.system.run(self.start(commands[0]), commands)[1]
             if self.excess(run, self.margin if margins is None else margins) <= 0:
                 break
         return commands, run

@@ -16,8 +16,7 @@ class Criterion(NamedTuple):
     """The criterion that a fit minimises. By default it is the free run's error.
 
     The free run is the better fit where a model's own shortcomings are the main error. The
-    prediction error is not misled by a disturbance that is slow or fed back (Ljung, *System
-    Identification*, chapter 13).
+    prediction error is not misled by a disturbance that is slow or fed back.
 
     Attributes:
         name: What a user is told that the model was fitted by.

@@ -18,7 +18,7 @@ class Family(Protocol):
     Attributes:
         hyperparameters: A mapping from each name to an Optuna distribution.
 
-    Example:
+    Examples:
         >>> isinstance(EchoStateFamily(), Family)
         True
     """

@@ -16,7 +16,7 @@ PEEKING_METHOD = "scenario_on_validation"
 
 
 def scenario_count(epsilon: float, beta: float) -> int:
-    """The number of scenarios to draw (Campi and Garatti, 2008).
+    """The number of scenarios to draw.
 
     With confidence 1 - β, a further scenario is better with probability at most ε.
     """

@@ -3,7 +3,7 @@
 Refined models agree where the data was and differ elsewhere. Their consensus beats the best
 of them, and surrogate inputs let a single model learn it.
 
-This is model compression (Buciluă, Caruana and Niculescu-Mizil, 2006), or distillation.
+This is model compression, or distillation.
 """
 
 from collections.abc import Callable, Sequence

@@ -41,7 +41,7 @@ class TrainingSet:
         washout: The rows at each recording's start that are given to `simulate`, and not scored.
         seed: For anything random.
 
-    Example:
+    Examples:
         >>> class Arx:
         ...     hyperparameters = {}
         ...

@@ -3,6 +3,7 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +65,9 @@ class Unseen(NamedTuple):
 class Assessment:
     """The figures of a result, each worked out on first use. Turn floating-point warnings off."""
 
-    def __init__(self, result: SearchResult) -> None:
+    def __init__(self, result: SearchResult, folder: Path = Path()) -> None:
+        # Where the commands that are offered find the model.
+        self.model_file = folder / "model.json"
         self.result = result
         self.model = result.model
         self.training_set = result.data.own_split

@@ -21,7 +21,7 @@ _OVERFIT_RATIO = 2.0
 # Errors and effects below this share of the output's spread are too small to warn of.
 _NEGLIGIBLE = 0.01
 _PLAIN_CORRELATION = 0.2
-_URGENT = ("stopped", "known_disagrees", "wide_noise_bound")
+URGENT = ("stopped", "known_disagrees", "wide_noise_bound")
 
 
 def cautions(assessment: Assessment) -> list[str]:
@@ -47,7 +47,7 @@ def cautions(assessment: Assessment) -> list[str]:
 def all_warnings(assessment: Assessment) -> list[str]:
     """The cautions, after any note that calls for action, and before those on what was done."""
     notes = assessment.result.notes
-    urgent = [note for note in notes if code_of(note) in _URGENT]
+    urgent = [note for note in notes if code_of(note) in URGENT]
     return [*urgent, *cautions(assessment), *(note for note in notes if note not in urgent)]
 
 
@@ -56,13 +56,14 @@ def _unsound(assessment: Assessment) -> Iterator[str]:
         if run.scores.rmse == np.inf:
             yield Note(
                 "diverges",
-                f"The model diverges on the {name} data. Do not use it on inputs like these.",
+                f"The model diverges on the {name} data. Do not use it on inputs like "
+                "these. Another seed, or certified=true, may give one that does not.",
             )
     if fault := assessment.result.fault:
         yield Note(
             "stress_test",
-            f"Failed the stress test: the model {fault} on inputs much like the training "
-            "data's. Unless the plant does so too, trust only short runs.",
+            f"The model failed the stress test: it {fault} on inputs much like those in the log. "
+            "Unless the plant does so too, trust only short runs, or fit again with another seed.",
         )
 
 
@@ -71,8 +72,9 @@ def _poor_fit(assessment: Assessment) -> Iterator[str]:
     if -np.inf < fit < POOR_FIT and assessment.is_well_determined:
         yield Note(
             "large_disturbances",
-            f"Large disturbances: FIT is {fit:.0f}% on the {name} data, since much of what the "
-            "outputs do does not come from the inputs. Judge this model by its responses.",
+            f"The model's FIT is only {fit:.0f}% on the {name} data, since large disturbances move "
+            "the outputs. Its responses are well determined, so use it for those and not to "
+            "forecast the outputs.",
         )
     elif -np.inf < fit < POOR_FIT:
         advice = (
@@ -84,10 +86,10 @@ def _poor_fit(assessment: Assessment) -> Iterator[str]:
                 "against, so judge this model by its step response."
             )
         elif not assessment.model.signals.inputs:
-            advice = "Without inputs, only the near future can be foreseen; use predict."
+            advice = "Without inputs, only the near future can be predicted, so use predict."
         elif not assessment.result.dataset.treat.dead_time:
             advice = advice.replace("input or", "input, a longer dead time or")
-        yield Note("poor_fit", f"Poor fit: FIT is {fit:.0f}% on the {name} data. {advice}")
+        yield Note("poor_fit", f"The fit is poor: FIT is {fit:.0f}% on the {name} data. {advice}")
 
 
 def _overfit(assessment: Assessment) -> Iterator[str]:
@@ -101,8 +103,9 @@ def _overfit(assessment: Assessment) -> Iterator[str]:
     if np.inf > error > _OVERFIT_RATIO * max(train.relative_error, _NEGLIGIBLE):
         yield Note(
             "overfit",
-            f"Possible overfit: the {name} error is {error:.1%} of the output's spread, against "
-            f"{train.relative_error:.1%} in training. More data, or more varied data, would help.",
+            f"The error is {error:.1%} of the output's spread on the {name} data, but only "
+            f"{train.relative_error:.1%} in training, so the model may be overfitted. Expect the "
+            "larger error, or log more varied data.",
         )
     network = assessment.model.network if assessment.result.is_network else None
     is_linear = network is not None and not (network.n_nonlinear or network.terms)
@@ -114,8 +117,9 @@ def _overfit(assessment: Assessment) -> Iterator[str]:
     ):
         yield Note(
             "no_better_than_linear",
-            f"No better than linear: on the {name} data a plain ARX model has FIT "
-            f"{baseline_fit:.1f}%, against this model's {fit:.1f}%.",
+            f"On the {name} data a linear ARX model has a FIT of {baseline_fit:.1f}%, against this "
+            f"model's {fit:.1f}%, so this one is no better than linear. A linear model will do in "
+            "this range, and larger moves of the inputs may show more.",
         )
 
 
@@ -152,7 +156,8 @@ def _missed_dynamics(assessment: Assessment) -> Iterator[str]:
         yield Note(
             "missed_dynamics",
             f"The residuals of {output!r} on the {part} data correlate with the input {name!r} "
-            f"(up to {size:.2f}), so the model misses part of its effect.",
+            f"(up to {size:.2f}), so the model misses part of its effect. Allow it more "
+            "time with timeout, or more lags with search.input_lags.",
         )
 
 
@@ -171,19 +176,22 @@ def _idle_inputs(assessment: Assessment) -> Iterator[str]:
         lack = "moves in only one stretch of the record" * bool(rare[i])
         lack = "moves almost only together with other inputs" * bool(follows[i]) or lack
         if assessment.result.equations and not assessment.effects[i]:
-            yield Note("unused_input", f"The equations do not read the input {name!r}.")
+            yield Note(
+                "unused_input",
+                f"The equations do not read the input {name!r}. If it matters, add a term in it.",
+            )
         elif assessment.effects[i] <= (0 if assessment.result.has_system else least):
             lack = lack or f"spans only {values[:, i].min():.4g} to {values[:, i].max():.4g} here"
             yield Note(
                 "unused_input",
-                f"The input {name!r} is unused by the model. Either it has no effect, or it is too "
-                f"little excited to tell: it {lack}.",
+                f"The input {name!r} is unused by the model. Either it has no effect, or it moves "
+                f"too little to tell: it {lack}. Leave it out, or log a test that moves it more.",
             )
         elif lack and name not in already_named:
             yield Note(
                 "little_excited",
                 f"The input {name!r} is little excited: it {lack}. The model cannot tell what "
-                "other moves of it would do.",
+                "other moves of it would do, so log a test that moves it by itself.",
             )
 
 
@@ -203,4 +211,8 @@ def _inputs_out_of_range(assessment: Assessment) -> Iterator[str]:
             for i in np.flatnonzero((least < low - margin) | (most > high + margin))
         ]
         if spans:
-            yield Note("out_of_range", f"The {part} input {'; and '.join(spans)}.")
+            yield Note(
+                "out_of_range",
+                f"The {part} input {'; and '.join(spans)}. The model only guesses there, so "
+                "its error may be larger. Train on rows that cover that range.",
+            )

@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
+from narxsearch.data.quantities import figure, quantity
 from narxsearch.data.record import Array, Dataset, Signals
 from narxsearch.model.bands import COVERAGE
+from narxsearch.model.views import COLOURS, has_unit, time_axis
 from narxsearch.report.assessment import PartRun
 
-MEASURED, MODEL, BASELINE, INPUT = "#222222", "#0072b2", "#e69f00", "#009e73"
+MEASURED, MODEL, BASELINE, INPUT = map(
+    COLOURS.__getitem__, ("measured", "model", "baseline", "input")
+)
 MOST_SIGNALS_DRAWN = 8
 # In one part's chart. Beyond it, neighbouring samples give way to their extremes.
 _MOST_VALUES = 600_000
@@ -25,10 +29,18 @@ class TimeAxis(NamedTuple):
     @classmethod
     def of(cls, dataset: Dataset, n_samples: int) -> "TimeAxis":
         """Builds a time axis in a unit that suits a stretch of `n_samples`."""
-        if dataset.step is None:
-            return cls(1.0, "sample")
-        size, unit = dataset.step.suited_to(n_samples)
-        return cls(size, f"time, {unit}" if unit else "time")
+        return cls(*time_axis(dataset.step, n_samples))
+
+
+def signal_units(dataset: Dataset) -> dict[str, str]:
+    """Returns the unit of each signal that has one. A public record gives only its outputs'."""
+    return dict.fromkeys(dataset.signals.outputs * bool(dataset.unit), dataset.unit) | dataset.units
+
+
+def error_unit(dataset: Dataset) -> str:
+    """Returns the unit of an error over all outputs, if they share one."""
+    units = {signal_units(dataset).get(name, "") for name in dataset.signals.outputs}
+    return units.pop() if len(units) == 1 else ""
 
 
 def output_range(run: PartRun, output: int) -> tuple[float, float]:
@@ -65,6 +77,13 @@ def chart_data(run: PartRun, signals: Signals, dataset: Dataset) -> dict[str, An
         ]
         return {"title": title, "height": height, "low": ends[0], "high": ends[1], "lines": drawn}
 
+    units = signal_units(dataset)
+
+    def labelled(name: str) -> str:
+        return (
+            f"{name}, {units[name]}" if name in units and not has_unit(name, units[name]) else name
+        )
+
     panels = []
     for i, name in enumerate(outputs):
         simulated = run.simulated[:, i]
@@ -80,12 +99,13 @@ def chart_data(run: PartRun, signals: Signals, dataset: Dataset) -> dict[str, An
             lines += [
                 (label, MODEL, "edge", edge) for label, edge in zip(labels, band, strict=True)
             ]
-        title = f"error of {name} (RMSE {rms_of(run.errors[:, i]):.3g})"
-        panels.append(panel(name, 190, output_range(run, i), *lines))
+        size = quantity(figure(float(rms_of(run.errors[:, i])), 2), units.get(name))
+        title = f"error of {labelled(name)} (RMSE {size})"
+        panels.append(panel(labelled(name), 190, output_range(run, i), *lines))
         panels.append(panel(title, 95, (-limit, limit), ("", MODEL, "line", run.errors[:, i])))
     for name, values in zip(inputs, run.inputs.T, strict=False):
         panels.append(
-            panel(f"input {name}", 95, _around(values, 0.05), ("", INPUT, "line", values))
+            panel(f"input {labelled(name)}", 95, _around(values, 0.05), ("", INPUT, "line", values))
         )
     axis = TimeAxis.of(dataset, n_samples)
     return {"step": axis.step * max(width / 2, 1), "label": axis.label, "panels": panels}

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,10 @@ from narxsearch.control.simulation import LoopResponse, loop_response, response_
 from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.model.model import Model
-from narxsearch.model.views import new_figure, plain
+from narxsearch.model.views import new_figure, signal_label
 from narxsearch.report.chart import BASELINE, MEASURED, MODEL
 from narxsearch.report.figures import to_png
+from narxsearch.report.next_steps import after_tuning, relative
 from narxsearch.report.templating import template
 
 _LEVELS = {"low": 1, "middle": MIDDLE, "high": 2 * MIDDLE - 1}
@@ -70,7 +72,7 @@ class ControllerReport:
             )
         return summary
 
-    def files(self, summary: dict[str, Any]) -> dict[str, str | bytes]:
+    def files(self, summary: dict[str, Any], folder: Path) -> dict[str, str | bytes]:
         """Returns the page, and its first figure as a file of its own."""
         count = min(len(self.controller.inputs), _MOST_LOOPS_DRAWN)
         figures = [self._figure(loop) for loop in range(count)]
@@ -81,6 +83,7 @@ class ControllerReport:
             figures=figures,
             choices=self._choices(),
             candidates=self.candidates,
+            next_steps=after_tuning(self.controller, relative(folder)),
             unit=self.step.unit or "",
             # From the model's unit of time to that which is shown.
             scale=self.step.size / (self.model.sample_time or 1),
@@ -147,9 +150,7 @@ class ControllerReport:
     def _figure(self, loop: int) -> bytes:
         controller = self.controller
         names = controller.outputs[self._output_of(loop)], controller.inputs[loop]
-        labels = [
-            plain(n + f", {controller.units[n]}" if n in controller.units else n) for n in names
-        ]
+        labels = [signal_label(name, controller.units) for name in names]
         figure, axes = new_figure(2, len(_LEVELS), height=2.3)
         for level, top, bottom in zip(_LEVELS, axes, axes[len(_LEVELS) :], strict=False):
             new, *old = self.responses[loop, level]

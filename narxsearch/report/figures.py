@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from narxsearch.data.record import Array, Signals
-from narxsearch.model.views import new_figure, plain
+from narxsearch.model.views import new_figure, plain, signal_label
 from narxsearch.refine.finish.front import FrontPoint
 from narxsearch.report.assessment import PartRun
 from narxsearch.report.chart import (
@@ -42,7 +43,7 @@ def legend_above(axis: Axes) -> None:
     axis.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=5, frameon=False, borderaxespad=0)
 
 
-def run_figure(run: PartRun, signals: Signals, axis: TimeAxis) -> bytes:
+def run_figure(run: PartRun, signals: Signals, axis: TimeAxis, units: Mapping[str, str]) -> bytes:
     """The first output, its error and the first inputs, over the whole part."""
     inputs = signals.inputs[:_MOST_INPUTS]
     width = max(len(run.measured) // _BINS, 1)
@@ -72,13 +73,13 @@ def run_figure(run: PartRun, signals: Signals, axis: TimeAxis) -> bytes:
         (run.simulated, MODEL, "model"),
     ):
         draw(top, np.clip(values[:, 0], *ends), colour, label=label)
-    top.set(ylim=ends, ylabel=plain(signals.outputs[0]))
+    top.set(ylim=ends, ylabel=signal_label(signals.outputs[0], units))
     legend_above(top)
     draw(bottom, np.clip(run.errors[:, 0], -limit, limit), MODEL)
-    bottom.set(ylim=(-limit, limit), ylabel="model's error")
+    bottom.set(ylim=(-limit, limit), ylabel=_with_unit("error", units.get(signals.outputs[0], "")))
     for panel, name, values in zip(others, inputs, run.inputs.T, strict=False):
         draw(panel, values, INPUT)
-        panel.set_ylabel(plain(name))
+        panel.set_ylabel(signal_label(name, units))
     [bottom, *others][-1].set_xlabel(plain(axis.label))
     return to_png(figure)
 
@@ -94,16 +95,19 @@ def residual_figure(run: PartRun, output: int, signals: Signals) -> bytes:
         values = correlations(errors, other)
         axis.axhspan(-limit, limit, color="0.85")
         axis.bar(range(len(values)), values, color=MODEL, width=0.6)
-        axis.set(title=title, xlabel="lag")
+        axis.set(title=title, xlabel="lag, samples")
     for axis in axes[len(series) :]:
         axis.set_visible(False)
     return to_png(figure)
 
 
-def progress_figure(trials: pd.DataFrame) -> bytes:
+def progress_figure(trials: pd.DataFrame, unit: str) -> bytes:
     figure, axes = new_figure(1, 2)
     for axis, column, label in zip(
-        axes, ("set_distance", "rmse"), ("training set distance", "validation RMSE"), strict=True
+        axes,
+        ("set_distance", "rmse"),
+        ("training set distance", _with_unit("validation RMSE", unit)),
+        strict=True,
     ):
         values = trials[column].where(np.isfinite(trials[column]) & (trials[column] > 0))
         axis.set(xlabel="trial", ylabel=label)
@@ -123,7 +127,7 @@ def progress_figure(trials: pd.DataFrame) -> bytes:
     return to_png(figure)
 
 
-def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
+def front_figure(front: list[FrontPoint], selected_size: int, unit: str) -> bytes:
     figure, (axis,) = new_figure()
     sizes = [p.model.n_parameters for p in front]
     errors = [p.held_out_rmse for p in front]
@@ -132,7 +136,7 @@ def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
     if selected_size in sizes:
         error = errors[sizes.index(selected_size)]
         axis.plot(selected_size, error, "o", color=BASELINE, markersize=12, fillstyle="none")
-    axis.set(xscale="log", xlabel="weights", ylabel="held-out RMSE")
+    axis.set(xscale="log", xlabel="weights", ylabel=_with_unit("held-out RMSE", unit))
     axis.set_yscale("log" if min(errors, default=0) > 0 else "linear")
     for scale, values in ((axis.xaxis, [*sizes, selected_size]), (axis.yaxis, errors)):
         is_wide = max(values, default=0) > 3 * min(values, default=0)
@@ -140,6 +144,10 @@ def front_figure(front: list[FrontPoint], selected_size: int) -> bytes:
         scale.set_minor_formatter(_round_ticks if is_wide else "{x:g}")
     legend_above(axis)
     return to_png(figure)
+
+
+def _with_unit(label: str, unit: str) -> str:
+    return signal_label(label, {label: unit})
 
 
 def _round_ticks(value: float, _: float) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from narxsearch.data.quantities import rounded
+
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
@@ -17,23 +19,10 @@ def number(value: Any, form: str = ".4g") -> str:
     return format(value, form) if math.isfinite(value) else "-∞" if value < 0 else "∞"
 
 
-def interval(low: float, high: float) -> str:
-    is_known = math.isfinite(low) and math.isfinite(high)
-    return f"{low:.3g} to {high:.3g}" if is_known else "unknown"
-
-
 def estimate(value: float, low: float, high: float) -> tuple[str, str]:
     """Returns a value and its interval as texts, with the digits that the interval supports."""
-    if not (math.isfinite(low) and math.isfinite(high) and low < high):
-        return number(value, ".3g"), interval(low, high)
-    largest = max(abs(low), abs(high))
-    digits = min(math.floor(math.log10(largest)) - math.floor(math.log10(high - low)) + 2, 8)
-    last = math.floor(math.log10(largest)) - digits + 1
-    texts = [
-        f"{round(each, -last) + 0.0:.{max(digits, min(last + digits, 6))}g}"
-        for each in (value, low, high)
-    ]
-    return texts[0], f"{texts[1]} to {texts[2]}"
+    text, least, most = rounded(value, low, high)
+    return text, f"{least} to {most}" if math.isfinite(low) and math.isfinite(high) else "unknown"
 
 
 def to_csv(table: pd.DataFrame) -> str:

@@ -14,6 +14,7 @@ from narxsearch.files import FileGuard
 from narxsearch.model.synthetic import true_model
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.formats import to_csv
+from narxsearch.report.next_steps import relative
 from narxsearch.report.page import report_files
 from narxsearch.report.paper import comparisons, searches
 from narxsearch.report.paper.recorded import Recorded
@@ -60,7 +61,13 @@ def output_paths(folder: Path, settings: Settings, tables: str | None = None) ->
 
 
 def write_outputs(
-    result: SearchResult, folder: Path, guard: FileGuard, tables: str | None = None, **extra: Any
+    result: SearchResult,
+    folder: Path,
+    guard: FileGuard,
+    tables: str | None = None,
+    *,
+    is_temporary: bool = False,
+    **extra: Any,
 ) -> tuple[dict[str, Any], list[str]]:
     """Writes the results, the model first. Returns the summary and the names of the files."""
     names = guard.write_all(folder, {"model.json": result.model.to_json()})
@@ -69,7 +76,7 @@ def write_outputs(
     names += _write_front(result, folder, guard)
     trials = trials_table(result.classes.trials, result.settings.search.sampler_name)
     with np.errstate(all="ignore"):
-        assessment = Assessment(result)
+        assessment = Assessment(result, Path() if is_temporary else relative(folder))
         summary = summarise(assessment) | extra
         files: dict[str, str | bytes] = {"trials.csv": to_csv(trials)}
         files["progress.json"] = to_json(progress_table(result.classes.trials).to_dict("list"))
@@ -102,7 +109,13 @@ def _pickled(result: SearchResult) -> dict[str, bytes]:
     try:
         return {"model.pickle": cloudpickle.dumps(result.model)}
     except (pickle.PicklingError, TypeError, AttributeError) as error:
-        result.notes.append(Note("not_pickled", f"There is no model.pickle: {error}."))
+        result.notes.append(
+            Note(
+                "not_pickled",
+                f"There is no model.pickle: {error}. To keep the model, fit it from Python, or "
+                "make your family's model picklable.",
+            )
+        )
         return {}
 
 

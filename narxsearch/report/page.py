@@ -3,23 +3,34 @@
 import base64
 import hashlib
 import math
+from collections.abc import Iterator, Mapping
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from narxsearch.data.units import TIME_UNITS
-from narxsearch.model.bands import COVERAGE
-from narxsearch.model.model import Model
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.notes import code_of
+from narxsearch.data.quantities import figure, quantity, rounded
+from narxsearch.model.bands import COVERAGE, half_width
 from narxsearch.report.assessment import Assessment
-from narxsearch.report.chart import MOST_SIGNALS_DRAWN, TimeAxis, chart_data
+from narxsearch.report.cautions import URGENT
+from narxsearch.report.chart import (
+    MOST_SIGNALS_DRAWN,
+    TimeAxis,
+    chart_data,
+    error_unit,
+    signal_units,
+)
+from narxsearch.report.dynamics import DynamicsSection
 from narxsearch.report.figures import (
     front_figure,
     progress_figure,
     residual_figure,
     run_figure,
-    to_png,
 )
+from narxsearch.report.next_steps import after_fit
 from narxsearch.report.physics_figures import physics_section
 from narxsearch.report.templating import template
 from narxsearch.report.verdict import verdict
@@ -35,17 +46,24 @@ def report_files(
     result = assessment.result
     outputs = list(enumerate(model.signals.outputs[:MOST_SIGNALS_DRAWN]))
     dataset = result.dataset
+    units = signal_units(dataset)
+    unit = error_unit(dataset)
     unseen = "test" if "test" in runs else "validation"
-    progress = progress_figure(trials)
+    progress = progress_figure(trials, unit)
     axis = TimeAxis.of(dataset, len(runs["validation"].measured))
-    validation = run_figure(runs["validation"], model.signals, axis)
+    validation = run_figure(runs["validation"], model.signals, axis, units)
+    judged = verdict(assessment, [w for w in summary["warnings"] if w not in result.notes])
     script = files("narxsearch.report").joinpath("templates/charts.js").read_text(encoding="utf-8")
     page = template("report.html.jinja").render(
         model=model,
         summary=summary,
-        verdict=verdict(assessment, [w for w in summary["warnings"] if w not in result.notes]),
-        notes=result.notes,
-        unit=dataset.unit,
+        verdict=judged,
+        remarks=[note for note in result.notes if code_of(note) not in URGENT],
+        units=units,
+        unit=unit,
+        ranges=list(_ranges(assessment, units)),
+        judged_on="test" if "test" in runs else "held-out",
+        next_steps=list(after_fit(assessment, judged.kind)),
         washout=dataset.washout,
         step=model.sampling and model.sampling.suited_to(5),
         origin=dataset.origin,
@@ -58,7 +76,7 @@ def report_files(
         validation=validation,
         script=script,
         script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        dynamics=_dynamics(model) if result.has_system and model.signals.inputs else None,
+        dynamics=DynamicsSection(model) if result.has_system and model.signals.inputs else None,
         is_network=result.is_network,
         physics=result.equations and physics_section(assessment),
         weights=assessment.weight_intervals,
@@ -66,39 +84,31 @@ def report_files(
         unseen=unseen,
         residuals={name: residual_figure(runs[unseen], i, model.signals) for i, name in outputs},
         progress=progress,
-        front=result.front and front_figure(result.front, model.n_parameters),
+        front=result.front and front_figure(result.front, model.n_parameters, unit),
         sdrr=assessment.sdrr,
         largest_sdrr=max((v for v in assessment.sdrr.values() if 0 < v < math.inf), default=1),
     )
     return {"report.html": page, "validation.png": validation, "progress.png": progress}
 
 
-def _dynamics(model: Model) -> dict[str, Any]:
-    steps = model.step_response()
-    bode = model.frequency_response()
-    static = model.static_curve()
-    table = model.dynamics()
-    unit = "" if model.sampling else "samples"
-    short = model.process_model()
-    if model.sampling and model.sampling.unit:
-        step = model.sampling.suited_to(steps.to_pandas()["time"].max() / model.sampling.size)
-        scale = step.size / model.sampling.size
-        unit = str(step.unit)
-        table[["settling_time", "dead_time"]] *= scale
-        table[["ramp", "ramp_low", "ramp_high"]] /= scale
-        short[short.filter(like="time").columns] *= scale
-        steps = steps.rescaled(scale, f"time, {unit}")
-        if TIME_UNITS[unit] <= 1:
-            bode = bode.rescaled(1 / TIME_UNITS[model.sampling.unit], "Hz")
-        else:
-            bode = bode.rescaled(1 / scale, f"cycles per {unit}")
-    has_rest = static.to_pandas()["value"].notna().any()
-    return {
-        "time_unit": unit,
-        "per": "sample" if unit == "samples" else unit or "unit of time",
-        "pairs": [(*pair, rows) for pair, rows in table.groupby(["input", "output"], sort=False)],
-        "short": short.set_index(["input", "output"]).to_dict("index"),
-        "steps": to_png(steps.plot()),
-        "bode": to_png(bode.plot()),
-        "static": to_png(static.plot()) if has_rest else None,
-    }
+def _ranges(assessment: Assessment, units: Mapping[str, str]) -> Iterator[list[str]]:
+    """Yields each signal's range in training, and for an output its usual and its large errors."""
+    model = assessment.model
+    run = assessment.runs.get("test")
+    errors = rms_of(assessment.result.held_out_errors if run is None else run.errors)
+    band = None if model.band is None else half_width(model.band, COVERAGE)
+    seen = assessment.runs["train"]
+    values = np.hstack([seen.measured, seen.inputs])
+    for place, name in enumerate(model.signals.names):
+        own = model.ranges.get(name) if assessment.result.has_system else None
+        low, high = own or (np.nanmin(values[:, place]), np.nanmax(values[:, place]))
+        unit = units.get(name)
+        # To about a hundredth of the range.
+        ends = [
+            rounded(end, end - (high - low) / 20, end + (high - low) / 20)[0] for end in (low, high)
+        ]
+        row = [name, quantity(" to ".join(ends), unit), "", ""]
+        if place < len(errors):
+            row[2] = quantity(figure(errors[place], 2), unit)
+            row[3] = "" if band is None else quantity(f"±{figure(band[place], 2)}", unit)
+        yield row

@@ -2,12 +2,13 @@
 
 import ast
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from narxsearch.model.physical.system import physical
-from narxsearch.model.views import new_figure, plain
+from narxsearch.model.views import new_figure, plain, signal_label
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.chart import MEASURED, MODEL
 from narxsearch.report.figures import legend_above, to_png
@@ -24,24 +25,24 @@ def physics_section(assessment: Assessment) -> dict[str, Any]:
     equations = physical(assessment.model.system, "this section").plant.equations
     return {
         "followed": followed,
-        "followed_figure": followed and _followed_figure(followed),
+        "followed_figure": followed and _followed_figure(followed, assessment.model.units),
         "may_learn": bool(equations.learnt),
         "learnt": _learnt_figures(assessment),
         "had_black_box": assessment.result.black_box is not None,
     }
 
 
-def _followed_figure(followed: Followed) -> bytes:
+def _followed_figure(followed: Followed, units: Mapping[str, str]) -> bytes:
     figure, (against, along) = new_figure(1, 2)
     shown = slice(None, None, len(followed.values) // _MOST_POINTS + 1)
-    label = f"residual of {plain(followed.output)}"
+    label = f"residual of {signal_label(followed.output, units)}"
     against.plot(followed.values[shown], followed.residuals[shown], ".", color=MEASURED, ms=3)
-    against.set(xlabel=plain(followed.signal), ylabel=label)
+    against.set(xlabel=signal_label(followed.signal, units), ylabel=label)
     rows = np.arange(len(followed.values))[shown]
     along.plot(rows, followed.residuals[shown], color=MEASURED, label="residual")
     explained = f"explained by {plain(followed.signal)}"
     along.plot(rows, followed.explained[shown], color=MODEL, lw=1, label=explained)
-    along.set(xlabel="sample", ylabel=label)
+    along.set(xlabel="time, samples", ylabel=label)
     legend_above(along)
     return to_png(figure)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from narxsearch.data.gaps import abridged
 from narxsearch.data.notes import Note
+from narxsearch.data.quantities import figure
 from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.excitation import moves_once, narrow_band
 from narxsearch.report.assessment import Assessment, middle_rows
@@ -14,7 +15,7 @@ from narxsearch.report.next_steps import plan_command
 
 # Inputs move together if they are this correlated.
 _TOGETHER = 0.95
-_TOO_LITTLE = "it moves too little, or too briefly, beside what the model cannot explain"
+_TOO_LITTLE = "it moves too little or too briefly to stand out from the disturbances"
 
 
 def undetermined_effects(assessment: Assessment) -> Iterator[str]:
@@ -47,7 +48,7 @@ def moved_by_update(assessment: Assessment) -> Iterator[str]:
         if not low <= value <= high and not np.isclose(value, getattr(old, kind), 0.01, 0):
             text = (
                 f"The update moved the {kind} of {old.input!r} → {old.output!r} from "
-                f"{getattr(old, kind):.3g} to {value:.3g}."
+                f"{figure(getattr(old, kind))} to {figure(value)}. Tune any controller again."
             )
             yield Note("updated", text)
 
@@ -68,7 +69,7 @@ def _cause(assessment: Assessment, column: int) -> str:
             "which known.closed_loop=false declares, this model is only a controller's inverse"
         )
     if narrow_band(box_jenkins.parts)[column]:
-        return "it holds one frequency only"
+        return "it is a single sine wave"
     if len(together) > 1:
         return f"{' and '.join(together)} move together"
     if assessment.result.closed_loop and column in (box_jenkins.controlled or box_jenkins.fed_back):
@@ -87,6 +88,7 @@ def _advice(assessment: Assessment, names: list[str]) -> str:
     controlled = {model.signals.inputs[i] for i in box_jenkins.controlled} if box_jenkins else set()
     loop = ", with --loop if the controller must stay on" * bool(controlled & set(names))
     return (
-        f"Do not rely on it. An input that nobody can set needs a longer log. For the others, this "
-        f"command plans a test that settles it{loop}: {plan_command(model, inputs=names)}"
+        f"Do not rely on that effect. If nobody can set the input, log for longer. Otherwise, this "
+        f"command plans a test that settles it{loop}: "
+        f"{plan_command(model, assessment.model_file, names)}"
     )

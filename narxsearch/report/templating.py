@@ -5,7 +5,7 @@ import base64
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from narxsearch.data.quantities import figure
-from narxsearch.report.formats import estimate, interval, number
+from narxsearch.report.formats import estimate, number
 
 
 def template(name: str) -> Template:
@@ -13,6 +13,6 @@ def template(name: str) -> Template:
     environment = Environment(
         loader=PackageLoader("narxsearch.report"), autoescape=True, undefined=StrictUndefined
     )
-    environment.filters.update(number=number, figure=figure, interval=interval, estimate=estimate)
+    environment.filters.update(number=number, figure=figure, estimate=estimate)
     environment.filters["png"] = lambda png: base64.b64encode(png).decode()
     return environment.get_template(name)

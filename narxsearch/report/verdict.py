@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
+from narxsearch.data.quantities import figure
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import POOR_FIT
 
 _CLOSE_FIT = 90
 _USEFUL_FIT = 70
 _PLACES = {
-    "test": "On test data, which no choice has seen",
+    "test": "On test data, which played no part in the fit",
     "validation": "On the validation data, which helped to choose it",
     "held-out": "On data that was held out of its training",
 }
@@ -39,7 +40,8 @@ def verdict(assessment: Assessment, cautions: list[str]) -> Verdict:
         which = (
             f"{n_open} of its {len(responses)} responses" if len(responses) > 1 else "its response"
         )
-        headline = f"However this model fits, the log does not determine {which}."
+        lead = "Do not rely on this model yet" if kind == "bad" else "Use this model with care"
+        headline = f"{lead}: the log does not determine {which}."
     elif fit < _USEFUL_FIT and assessment.is_well_determined and not assessment.result.fault:
         kind = "warning" if cautions else "fine"
         headline = "This model's responses are well determined, though disturbances are large."
@@ -59,9 +61,9 @@ def verdict(assessment: Assessment, cautions: list[str]) -> Verdict:
         )
     horizon = assessment.horizon
     way = f"predicting {horizon} samples ahead" if horizon else "running on the inputs alone"
-    linear = f"is off by {100 - baseline_fit:.3g}%" if baseline_fit > -900 else "diverges"
+    linear = f"is off by {figure(100 - baseline_fit, 2)}%" if baseline_fit > -900 else "diverges"
     evidence = (
-        f"{_PLACES[name]}, and {way}, it is off by {100 - fit:.3g}% of the output's usual swing. "
-        f"A plain linear model {linear}. It holds for inputs like those that it was trained on."
+        f"{_PLACES[name]}, and {way}, it is off by {figure(100 - fit, 2)}% of the output's "
+        f"usual swing. A plain linear model {linear}."
     )
     return Verdict(kind, headline, evidence)

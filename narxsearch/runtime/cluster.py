@@ -44,7 +44,9 @@ def cluster_workers(
         try:
             client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         except TimeoutError:
-            raise NarxError(f"the Dask scheduler {address} has no workers") from None
+            raise NarxError(
+                f"the Dask scheduler {address} has no workers; start some with dask worker"
+            ) from None
         name = f"narxsearch-{uuid.uuid4().hex}"
         client.register_plugin(_Holder(held), name=name)
         try:

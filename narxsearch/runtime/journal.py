@@ -171,7 +171,10 @@ class Journal:
                     self.notes.update(entry.get("system_attr", {}))
                     self.first_version = min(self.first_version, self.notes.get("version", VERSION))
                 except (ValueError, LookupError, TypeError):
-                    raise NarxError(f"{path} is damaged in line {number}") from None
+                    raise NarxError(
+                        f"{path} is damaged in line {number}, so the search cannot be "
+                        "resumed. Start it again in another output_dir"
+                    ) from None
                 self._size += len(line)
 
 

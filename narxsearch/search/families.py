@@ -25,7 +25,7 @@ class EchoStateFamily:
     Args:
         ranges: Of its hyperparameters. A search gives it those of its own settings.
 
-    Example:
+    Examples:
         >>> list(EchoStateFamily().hyperparameters)
         ['n_units', 'n_nonlinear', 'spectral_radius', 'feedback_gain', 'leak_rate']
     """
@@ -53,7 +53,7 @@ class PolynomialFamily(EchoStateFamily):
     Args:
         ranges: Of its hyperparameters, each of which has one value.
 
-    Example:
+    Examples:
         >>> polynomial = NarxSearch(family=PolynomialFamily(), degree=2)
     """
 

@@ -21,7 +21,7 @@ class IncrementalGridSampler(PlannedSampler):
         grid: The values to try. By default, those of the paper's that lie in the space. A family of
             your own has up to five values of each number, and every choice.
 
-    Example:
+    Examples:
         >>> sampler = IncrementalGridSampler(objective.space)
     """
 

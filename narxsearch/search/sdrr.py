@@ -43,7 +43,7 @@ class SDRRSampler(PlannedSampler):
     Attributes:
         steps: A record of each finished iteration.
 
-    Example:
+    Examples:
         >>> sampler = SDRRSampler(objective.space, restarts=8, seed=0)
     """
 

@@ -47,7 +47,7 @@ class Ranges:
         feedback_gain: Of k_z.
         leak_rate: Of the leak rate.
 
-    Example:
+    Examples:
         >>> small = Ranges(n_units=(1, 8))
     """
 
@@ -74,7 +74,7 @@ class Grid:
         spectral_radius: Of ρ.
         feedback_gain: Of k_z.
 
-    Example:
+    Examples:
         >>> coarse = Grid(n_units=(5, 15), spectral_radius=(0.2, 0.8))
     """
 
@@ -105,7 +105,7 @@ class Stopping:
         prune_tolerance: A regressor is pruned unless that raises the distance by this share.
         patience: So many iterations without a new best class, by that share, end a restart.
 
-    Example:
+    Examples:
         >>> brief = Stopping(max_iterations=5)
     """
 

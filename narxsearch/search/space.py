@@ -37,7 +37,7 @@ class SearchSpace:
         own: In place of `ranges`, (name, Optuna distribution) pairs of a family of your own.
         is_numeric: Whether each choice is a whole number and every range is fixed, for CMA-ES.
 
-    Example:
+    Examples:
         >>> space = SearchSpace(("z(k)", "z(k-1)", "u(k)"), Ranges(n_units=(1, 8)))
     """
 

@@ -49,7 +49,7 @@ class ParameterSet:
         notes: How the data was treated.
         n_left_out: The rows that have, or lag, a value which is bad or missing.
 
-    Example:
+    Examples:
         >>> parameters = ParameterSet(model, u, y, error_bound=2 * model.error_bound)
     """
 
@@ -95,7 +95,7 @@ class ParameterSet:
             The least and the greatest weights, each (outputs, features), in the units of
             `Model.equation`. A weight that the data does not pin down has infinite ends.
 
-        Example:
+        Examples:
             >>> least, greatest = parameters.weight_intervals()
         """
         network = self.model.network
@@ -130,7 +130,7 @@ class ParameterSet:
         Returns:
             The lower and the upper bounds, each (samples, outputs). The washout's rows are NaN.
 
-        Example:
+        Examples:
             >>> low, high = parameters.one_step_interval(u[:55], y[:55])
         """
         model = self.model

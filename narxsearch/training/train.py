@@ -74,7 +74,7 @@ def train(
     Returns:
         The `model`, and the `set_distance`, `fit` and `rmse` of its free run on the training data.
 
-    Example:
+    Examples:
         >>> eta = ModelClass(regressors=["z(k)", "z(k-1)", "u(k)"], n_units=11, n_nonlinear=5)
         >>> result = train(eta, u, y, method="scenario", noise_bound=0.03, washout=50)
     """
@@ -108,7 +108,10 @@ def train(
     outcome = train_class(training_set, model_class)
     model = outcome.model(training_set, model_class)
     if model is None:
-        raise NarxError(f"training failed numerically for the class {model_class.describe()}")
+        raise NarxError(
+            f"training failed numerically for the class {model_class.describe()}. Try fewer "
+            "regressors or units, or another seed"
+        )
     return TrainingResult(model, *outcome.train[:3], outcome.share_kept)
 
 

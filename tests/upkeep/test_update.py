@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from plants import lag, steps
 from scipy.signal import lfilter
 from support import plant, reference_run, result_in, tracked_runs, write_log
 
@@ -103,3 +104,23 @@ def test_the_run_names_its_parent_and_a_resume_needs_the_same_one(narxsearch, ri
         *update, "data.inputs=[level]", "data.outputs=[valve]", "output_dir=third"
     )
     assert (code, "start_from has the inputs ['valve']" in said) == (1, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("second", ["constant", "a copy"])
+def test_an_input_that_the_new_log_does_not_show_keeps_its_effect(narxsearch, second):
+    def log(u):
+        return u, lag(u @ [2.0, 1.0], 8) + rng.normal(0, 0.01, len(u))
+
+    rng = np.random.default_rng(0)
+    u = np.transpose([steps(rng, 900, 8, 30) for _ in range(2)])
+    parent = NarxSearch(effort=0.02, n_jobs=1).fit(*log(u)).model_
+    parent.save("parent.json")
+    u, y = log(np.c_[u[:400, 0], np.full(400, 0.5) if second == "constant" else u[:400, 0]])
+    write_log("new.csv", u, y[:, None] + 0.5, ("u1", "u2", "z"))
+    words = "--inputs", "u1", "u2", "--outputs", "z", "start_from=parent.json", "output_dir=out"
+    code, said = narxsearch("fit", "new.csv", *words, "tracking=none")
+    assert (code, "The result is the update" in said) == (0, True), said
+    updated = load_model("out/model.json")
+    np.testing.assert_allclose(updated.process_model().gain, [2, 1], rtol=0.03)
+    assert abs(np.mean(updated.simulate(u, y[:50] + 0.5)[100:] - y[100:]) - 0.5) < 0.02

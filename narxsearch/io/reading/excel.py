@@ -52,7 +52,7 @@ def read(source: Source, options: FileFormat) -> Table:
     if len(names) > 1:
         raise NarxError(f"sheets {names} all hold data; set data.sheet")
     if not names:
-        raise NarxError("no sheet has rows of numbers")
+        raise NarxError("no sheet has rows of numbers, so there is no log in it")
     tables[names[0]].notes += notes
     return tables[names[0]]
 

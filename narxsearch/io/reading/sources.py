@@ -46,7 +46,9 @@ def naming(name: object) -> Iterator[None]:
     except NarxError as error:
         raise NarxError(f"{name}: {error}") from None
     except MemoryError:
-        raise NarxError(f"{name}: there is too little memory to read it") from None
+        raise NarxError(
+            f"{name}: there is too little memory to read it; split it, or save it as Parquet"
+        ) from None
     except Exception as error:  # each format's library has its own
         if isinstance(error, OSError) and error.errno:
             raise NarxError(f"{name}: it cannot be read: {error.strerror}") from None

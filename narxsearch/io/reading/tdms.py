@@ -31,7 +31,9 @@ def read(source: Source, options: FileFormat) -> Table:
             delay = 0.0 if start is None else (start - earliest) / np.timedelta64(1, "s")
             column.clock = _clock(details, len(channel), delay)
         columns.append(column)
-    notes = ["It was cut off while being written."] * file.file_status.incomplete_final_segment
+    notes = [
+        "It was cut off while being written, so its last rows may be missing."
+    ] * file.file_status.incomplete_final_segment
     # LabVIEW gives an increment of 1 to a waveform that nobody gave a time.
     is_default = {channel.properties.get("wf_increment", 1) for channel in channels} == {1}
     return Table(columns, notes=notes, has_default_clocks=is_default)

@@ -104,7 +104,8 @@ def analyse_timing(column: Column, times: Array) -> Timing | None:
     notes = []
     if is_slipped.any():
         notes.append(
-            f"The stamp in {name_rows(is_slipped)}, is off the others' rhythm. It is taken as even."
+            f"The time stamp in {name_rows(is_slipped)}, is early or late. It is taken as "
+            "even with the others, which is harmless unless the sample itself was late."
         )
     if deviations.max() > _EVEN:
         notes.append(

@@ -35,7 +35,7 @@ class Check:
             None if the model holds.
         untested: The inputs that this log moves too little to test.
 
-    Example:
+    Examples:
         >>> new = example_log(seed=1)
         >>> check = model.check(new[["valve"]], 1.3 * new["level"])
         >>> check.holds, list(check.changes.kind)
@@ -103,7 +103,7 @@ class Check:
         Returns:
             A Matplotlib figure.
 
-        Example:
+        Examples:
             >>> check.plot().savefig("check.png")
         """
         signals, units = self.model.signals, self.model.units

@@ -32,7 +32,7 @@ class Observer:
         full_state: That, and the disturbances. The exported observers carry it.
         states: For a model of physical equations, a dict of their states at the next sample.
 
-    Example:
+    Examples:
         >>> observer = model.observer()
     """
 
@@ -75,7 +75,7 @@ class Observer:
         Returns:
             The new `state`.
 
-        Example:
+        Examples:
             >>> state = observer.update(u[:60], y[:60])
         """
         signals = self._signals
@@ -104,7 +104,7 @@ class Observer:
         Returns:
             The outputs at their times, (rows, outputs).
 
-        Example:
+        Examples:
             >>> observer.forecast([0.5, 0.5, 0.6]).shape
             (3,)
         """
@@ -126,7 +126,7 @@ class Observer:
         Returns:
             The lower and the upper edge, each (rows, outputs).
 
-        Example:
+        Examples:
             >>> low, high = observer.forecast_band([0.5, 0.5, 0.6], coverage=0.9)
         """
         run = self.forecast(u_future)

@@ -1,6 +1,6 @@
 """One sample of a set of equations, on symbols or on numbers.
 
-Rates are integrated by RODAS3 (Sandu and others, 1997), with the inputs held between samples. It is
+Rates are integrated by RODAS3, with the inputs held between samples. It is
 a Rosenbrock method of third order that is stable however stiff the equations are. It needs no
 iteration, so a step is a fixed expression, which can be differentiated and exported.
 """

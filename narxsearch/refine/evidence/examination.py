@@ -93,27 +93,37 @@ def describe_criterion(
     if evidence is not None and any(shares):
         answering = evidence.box_jenkins.controlled or evidence.box_jenkins.fed_back
         names = ", ".join(repr(data.dataset.signals.inputs[index]) for index in answering)
-        cause = (
-            "A fit of the free run gave other responses than a Box–Jenkins model that describes "
-            "the log, as it does under a slow disturbance or feedback."
-        )
+        cause = "The log seems to hold a slow disturbance, which would bias a fit of the free run."
         if names:
-            cause = f"Feedback: the input {names} answers to the outputs, as in a closed loop."
+            cause = (
+                f"The input {names} follows the outputs, as it does under feedback, which would "
+                "bias a fit of the free run."
+            )
         way = "fitted by prediction error"
         if data.criterion.name != PREDICTION_ERROR:
-            way = "moved part of the way towards one that was fitted by prediction error"
-        text = f"{cause} So the model was {way}; treat.feedback=false fits the free run alone."
+            way = "blended with one that was fitted by prediction error"
+        text = (
+            f"{cause} The model was therefore {way}, and is best judged by its responses; "
+            "treat.feedback=false fits the free run alone."
+        )
         notes.append(Note("feedback" if names else "slow_disturbance", text))
     elif data.criterion.name == PREDICTION_ERROR and data.known and data.known.restrict:
-        text = "A model that was fitted by prediction error obeys what is known, and fits best."
+        text = (
+            "Of the models that obey what is known, the best is a simple one that was fitted "
+            "by prediction error. Judge it by its responses."
+        )
         notes.append(Note("chosen_by_known", text))
     if horizon := data.criterion.horizon:
-        text = (
-            "By itself the plant is integrating or unstable, so the free run is no measure here. "
-            f"All errors are for a horizon of {horizon} samples."
-        )
-        notes.append(Note("horizon", text))
+        notes.append(horizon_note(horizon))
     return notes
+
+
+def horizon_note(horizon: int) -> Note:
+    text = (
+        "Without control the plant integrates or is unstable, so any long run drifts away from the "
+        f"log. All errors are therefore for a horizon of {horizon} samples. Forecast with predict."
+    )
+    return Note("horizon", text)
 
 
 def _fits_box_jenkins(settings: Settings) -> bool:
@@ -144,5 +154,8 @@ def _disagreement(dataset: Dataset, scaling: Scaling, free: BoxJenkinsModels) ->
             f"dead time of {max(delay - 1, 0)} samples"
             for name, gain, delay in zip(signals.inputs, gains, model.form.delays, strict=True)
         ]
-    text = "The data clearly disagree with what is known, which the model obeys all the same."
+    text = (
+        "The data clearly disagree with what is known, which the model obeys all the same. Check "
+        "the values under known, and the log's units."
+    )
     return Note("known_disagrees", f"{text} By the data alone, {'; '.join(found)}.")

@@ -223,4 +223,7 @@ def _first_certified(
             if model.n_parameters <= limit and certify(model):
                 return label, model, data.own_split
             tested += 1
-    raise NarxError(f"found no certified model among the {tested} best; certified=false allows any")
+    raise NarxError(
+        f"found no certified model among the {tested} best. A plant that integrates or has "
+        "hysteresis cannot have one; certified=false allows any model"
+    )

@@ -1,7 +1,7 @@
 """Fitting a model's observer to the errors of its predictions, from one to many samples ahead.
 
 The gains are steady Kalman gains (Anderson and Moore, Optimal Filtering, chapter 4). The offset is
-a disturbance state, as in offset-free MPC (Pannocchia and Rawlings, 2003).
+a disturbance state, as in offset-free MPC.
 """
 
 import contextlib

@@ -1,6 +1,6 @@
 """Sharing a budget among candidates: leaders go on or grow, and fresh starts challenge them.
 
-As in successive halving (Jamieson and Talwalkar, 2016), each round spends its steps on the best
+As in successive halving, each round spends its steps on the best
 candidates so far.
 """
 
