@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from narxsearch.data.notes import Note
+from narxsearch.data.splits import estimation_data
 from narxsearch.model.model import Model
 from narxsearch.optimize.certificates import certify
 from narxsearch.problem.checks import first_fault
@@ -40,7 +41,9 @@ def winner_of(
     with np.errstate(all="ignore"):
         fault = first_fault(update.data, parent.network) if update.is_network else ""
         if fault != DISOBEYS and not (setup.settings.certified and not certify(parent)):
-            errors = shown_errors(parent, held_out, update.data.criterion.horizon, washout)
+            whole = estimation_data(setup.dataset)
+            own = max(min(parent.washout, min(map(len, whole)) // 2), washout)
+            errors = shown_errors(parent, whole, update.data.criterion.horizon, own)
             kept = replace(
                 update,
                 model=parent,
@@ -55,7 +58,9 @@ def winner_of(
             name: Entrant(result.model, result.held_out_errors, result.data.criterion.horizon)
             for name, result in results.items()
         }
-        has_changed = setup.check is not None and not setup.check.holds
+        # A model whose errors are still within its band is as good as it ever was.
+        check = setup.check
+        has_changed = check is not None and not (check.holds or check.error_ratios.max() < 1)
         competition = compete(parent, entrants, held_out, washout, has_changed)
     result = results[competition.winner]
     if fresh is not None and result is not fresh:
@@ -89,7 +94,7 @@ def _describe(competition: Competition) -> Note:
     )
     better = [name for name, score in scores.items() if score.error < winner.error]
     if any(scores[name].total > winner.total for name in better):
-        text += " A rival fits this log better, but changes the model where the log is silent."
+        text += " A rival fits this log better, but is less sure where the log is silent."
     elif better:
         text += " A gain this small may be luck."
     return Note("update_winner", text)

@@ -12,6 +12,7 @@ from narxsearch.numerics.levenberg_marquardt import Residuals, minimise
 from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.problem.disturbance import Disturbance
 from narxsearch.problem.training_set import TrainingSet
+from narxsearch.thresholds import MATERIAL
 
 # Holds the gains and offsets that the data says nothing of, as a share of the error.
 _PULL = 0.03
@@ -46,6 +47,8 @@ class StoredStart(NamedTuple):
         free = np.array(
             [[f"{side} {kind}" in self.free for side in sides] for kind in ("gain", "offset")]
         )
+        # The gain of an input that hardly moves would only stand in for an offset.
+        free[0, n_outputs:] &= batch.signals[:, n_outputs:].std(axis=0) > MATERIAL
         # A gain acts about the data's own zero.
         scaling = training_set.scaling
         zeros = np.r_[

@@ -12,7 +12,7 @@ import numpy as np
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.input_signals import steps
 from narxsearch.data.record import Array, Recording
-from narxsearch.model.bands import COVERAGE, independent_samples, normal_quantile
+from narxsearch.model.bands import COVERAGE, half_width, independent_samples, normal_quantile
 from narxsearch.model.model import Model
 from narxsearch.refine.finish.final_model import shown_errors
 from narxsearch.thresholds import WORTHWHILE, gains_enough
@@ -24,6 +24,8 @@ _SETTLINGS = 5
 _SETTLING_SAMPLES = (20, 400)
 # A move that the log shows is borne out elsewhere, up to this multiple of it.
 _BORNE_OUT = 2.0
+# In the outputs' spreads. A model that is further off has run away.
+_FURTHEST = 10.0
 
 
 class Entrant(NamedTuple):
@@ -71,36 +73,63 @@ def compete(
     """Scores the entrants on `recordings`, which are the parts that were held out in turn."""
     horizon = max(each.horizon or 0 for each in entrants.values()) or None
     scale = parent.scaling.output_scale
-    errors = {
-        name: shown_errors(each.model, recordings, horizon, washout)
-        for name, each in entrants.items()
-    }
-    # Once the plant has changed, its update is the best guess of what the log does not show.
-    reference = UPDATE if has_changed or UNCHANGED not in entrants else UNCHANGED
     probes = _probes(parent, horizon)
-    expected = [_run(entrants[reference].model, probe) for probe in probes]
-    allowed = _unsure_of(entrants[reference].model, probes, expected) / scale
-    # An integrator's run outgrows its log, and so do the distances between two of them.
-    sizes = np.maximum(np.mean([run.std(axis=0) for run in expected], axis=0), scale)
-    scores = {}
+    shown, runs, errors, doubts = {}, {}, {}, {}
     for name, (model, held_out, own_horizon) in entrants.items():
-        fitted = shown_errors(model, recordings, own_horizon, washout)
-        optimism = np.fmax(rms_of(held_out) / rms_of(fitted), 1)
-        error = rms_of(errors[name]) * optimism / scale
-        seen = rms_of(errors[name] - errors[reference]) / scale
-        moves = [_run(model, probe) - run for probe, run in zip(probes, expected, strict=True)]
-        move = rms_of(np.nan_to_num(np.vstack(moves), nan=np.inf)) / sizes
-        unseen = np.maximum(move**2 - (_BORNE_OUT * seen) ** 2 - allowed**2, 0)
-        unseen *= name not in (reference, UNCHANGED)
-        sums = np.nan_to_num([np.mean(error**2), np.mean(unseen)], nan=np.inf, posinf=np.inf)
-        scores[name] = Score(*np.sqrt(sums).tolist())
+        shown[name] = shown_errors(model, recordings, horizon, washout) / scale
+        fitted = rms_of(shown_errors(model, recordings, own_horizon, washout))
+        # The ratio carries an error over to a common horizon. Only the parent has fitted no row.
+        ratio = np.fmax(rms_of(held_out) / fitted, float(name != UNCHANGED))
+        errors[name] = rms_of(shown[name]) * ratio
+        own = [_run(model, probe) for probe in probes]
+        runs[name] = np.array(own) / scale
+        doubts[name] = _widening(model, probes, own) / scale
+
+    def unsupported(name: str, other: str) -> Array:
+        """Returns the squared distance of two models, beyond what the log bears out."""
+        # An integrator's run outgrows its log, and so does the distance between two of them.
+        size = np.fmax(np.fmin(*(runs[each].std(axis=1).mean(axis=0) for each in (name, other))), 1)
+        squares = np.nan_to_num((runs[name] - runs[other]) ** 2, nan=np.inf).mean(axis=(0, 1))
+        seen = _BORNE_OUT * rms_of(shown[name] - shown[other])
+        return np.fmax(np.fmin(squares / size**2, _FURTHEST**2) - seen**2, 0)
+
+    moves = dict.fromkeys(entrants, 0 * scale)
+    if UNCHANGED in entrants and not has_changed:
+        for name in entrants.keys() - {UNCHANGED}:
+            moves[name] = np.fmax(unsupported(name, UNCHANGED) - doubts[UNCHANGED] ** 2, 0)
+    elif FRESH in entrants:
+        # Where these two part, either may be wrong. Each pays by how uncertain it is.
+        variances = errors[UPDATE] ** 2, errors[FRESH] ** 2 + doubts[FRESH] ** 2
+        share = np.nan_to_num(variances[0] / sum(variances), nan=0.5)
+        distance = unsupported(FRESH, UPDATE)
+        moves |= {UPDATE: share * distance, FRESH: (1 - share) * distance}
+        # Nor is the old model of a changed plant any surer there.
+        moves |= dict.fromkeys(
+            entrants.keys() & {UNCHANGED}, np.minimum(moves[UPDATE], moves[FRESH])
+        )
+    scores = {name: Score(_size(errors[name] ** 2), _size(moves[name])) for name in entrants}
     winner = min(scores, key=lambda name: scores[name].total)
     if UNCHANGED in scores and not has_changed:
-        # Twice the standard error of the logarithm of an RMSE, as there are two rivals.
-        luck = np.exp(np.sqrt(2 / independent_samples(errors[UNCHANGED] / scale)))
+        luck = _luck(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
         if not gains_enough(scores[UNCHANGED].total, luck * scores[winner].total, WORTHWHILE):
             winner = UNCHANGED
     return Competition(winner, scores, has_changed)
+
+
+def _size(squares: Array) -> float:
+    return float(np.sqrt(np.nan_to_num(np.mean(squares), nan=np.inf, posinf=np.inf)))
+
+
+def _luck(parent: Model, errors: Array, n_held_out: int) -> float:
+    """Returns the factor by which a rival may beat the parent's `errors`, and yet be no better.
+
+    It is twice the standard error of the logarithm of an RMSE, as there are two rivals. And a log
+    that is shorter than the parent's flatters a rival, as it shows little of what is not learnt.
+    """
+    before = (parent.domain.horizon or 0) - parent.washout if parent.domain else 0
+    return float(
+        np.exp(np.sqrt(2 / independent_samples(errors))) * max(before / n_held_out, 1) ** 0.5
+    )
 
 
 def _probes(parent: Model, horizon: int | None) -> list[Recording]:
@@ -128,11 +157,11 @@ def _run(model: Model, probe: Recording) -> Array:
         return model.conventions.limited(model.continuous.simulate(probe.u, probe.y))
 
 
-def _unsure_of(model: Model, probes: list[Recording], runs: list[Array]) -> Array:
+def _widening(model: Model, probes: list[Recording], runs: list[Array]) -> Array:
     """Returns the standard deviation by which a model's band widens on the probes."""
     if model.band is None:
         return np.zeros(len(model.signals.outputs))
     pairs = zip(probes, runs, strict=True)
     widths = np.vstack([model.half_widths(probe.u, run, COVERAGE) for probe, run in pairs])
-    further = rms_of(widths) ** 2 - widths.min(axis=0) ** 2
-    return np.sqrt(np.nan_to_num(further).clip(0)) / normal_quantile(COVERAGE)
+    further = np.mean(widths**2, axis=0) - half_width(model.band, COVERAGE) ** 2
+    return np.sqrt(np.nan_to_num(further, nan=np.inf).clip(0, 1e100)) / normal_quantile(COVERAGE)

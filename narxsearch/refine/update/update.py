@@ -77,6 +77,11 @@ def updates(
     def tried(task: Task, places: list[Split]) -> list[Candidate]:
         return trainer.fit([replace(task, split=split) for split in places], "update", trial)
 
+    def stays_stable(candidate: Candidate) -> bool:
+        """Whether it cannot run away beyond the new log, where no stress test looks."""
+        limit = max(saturated_radius(stored.network), 1) + 1 / max(data.n_samples, 1000)
+        return saturated_radius(candidate.checkpoint.network) < limit
+
     def chosen(
         groups: list[list[Task]], places: list[Split], held_out: bool
     ) -> tuple[Task, list[Candidate]]:
@@ -87,7 +92,9 @@ def updates(
             trained = [(task, tried(task, places)) for task in tasks]
             errors = [
                 _error(data, group, held_out)
-                if len(group) == len(places) and (_fails(best[1]) or not _fails(group))
+                if len(group) == len(places)
+                and (_fails(best[1]) or not _fails(group))
+                and all(map(stays_stable, group))
                 else math.inf
                 for _, group in trained
             ]
@@ -121,8 +128,10 @@ def updates(
     selection = Selection(members[-1], members, members[-1:], np.vstack(errors), criterion)
     selection = replace(selection, shares=(1.0,) * stored.network.n_outputs * criterion.predicts)
     for best in tried(task, [last_split]) if task.steps else last:
-        if best.penalised_error < math.inf and (
-            members[-1].checkpoint.fault or not best.checkpoint.fault
+        if (
+            best.penalised_error < math.inf
+            and stays_stable(best)
+            and (members[-1].checkpoint.fault or not best.checkpoint.fault)
         ):
             selection = replace(selection, best=best)
     trainer.end_stage(selection.best, members)
