@@ -1,4 +1,4 @@
-"""What a user waits for: compilation, the first model, an update, and many signals."""
+"""What a user waits for: compilation, the first model, and many signals."""
 
 import json
 import os
@@ -16,7 +16,6 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from benchmarks.plants import PLANTS
 from narxsearch import Model, NarxSearch
 from narxsearch.data.record import Array
 from narxsearch.optimize.costs import default_work
@@ -76,21 +75,6 @@ def first_model(folder: Path) -> None:
     )
 
 
-def update() -> None:
-    for name in ("overflowing tanks", "heater with a slow wall", "titration"):
-        plant = PLANTS[name]._replace(drift=0.0)
-        (old_data, new_data), test = (
-            (plant.dataset(seed).train[0] for seed in (0, 1)),
-            plant.dataset(2).tests["test"][0],
-        )
-        old, new = timed(old_data.u, old_data.y)[0], (new_data.u[:200], 1.2 * new_data.y[:200])
-        (updated, short), (fresh, long) = timed(*new, start_from=old), timed(*new)
-        errors = ", ".join(
-            f"{percent(m, test.u, 1.2 * test.y):.1f}%" for m in (updated, old, fresh)
-        )
-        print(f"{name}, gain up 20%: updated, old, fresh {errors}; {short / long:.2f} of the time")
-
-
 def signals() -> None:
     for shape in ((2, 1), (20, 10)):
         model, seconds = timed(*many_signals(*shape, 1))
@@ -109,6 +93,5 @@ if __name__ == "__main__":
         table.to_csv(Path(scratch, "rig.csv"), index=False)
         for n_jobs in (1, 2):
             compilation(Path(scratch), n_jobs)
-        update()
         first_model(Path(scratch))
     signals()

@@ -7,8 +7,9 @@ from narxsearch.thresholds import FOLDS
 
 # Of so many draws, the one whose inputs are least correlated is taken.
 _DRAWS = 40
-# As shares of the settling time: the shortest and the longest hold of a step.
-_HOLDS = (0.1, 0.7)
+# As shares of the settling time: the shortest and the longest hold of a step. Shorter holds give
+# more levels, but a fit then tells the gains less well.
+_HOLDS = (0.3, 0.8)
 # A binary sequence may switch so many times within the settling time.
 _SWITCHES = 6
 # The periods of a multisine span these multiples of the settling time.

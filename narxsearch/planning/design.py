@@ -17,8 +17,8 @@ _MOST_SAMPLES = 400_000
 # This share of them is drawn afresh. Each of the others is the best so far, with a few changes.
 _DRAWN = 0.3
 _FIRST_ROWS = 3
-# The holds are up to this many times as long or as short as usual.
-_HOLD_FACTOR = 1.5
+# The holds are up to this many times as long as usual.
+_HOLD_FACTOR = 1.3
 # The band depends on the test, so a test is fitted to its own band so many times.
 _BAND_ROUNDS = 6
 
@@ -82,7 +82,7 @@ class Design:
         rig = self._rig
         rng = self._rng
         count = len(rig.settable)
-        settling = min(rig.settling, self._n_samples / 4) * _HOLD_FACTOR ** rng.uniform(-1, 1)
+        settling = min(rig.settling, self._n_samples / 4) * _HOLD_FACTOR ** rng.uniform(0, 1)
         if self._kind == "steps":
             starts = step_starts(self._n_samples, settling, rng)
             # From evenly spread levels to ones that crowd at the ends of the range.

@@ -125,7 +125,7 @@ def test_a_model_not_to_trust_says_why(narxsearch, rig):
     u[-1] = 10
     write_log("rig.csv", u, y + np.random.default_rng(1).normal(0, 0.5, y.shape))
     _, output = narxsearch(*rig, *UNTRACKED, "pipeline=paper", "search.n_trials=1")
-    for warning in ("Poor fit", "outside the training range"):
+    for warning in ("The fit is poor", "outside the training range"):
         assert warning in output
         assert warning in Path("out/report.html").read_text()
 

@@ -15,7 +15,7 @@ from narxsearch.data.record import Array, Recording
 from narxsearch.model.bands import COVERAGE, half_width, independent_samples, normal_quantile
 from narxsearch.model.model import Model
 from narxsearch.refine.finish.final_model import shown_errors
-from narxsearch.thresholds import WORTHWHILE, gains_enough
+from narxsearch.thresholds import WORTHWHILE
 
 UNCHANGED, UPDATE, FRESH = "unchanged", "update", "fresh"
 # The random steps are so many runs, each of which lasts so many settling times.
@@ -108,11 +108,10 @@ def compete(
             entrants.keys() & {UNCHANGED}, np.minimum(moves[UPDATE], moves[FRESH])
         )
     scores = {name: Score(_size(errors[name] ** 2), _size(moves[name])) for name in entrants}
-    winner = min(scores, key=lambda name: scores[name].total)
+    luck = dict.fromkeys(scores, 1.0)
     if UNCHANGED in scores and not has_changed:
-        luck = _luck(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
-        if not gains_enough(scores[UNCHANGED].total, luck * scores[winner].total, WORTHWHILE):
-            winner = UNCHANGED
+        luck |= _luck(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
+    winner = min(scores, key=lambda name: luck[name] * scores[name].total)
     return Competition(winner, scores, has_changed)
 
 
@@ -120,16 +119,15 @@ def _size(squares: Array) -> float:
     return float(np.sqrt(np.nan_to_num(np.mean(squares), nan=np.inf, posinf=np.inf)))
 
 
-def _luck(parent: Model, errors: Array, n_held_out: int) -> float:
-    """Returns the factor by which a rival may beat the parent's `errors`, and yet be no better.
+def _luck(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:
+    """Returns the factor by which each rival may beat the parent's `errors`, and be no better.
 
     It is twice the standard error of the logarithm of an RMSE, as there are two rivals. And a log
-    that is shorter than the parent's flatters a rival, as it shows little of what is not learnt.
+    that is shorter than the parent's flatters a fresh fit, as it shows little of what that lacks.
     """
+    luck = float(np.exp(np.sqrt(2 / independent_samples(errors)))) / (1 - WORTHWHILE)
     before = (parent.domain.horizon or 0) - parent.washout if parent.domain else 0
-    return float(
-        np.exp(np.sqrt(2 / independent_samples(errors))) * max(before / n_held_out, 1) ** 0.5
-    )
+    return {UPDATE: luck, FRESH: luck * max(before / n_held_out, 1) ** 0.5}
 
 
 def _probes(parent: Model, horizon: int | None) -> list[Recording]:
