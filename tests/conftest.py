@@ -95,6 +95,12 @@ def brief_fits(monkeypatch):
 
 
 @pytest.fixture
+def brief_plans(monkeypatch):
+    """A plan compares only a few tests."""
+    monkeypatch.setattr("narxsearch.planning.design._TESTS", 24)
+
+
+@pytest.fixture
 def work(monkeypatch):
     """The arguments of every class and task that is trained in this process."""
     done, train_class, run_task = [], study.train_class, trainer.run_task

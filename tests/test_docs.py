@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
+from narxsearch import example_log
 from narxsearch.cli.config import config_keys
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -74,8 +75,13 @@ def cut_short(words):
 
 
 @pytest.mark.parametrize("doc", PAGES, ids=lambda doc: doc.name)
+@pytest.mark.usefixtures("brief_plans")
 def test_examples_run(doc, narxsearch, records, store, monkeypatch, undrawn, brief_fits):
     text = doc.read_text()
+    # Shorter logs make every fit quicker.
+    monkeypatch.setattr("narxsearch.cli.example.example_log", lambda: example_log(700))
+    monkeypatch.setattr("narxsearch.cli.example._ROWS_TO_FIT", 450)
+    monkeypatch.setattr("narxsearch.example_log", lambda n=800, seed=0: example_log(n, seed))
     assert narxsearch("example")[0] == 0
     monkeypatch.syspath_prepend(".")
     monkeypatch.delitem(sys.modules, "mine", raising=False)

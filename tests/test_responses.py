@@ -96,7 +96,7 @@ def test_intervals_hold_the_truth_and_cover_an_input_that_was_dropped():
     assert ((wide.low <= narrow.low) & (narrow.low <= wide.response)).all()
 
 
-@pytest.mark.parametrize("cause", ["'u1' and 'u2' move together", "one frequency"])
+@pytest.mark.parametrize("cause", ["'u1' and 'u2' move together", "a single sine"])
 def test_what_the_inputs_cannot_tell_is_marked_with_its_cause_and_a_test(cause):
     rng = np.random.default_rng(0)
     u = steps(rng, 900, 20, 60)
@@ -106,12 +106,12 @@ def test_what_the_inputs_cannot_tell_is_marked_with_its_cause_and_a_test(cause):
     assert not middle(search.model_).determined.any()
     said = [text for text in search.warnings_ if text.code == "not_determined"]
     assert cause in said[-1]
-    assert "hold it for" in said[-1]
+    assert "narxsearch plan model.json --limits u" in said[-1]
 
 
 def test_a_loop_whose_set_point_never_moves_is_refused_unless_it_is_known_to_be_open():
     u, y = controlled(np.random.default_rng(0), 0.9, 0.2, 0.5, 0.05, drift=0.02, moves=0)
-    with pytest.raises(NarxError, match="controller's inverse"):
+    with pytest.raises(NarxError, match="shows the controller and not the plant"):
         fit(u, y)
     assert fit(u, y, known={"closed_loop": False}).score(u[:, None], y) > 0.9
 

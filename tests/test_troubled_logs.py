@@ -113,7 +113,7 @@ def test_a_controllers_answer_to_a_drift_is_not_taken_for_the_plant(rng):
     u, y = controlled(rng, 0.85, 0.3, 0.4, integral=0.05, drift=0.05)
     fitted = search().fit(u, y)
     assert step_response(fitted.model_, 200)[-1] == pytest.approx(2, rel=0.15)
-    assert said(fitted, "Feedback", "'u'")
+    assert said(fitted, "under feedback", "'u'")
     assert abs(step_response(search(treat={"feedback": False}).fit(u, y).model_, 200)[-1] - 2) > 0.6
 
 
@@ -142,7 +142,7 @@ def test_a_plant_that_needs_its_controller_is_judged_over_a_horizon(rng, pole, l
     np.testing.assert_allclose(step_response(fitted.model_, 21)[1:], truth, rtol=0.1)
     assert abs(fitted.predict(np.zeros(70), np.zeros(50))[-1]) < 0.05 * truth[-1]
     assert fitted.dead_times_ == {"u": 0}
-    assert said(fitted, "the free run is no measure")
+    assert said(fitted, "integrates or is unstable")
     assert not said(fitted, "diverges")
 
 

@@ -14,6 +14,7 @@ from narxsearch.data.record import Dataset, Signals
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.units import split_unit
+from narxsearch.io.reading.units import split_unit
 from narxsearch.limits import MAX_EQUATION_FILE_BYTES
 from narxsearch.model.physical.equations import Equations, Place
 
@@ -71,6 +72,12 @@ def named_for(equations: Equations, dataset: Dataset) -> Dataset:
     # The order of several inputs is not stated anywhere, so theirs must be u1, u2 and so on.
     if signals.inputs == unnamed.inputs and len(signals.inputs) == len(equations.inputs) == 1:
         signals = replace(signals, inputs=tuple(equations.inputs))
+    elif dataset.origin is not None:
+        # A file's column `valve [V]` is the equations' `valve`, and its unit is kept apart.
+        stems = {name: split_unit(name)[0] for name in dataset.units}
+        wanted = set(equations.inputs) - set(signals.names)
+        inputs = (stems[name] if stems.get(name) in wanted else name for name in signals.inputs)
+        signals = replace(signals, inputs=tuple(inputs))
     are_named = set(signals.outputs) == set(equations.outputs)
     is_as_many = len(signals.outputs) == len(equations.outputs)
     if signals.outputs == unnamed.outputs and is_as_many and not are_named:

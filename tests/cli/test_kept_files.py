@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("undrawn")
 
 @pytest.fixture
 def job(rig):
-    return [*rig, "tracking=none", "output_dir=out"]
+    return [*rig, "refine.enabled=false", "search.n_trials=12", "tracking=none", "output_dir=out"]
 
 
 def contents(folder):

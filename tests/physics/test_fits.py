@@ -241,7 +241,7 @@ def test_the_command_tracks_resumes_and_compares_hypotheses(narxsearch, store, u
     start = client.download_artifacts(runs["equations"][0].info.run_id, "model.json", ".")
     assert len(load_model(start).parameters()) == 3
     served = client.download_artifacts(runs["search"][0].info.run_id, "model", ".")
-    new = pd.read_csv("new.csv")[["valve"]]
+    new = pd.read_csv("new.csv", header=0, names=["time", "valve", "level"])[["valve"]]
     expected = load_model("fit/model.json").simulate(new)
     np.testing.assert_allclose(mlflow.pyfunc.load_model(served).predict(new), expected)
 

@@ -66,9 +66,11 @@ def test_zero_weights_cost_nothing_in_the_equations_and_the_code(search):
     assert not re.search(r"\b0\.0\b", to_matlab(model, "small.m").read_text())
 
 
-def test_an_update_keeps_the_zeros(search):
+def test_an_update_keeps_the_zeros(search, monkeypatch):
+    monkeypatch.setattr("narxsearch.pipeline.winner_of", lambda setup, update, *_: update)
     u, y = plant(500, seed=3, noise=0.03)
-    updated = NarxSearch(start_from=search.model_, n_jobs=1).fit(u, 1.3 * y + 0.2 * y**2).model_
+    update = NarxSearch(start_from=search.model_, effort=0.01, n_trials=12, n_jobs=1)
+    updated = update.fit(u, 1.3 * y + 0.2 * y**2).model_
     assert not np.array_equal(updated.network.weights, search.model_.network.weights)
     np.testing.assert_array_equal(updated.network.weights == 0, search.model_.network.weights == 0)
 

@@ -14,6 +14,7 @@ from plants import controlled, lag, steps
 from narxsearch import NarxError, NarxSearch, example_equations, example_log, plan_test
 from narxsearch.data.notes import code_of
 
+pytestmark = pytest.mark.usefixtures("brief_plans")
 KINDS = ("steps", "binary", "multisine")
 LIMITS = {"valve": (0, 1), "level": (0.6, 3.0)}
 

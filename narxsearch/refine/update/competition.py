@@ -85,12 +85,15 @@ def compete(
         runs[name] = np.array(own) / scale
         doubts[name] = _widening(model, probes, own) / scale
 
+    # Under feedback, say, a fresh fit may follow the log closely and yet know nothing of the plant.
+    is_blind = FRESH in entrants and _determines_less(entrants[FRESH].model, parent)
+
     def unsupported(name: str, other: str) -> Array:
         """Returns the squared distance of two models, beyond what the log bears out."""
         # An integrator's run outgrows its log, and so does the distance between two of them.
         size = np.fmax(np.fmin(*(runs[each].std(axis=1).mean(axis=0) for each in (name, other))), 1)
         squares = np.nan_to_num((runs[name] - runs[other]) ** 2, nan=np.inf).mean(axis=(0, 1))
-        seen = _BORNE_OUT * rms_of(shown[name] - shown[other])
+        seen = _BORNE_OUT * rms_of(shown[name] - shown[other]) * (name != FRESH or not is_blind)
         return np.fmax(np.fmin(squares / size**2, _FURTHEST**2) - seen**2, 0)
 
     moves = dict.fromkeys(entrants, 0 * scale)
@@ -100,7 +103,7 @@ def compete(
     elif FRESH in entrants:
         # Where these two part, either may be wrong. Each pays by how uncertain it is.
         variances = errors[UPDATE] ** 2, errors[FRESH] ** 2 + doubts[FRESH] ** 2
-        share = np.nan_to_num(variances[0] / sum(variances), nan=0.5)
+        share = np.nan_to_num(variances[0] / sum(variances), nan=0.5) * (not is_blind)
         distance = unsupported(FRESH, UPDATE)
         moves |= {UPDATE: share * distance, FRESH: (1 - share) * distance}
         # Nor is the old model of a changed plant any surer there.
@@ -113,6 +116,14 @@ def compete(
         luck |= _luck(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
     winner = min(scores, key=lambda name: luck[name] * scores[name].total)
     return Competition(winner, scores, has_changed)
+
+
+def _determines_less(model: Model, parent: Model) -> bool:
+    """Whether the model leaves open an effect that the parent had determined."""
+    if not parent.signals.inputs:
+        return False
+    new, old = (m.responses.table(COVERAGE, only_middle=True).determined for m in (model, parent))
+    return bool((old & ~new).any())
 
 
 def _size(squares: Array) -> float:
