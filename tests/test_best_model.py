@@ -17,7 +17,7 @@ from narxsearch.diagnosis.series import scaled_parts
 from narxsearch.model.fold_models import FoldModels
 from narxsearch.model.step_figures import StepFigures
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::UserWarning")]
 QUICK = {"n_trials": 20, "effort": 0.05, "n_jobs": 1}
 
 
@@ -29,7 +29,6 @@ def codes(search):
     return [note.code for note in search.warnings_]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_an_operators_rare_corrections_do_not_bias_the_gain(seed):
     rng = np.random.default_rng(seed)
@@ -44,18 +43,18 @@ def test_an_operators_rare_corrections_do_not_bias_the_gain(seed):
     assert row.gain_low < 2 < row.gain_high
 
 
-@pytest.mark.long
 def test_pruning_leaves_no_false_state_for_new_inputs_to_reach(records):
     """The test inputs of this record go beyond the training range for a while."""
     arrays = np.load(records / "more/sulfur_recovery.npz")
-    model = NarxSearch(random_state=0, n_jobs=1).fit(arrays["u"], arrays["y"]).model_
+    search = NarxSearch(random_state=0, n_jobs=1).fit(arrays["u"], arrays["y"])
+    assert not {"feedback", "slow_disturbance"} & set(codes(search))
+    model = search.model_
     errors = model.simulate(arrays["u_test"], arrays["y_test"][:50]) - arrays["y_test"]
     assert np.mean(np.sqrt(np.mean(errors**2, axis=0)) / arrays["y_test"].std(axis=0)) < 0.7
 
 
-@pytest.mark.parametrize("name", ["battery_minus10c", "sulfur_recovery"])
-def test_a_linear_model_does_not_replace_the_network_of_a_nonlinear_plant(records, name):
-    arrays = np.load(records / f"more/{name}.npz")
+def test_a_linear_model_does_not_replace_the_network_of_a_nonlinear_plant(records):
+    arrays = np.load(records / "more/battery_minus10c.npz")
     search = fitted(arrays["u"], arrays["y"])
     assert not {"feedback", "slow_disturbance"} & set(codes(search))
 
@@ -70,7 +69,6 @@ def test_pulses_that_follow_the_input_are_no_spikes(delay, rectified):
     assert "spikes" not in [note.code for note in NarxSearch()._dataset(u, y, None).notes]
 
 
-@pytest.mark.slow
 def test_the_last_fit_is_as_good_on_the_real_rows_as_the_held_out_error_says():
     rng = np.random.default_rng(0)
     light = np.sin(np.arange(1200) / 7).clip(0) * (0.2 + steps(rng, 1200, 20, 50))
@@ -82,7 +80,6 @@ def test_the_last_fit_is_as_good_on_the_real_rows_as_the_held_out_error_says():
     assert np.sqrt(np.mean((search.predict(light, power[:50]) - power) ** 2)) < 1.25 * held_out
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["esn", "polynomial"])
 def test_an_offset_and_a_scale_do_not_matter(family):
     def log(seed):

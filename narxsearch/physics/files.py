@@ -14,7 +14,6 @@ from narxsearch.data.record import Dataset, Signals
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.errors import NarxError
 from narxsearch.io.reading.units import split_unit
-from narxsearch.io.reading.units import split_unit
 from narxsearch.limits import MAX_EQUATION_FILE_BYTES
 from narxsearch.model.physical.equations import Equations, Place
 

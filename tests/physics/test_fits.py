@@ -24,7 +24,7 @@ from narxsearch import (
 from narxsearch.data.record import Signals
 from narxsearch.physics.files import given_equations, named_for
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore")]
 QUICK = {"black_box": False, "n_jobs": 1, "effort": 0.5}
 RNG = np.random.default_rng(0)
 U = np.repeat(RNG.uniform(-1, 1, 40), 15)
@@ -212,7 +212,6 @@ def test_the_stored_sample_computes_what_it_did():
     np.testing.assert_allclose(model.simulate(u, y[:20]), y, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.long
 def test_the_result_is_the_same_on_two_workers():
     log = example_log(300)
     one, two = (
@@ -222,7 +221,6 @@ def test_the_result_is_the_same_on_two_workers():
     assert one.model_.to_json() == two.model_.to_json()
 
 
-@pytest.mark.long
 def test_the_command_tracks_resumes_and_compares_hypotheses(narxsearch, store, undrawn):
     import mlflow.pyfunc
 

@@ -12,7 +12,7 @@ from narxsearch.refine.starts import classes as starts
 from narxsearch.refine.tournament import tournament
 from narxsearch.report.formats import from_csv
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("undrawn")]
 
 
 def table_in(folder):
@@ -38,7 +38,6 @@ def test_every_candidate_is_a_trial_of_a_second_study(narxsearch, rig):
         assert curve[row.steps] == pytest.approx(row.rmse, rel=1e-12) or not row.held_out
 
 
-@pytest.mark.long
 def test_the_dashboard_shows_both_studies(narxsearch, rig, page):
     assert narxsearch(*rig, "tracking=none", "output_dir=out")[0] == 0
     port, counts = free_port(), result_in("out")

@@ -14,6 +14,8 @@ from narxsearch.report.formats import from_csv
 from narxsearch.search.settings import Ranges
 from narxsearch.search.space import SearchSpace
 
+pytestmark = pytest.mark.long
+
 
 def test_the_class_searchs_front_has_its_figures(narxsearch, rig):
     job = [*rig, "pipeline=paper", "data.test=0", "washout=40", "search=random"]

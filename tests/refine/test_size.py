@@ -8,7 +8,7 @@ from support import plant, result_in
 
 from narxsearch import NarxError, NarxSearch, certify, to_c, to_matlab
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.long
 U, Y = plant(700, noise=0.03)
 QUICK = {"n_trials": 30, "effort": 0.1, "n_jobs": 1}
 

@@ -60,7 +60,7 @@ def drawn_sweep(rng, n_variants, advantage):
     return [job for job in found if rng.random() > 0.15 * min(job.error, 2)]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("n_variants", [2, 3])
 def test_verdicts_are_right_in_simulated_sweeps(n_variants):
     rng = np.random.default_rng(n_variants)

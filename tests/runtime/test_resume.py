@@ -25,7 +25,7 @@ from narxsearch import load_model
 from narxsearch.report.formats import from_csv
 from narxsearch.runtime.journal import Journal
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("undrawn")]
 
 
 def assert_same_result(folder, other):
@@ -140,7 +140,6 @@ def test_a_full_disk_costs_no_finished_work(narxsearch, monkeypatch, tmp_path, w
     assert_same_result("full", rescue)
 
 
-@pytest.mark.long
 def test_plain_optuna_and_its_dashboard_open_the_study(narxsearch):
     assert narxsearch(*SMALL, "tracking=none", "output_dir=out")[0] == 0
     study = optuna.load_study(
@@ -157,7 +156,6 @@ def test_plain_optuna_and_its_dashboard_open_the_study(narxsearch):
     assert len(shown["trials"]) == len(trials)
 
 
-@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(narxsearch, rig, store):
     job = [*rig, "search.n_trials=200", "tracking.trials=steps"]
     assert narxsearch(*job, "tracking=none", "output_dir=local")[0] == 0

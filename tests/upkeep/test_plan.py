@@ -66,7 +66,7 @@ def test_a_short_test_says_how_long_it_should_be():
     assert code_of(caught[0].message.args[0]) == "short_test"
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_warnings_own_command_plans_a_test_that_determines_both_effects(narxsearch):
     rng = np.random.default_rng(0)
 
@@ -97,7 +97,7 @@ def test_the_warnings_own_command_plans_a_test_that_determines_both_effects(narx
     assert list(alone.nunique() > 1) == [False, True]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_intervals_of_physical_parameters_are_foreseen():
     log = example_log(400)
     options = {"physics": example_equations(), "black_box": False}
@@ -111,7 +111,7 @@ def test_the_intervals_of_physical_parameters_are_foreseen():
     assert ratios.between(0.5, 2).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_loop_that_stays_closed_has_its_set_point_moved_within_the_valves_limits():
     model = fit(*controlled(np.random.default_rng(0), 1.0, 0.2, 1.2, 0.05, load=0.1)).model_
     limits = {"u": (-0.6, 0.6), "z": (-1, 1)}
