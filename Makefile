@@ -6,7 +6,7 @@ EVERYTHING := --editable '.[cluster,mdf,onnx,postgres,dev]'
 PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
 
-.PHONY: install run test test-long test-quick test-oldest lint docs gallery ui paper benchmark benchmark-quick benchmark-peers ablation control physics upkeep speed clean
+.PHONY: install run test test-long test-quick test-oldest lint docs manual gallery ui paper benchmark benchmark-quick benchmark-peers ablation control physics upkeep speed clean
 
 # UV=1 installs with uv, which is minutes faster, but does not read pip's settings.
 install: .venv/installed
@@ -56,6 +56,9 @@ lint: install
 
 docs: install
 	$(BIN)/mkdocs build --strict
+
+manual: install
+	$(BIN)/mkdocs serve
 
 gallery: install
 	$(BIN)/python docs/run_gallery.py

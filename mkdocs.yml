@@ -28,6 +28,8 @@ plugins:
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
+            separate_signature: true
+            line_length: 88
             show_source: false
             show_bases: false
             merge_init_into_class: true

@@ -190,13 +190,17 @@ class Rig:
         """Returns the commands of the longest step towards `wanted` that keeps the limits."""
         # Past the centre lie the levels that bring an integrator back.
         shares = np.r_[_SHARES, -_SHARES[-2::-2]]
+        # A closed loop is safe wherever it is, so its set point may get far in several short steps.
+        is_closed = self.loop is not None
+        origin = last if is_closed else self.centre
         tried = []
         for share in shares if np.isfinite(self.bounds).any() else shares[:1]:
-            level = np.clip(self.centre + share * (wanted - self.centre), *self.ranges)
+            level = np.clip(origin + share * (wanted - origin), *self.ranges)
             commands = ramp(last, level, self.rates, length)
-            # It must be possible to go back to the centre afterwards.
-            back = ramp(commands[-1], self.centre, self.rates, self.settling // 2 + 1)
-            excess = self.excess(self.system.run(state, np.vstack([commands, back]))[1], margin)
+            # An open loop must be able to go back to the centre afterwards.
+            safe = commands[-1] if is_closed else self.centre
+            after = ramp(commands[-1], safe, self.rates, self.settling // 2 + 1)
+            excess = self.excess(self.system.run(state, np.vstack([commands, after]))[1], margin)
             if excess <= 0:
                 return commands
             tried.append((excess, commands))

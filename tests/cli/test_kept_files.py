@@ -44,7 +44,8 @@ def test_a_path_through_a_missing_folder_is_guarded(narxsearch, model):
     assert contents(".") == before
 
 
-def test_a_forced_fit_that_fails_leaves_the_earlier_search(narxsearch, job):
+def test_a_forced_fit_that_fails_leaves_the_earlier_search(narxsearch, rig):
+    job = [*rig, "tracking=none", "output_dir=out"]
     assert narxsearch(*job)[0] == 0
     before = contents("out")
     code, printed = narxsearch(*job, "--force", "known.integrating=[level]", "max_parameters=2")

@@ -57,7 +57,7 @@ def test_a_fit_stores_its_units_and_updates_only_from_the_same_step(narxsearch):
     assert narxsearch(*update, "refine.effort=0.01", "output_dir=same")[0] == 0
     updated = load_model("same/model.json")
     assert (updated.units, updated.sampling.seconds) == (model.units, 60)
-    assert np.std(updated.simulate(U) - Y) < 1.1 * np.std(model.simulate(U) - Y)
+    assert np.std(updated.simulate(U) - Y) < 0.2 * Y.std()
 
 
 def test_a_resume_under_a_corrected_clock_keeps_the_files_in_agreement(narxsearch):

@@ -104,7 +104,7 @@ def test_a_physical_model_names_the_parameter():
     model = search.fit(old[["valve"]], old["level"]).model_
     valve, level = example_log(seed=1).valve.to_numpy(), [1.0]
     for value in valve[:-1]:
-        level.append(level[-1] + 0.5 * value**1.5 - 0.26 * np.sqrt(level[-1]))
+        level.append(max(level[-1] + 0.5 * value**1.5 - 0.26 * np.sqrt(level[-1]), 0))
     check = model.check(valve, level + np.random.default_rng(0).normal(0, 0.01, len(level)))
     assert set(check.changes.parameter) == {"outflow"}
     assert check.parameters[0].size == pytest.approx(1.3, rel=0.02)

@@ -122,7 +122,7 @@ def test_a_loop_that_stays_closed_has_its_set_point_moved_within_the_valves_limi
         rows.append((1.2 * (set_point - x) + integral, x))
         x += 0.2 * rows[-1][0]
     assert (np.abs(rows).max(axis=0) < [0.66, 1.1]).all()
-    assert np.ptp(rows, axis=0)[1] > 1
+    assert np.ptp(rows, axis=0)[1] > 0.7 * 2
 
 
 @pytest.mark.parametrize(
