@@ -130,12 +130,15 @@ def print_summary(description: str, summary: dict[str, Any], unit: str, told: li
     if "n_fits" in summary:
         if summary["black_box"]:
             ours, other = (
-                number(summary["black_box"][name]) for name in ("equations_rmse", "rmse")
+                quantity(number(summary["black_box"][name]), unit)
+                for name in ("equations_rmse", "rmse")
             )
             output.print(
                 f"The held-out RMSE is {ours} for the equations, and {other} for a black box."
             )
-        output.print(f"{summary['n_fits']} fits of the equations, in {summary['seconds']:.0f} s.")
+        output.print(
+            f"The equations were fitted {summary['n_fits']} times in {summary['seconds']:.0f} s."
+        )
     else:
         refined = f" and {count:,} candidates" if (count := summary.get("n_candidates")) else ""
         output.print(

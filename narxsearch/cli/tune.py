@@ -188,6 +188,9 @@ def _print(found: Design, summary: dict[str, Any], folder: Path) -> None:
     controller = found.controller
     output = console()
     output.print(f"\n{controller!r}", style="bold")
+    unit = controller.time_unit or ("the log's unit" if controller.sample_time else "samples")
+    measured = controller.units.get(controller.outputs[0]) if len(controller.outputs) == 1 else None
+    error_unit = f" {measured}·{controller.time_unit}" if measured and controller.time_unit else ""
     if controller.kind in ("pi", "pid", "scheduled"):
         columns = [
             "input",
@@ -200,13 +203,12 @@ def _print(found: Design, summary: dict[str, Any], folder: Path) -> None:
             controller.gains,
             [*columns, *["derivative_time"] * (controller.kind == "pid"), "action"],
         )
-        unit = controller.time_unit or ("the log's unit" if controller.sample_time else "samples")
         output.print(f"The gains are in the ISA standard form, and the times are in {unit}.")
     for name, key in (("The", "metrics"), ("With the present gains, the", "present")):
         if own := summary.get(key):
             output.print(
                 f"{name} peak sensitivity is {own['peak_sensitivity']:.2f}, and the integrated "
-                f"error after a load is {own['load_error']:.3g}."
+                f"error after a load is {own['load_error']:.3g}{error_unit}."
             )
     for warning in controller.notes:
         output.print(f"warning: {warning}", style="yellow")

@@ -293,7 +293,8 @@ class OperatingRange:
             len(values) > 1 and (abs(np.log(values.clip(1e-9))) > math.log(2)).any()
         )
         text = (
-            f"The relative gain array pairs {pairs}. input and output choose other pairs.{advice}"
+            f"The relative gain array pairs {pairs}. To choose other pairs, set the keys input and "
+            f"output.{advice}"
         )
         self.notes.append(Note("pairing", text))
 
@@ -356,9 +357,7 @@ class OperatingRange:
             shares = np.interp(times, np.arange(len(steps)), own / sizes[:, output, column])
             # Standard errors come from a linearisation, and fall short once they are large.
             shares *= 1 + _SHORTFALL * shares
-            errors[:, output, column] = (shares - max(shares[0] - _MOST_ERROR, 0)).clip(
-                0, _MOST_UNSEEN
-            )
+            errors[:, output, column] = with_known_sign(shares)
             if uncertainty.excitation is not None:
                 # A slow response is tied to the faster ones, so only faster ones can be unseen.
                 moved = np.maximum.accumulate(uncertainty.excitation[::-1, column])[::-1]
@@ -371,6 +370,15 @@ class OperatingRange:
                     errors[:, output, column], unseen.clip(max=_MOST_UNSEEN)
                 )
         return errors
+
+
+def with_known_sign(errors: Array) -> Array:
+    """Lowers relative errors, slowest first, so that the static one leaves the gain's sign known.
+
+    None is lowered further than that one, or a very uncertain plant would pass for an exact one.
+    """
+    excess = max(errors[0] - _MOST_ERROR, 0)
+    return np.clip(errors - excess, np.minimum(errors, _MOST_ERROR), _MOST_UNSEEN)
 
 
 def static_gain(point: Point, output: int, column: int) -> float:

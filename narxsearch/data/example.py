@@ -19,9 +19,9 @@ outputs:
   level: depth
 parameters:
   step: 0.5
-  inflow: {guess: 2, low: 0}
+  inflow: {guess: 2, low: 0, unit: m/s at 1 V}
   shape: {guess: 1, low: 0}
-  outflow: {guess: 0.1, low: 0}
+  outflow: {guess: 0.1, low: 0, unit: m/s at 1 m}
 """
 
 

@@ -80,7 +80,12 @@ class Origin:
         files = ", ".join(self.files[:3]) + f" and {len(self.files) - 3} more" * (
             len(self.files) > 3
         )
-        renamed = "".join(f" {a!r} is the column {b!r}." for a, b in self.columns.items() if a != b)
+        renamed = "".join(
+            f" {name!r} is the column {column!r}."
+            for name, column in self.columns.items()
+            # A unit in brackets is no other name.
+            if name not in (column, column.split(" [")[0])
+        )
         counts = f"{self.rows:,} rows in {self.recordings} recording(s)"
         return f"Read {files}: {counts}. {self.describe_time()}{renamed}"
 

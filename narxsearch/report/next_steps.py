@@ -76,7 +76,8 @@ def after_fit(assessment: Assessment, verdict: str) -> Iterator[NextStep]:
             f"To narrow the intervals, plan another test. {purpose}", plan_command(model, file)
         )
     export = command("export", file, "--to", "c", "--out", "model.c")
-    yield NextStep("Take the model to another tool. It also exports to fmu and matlab.", export)
+    purpose = "Take the model to another tool. The other formats are fmu, matlab, casadi and onnx."
+    yield NextStep(purpose, export)
 
 
 def after_tuning(controller: Controller, folder: Path) -> list[NextStep]:

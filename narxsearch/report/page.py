@@ -63,6 +63,7 @@ def report_files(
         unit=unit,
         ranges=list(_ranges(assessment, units)),
         judged_on="test" if "test" in runs else "held-out",
+        held=summary["metrics"].get("test", {}).get("band_coverage"),
         next_steps=list(after_fit(assessment, judged.kind)),
         washout=dataset.washout,
         step=model.sampling and model.sampling.suited_to(5),

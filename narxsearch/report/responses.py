@@ -25,14 +25,26 @@ def undetermined_effects(assessment: Assessment) -> Iterator[str]:
     names = assessment.model.signals.inputs
     causes = {name: _cause(assessment, names.index(name)) for name in rows.input.unique()}
     for cause, own in rows.groupby(rows.input.map(causes), sort=False):
-        inputs, outputs = (
-            abridged(list(map(repr, own[side].unique()))) for side in ("input", "output")
-        )
+        effects = _effects(list(zip(own.input, own.output, strict=True)))
         if own.input.nunique() > 1:
             cause = re.sub("^it ", "each ", cause)
         advice = _advice(assessment, list(own.input.unique()))
-        text = f"The log does not determine the effect of {inputs} on {outputs}, since {cause}."
+        text = f"The log does not determine the effect {effects}, since {cause}."
         yield Note("not_determined", f"{text} {advice}")
+
+
+def _effects(pairs: list[tuple[str, str]]) -> str:
+    """Names exactly these pairs of an input and an output, in as few words as it can."""
+    outputs_of: dict[str, list[str]] = {}
+    for source, target in pairs:
+        outputs_of.setdefault(repr(source), []).append(repr(target))
+    inputs_of: dict[tuple[str, ...], list[str]] = {}
+    for source, targets in outputs_of.items():
+        inputs_of.setdefault(tuple(targets), []).append(source)
+    return ", nor that ".join(
+        f"of {abridged(sources)} on {abridged(list(targets))}"
+        for targets, sources in inputs_of.items()
+    )
 
 
 def moved_by_update(assessment: Assessment) -> Iterator[str]:

@@ -157,6 +157,17 @@ def test_what_the_log_leaves_open_makes_the_gains_cautious_or_refuses_them():
         tune(uncertain(model, 1.0))
 
 
+def test_a_level_whose_static_gain_is_vague_does_not_pass_for_exact_at_the_crossover():
+    model = linear_model([[PLANTS["lag and delay"]]])
+    known = uncertain(model, 0.2)
+    errors = known.uncertainty.errors.copy()
+    errors[2, -1] = 3.0
+    vague = replace(known, uncertainty=replace(known.uncertainty, errors=errors))
+    row = tune(vague).margins().iloc[-1]
+    assert row.peak_sensitivity_high > row.peak_sensitivity_low + 0.1
+    assert tune(vague).gains.ki[0] <= tune(known).gains.ki[0]
+
+
 def test_the_excitation_of_a_sine_lies_in_its_own_octave():
     found = excitation_of([np.sin(BANDS[7] * np.arange(4000))[:, None]])[:, 0]
     assert found[7] == pytest.approx(2000**0.5, rel=0.02)

@@ -13,6 +13,7 @@ from narxsearch.problem.checks import first_fault
 from narxsearch.problem.settings import Training
 from narxsearch.report.assessment import Assessment
 from narxsearch.report.cautions import cautions
+from narxsearch.report.responses import _effects
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.settings import Refine, Settings
 from narxsearch.setup import set_up
@@ -99,3 +100,8 @@ def test_a_model_without_weights_on_its_input_does_not_use_it(result):
     network = Assessment(result).baseline
     constant = with_network(result, network.with_weights(np.zeros_like(network.weights)))
     assert "unused_input" in codes(constant)
+
+
+def test_a_warning_names_no_effect_that_is_determined():
+    pairs = [("a", "x"), ("b", "x"), ("c", "x"), ("c", "y")]
+    assert _effects(pairs) == "of 'a', 'b' on 'x', nor that of 'c' on 'x', 'y'"
