@@ -272,12 +272,6 @@ def _physical_result(
     )
 
 
-def _has_other_response(setup: Setup) -> bool:
-    """Whether the parent's check has found another gain, time constant or dead time."""
-    estimates = setup.check.estimates if setup.check else []
-    return any(change.is_clear and change.input for change in estimates)
-
-
 def _compile_kernels(setup: Setup, workers: Workers) -> float:
     """Compiles what Numba's cache lacks, and gives the seconds that this took."""
     data = setup.data
@@ -358,9 +352,7 @@ def _refine(
         session, data, listeners, earlier.last_stage, certified, earlier.candidates
     )
     if setup.parent is not None:
-        selections = updates(
-            trainer, setup.parent, classes.best.label, setup.evidence, _has_other_response(setup)
-        )
+        selections = updates(trainer, setup.parent, classes.best.label, setup.evidence, setup.check)
         return refine(trainer, selections), notes
     settings = setup.settings.refine
     space = replace(setup.space, max_parameters=None)

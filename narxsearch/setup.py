@@ -29,7 +29,7 @@ from narxsearch.problem.family import Ranking
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.evidence.examination import constraints, examine
-from narxsearch.refine.update.update import check_parent
+from narxsearch.refine.update.update import check_parent, further_delays
 from narxsearch.search.families import PolynomialFamily, family_of, is_own
 from narxsearch.search.offer import offer
 from narxsearch.search.settings import AUTOMATIC_SEARCH, USUAL_DEGREE, Search
@@ -72,6 +72,8 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     # A log may be too short for a check, or show too little for a fresh fit.
     with suppress(NarxError), warnings.catch_warnings(action="ignore"):
         setup = replace(setup, check=check(parent, estimation_data(dataset)))
+    if (later := max(further_delays(parent, setup.check).values(), default=0)) > 0:
+        setup = replace(_set_up(dataset, settings, parent, later), check=setup.check)
     with suppress(NarxError):
         check_columns(dataset.train, dataset.signals)
         own = replace(settings, physics=setup.settings.physics, black_box=setup.settings.black_box)
@@ -79,8 +81,11 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     return setup
 
 
-def _set_up(dataset: Dataset, settings: Settings, parent: Model | None) -> Setup:
-    """Chooses the lags, and fits the Box–Jenkins models."""
+def _set_up(dataset: Dataset, settings: Settings, parent: Model | None, later: int = 0) -> Setup:
+    """Chooses the lags, and fits the Box–Jenkins models.
+
+    An update may read its inputs so many samples `later` than its `parent` does.
+    """
     settings = _for_family(_for_physics(settings, parent))
     if settings.physics is not None:
         dataset = named_for(settings.physics, dataset)
@@ -119,7 +124,8 @@ def _set_up(dataset: Dataset, settings: Settings, parent: Model | None) -> Setup
             dataset if settings.refine.last_fit else replace(dataset, validation_is_borrowed=False)
         )
 
-    memory = max(memory_of(dataset), parent.system.memory if parent and not settings.physics else 1)
+    inherited = parent.system.memory + later if parent and not settings.physics else 1
+    memory = max(memory_of(dataset), inherited)
     options = [
         [0] * (index in direct) + [delay for delay in delays_around(wait) if delay <= memory]
         for index, wait in enumerate(dataset.waits)

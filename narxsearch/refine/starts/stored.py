@@ -1,13 +1,18 @@
 """A stored model as the start for new data."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from narxsearch.data.record import Array
+from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
 from narxsearch.model.network import Network
+from narxsearch.model.regressors import Regressor
+from narxsearch.model.terms import Term
 from narxsearch.numerics.levenberg_marquardt import Residuals, minimise
 from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.problem.disturbance import Disturbance
@@ -75,6 +80,21 @@ class StoredStart(NamedTuple):
         for point, _ in islice(minimise(problem, best, 1e-3, bend=False), FEW_STEPS):
             best = point
         return moved(best.parameters)
+
+
+def delayed(model: Model, delays: Mapping[int, int]) -> ModelClass:
+    """The model's class, in which each signal of `delays` is read so many samples later.
+
+    The regressors keep their order, so the model's weights suit it.
+    """
+    network = model.network
+
+    def later(lag: Regressor) -> Regressor:
+        return lag._replace(delay=lag.delay + delays.get(lag.signal, 0))
+
+    terms = [Term(f._replace(lag=later(f.lag)) for f in term) for term in network.terms.terms]
+    regressors: list[Regressor | Term] = [*map(later, network.regressors), *terms]
+    return replace(model.model_class, regressors=[own.name(model.signals) for own in regressors])
 
 
 def recalibrated(network: Network, gains: Array, offsets: Array) -> Network:

@@ -24,6 +24,9 @@ _SETTLINGS = 5
 _SETTLING_SAMPLES = (20, 400)
 # A move that the log shows is borne out elsewhere, up to this multiple of it.
 _BORNE_OUT = 2.0
+# An update that fits the log worse than a fresh fit has the wrong structure, and is far worse
+# elsewhere. Its variance there grows with this power of the ratio of their errors.
+_MISFIT_POWER = 3
 # In the outputs' spreads. A model that is further off has run away.
 _FURTHEST = 10.0
 
@@ -102,7 +105,8 @@ def compete(
             moves[name] = np.fmax(unsupported(name, UNCHANGED) - doubts[UNCHANGED] ** 2, 0)
     elif FRESH in entrants:
         # Where these two part, either may be wrong. Each pays by how uncertain it is.
-        variances = errors[UPDATE] ** 2, errors[FRESH] ** 2 + doubts[FRESH] ** 2
+        misfit = np.fmax(errors[UPDATE] / errors[FRESH], 1) ** _MISFIT_POWER
+        variances = misfit * errors[UPDATE] ** 2, errors[FRESH] ** 2 + doubts[FRESH] ** 2
         share = np.nan_to_num(variances[0] / sum(variances), nan=0.5) * (not is_blind)
         distance = unsupported(FRESH, UPDATE)
         moves |= {UPDATE: share * distance, FRESH: (1 - share) * distance}

@@ -10,7 +10,10 @@ from narxsearch.data.record import Dataset
 from narxsearch.data.units import require_same_step
 from narxsearch.diagnosis.excitation import followers, narrow_band
 from narxsearch.errors import NarxError
+from narxsearch.limits import MAX_LAG
+from narxsearch.model.check.result import Check
 from narxsearch.model.model import Model
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.stability import saturated_radius
 from narxsearch.optimize.costs import FEW_STEPS
 from narxsearch.problem.criterion import FREE_RUN, Criterion
@@ -19,7 +22,7 @@ from narxsearch.problem.training_data import JOINED, Split, TrainingData
 from narxsearch.refine.checkpoint import GENTLE, PLAIN
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.records import Candidate, Selection
-from narxsearch.refine.starts.stored import StoredStart
+from narxsearch.refine.starts.stored import StoredStart, delayed
 from narxsearch.refine.tournament.tasks import Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.settings import Settings
@@ -56,18 +59,36 @@ def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
         )
 
 
+def further_delays(parent: Model, check: Check | None) -> dict[int, int]:
+    """Returns the change of each input's dead time that a check has named, by the signal's place.
+
+    It is in samples, and no more than the network's lags can follow.
+    """
+    if check is None or not isinstance(parent.system, NetworkSystem):
+        return {}
+    delays = {}
+    for change in check.estimates:
+        if change.is_clear and change.kind == "dead_time":
+            signal = parent.signals.names.index(change.input)
+            if own := [lag.delay for lag in parent.network.lags if lag.signal == signal]:
+                least, most = min(1 - min(own), 0), MAX_LAG - max(own)
+                delays[signal] = int(np.clip(round(change.size), least, most))
+    return {signal: delay for signal, delay in delays.items() if delay}
+
+
 def updates(
     trainer: CandidateTrainer,
     stored: Model,
     trial: str,
     evidence: Evidence | None,
-    has_changed: bool,
+    check: Check | None,
 ) -> Iterator[Selection]:
     """Moves the stored model ever more freely, for as long as held-out data gain by it.
 
     `trial` is the label of the class search's trial that the candidates are filed under.
-    `has_changed` says that a check has found another response than the model's.
+    `check` is that of the stored model on the new log.
     """
+    has_changed = check is not None and any(c.is_clear and c.input for c in check.estimates)
     criterion, may_move = _what_the_log_tells(stored, evidence, has_changed)
     data = trainer.data.under(criterion)
     trainer.begin_stage("update")
@@ -108,8 +129,11 @@ def updates(
     # A short record's washout leaves the slow states wrong, which must not pass for a change.
     fitting = PLAIN._replace(disturbance=COLOURED)
     task = Task(split=last_split, steps=0, origin=start, fitting=fitting, criterion=criterion)
+    starts = [start]
+    if delays := further_delays(stored, check):
+        starts.append(start._replace(model_class=delayed(stored, delays)))
     groups = [
-        [replace(task, origin=start._replace(free=free)) for free in tasks]
+        [replace(task, origin=own._replace(free=free)) for own in starts for free in tasks]
         for tasks in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
     ]
     task, last = chosen(groups, [last_split], held_out=False)
