@@ -6,9 +6,10 @@ from plants import lag, steps
 from scipy.signal import lfilter
 from support import plant, reference_run, result_in, tracked_runs, write_log
 
-from narxsearch import NarxError, NarxSearch, load_model
+from narxsearch import ModelClass, NarxError, NarxSearch, load_model, train
 from narxsearch.data.notes import code_of
-from narxsearch.refine.starts.stored import recalibrated
+from narxsearch.model.reservoir import empty_network
+from narxsearch.refine.starts.stored import delayed, recalibrated
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -75,10 +76,36 @@ def test_an_update_takes_no_step_that_brings_a_fault(old, monkeypatch):
 
 @pytest.mark.slow
 def test_a_fresh_fit_wins_on_a_plant_that_the_old_structure_cannot_follow(old):
-    (u, y), (new_u, new_y) = plant(600, seed=1), plant(2000, seed=2, noise=0)
-    search = NarxSearch(start_from=old, effort=0.05, n_jobs=1).fit(u[15:], y[:-15])
+    u, new_u = plant(600, seed=1)[0], plant(2000, seed=2)[0]
+    y, new_y = (lfilter([0, 0.05, -0.1], [1, -1.8, 0.9], own, axis=0) for own in (u, new_u))
+    y += np.random.default_rng(0).normal(0, 0.02, y.shape)
+    search = NarxSearch(start_from=old, effort=0.05, n_jobs=1).fit(u, y)
     assert search.update_winner_ == "fresh"
-    assert error(search.model_, new_u[15:], new_y[:-15]) < 0.15
+    assert error(search.model_, new_u, new_y) < 0.05
+
+
+@pytest.mark.slow
+def test_a_longer_dead_time_in_a_narrow_log_is_carried_over_to_the_whole_range(old):
+    u = 0.4 * plant(600, seed=1)[0]
+    y = lfilter([0, 0.2, 0.1], [1, -1.2, 0.5], np.tanh(1.5 * u), axis=0)
+    y += np.random.default_rng(0).uniform(-0.03, 0.03, y.shape)
+    new_u, new_y = plant(2000, seed=2, noise=0)
+    search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u[5:], y[:-5])
+    assert search.update_winner_ == "update"
+    assert error(search.model_, new_u[5:], new_y[:-5]) < 1.2 * error(old, new_u, new_y)
+
+
+@given(st.integers(0, 9), st.integers(0, 9))
+def test_a_delayed_class_reads_each_input_later_in_the_same_columns(first, second):
+    names = ["z1(k)", "u1(k)", "u1(k-2)", "u2(k+1)", "u1(k)*z2(k)", "abs(u2(k-1))*u1(k)", "u2(k)^2"]
+    eta = ModelClass(regressors=names, n_units=0, n_nonlinear=0)
+    own = train(eta, *plant(120, 2, 2), washout=5).model
+    later = empty_network(delayed(own, {2: first, 3: second}), own.signals, own.scaling)
+    values = np.random.default_rng(0).normal(size=(4, 20))
+    shifts = [0, 0, first, second]
+    before = {lag: values[lag.signal, lag.delay + shifts[lag.signal]] for lag in own.network.lags}
+    after = {lag: values[lag] for lag in later.lags}
+    np.testing.assert_allclose(later.regressor_values(after), own.network.regressor_values(before))
 
 
 def test_the_run_names_its_parent_and_a_resume_needs_the_same_one(narxsearch, rig, store):
