@@ -48,6 +48,16 @@ def test_each_change_is_named_with_its_size(fitted, change, kind, size):
     assert row["size"] == pytest.approx(size, rel=0.15)
 
 
+@pytest.mark.slow
+def test_a_slower_plant_is_named_though_the_network_builds_its_dead_time_of_units():
+    plant = {"n": 1500, "dead_time": 3}
+    search = NarxSearch(effort=0.2, n_jobs=1, input_lags=1, treat={"dead_time": False})
+    model = search.fit(*log(0, time_constant=40, **plant)).model_
+    for seed in (1, 2, 3):
+        changes = model.check(*log(seed, time_constant=68, **plant)).changes
+        assert list(changes.kind) == ["time_constant"]
+
+
 def test_two_changes_at_once_are_both_named(fitted):
     changes = fitted.check(*log(1, gain=1.3, dead_time=8)).changes
     assert set(changes.kind) == {"gain", "dead_time"}

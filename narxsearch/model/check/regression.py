@@ -68,10 +68,16 @@ class OutputRegression:
         return np.nan_to_num(self._run_of(values), nan=_FURTHEST).clip(-_FURTHEST, _FURTHEST)
 
     def _model(self, values: Array, *columns: Array) -> BoxJenkins:
-        errors = np.split(self._measured - self._run(values), self._runs.ends)
+        run = self._run(values)
+        errors = np.split(self._measured - run, self._runs.ends)
         series = Series([Recording(np.empty((len(own), 0)), own[:, None]) for own in errors], 0)
         noise = np.array(NOISES[0]) if self._noise is None else self._noise
-        return BoxJenkins(series, Form(()), noise, np.column_stack([*columns, self._transients]))
+        # A network may build its dead time of lags, and slowing those blurs each step's onset.
+        # The run's curvature takes that up, or a lower gain would fit the onsets better.
+        parts = np.split(run, self._runs.ends)
+        blur = np.concatenate([np.pad(np.diff(own, 2), 1)[: len(own)] for own in parts])
+        extra = np.column_stack([*columns, blur[self._is_known], self._transients])
+        return BoxJenkins(series, Form(()), noise, extra)
 
     def _linearised(self, values: Array) -> BoxJenkins:
         run = self._run(values)
