@@ -72,11 +72,13 @@ class OutputRegression:
         errors = np.split(self._measured - run, self._runs.ends)
         series = Series([Recording(np.empty((len(own), 0)), own[:, None]) for own in errors], 0)
         noise = np.array(NOISES[0]) if self._noise is None else self._noise
-        # A network may build its dead time of lags, and slowing those blurs each step's onset.
-        # The run's curvature takes that up, or a lower gain would fit the onsets better.
-        parts = np.split(run, self._runs.ends)
-        blur = np.concatenate([np.pad(np.diff(own, 2), 1)[: len(own)] for own in parts])
-        extra = np.column_stack([*columns, blur[self._is_known], self._transients])
+        extra = np.column_stack([*columns, self._transients])
+        if self._runs.builds_dead_time:
+            # Slowing the lags that make a dead time blurs each step's onset. The run's curvature
+            # takes that up, or a lower gain would fit the onsets better.
+            parts = np.split(run, self._runs.ends)
+            blur = np.concatenate([np.pad(np.diff(own, 2), 1)[: len(own)] for own in parts])
+            extra = np.c_[extra, blur[self._is_known]]
         return BoxJenkins(series, Form(()), noise, extra)
 
     def _linearised(self, values: Array) -> BoxJenkins:

@@ -24,7 +24,11 @@ class Runs:
     def __init__(
         self, system: System, parts: list[Recording], washout: int, dead_times: list[int]
     ) -> None:
-        self._dead_times = dead_times
+        # The states that hold an input during its dead time.
+        self._holds_input = np.zeros(system.n_states, bool)
+        for signal, dead_time in enumerate(dead_times, system.n_outputs):
+            self._holds_input[np.flatnonzero(system.sources == signal)[:-1][:dead_time]] = True
+        self.builds_dead_time = self._holds_input.sum() < sum(dead_times)
         self.system = system
         self.parts = parts
         self.washout = washout
@@ -98,9 +102,7 @@ class Runs:
         system = self.system
         p = system.n_outputs
         gain = (self.correction * system.injection).ravel().tolist() if self.correction else []
-        holds_input = np.zeros(system.n_states, bool)
-        for signal, dead_time in enumerate(self._dead_times, p):
-            holds_input[np.flatnonzero(system.sources == signal)[:-1][:dead_time]] = True
+        holds_input = self._holds_input
 
         def step(x: list[Any], signals: list[Any], shares: list[Any]) -> Any:
             corrected, y = corrected_step(system, x, signals, are_known(signals[:p]), gain)
