@@ -17,7 +17,7 @@ from narxsearch.data.record import Array
 from narxsearch.data.units import SampleTime
 from narxsearch.errors import NarxError
 from narxsearch.files import write_atomically
-from narxsearch.limits import MAX_MODEL_FILE_BYTES
+from narxsearch.model.model_file import load_file
 from narxsearch.pickling import made_by, public
 
 _GAIN_COLUMNS = (
@@ -214,13 +214,7 @@ def load_controller(path: str | os.PathLike[str]) -> Controller:
     Examples:
         >>> same = load_controller("controller.json")
     """
-    try:
-        if Path(path).stat().st_size > MAX_MODEL_FILE_BYTES:
-            raise NarxError(f"it is over the limit of {MAX_MODEL_FILE_BYTES >> 20} MB")
-        return Controller.from_json(Path(path).read_bytes())
-    except (OSError, NarxError) as error:
-        cause = error.strerror if isinstance(error, OSError) else error
-        raise NarxError(f"cannot load the controller {path}: {cause}") from None
+    return load_file(path, "controller", Controller.from_json)
 
 
 def is_controller_file(path: Path) -> bool:

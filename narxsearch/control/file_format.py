@@ -13,6 +13,7 @@ from narxsearch.data.notes import Note, code_of
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.errors import NarxError, require_choice, require_integer, require_number
 from narxsearch.limits import MAX_HORIZON, MAX_LAG
+from narxsearch.model.file_format import versioned_fields
 from narxsearch.model.model import Model
 from narxsearch.model.stored_numbers import stored_numbers
 
@@ -41,15 +42,7 @@ def encode(controller: Any) -> str:
 
 def decode(text: str | bytes) -> dict[str, Any]:
     """Returns the checked arguments of `Controller`."""
-    try:
-        fields = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise NarxError(f"it is damaged or not JSON ({error})") from None
-    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-        raise NarxError("it is not a narxsearch controller file")
-    require_integer("its version", fields.get("version"), 1)
-    if fields["version"] > VERSION:
-        raise NarxError(f"its format version {fields['version']} is newer; upgrade narxsearch")
+    fields = versioned_fields(text, "controller", FORMAT, VERSION)
     try:
         return _build(fields)
     except KeyError as error:

@@ -98,20 +98,26 @@ def _lowest_version(model: Any) -> int:
     return 3 if model.network.terms else 1 if model.gains is None else 2
 
 
-def decode(text: str | bytes) -> dict[str, Any]:
-    """The checked arguments of `Model`."""
+def versioned_fields(text: str | bytes, kind: str, name: str, version: int) -> dict[str, Any]:
+    """Returns the fields of a file whose format has this `name`, and at most this `version`."""
     try:
         fields = json.loads(text)
     except (ValueError, RecursionError) as error:
         raise NarxError(f"it is damaged or not JSON ({error})") from None
-    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
-        raise NarxError("it is not a narxsearch model file")
+    if not isinstance(fields, dict) or fields.get("format") != name:
+        raise NarxError(f"it is not a narxsearch {kind} file")
     require_integer("its version", fields.get("version"), 1)
-    if fields["version"] > VERSION:
+    if fields["version"] > version:
         raise NarxError(
-            f"its format version {fields['version']} is newer than this release's {VERSION}; "
+            f"its format version {fields['version']} is newer than this release's {version}; "
             "upgrade narxsearch"
         )
+    return fields
+
+
+def decode(text: str | bytes) -> dict[str, Any]:
+    """The checked arguments of `Model`."""
+    fields = versioned_fields(text, "model", FORMAT, VERSION)
     if "family" in fields:
         raise NarxError(
             f"it is of the family {fields['family']!r}, which is not narxsearch's own. Such a file "

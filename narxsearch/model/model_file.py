@@ -2,12 +2,15 @@
 
 import hashlib
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_MODEL_FILE_BYTES
 from narxsearch.model.model import Model
+
+Stored = TypeVar("Stored")
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:
@@ -23,13 +26,18 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         >>> model.save("model.json")
         >>> same = load_model("model.json")
     """
+    return load_file(path, "model", Model.from_json)
+
+
+def load_file(path: str | os.PathLike[str], kind: str, parse: Callable[[bytes], Stored]) -> Stored:
+    """Reads a model's or a controller's file. Any error names the file and the cause."""
     try:
         if Path(path).stat().st_size > MAX_MODEL_FILE_BYTES:
             raise NarxError(f"it is over the limit of {MAX_MODEL_FILE_BYTES >> 20} MB")
-        return Model.from_json(Path(path).read_bytes())
+        return parse(Path(path).read_bytes())
     except (OSError, NarxError) as error:
         cause = error.strerror if isinstance(error, OSError) else error
-        raise NarxError(f"cannot load the model {path}: {cause}") from None
+        raise NarxError(f"cannot load the {kind} {path}: {cause}") from None
 
 
 def given_model(model: Any, name: str) -> Model | None:

@@ -20,7 +20,7 @@ class Criterion(NamedTuple):
 
     Attributes:
         name: What a user is told that the model was fitted by.
-        predicts: Whether only what a model could not foresee counts.
+        predicts: Whether the loss is that of the prediction errors.
         memory_of_error: The share of its own error that a run keeps at each sample. The rest comes
             from the measurement, so 1 is the free run and 0 is one step ahead.
         disturbance: What is foreseen of the errors.

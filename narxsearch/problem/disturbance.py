@@ -1,7 +1,7 @@
 """A loss that allows for a slow disturbance: the free run's errors are whitened before squaring.
 
 The errors are taken as white noise plus a first-order process. A Kalman filter follows that
-process, and only what it could not foresee counts. So a drift is not fitted as dynamics.
+process, and only its innovations count. So a drift is not fitted as dynamics.
 """
 
 import math

@@ -11,7 +11,7 @@ from narxsearch.limits import MAX_SCENARIOS
 from narxsearch.model.reservoir import ReservoirSettings
 
 METHODS = ("least_squares", "scenario", "gauss_newton")
-# Picks the scenario on the validation data, so its validation figures flatter it.
+# Picks the scenario on the validation data, so its validation errors are biased low.
 PEEKING_METHOD = "scenario_on_validation"
 
 

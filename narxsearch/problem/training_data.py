@@ -24,7 +24,7 @@ from narxsearch.thresholds import FOLDS
 _SEARCH_SAMPLES = 2500
 _LEVEL_SAMPLES = (5000, 20_000)
 # Each fold is held out in turn, unless there are more output values than this. Then the budget
-# pays for few models, and one validation part is long enough to choose among them.
+# allows few models, and one validation part is long enough to choose among them.
 _MOST_FOLDED_VALUES = 30_000
 
 
