@@ -59,6 +59,14 @@ def test_a_linear_model_does_not_replace_the_network_of_a_nonlinear_plant(record
     assert not {"feedback", "slow_disturbance"} & set(codes(search))
 
 
+def test_units_that_predict_well_but_run_away_are_not_added(records):
+    """The current of this window follows the voltage, so it is fitted by prediction error."""
+    arrays = np.load(records / "more/battery_minus10c.npz")
+    u, y = (arrays[name][4071:4459] for name in "uy")
+    model = NarxSearch(random_state=0, n_jobs=1).fit(u, y).model_
+    assert model.system.slowest_pole < 1.05
+
+
 @pytest.mark.parametrize("delay", [5, 13, 19])
 @pytest.mark.parametrize("rectified", [False, True])
 def test_pulses_that_follow_the_input_are_no_spikes(delay, rectified):

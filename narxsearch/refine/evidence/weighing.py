@@ -2,18 +2,20 @@
 
 Feedback or a slow disturbance biases a fit of the free run. The prediction error method has no such
 bias, but only if its model can describe the plant. So each output gets a weight from 0 to 1, which
-is the product of three factors:
+is the product of four factors:
 
 - The Box–Jenkins model passes two tests of its residuals: a Lagrange multiplier test for missing
   and nonlinear dynamics, and McLeod and Li's test for a changing variance.
 - The network predicts no better than it does.
 - Their step responses differ where it is precise, which is Hausman's test.
+- In an open loop, the network does not simulate held-out rows far better than it does.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
 from narxsearch.diagnosis.inference import clustering
 from narxsearch.model.network import Network
@@ -27,6 +29,9 @@ _MISFIT = (7.0, 4.0)
 _CLUSTERING = (80.0, 30.0)
 # The network's prediction error over the Box–Jenkins model's.
 _PREDICTION = (0.88, 0.95)
+# The Box–Jenkins model's held-out error over the network's. A network gains up to the second value
+# merely by following the disturbance.
+_SIMULATION = (2.75, 1.75)
 # The distance between the responses, in standard errors.
 _DISTANCE = (0.8, 1.6)
 # A response counts from when it has reached this share of its peak.
@@ -36,12 +41,12 @@ _VAGUE = 0.3
 
 
 def box_jenkins_weights(
-    evidence: Evidence, network: Network, members: Sequence[Network] = ()
+    evidence: Evidence, network: Network, members: Sequence[Network], held_out_errors: Array
 ) -> Array:
     """Returns, for each output, the weight of the Box–Jenkins model against the network.
 
     Under a drift the folds' `members` scatter, and the network may agree only by luck. So their
-    median distance counts if it is the greater.
+    median distance counts if it is the greater. `held_out_errors` are theirs.
     """
     clusterings = np.array([clustering(fit.full) for fit in evidence.box_jenkins.fits])
     trust = _ramp(evidence.box_jenkins.misfits, _MISFIT) * _ramp(clusterings, _CLUSTERING)
@@ -50,7 +55,11 @@ def box_jenkins_weights(
     own, linear = evidence.prediction_errors(network)
     typical = np.median([distances(evidence, each) for each in members or [network]], axis=0)
     apart = np.maximum(distances(evidence, network), typical)
-    return trust * _ramp(own / linear, _PREDICTION) * _ramp(apart, _DISTANCE)
+    weights = trust * _ramp(own / linear, _PREDICTION) * _ramp(apart, _DISTANCE)
+    # Under feedback the inputs give the disturbance away, so a wrong model can simulate far better.
+    if evidence.box_jenkins.fed_back or not weights.any():
+        return weights
+    return weights * _ramp(rms_of(evidence.held_out_errors) / rms_of(held_out_errors), _SIMULATION)
 
 
 def distances(evidence: Evidence, network: Network) -> Array:

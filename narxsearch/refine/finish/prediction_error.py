@@ -27,6 +27,8 @@ from narxsearch.thresholds import CLEAR, EXACT, gains_enough
 _N_SIZES = 4
 # A weight this near to 0 or 1 is not worth training a blend for.
 _NEAR_END = 0.2
+# Added units may make the errors that a user sees this many times as large.
+_WORST_RUN = 2.0
 
 
 def by_prediction_error(
@@ -72,7 +74,9 @@ def _weights(evidence: Evidence, selection: Selection) -> Array:
     if data.known and data.known.closed_loop:
         return everywhere
     members = [member.checkpoint.network for member in selection.members]
-    weights = box_jenkins_weights(evidence, selection.best.checkpoint.network, members)
+    network = selection.best.checkpoint.network
+    assert selection.held_out_errors is not None
+    weights = box_jenkins_weights(evidence, network, members, selection.held_out_errors)
     if evidence.criterion.horizon:
         # Such a plant has no free run to blend, and only a controller can have kept it in range.
         return everywhere * (weights.mean() > 0.5) * bool(evidence.box_jenkins.controlled)
@@ -119,11 +123,16 @@ def _replaced(
         for c in (plant, *sound)
     }
     best = min(sizes, key=sizes.__getitem__)
+    errors = evidence.held_out_errors
     held_out = data[split].validation
     if held_out and gains_enough(sizes[plant], sizes[best], CLEAR):
-        errors = data[split].shown_errors(best.checkpoint.network, held_out)
-    else:
-        best, errors = plant, evidence.held_out_errors
+        before, after = (
+            data[split].shown_errors(c.checkpoint.network, held_out) for c in (plant, best)
+        )
+        # A model can predict one sample well, and yet run away within a few.
+        if (rms_of(after) <= _WORST_RUN * rms_of(before)).all():
+            errors = after
+    best = plant if errors is evidence.held_out_errors else best
     shares = tuple(weights.tolist())
     return Selection(
         best, [best], [best, plant], errors, data.criterion, selection.comparisons, (), shares
