@@ -88,7 +88,9 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
     def criterion(model: BoxJenkins) -> float:
         form = model.form
         n_late = sum(d != usual[0] for d, usual in zip(form.delays, choices.delays, strict=True))
-        return model.cost + price * (n_late + 2 * form.shared_pole - form.integrates)
+        # An integrator fixes one pole of each input.
+        n_fixed = form.integrates * series.n_inputs
+        return model.cost + price * (n_late + 2 * form.shared_pole - n_fixed)
 
     def tried(start: BoxJenkins, steps: int = _FIRST_STEPS) -> BoxJenkins:
         """Fits a model from this start, and returns the best so far."""
@@ -133,7 +135,11 @@ def identify(series: Series, choices: Choices, thorough: bool = True) -> Identif
         shape = best.shape.copy()
         shape[5::2] = 0
         form = replace(best.form, integrates=True)
-        best = tried(replace(best, form=form, shape=shape), LAST_STEPS)
+        start = replace(best, form=form, shape=shape)
+        best = tried(start, LAST_STEPS)
+        if fits[-1].form.integrates:
+            # The other form's disturbance has made up for the ramp, and may be a false peak here.
+            best = tried(replace(start, shape=np.r_[NOISES[0], shape[4:]]), LAST_STEPS)
     rivals = [
         (fit, min(fit.cost - best.cost, criterion(fit) - criterion(best)))
         for fit in fits

@@ -22,7 +22,7 @@ class Domain:
     # The range of each training signal, outputs first, in scaled units.
     low: Array
     high: Array
-    # The length of the free runs that gave the band, if there is one.
+    # The length of the held-out runs, which gave the band if there is one.
     horizon: int | None = None
     # (signal, low, high) of each stretch of an input's range that the data jumped over.
     gaps: tuple[tuple[int, float, float], ...] = ()

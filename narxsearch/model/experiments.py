@@ -76,6 +76,11 @@ class Experiments:
             found += self._steps(column, points)
         return found
 
+    @property
+    def runs_away(self) -> bool:
+        """Whether any step response grows without bound."""
+        return any(len(each.response) < self.length for each in self.at_levels)
+
     def at(self, inputs: Array) -> list[Experiment]:
         """A step of each input about these scaled `inputs`."""
         return [self.step_at(inputs, column) for column in range(len(inputs))]

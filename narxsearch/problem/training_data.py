@@ -133,7 +133,9 @@ class TrainingData:
         """Returns the model with a band, unless the errors are not those of a finite free run."""
         is_usable = not (np.isinf(errors).any() or np.isnan(errors).all(axis=0).any())
         if not (is_usable and self.criterion.runs_free):
-            return model
+            # Its step responses still need to know how long the record was.
+            domain = model.domain and replace(model.domain, horizon=self.horizon)
+            return replace(model, domain=domain)
         # Refinement has chosen its checkpoints on these rows, so it gets twice the usual margin.
         return model.with_band(errors, self.horizon, 2.0 if model.refined else 1.0)
 

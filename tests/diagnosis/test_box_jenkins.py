@@ -89,6 +89,20 @@ def test_intervals_under_feedback_and_drift_hold_as_often_as_they_say():
     assert np.std(scores) > 0.4
 
 
+@pytest.mark.slow
+def test_a_tank_with_a_wandering_inflow_is_found_to_integrate():
+    found = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        u = np.c_[steps(rng, 800, 5, 40), steps(rng, 800, 30, 90)] - 0.5
+        flows = lag(u[:, 0], 2) - u[:, 1] + lag(np.r_[0, rng.normal(0, 0.3, 799)], 50)
+        y = lfilter([0, 1], [1, -1], flows) + rng.normal(0, 0.3, 800)
+        found.append(
+            identify(Series([standard(u, y)], 0), Choices([[1], [1]])).best.form.integrates
+        )
+    assert found.count(True) >= 7, found
+
+
 @given(SEEDS, st.floats(0.02, 0.1))
 def test_only_a_still_set_point_shows_as_a_control_law(seed, integral):
     rng = np.random.default_rng(seed)

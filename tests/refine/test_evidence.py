@@ -9,8 +9,10 @@ from narxsearch.data.record import Recording, Signals
 from narxsearch.data.treatments import NOTHING
 from narxsearch.diagnosis.box_jenkins import BoxJenkins
 from narxsearch.diagnosis.preparation import Parts, prepare
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.problem.settings import Training
 from narxsearch.refine.evidence.weighing import box_jenkins_weights
+from narxsearch.refine.finish.intervals import uncertainty_of
 from narxsearch.search.settings import AUTOMATIC_SEARCH
 from narxsearch.settings import Settings
 from narxsearch.setup import set_up
@@ -32,10 +34,16 @@ def scaled(network, factor):
     return network.with_readout(factor * network.readout)
 
 
+def weight_against(evidence, factor, held_out=1.0):
+    """Against a network with `factor` times the gain, and `held_out` times the held-out errors."""
+    network = scaled(evidence.linear, factor)
+    return box_jenkins_weights(evidence, network, [], held_out * evidence.held_out_errors).item()
+
+
 def test_the_weight_grows_gradually_with_the_distance_from_an_adequate_model():
     evidence = evidence_of(*controlled(np.random.default_rng(0), 0.9, 0.2, 0.8, 0.05, load=0.03))
     factors = np.geomspace(1.0001, 1.1, 200)
-    weights = [box_jenkins_weights(evidence, scaled(evidence.linear, f)).item() for f in factors]
+    weights = [weight_against(evidence, factor) for factor in factors]
     assert (weights[0], weights[-1]) == (0, 1)
     assert 0 <= np.diff(weights).min() <= np.diff(weights).max() < 0.3
 
@@ -45,8 +53,34 @@ def test_a_model_that_fails_its_residual_tests_has_no_weight():
     u = steps(rng, 1500, 5, 30)
     bursts = rng.normal(0, 0.05, 1500) * np.where(np.arange(1500) % 300 < 100, 1, 0.05)
     for y in (noisy(rng, lag(u**3, 8)), lag(u, 8) + bursts):
-        evidence = evidence_of(u, y)
-        assert box_jenkins_weights(evidence, scaled(evidence.linear, 2)).item() == 0
+        assert weight_against(evidence_of(u, y), 2) == 0
+
+
+def test_a_far_better_free_run_keeps_the_network_unless_the_loop_is_closed():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 1500, 5, 30)
+    open_loop = evidence_of(u, noisy(rng, lag(u, 8)))
+    weights = [weight_against(open_loop, 1.5, 1 / ratio) for ratio in (1, 1.5, 2.2, 3)]
+    assert weights[:2] == [1, 1]
+    assert 0.2 < weights[2] < 0.8
+    assert weights[3] == 0
+    closed_loop = evidence_of(*controlled(rng, 0.9, 0.2, 0.8, 0.05, load=0.03))
+    assert weight_against(closed_loop, 1.5, 1 / 3) == 1
+
+
+def test_rivals_that_run_away_do_not_widen_the_intervals():
+    rng = np.random.default_rng(0)
+    u = steps(rng, 800, 5, 30)
+    evidence = evidence_of(u, noisy(rng, lag(u, 8)))
+    network = evidence.linear
+    system = NetworkSystem(network, 1)
+    model = evidence.data.own_split.model_of(evidence.linear_class, system, np.ones(1), True)
+    unstable = network.with_weights(2 * network.weights)
+    alone, beside, other = (
+        uncertainty_of(model, evidence, rivals).errors[1, -1].item()
+        for rivals in ([], [unstable, unstable, network], [scaled(network, 0.9)])
+    )
+    assert beside == alone < other / 5
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -59,12 +59,11 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
         factors[: len(strongest), ..., output] = strongest
     errors = np.hypot(errors, _bounded(_from_curvature(model, box_jenkins, own, shares)))
     count = max(_MOST_SAMPLES // (3 * length * own.shape[2]), _FEWEST_RIVALS)
-    others = [
-        model.with_network(rival).experiments.scaled_responses(times)
-        for rival in rivals[:: -(-len(rivals) // count) or 1]
-    ]
+    tried = [model.with_network(r).experiments for r in rivals[:: -(-len(rivals) // count) or 1]]
+    # A rival that runs away, where the model does not, says nothing of the size of a response.
+    others = [e.scaled_responses(times) for e in tried if experiments.runs_away or not e.runs_away]
     if others:
-        # A quantile, since one rival that runs away says nothing of the others.
+        # A quantile, since one rival that is far off says nothing of the others.
         errors = np.hypot(errors, np.quantile(_bounded(np.abs(others - own)), 0.68, axis=0))
     _hold_once_settled(errors, experiments, times)
     # Here any model is only one of many that fit alike, whatever its own errors say.
