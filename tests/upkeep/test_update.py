@@ -8,8 +8,10 @@ from support import plant, reference_run, result_in, tracked_runs, write_log
 
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, train
 from narxsearch.data.notes import code_of
+from narxsearch.data.record import Recording
 from narxsearch.model.reservoir import empty_network
 from narxsearch.refine.starts.stored import delayed, recalibrated
+from narxsearch.refine.update.old_range import unvisited_share
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -93,6 +95,27 @@ def test_a_longer_dead_time_in_a_narrow_log_is_carried_over_to_the_whole_range(o
     search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u[5:], y[:-5])
     assert search.update_winner_ == "update"
     assert error(search.model_, new_u[5:], new_y[:-5]) < 1.2 * error(old, new_u, new_y)
+
+
+@pytest.mark.slow
+def test_a_slower_plant_in_a_narrow_log_is_carried_over_to_the_whole_range(old):
+    def slower(u):
+        poles = np.poly(np.roots([1, -1.2, 0.5]) ** (1 / 1.7)).real
+        return lfilter(poles.sum() * np.array([0, 2, 1]) / 3, poles, np.tanh(1.5 * u), axis=0)
+
+    u = 0.4 * plant(600, seed=1)[0]
+    y = slower(u) + np.random.default_rng(0).uniform(-0.03, 0.03, u.shape)
+    search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u, y)
+    assert search.update_winner_ == "update"
+    new_u = plant(2000, seed=2)[0]
+    assert error(search.model_, new_u, slower(new_u)) < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("low", "high", "share"), [(-3, 3, 0), (0, 1, 0.75), (3, 4, 1)])
+def test_the_share_of_the_old_range_that_a_log_leaves_out(old, low, high, share):
+    u = np.linspace(low, high, 50)[:, None]
+    assert unvisited_share(old, [Recording(u, 0 * u)]) == pytest.approx(share, abs=0.01)
 
 
 @given(st.integers(0, 9), st.integers(0, 9))

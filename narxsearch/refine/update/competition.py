@@ -4,24 +4,19 @@ Each is judged by its held-out error on the new log, and by how far it moves whe
 silent. The move is measured on random steps over the stored model's whole range.
 """
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
 from narxsearch.data.gaps import rms_of
-from narxsearch.data.input_signals import steps
 from narxsearch.data.record import Array, Recording
 from narxsearch.model.bands import COVERAGE, half_width, independent_samples, normal_quantile
 from narxsearch.model.model import Model
 from narxsearch.refine.finish.final_model import shown_errors
+from narxsearch.refine.update.old_range import random_steps, run_on
 from narxsearch.thresholds import WORTHWHILE
 
 UNCHANGED, UPDATE, FRESH = "unchanged", "update", "fresh"
-# The random steps are so many runs, each of which lasts so many settling times.
-_RUNS = 6
-_SETTLINGS = 5
-_SETTLING_SAMPLES = (20, 400)
 # A move that the log shows is borne out elsewhere, up to this multiple of it.
 _BORNE_OUT = 2.0
 # An update that fits the log worse than a fresh fit has the wrong structure, and is far worse
@@ -76,17 +71,17 @@ def compete(
     """Scores the entrants on `recordings`, which are the parts that were held out in turn."""
     horizon = max(each.horizon or 0 for each in entrants.values()) or None
     scale = parent.scaling.output_scale
-    probes = _probes(parent, horizon)
-    shown, runs, errors, doubts = {}, {}, {}, {}
+    tests = random_steps(parent, horizon)
+    shown, runs, errors, widenings = {}, {}, {}, {}
     for name, (model, held_out, own_horizon) in entrants.items():
         shown[name] = shown_errors(model, recordings, horizon, washout) / scale
         fitted = rms_of(shown_errors(model, recordings, own_horizon, washout))
         # The ratio carries an error over to a common horizon. Only the parent has fitted no row.
         ratio = np.fmax(rms_of(held_out) / fitted, float(name != UNCHANGED))
         errors[name] = rms_of(shown[name]) * ratio
-        own = [_run(model, probe) for probe in probes]
+        own = [run_on(model, test) for test in tests]
         runs[name] = np.array(own) / scale
-        doubts[name] = _widening(model, probes, own) / scale
+        widenings[name] = _widening(model, tests, own) / scale
 
     # Under feedback, say, a fresh fit may follow the log closely and yet know nothing of the plant.
     is_blind = FRESH in entrants and _determines_less(entrants[FRESH].model, parent)
@@ -102,11 +97,11 @@ def compete(
     moves = dict.fromkeys(entrants, 0 * scale)
     if UNCHANGED in entrants and not has_changed:
         for name in entrants.keys() - {UNCHANGED}:
-            moves[name] = np.fmax(unsupported(name, UNCHANGED) - doubts[UNCHANGED] ** 2, 0)
+            moves[name] = np.fmax(unsupported(name, UNCHANGED) - widenings[UNCHANGED] ** 2, 0)
     elif FRESH in entrants:
-        # Where these two part, either may be wrong. Each pays by how uncertain it is.
+        # Where these two part, either may be wrong. They share the distance by their variances.
         misfit = np.fmax(errors[UPDATE] / errors[FRESH], 1) ** _MISFIT_POWER
-        variances = misfit * errors[UPDATE] ** 2, errors[FRESH] ** 2 + doubts[FRESH] ** 2
+        variances = misfit * errors[UPDATE] ** 2, errors[FRESH] ** 2 + widenings[FRESH] ** 2
         share = np.nan_to_num(variances[0] / sum(variances), nan=0.5) * (not is_blind)
         distance = unsupported(FRESH, UPDATE)
         moves |= {UPDATE: share * distance, FRESH: (1 - share) * distance}
@@ -115,10 +110,10 @@ def compete(
             entrants.keys() & {UNCHANGED}, np.minimum(moves[UPDATE], moves[FRESH])
         )
     scores = {name: Score(_size(errors[name] ** 2), _size(moves[name])) for name in entrants}
-    luck = dict.fromkeys(scores, 1.0)
+    margins = dict.fromkeys(scores, 1.0)
     if UNCHANGED in scores and not has_changed:
-        luck |= _luck(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
-    winner = min(scores, key=lambda name: luck[name] * scores[name].total)
+        margins |= _margins(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
+    winner = min(scores, key=lambda name: margins[name] * scores[name].total)
     return Competition(winner, scores, has_changed)
 
 
@@ -134,47 +129,22 @@ def _size(squares: Array) -> float:
     return float(np.sqrt(np.nan_to_num(np.mean(squares), nan=np.inf, posinf=np.inf)))
 
 
-def _luck(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:
+def _margins(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:
     """Returns the factor by which each rival may beat the parent's `errors`, and be no better.
 
     It is twice the standard error of the logarithm of an RMSE, as there are two rivals. And a log
     that is shorter than the parent's flatters a fresh fit, as it shows little of what that lacks.
     """
-    luck = float(np.exp(np.sqrt(2 / independent_samples(errors)))) / (1 - WORTHWHILE)
+    chance = float(np.exp(np.sqrt(2 / independent_samples(errors)))) / (1 - WORTHWHILE)
     before = (parent.domain.horizon or 0) - parent.washout if parent.domain else 0
-    return {UPDATE: luck, FRESH: luck * max(before / n_held_out, 1) ** 0.5}
+    return {UPDATE: chance, FRESH: chance * max(before / n_held_out, 1) ** 0.5}
 
 
-def _probes(parent: Model, horizon: int | None) -> list[Recording]:
-    """Returns random steps over the model's range, each after a washout at its mean outputs."""
-    rng = np.random.default_rng(0)
-    n_inputs = len(parent.signals.inputs)
-    start = np.tile(parent.scaling.output_offset, (parent.washout, 1))
-    if not n_inputs:
-        return [Recording(np.empty((2 * parent.washout + 1, 0)), start)]
-    experiments = parent.experiments
-    settling = np.clip(parent.responses.settling_samples(), *_SETTLING_SAMPLES)
-    length = int(_SETTLINGS * (horizon or settling))
-    probes = []
-    for _ in range(_RUNS):
-        shares = steps(length, n_inputs, length / _SETTLINGS, rng)
-        shares = np.where(experiments.is_switch, 0, shares)
-        rest = np.tile(experiments.usual, (parent.washout, 1))
-        scaled = np.vstack([rest, experiments.low + shares * (experiments.high - experiments.low)])
-        probes.append(Recording(parent.scaling.restore_inputs(scaled), start))
-    return probes
-
-
-def _run(model: Model, probe: Recording) -> Array:
-    with warnings.catch_warnings(action="ignore"):
-        return model.conventions.limited(model.continuous.simulate(probe.u, probe.y))
-
-
-def _widening(model: Model, probes: list[Recording], runs: list[Array]) -> Array:
-    """Returns the standard deviation by which a model's band widens on the probes."""
+def _widening(model: Model, tests: list[Recording], runs: list[Array]) -> Array:
+    """Returns the standard deviation by which a model's band widens on these runs."""
     if model.band is None:
         return np.zeros(len(model.signals.outputs))
-    pairs = zip(probes, runs, strict=True)
-    widths = np.vstack([model.half_widths(probe.u, run, COVERAGE) for probe, run in pairs])
+    pairs = zip(tests, runs, strict=True)
+    widths = np.vstack([model.half_widths(test.u, run, COVERAGE) for test, run in pairs])
     further = np.mean(widths**2, axis=0) - half_width(model.band, COVERAGE) ** 2
     return np.sqrt(np.nan_to_num(further, nan=np.inf).clip(0, 1e100)) / normal_quantile(COVERAGE)

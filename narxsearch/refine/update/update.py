@@ -15,7 +15,7 @@ from narxsearch.model.check.result import Check
 from narxsearch.model.model import Model
 from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.stability import saturated_radius
-from narxsearch.optimize.costs import FEW_STEPS
+from narxsearch.optimize.costs import FEW_STEPS, MANY_STEPS
 from narxsearch.problem.criterion import FREE_RUN, Criterion
 from narxsearch.problem.disturbance import COLOURED
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
@@ -23,8 +23,9 @@ from narxsearch.refine.checkpoint import GENTLE, PLAIN
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.stored import StoredStart, delayed
-from narxsearch.refine.tournament.tasks import Task
+from narxsearch.refine.tournament.tasks import Distillation, Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
+from narxsearch.refine.update.old_range import unvisited_share, with_other_time_constants
 from narxsearch.settings import Settings
 from narxsearch.thresholds import WORTHWHILE, gains_enough
 
@@ -35,6 +36,8 @@ _RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
     (("output gain", "output offset"), ("input gain", "input offset")),
 )
 _OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offset",),))
+# To move all weights, an update must gain this much more for each share of the range left out.
+_PRICE_OF_UNVISITED = 1 / 3
 
 
 def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
@@ -104,7 +107,7 @@ def updates(
         return saturated_radius(candidate.checkpoint.network) < limit
 
     def chosen(
-        groups: list[list[Task]], places: list[Split], held_out: bool
+        groups: list[list[Task]], places: list[Split], margin: float, held_out: bool
     ) -> tuple[Task, list[Candidate]]:
         """Chooses among ever freer groups. To replace the last, one must gain and add no fault."""
         best: tuple[Task, list[Candidate]] = groups[0][0], []
@@ -119,7 +122,7 @@ def updates(
                 else math.inf
                 for _, group in trained
             ]
-            if gains_enough(least, min(errors), WORTHWHILE):
+            if gains_enough(least, min(errors), margin):
                 best = trained[np.argmin(errors)]
                 least = min(errors)
         return best
@@ -132,14 +135,29 @@ def updates(
     starts = [start]
     if delays := further_delays(stored, check):
         starts.append(start._replace(model_class=delayed(stored, delays)))
+    if criterion.runs_free and (runs := with_other_time_constants(stored, check)):
+        # No few numbers change a network's speed, so it learns its own runs at the new one.
+        lesson = Task(
+            split=last_split,
+            steps=MANY_STEPS,
+            origin=starts[-1],
+            fitting=PLAIN,
+            distillation=Distillation(runs, []),
+        )
+        (student,) = trainer.train([lesson])
+        if student:
+            starts.append(starts[-1]._replace(weights=student.network.weights.tolist()))
     groups = [
         [replace(task, origin=own._replace(free=free)) for own in starts for free in tasks]
         for tasks in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
     ]
-    task, last = chosen(groups, [last_split], held_out=False)
-    # Then all weights may move, shrunk towards those.
+    task, last = chosen(groups, [last_split], WORTHWHILE, held_out=False)
+    # Then all weights may move, shrunk towards those. That can spoil the model where the log has
+    # not been, so it must gain more on a narrower log.
+    margin = WORTHWHILE + _PRICE_OF_UNVISITED * unvisited_share(stored, data[last_split].recordings)
     free = replace(task, steps=FEW_STEPS, fitting=fitting._replace(shrinkage=GENTLE.shrinkage))
-    task, members = chosen([[task], [free]] if may_move else [[task]], splits, held_out=True)
+    groups = [[task], [free]] if may_move else [[task]]
+    task, members = chosen(groups, splits, margin, held_out=True)
     if not members:
         return
     training_sets = [data[member.split] for member in members]
