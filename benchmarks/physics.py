@@ -26,6 +26,7 @@ from narxsearch.report.formats import to_markdown
 from narxsearch.runtime.workers import worker_count
 
 _STEPS = {"tanks": "4s", "emps": "1ms", "herg_channel": "1ms", "unbalanced_disk": "25ms"}
+_PARTS = ("plants", "intervals", "motor", "time", "records")
 
 
 def fitted(equations: Any, u: Any, y: Any, **options: Any) -> tuple[NarxSearch, float]:
@@ -36,25 +37,36 @@ def fitted(equations: Any, u: Any, y: Any, **options: Any) -> tuple[NarxSearch, 
     return search, time.process_time() - started
 
 
+def from_the_truth(name: str, seed: int) -> pd.DataFrame:
+    """Returns the parameters that are fitted to one log from their true values."""
+    plant = PLANTS[name]
+    log = plant.log(seed)
+    equations = plant.equations(np.random.default_rng(seed), off_by=1.0)
+    options = {"sample_time": plant.step, "random_state": seed, "effort": 0.1}
+    return fitted(equations, log.u, log.y, **options)[0].model_.parameters()
+
+
 def draw(name: str, seed: int) -> dict[str, Any]:
     """Fits one log from random guesses. Its minimum is the best if the truth leads to no better."""
     plant = PLANTS[name]
     log = plant.log(seed)
-    rng = np.random.default_rng([seed, 1])
-    options = {"sample_time": plant.step, "random_state": seed}
-    search, seconds = fitted(plant.equations(rng), log.u, log.y, **options)
-    best, _ = fitted(plant.equations(rng, 1.0), log.u, log.y, effort=0.1, **options)
-    table, other = search.model_.parameters(), best.model_.parameters()
-    truth = table.name.map(plant.truth)
+    equations = plant.equations(np.random.default_rng([seed, 1]))
+    search, seconds = fitted(equations, log.u, log.y, sample_time=plant.step, random_state=seed)
+    table, other = search.model_.parameters(), from_the_truth(name, seed)
     return {
         "plant": name,
         "best minimum": ((table.value - other.value).abs() <= (other.high - other.low) / 4).all(),
-        "intervals hold": ((table.low <= truth) & (truth <= table.high)).mean(),
         "determined": table.determined.mean(),
-        "worst error": (table.value / truth - 1).abs().max(),
+        "worst error": (table.value / table.name.map(plant.truth) - 1).abs().max(),
         "by prediction error": search.fits_.criterion.iloc[-1] != "free run",
         "seconds": seconds,
     }
+
+
+def coverage(name: str, seed: int) -> dict[str, Any]:
+    table = from_the_truth(name, seed)
+    truth = table.name.map(PLANTS[name].truth)
+    return {"plant": name, "intervals hold": truth.between(table.low, table.high).mean()}
 
 
 def motor_beyond_its_log(seed: int) -> float:
@@ -127,15 +139,17 @@ def record(file: Path, seed: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=10)
-    parser.add_argument("--only", choices=("plants", "motor", "time", "records"), nargs="+")
+    parser.add_argument("--only", choices=_PARTS, nargs="+")
     parser.add_argument("--equations", type=Path, metavar="FOLDER")
     options = parser.parse_args()
-    parts = options.only or ("plants", "motor", "time", "records")
+    parts = options.only or _PARTS
     with ProcessPoolExecutor(worker_count(-1)) as pool:
-        if "plants" in parts:
-            jobs = [(name, seed) for name in PLANTS for seed in range(options.draws)]
-            table = pd.DataFrame(pool.map(draw, *zip(*jobs, strict=True)))
-            print(to_markdown(table.groupby("plant", sort=False).mean().reset_index()))
+        # The intervals of one log tend to miss together, so they need more logs.
+        for part, job, count in (("plants", draw, 1), ("intervals", coverage, 4)):
+            if part in parts:
+                jobs = [(name, seed) for name in PLANTS for seed in range(count * options.draws)]
+                table = pd.DataFrame(pool.map(job, *zip(*jobs, strict=True)))
+                print(to_markdown(table.groupby("plant", sort=False).mean().reset_index()))
         if "motor" in parts:
             print(
                 "the motor's error over SciPy's:",
