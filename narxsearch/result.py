@@ -1,7 +1,7 @@
 """All that a search found: what reports and tracking are made from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from narxsearch.data.notes import Comparison
 from narxsearch.data.record import Array, Dataset
@@ -24,18 +24,18 @@ class SearchResult:
     settings: Settings
     data: TrainingData
     classes: ClassSearch
-    stages: list[Stage]
-    candidates: list[Candidate]
     # Labels from the candidate or trial that `model` is, back to its class. Empty if unknown.
     ancestry: list[str]
-    # What the stress test finds wrong with `model`.
-    fault: str
-    front: list[FrontPoint]
     # The data that `model` was fitted on, and errors in the data's units on what was held out.
     fitted_on: TrainingSet
     held_out_errors: Array
     notes: list[str]
     seconds: float
+    # What only a network has. `fault` is what the stress test finds wrong with it.
+    stages: list[Stage] = field(default_factory=list)
+    candidates: list[Candidate] = field(default_factory=list)
+    front: list[FrontPoint] = field(default_factory=list)
+    fault: str = ""
     # Why the search ended early, if it did.
     stopped: str | None = None
     # The evidence on each treatment and on the criterion.

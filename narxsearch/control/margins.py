@@ -9,6 +9,7 @@ from narxsearch.control.laws import Loop
 from narxsearch.control.loops import Loops
 from narxsearch.control.mpc import Predictive
 from narxsearch.control.operating_range import MIDDLE, OperatingRange, Point
+from narxsearch.control.plant_errors import noise_of
 from narxsearch.model.bands import COVERAGE, normal_quantile
 
 
@@ -52,5 +53,5 @@ def worst_peak(
 def noise_share(scope: OperatingRange, law: Predictive) -> float:
     """Returns the largest share of its range by which the sensors' noise at once moves an input."""
     direct = law.linearised(*scope.values_at(scope.points[MIDDLE])).D
-    moves = np.linalg.norm(direct * scope.noise[scope.outputs], axis=1)
+    moves = np.linalg.norm(direct * noise_of(scope.model)[scope.outputs], axis=1)
     return float(np.max(moves / np.ptp(law.limits, axis=1)))

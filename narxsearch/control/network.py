@@ -10,6 +10,7 @@ import numpy as np
 
 from narxsearch.control.laws import N_UNITS, N_WEIGHTS, REGRESSORS, Loop, Scheduler
 from narxsearch.control.operating_range import MIDDLE, OperatingRange
+from narxsearch.control.plant_errors import noise_of
 from narxsearch.data.record import Array
 from narxsearch.numerics.graph import Graph
 from narxsearch.numerics.levenberg_marquardt import Residuals, minimise
@@ -213,7 +214,7 @@ def _trials(
         shares = rng.permuted(np.tile(np.linspace(0, 1, _EVENTS // 2), (2, 1)), axis=1).ravel()
         set_points = np.interp(shares, np.linspace(0, 1, len(targets)), targets)
         loads = np.roll(np.repeat(_LOAD * span * (-1.0) ** np.arange(_EVENTS), 2 * hold), hold)
-        noise = scope.noise[output] * rng.normal(size=len(loads))
+        noise = noise_of(scope.model)[output] * rng.normal(size=len(loads))
         is_copy = np.arange(len(loads)) >= len(loads) // 2
         rows = np.column_stack([np.repeat(set_points, 2 * hold), loads, noise, is_copy])
         return _Trial(graph, first, rows, np.ones(2))

@@ -10,16 +10,15 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from narxsearch.control.frequency import ANGLES, Response
+from narxsearch.control.plant_errors import MOST_ERROR, relative_errors
 from narxsearch.data.conventions import Limits
-from narxsearch.data.gaps import abridged
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError, require_choice, require_number
-from narxsearch.model.bands import COVERAGES, half_width
 from narxsearch.model.domain import OUTPUT_MARGIN, RANGE_MARGIN
 from narxsearch.model.model import Model
 from narxsearch.model.system import Linearisation
-from narxsearch.model.uncertainty import BANDS
+from narxsearch.words import abridged
 
 # The operating points, as shares of the part of an input's range that the log has covered.
 # The margins hold at the inner ones. At the two ends, the loop need only be safely stable.
@@ -28,11 +27,6 @@ MIDDLE = len(SHARES) // 2
 # A response is judged over so many samples. It has begun at this share of its greatest slope.
 _SAMPLES = 2000
 _BEGUN = 0.1
-# The error of the static gain counts for at most this share of it. More would forbid integral
-# action, though the gain's sign is known. A faster error may be some times the response.
-_MOST_ERROR = 0.4
-_MOST_UNSEEN = 3.0
-_SHORTFALL = 2.5
 # A gain under this share of the greatest in the range is next to none.
 _NO_GAIN = 1e-3
 
@@ -164,14 +158,6 @@ class OperatingRange:
             places
         ]
 
-    @cached_property
-    def noise(self) -> Array:
-        """Each output's error in predicting one sample ahead, which stands for its noise."""
-        gains = self.model.gains
-        if gains is None or gains.bands is None or len(gains.bands[0]) != len(COVERAGES):
-            return 1e-2 * self.model.scaling.output_scale
-        return half_width(gains.bands[0], 0.68)
-
     def require_known_effects(self, pairs: Sequence[tuple[int, int]]) -> None:
         """Refuses a pair of an input and an output unless its effect is known, and of one sign."""
         model = self.model
@@ -205,7 +191,7 @@ class OperatingRange:
         middle = next(p for p in self.points if p.column == column and p.place == MIDDLE)
         if middle.growth > 1 / _SAMPLES:
             # An unstable response has no gain, so it is judged while it is still short.
-            return bool(middle.errors[0, output, column] < _MOST_ERROR)
+            return bool(middle.errors[0, output, column] < MOST_ERROR)
         at = model.scaling.restore_inputs(middle.inputs)
         return model.responses.is_determined(at, column, output)
 
@@ -324,7 +310,7 @@ class OperatingRange:
         dead_times = np.argmax(slopes >= _BEGUN * slopes.max(axis=0), axis=0)
         units = scaling.output_scale[:, None] / scaling.input_scale
         scaled = Response.of(Linearisation(a, b, c, d), measured_first=True)
-        errors = self._errors(inputs, steps, dead_times, scaled.gains)
+        errors = relative_errors(model, inputs, steps, dead_times, scaled.gains)
         response = scaled._replace(gains=scaled.gains * units)
         return Point(
             column,
@@ -339,46 +325,6 @@ class OperatingRange:
             steps,
             is_rest,
         )
-
-    def _errors(self, inputs: Array, steps: Array, dead_times: Array, gains: np.ndarray) -> Array:
-        """Returns the relative standard errors of the scaled `gains`.
-
-        At the frequency ω, that is the step response's at 1/ω after its dead time. Where the log
-        has hardly moved the input, the noise alone leaves more open, whatever the model claims.
-        """
-        errors = np.zeros(gains.shape)
-        uncertainty = self.model.uncertainty
-        if uncertainty is None:
-            return errors
-        sizes = np.maximum.accumulate(np.abs(steps), axis=0) + 1e-300
-        for output, column in np.ndindex(dead_times.shape):
-            own = self.model.responses.scaled_errors(inputs, column, output, len(steps))
-            times = dead_times[output, column] + 1 + 1 / ANGLES.clip(1e-9)
-            shares = np.interp(times, np.arange(len(steps)), own / sizes[:, output, column])
-            # Standard errors come from a linearisation, and fall short once they are large.
-            shares *= 1 + _SHORTFALL * shares
-            errors[:, output, column] = with_known_sign(shares)
-            if uncertainty.excitation is not None:
-                # A slow response is tied to the faster ones, so only faster ones can be unseen.
-                moved = np.maximum.accumulate(uncertainty.excitation[::-1, column])[::-1]
-                moved = np.exp(
-                    np.interp(np.log(ANGLES + 1e-9), np.log(BANDS), np.log(moved + 1e-9))
-                )
-                noise = self.noise[output] / self.model.scaling.output_scale[output]
-                unseen = noise / moved / (np.abs(gains[:, output, column]) + 1e-300)
-                errors[:, output, column] = np.maximum(
-                    errors[:, output, column], unseen.clip(max=_MOST_UNSEEN)
-                )
-        return errors
-
-
-def with_known_sign(errors: Array) -> Array:
-    """Lowers relative errors, slowest first, so that the static one leaves the gain's sign known.
-
-    None is lowered further than that one, or a very uncertain plant would pass for an exact one.
-    """
-    excess = max(errors[0] - _MOST_ERROR, 0)
-    return np.clip(errors - excess, np.minimum(errors, _MOST_ERROR), _MOST_UNSEEN)
 
 
 def static_gain(point: Point, output: int, column: int) -> float:

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 from narxsearch.control.frequency import ANGLES, DELAY, is_stable, phase_of
 from narxsearch.control.laws import Pid
 from narxsearch.control.operating_range import OperatingRange, Point
+from narxsearch.control.plant_errors import noise_of
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
 
@@ -180,7 +181,7 @@ def schedule(
 def _most_noise(scope: OperatingRange, loop: int, max_noise: float) -> float:
     """Returns the gain at which noise moves the input by the share `max_noise` of its range."""
     span = np.ptp(scope.limits[scope.inputs[loop]])
-    return float(max_noise * span / max(scope.noise[scope.outputs[loop]], 1e-300))
+    return float(max_noise * span / max(noise_of(scope.model)[scope.outputs[loop]], 1e-300))
 
 
 def _signs(plants: Plants) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from narxsearch.control.controller import Controller
 from narxsearch.control.operating_range import OperatingRange, Point
+from narxsearch.control.plant_errors import noise_of
 from narxsearch.data.record import Array
 
 # As shares of the set points' range and of the input's.
@@ -75,7 +76,7 @@ def loop_response(
     for k in range(-_LEAD, 2 * length):
         measured = scaling.restore_outputs(system.run(state, inputs[None])[1][0])[scope.outputs]
         wanted = y + step * (k >= 0) * (np.arange(len(y)) == output)
-        sensed = measured + noise * scope.noise[scope.outputs] * rng.normal(size=len(y))
+        sensed = measured + noise * noise_of(scope.model)[scope.outputs] * rng.normal(size=len(y))
         own = law.step(own, wanted, sensed, disturbances)
         u = own[-len(u) :]
         rows.append((wanted[output], measured[output], u[scope.inputs.index(point.column)]))

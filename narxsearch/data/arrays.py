@@ -10,6 +10,7 @@ from narxsearch.data.modes import indicator_names, indicators, modes_in
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_ROWS, MAX_SIGNALS
+from narxsearch.words import counted
 
 # Squares of larger values overflow.
 LARGEST_VALUE = 1e150
@@ -20,9 +21,9 @@ def as_vector(values: Any, size: int, name: str) -> Array:
     try:
         vector = np.asarray(values, dtype=float).ravel()
     except (TypeError, ValueError):
-        raise NarxError(f"{name} must hold {size} number(s), not {values!r}") from None
+        raise NarxError(f"{name} must hold {counted(size, 'number')}, not {values!r}") from None
     if len(vector) != size or not np.isfinite(vector).all():
-        raise NarxError(f"{name} must hold {size} finite number(s), not {vector}")
+        raise NarxError(f"{name} must hold {counted(size, 'finite number')}, not {vector}")
     return vector
 
 
@@ -52,7 +53,7 @@ def as_matrix(data: Any, names: Sequence[str], role: str, *, gaps: bool = False)
     table = _as_table(data, role)
     if table.shape[1] != len(names):
         raise NarxError(
-            f"{role} needs {len(names)} column(s) ({', '.join(names)}), but its shape is "
+            f"{role} needs {counted(len(names), 'column')} ({', '.join(names)}), but its shape is "
             f"{table.shape}; arrays are (samples, channels)"
         )
     if table.dtype.kind not in "biuf":
@@ -119,7 +120,7 @@ def as_recordings(
     if u is None or (isinstance(u, list | tuple) and len(u) == 0):
         inputs = [np.empty((len(_as_table(one, "y")), 0)) for one in outputs]
     if len(inputs) != len(outputs):
-        raise NarxError(f"u has {len(inputs)} recording(s), but y has {len(outputs)}")
+        raise NarxError(f"u has {counted(len(inputs), 'recording')}, but y has {len(outputs)}")
     signals = signals or _name_signals(inputs, outputs[0])
     recordings = []
     for number, (one_u, one_y) in enumerate(zip(inputs, outputs, strict=True), start=1):

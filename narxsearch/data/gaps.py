@@ -4,8 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from narxsearch.data.record import Array, Recording
-
-_LISTED = 5
+from narxsearch.words import LISTED, listed_rows
 
 
 def runs_of(flags: ArrayLike) -> list[tuple[int, int]]:
@@ -13,14 +12,9 @@ def runs_of(flags: ArrayLike) -> list[tuple[int, int]]:
     return list(zip(edges[::2], edges[1::2], strict=True))
 
 
-def abridged(items: list[str], most: int = _LISTED) -> str:
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
-
-
-def name_rows(flags: ArrayLike, most: int = _LISTED) -> str:
+def name_rows(flags: ArrayLike, most: int = LISTED) -> str:
     spans = [f"{a}" if b == a + 1 else f"{a}-{b - 1}" for a, b in runs_of(flags)]
-    return f"row(s) {abridged(spans, most)}, counted from 0"
+    return f"{listed_rows(spans, most)}, counted from 0"
 
 
 def neighbours(known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
+from narxsearch.words import counted
 
 MOST_MODES = 20
 
@@ -18,8 +19,9 @@ def modes_in(name: str, cells: Iterable[Any]) -> tuple[str, ...] | None:
         return None
     if not 2 <= len(labels) <= MOST_MODES:
         raise NarxError(
-            f"column {name!r} has {len(labels)} different text(s), such as {min(labels)[:40]!r}; "
-            f"an input must hold numbers, or from 2 to {MOST_MODES} names of modes"
+            f"column {name!r} has {counted(len(labels), 'different text')}, such as "
+            f"{min(labels)[:40]!r}; an input must hold numbers, or from 2 to {MOST_MODES} "
+            "names of modes"
         )
     return tuple(sorted(labels))
 

@@ -10,6 +10,7 @@ from narxsearch.data.conventions import NO_CONVENTIONS, Conventions
 from narxsearch.data.notes import Comparison
 from narxsearch.data.treatments import NOTHING, Treat
 from narxsearch.data.units import SampleTime
+from narxsearch.words import abridged, counted
 
 Array = NDArray[np.float64]
 
@@ -77,16 +78,14 @@ class Origin:
     columns: dict[str, str]
 
     def describe(self) -> str:
-        files = ", ".join(self.files[:3]) + f" and {len(self.files) - 3} more" * (
-            len(self.files) > 3
-        )
+        files = abridged(list(self.files), 3)
         renamed = "".join(
             f" {name!r} is the column {column!r}."
             for name, column in self.columns.items()
             # A unit in brackets is no other name.
             if name not in (column, column.split(" [")[0])
         )
-        counts = f"{self.rows:,} rows in {self.recordings} recording(s)"
+        counts = f"{self.rows:,} rows in {counted(self.recordings, 'recording')}"
         return f"Read {files}: {counts}. {self.describe_time()}{renamed}"
 
     def describe_time(self) -> str:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.data.gaps import abridged, name_rows, neighbours, usable_rows, usual_interval
+from narxsearch.data.gaps import name_rows, neighbours, usable_rows, usual_interval
 from narxsearch.data.notes import Comparison, Note, placed
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.data.treatments import Treat
@@ -13,6 +13,7 @@ from narxsearch.diagnosis.bad_values import error_codes, spikes
 from narxsearch.diagnosis.stale_values import frozen_rows, held_rows, silent_rows
 from narxsearch.errors import NarxError
 from narxsearch.threads import one_thread
+from narxsearch.words import abridged, counted
 
 LONGEST_BRIDGE = 5
 _LISTED_ROWS = 20
@@ -144,8 +145,8 @@ class _Cleaner:
     def _discard(self, column: int, rows: np.ndarray, code: str, fault: str) -> None:
         if rows.any():
             text = (
-                f"{self.names[column]!r} {fault} in {name_rows(rows, _LISTED_ROWS)}. These "
-                f"{rows.sum()} value(s) are left out; treat.bad_values=false keeps them."
+                f"{self.names[column]!r} {fault} in {name_rows(rows, _LISTED_ROWS)}. Left out "
+                f"{counted(rows.sum(), 'value')}; treat.bad_values=false keeps such values."
             )
             self.notes.append(Note(code, text))
             self.values[rows, column] = np.nan
@@ -166,8 +167,8 @@ def bridge_inputs(u: Array, names: tuple[str, ...]) -> tuple[Array, list[str]]:
     notes: list[str] = [
         Note(
             "bridged",
-            f"Bridged {flags.sum()} missing value(s) of the input {name!r} with the value "
-            f"before, in {name_rows(flags)}; treat.gaps=false splits the recording there.",
+            f"Bridged {counted(flags.sum(), 'missing value')} of the input {name!r} with the "
+            f"value before, in {name_rows(flags)}; treat.gaps=false splits the recording there.",
         )
         for name, flags in zip(names, short.T, strict=True)
         if flags.any()
@@ -185,7 +186,7 @@ def describe_splits(recording: Recording, signals: Signals, through_gaps: bool) 
     return [
         Note(
             "split",
-            f"Left out {unusable.sum()} sample(s) with missing values in {names}: "
+            f"Left out {counted(unusable.sum(), 'sample')} with missing values in {names}: "
             f"{name_rows(unusable)}. No lag reaches across a gap.",
         )
     ]

@@ -10,12 +10,13 @@ from itertools import pairwise
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from narxsearch.data.gaps import abridged, filled
+from narxsearch.data.gaps import filled
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Array, Recording, Signals
 from narxsearch.diagnosis.quick_model import QuickModel
 from narxsearch.threads import one_thread
 from narxsearch.thresholds import LAGS, MOST_ROWS, ROWS_TO_JUDGE_INPUT
+from narxsearch.words import abridged, listed_rows
 
 # A jump is so many times as large as the steps beside it, and as any that is not a jump.
 _STANDS_OUT = 2.5
@@ -163,7 +164,7 @@ def _moved(name: str, rows: np.ndarray, sizes: Array) -> Note:
 def _restarted(rows: list[int]) -> Note:
     return Note(
         "restart",
-        f"The outputs jump at row(s) {abridged(list(map(str, rows)))}, as where a new run begins, "
+        f"The outputs jump at {listed_rows(rows)}, as where a new run begins, "
         "so the recording is split there. If a column numbers the runs, name it as data.run; "
         "treat.jumps=false splits nothing.",
     )

@@ -24,6 +24,7 @@ from narxsearch.diagnosis.excitation import (
 from narxsearch.diagnosis.jumps import without_jumps
 from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.thresholds import FEWEST_ROWS
+from narxsearch.words import counted
 
 USUAL_WASHOUT = 50
 # A recording scores at least this many samples, so that each of its parts gets one.
@@ -111,7 +112,7 @@ def divide(
     for column, name in enumerate(signals.outputs):
         if (count := sum(np.sum(~np.isnan(r.y[:, column])) for r in train)) < FEWEST_ROWS:
             raise NarxError(
-                f"too few samples: {name!r} has {count} sample(s) that can be used, "
+                f"too few samples: {name!r} has {counted(count, 'sample')} that can be used, "
                 f"and at least {FEWEST_ROWS} are needed"
             )
     if not isinstance(parts.validation, list):

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from narxsearch.data.conventions import Conventions
-from narxsearch.data.gaps import abridged, runs_of, usable_rows
+from narxsearch.data.gaps import runs_of, usable_rows
 from narxsearch.data.notes import Comparison, Note
 from narxsearch.data.record import Origin, Recording, Signals
 from narxsearch.data.translation import continuous
@@ -17,6 +17,7 @@ from narxsearch.data.treatments import Treat
 from narxsearch.data.units import SampleTime, conversion
 from narxsearch.diagnosis.cleaning import LONGEST_BRIDGE, bridge_inputs, clean
 from narxsearch.errors import NarxError
+from narxsearch.words import counted, listed_rows
 
 
 @dataclass(frozen=True)
@@ -122,16 +123,16 @@ class Log:
     def describe_breaks(self) -> list[str]:
         def before(rows: dict[int, int]) -> str:
             where = "the time column" if self.time_column else "the rows"
-            return f"{where}, before row(s) {abridged(list(map(str, rows)))}, counted from 0"
+            return f"{where}, before {listed_rows(rows)}, counted from 0"
 
         holes = {row: count for row, count in self.breaks.items() if row not in self.starts}
         split = (
-            f"Split at {len(holes)} hole(s) or jump(s) in {before(holes)}. No lag "
+            f"Split at {counted(len(holes), 'break')} in {before(holes)}. No lag "
             "reaches across a gap."
         )
         bridged = (
-            f"Bridged {len(self.bridges)} short hole(s) in {before(self.bridges)}: inputs hold, "
-            "and the model runs through; treat.gaps=false splits the recording there."
+            f"Bridged {counted(len(self.bridges), 'short hole')} in {before(self.bridges)}: inputs "
+            "hold, and the model runs through; treat.gaps=false splits the recording there."
         )
         notes = {Note("split", split): holes, Note("bridged", bridged): self.bridges}
         return [note for note, rows in notes.items() if rows]

@@ -47,6 +47,7 @@ from narxsearch.model.system import Linearisation, System
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 from narxsearch.pickling import made_by, public
+from narxsearch.words import counted
 
 if TYPE_CHECKING:
     from narxsearch.model.check.result import Check
@@ -802,5 +803,5 @@ def _shaped(outputs: Array, like: Any) -> Array:
 
 def _one_each(u: Any, y: Any, role: str) -> Any:
     if not isinstance(y, list | tuple) or len(y) != len(u):
-        raise NarxError(f"u is a list of {len(u)} recording(s), so {role} must be one too")
+        raise NarxError(f"u is a list of {counted(len(u), 'recording')}, so {role} must be one too")
     return y

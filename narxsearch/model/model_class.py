@@ -8,6 +8,7 @@ from narxsearch.errors import NarxError, require_integer, require_number
 from narxsearch.limits import MAX_UNITS
 from narxsearch.model.names import check_name, is_term
 from narxsearch.pickling import public
+from narxsearch.words import counted
 
 
 @public
@@ -85,7 +86,7 @@ class ModelClass:
         if self.n_units == 0:
             kind = "no units" if any(map(is_term, self.regressors)) else "linear"
             return f"{kind}, on {regressors}"
-        units = f"{self.n_units} unit{'s' * (self.n_units > 1)} ({self.n_nonlinear} tanh)"
+        units = f"{counted(self.n_units, 'unit')} ({self.n_nonlinear} tanh)"
         if refined:
             return f"{units} with all weights refined, on {regressors}"
         leak = f", leak rate {self.leak_rate:.3g}" if self.leak_rate < 1 else ""

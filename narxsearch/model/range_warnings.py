@@ -8,6 +8,7 @@ from narxsearch.data.record import Array
 from narxsearch.data.scaling import Scaling
 from narxsearch.model.domain import OUTPUT_MARGIN, RANGE_MARGIN, Domain
 from narxsearch.model.system import System
+from narxsearch.words import counted
 
 
 def range_warnings(
@@ -30,7 +31,7 @@ def range_warnings(
     def outside(role: str, signals: Iterable[int], margin: float) -> list[str]:
         return [
             f"the {role} {names[i]!r} is outside its training range of "
-            f"{low[i]:.4g} to {high[i]:.4g} in {len(rows)} row(s), from row {rows[0]}. "
+            f"{low[i]:.4g} to {high[i]:.4g} in {counted(len(rows), 'row')}, from row {rows[0]}. "
             "The run may be far off there, so log that range before you rely on it"
             for i in signals
             if len(rows := np.flatnonzero(excess[:, i] > margin))

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from narxsearch.data.gaps import abridged, rms_of
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array
 from narxsearch.model.bands import COVERAGE, normal_quantile
 from narxsearch.model.physical.system import Accuracy
 from narxsearch.numerics.filters import bank_poles, filter_bank
 from narxsearch.physics.fit import VAGUE, Fit
+from narxsearch.words import abridged
 
 _STRETCHES = 12
 # The model of the disturbance is itself only an estimate. In a loop, that leaves a bias of up to

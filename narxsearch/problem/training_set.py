@@ -28,6 +28,7 @@ from narxsearch.problem.disturbance import WHITE, Disturbance
 from narxsearch.problem.metrics import DIVERGED, Scores, fit_percent, set_distance
 from narxsearch.problem.narx import Narx, Simulates, lag_network
 from narxsearch.problem.settings import Training
+from narxsearch.words import counted
 
 
 @public
@@ -86,7 +87,9 @@ class TrainingSet:
         scale = self.scaling.output_scale
         bounds = np.ravel(0.0 if settings.noise_bound is None else settings.noise_bound)
         if len(bounds) not in (1, n_outputs):
-            raise NarxError(f"noise_bound has {len(bounds)} values for {n_outputs} output(s)")
+            raise NarxError(
+                f"noise_bound has {len(bounds)} values for {counted(n_outputs, 'output')}"
+            )
         self.noise_bound = np.broadcast_to(bounds, n_outputs).astype(float)
         self.tube = self.noise_bound / scale
         self.spread = standard.output_scale / scale

@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from narxsearch.data.gaps import abridged
 from narxsearch.data.quantities import quantity, rounded
 from narxsearch.model.check.errors import AHEAD
 from narxsearch.model.check.result import Check
 from narxsearch.report.figures import to_png
 from narxsearch.report.next_steps import NextStep, plan_command, update_command
 from narxsearch.report.templating import template
+from narxsearch.words import abridged
 
 
 def check_page(check: Check, model_file: Path, logs: list[Path], warnings: list[str]) -> str:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from narxsearch.data.gaps import abridged, rms_of
+from narxsearch.data.gaps import rms_of
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Array
 from narxsearch.model.bands import independent_samples
@@ -14,6 +14,7 @@ from narxsearch.numerics.filters import bank_poles, low_pass
 from narxsearch.numerics.ridge import cross_validated_ridge
 from narxsearch.report.assessment import Assessment
 from narxsearch.thresholds import EXACT, gains_enough
+from narxsearch.words import abridged
 
 # The equations are clearly worse if the black box has this share less error, beyond luck.
 _CLEARLY = 0.15

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from narxsearch.data.gaps import abridged
 from narxsearch.data.notes import Note
 from narxsearch.data.quantities import figure
 from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.excitation import moves_once, narrow_band
 from narxsearch.report.assessment import Assessment, middle_rows
 from narxsearch.report.next_steps import plan_command
+from narxsearch.words import abridged
 
 # Inputs move together if they are this correlated.
 _TOGETHER = 0.95

@@ -16,6 +16,7 @@ from narxsearch.refine.records import Candidate, Stage
 from narxsearch.report.tables import class_fields
 from narxsearch.search.objective import own_model
 from narxsearch.search.records import Trial, headline_metrics
+from narxsearch.words import counted
 
 _LONGEST_VALUE = 5000
 
@@ -153,7 +154,7 @@ def _outline(model_class: ModelClass) -> str:
     n_units = model_class.n_units
     count = len(model_class.regressors)
     if model_class.own is not None:
-        return f"{count} regressor{'s' * (count != 1)}"
-    units = f"{n_units} unit{'s' * (n_units != 1)} ({model_class.n_nonlinear} tanh)"
+        return counted(count, "regressor")
+    units = f"{counted(n_units, 'unit')} ({model_class.n_nonlinear} tanh)"
     plain = "no units" if any(map(is_term, model_class.regressors)) else "linear"
-    return f"{units if n_units else plain}, {count} regressor{'s' * (count != 1)}"
+    return f"{units if n_units else plain}, {counted(count, 'regressor')}"

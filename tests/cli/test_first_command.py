@@ -40,7 +40,7 @@ def test_a_bare_file_name_shows_a_command_that_works_and_says_what_it_read(narxs
     assert "'when', 'Flow, <in> [l/s]', 'level'" in shown
     command = next(line for line in shown.splitlines() if "narxsearch fit" in line)
     code, output = narxsearch(*shlex.split(command)[1:], *BRIEF)
-    said = "380 rows in 2 recording(s). The time column is 'when', with a step of 2 s."
+    said = "380 rows in 2 recordings. The time column is 'when', with a step of 2 s."
     assert (code, said in output) == (0, True)
     assert said in html.unescape(Path("out/report.html").read_text())
     expected = {"rows": 380, "recordings": 2, "time_column": "when", "sample_time": 2}
@@ -54,7 +54,7 @@ def test_a_bare_file_name_shows_a_command_that_works_and_says_what_it_read(narxs
 def test_inspect_shows_time_ranges_and_suspect_rows(narxsearch, table):
     code, output = narxsearch("inspect", "run 1, hot.csv")
     assert code == 0
-    for words in ("step of 2 s", "before row(s) 200", "-9999", "error code in row(s) 77"):
+    for words in ("step of 2 s", "before row 200", "-9999", "error code in row 77"):
         assert words in output
     assert (
         "No time column was found" in narxsearch("inspect", "run 1, hot.csv", "--time", "null")[1]

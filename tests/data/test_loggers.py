@@ -128,8 +128,8 @@ def changed(row, by):
         (local("2024-10-26 22:00", "10min"), 600, "summer time"),
         (local("2024-03-28", "1h"), 3600, "summer time"),
         (45_356.25 + np.arange(200) / 1440, 60, "a spreadsheet's days"),
-        (changed(70, 0.4), 0.5, "row(s) 70"),
-        (changed(70, -0.5), 0.5, "row(s) 70"),
+        (changed(70, 0.4), 0.5, "row 70"),
+        (changed(70, -0.5), 0.5, "row 70"),
         (
             pd.date_range("2025", periods=200, freq="10s").strftime("%M:%S"),
             10,

@@ -101,7 +101,7 @@ def test_a_workbooks_times_pass_midnight_and_zero(first, form, is_1904):
     assert (log.step, log.breaks, log.notes) == ((900, "s"), {}, [])
     book.active["C9"] = "=B9*2"
     book.save("log.xlsx")
-    assert "1 formula(s)" in read(None, "log.xlsx").notes[0]
+    assert "1 formula without" in read(None, "log.xlsx").notes[0]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])

@@ -34,7 +34,7 @@ def test_untreated_holes_and_missing_values_split_a_recording():
     data = load_files(["log.csv"], ["valve"], ["level"], washout=3, treat=NOTHING)
     pieces = [piece.u[:, 0].tolist() for piece in estimation_data(data)]
     assert pieces == [U[:30].tolist(), U[31:70].tolist(), U[75:].tolist()]
-    assert ["hole" in data.notes[0], "row(s) 30," in data.notes[1]] == [True, True]
+    assert ["1 break" in data.notes[0], "row 30," in data.notes[1]] == [True, True]
 
 
 def test_parts_as_ranges_and_files():

@@ -41,7 +41,7 @@ def test_codes_and_spikes_are_named_by_column_and_row(seed, value):
     _, flagged, notes = cleaned(u, y)
     assert flagged == rows
     assert "'level'" in notes
-    assert f"row(s) {', '.join(map(str, rows))}," in notes
+    assert f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows))}," in notes
     assert cleaned(u, y, Treat(bad_values=False))[1:] == ([], "")
 
 
@@ -122,7 +122,7 @@ def test_a_short_hole_in_an_input_is_bridged_and_a_long_one_splits():
     found, _, notes = cleaned(holed, y)
     np.testing.assert_array_equal(found[[100, 101, 102, 600]], u[[99, 99, 99, 599]])
     assert np.flatnonzero(np.isnan(found)).tolist() == list(range(400, 430))
-    assert all(words in notes for words in ("Bridged 4", "error code", "row(s) 400-429"))
+    assert all(words in notes for words in ("Bridged 4", "error code", "rows 400-429"))
 
 
 def test_a_few_absent_rows_are_run_through():

@@ -142,7 +142,7 @@ def test_the_predictors_derivatives_match_finite_differences():
         ("sqrt(depth)", "sqrt(depth", r"line 3, states.depth.rate: '\(' was never closed"),
         ("sqrt(depth)", "depth^2", r"line 3, .*written with \*\*"),
         ("sqrt(", "np.sqrt(", "'np.sqrt' is no function; did you mean sqrt"),
-        ("sqrt(depth)", "sqrt(depth, 2)", r"takes 1 argument\(s\), not 2"),
+        ("sqrt(depth)", "sqrt(depth, 2)", "takes 1 argument, not 2"),
         ("sqrt(depth)", "__import__('os').getcwd()", "line 3, .* is no function"),
         ("sqrt(depth)", "depth.real", "'depth.real' is not arithmetic"),
         ("sqrt(depth)", "sqrt(level)", "'level' is an output"),

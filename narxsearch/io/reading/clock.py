@@ -23,6 +23,7 @@ from narxsearch.io.reading.stamps import (
 from narxsearch.io.reading.table import Column, FileFormat, Table, bare, simplified
 from narxsearch.io.reading.timing import parse_step
 from narxsearch.io.reading.units import is_compound, seconds_in, time_unit, words_in
+from narxsearch.words import listed_rows
 
 # Names only break ties, and let an uneven column count. The first kind counts even if it is stuck.
 _CERTAIN_NAME = re.compile(
@@ -304,5 +305,5 @@ def _through_clock_changes(times: Times) -> Times:
         if moment.weekday() == 6 and moment.hour < 5 and moment.month in (3, 4, 9, 10, 11):
             values[row + 1 :] -= HOUR * np.sign(steps[row] - usual)
             rows.append(int(row) + 1)
-    note = f"as changing to or from summer time before row(s) {rows[:5]}" * bool(rows)
+    note = f"as changing to or from summer time before {listed_rows(rows)}" * bool(rows)
     return times._replace(values=values, note=note or times.note)

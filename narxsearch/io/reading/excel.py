@@ -16,6 +16,7 @@ from narxsearch.io.reading.sizes import require_shape, require_size
 from narxsearch.io.reading.sources import BLOCK_BYTES, Source
 from narxsearch.io.reading.table import FileFormat, Table
 from narxsearch.limits import MAX_SHEET_CELLS, MAX_SHEET_ROWS, MAX_SHEET_TEXT_BYTES
+from narxsearch.words import counted
 
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>(?!</)')
 _ROW_OF_UNPLACED_CELLS = re.compile(rb'\br="(\d+)"[^>/]*>\s*<(?:\w+:)?c(?=[ >])(?![^>]*\br=)')
@@ -76,8 +77,8 @@ def _require_within_limits(file: IO[bytes]) -> list[str]:
             elif member.filename.endswith(".xml"):
                 require_size(member.file_size, MAX_SHEET_TEXT_BYTES)
     note = (
-        f"{n_blank:,} formula(s) in the workbook have no stored value, and read as empty. To give "
-        "them one, open it in a spreadsheet program and save it."
+        f"The workbook has {counted(n_blank, 'formula')} without a stored value. Such cells read "
+        "as empty. To fill them, open the workbook in a spreadsheet program and save it."
     )
     return [note] * bool(n_blank)
 

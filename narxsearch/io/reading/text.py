@@ -22,6 +22,7 @@ from narxsearch.io.reading.layout import (
 from narxsearch.io.reading.sizes import require_shape, require_size
 from narxsearch.io.reading.sources import Source, count_lines
 from narxsearch.io.reading.table import FileFormat, Table
+from narxsearch.words import counted
 
 # In this order, unless a byte-order mark says otherwise. Latin-1 takes any byte.
 _ENCODINGS = ["utf-8", "cp1252", "latin-1"]
@@ -96,7 +97,7 @@ def parse_text(text: str, options: FileFormat) -> Table:
     table = build_table(frame, above, headers, empty_rows)
     if headers and max(map(len, headers)) < len(table.columns):
         raise NarxError(
-            f"its header names {max(map(len, headers))} column(s), but its rows have "
+            f"its header names {counted(max(map(len, headers)), 'column')}, but its rows have "
             f"{len(table.columns)} values; if commas mark decimals, "
             "save it with semicolons or set data.separator"
         )

@@ -14,6 +14,7 @@ import numpy as np
 from narxsearch.errors import NarxError
 from narxsearch.limits import MAX_EXPRESSION_DEPTH, MAX_LEARNT_ARGUMENTS
 from narxsearch.symbols import Symbol, function, if_less, root, sign, tanh
+from narxsearch.words import counted
 
 # The smallest positive number that single precision holds with ease.
 TINY = 1e-30
@@ -133,8 +134,9 @@ def _check(node: ast.AST, text: str) -> None:
         raise NarxError(f"{called!r} is no function; {hint}")
     fewest, most = _ARGUMENTS[name]
     if not fewest <= len(node.args) <= most:
-        count = fewest if fewest == most else f"{fewest} to {most}".replace("to inf", "or more")
-        raise NarxError(f"{name} takes {count} argument(s), not {len(node.args)}")
+        counts = f"{fewest} to {most} arguments".replace("to inf", "or more")
+        counts = counted(fewest, "argument") if fewest == most else counts
+        raise NarxError(f"{name} takes {counts}, not {len(node.args)}")
 
 
 def names_in(tree: ast.AST) -> Iterator[str]:

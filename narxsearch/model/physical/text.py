@@ -7,12 +7,13 @@ from typing import Any
 from narxsearch.model.equation import latex_text
 from narxsearch.model.physical.expression import FUNCTIONS, evaluate
 from narxsearch.model.physical.plant import Plant
+from narxsearch.words import counted
 
 
 def describe(plant: Plant, n_parameters: int) -> str:
     """Returns the size of the equations, in one line."""
     counts = {"state": len(plant.equations.states), "parameter": n_parameters}
-    sizes = " and ".join(f"{count} {name}{'s' * (count != 1)}" for name, count in counts.items())
+    sizes = " and ".join(counted(count, name) for name, count in counts.items())
     return f"equations with {sizes}{', including learnt weights' * bool(plant.learnt)}"
 
 
