@@ -114,6 +114,10 @@ def compete(
     if UNCHANGED in scores and not has_changed:
         margins |= _margins(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
     winner = min(scores, key=lambda name: margins[name] * scores[name].total)
+    if winner == FRESH and has_changed:
+        # The update also has what the old log showed, so it wins where chance could decide.
+        margin = _chance(entrants[FRESH].held_out_errors)
+        winner = UPDATE if scores[UPDATE].total < margin * scores[FRESH].total else FRESH
     return Competition(winner, scores, has_changed)
 
 
@@ -129,15 +133,20 @@ def _size(squares: Array) -> float:
     return float(np.sqrt(np.nan_to_num(np.mean(squares), nan=np.inf, posinf=np.inf)))
 
 
+def _chance(errors: Array) -> float:
+    """Returns the factor that is twice the standard error of the logarithm of their RMSE."""
+    return float(np.exp(np.sqrt(2 / independent_samples(errors))))
+
+
 def _margins(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:
     """Returns the factor by which each rival may beat the parent's `errors`, and be no better.
 
-    It is twice the standard error of the logarithm of an RMSE, as there are two rivals. And a log
-    that is shorter than the parent's flatters a fresh fit, as it shows little of what that lacks.
+    A log that is shorter than the parent's flatters a fresh fit, as it shows little of what that
+    lacks.
     """
-    chance = float(np.exp(np.sqrt(2 / independent_samples(errors)))) / (1 - WORTHWHILE)
+    margin = _chance(errors) / (1 - WORTHWHILE)
     before = (parent.domain.horizon or 0) - parent.washout if parent.domain else 0
-    return {UPDATE: chance, FRESH: chance * max(before / n_held_out, 1) ** 0.5}
+    return {UPDATE: margin, FRESH: margin * max(before / n_held_out, 1) ** 0.5}
 
 
 def _widening(model: Model, tests: list[Recording], runs: list[Array]) -> Array:

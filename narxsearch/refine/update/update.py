@@ -118,7 +118,8 @@ def updates(
                 _error(data, group, held_out)
                 if len(group) == len(places)
                 and (_fails(best[1]) or not _fails(group))
-                and all(map(stays_stable, group))
+                # Of the folds' models, only the last can become the result.
+                and stays_stable(group[-1])
                 else math.inf
                 for _, group in trained
             ]
