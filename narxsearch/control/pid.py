@@ -21,7 +21,8 @@ from narxsearch.errors import NarxError
 
 # At the ends of the range, the distance from instability may fall to this share.
 _AT_ENDS = 0.4
-# The limit holds within so many of the model's standard errors.
+# The limit holds within so many of the model's standard errors. With fewer, poor logs give
+# unstable loops.
 STANDARD_ERRORS = 1.0
 # Integral times in samples, and derivative times as shares of those.
 _INTEGRAL_TIMES = np.geomspace(0.1, 1e5, 41)

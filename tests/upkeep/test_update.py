@@ -118,6 +118,15 @@ def test_the_share_of_the_old_range_that_a_log_leaves_out(old, low, high, share)
     assert unvisited_share(old, [Recording(u, 0 * u)]) == pytest.approx(share, abs=0.01)
 
 
+@pytest.mark.slow
+def test_a_model_without_inputs_can_be_updated():
+    y = np.sin(0.3 * np.arange(600))[:, None] + np.random.default_rng(0).normal(0, 0.01, (600, 1))
+    options = {"effort": 0.02, "n_trials": 10, "n_jobs": 1}
+    first = NarxSearch(**options).fit(None, y[:300]).model_
+    model = NarxSearch(start_from=first, **options).fit(None, y[300:]).model_
+    assert np.std(model.predict(np.empty((600, 0)), y)[50:] - y[50:]) < 0.05
+
+
 @given(st.integers(0, 9), st.integers(0, 9))
 def test_a_delayed_class_reads_each_input_later_in_the_same_columns(first, second):
     names = ["z1(k)", "u1(k)", "u1(k-2)", "u2(k+1)", "u1(k)*z2(k)", "abs(u2(k-1))*u1(k)", "u2(k)^2"]

@@ -122,17 +122,16 @@ def _replaced(
         c: math.exp(np.log(evidence.prediction_error(c.checkpoint.network)).mean())
         for c in (plant, *sound)
     }
-    best = min(sizes, key=sizes.__getitem__)
-    errors = evidence.held_out_errors
+    grown = min(sizes, key=sizes.__getitem__)
+    best, errors = plant, evidence.held_out_errors
     held_out = data[split].validation
-    if held_out and gains_enough(sizes[plant], sizes[best], CLEAR):
+    if held_out and gains_enough(sizes[plant], sizes[grown], CLEAR):
         before, after = (
-            data[split].shown_errors(c.checkpoint.network, held_out) for c in (plant, best)
+            data[split].shown_errors(c.checkpoint.network, held_out) for c in (plant, grown)
         )
         # A model can predict one sample well, and yet run away within a few.
         if (rms_of(after) <= _WORST_RUN * rms_of(before)).all():
-            errors = after
-    best = plant if errors is evidence.held_out_errors else best
+            best, errors = grown, after
     shares = tuple(weights.tolist())
     return Selection(
         best, [best], [best, plant], errors, data.criterion, selection.comparisons, (), shares

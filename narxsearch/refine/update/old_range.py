@@ -45,6 +45,8 @@ def run_on(model: Model, test: Recording) -> Array:
 
 def unvisited_share(stored: Model, log: list[Recording]) -> float:
     """Returns the share of the model's range that a log leaves out, as a mean over the inputs."""
+    if not stored.signals.inputs:
+        return 0.0
     experiments = stored.experiments
     inputs = stored.scaling.inputs(np.vstack([recording.u for recording in log]))
     low, high = experiments.low, experiments.high
