@@ -13,6 +13,7 @@ BASE = {
     "threads",
     "thresholds",
     "version",
+    "words",
 }
 LAYERS = [
     *("data", "kernels", "numerics", "diagnosis", "io", "model", "problem", "optimize", "training"),
