@@ -43,6 +43,13 @@ def test_a_variant_whose_hardest_seeds_failed_is_not_the_best_for_that():
     assert table.verdict.to_dict() == {"B": "best in pairs", "A": "worse"}
 
 
+def test_a_sweep_without_test_data_says_what_to_do():
+    found = [Job("a", v, "seed=0", 1.0, False, 10, 50, 1.0, PROGRESS) for v in "xy"]
+    *_, remark = remarks(compare(found), found)
+    assert remark.startswith("a: there is no test part")
+    assert remark.endswith("Set data.test for a fair comparison.")
+
+
 def test_ties_are_no_pairs():
     base = np.arange(1.0, 15)
     table = compare([*jobs("a", "x", base), *jobs("a", "y", base * (1 + 0.1 * (base > 9)))])

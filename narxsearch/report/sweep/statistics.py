@@ -45,10 +45,10 @@ def remarks(table: pd.DataFrame, jobs: Sequence[Job]) -> Iterator[str]:
                 f"{most.variant} had {most.n_trials:.0f}."
             )
         if not all(job.has_test for job in jobs if job.data == data):
-            yield f"{data}: there is no test part, so the errors are held-out ones, which "
-
-
-"flatter each variant. Set data.test for a fair comparison."
+            yield (
+                f"{data}: there is no test part, so the errors are held-out ones, which are too "
+                "low for each variant. Set data.test for a fair comparison."
+            )
 
 
 def median_interval(values: Sequence[float]) -> tuple[float, float, float]:
