@@ -13,7 +13,7 @@ from narxsearch.data.notes import Note, code_of
 from narxsearch.data.units import TIME_UNITS
 from narxsearch.errors import NarxError, require_choice, require_integer, require_number
 from narxsearch.limits import MAX_HORIZON, MAX_LAG
-from narxsearch.model.file_format import versioned_fields
+from narxsearch.model.file_format import reporting_damage, versioned_fields
 from narxsearch.model.model import Model
 from narxsearch.model.stored_numbers import stored_numbers
 
@@ -43,12 +43,8 @@ def encode(controller: Any) -> str:
 def decode(text: str | bytes) -> dict[str, Any]:
     """Returns the checked arguments of `Controller`."""
     fields = versioned_fields(text, "controller", FORMAT, VERSION)
-    try:
+    with reporting_damage():
         return _build(fields)
-    except KeyError as error:
-        raise NarxError(f"it is damaged: {error} is missing") from None
-    except (TypeError, ValueError, OverflowError, IndexError, AttributeError) as error:
-        raise NarxError(f"it is damaged: {error}") from None
 
 
 def _plain(value: Any) -> Any:

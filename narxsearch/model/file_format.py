@@ -1,6 +1,8 @@
 """`model.json`: the weights themselves, so it simulates the same under any later NumPy."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -115,6 +117,17 @@ def versioned_fields(text: str | bytes, kind: str, name: str, version: int) -> d
     return fields
 
 
+@contextmanager
+def reporting_damage() -> Iterator[None]:
+    """Turns the errors of reading a file's fields into one that says that it is damaged."""
+    try:
+        yield
+    except KeyError as error:
+        raise NarxError(f"it is damaged: {error} is missing") from None
+    except (TypeError, ValueError, OverflowError, IndexError, AttributeError) as error:
+        raise NarxError(f"it is damaged: {error}") from None
+
+
 def decode(text: str | bytes) -> dict[str, Any]:
     """The checked arguments of `Model`."""
     fields = versioned_fields(text, "model", FORMAT, VERSION)
@@ -123,12 +136,8 @@ def decode(text: str | bytes) -> dict[str, Any]:
             f"it is of the family {fields['family']!r}, which is not narxsearch's own. Such a file "
             "only describes its model, which cannot be simulated, updated or exported from it"
         )
-    try:
+    with reporting_damage():
         return _build(fields)
-    except KeyError as error:
-        raise NarxError(f"it is damaged: {error} is missing") from None
-    except (TypeError, ValueError, OverflowError, IndexError, AttributeError) as error:
-        raise NarxError(f"it is damaged: {error}") from None
 
 
 def _build(fields: dict[str, Any]) -> dict[str, Any]:

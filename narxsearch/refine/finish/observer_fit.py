@@ -97,8 +97,8 @@ def with_prediction_bands(
 ) -> Model:
     """The model with bands for its observer's predictions.
 
-    `recordings` are those that it was fitted on, so their errors flatter it. The free run's
-    `held_out_errors` show by how much. A short prediction is flattered less.
+    `recordings` are those that it was fitted on, so their errors are too low. The free run's
+    `held_out_errors` show by how much. A short prediction's are less so.
     """
     parts = informative_parts(recordings, _REGRESSION_SAMPLES, model.washout)
     own = rms_of(_free_run_errors(model, parts)) * model.scaling.output_scale

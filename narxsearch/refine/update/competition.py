@@ -141,7 +141,7 @@ def _chance(errors: Array) -> float:
 def _margins(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:
     """Returns the factor by which each rival may beat the parent's `errors`, and be no better.
 
-    A log that is shorter than the parent's flatters a fresh fit, as it shows little of what that
+    A log that is shorter than the parent's favours a fresh fit, as it shows little of what that
     lacks.
     """
     margin = _chance(errors) / (1 - WORTHWHILE)
