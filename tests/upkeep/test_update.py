@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from plants import lag, steps
-from scipy.signal import lfilter
+from scipy.signal import cont2discrete, lfilter
 from support import plant, reference_run, result_in, tracked_runs, write_log
 
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, train
@@ -11,7 +11,8 @@ from narxsearch.data.notes import code_of
 from narxsearch.data.record import Recording
 from narxsearch.model.reservoir import empty_network
 from narxsearch.refine.starts.stored import delayed, recalibrated
-from narxsearch.refine.update.old_range import unvisited_share
+from narxsearch.refine.update.old_range import unsupported_move
+from narxsearch.refine.update.speed import StretchedRuns
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 
@@ -111,11 +112,29 @@ def test_a_slower_plant_in_a_narrow_log_is_carried_over_to_the_whole_range(old):
     assert error(search.model_, new_u, slower(new_u)) < 0.1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("low", "high", "share"), [(-3, 3, 0), (0, 1, 0.75), (3, 4, 1)])
-def test_the_share_of_the_old_range_that_a_log_leaves_out(old, low, high, share):
-    u = np.linspace(low, high, 50)[:, None]
-    assert unvisited_share(old, [Recording(u, 0 * u)]) == pytest.approx(share, abs=0.01)
+@pytest.mark.parametrize("factor", [0.6, 1.0, 1.7])
+def test_stretched_runs_are_those_of_the_plant_at_another_speed(factor):
+    def swinging(u, factor):
+        """A lightly damped mass on a spring, sampled exactly."""
+        frequency = 0.15 / factor
+        system = [frequency**2], [1, 0.3 * frequency, frequency**2]
+        numerator, denominator, _ = cont2discrete(system, 1)
+        return lfilter(numerator[0], denominator, u, axis=0)
+
+    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, (20, 1)), 40, axis=0)
+    u[:100] = 0
+    y = swinging(u, 1)
+    regressors = ["z(k)", "z(k-1)", "u(k)", "u(k-1)"]
+    model = train(ModelClass(regressors=regressors, n_units=0, n_nonlinear=0), u, y).model
+    runs = StretchedRuns(model, [Recording(u, y)])
+    run = model.scaling.restore_outputs(runs.changed({0: np.array([0, np.log(factor), 0])}))
+    assert np.std(run - swinging(u, factor)[model.washout :]) < 0.01 * y.std()
+
+
+@pytest.mark.parametrize(("seen", "left"), [(0, 0.25), (0.15, 0.16), (0.3, 0)])
+def test_a_move_is_supported_up_to_twice_what_the_log_shows(seen, left):
+    runs = np.zeros((2, 10, 1))
+    assert unsupported_move(runs, runs + 0.5, np.array([seen])) == pytest.approx([left])
 
 
 @pytest.mark.slow

@@ -68,6 +68,12 @@ class Runs:
         owners = np.searchsorted(self.ends, np.arange(len(moved)), side="right")
         return moved[:, None] * (owners[:, None] == np.arange(len(self.parts)))[..., None]
 
+    def state_after_washout(self, part: Recording, shift: float = 0.0) -> Array:
+        """Returns the state that the part's first rows give, with `shift` added to the outputs."""
+        washout = self.washout
+        first = np.hstack([bridged(part.y[:washout], washout) + shift, part.u[:washout]])
+        return self._start.run(self.system.first_state(first[0]), first)[0]
+
     def _effect(self, column: int, lag: float, delay: float) -> Array:
         def with_input(values: Callable[[Array], Any]) -> Array:
             def inputs(u: Array) -> Array:
@@ -88,8 +94,7 @@ class Runs:
         shares = np.minimum(1 / lag - np.arange(count), 1)
         runs = []
         for part in self.parts:
-            first = np.hstack([bridged(part.y[:washout], washout) + shift, part.u[:washout]])
-            state = self._start.run(self.system.first_state(first[0]), first)[0]
+            state = self.state_after_washout(part, shift)
             rows = np.hstack([part.y, inputs(part.u), np.tile(shares, (len(part), 1))])
             runs.append(self._graph(count).run(state, rows[washout:])[1])
         return np.vstack(runs)

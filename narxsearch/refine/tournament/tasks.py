@@ -17,6 +17,7 @@ from narxsearch.problem.criterion import FREE_RUN, Criterion
 from narxsearch.problem.training_data import Split, TrainingData
 from narxsearch.refine.checkpoint import FIRST_DAMPING, PLAIN, Checkpoint, Fitting
 from narxsearch.refine.starts.base import Start
+from narxsearch.refine.starts.stored import StoredStart
 from narxsearch.refine.tournament import steps
 from narxsearch.refine.tournament.shrinking import shrunk
 
@@ -100,7 +101,8 @@ def run_task(data: TrainingData, task: Task, deadline: float) -> dict[str, Any] 
                 task.steps,
                 deadline,
                 task.certified,
-                bounded=bool(distillation),
+                # The stress test does not look beyond the log, but these models have to hold there.
+                bounded=bool(distillation) or isinstance(task.origin, StoredStart),
             )
             if task.certified and result.contraction is None:
                 return None

@@ -13,17 +13,13 @@ from narxsearch.data.record import Array, Recording
 from narxsearch.model.bands import COVERAGE, half_width, independent_samples, normal_quantile
 from narxsearch.model.model import Model
 from narxsearch.refine.finish.final_model import shown_errors
-from narxsearch.refine.update.old_range import random_steps, run_on
+from narxsearch.refine.update.old_range import random_steps, runs_on, unsupported_move
 from narxsearch.thresholds import WORTHWHILE
 
 UNCHANGED, UPDATE, FRESH = "unchanged", "update", "fresh"
-# A move that the log shows is borne out elsewhere, up to this multiple of it.
-_BORNE_OUT = 2.0
 # An update that fits the log worse than a fresh fit has the wrong structure, and is far worse
 # elsewhere. Its variance there grows with this power of the ratio of their errors.
 _MISFIT_POWER = 3
-# In the outputs' spreads. A model that is further off has run away.
-_FURTHEST = 10.0
 
 
 class Entrant(NamedTuple):
@@ -79,20 +75,16 @@ def compete(
         # The ratio carries an error over to a common horizon. Only the parent has fitted no row.
         ratio = np.fmax(rms_of(held_out) / fitted, float(name != UNCHANGED))
         errors[name] = rms_of(shown[name]) * ratio
-        own = [run_on(model, test) for test in tests]
-        runs[name] = np.array(own) / scale
+        own = runs_on(model, tests)
+        runs[name] = own / scale
         widenings[name] = _widening(model, tests, own) / scale
 
     # Under feedback, say, a fresh fit may follow the log closely and yet know nothing of the plant.
     is_blind = FRESH in entrants and _determines_less(entrants[FRESH].model, parent)
 
     def unsupported(name: str, other: str) -> Array:
-        """Returns the squared distance of two models, beyond what the log bears out."""
-        # An integrator's run outgrows its log, and so does the distance between two of them.
-        size = np.fmax(np.fmin(*(runs[each].std(axis=1).mean(axis=0) for each in (name, other))), 1)
-        squares = np.nan_to_num((runs[name] - runs[other]) ** 2, nan=np.inf).mean(axis=(0, 1))
-        seen = _BORNE_OUT * rms_of(shown[name] - shown[other]) * (name != FRESH or not is_blind)
-        return np.fmax(np.fmin(squares / size**2, _FURTHEST**2) - seen**2, 0)
+        seen = rms_of(shown[name] - shown[other]) * (name != FRESH or not is_blind)
+        return unsupported_move(runs[name], runs[other], seen)
 
     moves = dict.fromkeys(entrants, 0 * scale)
     if UNCHANGED in entrants and not has_changed:
@@ -149,7 +141,7 @@ def _margins(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:
     return {UPDATE: margin, FRESH: margin * max(before / n_held_out, 1) ** 0.5}
 
 
-def _widening(model: Model, tests: list[Recording], runs: list[Array]) -> Array:
+def _widening(model: Model, tests: list[Recording], runs: Array) -> Array:
     """Returns the standard deviation by which a model's band widens on these runs."""
     if model.band is None:
         return np.zeros(len(model.signals.outputs))

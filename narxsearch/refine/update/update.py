@@ -1,12 +1,13 @@
 """Updating a stored model: the folds of the new data decide how far it moves."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from narxsearch.data.record import Dataset
+from narxsearch.data.gaps import rms_of
+from narxsearch.data.record import Array, Dataset, Recording
 from narxsearch.data.units import require_same_step
 from narxsearch.diagnosis.excitation import followers, narrow_band
 from narxsearch.errors import NarxError
@@ -25,7 +26,8 @@ from narxsearch.refine.records import Candidate, Selection
 from narxsearch.refine.starts.stored import StoredStart, delayed
 from narxsearch.refine.tournament.tasks import Distillation, Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
-from narxsearch.refine.update.old_range import unvisited_share, with_other_time_constants
+from narxsearch.refine.update.old_range import random_steps, runs_on, unsupported_move
+from narxsearch.refine.update.speed import runs_at_new_speed
 from narxsearch.settings import Settings
 from narxsearch.thresholds import WORTHWHILE, gains_enough
 
@@ -36,8 +38,8 @@ _RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
     (("output gain", "output offset"), ("input gain", "input offset")),
 )
 _OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offset",),))
-# To move all weights, an update must gain this much more for each share of the range left out.
-_PRICE_OF_UNVISITED = 1 / 3
+# Training can stall at the edge of stability, and gets away when it starts afresh from there.
+_ATTEMPTS = 2
 
 
 def check_parent(parent: Model, dataset: Dataset, settings: Settings) -> None:
@@ -101,33 +103,6 @@ def updates(
     def tried(task: Task, places: list[Split]) -> list[Candidate]:
         return trainer.fit([replace(task, split=split) for split in places], "update", trial)
 
-    def stays_stable(candidate: Candidate) -> bool:
-        """Whether it cannot run away beyond the new log, where no stress test looks."""
-        limit = max(saturated_radius(stored.network), 1) + 1 / max(data.n_samples, 1000)
-        return saturated_radius(candidate.checkpoint.network) < limit
-
-    def chosen(
-        groups: list[list[Task]], places: list[Split], margin: float, held_out: bool
-    ) -> tuple[Task, list[Candidate]]:
-        """Chooses among ever freer groups. To replace the last, one must gain and add no fault."""
-        best: tuple[Task, list[Candidate]] = groups[0][0], []
-        least = math.inf
-        for tasks in groups:
-            trained = [(task, tried(task, places)) for task in tasks]
-            errors = [
-                _error(data, group, held_out)
-                if len(group) == len(places)
-                and (_fails(best[1]) or not _fails(group))
-                # Of the folds' models, only the last can become the result.
-                and stays_stable(group[-1])
-                else math.inf
-                for _, group in trained
-            ]
-            if gains_enough(least, min(errors), margin):
-                best = trained[np.argmin(errors)]
-                least = min(errors)
-        return best
-
     # So few numbers need nothing held out, and one unbroken run tells them apart best.
     start = StoredStart(stored.model_class, stored.network.weights.tolist(), ())
     # A short record's washout leaves the slow states wrong, which must not pass for a change.
@@ -136,49 +111,91 @@ def updates(
     starts = [start]
     if delays := further_delays(stored, check):
         starts.append(start._replace(model_class=delayed(stored, delays)))
-    if criterion.runs_free and (runs := with_other_time_constants(stored, check)):
-        # No few numbers change a network's speed, so it learns its own runs at the new one.
-        lesson = Task(
-            split=last_split,
-            steps=MANY_STEPS,
-            origin=starts[-1],
-            fitting=PLAIN,
-            distillation=Distillation(runs, []),
-        )
-        (student,) = trainer.train([lesson])
-        if student:
-            starts.append(starts[-1]._replace(weights=student.network.weights.tolist()))
+    log = data[last_split].recordings
+    if criterion.runs_free and (runs := runs_at_new_speed(stored, check, log)):
+        starts.append(_taught(trainer, starts[-1], runs, last_split))
     groups = [
         [replace(task, origin=own._replace(free=free)) for own in starts for free in tasks]
         for tasks in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
     ]
-    task, last = chosen(groups, [last_split], WORTHWHILE, held_out=False)
-    # Then all weights may move, shrunk towards those. That can spoil the model where the log has
-    # not been, so it must gain more on a narrower log.
-    margin = WORTHWHILE + _PRICE_OF_UNVISITED * unvisited_share(stored, data[last_split].recordings)
-    free = replace(task, steps=FEW_STEPS, fitting=fitting._replace(shrinkage=GENTLE.shrinkage))
-    groups = [[task], [free]] if may_move else [[task]]
-    task, members = chosen(groups, splits, margin, held_out=True)
-    if not members:
+    task, last = _recalibration(data, groups, lambda task: tried(task, [last_split]))
+    members = tried(task, splits)
+    if not (last and len(members) == len(splits)):
         return
-    training_sets = [data[member.split] for member in members]
-    errors = [
-        training_set.shown_errors(
-            member.checkpoint.network, training_set.validation or training_set.train
-        )
-        for training_set, member in zip(training_sets, members, strict=True)
-    ]
-    selection = Selection(members[-1], members, members[-1:], np.vstack(errors), criterion)
+    if may_move:
+        # Then all weights may move, shrunk towards those.
+        task = replace(task, steps=FEW_STEPS, fitting=fitting._replace(shrinkage=GENTLE.shrinkage))
+        freed = tried(task, splits)
+        if len(freed) == len(splits) and (_fails(members) or not _fails(freed)):
+            whole = tried(task, [last_split]) if data.joined else freed[-1:]
+            if whole and _is_better(stored, data, [*freed, *whole], [*members, *last]):
+                members, last = freed, whole
+    errors = _held_out_errors(data, members)
+    selection = Selection(members[-1], members, members[-1:], errors, criterion)
     selection = replace(selection, shares=(1.0,) * stored.network.n_outputs * criterion.predicts)
-    for best in tried(task, [last_split]) if task.steps else last:
-        if (
-            best.penalised_error < math.inf
-            and stays_stable(best)
-            and (members[-1].checkpoint.fault or not best.checkpoint.fault)
-        ):
-            selection = replace(selection, best=best)
+    best = last[0]
+    if best.penalised_error < math.inf and (_fails(members[-1:]) or not _fails(last)):
+        selection = replace(selection, best=best)
     trainer.end_stage(selection.best, members)
     yield selection
+
+
+def _recalibration(
+    data: TrainingData, groups: list[list[Task]], tried: Callable[[Task], list[Candidate]]
+) -> tuple[Task, list[Candidate]]:
+    """Chooses among ever freer groups. To replace the last, one must gain and add no fault."""
+    best: tuple[Task, list[Candidate]] = groups[0][0], []
+    least = math.inf
+    for tasks in groups:
+        trained = [(task, tried(task)) for task in tasks]
+        errors = [
+            _whitened_error(data, own[0])
+            if own and (_fails(best[1]) or not _fails(own))
+            else math.inf
+            for _, own in trained
+        ]
+        if gains_enough(least, min(errors), WORTHWHILE):
+            best = trained[np.argmin(errors)]
+            least = min(errors)
+    return best
+
+
+def _is_better(
+    stored: Model, data: TrainingData, new: list[Candidate], old: list[Candidate]
+) -> bool:
+    """Whether `new` gains more on held-out rows than it may have spoilt where the log is silent.
+
+    Each list has a candidate for each fold, and then the one for the whole log.
+    """
+    whole = data[new[-1].split]
+    tests = random_steps(stored, data.criterion.horizon)
+    ends = new[-1].checkpoint, old[-1].checkpoint
+    first, second = (runs_on(own.model(whole), tests) / whole.scaling.output_scale for own in ends)
+    shown = [whole.shown_errors(own.network, whole.train) for own in ends]
+    moves = unsupported_move(first, second, rms_of(shown[0] - shown[1]))
+    after, before = (rms_of(_held_out_errors(data, own[:-1])) ** 2 for own in (new, old))
+    return gains_enough(np.sqrt(before.mean()), np.sqrt(np.mean(after + moves)), WORTHWHILE)
+
+
+def _held_out_errors(data: TrainingData, members: list[Candidate]) -> Array:
+    errors = []
+    for member in members:
+        own = data[member.split]
+        errors.append(own.shown_errors(member.checkpoint.network, own.validation or own.train))
+    return np.vstack(errors)
+
+
+def _taught(
+    trainer: CandidateTrainer, start: StoredStart, runs: list[Recording], split: Split
+) -> StoredStart:
+    """Returns the start with weights that follow these runs."""
+    lesson = Distillation(runs, [])
+    for _ in range(_ATTEMPTS):
+        task = Task(split=split, steps=MANY_STEPS, origin=start, fitting=PLAIN, distillation=lesson)
+        (student,) = trainer.train([task])
+        if student:
+            start = start._replace(weights=student.network.weights.tolist())
+    return start
 
 
 def _what_the_log_tells(
@@ -205,16 +222,7 @@ def _fails(group: list[Candidate]) -> bool:
     return all(candidate.checkpoint.fault for candidate in group)
 
 
-def _error(data: TrainingData, group: list[Candidate], held_out: bool) -> float:
-    squares = []
-    for candidate in group:
-        training_set = data[candidate.split]
-        batch = (
-            training_set.validation if held_out and training_set.validation else training_set.train
-        )
-        disturbance = training_set.criterion.disturbance_or(COLOURED)
-        scores = training_set.score_run(
-            batch.free_run(candidate.checkpoint.network), batch, disturbance
-        )
-        squares.append(scores.relative_error**2)
-    return math.sqrt(np.mean(squares))
+def _whitened_error(data: TrainingData, candidate: Candidate) -> float:
+    own = data[candidate.split]
+    run = own.train.free_run(candidate.checkpoint.network)
+    return own.score_run(run, own.train, own.criterion.disturbance_or(COLOURED)).relative_error
