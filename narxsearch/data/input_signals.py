@@ -7,9 +7,11 @@ from narxsearch.thresholds import FOLDS
 
 # Of so many draws, the one whose inputs are least correlated is taken.
 _DRAWS = 40
-# As shares of the settling time: the shortest and the longest hold of a step. Shorter holds give
-# more levels, but a fit then tells the gains less well.
-_HOLDS = (0.3, 0.8)
+# The holds of steps, as shares of the settling time. A test also has short ones, since many steps
+# tell a response from a slow disturbance, and from a controller's answer to it.
+_LONGEST_HOLD = 0.8
+SHORTEST_HOLD = 0.3
+SHORTEST_TEST_HOLD = 0.1
 # A binary sequence may switch so many times within the settling time.
 _SWITCHES = 6
 # The periods of a multisine span these multiples of the settling time.
@@ -17,9 +19,14 @@ _PERIODS = (4.0, 0.1)
 _SINES = 12
 
 
-def step_starts(n_samples: int, settling: float, rng: np.random.Generator) -> np.ndarray:
-    """Returns the rows at which steps begin. Their holds are spread on a logarithmic scale."""
-    shortest, longest = np.maximum(np.multiply(_HOLDS, settling), (1, 2))
+def step_starts(
+    n_samples: int, settling: float, least: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Returns the rows at which steps begin.
+
+    Their holds are spread on a logarithmic scale, from the share `least` of the settling time.
+    """
+    shortest, longest = np.maximum(np.multiply((least, _LONGEST_HOLD), settling), (1, 2))
     count = max(round(n_samples / np.geomspace(shortest, longest, 20).mean()), 2)
     holds = shortest * (longest / shortest) ** spread_levels(count, rng)
     return np.unique((n_samples * (holds.cumsum() - holds) / holds.sum()).astype(int))
@@ -39,15 +46,28 @@ def held(starts: np.ndarray, levels: Array, n_samples: int) -> Array:
     return np.repeat(levels, np.diff(starts, append=n_samples), axis=0)
 
 
-def steps(n_samples: int, n_inputs: int, settling: float, rng: np.random.Generator) -> Array:
+def steps(
+    n_samples: int,
+    n_inputs: int,
+    settling: float,
+    rng: np.random.Generator,
+    least: float = SHORTEST_HOLD,
+) -> Array:
     """Returns steps to evenly spaced levels, in random order and with holds of many lengths."""
 
     def column() -> Array:
-        starts = step_starts(n_samples, settling, rng)
+        starts = step_starts(n_samples, settling, least, rng)
         return held(starts, spread_levels(len(starts), rng), n_samples)
 
     draws = (np.transpose([column() for _ in range(n_inputs)]) for _ in range(_DRAWS))
     return min(draws, key=largest_correlation) if n_inputs > 1 else next(draws)
+
+
+def crowded_steps(
+    n_samples: int, n_inputs: int, settling: float, rng: np.random.Generator
+) -> Array:
+    """Returns a test's steps, whose levels crowd at the ends, where a gain is hardest to tell."""
+    return (1 - np.cos(np.pi * steps(n_samples, n_inputs, settling, rng, SHORTEST_TEST_HOLD))) / 2
 
 
 def binary(n_samples: int, n_inputs: int, settling: float, rng: np.random.Generator) -> Array:
@@ -86,7 +106,7 @@ def multisine(n_samples: int, n_inputs: int, settling: float, rng: np.random.Gen
     return np.transpose([(wave - wave.min()) / np.ptp(wave) for wave in waves])
 
 
-KINDS = {"steps": steps, "binary": binary, "multisine": multisine}
+KINDS = {"steps": crowded_steps, "binary": binary, "multisine": multisine}
 
 
 def largest_correlation(inputs: Array) -> float:

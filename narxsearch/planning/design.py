@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from narxsearch.data.input_signals import KINDS, held, spread_levels, step_starts
+from narxsearch.data.input_signals import (
+    KINDS,
+    SHORTEST_HOLD,
+    SHORTEST_TEST_HOLD,
+    held,
+    spread_levels,
+    step_starts,
+)
 from narxsearch.data.record import Array
 from narxsearch.planning.information import Information
 from narxsearch.planning.rig import Rig
@@ -84,7 +91,8 @@ class Design:
         count = len(rig.settable)
         settling = min(rig.settling, self._n_samples / 4) * _HOLD_FACTOR ** rng.uniform(0, 1)
         if self._kind == "steps":
-            starts = step_starts(self._n_samples, settling, rng)
+            least = rng.uniform(SHORTEST_TEST_HOLD, SHORTEST_HOLD)
+            starts = step_starts(self._n_samples, settling, least, rng)
             # From evenly spread levels to ones that crowd at the ends of the range.
             levels = 2 * np.transpose([spread_levels(len(starts), rng) for _ in range(count)]) - 1
             levels = 0.5 + np.sign(levels) * np.abs(levels) ** rng.uniform(0.5, 1) / 2
