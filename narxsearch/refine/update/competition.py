@@ -4,6 +4,7 @@ Each is judged by its held-out error on the new log, and by how far it moves whe
 silent. The move is measured on random steps over the stored model's whole range.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording
 from narxsearch.model.bands import COVERAGE, half_width, independent_samples, normal_quantile
 from narxsearch.model.model import Model
+from narxsearch.model.network_system import NetworkSystem
 from narxsearch.refine.finish.final_model import shown_errors
 from narxsearch.refine.update.old_range import random_steps, runs_on, unsupported_move
 from narxsearch.thresholds import WORTHWHILE
@@ -72,8 +74,13 @@ def compete(
     for name, (model, held_out, own_horizon) in entrants.items():
         shown[name] = shown_errors(model, recordings, horizon, washout) / scale
         fitted = rms_of(shown_errors(model, recordings, own_horizon, washout))
+        own_error = rms_of(held_out)
+        if name != UNCHANGED and own_horizon is None and isinstance(model.system, NetworkSystem):
+            # The folds' runs start without the observer, which costs a slow model far more.
+            forced = rms_of(shown_errors(replace(model, gains=None), recordings, None, washout))
+            own_error = np.sqrt(np.maximum(own_error**2 - np.fmax(forced**2 - fitted**2, 0), 0))
         # The ratio carries an error over to a common horizon. Only the parent has fitted no row.
-        ratio = np.fmax(rms_of(held_out) / fitted, float(name != UNCHANGED))
+        ratio = np.fmax(own_error / fitted, float(name != UNCHANGED))
         errors[name] = rms_of(shown[name]) * ratio
         own = runs_on(model, tests)
         runs[name] = own / scale
