@@ -219,5 +219,6 @@ def _error_sizes(model: Model) -> tuple[Array, Array]:
     whole = whole if model.band is None else half_width(model.band, _ONE_SIGMA)
     whole = np.clip(whole / scale, 1e-6, 1e3)
     passing = whole / 2 if ahead is None else half_width(ahead[0], _ONE_SIGMA) / scale
-    passing = np.clip(passing, 1e-3 * whole, 0.98 * whole)
+    # A log cannot exclude a small lasting part, so that is at least a tenth of the whole.
+    passing = np.clip(passing, 1e-3 * whole, 0.995 * whole)
     return np.sqrt(whole**2 - passing**2), passing

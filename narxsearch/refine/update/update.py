@@ -18,7 +18,7 @@ from narxsearch.model.network_system import NetworkSystem
 from narxsearch.model.stability import saturated_radius
 from narxsearch.optimize.costs import FEW_STEPS, MANY_STEPS
 from narxsearch.problem.criterion import FREE_RUN, Criterion
-from narxsearch.problem.disturbance import COLOURED
+from narxsearch.problem.disturbance import COLOURED, WHITE, Disturbance
 from narxsearch.problem.training_data import JOINED, Split, TrainingData
 from narxsearch.refine.checkpoint import GENTLE, PLAIN
 from narxsearch.refine.evidence.evidence import Evidence
@@ -149,7 +149,7 @@ def _recalibration(
     for tasks in groups:
         trained = [(task, tried(task)) for task in tasks]
         errors = [
-            _whitened_error(data, own[0])
+            _error(data, own[0], COLOURED, held_out=False)
             if own and (_fails(best[1]) or not _fails(own))
             else math.inf
             for _, own in trained
@@ -173,8 +173,12 @@ def _is_better(
     first, second = (runs_on(own.model(whole), tests) / whole.scaling.output_scale for own in ends)
     shown = [whole.shown_errors(own.network, whole.train) for own in ends]
     moves = unsupported_move(first, second, rms_of(shown[0] - shown[1]))
-    after, before = (rms_of(_held_out_errors(data, own[:-1])) ** 2 for own in (new, old))
-    return gains_enough(np.sqrt(before.mean()), np.sqrt(np.mean(after + moves)), WORTHWHILE)
+    # Whitened errors would understate a gain in the slow response, unless the criterion needs them.
+    after, before = (
+        np.mean([_error(data, member, WHITE, held_out=True) ** 2 for member in own[:-1]])
+        for own in (new, old)
+    )
+    return gains_enough(math.sqrt(before), math.sqrt(after + moves.mean()), WORTHWHILE)
 
 
 def _held_out_errors(data: TrainingData, members: list[Candidate]) -> Array:
@@ -222,7 +226,12 @@ def _fails(group: list[Candidate]) -> bool:
     return all(candidate.checkpoint.fault for candidate in group)
 
 
-def _whitened_error(data: TrainingData, candidate: Candidate) -> float:
+def _error(
+    data: TrainingData, candidate: Candidate, disturbance: Disturbance, *, held_out: bool
+) -> float:
+    """Returns the scaled error that the criterion counts, or else that left by `disturbance`."""
     own = data[candidate.split]
-    run = own.train.free_run(candidate.checkpoint.network)
-    return own.score_run(run, own.train, own.criterion.disturbance_or(COLOURED)).relative_error
+    batch = own.validation if held_out and own.validation else own.train
+    run = batch.free_run(candidate.checkpoint.network)
+    scores = own.score_run(run, batch, own.criterion.disturbance_or(disturbance))
+    return scores.relative_error * float(own.spread.mean())
