@@ -5,6 +5,8 @@ EVERYTHING := --editable '.[cluster,mdf,onnx,postgres,dev]'
 # Some tests mostly wait for servers, so even two cores have room for a third process.
 PARALLEL := --numprocesses 3 --dist worksteal
 export MLFLOW_DISABLE_TELEMETRY ?= true
+# Idle BLAS threads sleep at once, and leave the cores to the other processes.
+export OPENBLAS_THREAD_TIMEOUT ?= 4
 
 .PHONY: install run test test-long test-quick test-oldest lint docs manual gallery ui paper benchmark benchmark-quick benchmark-peers ablation control physics upkeep speed clean
 

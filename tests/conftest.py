@@ -1,18 +1,22 @@
+import gc
 import os
 import shutil
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
+import joblib
 import numpy as np
 import pytest
 from hypothesis import settings
 from support import plant, require, write_log
 
 from narxsearch import ModelClass, NarxSearch, cli, train
+from narxsearch.diagnosis import box_jenkins_models
 from narxsearch.model.observer.gains import Gains
 from narxsearch.refine.tournament import trainer
 from narxsearch.runtime import workers
@@ -33,6 +37,25 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.long)
         if "narxsearch" in item.fixturenames or item.get_closest_marker("long"):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # The collector would otherwise walk through every imported library again and again.
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
+@pytest.fixture(scope="session")
+def once(tmp_path_factory, worker_id):
+    """Gives a function's result, which is kept for the other test processes of this run."""
+    own = tmp_path_factory.getbasetemp()
+    return joblib.Memory(own if worker_id == "master" else own.parent, verbose=0).eval
+
+
+@pytest.fixture
+def same_log(monkeypatch, once):
+    """Tests that fit one log again and again share its Box-Jenkins models."""
+    monkeypatch.setattr(box_jenkins_models, "identify", partial(once, box_jenkins_models.identify))
 
 
 @pytest.fixture(autouse=True)
@@ -88,7 +111,7 @@ def undrawn(request, monkeypatch):
 
 
 @pytest.fixture
-def brief_fits(monkeypatch):
+def brief_fits(monkeypatch, same_log):
     """Every `NarxSearch.fit` is cut short."""
     fit, brief = NarxSearch.fit, {"n_trials": 12, "effort": 0.02, "n_jobs": 1, "timeout": None}
     monkeypatch.setattr(NarxSearch, "fit", lambda s, *a, **k: fit(s.set_params(**brief), *a, **k))
@@ -110,7 +133,7 @@ def work(monkeypatch):
 
 
 @pytest.fixture
-def rig():
+def rig(same_log):
     """Writes a log, and gives the overrides that fit it quickly."""
     write_log("rig.csv", *plant(400))
     data = ["data=file", "data.path=rig.csv", "data.inputs=[valve]", "data.outputs=[level]"]

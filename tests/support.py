@@ -15,6 +15,8 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
+from narxsearch import NarxSearch
+
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "narxsearch"]
 # A search of under a hundred quick trials.
@@ -34,6 +36,10 @@ def plant(n_samples, n_inputs=1, n_outputs=1, *, seed=0, noise=0.01, linear=Fals
     drive = (u if linear else np.tanh(1.5 * u)) @ (1 + np.eye(n_inputs, n_outputs)) / 2
     columns = [lfilter([0, 0.2, 0.1], [1, -1.2 + 0.3 * i, 0.5], x) for i, x in enumerate(drive.T)]
     return u, np.column_stack(columns) + rng.uniform(-noise, noise, (n_samples, n_outputs))
+
+
+def fitted_model(u, y, **options):
+    return NarxSearch(n_jobs=1, **options).fit(u, y).model_
 
 
 def write_log(path, u, y, names=("valve", "level")):

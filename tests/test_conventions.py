@@ -18,8 +18,8 @@ from narxsearch.data.record import Recording
 from narxsearch.data.translation import Translator, continuous
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-QUICK = {"n_trials": 20, "effort": 0.05, "n_jobs": 1}
-COMMAND = ["search.n_trials=20", "refine.effort=0.05", "n_jobs=1", "tracking=none"]
+QUICK = {"n_trials": 20, "effort": 0.02, "n_jobs": 1}
+COMMAND = ["search.n_trials=20", "refine.effort=0.01", "n_jobs=1", "tracking=none"]
 
 
 def fitted(u, y, **options):

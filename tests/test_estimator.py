@@ -242,6 +242,7 @@ def test_a_long_record_is_searched_in_part_and_refined_whole():
     assert noise_share(result.model) < 1.5
 
 
+@pytest.mark.long
 def test_a_timeout_is_used_and_kept_on_a_clock_that_counts_work(monkeypatch):
     clock, descend, train = [0.0], refinement.descend, study.train_class
 

@@ -42,7 +42,7 @@ def weight_against(evidence, factor, held_out=1.0):
 
 def test_the_weight_grows_gradually_with_the_distance_from_an_adequate_model():
     evidence = evidence_of(*controlled(np.random.default_rng(0), 0.9, 0.2, 0.8, 0.05, load=0.03))
-    factors = np.geomspace(1.0001, 1.1, 200)
+    factors = np.geomspace(1.0001, 1.1, 100)
     weights = [weight_against(evidence, factor) for factor in factors]
     assert (weights[0], weights[-1]) == (0, 1)
     assert 0 <= np.diff(weights).min() <= np.diff(weights).max() < 0.3

@@ -71,7 +71,7 @@ def test_the_barriers_gradient_matches_finite_differences(model, seed):
     assert slope == pytest.approx((ahead - behind) / 2e-7, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_certified_search_refines_a_nonlinear_model():
     (u, y), (new_u, new_y) = plant(600), plant(600, seed=1, noise=0)
     search = NarxSearch(certified=True, effort=0.15, n_jobs=1).fit(u, y)

@@ -48,7 +48,7 @@ def test_each_change_is_named_with_its_size(fitted, change, kind, size):
     assert row["size"] == pytest.approx(size, rel=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_slower_plant_is_named_though_the_network_builds_its_dead_time_of_units():
     plant = {"n": 1500, "dead_time": 3}
     search = NarxSearch(effort=0.2, n_jobs=1, input_lags=1, treat={"dead_time": False})

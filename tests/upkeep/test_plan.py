@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from plants import controlled, lag, steps
+from support import fitted_model
 
 from narxsearch import NarxError, NarxSearch, example_equations, example_log, plan_test
 from narxsearch.data.notes import code_of
@@ -33,9 +34,9 @@ def fit(u, y, **options):
 
 
 @pytest.fixture(scope="module")
-def fitted():
+def fitted(once):
     log = example_log()
-    return fit(log[["valve"]], log["level"], sample_time="0.5s").model_
+    return once(fitted_model, log[["valve"]], log["level"], sample_time="0.5s", effort=0.1)
 
 
 @given(st.sampled_from(KINDS), st.integers(1, 4), st.integers(20, 60), st.integers(0, 1000))

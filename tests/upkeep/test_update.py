@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from plants import lag, steps
 from scipy.signal import cont2discrete, lfilter
-from support import plant, reference_run, result_in, tracked_runs, write_log
+from support import fitted_model, plant, reference_run, result_in, tracked_runs, write_log
 
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, train
 from narxsearch.data.notes import code_of
@@ -18,8 +18,8 @@ pytestmark = pytest.mark.usefixtures("undrawn")
 
 
 @pytest.fixture(scope="module")
-def old():
-    return NarxSearch(effort=0.4, n_jobs=1).fit(*plant(1000, noise=0.03)).model_
+def old(once):
+    return once(fitted_model, *plant(1000, noise=0.03), effort=0.4)
 
 
 def error(model, u, y):
