@@ -37,7 +37,9 @@ def by_prediction_error(
     """The selection after it has given way to the Box–Jenkins model, as far as it should."""
     data = trainer.data
     network = selection.best.checkpoint.network
-    weights = _weights(evidence, selection) * starts.allows(evidence.linear_class)
+    # With many signals, the Box–Jenkins plant has more states than a model may have.
+    is_allowed = starts.has_room(evidence.linear.n_units) and starts.allows(evidence.linear_class)
+    weights = _weights(evidence, selection) * is_allowed
     if data.dataset.treat.feedback:
         costs = zip(
             data.dataset.signals.outputs,
@@ -49,7 +51,7 @@ def by_prediction_error(
     if not weights.any() and not against_knowledge(data, network):
         return selection
     trainer.begin_stage("prediction error")
-    plant = _plant(trainer, evidence, starts, selection.best.label)
+    plant = _plant(trainer, evidence, selection.best.label) if is_allowed else None
     # As in the last fit, a sound model is not given up for one that fails the stress test.
     is_forced = bool(selection.best.checkpoint.fault or (data.known and data.known.closed_loop))
     if plant is not None and (is_forced or not plant.checkpoint.fault):
@@ -83,12 +85,8 @@ def _weights(evidence: Evidence, selection: Selection) -> Array:
     return np.where(np.abs(weights - 0.5) > 0.5 - _NEAR_END, weights.round(), weights)
 
 
-def _plant(
-    trainer: CandidateTrainer, evidence: Evidence, starts: StartSpace, parent: str
-) -> Candidate | None:
-    """The Box–Jenkins plant as a candidate, unless it is too large."""
-    if not starts.allows(evidence.linear_class):
-        return None
+def _plant(trainer: CandidateTrainer, evidence: Evidence, parent: str) -> Candidate | None:
+    """The Box–Jenkins plant as a candidate."""
     origin = StoredStart(evidence.linear_class, evidence.linear.weights.tolist(), ())
     task = Task(split=JOINED, steps=0, origin=origin, fitting=PLAIN, criterion=evidence.criterion)
     return next(iter(trainer.fit([task], "box-jenkins", parent)), None)
@@ -115,7 +113,8 @@ def _replaced(
     tasks = [
         replace(task, larger=larger, seed=data.training.seed + size)
         for size in range(_N_SIZES)
-        if starts.affordable(larger := Draw(size).enlarged(evidence.linear_class), 0, data[split])
+        if starts.has_room(evidence.linear.n_units + Draw(size).n_units)
+        and starts.affordable(larger := Draw(size).enlarged(evidence.linear_class), 0, data[split])
     ]
     sound = [c for c in trainer.fit(tasks, "added units", plant.label) if not c.checkpoint.fault]
     sizes = {

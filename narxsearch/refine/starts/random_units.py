@@ -34,10 +34,14 @@ class Draw(NamedTuple):
     def fitting(self) -> Fitting:
         return Fitting(_SHRINKAGES[self.shrinkage], _DISTURBANCES[self.disturbance])
 
+    @property
+    def n_units(self) -> int:
+        return _SIZES[self.size][0]
+
     def enlarged(self, base: ModelClass) -> ModelClass:
         return replace(
             base,
-            n_units=base.n_units + _SIZES[self.size][0],
+            n_units=base.n_units + self.n_units,
             n_nonlinear=_SIZES[self.size][1],
             spectral_radius=_START_RADIUS,
             leak_rate=1.0,

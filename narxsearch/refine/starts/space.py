@@ -110,8 +110,12 @@ class StartSpace:
 
         return min(self._trials, key=distance).label
 
+    def has_room(self, n_units: int) -> bool:
+        """Whether a model may have so many units. Ask first, as no class may pass `MAX_UNITS`."""
+        return n_units <= self._max_units
+
     def allows(self, model_class: ModelClass) -> bool:
-        return model_class.n_units <= self._max_units and self._space.fits(model_class)
+        return self.has_room(model_class.n_units) and self._space.fits(model_class)
 
     def affordable(self, model_class: ModelClass, n_fixed: int, training_set: TrainingSet) -> bool:
         n_weights = model_class.n_weights(self._space.n_outputs) - n_fixed**2
@@ -121,10 +125,12 @@ class StartSpace:
     def within_means(self, draw: Draw, base: Checkpoint, work: float) -> Draw:
         """Returns the draw with fewer units, if the data or the budget cannot pay for them."""
         while draw.size > 0:
-            larger = draw.enlarged(base.model_class)
-            is_cheap = step_cost(larger, base.n_fixed, self._training_set) <= work / _STEPS_IN_WORK
-            if is_cheap and self.affordable(larger, base.n_fixed, self._training_set):
-                break
+            if self.has_room(base.model_class.n_units + draw.n_units):
+                larger = draw.enlarged(base.model_class)
+                cost = step_cost(larger, base.n_fixed, self._training_set)
+                is_cheap = cost <= work / _STEPS_IN_WORK
+                if is_cheap and self.affordable(larger, base.n_fixed, self._training_set):
+                    break
             draw = draw._replace(size=draw.size - 1)
         return draw
 

@@ -119,7 +119,8 @@ class Tournament:
         for fold in folds:
             for index in best(fold, True)[:_SPREAD] + best(fold, False):
                 base = made[fold, index].checkpoint.model_class
-                if not base.n_nonlinear and self.starts.allows(Draw(size=0).enlarged(base)):
+                may_grow = not base.n_nonlinear and self.starts.has_room(base.n_units + 1)
+                if may_grow and self.starts.allows(Draw(size=0).enlarged(base)):
                     self._bases[fold].append(made[fold, index])
 
     def progress(self) -> float:
@@ -156,6 +157,8 @@ class Tournament:
         if checkpoint.improving:
             return _Move(self._task(leader.split, checkpoint), None, leader)
         old = checkpoint.model_class
+        if not self.starts.has_room(old.n_units + 2):
+            return None
         larger = replace(
             old, n_units=old.n_units + 2, n_nonlinear=old.n_nonlinear + 1 + growths % 2
         )
