@@ -4,7 +4,7 @@ import numpy as np
 
 from narxsearch.control.frequency import ANGLES
 from narxsearch.data.record import Array
-from narxsearch.model.bands import COVERAGES, half_width
+from narxsearch.model.bands import COVERAGES, ONE_SIGMA, half_width
 from narxsearch.model.model import Model
 from narxsearch.model.uncertainty import BANDS
 
@@ -21,7 +21,7 @@ def noise_of(model: Model) -> Array:
     gains = model.gains
     if gains is None or gains.bands is None or len(gains.bands[0]) != len(COVERAGES):
         return 1e-2 * model.scaling.output_scale
-    return half_width(gains.bands[0], 0.68)
+    return half_width(gains.bands[0], ONE_SIGMA)
 
 
 def relative_errors(

@@ -14,6 +14,8 @@ from narxsearch.errors import NarxError, require_number
 COVERAGES = np.concatenate([np.arange(0, 80, 5), np.arange(80, 100), [99.5, 99.9, 100]]) / 100
 # The coverage of the intervals and bands that are reported and judged.
 COVERAGE = 0.9
+# The coverage of one standard deviation to each side.
+ONE_SIGMA = 0.68
 
 
 def calibrate(errors: Array, margin: float = 1.0) -> Array:

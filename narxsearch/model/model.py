@@ -298,8 +298,9 @@ class Model:
     @cached_property
     def start_estimator(self) -> StartEstimator:
         """The estimator of the state from a run's first measured rows."""
-        # A normal error is within one standard deviation 68% of the time.
-        error = self.error_bound / 2 if self.band is None else bands.half_width(self.band, 0.68)
+        error = self.error_bound / 2
+        if self.band is not None:
+            error = bands.half_width(self.band, bands.ONE_SIGMA)
         noise = np.clip(np.nan_to_num(error / self.scaling.output_scale), 1e-3, 1e3)
         return StartEstimator(self.system, self.filter.gains.start, noise, self.washout)
 

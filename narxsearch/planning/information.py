@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from narxsearch.data.input_signals import steps
 from narxsearch.data.quantities import gain_unit
 from narxsearch.data.record import Array
-from narxsearch.model.bands import half_width
+from narxsearch.model.bands import ONE_SIGMA, half_width
 from narxsearch.model.experiments import LEVELS
 from narxsearch.model.model import Model
 from narxsearch.model.physical.parametric import ParametricSystem
@@ -23,7 +23,6 @@ from narxsearch.numerics.filters import low_pass
 from narxsearch.planning.rig import Rig
 from narxsearch.thresholds import FOLDS
 
-_ONE_SIGMA = 0.6827
 # The stand-in's lags, as shares of the settling time, and the degree of its static map.
 _LAGS = np.array([0.04, 0.15, 0.45])
 _DEGREE = 9
@@ -166,7 +165,7 @@ class ResponseInformation(Information):
         least = (0.2 if found[1].is_determined else 0.5) * unit * per_time
         size = max(np.nan_to_num(np.abs(values), posinf=0).mean(), least)
         for level, figures, value in zip(LEVELS, found, values, strict=True):
-            ends = (figures.ramp_interval if ramps else figures.gain_interval)(_ONE_SIGMA)
+            ends = (figures.ramp_interval if ramps else figures.gain_interval)(ONE_SIGMA)
             error = np.nan_to_num(np.ptp(ends) / 2, nan=np.inf, posinf=np.inf)
             error /= step if ramps else 1
             title = f"{'rate' if ramps else 'gain'} of {source} → {name} at the {level} level"
@@ -215,10 +214,10 @@ def _error_sizes(model: Model) -> tuple[Array, Array]:
     """Returns the standard deviations of the lasting and the passing part of the scaled errors."""
     scale = model.scaling.output_scale
     ahead = None if model.gains is None else model.gains.bands
-    whole = model.error_bound / 3 if ahead is None else half_width(ahead[-1], _ONE_SIGMA)
-    whole = whole if model.band is None else half_width(model.band, _ONE_SIGMA)
+    whole = model.error_bound / 3 if ahead is None else half_width(ahead[-1], ONE_SIGMA)
+    whole = whole if model.band is None else half_width(model.band, ONE_SIGMA)
     whole = np.clip(whole / scale, 1e-6, 1e3)
-    passing = whole / 2 if ahead is None else half_width(ahead[0], _ONE_SIGMA) / scale
+    passing = whole / 2 if ahead is None else half_width(ahead[0], ONE_SIGMA) / scale
     # A log cannot exclude a small lasting part, so that is at least a tenth of the whole.
     passing = np.clip(passing, 1e-3 * whole, 0.995 * whole)
     return np.sqrt(whole**2 - passing**2), passing

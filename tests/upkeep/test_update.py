@@ -9,8 +9,10 @@ from support import fitted_model, plant, reference_run, result_in, tracked_runs,
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, train
 from narxsearch.data.notes import code_of
 from narxsearch.data.record import Recording
+from narxsearch.model.bands import half_width
 from narxsearch.model.reservoir import empty_network
 from narxsearch.refine.starts.stored import delayed, recalibrated
+from narxsearch.refine.update.competition import Entrant, _chance_of_fresh
 from narxsearch.refine.update.old_range import unsupported_move
 from narxsearch.refine.update.speed import StretchedRuns
 
@@ -135,6 +137,14 @@ def test_stretched_runs_are_those_of_the_plant_at_another_speed(factor):
 def test_a_move_is_supported_up_to_twice_what_the_log_shows(seen, left):
     runs = np.zeros((2, 10, 1))
     assert unsupported_move(runs, runs + 0.5, np.array([seen])) == pytest.approx([left])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("share", "margin"), [(2, 1.1), (1, 1.1), (0.9, 1.1 / 0.9), (0.1, 1.1**3)])
+def test_a_fresh_fit_gains_little_by_errors_below_the_plants_usual_ones(old, share, margin):
+    # Twice the standard error of the RMSE of 220 independent values is 10%.
+    errors = share * half_width(old.band, 0.68) * np.resize([1, -1], (220, 1))
+    assert _chance_of_fresh(old, Entrant(old, errors, None)) == pytest.approx(margin, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from narxsearch.data.record import Array, Recording
 from narxsearch.diagnosis.box_jenkins_models import BoxJenkinsModels
 from narxsearch.diagnosis.excitation import narrow_band
 from narxsearch.diagnosis.inference import gain_changes
-from narxsearch.model.bands import half_width
+from narxsearch.model.bands import ONE_SIGMA, half_width
 from narxsearch.model.experiments import LEVELS, Experiments
 from narxsearch.model.model import Model
 from narxsearch.model.network import Network
@@ -64,7 +64,7 @@ def uncertainty_of(model: Model, evidence: Evidence, rivals: list[Network]) -> U
     others = [e.scaled_responses(times) for e in tried if experiments.runs_away or not e.runs_away]
     if others:
         # A quantile, since one rival that is far off says nothing of the others.
-        errors = np.hypot(errors, np.quantile(_bounded(np.abs(others - own)), 0.68, axis=0))
+        errors = np.hypot(errors, np.quantile(_bounded(np.abs(others - own)), ONE_SIGMA, axis=0))
     _hold_once_settled(errors, experiments, times)
     # Here any model is only one of many that fit alike, whatever its own errors say.
     is_blind = narrow_band(box_jenkins.parts) | evidence.may_show_controller
@@ -108,7 +108,7 @@ def with_usual_variances(
     # On the training inputs, wrong responses can cause no more than the errors that were seen.
     limits = np.ones(len(usual))
     if model.band is not None:
-        seen = half_width(model.band, 0.68) / model.scaling.output_scale
+        seen = half_width(model.band, ONE_SIGMA) / model.scaling.output_scale
         limits = np.fmin(seen / np.sqrt(usual), 1)
     stored = _bounded(uncertainty.errors), uncertainty.factors * limits, usual * limits**2
     excitation = excitation_of([model.scaling.inputs(r.u) for r in recordings])

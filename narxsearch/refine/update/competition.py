@@ -11,7 +11,13 @@ import numpy as np
 
 from narxsearch.data.gaps import rms_of
 from narxsearch.data.record import Array, Recording
-from narxsearch.model.bands import COVERAGE, half_width, independent_samples, normal_quantile
+from narxsearch.model.bands import (
+    COVERAGE,
+    ONE_SIGMA,
+    half_width,
+    independent_samples,
+    normal_quantile,
+)
 from narxsearch.model.model import Model
 from narxsearch.model.network_system import NetworkSystem
 from narxsearch.refine.finish.final_model import shown_errors
@@ -115,7 +121,7 @@ def compete(
     winner = min(scores, key=lambda name: margins[name] * scores[name].total)
     if winner == FRESH and has_changed:
         # The update also has what the old log showed, so it wins where chance could decide.
-        margin = _chance(entrants[FRESH].held_out_errors)
+        margin = _chance_of_fresh(parent, entrants[FRESH])
         winner = UPDATE if scores[UPDATE].total < margin * scores[FRESH].total else FRESH
     return Competition(winner, scores, has_changed)
 
@@ -135,6 +141,20 @@ def _size(squares: Array) -> float:
 def _chance(errors: Array) -> float:
     """Returns the factor that is twice the standard error of the logarithm of their RMSE."""
     return float(np.exp(np.sqrt(2 / independent_samples(errors))))
+
+
+def _chance_of_fresh(parent: Model, fresh: Entrant) -> float:
+    """Returns the factor by which a fresh fit may beat an update, and be no better.
+
+    An error below the parent's usual one suggests that it has fitted a slow disturbance. The new
+    log may simply be the quieter one, though, so this adds at most twice the sampling error.
+    """
+    chance = _chance(fresh.held_out_errors)
+    if parent.band is None or fresh.horizon:
+        return chance
+    usual = half_width(parent.band, ONE_SIGMA) / parent.scaling.output_scale
+    own = rms_of(fresh.held_out_errors) / parent.scaling.output_scale
+    return chance * float(np.clip(_size(usual**2) / max(_size(own**2), 1e-300), 1, chance**2))
 
 
 def _margins(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:

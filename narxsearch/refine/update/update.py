@@ -31,13 +31,16 @@ from narxsearch.refine.update.speed import runs_at_new_speed
 from narxsearch.settings import Settings
 from narxsearch.thresholds import WORTHWHILE, gains_enough
 
-# Those in one group are equally free.
-_RECALIBRATIONS: tuple[tuple[tuple[str, ...], ...], ...] = (
-    ((),),
-    (("output gain",), ("input gain",), ("output offset",), ("input offset",)),
-    (("output gain", "output offset"), ("input gain", "input offset")),
+_RECALIBRATIONS: tuple[tuple[str, ...], ...] = (
+    (),
+    ("output gain",),
+    ("input gain",),
+    ("output offset",),
+    ("input offset",),
+    ("output gain", "output offset"),
+    ("input gain", "input offset"),
 )
-_OFFSET_ALONE: tuple[tuple[tuple[str, ...], ...], ...] = (((),), (("output offset",),))
+_OFFSET_ALONE: tuple[tuple[str, ...], ...] = ((), ("output offset",))
 # Training can stall at the edge of stability, and gets away when it starts afresh from there.
 _ATTEMPTS = 2
 
@@ -108,17 +111,20 @@ def updates(
     # A short record's washout leaves the slow states wrong, which must not pass for a change.
     fitting = PLAIN._replace(disturbance=COLOURED)
     task = Task(split=last_split, steps=0, origin=start, fitting=fitting, criterion=criterion)
-    starts = [start]
+    # A new speed is fitted to the log, so it counts as a change, as a gain or an offset does.
+    starts = [(start, 0)]
     if delays := further_delays(stored, check):
-        starts.append(start._replace(model_class=delayed(stored, delays)))
+        start = start._replace(model_class=delayed(stored, delays))
+        starts.append((start, 0))
     log = data[last_split].recordings
     if criterion.runs_free and (runs := runs_at_new_speed(stored, check, log)):
-        starts.append(_taught(trainer, starts[-1], runs, last_split))
-    groups = [
-        [replace(task, origin=own._replace(free=free)) for own in starts for free in tasks]
-        for tasks in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
+        starts.append((_taught(trainer, start, runs, last_split), 1))
+    options = [
+        (replace(task, origin=own._replace(free=free)), n_changes + len(free))
+        for free in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
+        for own, n_changes in starts
     ]
-    task, last = _recalibration(data, groups, lambda task: tried(task, [last_split]))
+    task, last = _recalibration(data, options, lambda task: tried(task, [last_split]))
     members = tried(task, splits)
     if not (last and len(members) == len(splits)):
         return
@@ -141,22 +147,20 @@ def updates(
 
 
 def _recalibration(
-    data: TrainingData, groups: list[list[Task]], tried: Callable[[Task], list[Candidate]]
+    data: TrainingData, options: list[tuple[Task, int]], tried: Callable[[Task], list[Candidate]]
 ) -> tuple[Task, list[Candidate]]:
-    """Chooses among ever freer groups. To replace the last, one must gain and add no fault."""
-    best: tuple[Task, list[Candidate]] = groups[0][0], []
+    """Chooses among tasks, given with their numbers of changes. Each change must lower the error.
+
+    No task may add a fault to a simpler one.
+    """
+    best: tuple[Task, list[Candidate]] = options[0][0], []
     least = math.inf
-    for tasks in groups:
-        trained = [(task, tried(task)) for task in tasks]
-        errors = [
-            _error(data, own[0], COLOURED, held_out=False)
-            if own and (_fails(best[1]) or not _fails(own))
-            else math.inf
-            for _, own in trained
-        ]
-        if gains_enough(least, min(errors), WORTHWHILE):
-            best = trained[np.argmin(errors)]
-            least = min(errors)
+    for task, n_changes in options:
+        own = tried(task)
+        if own and (_fails(best[1]) or not _fails(own)):
+            error = _error(data, own[0], COLOURED, held_out=False) / (1 - WORTHWHILE) ** n_changes
+            if error < least:
+                best, least = (task, own), error
     return best
 
 
