@@ -19,7 +19,7 @@ _LAST_LINES = 30
 _BLOCK_BYTES = 2**20
 _BLOCK_BYTES_PER_COLUMN = 2**13
 # What may begin a comment, the zeros that a power cut leaves, and what Arrow reads as hexadecimal.
-_UNUSUAL = (b"#", b"%", b"`", b"~", b"\0", b"0x", b"0X")
+_UNUSUAL = (b"#", b"%", b"//", b"`", b"~", b"\0", b"0x", b"0X")
 
 
 def first_and_last_lines(content: bytes) -> list[bytes]:
@@ -49,7 +49,8 @@ def read_like_sample(
         return None
     offset = sum(map(len, lines[: numbers[0] - 1]))
     mark = "," if (decimal or sample.decimal) == "comma" else "."
-    unusual = [*_UNUSUAL, b"//"] if b"/" in content else _UNUSUAL
+    # A search for one byte is many times as fast as one for two.
+    unusual = (sign for sign in _UNUSUAL if content.find(sign[-1:], offset) >= 0)
     if any(content.find(sign, offset) >= 0 for sign in unusual) or separator in f" {mark}":
         return None
     # With a leading zero, as in the time 095900, a number's text says more than its value. So
