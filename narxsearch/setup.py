@@ -29,6 +29,7 @@ from narxsearch.problem.family import Ranking
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.evidence.examination import constraints, examine
+from narxsearch.refine.update.onset import since_the_change
 from narxsearch.refine.update.update import check_parent, further_delays
 from narxsearch.search.families import PolynomialFamily, family_of, is_own
 from narxsearch.search.offer import offer
@@ -72,6 +73,11 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     # A log may be too short for a check, or show too little for a fresh fit.
     with suppress(NarxError), warnings.catch_warnings(action="ignore"):
         setup = replace(setup, check=check(parent, estimation_data(dataset)))
+    # With too few rows after the change, all of them must serve.
+    with suppress(NarxError):
+        if (own_rows := since_the_change(dataset, setup.check)) is not dataset:
+            setup = replace(_set_up(own_rows, settings, parent), check=setup.check)
+            dataset = own_rows
     if (later := max(further_delays(parent, setup.check).values(), default=0)) > 0:
         setup = replace(_set_up(dataset, settings, parent, later), check=setup.check)
     with suppress(NarxError):

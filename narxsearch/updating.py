@@ -96,5 +96,5 @@ def _describe(competition: Competition) -> Note:
     if any(scores[name].total > winner.total for name in better):
         text += " A rival fits this log better, but is less sure where the log is silent."
     elif better:
-        text += " A gain this small may be due to chance."
+        text += " A difference of this size may be due to chance."
     return Note("update_winner", text)

@@ -62,6 +62,13 @@ def estimation_data(dataset: Dataset) -> list[Recording]:
     return dataset.train + dataset.validation
 
 
+def from_row(recordings: list[Recording], first: int, least: int) -> list[Recording]:
+    """Cuts off what precedes a row that counts through all. Only parts of `least` rows are kept."""
+    starts = np.cumsum([0, *map(len, recordings)])
+    own = [each[max(first - start, 0) :] for each, start in zip(recordings, starts, strict=False)]
+    return [recording for recording in own if len(recording) >= least]
+
+
 def _rejoin(heads: list[Recording], tails: list[Recording], washout: int) -> list[Recording]:
     """Undo `split_tail`."""
     return [

@@ -46,8 +46,9 @@ def _next_steps(check: Check, model_file: Path, logs: list[Path]) -> Iterator[Ne
     if "sensor" in set(check.changes.kind):
         yield NextStep("Have the sensor repaired, and check the model on a new log.")
     elif not check.holds:
-        rows = f" Leave out the rows before {check.began}, where it began." * bool(check.began)
-        purpose = f"If the change is here to stay, update the model.{rows}"
+        purpose = "If the change is here to stay, update the model."
+        if check.began and check.changes.empty:
+            purpose += f" Leave out the rows before {check.began}, where it began."
         yield NextStep(purpose, update_command(model, model_file, logs))
         yield NextStep("Then tune any controller again on the updated model.")
     else:

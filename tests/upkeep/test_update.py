@@ -67,6 +67,15 @@ def test_an_unchanged_plant_keeps_its_model(old, share):
 
 
 @pytest.mark.slow
+def test_a_change_within_the_log_is_followed_and_not_averaged(old):
+    (u, y), (new_u, new_y) = plant(700, seed=1, noise=0.03), plant(2000, seed=2, noise=0)
+    y[350:] *= 1.3
+    search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u, y)
+    assert error(search.model_, new_u, 1.3 * new_y) < 0.01
+    assert "changed_within_log" in map(code_of, search.warnings_)
+
+
+@pytest.mark.slow
 def test_an_update_takes_no_step_that_brings_a_fault(old, monkeypatch):
     def fault_if_moved(data, network):
         is_alike = network.weights.shape == old.network.weights.shape

@@ -8,6 +8,7 @@ import numpy as np
 from narxsearch.data.arrays import as_recordings
 from narxsearch.data.gaps import mean_of, rms_of, split_at_gaps
 from narxsearch.data.record import Array, Recording
+from narxsearch.data.splits import from_row
 from narxsearch.data.translation import continuous
 from narxsearch.data.treatments import EVERYTHING
 from narxsearch.diagnosis.cleaning import clean
@@ -60,7 +61,9 @@ def _check(model: Any, recordings: list[Recording], comparison: Comparison) -> C
     ]
     # What came before a change would only dilute its estimate.
     onset = trusted.onset(model.washout + 2 * FEWEST_ROWS)
-    later = _from_row(recordings, trusted.measured, onset, model.washout + FEWEST_ROWS)
+    outputs = np.split(trusted.measured, np.cumsum([len(each) for each in recordings])[:-1])
+    whole = [Recording(each.u, y) for each, y in zip(recordings, outputs, strict=True)]
+    later = from_row(whole, onset, model.washout + FEWEST_ROWS)
     expected = rms_of(comparison.expected[onset:]) / model.scaling.output_scale
     estimated, differing, parameters = _estimated(model, later, expected)
     changes += estimated
@@ -81,20 +84,6 @@ def _check(model: Any, recordings: list[Recording], comparison: Comparison) -> C
         error_ratios=ratios,
         began=began if changed or unexplained else None,
     )
-
-
-def _from_row(
-    recordings: list[Recording], measured: Array, first: int, least: int
-) -> list[Recording]:
-    """Returns the recordings with these outputs, from a row that counts through all of them."""
-    ends = np.cumsum([len(recording) for recording in recordings])
-    own = [
-        Recording(recording.u, measured[end - len(recording) : end])[
-            max(first - end + len(recording), 0) :
-        ]
-        for recording, end in zip(recordings, ends, strict=True)
-    ]
-    return [recording for recording in own if len(recording) >= least]
 
 
 def _estimated(
