@@ -18,7 +18,7 @@ def check_page(check: Check, model_file: Path, logs: list[Path], warnings: list[
         model_file=model_file.name,
         logs=abridged([log.name for log in logs]),
         n_logs=len(logs),
-        warnings=warnings,
+        warnings=[f"{text[:1].upper()}{text[1:].rstrip('.')}." for text in warnings],
         ahead=AHEAD,
         figure=to_png(check.plot()),
         rows=list(_rows(check)),
