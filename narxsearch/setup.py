@@ -67,31 +67,35 @@ class Setup:
 
 def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) -> Setup:
     """Prepares a search, or the update of a `parent`. The notes say what was found."""
-    setup = _set_up(dataset, settings, parent)
     if parent is None:
-        return setup
+        return _set_up(dataset, settings, None)
+    admitted = _admitted(dataset, settings, parent)[1]
+    found = None
     # A log may be too short for a check, or show too little for a fresh fit.
     with suppress(NarxError), warnings.catch_warnings(action="ignore"):
-        setup = replace(setup, check=check(parent, estimation_data(dataset)))
-    # With too few rows after the change, all of them must serve.
+        found = check(parent, estimation_data(dataset))
+    later = max([0, *further_delays(parent, found).values()])
+    own_rows = since_the_change(dataset, found)
+    try:
+        setup = _set_up(own_rows, settings, parent, later)
+    except NarxError:
+        if own_rows is dataset:
+            raise
+        # With too few rows after the change, all of them must serve.
+        own_rows = dataset
+        setup = _set_up(dataset, settings, parent, later)
+    fresh = None
     with suppress(NarxError):
-        if (own_rows := since_the_change(dataset, setup.check)) is not dataset:
-            setup = replace(_set_up(own_rows, settings, parent), check=setup.check)
-            dataset = own_rows
-    if (later := max(further_delays(parent, setup.check).values(), default=0)) > 0:
-        setup = replace(_set_up(dataset, settings, parent, later), check=setup.check)
-    with suppress(NarxError):
-        check_columns(dataset.train, dataset.signals)
-        own = replace(settings, physics=setup.settings.physics, black_box=setup.settings.black_box)
-        setup = replace(setup, fresh=_set_up(dataset, own, None))
-    return setup
+        check_columns(own_rows.train, dataset.signals)
+        own = replace(settings, physics=admitted.physics, black_box=admitted.black_box)
+        fresh = _set_up(own_rows, own, None)
+    return replace(setup, check=found, fresh=fresh)
 
 
-def _set_up(dataset: Dataset, settings: Settings, parent: Model | None, later: int = 0) -> Setup:
-    """Chooses the lags, and fits the Box–Jenkins models.
-
-    An update may read its inputs so many samples `later` than its `parent` does.
-    """
+def _admitted(
+    dataset: Dataset, settings: Settings, parent: Model | None
+) -> tuple[Dataset, Settings]:
+    """Adapts both to the family and to any equations, and refuses what does not suit those."""
     settings = _for_family(_for_physics(settings, parent))
     if settings.physics is not None:
         dataset = named_for(settings.physics, dataset)
@@ -99,6 +103,15 @@ def _set_up(dataset: Dataset, settings: Settings, parent: Model | None, later: i
         require_short_delays(settings.physics, step_of(settings.physics, dataset))
     if parent is not None:
         check_parent(parent, dataset, settings)
+    return dataset, settings
+
+
+def _set_up(dataset: Dataset, settings: Settings, parent: Model | None, later: int = 0) -> Setup:
+    """Chooses the lags, and fits the Box–Jenkins models.
+
+    An update may read its inputs so many samples `later` than its `parent` does.
+    """
+    dataset, settings = _admitted(dataset, settings, parent)
     search = settings.search
     signals = dataset.signals
     notes = list(dataset.notes)

@@ -47,6 +47,11 @@ def duration(samples: float, step: SampleTime | None) -> str:
     return quantity(figure(samples * suited.size, 2), suited.unit)
 
 
+def rate_unit(gain: str, step: SampleTime | None) -> str:
+    """Returns the unit of an integrator's rate, such as "m per % per s", from that of a gain."""
+    return f"{gain} per {'sample' if step is None else step.unit or 'unit of time'}".strip()
+
+
 def gain_unit(output: str | None, source: str | None) -> str:
     """Returns the unit of a gain, such as "°C per %", or nothing if neither signal has one."""
     return f"{output or 'units'} per {source or 'unit'}" if output or source else ""

@@ -17,7 +17,7 @@ def excitation_of(inputs: list[Array]) -> Array:
     """Returns `Uncertainty.excitation` for recordings of scaled inputs."""
     squares = np.zeros((len(BANDS), inputs[0].shape[1]))
     for u in inputs:
-        # Differences have a flatter spectrum, which lessens the leakage from low frequencies.
+        # Differences have a flatter spectrum, so strong low frequencies distort the others less.
         size = fft.next_fast_len(max(len(u), 2**13), real=True)
         angles = 2 * np.pi * fft.rfftfreq(size)[1:]
         spectrum = (

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from narxsearch.data.input_signals import steps
-from narxsearch.data.quantities import gain_unit
+from narxsearch.data.quantities import gain_unit, rate_unit
 from narxsearch.data.record import Array
 from narxsearch.model.bands import ONE_SIGMA, half_width
 from narxsearch.model.experiments import LEVELS
@@ -169,7 +169,7 @@ class ResponseInformation(Information):
             error = np.nan_to_num(np.ptp(ends) / 2, nan=np.inf, posinf=np.inf)
             error /= step if ramps else 1
             title = f"{'rate' if ramps else 'gain'} of {source} → {name} at the {level} level"
-            own = f"{text} per {model.time_unit or 'sample'}".strip() if ramps else text
+            own = rate_unit(text, model.sampling) if ramps else text
             self.targets.append(Target(title, float(value), float(size), float(error), own))
         self.targets.append(self.targets[-2]._replace(name=""))
         self._units += [unit * per_time] * (len(LEVELS) + 1)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from narxsearch.data.notes import Note
-from narxsearch.data.quantities import figure, gain_unit, quantity
+from narxsearch.data.quantities import figure, gain_unit, quantity, rate_unit
 from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.excitation import moves_once, narrow_band
 from narxsearch.report.assessment import Assessment, middle_rows
@@ -60,11 +60,10 @@ def moved_by_update(assessment: Assessment) -> Iterator[str]:
         if not low <= value <= high and not np.isclose(value, getattr(old, kind), 0.01, 0):
             model = assessment.result.model
             unit = gain_unit(model.units.get(old.output), model.units.get(old.input))
-            if kind == "ramp" and (model.time_unit or not model.sample_time):
-                unit += f" per {model.time_unit or 'sample'}"
+            unit = rate_unit(unit, model.sampling) if kind == "ramp" else unit
             text = (
                 f"The update moved the {kind} of {old.input!r} → {old.output!r} from "
-                f"{figure(getattr(old, kind))} to {quantity(value, unit.strip())}. Tune any "
+                f"{figure(getattr(old, kind))} to {quantity(value, unit)}. Tune any "
                 "controller again."
             )
             yield Note("updated", text)

@@ -39,7 +39,7 @@ def by_prediction_error(
     network = selection.best.checkpoint.network
     # With many signals, the Box–Jenkins plant has more states than a model may have.
     is_allowed = starts.has_room(evidence.linear.n_units) and starts.allows(evidence.linear_class)
-    weights = _weights(evidence, selection) * is_allowed
+    weights = _weights(evidence, selection) if is_allowed else np.zeros(network.n_outputs)
     if data.dataset.treat.feedback:
         costs = zip(
             data.dataset.signals.outputs,
