@@ -1,6 +1,5 @@
 """Before a search: what it is offered, and what the user should know beforehand."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,12 +9,10 @@ import numpy as np
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset, count_samples
 from narxsearch.data.scaling import Scaling
-from narxsearch.data.splits import estimation_data
 from narxsearch.diagnosis.dead_time import delays_around, describe_dead_times, long_dead_times
 from narxsearch.diagnosis.feedthrough import inputs_needed_at_once
 from narxsearch.diagnosis.preparation import check_columns
 from narxsearch.errors import NarxError
-from narxsearch.model.check.check import check
 from narxsearch.model.check.result import Check
 from narxsearch.model.model import Model
 from narxsearch.model.model_class import ModelClass
@@ -29,7 +26,7 @@ from narxsearch.problem.family import Ranking
 from narxsearch.problem.training_data import TrainingData
 from narxsearch.refine.evidence.evidence import Evidence
 from narxsearch.refine.evidence.examination import constraints, examine
-from narxsearch.refine.update.onset import since_the_change
+from narxsearch.refine.update.onset import check_before_update, since_the_change
 from narxsearch.refine.update.update import check_parent, further_delays
 from narxsearch.search.families import PolynomialFamily, family_of, is_own
 from narxsearch.search.offer import offer
@@ -70,10 +67,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
     if parent is None:
         return _set_up(dataset, settings, None)
     admitted = _admitted(dataset, settings, parent)[1]
-    found = None
-    # A log may be too short for a check, or show too little for a fresh fit.
-    with suppress(NarxError), warnings.catch_warnings(action="ignore"):
-        found = check(parent, estimation_data(dataset))
+    found = check_before_update(parent, dataset)
     later = max([0, *further_delays(parent, found).values()])
     own_rows = since_the_change(dataset, found)
     try:
@@ -85,6 +79,7 @@ def set_up(dataset: Dataset, settings: Settings, parent: Model | None = None) ->
         own_rows = dataset
         setup = _set_up(dataset, settings, parent, later)
     fresh = None
+    # A log may show too little for a fresh fit.
     with suppress(NarxError):
         check_columns(own_rows.train, dataset.signals)
         own = replace(settings, physics=admitted.physics, black_box=admitted.black_box)

@@ -128,6 +128,8 @@ class Dataset:
     comparisons: tuple[Comparison, ...] = ()
     # How the signals were logged. The recordings hold those that the network works on.
     conventions: Conventions = NO_CONVENTIONS
+    # For an update: the training and validation rows with their jumps, if any were taken out.
+    with_jumps: tuple[Recording, ...] = ()
 
     @property
     def parts(self) -> dict[str, list[Recording]]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from narxsearch.data.gaps import spread_of
 from narxsearch.data.record import Dataset, Recording, count_samples
+from narxsearch.thresholds import FEWEST_ROWS
 
 _WINDOW = 1000
 # Interleaved parts take turns within every so many measurements.
@@ -62,11 +63,15 @@ def estimation_data(dataset: Dataset) -> list[Recording]:
     return dataset.train + dataset.validation
 
 
-def from_row(recordings: list[Recording], first: int, least: int) -> list[Recording]:
-    """Cuts off what precedes a row that counts through all. Only parts of `least` rows are kept."""
+def since_row(recordings: list[Recording], row: int, washout: int) -> list[Recording]:
+    """Cuts off what precedes a row that counts through all, and any part that is then too short.
+
+    If few rows follow it, some of those before it stay, but only as the washout.
+    """
     starts = np.cumsum([0, *map(len, recordings)])
+    first = np.clip(starts[-1] - washout - 2 * FEWEST_ROWS, row - washout, row)
     own = [each[max(first - start, 0) :] for each, start in zip(recordings, starts, strict=False)]
-    return [recording for recording in own if len(recording) >= least]
+    return [recording for recording in own if len(recording) >= washout + FEWEST_ROWS]
 
 
 def _rejoin(heads: list[Recording], tails: list[Recording], washout: int) -> list[Recording]:

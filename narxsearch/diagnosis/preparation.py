@@ -6,9 +6,9 @@ import numpy as np
 
 from narxsearch.data.conventions import NO_CONVENTIONS, Conventions, Declared
 from narxsearch.data.gaps import mean_of, split_at_gaps, spread_of, usual_interval
-from narxsearch.data.notes import Note
+from narxsearch.data.notes import Note, code_of
 from narxsearch.data.record import Dataset, Recording, Signals, count_samples
-from narxsearch.data.splits import interleave, split_tail
+from narxsearch.data.splits import estimation_data, interleave, split_tail
 from narxsearch.data.translation import continuous
 from narxsearch.data.treatments import EVERYTHING, Treat
 from narxsearch.diagnosis.cleaning import clean_all
@@ -118,12 +118,17 @@ def divide(
     if not isinstance(parts.validation, list):
         require_number("the validation share", parts.validation, 0, 0.9, "(]")
     seen = _without_test(train, parts.test)
+    with_jumps = []
     if treat.jumps:
         train, said = without_jumps(
             train, signals, 0 if isinstance(parts.test, list) else parts.test
         )
         seen = _without_test(train, parts.test)
         notes += said
+        if is_update and "level_shift" in map(code_of, said):
+            untreated = replace(treat, jumps=False)
+            whole = divide(signals, parts, washout, untreated, [], conventions, is_update)
+            with_jumps = estimation_data(whole)
     dead_times, comparisons = proven_dead_times(seen, signals) if treat.dead_time else ((), [])
     # A counter's phase is known only from a washout that holds one of its restarts.
     cycle = max((counter.interval or 0 for counter in conventions.counters.values()), default=0)
@@ -181,6 +186,7 @@ def divide(
         screened_tests={"test": cut["test"]} if was_screened else {},
         comparisons=tuple(comparisons),
         conventions=conventions,
+        with_jumps=tuple(with_jumps),
     )
 
 

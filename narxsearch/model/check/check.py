@@ -8,7 +8,7 @@ import numpy as np
 from narxsearch.data.arrays import as_recordings
 from narxsearch.data.gaps import mean_of, rms_of, split_at_gaps
 from narxsearch.data.record import Array, Recording
-from narxsearch.data.splits import from_row
+from narxsearch.data.splits import since_row
 from narxsearch.data.translation import continuous
 from narxsearch.data.treatments import EVERYTHING
 from narxsearch.diagnosis.cleaning import clean
@@ -63,7 +63,7 @@ def _check(model: Any, recordings: list[Recording], comparison: Comparison) -> C
     onset = trusted.onset(model.washout + 2 * FEWEST_ROWS)
     outputs = np.split(trusted.measured, np.cumsum([len(each) for each in recordings])[:-1])
     whole = [Recording(each.u, y) for each, y in zip(recordings, outputs, strict=True)]
-    later = from_row(whole, onset, model.washout + FEWEST_ROWS)
+    later = since_row(whole, onset, model.washout)
     expected = rms_of(comparison.expected[onset:]) / model.scaling.output_scale
     estimated, differing, parameters = _estimated(model, later, expected)
     changes += estimated

@@ -47,18 +47,21 @@ class Comparison(NamedTuple):
     def onset(self, least: int) -> int:
         """Returns the row from which the errors are clearly larger, or 0 if there is none.
 
-        It is the likeliest point for one step of their variance, with `least` rows after it.
+        It is the likeliest point for one step of their variance. A burst of errors at the end is no
+        such step, so they must be larger over the last `least` rows too.
         """
         squares = mean_of(np.minimum(self.relative_errors**2, 1e12), axis=1)
         rows = np.flatnonzero(~np.isnan(self.relative_errors).all(axis=1))
-        counts = np.arange(FEWEST_ROWS, len(rows) - least)
-        if not len(counts):
+        if len(rows) <= FEWEST_ROWS + least:
             return 0
+        counts = np.arange(FEWEST_ROWS, len(rows) - FEWEST_ROWS + 1)
         sums = np.cumsum(squares[rows]) + 1e-12
         before = sums[counts - 1] / counts
         after = (sums[-1] - sums[counts - 1]) / (len(rows) - counts) + 1e-12
         best = np.argmin(counts * np.log(before) + (len(rows) - counts) * np.log(after))
-        is_clear = after[best] > TOLERATED**2 * before[best] and before[best] < 1.5 < after[best]
+        judged = min(best, np.searchsorted(counts, len(rows) - least - 1))
+        before, after = before[judged], after[judged]
+        is_clear = after > TOLERATED**2 * before and before < 1.5 < after
         return int(rows[counts[best]]) if is_clear else 0
 
 

@@ -1,12 +1,34 @@
 """The rows of a new log that show the plant as it is now."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 from narxsearch.data.notes import Note
 from narxsearch.data.record import Dataset, count_samples
-from narxsearch.data.splits import estimation_data, from_row, interleave, split_tail
+from narxsearch.data.splits import estimation_data, interleave, since_row, split_tail
+from narxsearch.errors import NarxError
+from narxsearch.model.check.check import check as check_model
 from narxsearch.model.check.result import Check
+from narxsearch.model.model import Model
 from narxsearch.thresholds import FEWEST_ROWS, FOLDS
+
+
+def check_before_update(parent: Model, dataset: Dataset) -> Check | None:
+    """Checks the stored model on the new log, unless that is too short."""
+    with suppress(NarxError), warnings.catch_warnings(action="ignore"):
+        # A jump may be where a change began, and the log without it would hide that.
+        if dataset.with_jumps:
+            found = check_model(parent, list(dataset.with_jumps))
+            if _dates_a_change(found):
+                return found
+        return check_model(parent, estimation_data(dataset))
+    return None
+
+
+def _dates_a_change(check: Check) -> bool:
+    # A frozen sensor spoils the later rows, and not the earlier ones.
+    return bool(check.began) and not check.changes.empty and "sensor" not in set(check.changes.kind)
 
 
 def since_the_change(dataset: Dataset, check: Check | None) -> Dataset:
@@ -14,15 +36,13 @@ def since_the_change(dataset: Dataset, check: Check | None) -> Dataset:
 
     Without such rows, or if the user has set the validation data apart, it returns `dataset`.
     """
-    if check is None or not check.began or not dataset.validation_is_borrowed:
-        return dataset
-    # A frozen sensor spoils the later rows, and not the earlier ones.
-    if check.changes.empty or "sensor" in set(check.changes.kind):
+    if check is None or not (_dates_a_change(check) and dataset.validation_is_borrowed):
         return dataset
     washout = dataset.washout
     # The check counts its rows through the recordings that are long enough for it.
-    whole = from_row(estimation_data(dataset), 0, check.model.washout + FEWEST_ROWS)
-    if not (later := from_row(whole, check.began, washout + FEWEST_ROWS)):
+    least = check.model.washout + FEWEST_ROWS
+    whole = [recording for recording in estimation_data(dataset) if len(recording) >= least]
+    if not (later := since_row(whole, check.began or 0, washout)):
         return dataset
     train, validation = (
         interleave(later, 1 - 1 / FOLDS, 1, washout)
