@@ -63,12 +63,13 @@ def test_two_changes_at_once_are_both_named(fitted):
     assert set(changes.kind) == {"gain", "dead_time"}
 
 
-def test_an_offset_is_dated(fitted):
+@pytest.mark.parametrize("row", [500, 820])
+def test_an_offset_is_dated(fitted, row):
     u, y = log(2)
-    check = fitted.check(u, y + 0.2 * (np.arange(len(y)) >= 500))
+    check = fitted.check(u, y + 0.2 * (np.arange(len(y)) >= row))
     assert list(check.changes.kind) == ["offset"]
     assert check.changes["size"][0] == pytest.approx(0.2, rel=0.1)
-    assert check.began == pytest.approx(500, abs=3)
+    assert check.began == pytest.approx(row, abs=3)
 
 
 @pytest.mark.parametrize("first", [0, 200, 820])

@@ -76,6 +76,22 @@ def test_a_change_within_the_log_is_followed_and_not_averaged(old):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("row", [300, 625])
+def test_a_change_of_gain_that_makes_the_output_jump_is_followed(row):
+    def log(seed, n, noise):
+        rng = np.random.default_rng(seed)
+        u = steps(rng, n, 8, 30)
+        return u, lag(3 + u, 10, 1) + rng.normal(0, noise, n)
+
+    old = NarxSearch(effort=0.02, n_jobs=1).fit(*log(0, 800, 0.003)).model_
+    (u, y), (new_u, new_y) = log(1, 700, 0.003), log(2, 2000, 0)
+    y[row:] *= 1.25
+    search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u, y)
+    assert {"level_shift", "changed_within_log"} <= set(map(code_of, search.warnings_))
+    assert error(search.model_, new_u, 1.25 * new_y) < 0.02
+
+
+@pytest.mark.slow
 def test_an_update_takes_no_step_that_brings_a_fault(old, monkeypatch):
     def fault_if_moved(data, network):
         is_alike = network.weights.shape == old.network.weights.shape

@@ -23,7 +23,7 @@ from narxsearch.model.check.result import Check
 from narxsearch.model.check.runs import Runs
 from narxsearch.model.physical.system import PhysicalSystem
 from narxsearch.threads import one_thread
-from narxsearch.thresholds import FEWEST_ROWS, SIGNIFICANT
+from narxsearch.thresholds import FEWEST_ROWS, MATERIAL, SIGNIFICANT
 
 # The share of a model's usual error that may be the same in all rows of a log.
 _LASTING = 0.5
@@ -113,7 +113,10 @@ def _estimated(
         # A gain acts about a level that the log does not tell, so it brings an offset of its own.
         has_other_gain = any(c.is_clear and c.kind == "gain" for c in found.changes)
         if model.band is not None and not has_other_gain:
-            changes.append(_offset(model, output, found.errors, expected[output]))
+            # The washout hands an offset to the model's state, which hides it for a while.
+            hidden = np.abs(runs.transients()[..., output]).sum(axis=1)
+            left = found.errors[~(hidden > max(MATERIAL, np.median(hidden)))]
+            changes.append(_offset(model, output, left, expected[output]))
     if not (isinstance(model.system, PhysicalSystem) and np.isfinite(costs).all()):
         return changes, differing, []
     return _with_parameters(likeliest_parameters(model, runs, sum(costs)), changes, differing)

@@ -29,7 +29,7 @@ from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.refine.update.old_range import random_steps, runs_on, unsupported_move
 from narxsearch.refine.update.speed import runs_at_new_speed
 from narxsearch.settings import Settings
-from narxsearch.thresholds import WORTHWHILE, gains_enough
+from narxsearch.thresholds import SIGNIFICANT, WORTHWHILE, gains_enough
 
 _RECALIBRATIONS: tuple[tuple[str, ...], ...] = (
     (),
@@ -153,12 +153,15 @@ def _recalibration(
 
     No task may add a fault to a simpler one.
     """
+    n_rows = data[options[0][0].split].train.known.any(axis=1).sum()
+    # On few rows, chance gains more than is usually worthwhile. This is the likelihood ratio test.
+    price = max(1 / (1 - WORTHWHILE), math.exp(SIGNIFICANT**2 / (2 * n_rows)))
     best: tuple[Task, list[Candidate]] = options[0][0], []
     least = math.inf
     for task, n_changes in options:
         own = tried(task)
         if own and (_fails(best[1]) or not _fails(own)):
-            error = _error(data, own[0], COLOURED, held_out=False) / (1 - WORTHWHILE) ** n_changes
+            error = _error(data, own[0], COLOURED, held_out=False) * price**n_changes
             if error < least:
                 best, least = (task, own), error
     return best
