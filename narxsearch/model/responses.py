@@ -10,13 +10,14 @@ from narxsearch.data.record import Array
 from narxsearch.data.units import SampleTime
 from narxsearch.model.bands import normal_quantile
 from narxsearch.model.experiments import LEVELS, Experiment, Experiments
-from narxsearch.model.step_figures import StepFigures
+from narxsearch.model.step_figures import NEGLIGIBLE, StepFigures
 from narxsearch.model.uncertainty import Uncertainty
 from narxsearch.model.views import View
 
 _FREQUENCIES = 200
 _CURVE_POINTS = 21
-# A response under this share of an input's strongest does not count for the settling time.
+# A response under this share of an input's strongest does not count for the settling time. Nor
+# does a negligible one, which may be a slow disturbance that the fit has put down to an input.
 _WEAK = 0.2
 _RAMP_SAMPLES = 200
 
@@ -101,7 +102,7 @@ class Dynamics:
         times = [1.0]
         for each in self.experiments.at_levels:
             sizes = np.abs(each.response).max(axis=0, initial=0)
-            for output in np.flatnonzero(sizes > _WEAK * sizes.max()):
+            for output in np.flatnonzero(sizes > max(_WEAK * sizes.max(), NEGLIGIBLE)):
                 response = each.response[:, output]
                 if StepFigures(response, 0 * response, scale[output]).ramps:
                     response = np.diff(response[:_RAMP_SAMPLES], prepend=0)

@@ -22,7 +22,7 @@ _GROWTH = 3
 # A gain is determined if its interval is within this share of it, or is negligible.
 _DETERMINED = 0.4
 # In the output's standard deviations, for one of the input's.
-_NEGLIGIBLE = 0.05
+NEGLIGIBLE = 0.05
 # An interval that is so many times as wide as any plausible effect is unknown.
 _UNKNOWN = 20
 
@@ -101,7 +101,7 @@ class StepFigures:
         size = abs(self.ramp) * self.n_judged if self.ramps else abs(self.gain)
         # A response that comes back to zero is judged beside its peak.
         limit = _DETERMINED * max(size, 0 if self.ramps else self._peak / 4)
-        return bool(width <= limit or size + width <= 2 * _NEGLIGIBLE * self._unit)
+        return bool(width <= limit or size + width <= 2 * NEGLIGIBLE * self._unit)
 
     @cached_property
     def process_model(self) -> ProcessModel:

@@ -12,7 +12,15 @@ from hypothesis import strategies as st
 from plants import controlled, lag, steps
 from support import fitted_model
 
-from narxsearch import NarxError, NarxSearch, example_equations, example_log, plan_test
+from narxsearch import (
+    ModelClass,
+    NarxError,
+    NarxSearch,
+    example_equations,
+    example_log,
+    plan_test,
+    train,
+)
 from narxsearch.data.notes import code_of
 
 pytestmark = pytest.mark.usefixtures("brief_plans")
@@ -49,6 +57,16 @@ def test_a_first_test_fills_the_limits_with_uncorrelated_inputs(kind, count, set
     np.testing.assert_allclose(test.agg(["min", "max"]).T, list(limits.values()), atol=1e-12)
     assert np.abs(test.corr() - np.eye(count)).to_numpy().max() < 0.25
     assert (test.nunique() == 2).all() == (kind == "binary")
+
+
+@pytest.mark.parametrize(("gain", "settling"), [(0.01, 3 * 5), (0.5, 3 * 100)])
+def test_a_slow_response_sets_the_holds_unless_it_is_negligible(gain, settling):
+    rng = np.random.default_rng(0)
+    u = pd.DataFrame({name: steps(rng, 2000, 10, 60) for name in "ab"})
+    y = lag(u.a.to_numpy(), 5, 1) + gain * lag(u.b.to_numpy(), 100, 1)
+    regressors = ["z(k)", "z(k-1)", "a(k)", "a(k-1)", "a(k-2)", "b(k)", "b(k-1)", "b(k-2)"]
+    model = train(ModelClass(regressors=regressors, n_units=0, n_nonlinear=0), u, y).model
+    assert model.responses.settling_samples() == pytest.approx(settling, rel=0.15)
 
 
 @pytest.mark.parametrize("kind", KINDS)
