@@ -32,13 +32,17 @@ def step_starts(
     return np.unique((n_samples * (holds.cumsum() - holds) / holds.sum()).astype(int))
 
 
-def spread_levels(count: int, rng: np.random.Generator) -> Array:
+def spread_levels(count: int, rng: np.random.Generator, trend: float = 0.0) -> Array:
     """Returns evenly spaced levels in an order in which each part of a test spans their range.
 
-    A fit holds out each quarter in turn, and should then lack no part of the range.
+    A fit holds out each quarter in turn, and should then lack no part of the range. With a `trend`,
+    a quarter's levels tend to rise or to fall, so that more of its steps are small.
     """
     levels = np.linspace(0, 1, count)
-    return np.concatenate([rng.permutation(levels[i::FOLDS]) for i in rng.permutation(FOLDS)])
+    quarters = [rng.permutation(levels[i::FOLDS]) for i in rng.permutation(FOLDS)]
+    for own in quarters if trend else ():
+        own[:] = own[np.argsort(trend * rng.choice([-1, 1]) * own + rng.random(len(own)))]
+    return np.concatenate(quarters)
 
 
 def held(starts: np.ndarray, levels: Array, n_samples: int) -> Array:

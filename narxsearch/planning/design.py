@@ -26,6 +26,8 @@ _DRAWN = 0.3
 _FIRST_ROWS = 3
 # The holds are up to this many times as long as usual.
 _HOLD_FACTOR = 1.3
+# The strongest trend of the levels. With a stronger one, a test would lack large steps.
+_MOST_TREND = 2.0
 # The band depends on the test, so a test is fitted to its own band so many times.
 _BAND_ROUNDS = 6
 
@@ -93,8 +95,10 @@ class Design:
         if self._kind == "steps":
             least = rng.uniform(SHORTEST_TEST_HOLD, SHORTEST_HOLD)
             starts = step_starts(self._n_samples, settling, least, rng)
+            trend = rng.uniform(0, _MOST_TREND)
             # From evenly spread levels to ones that crowd at the ends of the range.
-            levels = 2 * np.transpose([spread_levels(len(starts), rng) for _ in range(count)]) - 1
+            levels = np.transpose([spread_levels(len(starts), rng, trend) for _ in range(count)])
+            levels = 2 * levels - 1
             levels = 0.5 + np.sign(levels) * np.abs(levels) ** rng.uniform(0.5, 1) / 2
             shares = held(starts, levels, self._n_samples)
         else:

@@ -1,8 +1,8 @@
 """How well a test would tell what is uncertain: a network's responses, or physical parameters.
 
 The covariance of a fit is the inverse of the Fisher information, which is the sum of squares of the
-whitened output's derivatives. For a network, the
-derivatives are those of a flexible stand-in: a curved static map and a few lags for each input.
+whitened output's derivatives. For a network, the derivatives are those of a flexible stand-in. That
+is a sum of Wiener–Hammerstein models for each input: a lag, a curved static map, and another lag.
 """
 
 from abc import ABC, abstractmethod
@@ -23,11 +23,12 @@ from narxsearch.numerics.filters import low_pass
 from narxsearch.planning.rig import Rig
 from narxsearch.thresholds import FOLDS
 
-# The stand-in's lags, as shares of the settling time, and the degree of its static map.
-_LAGS = np.array([0.04, 0.15, 0.45])
+# The stand-in's lags before and after its static map, as shares of the settling time. With lags
+# only after it, large steps would seem to tell a gain as well as steps between nearby levels do.
+_LAGS = np.array([(0, 0.04), (0, 0.15), (0, 0.45), (0.04, 0.15), (0.25, 0.04)])
 _DEGREE = 9
-# Before a test, the factor of each higher degree is about this share of the one before.
-_CURVATURE = 0.6
+# The size of each degree's factor before a test. The first is open, and the higher ones fall off.
+_PRIORS = np.r_[3, 0.15 * 0.45 ** np.arange(_DEGREE - 1)]
 _NUDGE = 1e-4
 _MOST_CORRECTION = 9.0
 _MOST_ROWS = 20_000
@@ -89,7 +90,7 @@ class ResponseInformation(Information):
     def __init__(self, rig: Rig) -> None:
         super().__init__(rig)
         model = rig.model
-        self._poles = np.exp(-1 / (_LAGS * rig.settling))
+        self._poles = np.exp(-1 / np.maximum(_LAGS * rig.settling, 1e-3))
         self._columns = rig.settable.tolist()
         self._ends = rig.ranges[:, self._columns]
         if rig.loop is not None:
@@ -105,17 +106,15 @@ class ResponseInformation(Information):
     def errors(self, inputs: Array) -> Array:
         low, high = self._ends
         own = (2 * inputs[:, self._columns] - low - high) / (high - low)
-        bases = legendre.legvander(own, _DEGREE)[..., 1:]
-        bases = (bases - bases[0]).reshape(len(own), -1)
-        lagged = np.stack([low_pass(bases, pole) for pole in self._poles], axis=-1)
-        lagged = lagged.reshape(len(own), len(self._columns), _DEGREE, len(_LAGS))
+        lagged = np.stack([_through_map(own, *poles) for poles in self._poles], axis=-1)
         shares = 2 * np.array(list(LEVELS.values())) - 1
         slopes = legendre.legval(shares, legendre.legder(np.eye(_DEGREE + 1)))[1:]
         # Each level's gain, and then the middle level's response after a third of its time.
-        early = 1 - self._poles ** (self._rig.settling / 3)
+        step = np.ones((self._rig.settling // 3 + 1, 1))
+        early = [low_pass(low_pass(step, first), second)[-1, 0] for first, second in self._poles]
         weights = [np.outer(slope, np.ones(len(_LAGS))) for slope in slopes.T]
         weights.append(np.outer(slopes[:, 1], early))
-        priors = np.tile(np.repeat(3 * _CURVATURE ** np.arange(_DEGREE), len(_LAGS)), len(low))
+        priors = np.tile(np.repeat(_PRIORS, len(_LAGS)), len(low))
         found = []
         for output, ramps in enumerate(self._ramps.T):
             summed = np.cumsum(lagged, axis=0) / self._rig.settling if ramps.any() else lagged
@@ -208,6 +207,12 @@ class ParameterInformation(Information):
 def information_of(rig: Rig) -> Information:
     is_physical = isinstance(rig.model.system, PhysicalSystem)
     return ParameterInformation(rig) if is_physical else ResponseInformation(rig)
+
+
+def _through_map(inputs: Array, before: float, after: float) -> Array:
+    """Returns each polynomial of each input between two lags, as (rows, inputs, degrees)."""
+    bases = legendre.legvander(inputs[0] + low_pass(inputs - inputs[0], before), _DEGREE)[..., 1:]
+    return low_pass((bases - bases[0]).reshape(len(inputs), -1), after).reshape(bases.shape)
 
 
 def _error_sizes(model: Model) -> tuple[Array, Array]:
