@@ -21,7 +21,10 @@ from narxsearch import (
     plan_test,
     train,
 )
+from narxsearch.data.input_signals import spread_levels
 from narxsearch.data.notes import code_of
+from narxsearch.planning.information import ResponseInformation
+from narxsearch.planning.rig import Rig
 
 pytestmark = pytest.mark.usefixtures("brief_plans")
 KINDS = ("steps", "binary", "multisine")
@@ -57,6 +60,26 @@ def test_a_first_test_fills_the_limits_with_uncorrelated_inputs(kind, count, set
     np.testing.assert_allclose(test.agg(["min", "max"]).T, list(limits.values()), atol=1e-12)
     assert np.abs(test.corr() - np.eye(count)).to_numpy().max() < 0.25
     assert (test.nunique() == 2).all() == (kind == "binary")
+
+
+@given(st.integers(100, 200), st.integers(0, 1000))
+def test_a_trend_shortens_the_steps_and_keeps_the_levels_of_each_quarter(count, seed):
+    plain, trending = (spread_levels(4 * count, np.random.default_rng(seed), t) for t in (0, 2))
+    np.testing.assert_array_equal(np.sort(plain.reshape(4, -1)), np.sort(trending.reshape(4, -1)))
+    # Two independent levels lie a third of the range apart, in the mean.
+    assert np.abs(np.diff(plain)).mean() == pytest.approx(1 / 3, rel=0.2)
+    assert np.abs(np.diff(trending)).mean() < 0.2
+
+
+def test_steps_between_nearby_levels_are_expected_to_tell_a_gain_best(fitted):
+    information = ResponseInformation(Rig(fitted, {"valve": (0, 1)}, {}, None, 40))
+    rising = np.linspace(0, 1, 40)
+    errors = [
+        information.errors(fitted.scaling.inputs(np.repeat(levels, 10)[:, None]))[:3]
+        for levels in (rising, np.ravel([rising[:20], rising[:19:-1]], order="F"))
+    ]
+    # The second order jumps across the range, and visits its ends only in passing.
+    assert (errors[0] < errors[1])[[0, 2]].all()
 
 
 @pytest.mark.parametrize(("gain", "settling"), [(0.01, 3 * 5), (0.5, 3 * 100)])
