@@ -73,13 +73,13 @@ def test_a_trend_shortens_the_steps_and_keeps_the_levels_of_each_quarter(count, 
 
 def test_steps_between_nearby_levels_are_expected_to_tell_a_gain_best(fitted):
     information = ResponseInformation(Rig(fitted, {"valve": (0, 1)}, {}, None, 40))
-    rising = np.linspace(0, 1, 40)
-    errors = [
-        information.errors(fitted.scaling.inputs(np.repeat(levels, 10)[:, None]))[:3]
-        for levels in (rising, np.ravel([rising[:20], rising[:19:-1]], order="F"))
-    ]
-    # The second order jumps across the range, and visits its ends only in passing.
-    assert (errors[0] < errors[1])[[0, 2]].all()
+
+    def error(trend):
+        levels = (spread_levels(40, np.random.default_rng(seed), trend) for seed in range(10))
+        tests = (fitted.scaling.inputs(np.repeat(own, 10)[:, None]) for own in levels)
+        return np.mean([np.log(information.errors(test)[:3]) for test in tests])
+
+    assert error(trend=2) < error(trend=0) - 0.1
 
 
 @pytest.mark.parametrize(("gain", "settling"), [(0.01, 3 * 5), (0.5, 3 * 100)])
