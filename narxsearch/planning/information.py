@@ -6,6 +6,7 @@ is a sum of Wiener–Hammerstein models for each input: a lag, a curved static m
 """
 
 from abc import ABC, abstractmethod
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -85,23 +86,23 @@ class Information(ABC):
 
 
 class ResponseInformation(Information):
-    """The targets are each gain at three levels, and how far each response has come on its way."""
+    """The targets are each gain at three levels, and how far each response has come on its way.
 
-    def __init__(self, rig: Rig) -> None:
+    The levels are shares of `ends`, which are the lowest and the highest of each scaled input.
+    """
+
+    def __init__(self, rig: Rig, ends: Array) -> None:
         super().__init__(rig)
         model = rig.model
         self._poles = np.exp(-1 / np.maximum(_LAGS * rig.settling, 1e-3))
         self._columns = rig.settable.tolist()
-        self._ends = rig.ranges[:, self._columns]
-        if rig.loop is not None:
-            self._ends = np.array([model.experiments.low, model.experiments.high])[:, self._columns]
+        self._ends = ends[:, self._columns]
         self.targets = []
         self._units: list[float] = []
         self._ramps = np.zeros((len(self._columns), model.system.n_outputs), bool)
         for output in range(model.system.n_outputs):
             for place, column in enumerate(self._columns):
                 self._add_targets(place, column, output)
-        self._calibrate()
 
     def errors(self, inputs: Array) -> Array:
         low, high = self._ends
@@ -127,24 +128,33 @@ class ResponseInformation(Information):
                 found.append(errors * 2 / (high - low)[place])
         return np.concatenate(found) * self._units
 
-    def _calibrate(self) -> None:
+    def calibrate(self) -> None:
         """Moves the stand-in's errors halfway towards those that the model's own fit has had.
 
-        That fit is taken to have been to random steps. A network finds some levels far harder than
-        others, which the stand-in cannot know.
+        That fit is taken to have been to random steps over the model's range. A network finds some
+        levels far harder than others, which the stand-in cannot know.
         """
         rig = self._rig
-        domain = rig.model.domain
-        if domain is None or not domain.horizon:
+        model = rig.model
+        if model.domain is None or not model.domain.horizon:
             return
-        n_rows = min(FOLDS * domain.horizon, _MOST_ROWS)
-        inputs = np.zeros((n_rows, len(rig.centre)))
-        shares = steps(n_rows, len(self._columns), rig.settling, np.random.default_rng(0))
-        inputs[:, self._columns] = self._ends[0] + shares * np.ptp(self._ends, axis=0)
-        own = np.array([(target.error, target.size) for target in self.targets])
-        ratios = np.clip(own[:, 0] / self.errors(inputs), 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+        ends = np.array([model.experiments.low, model.experiments.high])
+        old = ResponseInformation(rig, ends)
+        n_rows = min(FOLDS * model.domain.horizon, _MOST_ROWS)
+        shares = steps(n_rows, len(rig.centre), rig.settling, np.random.default_rng(0))
+        errors, sizes = np.transpose([(target.error, target.size) for target in old.targets])
+        ratios = errors / old.errors(ends[0] + shares * np.ptp(ends, axis=0))
+        ratios = np.clip(ratios, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
         # Where the log has hardly told a figure, it was not such a test.
-        self._units = list(self._units * np.where(own[:, 0] < own[:, 1] / 4, ratios**0.5, 1))
+        factors = np.where(errors < sizes / 4, ratios**0.5, 1).reshape(-1, len(LEVELS) + 1)
+        for own, new, before in zip(factors, cycle(self._levels), cycle(old._levels)):
+            own[:-1] = np.interp(new, before, own[:-1])
+        self._units = list(self._units * factors.ravel())
+
+    @property
+    def _levels(self) -> Array:
+        """The levels of each input that is moved, as (inputs, levels)."""
+        return self._ends[0, :, None] + np.outer(np.ptp(self._ends, axis=0), [*LEVELS.values()])
 
     def _add_targets(self, place: int, column: int, output: int) -> None:
         model = self._rig.model
@@ -152,9 +162,9 @@ class ResponseInformation(Information):
         unit = model.scaling.output_scale[output] / model.scaling.input_scale[column]
         text = gain_unit(model.units.get(name), model.units.get(source))
         found = []
-        for share in LEVELS.values():
+        for value in self._levels[place]:
             inputs = model.experiments.usual.copy()
-            inputs[column] = np.interp(share, [0, 1], self._ends[:, place])
+            inputs[column] = value
             found.append(model.responses.figures_at(inputs, column, output))
         ramps = self._ramps[place, output] = found[1].ramps
         step = model.sample_time or 1
@@ -205,8 +215,11 @@ class ParameterInformation(Information):
 
 
 def information_of(rig: Rig) -> Information:
-    is_physical = isinstance(rig.model.system, PhysicalSystem)
-    return ParameterInformation(rig) if is_physical else ResponseInformation(rig)
+    if isinstance(rig.model.system, PhysicalSystem):
+        return ParameterInformation(rig)
+    information = ResponseInformation(rig, rig.input_ranges())
+    information.calibrate()
+    return information
 
 
 def _through_map(inputs: Array, before: float, after: float) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from narxsearch.data.input_signals import steps
 from narxsearch.data.quantities import figure
 from narxsearch.data.record import Array
 from narxsearch.errors import NarxError
@@ -19,6 +20,8 @@ _COVERAGE = 0.9
 _SHARES = np.linspace(1, 0, 21)
 # The levels at which each input is tried for what the limits allow.
 _LEVELS = 41
+# A trial test lasts so many settling times.
+_TRIAL = 8
 
 
 class Rig:
@@ -118,6 +121,18 @@ class Rig:
             inputs[:, self.loop.input] = run[:, -1]
         return inputs
 
+    def input_ranges(self) -> Array:
+        """Returns `ranges` for the plant's own inputs. A loop's are those of a trial test."""
+        if self.loop is None:
+            return self.ranges
+        rng = np.random.default_rng(0)
+        shares = steps(_TRIAL * self.settling, len(self.centre), self.settling, rng)
+        inputs = self.applied(*self.followed(self.ranges[0] + shares * np.ptp(self.ranges, axis=0)))
+        ranges = self.ranges.copy()
+        own = inputs[:, self.loop.input]
+        ranges[:, self.loop.input] = own.min(), own.max()
+        return ranges
+
     def margins(self, commands: Array, run: Array) -> Array:
         """Returns the half-width of the band about each row of the watched `run`."""
         model = self.model
@@ -176,10 +191,15 @@ class Rig:
                 strict=False,
             )
             band = ", ".join(f"±{figure(width * scale, 2)} for {n!r}" for n, width, scale in widths)
+            advice = (
+                "Check that the loop's gain and integral time hold the plant, or widen the limits"
+                if self.loop
+                else "Widen the limits, name a loop that stays closed, or leave out the outputs' "
+                "limits and watch them during the test"
+            )
             raise NarxError(
                 "no input within its limits keeps the outputs within theirs, once the model's band "
-                f"of {band} is allowed for. Widen the limits, name a loop that stays closed, or "
-                "leave out the outputs' limits and watch them during the test"
+                f"of {band} is allowed for. {advice}"
             )
         return ranges
 

@@ -23,7 +23,7 @@ from narxsearch import (
 )
 from narxsearch.data.input_signals import spread_levels
 from narxsearch.data.notes import code_of
-from narxsearch.planning.information import ResponseInformation
+from narxsearch.planning.information import information_of
 from narxsearch.planning.rig import Rig
 
 pytestmark = pytest.mark.usefixtures("brief_plans")
@@ -71,8 +71,20 @@ def test_a_trend_shortens_the_steps_and_keeps_the_levels_of_each_quarter(count, 
     assert np.abs(np.diff(trending)).mean() < 0.2
 
 
+def test_a_loop_that_cannot_hold_the_plant_is_refused(fitted):
+    with pytest.raises(NarxError, match="Check that the loop's gain"):
+        plan_test(fitted, limits=LIMITS, loop=("valve", "level", 50, "4s"))
+
+
+def test_a_loops_test_is_for_the_gains_at_the_levels_that_it_visits(fitted):
+    limits = {"valve": (0, 1), "level": (2, 3)}
+    test = plan_test(fitted, limits=limits, loop=("valve", "level", 0.1, "4s"), n_samples=400)
+    # At rest the level is 6.25 valve³, whose slope is 8.8 at 2 m and 11.5 at 3 m.
+    assert [row["value"] for row in test.attrs["intervals"]] == pytest.approx([10] * 3, rel=0.35)
+
+
 def test_steps_between_nearby_levels_are_expected_to_tell_a_gain_best(fitted):
-    information = ResponseInformation(Rig(fitted, {"valve": (0, 1)}, {}, None, 40))
+    information = information_of(Rig(fitted, {"valve": (0, 1)}, {}, None, 40))
 
     def error(trend):
         levels = (spread_levels(40, np.random.default_rng(seed), trend) for seed in range(10))
