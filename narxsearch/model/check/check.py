@@ -114,7 +114,7 @@ def _estimated(
         has_other_gain = any(c.is_clear and c.kind == "gain" for c in found.changes)
         if model.band is not None and not has_other_gain:
             # The washout hands an offset to the model's state, which hides it for a while.
-            hidden = np.abs(runs.transients()[..., output]).sum(axis=1)
+            hidden = np.abs(runs.transients[..., output]).sum(axis=1)
             left = found.errors[~(hidden > max(MATERIAL, np.median(hidden)))]
             changes.append(_offset(model, output, left, expected[output]))
     if not (isinstance(model.system, PhysicalSystem) and np.isfinite(costs).all()):

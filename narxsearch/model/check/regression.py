@@ -37,7 +37,7 @@ class OutputRegression:
         self._measured = runs.measured[:, output]
         self._is_known = ~np.isnan(self._measured)
         self._run_of = run_of
-        transients = runs.transients()[self._is_known, :, output]
+        transients = runs.transients[self._is_known, :, output]
         self._transients = transients[:, np.abs(transients).max(axis=0, initial=0) > 1e-9]
         self._noise: Array | None = None
 

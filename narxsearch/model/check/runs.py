@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -62,8 +62,9 @@ class Runs:
         """Returns what one input's moves add to the run."""
         return self._effects(column, 1.0, 0.0)
 
+    @cached_property
     def transients(self) -> Array:
-        """Returns what a wrong first state does to each part, as (rows, parts, outputs)."""
+        """What a wrong first state does to each part, as (rows, parts, outputs)."""
         moved = (self._run(lambda u: u, 1.0, shift=_NUDGE) - self.usual) / _NUDGE
         owners = np.searchsorted(self.ends, np.arange(len(moved)), side="right")
         return moved[:, None] * (owners[:, None] == np.arange(len(self.parts)))[..., None]
