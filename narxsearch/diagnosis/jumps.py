@@ -53,7 +53,7 @@ def without_jumps(
                 recording = _shifted(recording, column, _to_last_level(len(output), rows, sizes))
                 notes.append(_moved(name, rows, sizes))
             elif len(rows) and not is_moved and _start_alike(output, rows, sizes):
-                later = _sudden_rows(output, np.abs(sizes).min() / 2)
+                later = sudden_rows(output, np.abs(sizes).min() / 2)
                 starts |= {*rows.tolist(), *later[later >= seen].tolist()}
         edges = [0, *sorted(starts), len(recording)]
         result += [recording[start:stop] for start, stop in pairwise(edges)]
@@ -61,7 +61,7 @@ def without_jumps(
     return result, notes
 
 
-def _sudden_rows(output: Array, least: float = 0.0) -> np.ndarray:
+def sudden_rows(output: Array, least: float = 0.0) -> np.ndarray:
     """The rows whose step from the last measurement stands out from the steps beside it."""
     rows = np.flatnonzero(~np.isnan(output))
     steps = np.abs(np.diff(output[rows])) / np.diff(rows)
@@ -80,7 +80,7 @@ def _jumps(inputs: Array, output: Array) -> tuple[np.ndarray, Array]:
         if len(rows) < ROWS_TO_JUDGE_INPUT:
             continue
         steps = np.diff(own[rows])
-        sudden = np.isin(rows[1:], _sudden_rows(own, _STANDS_OUT * np.quantile(np.abs(steps), 0.9)))
+        sudden = np.isin(rows[1:], sudden_rows(own, _STANDS_OUT * np.quantile(np.abs(steps), 0.9)))
         if not sudden.any():
             continue
         model = QuickModel(inputs[start:stop], own, np.ones(len(own), bool), changes=True)

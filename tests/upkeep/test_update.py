@@ -14,6 +14,7 @@ from narxsearch.model.reservoir import empty_network
 from narxsearch.refine.starts.stored import delayed, recalibrated
 from narxsearch.refine.update.competition import Entrant, _chance_of_fresh
 from narxsearch.refine.update.old_range import unsupported_move
+from narxsearch.refine.update.onset import began_with_a_jump
 from narxsearch.refine.update.speed import StretchedRuns
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -75,20 +76,46 @@ def test_a_change_within_the_log_is_followed_and_not_averaged(old):
     assert "changed_within_log" in map(code_of, search.warnings_)
 
 
+def lag_log(seed, n, noise):
+    rng = np.random.default_rng(seed)
+    u = steps(rng, n, 8, 30)
+    return u, lag(3 + u, 10, 1) + rng.normal(0, noise, n)
+
+
+@pytest.fixture(scope="module")
+def old_lag():
+    return NarxSearch(effort=0.02, n_jobs=1).fit(*lag_log(0, 800, 0.003)).model_
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("row", [300, 625])
-def test_a_change_of_gain_that_makes_the_output_jump_is_followed(row):
-    def log(seed, n, noise):
-        rng = np.random.default_rng(seed)
-        u = steps(rng, n, 8, 30)
-        return u, lag(3 + u, 10, 1) + rng.normal(0, noise, n)
-
-    old = NarxSearch(effort=0.02, n_jobs=1).fit(*log(0, 800, 0.003)).model_
-    (u, y), (new_u, new_y) = log(1, 700, 0.003), log(2, 2000, 0)
+def test_a_change_of_gain_that_makes_the_output_jump_is_followed(old_lag, row):
+    (u, y), (new_u, new_y) = lag_log(1, 700, 0.003), lag_log(2, 2000, 0)
     y[row:] *= 1.25
-    search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u, y)
+    search = NarxSearch(start_from=old_lag, effort=0.02, n_jobs=1).fit(u, y)
     assert {"level_shift", "changed_within_log"} <= set(map(code_of, search.warnings_))
     assert error(search.model_, new_u, 1.25 * new_y) < 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [3, 7, 9, 13])
+def test_a_sensor_that_moves_just_before_the_end_is_followed(old_lag, seed):
+    (u, y), (new_u, new_y) = lag_log(seed, 700, 0.003), lag_log(2, 2000, 0)
+    y[665:] += 0.04
+    search = NarxSearch(start_from=old_lag, effort=0.02, n_jobs=1).fit(u, y)
+    # The old model's error is 18%. So few rows cannot tell the sensor's offset from its gain.
+    assert error(search.model_, new_u, new_y + 0.04) < 0.04
+
+
+@pytest.mark.slow
+def test_only_a_change_at_the_sensor_begins_with_a_jump(old_lag):
+    u, y = lag_log(1, 700, 0.003)
+    later = np.arange(700) >= 400
+    assert not began_with_a_jump(old_lag.check(u, y))
+    assert began_with_a_jump(old_lag.check(u, y + 0.2 * later))
+    at_the_input = old_lag.check(u, y + lag(0.2 * later, 10, 1))
+    assert at_the_input.began
+    assert not began_with_a_jump(at_the_input)
 
 
 @pytest.mark.slow

@@ -27,6 +27,7 @@ from narxsearch.refine.starts.stored import StoredStart, delayed
 from narxsearch.refine.tournament.tasks import Distillation, Task
 from narxsearch.refine.tournament.trainer import CandidateTrainer
 from narxsearch.refine.update.old_range import random_steps, runs_on, unsupported_move
+from narxsearch.refine.update.onset import began_with_a_jump
 from narxsearch.refine.update.speed import runs_at_new_speed
 from narxsearch.settings import Settings
 from narxsearch.thresholds import SIGNIFICANT, WORTHWHILE, gains_enough
@@ -119,8 +120,13 @@ def updates(
     log = data[last_split].recordings
     if criterion.runs_free and (runs := runs_at_new_speed(stored, check, log)):
         starts.append((_taught(trainer, start, runs, last_split), 1))
+    # The plant smooths what happens to an input, so that would hardly make an output jump.
+    unlikely = {"input gain", "input offset"} if began_with_a_jump(check) else set()
     options = [
-        (replace(task, origin=own._replace(free=free)), n_changes + len(free))
+        (
+            replace(task, origin=own._replace(free=free)),
+            n_changes + len(free) + bool(unlikely.intersection(free)),
+        )
         for free in (_RECALIBRATIONS if may_move else _OFFSET_ALONE)
         for own, n_changes in starts
     ]
