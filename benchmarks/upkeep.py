@@ -124,15 +124,24 @@ def plans(folder: Path, seeds: range) -> pd.DataFrame:
         test = plan_test(model, limits={"u": (0, 1)}, n_samples=600, random_state=seed)
         widths = gain_widths(*plant.log(test.u.to_numpy(), seed))
         random = gain_widths(*plant.log(plant.steps(600, seed), seed))
+        loop = ("u", "z", *plant.gains)
+        closed = plan_test(model, limits=limits, n_samples=600, loop=loop, random_state=seed)
+        in_loop = gain_widths(*plant.log(closed["z set point"].to_numpy(), seed, closed=True))
         rows += [
             {
                 "share beyond the limits": beyond,
                 "share of the span covered": np.ptp(y.clip(low, high)) / (high - low),
-                "interval over that of random steps": width / other,
-                "predicted over found": row["test"] / width,
+                "interval over that of random steps": widths[level] / random[level],
+                "predicted over found": test.attrs["intervals"][level]["test"] / widths[level],
+                "the same in closed loop": closed.attrs["intervals"][level]["test"]
+                / in_loop[level],
             }
-            for width, other, row in zip(widths, random, test.attrs["intervals"], strict=True)
+            for level in range(len(widths))
         ]
+    predictions = pd.DataFrame(rows).iloc[:, -2:]
+    print(
+        "Right to a factor of two:", (np.abs(np.log2(predictions)) <= 1).mean().round(2).to_dict()
+    )
     table = pd.DataFrame(rows).quantile([0, 0.25, 0.5, 0.75, 1]).T.round(2)
     return table.reset_index(names="measure")
 

@@ -119,8 +119,11 @@ def brief_fits(monkeypatch, same_log):
 
 @pytest.fixture
 def brief_plans(monkeypatch):
-    """A plan compares only a few tests."""
+    """A plan compares only a few tests, and fits its rehearsal briefly."""
     monkeypatch.setattr("narxsearch.planning.design._TESTS", 24)
+    monkeypatch.setattr(
+        "narxsearch.planning.rehearsal.NarxSearch", partial(NarxSearch, effort=0.02)
+    )
 
 
 @pytest.fixture

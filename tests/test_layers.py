@@ -26,12 +26,11 @@ LAYERS = [
         "migrations",
         "result",
         "control",
-        "planning",
         "export",
         "report",
         "tracking",
     ),
-    *("setup", "updating", "pipeline", "estimator", "cli", "__main__", "__init__"),
+    *("setup", "updating", "pipeline", "estimator", "planning", "cli", "__main__", "__init__"),
 ]
 REFINE_LAYERS = ["checkpoint", "records", "starts", "evidence", "tournament", "finish", "update"]
 HOMES = {

@@ -11,8 +11,8 @@ from narxsearch.errors import NarxError
 from narxsearch.files import FileGuard
 from narxsearch.model.model_file import load_model
 from narxsearch.planning.plan import make_plan
+from narxsearch.planning.views import interval_lines, plan_figure, plan_table
 from narxsearch.report.formats import to_csv
-from narxsearch.report.plan import interval_lines, plan_figure, plan_table
 
 
 def plan(

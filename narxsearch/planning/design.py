@@ -56,9 +56,9 @@ class Design:
         self._before = np.array([target.error for target in information.targets])
         self._sizes = np.array([target.size for target in information.targets])
 
-    def best(self, effort: float = 1.0) -> Test:
+    def best(self) -> Test:
         """Returns the best test that is found, within the limits by the margin of its own band."""
-        count = max(round(effort * min(_TESTS, _MOST_SAMPLES / self._n_samples)), 4)
+        count = max(min(_TESTS, _MOST_SAMPLES // self._n_samples), 4)
         is_steps = self._kind == "steps"
         n_drawn = math.ceil(count * _DRAWN)
         best = min((self._judged(self._drawn()) for _ in range(n_drawn)), key=lambda t: t.cost)

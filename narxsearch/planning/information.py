@@ -6,23 +6,22 @@ is a sum of Wiener–Hammerstein models for each input: a lag, a curved static m
 """
 
 from abc import ABC, abstractmethod
-from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from narxsearch.data.input_signals import steps
 from narxsearch.data.quantities import gain_unit, rate_unit
 from narxsearch.data.record import Array
-from narxsearch.model.bands import ONE_SIGMA, half_width
+from narxsearch.model.bands import ONE_SIGMA
 from narxsearch.model.experiments import LEVELS
-from narxsearch.model.model import Model
 from narxsearch.model.physical.parametric import ParametricSystem
 from narxsearch.model.physical.system import PhysicalSystem
+from narxsearch.model.step_figures import StepFigures
 from narxsearch.numerics.filters import low_pass
+from narxsearch.planning.disturbance import ModelErrors
+from narxsearch.planning.rehearsal import rehearsed_fit
 from narxsearch.planning.rig import Rig
-from narxsearch.thresholds import FOLDS
 
 # The stand-in's lags before and after its static map, as shares of the settling time. With lags
 # only after it, large steps would seem to tell a gain as well as steps between nearby levels do.
@@ -31,10 +30,6 @@ _DEGREE = 9
 # The size of each degree's factor before a test. The first is open, and the higher ones fall off.
 _PRIORS = np.r_[3, 0.15 * 0.45 ** np.arange(_DEGREE - 1)]
 _NUDGE = 1e-4
-_MOST_CORRECTION = 9.0
-_MOST_ROWS = 20_000
-# A model's errors last for about this share of the settling time.
-_ERROR_LAG = 0.3
 
 
 class Target(NamedTuple):
@@ -59,44 +54,32 @@ class Information(ABC):
 
     def __init__(self, rig: Rig) -> None:
         self._rig = rig
-        model = rig.model
-        lasting, passing = _error_sizes(model)
-        self._pole = pole = float(np.exp(-1 / max(_ERROR_LAG * rig.settling, 1)))
-        # The steady Kalman filter of white noise plus a first-order process whitens their sum.
-        drive = lasting**2 * (1 - pole**2)
-        half = (drive - passing**2 * (1 - pole**2)) / 2
-        variance = half + np.sqrt(half**2 + drive * passing**2)
-        self._innovations = np.sqrt(variance + passing**2)
-        self._zeros = pole * passing**2 / self._innovations**2
+        self._model_errors = ModelErrors.of(rig)
 
     @abstractmethod
     def errors(self, inputs: Array) -> Array:
         """Returns each target's standard error in a fit to these scaled inputs alone."""
 
+    def expected_errors(self, commands: Array, run: Array, seed: int) -> Array:
+        """Returns the errors to tell the user of. Finding them may take as long as a fit."""
+        return self.errors(self._rig.applied(commands, run))
+
     def _whitened(self, columns: Array, output: int) -> Array:
         """Whitens the derivatives of one output, from which a free level is taken out."""
         columns = np.c_[np.ones(len(columns)), columns]
-        changes = columns - self._pole * np.vstack([0 * columns[:1], columns[:-1]])
-        changes[0] *= 1 - self._pole
-        zero = self._zeros[output]
-        level, own = np.hsplit(
-            low_pass(changes, zero) / (1 - zero) / self._innovations[output], [1]
-        )
+        level, own = np.hsplit(self._model_errors.whitened(columns, output), [1])
         return own - level @ (level.T @ own) / (level.T @ level)
 
 
 class ResponseInformation(Information):
-    """The targets are each gain at three levels, and how far each response has come on its way.
+    """The targets are each gain at three levels, and how far each response has come on its way."""
 
-    The levels are shares of `ends`, which are the lowest and the highest of each scaled input.
-    """
-
-    def __init__(self, rig: Rig, ends: Array) -> None:
+    def __init__(self, rig: Rig) -> None:
         super().__init__(rig)
         model = rig.model
         self._poles = np.exp(-1 / np.maximum(_LAGS * rig.settling, 1e-3))
         self._columns = rig.settable.tolist()
-        self._ends = ends[:, self._columns]
+        self._ends = rig.input_ranges()[:, self._columns]
         self.targets = []
         self._units: list[float] = []
         self._ramps = np.zeros((len(self._columns), model.system.n_outputs), bool)
@@ -128,33 +111,21 @@ class ResponseInformation(Information):
                 found.append(errors * 2 / (high - low)[place])
         return np.concatenate(found) * self._units
 
-    def calibrate(self) -> None:
-        """Moves the stand-in's errors halfway towards those that the model's own fit has had.
-
-        That fit is taken to have been to random steps over the model's range. A network finds some
-        levels far harder than others, which the stand-in cannot know.
-        """
-        rig = self._rig
-        model = rig.model
-        if model.domain is None or not model.domain.horizon:
-            return
-        ends = np.array([model.experiments.low, model.experiments.high])
-        old = ResponseInformation(rig, ends)
-        n_rows = min(FOLDS * model.domain.horizon, _MOST_ROWS)
-        shares = steps(n_rows, len(rig.centre), rig.settling, np.random.default_rng(0))
-        errors, sizes = np.transpose([(target.error, target.size) for target in old.targets])
-        ratios = errors / old.errors(ends[0] + shares * np.ptp(ends, axis=0))
-        ratios = np.clip(ratios, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
-        # Where the log has hardly told a figure, it was not such a test.
-        factors = np.where(errors < sizes / 4, ratios**0.5, 1).reshape(-1, len(LEVELS) + 1)
-        for own, new, before in zip(factors, cycle(self._levels), cycle(old._levels)):
-            own[:-1] = np.interp(new, before, own[:-1])
-        self._units = list(self._units * factors.ravel())
-
-    @property
-    def _levels(self) -> Array:
-        """The levels of each input that is moved, as (inputs, levels)."""
-        return self._ends[0, :, None] + np.outer(np.ptp(self._ends, axis=0), [*LEVELS.values()])
+    def expected_errors(self, commands: Array, run: Array, seed: int) -> Array:
+        """Returns those of a rehearsal's fit. The stand-in's serve for a figure that it lacks."""
+        errors = super().expected_errors(commands, run, seed)
+        if (fitted := rehearsed_fit(self._rig, commands, seed)) is None:
+            return errors
+        found = np.full((*self._ramps.T.shape, len(LEVELS) + 1), np.nan)
+        for (place, output), ramps in np.ndenumerate(self._ramps):
+            for level, share in enumerate(LEVELS.values()):
+                inputs = fitted.experiments.inputs_at(place, share)
+                figures = fitted.responses.figures_at(inputs, place, output)
+                if figures.ramps == ramps:
+                    own = _error_of(figures, ramps)
+                    found[output, place, level] = own * (self._rig.settling if ramps else 1)
+        found = found.ravel() * self._units
+        return np.where(np.isfinite(found) & (found > 0), found, errors)
 
     def _add_targets(self, place: int, column: int, output: int) -> None:
         model = self._rig.model
@@ -162,9 +133,10 @@ class ResponseInformation(Information):
         unit = model.scaling.output_scale[output] / model.scaling.input_scale[column]
         text = gain_unit(model.units.get(name), model.units.get(source))
         found = []
-        for value in self._levels[place]:
+        low, high = self._ends[:, place]
+        for share in LEVELS.values():
             inputs = model.experiments.usual.copy()
-            inputs[column] = value
+            inputs[column] = low + share * (high - low)
             found.append(model.responses.figures_at(inputs, column, output))
         ramps = self._ramps[place, output] = found[1].ramps
         step = model.sample_time or 1
@@ -174,9 +146,7 @@ class ResponseInformation(Information):
         least = (0.2 if found[1].is_determined else 0.5) * unit * per_time
         size = max(np.nan_to_num(np.abs(values), posinf=0).mean(), least)
         for level, figures, value in zip(LEVELS, found, values, strict=True):
-            ends = (figures.ramp_interval if ramps else figures.gain_interval)(ONE_SIGMA)
-            error = np.nan_to_num(np.ptp(ends) / 2, nan=np.inf, posinf=np.inf)
-            error /= step if ramps else 1
+            error = _error_of(figures, ramps) / (step if ramps else 1)
             title = f"{'rate' if ramps else 'gain'} of {source} → {name} at the {level} level"
             own = rate_unit(text, model.sampling) if ramps else text
             self.targets.append(Target(title, float(value), float(size), float(error), own))
@@ -217,25 +187,16 @@ class ParameterInformation(Information):
 def information_of(rig: Rig) -> Information:
     if isinstance(rig.model.system, PhysicalSystem):
         return ParameterInformation(rig)
-    information = ResponseInformation(rig, rig.input_ranges())
-    information.calibrate()
-    return information
+    return ResponseInformation(rig)
+
+
+def _error_of(figures: StepFigures, ramps: bool) -> float:
+    """Returns the standard error of a response's rate or gain, which is infinite if unknown."""
+    ends = (figures.ramp_interval if ramps else figures.gain_interval)(ONE_SIGMA)
+    return float(np.nan_to_num(np.ptp(ends) / 2, nan=np.inf, posinf=np.inf))
 
 
 def _through_map(inputs: Array, before: float, after: float) -> Array:
     """Returns each polynomial of each input between two lags, as (rows, inputs, degrees)."""
     bases = legendre.legvander(inputs[0] + low_pass(inputs - inputs[0], before), _DEGREE)[..., 1:]
     return low_pass((bases - bases[0]).reshape(len(inputs), -1), after).reshape(bases.shape)
-
-
-def _error_sizes(model: Model) -> tuple[Array, Array]:
-    """Returns the standard deviations of the lasting and the passing part of the scaled errors."""
-    scale = model.scaling.output_scale
-    ahead = None if model.gains is None else model.gains.bands
-    whole = model.error_bound / 3 if ahead is None else half_width(ahead[-1], ONE_SIGMA)
-    whole = whole if model.band is None else half_width(model.band, ONE_SIGMA)
-    whole = np.clip(whole / scale, 1e-6, 1e3)
-    passing = whole / 2 if ahead is None else half_width(ahead[0], ONE_SIGMA) / scale
-    # A log cannot exclude a small lasting part, so that is at least a tenth of the whole.
-    passing = np.clip(passing, 1e-3 * whole, 0.995 * whole)
-    return np.sqrt(whole**2 - passing**2), passing

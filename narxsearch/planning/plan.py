@@ -31,6 +31,10 @@ _SETTLINGS = 8
 _FEWEST_SAMPLES = 200
 # A test is long enough if it leaves each 90% interval within this share of its value.
 _ACCURACY = 0.2
+# The length that it needs is a rough estimate, so it may fall short of that by this factor.
+_NEARLY = 1.25
+# Unless a length is asked for, a test lasts at most so many times its least.
+_MOST_LENGTHENING = 5
 # Where a model's response is not determined, the plant may take at least so many samples to settle.
 _UNKNOWN_SETTLING = 60
 _SHORTEST_SETTLING = 8
@@ -198,10 +202,14 @@ def _best_plan(
     scaling = model.scaling
     information = information_of(rig)
     least = _least_samples(rig.settling, len(rig.settable))
-    if n_samples is None:
-        trial = Design(rig, information, kind, min(least, MAX_TEST_SAMPLES), seed).best(0.3)
-        n_samples = min(max(_needed(information, trial), least), 5 * least, MAX_TEST_SAMPLES)
-    test = Design(rig, information, kind, n_samples, seed).best()
+    longest = n_samples or min(_MOST_LENGTHENING * least, MAX_TEST_SAMPLES)
+    n_samples = n_samples or min(least, MAX_TEST_SAMPLES)
+    while True:
+        test = Design(rig, information, kind, n_samples, seed).best()
+        needed = max(_needed(information, test), least)
+        if n_samples == longest or needed <= _NEARLY * n_samples:
+            break
+        n_samples = min(needed, longest)
     if not np.isfinite(test.cost):
         raise NarxError(
             "the model's run diverges during any test within these limits. If the plant is "
@@ -226,7 +234,6 @@ def _best_plan(
     run = test.run * scaling.scales[places] + scaling.offsets[places]
     margins = rig.margins(test.commands, test.run)
     widths = margins * scaling.scales[places]
-    needed = max(_needed(information, test), least)
     notes = _too_short(n_samples, needed, step, f"to tell each figure within {_ACCURACY:.0%}")
     notes += _doubts(rig, test, margins)
     return Plan(
@@ -237,7 +244,7 @@ def _best_plan(
         notes,
         units,
         {n: (z, z - w, z + w) for n, z, w in zip(watched, run.T, widths.T, strict=True)},
-        _intervals(information, test),
+        _intervals(information, information.expected_errors(test.commands, test.run, seed)),
     )
 
 
@@ -255,8 +262,7 @@ def _needed(information: Information, test: Test) -> int:
 
 
 def _too_short(n_samples: int, needed: int, step: SampleTime | None, purpose: str) -> list[str]:
-    # The estimate is rough, so a test that is nearly long enough gets no warning.
-    if needed <= 1.25 * n_samples:
+    if needed <= _NEARLY * n_samples:
         return []
     count = int(float(f"{needed:.2g}"))
     time = f", which is {duration(count, step)}" if step and step.unit else ""
@@ -279,7 +285,7 @@ def _doubts(rig: Rig, test: Test, margins: Array) -> list[str]:
     return [Note("unsure_forecast", text)] if cause else []
 
 
-def _intervals(information: Information, test: Test) -> list[dict[str, Any]]:
+def _intervals(information: Information, errors: Array) -> list[dict[str, Any]]:
     z = normal_quantile(COVERAGE)
     return [
         {
@@ -290,7 +296,7 @@ def _intervals(information: Information, test: Test) -> list[dict[str, Any]]:
             "both": float(z * (error**-2.0 + max(target.error, 1e-150) ** -2.0) ** -0.5),
             "unit": target.unit,
         }
-        for target, error in zip(information.targets, test.errors, strict=True)
+        for target, error in zip(information.targets, errors, strict=True)
         if target.name
     ]
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from plants import controlled, lag, steps
 from support import fitted_model
 
+from benchmarks.upkeep_plants import PLANTS
 from narxsearch import (
     ModelClass,
     NarxError,
@@ -23,7 +24,10 @@ from narxsearch import (
 )
 from narxsearch.data.input_signals import spread_levels
 from narxsearch.data.notes import code_of
+from narxsearch.planning.disturbance import ModelErrors
 from narxsearch.planning.information import information_of
+from narxsearch.planning.loop import Loop
+from narxsearch.planning.rehearsal import rehearsed_log
 from narxsearch.planning.rig import Rig
 
 pytestmark = pytest.mark.usefixtures("brief_plans")
@@ -112,6 +116,49 @@ def test_the_true_output_keeps_its_limits_and_covers_them(fitted, kind):
     assert np.ptp(level) > 0.7 * 2.4
     assert np.abs(np.diff(test.valve)).max() <= 0.2 * 0.5 + 1e-12
     assert test.index[1] == 0.5
+
+
+@given(st.floats(0.01, 1), st.floats(0.01, 1), st.floats(0.4, 0.95), st.integers(0, 1000))
+def test_drawn_errors_have_their_size_and_are_white_once_whitened(white, lasting, pole, seed):
+    errors = ModelErrors(np.array([white]), np.array([lasting]), pole)
+    drawn = errors.drawn(40_000, np.random.default_rng(seed))
+    assert drawn.std() == pytest.approx(np.hypot(white, lasting), rel=0.1)
+    whitened = errors.whitened(drawn, 0)[:, 0]
+    products = [np.mean(whitened * np.roll(whitened, by)) for by in range(5)]
+    np.testing.assert_allclose(products, [1, 0, 0, 0, 0], atol=0.04)
+
+
+def test_a_rehearsals_controller_answers_the_measured_output(fitted):
+    rig = Rig(fitted, LIMITS, {}, Loop(0, 0, 0.5, 8), 40)
+    set_point = np.repeat([0.0, 0.3, -0.2], 50)[:, None]
+    u, y = rehearsed_log(rig, set_point, np.random.default_rng(0))
+    error = (set_point - y)[:, 0]
+    np.testing.assert_allclose(np.diff(u[:, 0]), 0.5 * (np.diff(error) + error[1:] / 8), atol=1e-9)
+    assert y[:50].std() > 0.5 * ModelErrors.of(rig).white
+
+
+def test_a_test_whose_rehearsal_cannot_be_fitted_still_has_intervals(fitted, monkeypatch):
+    def refuse(*_):
+        raise NarxError("too few rows")
+
+    monkeypatch.setattr(NarxSearch, "fit", refuse)
+    with pytest.warns(UserWarning, match="too short"):
+        test = plan_test(fitted, limits={"valve": (0, 1)}, n_samples=40)
+    assert all(0 < row["both"] < row["test"] < np.inf for row in test.attrs["intervals"])
+
+
+@pytest.mark.long
+def test_the_intervals_of_a_test_in_closed_loop_are_foreseen(monkeypatch):
+    """Under feedback, this plant's are about five times as wide as the Fisher information says."""
+    monkeypatch.setattr("narxsearch.planning.rehearsal.NarxSearch", NarxSearch)
+    plant = PLANTS["mixer"]
+    model = fit(*plant.log(plant.steps(1000, 0), 0), effort=1).model_
+    limits = {"u": (0, 1), "z": (0.15, 0.8)}
+    test = plan_test(model, limits=limits, n_samples=600, loop=("u", "z", *plant.gains))
+    log = plant.log(test["z set point"].to_numpy(), 1, closed=True)
+    found = fit(*log, effort=1).model_.dynamics()
+    ratios = [row["test"] for row in test.attrs["intervals"]] / (found.gain_high - found.gain)
+    assert ratios.between(0.5, 2).all()
 
 
 def test_a_short_test_says_how_long_it_should_be():
