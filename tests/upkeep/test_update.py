@@ -9,10 +9,10 @@ from support import fitted_model, plant, reference_run, result_in, tracked_runs,
 from narxsearch import ModelClass, NarxError, NarxSearch, load_model, train
 from narxsearch.data.notes import code_of
 from narxsearch.data.record import Recording
-from narxsearch.model.bands import half_width
+from narxsearch.model.bands import ONE_SIGMA, half_width
 from narxsearch.model.reservoir import empty_network
 from narxsearch.refine.starts.stored import delayed, recalibrated
-from narxsearch.refine.update.competition import Entrant, _chance_of_fresh
+from narxsearch.refine.update.competition import Entrant, _advantage, _chance_of_fresh
 from narxsearch.refine.update.old_range import unsupported_move
 from narxsearch.refine.update.onset import began_with_a_jump
 from narxsearch.refine.update.speed import StretchedRuns
@@ -65,6 +65,28 @@ def test_an_unchanged_plant_keeps_its_model(old, share):
     assert "update_winner" in map(code_of, search.warnings_)
     with pytest.raises(NarxError, match="must be a Model or the path"):
         NarxSearch(start_from=3).fit(u, y)
+
+
+@pytest.mark.parametrize(
+    ("rows", "covered", "widening", "advantage"),
+    [(1, 1, 0, 1), (1 / 4, 1, 0, 2), (1, 1 / 3, 0, 3), (1 / 4, 1 / 3, 3**0.5, 3), (4, 1, 0, 1)],
+)
+def test_a_rival_must_win_by_as_much_as_the_old_log_told_more(
+    old, rows, covered, widening, advantage
+):
+    usual = half_width(old.band, ONE_SIGMA) / old.scaling.output_scale
+    n_held_out = rows * (old.domain.horizon - old.washout)
+    assert _advantage(old, n_held_out, covered, widening * usual) == pytest.approx(advantage)
+
+
+@pytest.mark.slow
+def test_an_error_in_one_part_of_the_range_does_not_recalibrate_the_rest(old):
+    """A bend that the model lacks is the same as an offset on this log, and absent elsewhere."""
+    u = 0.8 + 0.2 * plant(1000, seed=1)[0]
+    y = old.simulate(u, np.zeros(old.washout)).reshape(-1, 1)
+    y = y + 0.012 + np.random.default_rng(0).uniform(-0.03, 0.03, y.shape)
+    search = NarxSearch(start_from=old, effort=0.02, n_jobs=1).fit(u, y)
+    assert search.update_winner_ == "unchanged"
 
 
 @pytest.mark.slow

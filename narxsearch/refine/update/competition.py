@@ -28,6 +28,8 @@ UNCHANGED, UPDATE, FRESH = "unchanged", "update", "fresh"
 # An update that fits the log worse than a fresh fit has the wrong structure, and is far worse
 # elsewhere. Its variance there grows with this power of the ratio of their errors.
 _MISFIT_POWER = 3
+# A log whose inputs hardly move still counts as covering this share of the old range.
+_LEAST_SHARE = 0.1
 
 
 class Entrant(NamedTuple):
@@ -95,14 +97,22 @@ def compete(
     # Under feedback, say, a fresh fit may follow the log closely and yet know nothing of the plant.
     is_blind = FRESH in entrants and _determines_less(entrants[FRESH].model, parent)
 
-    def unsupported(name: str, other: str) -> Array:
-        seen = rms_of(shown[name] - shown[other]) * (name != FRESH or not is_blind)
+    def unsupported(name: str, other: str, share: float = 1.0) -> Array:
+        seen = share * rms_of(shown[name] - shown[other]) * (name != FRESH or not is_blind)
         return unsupported_move(runs[name], runs[other], seen)
 
     moves = dict.fromkeys(entrants, 0 * scale)
+    margins = dict.fromkeys(entrants, 1.0)
     if UNCHANGED in entrants and not has_changed:
+        covered = _share_of_range(parent, recordings)
+        n_held_out = max(map(len, recordings)) - washout
+        # A short or narrow log favours a rival, since it shows little of what that has spoilt.
+        advantage = _advantage(parent, n_held_out, covered, widenings[UNCHANGED])
         for name in entrants.keys() - {UNCHANGED}:
-            moves[name] = np.fmax(unsupported(name, UNCHANGED) - widenings[UNCHANGED] ** 2, 0)
+            margins[name] = advantage * _chance(shown[UNCHANGED]) / (1 - WORTHWHILE)
+            # The parent's error in one part of the range says little of the rest.
+            move = unsupported(name, UNCHANGED, min(covered, 1))
+            moves[name] = np.fmax(move - widenings[UNCHANGED] ** 2, 0)
     elif FRESH in entrants:
         # Where these two part, either may be wrong. They share the distance by their variances.
         misfit = np.fmax(errors[UPDATE] / errors[FRESH], 1) ** _MISFIT_POWER
@@ -115,9 +125,6 @@ def compete(
             entrants.keys() & {UNCHANGED}, np.minimum(moves[UPDATE], moves[FRESH])
         )
     scores = {name: Score(_size(errors[name] ** 2), _size(moves[name])) for name in entrants}
-    margins = dict.fromkeys(scores, 1.0)
-    if UNCHANGED in scores and not has_changed:
-        margins |= _margins(parent, shown[UNCHANGED], max(map(len, recordings)) - washout)
     winner = min(scores, key=lambda name: margins[name] * scores[name].total)
     if winner == FRESH and has_changed:
         # The update also has what the old log showed, so it wins where chance could decide.
@@ -157,15 +164,27 @@ def _chance_of_fresh(parent: Model, fresh: Entrant) -> float:
     return chance * float(np.clip(_size(usual**2) / max(_size(own**2), 1e-300), 1, chance**2))
 
 
-def _margins(parent: Model, errors: Array, n_held_out: int) -> dict[str, float]:
-    """Returns the factor by which each rival may beat the parent's `errors`, and be no better.
+def _share_of_range(parent: Model, recordings: list[Recording]) -> float:
+    """Returns the range of these recordings' inputs, as a share of the parent's."""
+    if parent.domain is None or not parent.signals.inputs:
+        return 1.0
+    inputs = parent.scaling.inputs(np.vstack([recording.u for recording in recordings]))
+    spans = parent.experiments.high - parent.experiments.low
+    return max(float(np.ptp(inputs, axis=0).sum() / (spans.sum() or 1)), _LEAST_SHARE)
 
-    A log that is shorter than the parent's favours a fresh fit, as it shows little of what that
-    lacks.
+
+def _advantage(parent: Model, n_held_out: int, covered: float, widening: Array) -> float:
+    """Returns how many times as well the parent's log has told a gain as the new one can, or 1.
+
+    A gain's error falls with the root of the rows, and with the share of the range that is
+    `covered`. The parent's log counts for less as its band widens on random steps.
     """
-    margin = _chance(errors) / (1 - WORTHWHILE)
     before = (parent.domain.horizon or 0) - parent.washout if parent.domain else 0
-    return {UPDATE: margin, FRESH: margin * max(before / n_held_out, 1) ** 0.5}
+    advantage = (max(before, 0) / n_held_out) ** 0.5 / covered
+    if parent.band is not None:
+        usual = half_width(parent.band, ONE_SIGMA) / parent.scaling.output_scale
+        advantage /= _size(1 + (widening / usual) ** 2)
+    return max(advantage, 1)
 
 
 def _widening(model: Model, tests: list[Recording], runs: Array) -> Array:
