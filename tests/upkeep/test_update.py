@@ -12,7 +12,7 @@ from narxsearch.data.record import Recording
 from narxsearch.model.bands import ONE_SIGMA, half_width
 from narxsearch.model.reservoir import empty_network
 from narxsearch.refine.starts.stored import delayed, recalibrated
-from narxsearch.refine.update.competition import Entrant, _advantage, _chance_of_fresh
+from narxsearch.refine.update.competition import Entrant, _advantage, _chance_of_fresh, compete
 from narxsearch.refine.update.old_range import unsupported_move
 from narxsearch.refine.update.onset import began_with_a_jump
 from narxsearch.refine.update.speed import StretchedRuns
@@ -222,6 +222,15 @@ def test_a_fresh_fit_gains_little_by_errors_below_the_plants_usual_ones(old, sha
 
 
 @pytest.mark.slow
+def test_an_update_that_runs_as_well_as_a_fresh_fit_does_not_lose_by_its_folds(old):
+    u, y = plant(200, seed=1, noise=0.03)
+    errors = (old.simulate(u, y[:50]).reshape(-1, 1) - y)[50:]
+    entrants = {"update": Entrant(old, 5 * errors, None), "fresh": Entrant(old, 1.5 * errors, None)}
+    result = compete(old, entrants, [Recording(u, y)], 50, has_changed=True)
+    assert result.winner == "update"
+    assert result.scores["update"].error == pytest.approx(result.scores["fresh"].error)
+
+
 def test_a_model_without_inputs_can_be_updated():
     y = np.sin(0.3 * np.arange(600))[:, None] + np.random.default_rng(0).normal(0, 0.01, (600, 1))
     options = {"effort": 0.02, "n_trials": 10, "n_jobs": 1}

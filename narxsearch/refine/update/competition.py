@@ -78,7 +78,7 @@ def compete(
     horizon = max(each.horizon or 0 for each in entrants.values()) or None
     scale = parent.scaling.output_scale
     tests = random_steps(parent, horizon)
-    shown, runs, errors, widenings = {}, {}, {}, {}
+    shown, runs, ratios, errors, widenings = {}, {}, {}, {}, {}
     for name, (model, held_out, own_horizon) in entrants.items():
         shown[name] = shown_errors(model, recordings, horizon, washout) / scale
         fitted = rms_of(shown_errors(model, recordings, own_horizon, washout))
@@ -88,8 +88,8 @@ def compete(
             forced = rms_of(shown_errors(replace(model, gains=None), recordings, None, washout))
             own_error = np.sqrt(np.maximum(own_error**2 - np.fmax(forced**2 - fitted**2, 0), 0))
         # The ratio carries an error over to a common horizon. Only the parent has fitted no row.
-        ratio = np.fmax(own_error / fitted, float(name != UNCHANGED))
-        errors[name] = rms_of(shown[name]) * ratio
+        ratios[name] = np.fmax(own_error / fitted, float(name != UNCHANGED))
+        errors[name] = rms_of(shown[name]) * ratios[name]
         own = runs_on(model, tests)
         runs[name] = own / scale
         widenings[name] = _widening(model, tests, own) / scale
@@ -114,6 +114,9 @@ def compete(
             move = unsupported(name, UNCHANGED, min(covered, 1))
             moves[name] = np.fmax(move - widenings[UNCHANGED] ** 2, 0)
     elif FRESH in entrants:
+        # An update is less free than a fresh fit, so it loses no more on new rows. Its folds may
+        # say otherwise, since a short log's washout does not start a slow model well.
+        errors[UPDATE] = np.fmin(errors[UPDATE], rms_of(shown[UPDATE]) * ratios[FRESH])
         # Where these two part, either may be wrong. They share the distance by their variances.
         misfit = np.fmax(errors[UPDATE] / errors[FRESH], 1) ** _MISFIT_POWER
         variances = misfit * errors[UPDATE] ** 2, errors[FRESH] ** 2 + widenings[FRESH] ** 2
