@@ -153,6 +153,13 @@ def _chance(errors: Array) -> float:
     return float(np.exp(np.sqrt(2 / independent_samples(errors))))
 
 
+def _usual_error(model: Model) -> Array | None:
+    """Returns the standard deviation of each scaled output's error, if the model has a band."""
+    if model.band is None:
+        return None
+    return half_width(model.band, ONE_SIGMA) / model.scaling.output_scale
+
+
 def _chance_of_fresh(parent: Model, fresh: Entrant) -> float:
     """Returns the factor by which a fresh fit may beat an update, and be no better.
 
@@ -160,9 +167,8 @@ def _chance_of_fresh(parent: Model, fresh: Entrant) -> float:
     log may simply be the quieter one, though, so this adds at most twice the sampling error.
     """
     chance = _chance(fresh.held_out_errors)
-    if parent.band is None or fresh.horizon:
+    if (usual := _usual_error(parent)) is None or fresh.horizon:
         return chance
-    usual = half_width(parent.band, ONE_SIGMA) / parent.scaling.output_scale
     own = rms_of(fresh.held_out_errors) / parent.scaling.output_scale
     return chance * float(np.clip(_size(usual**2) / max(_size(own**2), 1e-300), 1, chance**2))
 
@@ -184,8 +190,7 @@ def _advantage(parent: Model, n_held_out: int, covered: float, widening: Array) 
     """
     before = (parent.domain.horizon or 0) - parent.washout if parent.domain else 0
     advantage = (max(before, 0) / n_held_out) ** 0.5 / covered
-    if parent.band is not None:
-        usual = half_width(parent.band, ONE_SIGMA) / parent.scaling.output_scale
+    if (usual := _usual_error(parent)) is not None:
         advantage /= _size(1 + (widening / usual) ** 2)
     return max(advantage, 1)
 
